@@ -1,0 +1,150 @@
+//! What deleting a unit does to a fit: by one step, or exactly.
+
+pub mod displacement;
+mod exact;
+pub mod influence;
+mod iteration;
+pub(crate) mod one_step;
+mod passes;
+mod series;
+pub mod weight_path;
+
+pub use exact::Paths;
+
+use self::one_step::{Anchor, Scratch};
+use crate::error::{check_values, Result};
+use crate::kernel::blocks::map_batches;
+use crate::kernel::products::Rows;
+use crate::model::likelihood::{Information, Removal, Totals};
+use crate::model::predictor::Depth;
+use crate::model::share::Residual;
+use crate::model::walls::Region;
+use crate::model::Fit;
+use crate::status::Status;
+use crate::units::Units;
+
+/// How the estimate without a unit is found.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Method {
+    /// One step of Fisher scoring: the geometric formula.
+    Scoring,
+    /// One Newton-Raphson step.
+    Newton,
+    /// Convergence, to this relative error in the information norm. Call [`Fit::converge`] first.
+    Exact(f64),
+}
+
+impl Method {
+    fn information(self) -> Information {
+        match self {
+            Self::Scoring => Information::Expected,
+            Self::Newton | Self::Exact(_) => Information::Observed,
+        }
+    }
+
+    fn depth(self) -> Depth {
+        match self {
+            Self::Scoring => Depth::Gradient,
+            Self::Newton | Self::Exact(_) => Depth::Curvature,
+        }
+    }
+}
+
+/// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Record {
+    pub status: Status,
+    pub leverage: f64,
+    /// `d' I d`.
+    pub distance: f64,
+    /// `d' (I - I_k) d`.
+    pub remaining_distance: f64,
+    /// The unit's own deviance and chi-squared.
+    pub own: Totals,
+    /// The fall in each.
+    pub fall: Totals,
+    pub residual: Residual,
+}
+
+impl Record {
+    /// Marks the unit as having no estimate, and blanks its `change`.
+    pub fn fail(&mut self, status: Status, change: &mut [f64]) {
+        let distance = if status == Status::NoFiniteEstimate { f64::INFINITY } else { f64::NAN };
+        (self.status, self.distance, self.remaining_distance) = (status, distance, distance);
+        self.fall = Totals::INVALID;
+        change.fill(f64::NAN);
+    }
+}
+
+/// The results for some units. A change is full fit minus reduced fit, in whitened coordinates.
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub units: Vec<usize>,
+    pub records: Vec<Record>,
+    changes: Vec<f64>,
+}
+
+impl Batch {
+    pub fn push(&mut self, unit: usize, record: Record, change: &[f64]) {
+        self.units.push(unit);
+        self.records.push(record);
+        self.changes.extend_from_slice(change);
+    }
+
+    pub fn changes(&self, dimension: usize) -> Rows<'_> {
+        Rows::new(&self.changes, dimension)
+    }
+}
+
+/// Receives results as they are finished, on any thread and in any order.
+pub(crate) type Sink<'a> = &'a (dyn Fn(&Batch) -> Result<()> + Sync);
+
+/// One step for each of `batch`.
+pub(crate) fn step_batch(
+    anchor: &Anchor,
+    units: &Units,
+    batch: &[usize],
+    kind: Information,
+) -> Result<Batch> {
+    let (mut scratch, mut change) = (Scratch::default(), vec![0.0; anchor.model.dimension()]);
+    let mut results = Batch::default();
+    results.records.reserve(batch.len());
+    results.changes.reserve(batch.len() * change.len());
+    for unit in batch {
+        results.push(
+            *unit,
+            anchor.step(units.rows(unit), kind, &mut scratch, &mut change)?,
+            &change,
+        );
+    }
+    Ok(results)
+}
+
+/// Deletes each unit in turn.
+pub(crate) fn delete_each(fit: &Fit, units: &Units, method: Method, sink: Sink) -> Result<Paths> {
+    let model = fit.model();
+    let local = model.origin(method.depth())?;
+    if let Method::Exact(tolerance) = method {
+        check_values("the tolerance", &[tolerance], 1, |x| 0.0 < x && x < 1.0)?;
+        if !model.is_quadratic() {
+            return exact::delete_exactly(fit, &local, units, tolerance, sink);
+        }
+    }
+    let anchor = Anchor::new(fit, model, &local, method.information())?;
+    let region = Region::new(model);
+    map_batches(model.control, units.count(), |batch| {
+        let mut results = step_batch(&anchor, units, batch, method.information())?;
+        if let Some(region) = &region {
+            let changes = results.changes.chunks_exact(model.dimension());
+            for ((record, change), unit) in results.records.iter_mut().zip(changes).zip(batch) {
+                if record.status == Status::Ok
+                    && !region.allows(change, Removal::of(units.rows(unit)))
+                {
+                    record.status = Status::OutOfRange;
+                }
+            }
+        }
+        sink(&results)
+    })?;
+    Ok(Paths::default())
+}

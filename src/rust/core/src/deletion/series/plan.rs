@@ -1,0 +1,238 @@
+//! Decides whether a series pays, to which power, and which pieces to keep out of it.
+//!
+//! Costs are rough counts of operations. They choose between paths that are all correct.
+
+use super::polynomial::{monomial_count, Sums};
+use super::{Goal, Series, Tier};
+use crate::error::Result;
+use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK};
+use crate::kernel::products::{dot, largest, Rows};
+use crate::model::likelihood::{Removal, Totals};
+use crate::model::pieces::{Expansion, Pieces, Ridges};
+use crate::model::Model;
+
+/// How many of the heaviest pieces each tier keeps exact.
+const TIER_SIZES: [usize; 4] = [0, 16, 128, 1024];
+const SAMPLE: usize = 512;
+/// The most numbers in one polynomial.
+const LARGEST_POLYNOMIAL: usize = 4_000_000;
+/// Sums are collected in this many parts, whatever the number of threads.
+const PARTS: usize = 8;
+const PIECE_COST: f64 = 1000.0;
+
+/// The trace of a piece's part in the bound. Infinite if the piece has no bound.
+fn heaviness(ridges: &Ridges, p: usize) -> f64 {
+    let directions = Rows::new(&ridges.directions, p).iter();
+    let sum: f64 = directions.zip(&ridges.terms).map(|(u, term)| term.bound * dot(u, u)).sum();
+    if sum.is_nan() {
+        f64::INFINITY
+    } else {
+        sum
+    }
+}
+
+fn sample_of(count: usize) -> impl Iterator<Item = usize> {
+    let size = count.min(SAMPLE);
+    (0..size).map(move |k| k * count / size)
+}
+
+/// The cost of a series of one order and radius, from a sample of the pieces and of the units.
+struct Forecast {
+    order: usize,
+    radius: f64,
+    ridges_per_piece: f64,
+    cost: f64,
+}
+
+struct Planner<'a> {
+    model: Model<'a>,
+    pieces: Box<dyn Pieces + 'a>,
+    goal: Goal,
+}
+
+impl<'a> Planner<'a> {
+    fn cost_by_passes(&self) -> f64 {
+        self.goal.evaluations()
+            * self.model.rows() as f64
+            * (4.0 * self.model.dimension() as f64 + 100.0)
+    }
+
+    fn forecast(&self, order: usize, radius: f64, lengths: &[f64]) -> Forecast {
+        let (p, count) = (self.model.dimension(), self.pieces.count() as f64);
+        let (mut expansion, mut ridges) = (Expansion::new(order, radius), 0);
+        let weigh = |piece: usize| {
+            expansion.clear();
+            self.pieces.expand(piece, &mut expansion);
+            ridges += expansion.deviance.terms.len();
+            heaviness(&expansion.deviance, p)
+        };
+        let mut weights: Vec<f64> = sample_of(self.pieces.count()).map(weigh).collect();
+        weights.sort_unstable_by(f64::total_cmp);
+        let (size, tame) =
+            (weights.len() as f64, weights.partition_point(|weight| weight.is_finite()));
+        let remainder =
+            2.0 * weights[..tame - tame / 100].iter().sum::<f64>() * count / (size * p as f64);
+        let fails = |&unit: &usize| {
+            let error = 0.5 * (order + 1) as f64 * remainder * lengths[unit].powi(order as i32 - 1);
+            lengths[unit] > radius || error > 0.5 * self.goal.tolerance()
+        };
+        let failing = sample_of(lengths.len()).filter(fails).count() as f64
+            / lengths.len().min(SAMPLE) as f64;
+        let product = 2.5 * monomial_count(p, order - 1).saturating_mul(p) as f64;
+        let wild = count * (1.0 - tame as f64 / size);
+        let each = self.goal.evaluations() * (product + PIECE_COST * (1.0 + wild))
+            + failing * self.cost_by_passes();
+        let ridges_per_piece = ridges as f64 / size;
+        let cost =
+            count * (ridges_per_piece * product + 10.0 * PIECE_COST) + lengths.len() as f64 * each;
+        Forecast { order, radius, ridges_per_piece, cost }
+    }
+
+    /// The cheapest series, if any is cheaper than passes.
+    fn choose(&self, lengths: &[f64]) -> Option<Forecast> {
+        // The radius covers every unit but a few strays, or failing that, all but the longest tenth.
+        let longest = largest(lengths, 33);
+        let widest = lengths[*longest.first()?].min(3.0 * lengths[*longest.last()?]);
+        let sample: Vec<f64> = sample_of(lengths.len()).map(|unit| lengths[unit]).collect();
+        let usual =
+            largest(&sample, sample.len() / 10 + 1).last().map_or(widest, |&unit| sample[unit]);
+        let fits = |order: usize| {
+            monomial_count(self.model.dimension(), order - 1)
+                <= LARGEST_POLYNOMIAL / self.model.dimension()
+        };
+        let mut forecasts = Vec::new();
+        for radius in [1.25 * widest, 1.25 * usual].into_iter().filter(|_| fits(3)) {
+            let cubic = self.forecast(3, radius, lengths);
+            if fits(4) && cubic.ridges_per_piece <= 12.0 {
+                forecasts.push(self.forecast(4, radius, lengths));
+            }
+            forecasts.push(cubic);
+            // A narrow radius strands a share of the units, so it is a last resort.
+            forecasts
+                .retain(|forecast| forecast.cost < lengths.len() as f64 * self.cost_by_passes());
+            if !forecasts.is_empty() {
+                break;
+            }
+        }
+        forecasts.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost))
+    }
+
+    /// The pieces that have no bound, then the heaviest of the others; and how many have none.
+    fn heavy_pieces(&self, order: usize, radius: f64) -> Result<(Vec<usize>, usize)> {
+        let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.pieces.count() / 16));
+        let spans = map_spans(self.pieces.count(), |span| {
+            self.model.control.check()?;
+            let mut expansion = Expansion::new(order, radius);
+            let weigh = |piece: usize| {
+                expansion.clear();
+                self.pieces.expand(piece, &mut expansion);
+                let chisq =
+                    if self.goal.needs_chisq() { heaviness(&expansion.chisq, p) } else { 0.0 };
+                [heaviness(&expansion.deviance, p), chisq]
+            };
+            Ok(span.map(weigh).collect::<Vec<_>>())
+        })?;
+        let total = |k: usize| {
+            spans
+                .iter()
+                .flatten()
+                .map(|pair| pair[k])
+                .filter(|x| x.is_finite())
+                .sum::<f64>()
+                .max(f64::MIN_POSITIVE)
+        };
+        let totals = [total(0), total(1)];
+        let weights: Vec<f64> = spans
+            .into_iter()
+            .flatten()
+            .map(|pair| pair[0] / totals[0] + pair[1] / totals[1])
+            .collect();
+        let wild = weights.iter().filter(|weight| weight.is_infinite()).count();
+        Ok((largest(&weights, wild + most), wild))
+    }
+
+    fn sum_over(
+        &self,
+        order: usize,
+        radius: f64,
+        pieces: impl Iterator<Item = usize>,
+    ) -> Result<Vec<Sums>> {
+        let (p, mut expansion) = (self.model.dimension(), Expansion::new(order, radius));
+        let mut sums = vec![Sums::new(p, order)];
+        sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, order - 1)));
+        let mut pieces = pieces.peekable();
+        while let Some(piece) = pieces.next() {
+            self.pieces.expand(piece, &mut expansion);
+            if expansion.deviance.terms.len() >= BLOCK || pieces.peek().is_none() {
+                self.model.control.check()?;
+                sums.iter_mut()
+                    .zip([&expansion.deviance, &expansion.chisq])
+                    .for_each(|(sum, ridges)| sum.add_ridges(ridges));
+                expansion.clear();
+            }
+        }
+        Ok(sums)
+    }
+
+    fn build(self, order: usize, radius: f64) -> Result<Series<'a>> {
+        let ((heavy, wild), count) = (self.heavy_pieces(order, radius)?, self.pieces.count());
+        let mut is_heavy = vec![false; count];
+        heavy.iter().for_each(|&piece| is_heavy[piece] = true);
+        let spans: Vec<_> = cut(0..count, count.div_ceil(PARTS).max(BLOCK)).collect();
+        let light = |span: &std::ops::Range<usize>| {
+            self.sum_over(order, radius, span.clone().filter(|&piece| !is_heavy[piece]))
+        };
+        let mut sums = self.sum_over(order, radius, std::iter::empty())?;
+        let gather = |sums: &mut Vec<Sums>, part: Vec<Sums>| {
+            sums.iter_mut().zip(&part).for_each(|(sum, part)| sum.add(part))
+        };
+        map_each(self.model.control, &spans, light)?
+            .into_iter()
+            .for_each(|part| gather(&mut sums, part));
+
+        let (origin, mut tiers) = (vec![0.0; self.model.dimension()], Vec::new());
+        let mut sizes = TIER_SIZES.map(|size| heavy.len().min(wild + size)).to_vec();
+        sizes.dedup();
+        let mut included = heavy.len();
+        for &size in sizes.iter().rev() {
+            gather(&mut sums, self.sum_over(order, radius, heavy[size..included].iter().copied())?);
+            included = size;
+            let mut baseline = Totals::default();
+            for &piece in &heavy[..size] {
+                baseline += self.pieces.evaluate(
+                    piece,
+                    &origin,
+                    Removal::default(),
+                    0.0,
+                    &mut origin.clone(),
+                );
+            }
+            let (deviance, chisq) = (sums[0].polynomial(), sums.get(1).map(Sums::polynomial));
+            tiers.push(Tier { exact: heavy[..size].to_vec(), baseline, deviance, chisq });
+        }
+        tiers.reverse();
+        Ok(Series { pieces: self.pieces, dimension: origin.len(), radius, tiers })
+    }
+}
+
+impl<'a> Series<'a> {
+    /// The series for `units` units, if the model has one and it is worth building.
+    ///
+    /// `lengths` gives about how far each unit moves the estimate. It is called only if needed.
+    pub fn plan(
+        model: Model<'a>,
+        goal: Goal,
+        units: usize,
+        lengths: impl FnOnce() -> Result<Vec<f64>>,
+    ) -> Result<Option<Self>> {
+        let Some(pieces) = model.pieces() else { return Ok(None) };
+        let planner = Planner { model, pieces, goal };
+        if units as f64 * planner.cost_by_passes()
+            < 20.0 * PIECE_COST * (planner.pieces.count() + units) as f64
+        {
+            return Ok(None);
+        }
+        let chosen = planner.choose(&lengths()?);
+        chosen.map(|forecast| planner.build(forecast.order, forecast.radius)).transpose()
+    }
+}

@@ -1,0 +1,61 @@
+//! A penalty that keeps a search off the walls of the valid region.
+//!
+//! Halving a step at a wall can stall there although the maximum is elsewhere. With the penalty
+//! `weight * ln(1 + m0 / m)` on each margin `m`, the search slides along the wall instead, and
+//! reaches the best valid point as the weight falls. The penalty fades far from a wall, so it
+//! cannot push the search off to infinity.
+
+use crate::error::Result;
+use crate::kernel::products::Rows;
+use crate::kernel::{Matrix, Vector};
+use crate::model::likelihood::Removal;
+use crate::model::Model;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Barrier {
+    pub weight: f64,
+    /// The margin `m0` at which the penalty starts to fade.
+    pub reach: f64,
+}
+
+/// What a barrier adds to the deviance, the score and the information.
+pub struct Penalty {
+    pub deviance: f64,
+    pub score: Vector,
+    pub information: Matrix,
+}
+
+impl Barrier {
+    /// A barrier that fades at the average margin, if the model has walls.
+    pub fn around(model: Model, t: &[f64]) -> Result<Option<Self>> {
+        Ok(model.walls(t)?.map(|walls| {
+            let (low, high) = walls.bounds;
+            let margins = walls.values.iter().map(|value| (value - low).min(high - value).max(0.0));
+            Self { weight: 0.0, reach: margins.sum::<f64>() / walls.values.len() as f64 }
+        }))
+    }
+
+    pub fn penalty(self, model: Model, t: &[f64], removal: Removal) -> Result<Option<Penalty>> {
+        let Some(walls) = model.walls(t)? else { return Ok(None) };
+        let (n, mut deviance) = (walls.values.len(), 0.0);
+        let (mut slopes, mut bends) = (vec![0.0; n], vec![0.0; n]);
+        for row in (0..n).filter(|&row| model.likelihood.counts(row) && removal.factor(row) > 0.0) {
+            let sides = [
+                (walls.values[row] - walls.bounds.0, 1.0),
+                (walls.bounds.1 - walls.values[row], -1.0),
+            ];
+            for (margin, sign) in sides.into_iter().filter(|(margin, _)| !margin.is_infinite()) {
+                let (near, far) = (margin.recip(), (margin + self.reach).recip());
+                deviance += 2.0 * self.weight * (self.reach * near).ln_1p();
+                slopes[row] += sign * self.weight * (near - far);
+                bends[row] += self.weight * (near * near - far * far);
+            }
+        }
+        let gradient = Rows::new(&walls.gradient, t.len());
+        Ok(Some(Penalty {
+            deviance,
+            score: gradient.combine(&slopes),
+            information: gradient.gram(|row| bends[row]),
+        }))
+    }
+}

@@ -1,0 +1,136 @@
+//! Confidence limits from the profile likelihood.
+//!
+//! One coefficient is walked away from its estimate while the others are maximized, until the
+//! deviance has risen by the critical value. A walk can also end at a wall, or never.
+
+use super::maximize::{maximize, Problem};
+use crate::error::{check_indices, check_values, Result};
+use crate::kernel::blocks::map_each;
+use crate::kernel::products::sorted_eigen;
+use crate::kernel::{Matrix, Vector};
+use crate::model::likelihood::Removal;
+use crate::model::{Fit, Model};
+use crate::status::Status;
+
+/// A walk this long, in standard errors, is taken to go on for ever.
+const ENDLESS: f64 = 1e7;
+
+/// One end of an interval.
+#[derive(Debug, Clone, Copy)]
+pub struct Limit {
+    /// The limit less the estimate.
+    pub offset: f64,
+    /// `OutOfRange` at the edge of the valid region, and `NoFiniteEstimate` if there is no limit.
+    pub status: Status,
+}
+
+#[derive(Clone)]
+struct Trace {
+    distance: f64,
+    point: Vector,
+    rise: f64,
+}
+
+struct Walk<'a> {
+    model: Model<'a>,
+    direction: Vector,
+    others: Matrix,
+    /// The point at which every coefficient is zero, where relative risks are always valid.
+    null: Vector,
+    /// The direction in which only the walked coefficient changes.
+    alone: Vector,
+    least: f64,
+}
+
+impl Walk<'_> {
+    /// The profile at `distance`, started near the line through two of its points. `None` if no
+    /// start is valid.
+    fn visit(&self, distance: f64, from: &Trace, toward: &Trace) -> Result<Option<Trace>> {
+        let secant = (&toward.point - &from.point) / (toward.distance - from.distance);
+        let at = |base: &Vector, heading: &Vector| {
+            base + heading * (distance - base.dot(&self.direction))
+        };
+        let (along, fallback) = (at(&from.point, &secant), at(&self.null, &self.alone));
+        let starts = [
+            along.lerp(&fallback, 1e-3),
+            along,
+            at(&from.point, &self.direction),
+            at(&from.point, &self.alone),
+            fallback,
+        ];
+        let mut best: Option<(f64, Vector)> = None;
+        for start in starts.into_iter().filter(|start| start.iter().all(|x| x.is_finite())) {
+            let deviance = self.model.totals(start.as_slice(), Removal::default())?.deviance;
+            if deviance < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
+                best = Some((deviance, start));
+            }
+        }
+        let Some((_, mut point)) = best else { return Ok(None) };
+        if self.others.ncols() > 0 {
+            let mut problem = Problem::new(self.model, Removal::default(), 1e-9);
+            problem.basis = Some(&self.others);
+            point = maximize(&problem, point)?.point;
+        }
+        let rise = self.model.totals(point.as_slice(), Removal::default())?.deviance - self.least;
+        Ok(Some(Trace { distance, point, rise }))
+    }
+
+    /// The distance at which the profile reaches `critical`.
+    fn limit(&self, critical: f64) -> Result<(f64, Status)> {
+        let mut inner =
+            Trace { distance: 0.0, point: Vector::zeros(self.direction.len()), rise: 0.0 };
+        let (mut behind, mut stride) = (inner.clone(), 0.25 * critical.sqrt());
+        let mut outer = loop {
+            match self.visit(inner.distance + stride, &inner, &behind)? {
+                Some(next) if next.rise >= critical => break next,
+                Some(next) if next.distance > ENDLESS => {
+                    return Ok((f64::INFINITY, Status::NoFiniteEstimate))
+                }
+                Some(next) => {
+                    stride *= if next.rise - inner.rise < 0.2 * critical { 2.0 } else { 1.0 };
+                    behind = std::mem::replace(&mut inner, next);
+                }
+                None if stride < 1e-10 * (1.0 + inner.distance) => {
+                    return Ok((inner.distance, Status::OutOfRange))
+                }
+                None => stride *= 0.25,
+            }
+        };
+        while outer.distance - inner.distance > 1e-10 * outer.distance {
+            match self.visit(0.5 * (inner.distance + outer.distance), &inner, &outer)? {
+                Some(middle) if middle.rise < critical => inner = middle,
+                Some(middle) => outer = middle,
+                None => break,
+            }
+        }
+        // A jump in the profile means that some maximization on the way failed.
+        let met = (outer.rise - critical).abs() < 1e-4 * critical;
+        Ok(if met { (outer.distance, Status::Ok) } else { (f64::NAN, Status::NotConverged) })
+    }
+}
+
+/// The lower and upper limit of each of `terms`, where the deviance has risen by `critical`.
+pub fn profile_limits(
+    fit: &Fit,
+    estimate: &[f64],
+    terms: &[usize],
+    critical: f64,
+) -> Result<Vec<Limit>> {
+    let (model, p) = (fit.model(), fit.dimension());
+    check_indices("the terms", terms, p)?;
+    check_values("the critical value", &[critical], 1, |x| x > 0.0)?;
+    crate::error::check_finite("the estimate", estimate, p)?;
+    let least = model.evaluate_origin()?.totals.deviance;
+    let ends: Vec<(usize, f64)> =
+        terms.iter().flat_map(|&term| [(term, -1.0), (term, 1.0)]).collect();
+    map_each(model.control, &ends, |&(term, sign)| {
+        let row = fit.to_coefficients().row(term).transpose();
+        let direction = row.normalize() * sign;
+        let others = sorted_eigen(&direction * direction.transpose()).1.remove_column(0);
+        let null = -(fit.root() * Vector::from_column_slice(estimate));
+        let alone = fit.root().column(term) * (sign * row.norm());
+        let (distance, status) =
+            Walk { model, direction, others, null, alone, least }.limit(critical)?;
+        Ok(Limit { offset: sign * distance * row.norm(), status })
+    })
+}

@@ -1,0 +1,176 @@
+//! Solves with the information that remains without a unit: `I - A_k' A_k` in whitened coordinates.
+//!
+//! This is the one deletion formula (Moolgavkar et al., 1984, eq. 6). It is solved in the smaller
+//! of the unit's size and p, since `(I - A'A)^-1 = I + A' (I - A A')^-1 A`.
+
+use std::borrow::Cow;
+
+use nalgebra::{Cholesky, Dyn, LU};
+
+use crate::kernel::products::{add_scaled, dot, least_eigenvalue, Rows};
+use crate::kernel::{Matrix, Vector};
+use crate::model::share::Share;
+
+#[derive(Clone)]
+enum Factor {
+    Definite(Cholesky<f64, Dyn>),
+    Indefinite(LU<f64, Dyn, Dyn>),
+}
+
+impl Factor {
+    fn solve(&self, vector: &mut Vector) {
+        match self {
+            Self::Definite(factor) => factor.solve_mut(vector),
+            Self::Indefinite(factor) if factor.solve_mut(vector) => {}
+            Self::Indefinite(_) => vector.fill(f64::NAN),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+enum Form {
+    #[default]
+    Nothing,
+    /// One row, with this sign.
+    Row(f64),
+    /// Fewer rows than p, and the factor of `I - A A'`.
+    Rows(Factor),
+    /// The p by p matrix itself.
+    Full(Matrix, Factor),
+}
+
+/// The remaining information, ready to solve with. Its storage is reused from unit to unit.
+#[derive(Clone, Default)]
+pub struct Downdate<'a> {
+    form: Form,
+    rows: Vec<f64>,
+    /// If present, the form describes the information along the columns of this matrix.
+    basis: Option<Cow<'a, Matrix>>,
+    /// `1 - det(I - H_k)`.
+    pub leverage: f64,
+    /// A lower bound on the least eigenvalue of the form, and that eigenvalue when below 1/2.
+    pub slack: f64,
+}
+
+impl<'a> Downdate<'a> {
+    /// The identity less `share`.
+    #[inline]
+    pub fn set(&mut self, share: &Share) {
+        let (size, p) = (share.signs.len(), share.score.len());
+        self.basis = None;
+        self.rows.clone_from(&share.rows);
+        if share.dense.is_none() && size == 1 {
+            self.leverage = share.signs[0] * dot(&share.rows, &share.rows);
+            self.slack = 1.0 - self.leverage.max(0.0);
+            self.form = Form::Row(share.signs[0]);
+        } else if share.dense.is_none() && size < p && share.signs.iter().all(|&sign| sign > 0.0) {
+            let rows = Rows::new(&share.rows, p);
+            let hat = Matrix::from_fn(size, size, |i, j| dot(rows.row(i), rows.row(j)));
+            self.form = Form::Rows(self.factor(Matrix::identity(size, size) - hat));
+        } else {
+            self.set_remaining(Matrix::identity(p, p) - share.information());
+        }
+    }
+
+    /// The information itself, rather than what it lacks.
+    pub fn set_remaining(&mut self, remaining: Matrix) {
+        self.basis = None;
+        let factor = self.factor(remaining.clone());
+        self.form = Form::Full(remaining, factor);
+    }
+
+    /// Declares that what was set is expressed along the columns of `basis`.
+    pub fn along(&mut self, basis: Cow<'a, Matrix>) {
+        self.basis = Some(basis);
+    }
+
+    fn factor(&mut self, matrix: Matrix) -> Factor {
+        let lost =
+            (matrix.norm_squared() - 2.0 * matrix.trace() + matrix.nrows() as f64).max(0.0).sqrt();
+        self.slack = if lost < 0.5 { 1.0 - lost } else { least_eigenvalue(matrix.clone()) };
+        match matrix.clone().cholesky() {
+            Some(factor) => {
+                self.leverage = 1.0 - factor.determinant();
+                Factor::Definite(factor)
+            }
+            None => {
+                self.leverage = 1.0;
+                Factor::Indefinite(matrix.lu())
+            }
+        }
+    }
+
+    /// Replaces `vector` by the solution.
+    #[inline]
+    pub fn solve(&self, vector: &mut [f64]) {
+        let Some(basis) = &self.basis else { return self.solve_form(vector) };
+        let mut along = basis.tr_mul(&Vector::from_column_slice(vector));
+        self.solve_form(along.as_mut_slice());
+        vector.copy_from_slice((basis.as_ref() * along).as_slice());
+    }
+
+    #[inline]
+    fn solve_form(&self, vector: &mut [f64]) {
+        match &self.form {
+            Form::Nothing => {}
+            Form::Row(sign) => {
+                let scale = sign * dot(&self.rows, vector) / (1.0 - self.leverage);
+                add_scaled(vector, scale, &self.rows);
+            }
+            Form::Rows(factor) => {
+                let rows = Rows::new(&self.rows, vector.len());
+                let mut weights =
+                    Vector::from_iterator(rows.count(), rows.iter().map(|row| dot(row, vector)));
+                factor.solve(&mut weights);
+                rows.iter()
+                    .zip(&weights)
+                    .for_each(|(row, &weight)| add_scaled(vector, weight, row));
+            }
+            Form::Full(_, factor) => {
+                let mut solution = Vector::from_column_slice(vector);
+                factor.solve(&mut solution);
+                vector.copy_from_slice(solution.as_slice());
+            }
+        }
+    }
+
+    /// `d' (I - I_k) d`. Any basis must be orthonormal, and any sign positive.
+    #[inline]
+    pub fn quadratic(&self, change: &[f64]) -> f64 {
+        if let Form::Full(matrix, _) = &self.form {
+            let change = Vector::from_column_slice(change);
+            let along = self.basis.as_ref().map_or(change.clone(), |basis| basis.tr_mul(&change));
+            return along.dot(&(matrix * &along));
+        }
+        dot(change, change)
+            - self.rows.chunks_exact(change.len()).map(|row| dot(row, change).powi(2)).sum::<f64>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_agrees_with_the_explicit_inverse() {
+        for size in 1..7 {
+            let mut share = Share::default();
+            share.reset(4);
+            for k in 0..size {
+                let row: Vec<f64> =
+                    (0..4).map(|j| 0.3 * f64::from((k * 4 + j) * (k + 3)).sin()).collect();
+                share.add_row(&row, 1.0, f64::from(k) - 1.5);
+            }
+            let mut downdate = Downdate::default();
+            downdate.set(&share);
+            let mut change = share.score.clone();
+            downdate.solve(&mut change);
+            let remaining = Matrix::identity(4, 4) - share.information();
+            let back = &remaining * Vector::from_column_slice(&change);
+            assert!((back - Vector::from_column_slice(&share.score)).amax() < 1e-13);
+            assert!((downdate.leverage - 1.0 + remaining.determinant()).abs() < 1e-13);
+            assert!((downdate.quadratic(&change) - dot(&change, &share.score)).abs() < 1e-13);
+            assert!(downdate.slack <= least_eigenvalue(remaining) + 1e-12);
+        }
+    }
+}

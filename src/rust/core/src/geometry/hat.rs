@@ -1,0 +1,138 @@
+//! Entries of the hat matrix `Q Q'` and of the Jacobian leverage matrix `Q (I - B)^-1 Q'`.
+
+use ndarray::linalg::general_mat_mul;
+
+use crate::error::{check_indices, check_length, Error, Result};
+use crate::kernel::blocks::{cut, map_batches, BLOCK};
+use crate::kernel::products::{dot, view_mut, whitener, Rows};
+use crate::kernel::Matrix;
+use crate::model::predictor::Depth;
+use crate::model::share::Plane;
+use crate::model::Fit;
+use crate::status::Status;
+use crate::table::Table;
+
+/// Below this, `1 - h` is rounding.
+pub(crate) const NO_SLACK: f64 = 1e-10;
+
+impl Fit<'_> {
+    /// Lends out the rows of `Q` and the whitened residuals.
+    pub(crate) fn with_plane<T>(&self, work: impl FnOnce(&dyn Plane) -> Result<T>) -> Result<T> {
+        let local = self.model().origin(Depth::Gradient)?;
+        let shares = self.model().likelihood.shares(&local.eta, local.rows())?;
+        work(shares.plane()?)
+    }
+
+    /// `I - B`: the observed information where the expected is the identity.
+    pub(crate) fn observed_information(&self) -> Result<Matrix> {
+        let (model, p) = (self.model(), self.dimension());
+        if model.is_canonical() {
+            return Ok(Matrix::identity(p, p));
+        }
+        model.observed_information(&model.origin(Depth::Curvature)?)
+    }
+
+    /// A matrix `W` with `W W' = (I - B)^-1`.
+    pub(crate) fn observed_whitener(&self) -> Result<Matrix> {
+        whitener(self.observed_information()?).ok_or(Error::NotAtMaximum)
+    }
+}
+
+/// The chosen rows of `Q`, one after another, and their residuals.
+pub(crate) fn gather(plane: &dyn Plane, rows: &[usize], p: usize) -> (Vec<f64>, Vec<f64>) {
+    let mut values = vec![0.0; rows.len() * p];
+    let residuals = rows
+        .iter()
+        .zip(values.chunks_exact_mut(p))
+        .map(|(&row, out)| plane.row(row, out))
+        .collect();
+    (values, residuals)
+}
+
+/// Writes the square block for `rows`: of Kahng's (2009) `J` if `jacobian`, and otherwise of `H`.
+pub fn hat_matrix(fit: &Fit, rows: &[usize], jacobian: bool, out: &mut [f64]) -> Result<()> {
+    let (m, p) = (rows.len(), fit.dimension());
+    check_indices("the rows", rows, fit.rows())?;
+    check_length("the hat matrix", out.len(), m * m)?;
+    let mut q = fit.with_plane(|plane| Ok(gather(plane, rows, p).0))?;
+    if jacobian {
+        q = Rows::new(&q, p).times(&fit.observed_whitener()?);
+    }
+    let q = Rows::new(&q, p);
+    for block in cut(0..m, BLOCK) {
+        fit.model().control.check()?;
+        let mut target = view_mut(&mut out[block.start * m..block.end * m], m);
+        general_mat_mul(1.0, &q.part(block).view(), &q.view().t(), 0.0, &mut target);
+    }
+    Ok(())
+}
+
+/// Fills two columns with the diagonals of `H` and of `J`.
+pub fn leverages(fit: &Fit, table: &Table) -> Result<()> {
+    let (model, p) = (fit.model(), fit.dimension());
+    table.expect_shape(fit.rows(), 2)?;
+    fit.with_plane(|plane| {
+        let whitener = fit.observed_whitener()?;
+        let fill = |rows: &[usize]| {
+            let tangent = gather(plane, rows, p).0;
+            let jacobian = Rows::new(&tangent, p).times(&whitener);
+            let sides = [Rows::new(&tangent, p), Rows::new(&jacobian, p)];
+            let status = |k: usize| {
+                if model.likelihood.counts(rows[k]) {
+                    Status::Ok
+                } else {
+                    Status::Uninformative
+                }
+            };
+            table.put(rows, status, |k, column| dot(sides[column].row(k), sides[column].row(k)));
+            Ok(())
+        };
+        map_batches(model.control, fit.rows(), fill).map(drop)
+    })
+}
+
+/// For each deleted row in turn and every row, fills in `h_lj`, the change in the fit at `j` in
+/// standard errors, and the rise in the deviance at `j` (Pregibon, 1981, Section 6.3).
+pub fn neighbor_effects(
+    fit: &Fit,
+    deleted: &[usize],
+    dispersion: f64,
+    table: &Table,
+) -> Result<()> {
+    let (model, n, p) = (fit.model(), fit.rows(), fit.dimension());
+    check_indices("the rows", deleted, n)?;
+    table.expect_shape(n * deleted.len(), 3)?;
+    fit.with_plane(|plane| {
+        let (sources, source_residuals) = gather(plane, deleted, p);
+        let fill = |rows: &[usize]| {
+            let (q, residuals) = gather(plane, rows, p);
+            let q = Rows::new(&q, p);
+            for (l, source) in Rows::new(&sources, p).iter().enumerate() {
+                let slack = 1.0 - dot(source, source);
+                let pull = if slack > NO_SLACK { source_residuals[l] / slack } else { f64::NAN };
+                let effects = |(row, residual): (&[f64], &f64)| {
+                    let hat = dot(source, row);
+                    let shift = hat * pull;
+                    let standardized = if shift == 0.0 {
+                        0.0
+                    } else {
+                        shift / (dispersion * dot(row, row)).sqrt()
+                    };
+                    [hat, standardized, shift * (2.0 * residual + shift)]
+                };
+                let effects: Vec<[f64; 3]> = q.iter().zip(&residuals).map(effects).collect();
+                let status = |k: usize| match model.likelihood.counts(deleted[l])
+                    && model.likelihood.counts(rows[k])
+                {
+                    _ if slack <= NO_SLACK => Status::NotIdentified,
+                    true => Status::Ok,
+                    false => Status::Uninformative,
+                };
+                let entries: Vec<usize> = rows.iter().map(|row| l * n + row).collect();
+                table.put(&entries, status, |k, column| effects[k][column]);
+            }
+            Ok(())
+        };
+        map_batches(model.control, n, fill).map(drop)
+    })
+}

@@ -1,0 +1,32 @@
+//! Compiles a loop twice, and picks the wide version where the processor has it.
+
+/// `a * b + c`, fused only where that is a single instruction.
+#[inline(always)]
+pub fn multiply_add<const FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
+    if FUSED {
+        a.mul_add(b, c)
+    } else {
+        a * b + c
+    }
+}
+
+/// Defines a function that runs `body::<true>` under AVX2 and FMA, or else `body::<false>`.
+macro_rules! dispatched {
+    ($(#[$doc:meta])* $vis:vis fn $name:ident($($arg:ident: $kind:ty),*) -> $out:ty = $body:ident) => {
+        $(#[$doc])*
+        $vis fn $name($($arg: $kind),*) -> $out {
+            #[cfg(target_arch = "x86_64")]
+            if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+                #[target_feature(enable = "avx2,fma")]
+                unsafe fn wide($($arg: $kind),*) -> $out {
+                    $body::<true>($($arg),*)
+                }
+                // SAFETY: the processor has just reported both features.
+                return unsafe { wide($($arg),*) };
+            }
+            $body::<false>($($arg),*)
+        }
+    };
+}
+
+pub(crate) use dispatched;

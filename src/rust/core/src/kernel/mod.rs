@@ -1,0 +1,14 @@
+//! Arithmetic and scheduling that know nothing of statistics.
+
+pub(crate) mod blocks;
+pub mod control;
+mod dispatch;
+pub(crate) mod jet;
+pub(crate) mod products;
+pub(crate) mod qr;
+pub(crate) mod vector_math;
+
+/// A small dense matrix, p by p or so.
+pub type Matrix = nalgebra::DMatrix<f64>;
+/// A small dense vector, of length p or so.
+pub type Vector = nalgebra::DVector<f64>;

@@ -1,0 +1,215 @@
+//! Products over many rows, and the bridge between tall arrays and small matrices.
+//!
+//! Tall arrays are stored by rows throughout the crate.
+
+use ndarray::linalg::general_mat_mul;
+use ndarray::{s, Array2, ArrayView2, ArrayViewMut2, Axis, ShapeBuilder};
+use rayon::prelude::*;
+
+use super::blocks::{cut, map_spans, BLOCK};
+use super::control::Control;
+use super::{Matrix, Vector};
+use crate::error::Result;
+
+/// The inner product, summed in four lanes.
+#[inline(always)]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let (a, b) = (a.chunks_exact(4), b[..a.len()].chunks_exact(4));
+    let tail: f64 = a.remainder().iter().zip(b.remainder()).map(|(x, y)| x * y).sum();
+    let mut lanes = [0.0; 4];
+    for (x, y) in a.zip(b) {
+        for k in 0..4 {
+            lanes[k] += x[k] * y[k];
+        }
+    }
+    (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]) + tail
+}
+
+/// The Euclidean length.
+#[inline]
+pub fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+/// `target += scale * source`.
+#[inline(always)]
+pub fn add_scaled(target: &mut [f64], scale: f64, source: &[f64]) {
+    for (t, s) in target.iter_mut().zip(source) {
+        *t += scale * s;
+    }
+}
+
+/// `target += scale * a b'`.
+pub fn add_outer(target: &mut Matrix, scale: f64, a: &[f64], b: &[f64]) {
+    for (column, factor) in target.as_mut_slice().chunks_exact_mut(a.len()).zip(b) {
+        add_scaled(column, scale * factor, a);
+    }
+}
+
+/// A borrowed tall array.
+#[derive(Clone, Copy)]
+pub struct Rows<'a> {
+    values: &'a [f64],
+    width: usize,
+}
+
+impl<'a> Rows<'a> {
+    /// Reads `values` as consecutive rows of `width` numbers, at least one.
+    pub fn new(values: &'a [f64], width: usize) -> Self {
+        Self { values, width }
+    }
+
+    /// The number of columns.
+    pub fn width(self) -> usize {
+        self.width
+    }
+
+    /// The number of rows.
+    pub fn count(self) -> usize {
+        self.values.len() / self.width
+    }
+
+    /// One row.
+    #[inline(always)]
+    pub fn row(self, index: usize) -> &'a [f64] {
+        &self.values[index * self.width..(index + 1) * self.width]
+    }
+
+    /// Every row in turn.
+    pub fn iter(self) -> std::slice::ChunksExact<'a, f64> {
+        self.values.chunks_exact(self.width)
+    }
+
+    /// A range of rows.
+    pub fn part(self, range: std::ops::Range<usize>) -> Self {
+        Self::new(&self.values[range.start * self.width..range.end * self.width], self.width)
+    }
+
+    /// The same numbers, for ndarray's products.
+    pub fn view(self) -> ArrayView2<'a, f64> {
+        ArrayView2::from_shape((self.count(), self.width), self.values).expect("whole rows")
+    }
+
+    /// Each row times `map`.
+    pub fn times(self, map: &Matrix) -> Vec<f64> {
+        let mut product = vec![0.0; self.count() * map.ncols()];
+        general_mat_mul(
+            1.0,
+            &self.view(),
+            &view(map),
+            0.0,
+            &mut view_mut(&mut product, map.ncols()),
+        );
+        product
+    }
+
+    /// The sum of the rows, each times its weight.
+    pub fn combine(self, weights: &[f64]) -> Vector {
+        let mut sum = Vector::zeros(self.width);
+        for (row, &weight) in self.iter().zip(weights).filter(|(_, &weight)| weight != 0.0) {
+            add_scaled(sum.as_mut_slice(), weight, row);
+        }
+        sum
+    }
+
+    /// The sum over rows of `weight(i) * row' row`, on this thread. A row of weight 0 may hold NaN.
+    pub fn gram(self, weight: impl Fn(usize) -> f64) -> Matrix {
+        let p = self.width;
+        let mut sum = Matrix::zeros(p, p);
+        let mut plain = Vec::with_capacity(self.count().min(BLOCK) * p);
+        let mut scaled = Vec::with_capacity(plain.capacity());
+        for block in cut(0..self.count(), BLOCK) {
+            plain.clear();
+            scaled.clear();
+            for index in block {
+                let factor = weight(index);
+                if factor != 0.0 {
+                    plain.extend_from_slice(self.row(index));
+                    scaled.extend(self.row(index).iter().map(|x| factor * x));
+                }
+            }
+            let (left, right) = (Rows::new(&plain, p).view(), Rows::new(&scaled, p).view());
+            general_mat_mul(1.0, &left.t(), &right, 1.0, &mut view_mut(sum.as_mut_slice(), p));
+        }
+        sum
+    }
+
+    /// [`Rows::gram`] on every thread.
+    pub fn parallel_gram(
+        self,
+        control: &Control,
+        weight: impl Fn(usize) -> f64 + Sync + Send,
+    ) -> Result<Matrix> {
+        let parts = map_spans(self.count(), |span| {
+            control.check()?;
+            Ok(self.part(span.clone()).gram(|index| weight(span.start + index)))
+        })?;
+        Ok(parts.into_iter().sum())
+    }
+}
+
+/// A small matrix, for ndarray's products.
+pub fn view(matrix: &Matrix) -> ArrayView2<'_, f64> {
+    ArrayView2::from_shape(matrix.shape().f(), matrix.as_slice()).expect("a dense matrix")
+}
+
+/// Rows of `width` numbers, as the target of a product.
+pub fn view_mut(values: &mut [f64], width: usize) -> ArrayViewMut2<'_, f64> {
+    let count = values.len().checked_div(width).unwrap_or(0);
+    ArrayViewMut2::from_shape((count, width), values).expect("whole rows")
+}
+
+/// Replaces each row by the row times the square matrix `map`.
+pub fn map_in_place(control: &Control, values: &mut [f64], map: &Matrix) -> Result<()> {
+    let p = map.nrows();
+    let fresh = || Array2::zeros((BLOCK, p));
+    values.par_chunks_mut(BLOCK * p).try_for_each_init(fresh, |copy, block| {
+        let mut block = view_mut(block, p);
+        let mut copy = copy.slice_mut(s![..block.len_of(Axis(0)), ..]);
+        copy.assign(&block);
+        general_mat_mul(1.0, &copy, &view(map), 0.0, &mut block);
+        control.check()
+    })
+}
+
+/// Eigenvalues in falling order, with their vectors as columns. NaN if the matrix is not finite.
+pub fn sorted_eigen(matrix: Matrix) -> (Vector, Matrix) {
+    let p = matrix.nrows();
+    let finite = matrix.iter().all(|x| x.is_finite());
+    let eigen = (finite && p > 0).then(|| matrix.try_symmetric_eigen(f64::EPSILON, 1000 * p));
+    let Some(eigen) = eigen.flatten() else {
+        return (Vector::from_element(p, f64::NAN), Matrix::identity(p, p));
+    };
+    let order = falling_order(eigen.eigenvalues.as_slice());
+    (eigen.eigenvalues.select_rows(&order), eigen.eigenvectors.select_columns(&order))
+}
+
+/// The least eigenvalue of a symmetric matrix.
+pub fn least_eigenvalue(matrix: Matrix) -> f64 {
+    sorted_eigen(matrix).0.iter().next_back().copied().unwrap_or(f64::INFINITY)
+}
+
+/// The positions of the values from largest to smallest, ties in their own order.
+pub fn falling_order(values: &[f64]) -> Vec<usize> {
+    largest(values, values.len())
+}
+
+/// The positions of the `count` largest values, largest first. NaN is left out.
+pub fn largest(values: &[f64], count: usize) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..values.len()).filter(|&k| !values[k].is_nan()).collect();
+    let falling = |a: &usize, b: &usize| values[*b].total_cmp(&values[*a]).then(a.cmp(b));
+    if count < order.len() {
+        order.select_nth_unstable_by(count, falling);
+        order.truncate(count);
+        order.shrink_to_fit();
+    }
+    order.sort_unstable_by(falling);
+    order
+}
+
+/// The upper triangular `W` with `W' matrix W = I`, if the matrix is positive definite.
+pub fn whitener(matrix: Matrix) -> Option<Matrix> {
+    let identity = Matrix::identity(matrix.nrows(), matrix.nrows());
+    let inverse = matrix.cholesky()?.unpack().transpose().solve_upper_triangular(&identity)?;
+    inverse.iter().all(|x| x.is_finite()).then_some(inverse)
+}

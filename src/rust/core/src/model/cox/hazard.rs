@@ -1,0 +1,145 @@
+//! The baseline hazard of a Cox model at one value of the predictor.
+//!
+//! Each event is a step of its own. Under Efron's rule, the k-th of d tied steps sees only
+//! `1 - k / d` of the risk of those who fail then.
+
+use std::ops::Range;
+
+use super::Cox;
+use crate::kernel::products::{add_scaled, Rows};
+use crate::kernel::vector_math::exp_in_place;
+use crate::model::likelihood::{Removal, Totals};
+
+/// One event.
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub time: usize,
+    /// The share of the tied events' risk that has already left.
+    pub fraction: f64,
+    /// The total risk that remains.
+    pub risk: f64,
+    /// The rise in the cumulative hazard.
+    pub hazard: f64,
+}
+
+pub struct Hazard<'a> {
+    pub cox: &'a Cox,
+    pub weights: Vec<f64>,
+    /// Weight times relative risk; 0 for a row that is never at risk.
+    pub risks: Vec<f64>,
+    pub steps: Vec<Step>,
+    /// For each time, the position of its first step; then the number of steps.
+    first_step: Vec<usize>,
+    /// For each time, the hazard through it, and the part of its own that a failing row escapes.
+    cumulative: Vec<[f64; 2]>,
+    pub deviance: f64,
+}
+
+impl<'a> Hazard<'a> {
+    pub fn new(cox: &'a Cox, eta: &[f64], removal: Removal) -> Self {
+        let line = &cox.timeline;
+        let mut weights = cox.weights.clone();
+        removal.rows.iter().for_each(|&row| weights[row] *= removal.keep);
+        let mut tops = vec![f64::MIN; line.strata.len()];
+        for row in (0..eta.len()).filter(|&row| weights[row] > 0.0) {
+            tops[line.labels[row]] = tops[line.labels[row]].max(eta[row]);
+        }
+        let lowered =
+            |row: usize| if weights[row] > 0.0 { eta[row] - tops[line.labels[row]] } else { 0.0 };
+        let mut risks: Vec<f64> = (0..eta.len()).map(lowered).collect();
+        exp_in_place(&mut risks);
+        risks.iter_mut().zip(&weights).for_each(|(risk, weight)| *risk *= weight);
+
+        let mut deviance = 0.0;
+        let mut failing = vec![(0_usize, 0.0, 0.0); line.times()];
+        for &row in cox.events.iter().filter(|&&row| weights[row] > 0.0) {
+            let (count, weight, risk) = &mut failing[line.spans[row].end - 1];
+            (*count, *weight, *risk) = (*count + 1, *weight + weights[row], *risk + risks[row]);
+            deviance -= 2.0 * weights[row] * lowered(row);
+        }
+        let at_risk = line.sum_at_risk(&risks, 1, |_| &[1.0]);
+        let (mut steps, mut first_step) = (Vec::with_capacity(cox.events.len()), vec![0]);
+        let mut cumulative = Vec::with_capacity(line.times());
+        for times in &line.strata {
+            let mut total = 0.0;
+            for time in times.clone() {
+                let ((count, weight, failing_risk), mut escaped) = (failing[time], 0.0);
+                for k in 0..count {
+                    let fraction = cox.ties.fraction(k, count);
+                    let risk = at_risk[time] - fraction * failing_risk;
+                    let hazard = weight / (count as f64 * risk);
+                    deviance += 2.0 * weight / count as f64 * risk.ln();
+                    (total, escaped) = (total + hazard, escaped + fraction * hazard);
+                    steps.push(Step { time, fraction, risk, hazard });
+                }
+                first_step.push(steps.len());
+                cumulative.push([total, escaped]);
+            }
+        }
+        Self { cox, weights, risks, steps, first_step, cumulative, deviance }
+    }
+
+    /// The steps of a range of times.
+    pub fn steps_in(&self, times: Range<usize>) -> Range<usize> {
+        self.first_step[times.start]..self.first_step[times.end]
+    }
+
+    /// The row's expected number of events, times its weight.
+    #[inline]
+    pub fn expected(&self, row: usize) -> f64 {
+        if self.risks[row] == 0.0 {
+            return 0.0;
+        }
+        let span = &self.cox.timeline.spans[row];
+        let [through, escaped] = self.cumulative[span.end - 1];
+        let before = if span.start > self.cox.timeline.origin(row) {
+            self.cumulative[span.start - 1][0]
+        } else {
+            0.0
+        };
+        self.risks[row] * (through - before - if self.cox.event[row] { escaped } else { 0.0 })
+    }
+
+    /// The weighted event count less [`Hazard::expected`]: the row's `dl / d eta`.
+    #[inline]
+    pub fn slope(&self, row: usize) -> f64 {
+        (if self.cox.event[row] { self.weights[row] } else { 0.0 }) - self.expected(row)
+    }
+
+    /// For a row that fails, its fitted chance of doing so at that time.
+    pub fn chance_at_failure(&self, row: usize) -> f64 {
+        let time = self.cox.timeline.spans[row].end - 1;
+        let before =
+            if time > self.cox.timeline.origin(row) { self.cumulative[time - 1][0] } else { 0.0 };
+        let [through, escaped] = self.cumulative[time];
+        self.risks[row] / self.weights[row] * (through - before - escaped)
+    }
+
+    pub fn totals(&self) -> Totals {
+        let events = self.cox.events.iter().filter(|&&row| self.weights[row] > 0.0);
+        let chisq = events
+            .map(|&row| self.weights[row] * (self.chance_at_failure(row).recip() - 1.0))
+            .sum();
+        Totals { deviance: self.deviance, chisq }
+    }
+
+    /// For each step, the mean row of `gradient` among those at risk.
+    pub fn means(&self, gradient: Rows) -> Vec<f64> {
+        let (line, p) = (&self.cox.timeline, gradient.width());
+        let at_risk = line.sum_at_risk(&self.risks, p, |row| gradient.row(row));
+        let mut means = vec![0.0; self.steps.len() * p];
+        // Each time's first step holds the sum over those who fail, until it is used.
+        for &row in self.cox.events.iter().filter(|&&row| self.weights[row] > 0.0) {
+            let first = self.first_step[line.spans[row].end - 1];
+            add_scaled(&mut means[first * p..][..p], self.risks[row], gradient.row(row));
+        }
+        for (index, step) in self.steps.iter().enumerate().rev() {
+            for j in 0..p {
+                let failing = means[self.first_step[step.time] * p + j];
+                means[index * p + j] =
+                    (at_risk[step.time * p + j] - step.fraction * failing) / step.risk;
+            }
+        }
+        means
+    }
+}

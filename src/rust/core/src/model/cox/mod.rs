@@ -1,0 +1,152 @@
+//! Cox's partial likelihood, with strata, weights, ties and (start, stop] rows.
+
+mod hazard;
+mod shares;
+mod timeline;
+
+use rand_pcg::Pcg64;
+
+use self::hazard::Hazard;
+use self::shares::CoxShares;
+use self::timeline::Timeline;
+use super::likelihood::{
+    slopes_at, BoxedLikelihood, Information, Likelihood, Ordering, Removal, Totals,
+};
+use super::share::Shares;
+use super::strata::Ties;
+use crate::error::{
+    check_filled, check_finite, check_indices, check_length, check_values, Error, Result,
+};
+use crate::kernel::control::Control;
+use crate::kernel::products::{falling_order, Rows};
+use crate::kernel::Matrix;
+
+const NO_DISTRIBUTION: &str = "a Cox model says nothing of the baseline hazard or of censoring, \
+    so it has no distribution to draw new data from";
+const EXACT_TIES: &str = "the exact treatment of tied event times is not supported in Cox models; \
+    refit with Efron's or Breslow's";
+
+/// The follow-up of each row.
+pub struct FollowUp<'a> {
+    /// When the row joins the risk set, if not from the beginning.
+    pub start: Option<&'a [f64]>,
+    /// When it leaves.
+    pub stop: &'a [f64],
+    /// 1 if it leaves by an event, otherwise 0.
+    pub status: &'a [f64],
+}
+
+/// Rows at risk over time. The predictor is the log hazard ratio.
+#[derive(Clone)]
+pub struct Cox {
+    timeline: Timeline,
+    event: Vec<bool>,
+    events: Vec<usize>,
+    /// 0 for a row that is in no risk set.
+    weights: Vec<f64>,
+    ties: Ties,
+    /// Subtracted from the responses, to turn them into fitted values.
+    tilt: Option<Vec<f64>>,
+}
+
+impl Cox {
+    /// `labels` gives each row's stratum.
+    pub fn new(
+        labels: Vec<usize>,
+        follow_up: &FollowUp,
+        weights: Option<&[f64]>,
+        ties: Ties,
+    ) -> Result<Self> {
+        let FollowUp { start, stop, status } = *follow_up;
+        let n = status.len();
+        check_filled("the response", n)?;
+        check_values("the event indicator", status, n, |y| y == 0.0 || y == 1.0)?;
+        check_finite("the times", stop, n)?;
+        check_length("the strata", labels.len(), n)?;
+        check_indices("the strata", &labels, n)?;
+        if let Some(start) = start {
+            check_length("the start times", start.len(), n)?;
+            if let Some(index) = (0..n).find(|&row| start[row].is_nan() || start[row] >= stop[row])
+            {
+                return Err(Error::Value { what: "the start times", index });
+            }
+        }
+        let mut weights = weights.map_or_else(|| vec![1.0; n], <[f64]>::to_vec);
+        check_values("the weights", &weights, n, |weight| weight >= 0.0)?;
+        let event: Vec<bool> =
+            status.iter().zip(&weights).map(|(&y, &weight)| y == 1.0 && weight > 0.0).collect();
+        let timeline = Timeline::new(labels, start, stop, &event);
+        for (weight, _) in
+            weights.iter_mut().zip(&timeline.spans).filter(|(_, span)| span.is_empty())
+        {
+            *weight = 0.0;
+        }
+        let events: Vec<usize> = (0..n).filter(|&row| event[row]).collect();
+        if ties == Ties::Exact && events.len() > timeline.times() {
+            return Err(Error::Undefined(EXACT_TIES));
+        }
+        Ok(Self { timeline, event, events, weights, ties, tilt: None })
+    }
+}
+
+impl Likelihood for Cox {
+    fn rows(&self) -> usize {
+        self.event.len()
+    }
+
+    fn has_plane(&self) -> bool {
+        false
+    }
+
+    fn counts(&self, row: usize) -> bool {
+        self.weights[row] > 0.0
+    }
+
+    fn evaluate(&self, _: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
+        let hazard = Hazard::new(self, values, removal);
+        let mut totals = hazard.totals();
+        for (row, value) in values.iter_mut().enumerate() {
+            let tilt = self.tilt.as_ref().map_or(0.0, |tilt| tilt[row]);
+            totals.deviance += if tilt == 0.0 { 0.0 } else { 2.0 * tilt * *value };
+            *value = hazard.slope(row) - tilt;
+        }
+        Ok(totals)
+    }
+
+    fn information(
+        &self,
+        control: &Control,
+        eta: &[f64],
+        gradient: Rows,
+        removal: Removal,
+        _: Information,
+    ) -> Result<Matrix> {
+        let hazard = Hazard::new(self, eta, removal);
+        let means = hazard.means(gradient);
+        let step_weight = |step: usize| hazard.steps[step].hazard * hazard.steps[step].risk;
+        Ok(gradient.parallel_gram(control, |row| hazard.expected(row))?
+            - Rows::new(&means, gradient.width()).parallel_gram(control, step_weight)?)
+    }
+
+    fn shares<'s>(&'s self, eta: &'s [f64], gradient: Rows<'s>) -> Result<Box<dyn Shares + 's>> {
+        Ok(Box::new(CoxShares::new(Hazard::new(self, eta, Removal::default()), gradient)))
+    }
+
+    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering> {
+        let kept = |row: &usize| self.weights[*row] * removal.factor(*row) > 0.0;
+        let leaders = self.timeline.first_at_risk(falling_order(moves).into_iter().filter(kept));
+        let ordering = |row: usize| Ordering {
+            above: Some(row),
+            below: leaders[self.timeline.spans[row].end - 1],
+        };
+        Ordering::tightest(self.events.iter().copied().filter(kept).map(ordering), moves)
+    }
+
+    fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
+        Ok(Box::new(Self { tilt: Some(slopes_at(self, eta)?), ..self.clone() }))
+    }
+
+    fn simulate(&self, _: &[f64], _: f64, _: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {
+        Err(Error::Undefined(NO_DISTRIBUTION))
+    }
+}

@@ -1,0 +1,94 @@
+//! The distinct event times of every stratum, and the span of them for which each row is at risk.
+//!
+//! Built once by sorting, in O(n log n). Every later sum over risk sets is then a pass over the
+//! rows in their own order, and a running sum over the times.
+
+use std::ops::Range;
+
+use crate::kernel::products::add_scaled;
+use crate::units::Units;
+
+#[derive(Clone)]
+pub struct Timeline {
+    /// For each row, the event times in `(start, stop]`.
+    pub spans: Vec<Range<usize>>,
+    /// For each stratum, its event times.
+    pub strata: Vec<Range<usize>>,
+    pub labels: Vec<usize>,
+}
+
+impl Timeline {
+    pub fn new(labels: Vec<usize>, start: Option<&[f64]>, stop: &[f64], event: &[bool]) -> Self {
+        let groups = Units::from_labels(&labels);
+        let (mut spans, mut strata) = (vec![0..0; stop.len()], Vec::new());
+        let mut first = 0;
+        for stratum in 0..groups.count() {
+            let members = groups.rows(&stratum);
+            let mut times: Vec<f64> =
+                members.iter().filter(|&&row| event[row]).map(|&row| stop[row]).collect();
+            times.sort_unstable_by(f64::total_cmp);
+            times.dedup();
+            let after = |time: f64| first + times.partition_point(|&other| other <= time);
+            for &row in members {
+                spans[row] = start.map_or(first, |start| after(start[row]))..after(stop[row]);
+            }
+            strata.push(first..first + times.len());
+            first += times.len();
+        }
+        Self { spans, strata, labels }
+    }
+
+    /// The number of event times.
+    pub fn times(&self) -> usize {
+        self.strata.last().map_or(0, |last| last.end)
+    }
+
+    /// The first event time of a row's stratum.
+    pub fn origin(&self, row: usize) -> usize {
+        self.strata[self.labels[row]].start
+    }
+
+    /// For each time, the sum over the rows at risk of `risk * values(row)`, `width` numbers wide.
+    pub fn sum_at_risk<'v>(
+        &self,
+        risks: &[f64],
+        width: usize,
+        values: impl Fn(usize) -> &'v [f64],
+    ) -> Vec<f64> {
+        let mut sums = vec![0.0; self.times() * width];
+        for (row, span) in self.spans.iter().enumerate().filter(|(row, _)| risks[*row] != 0.0) {
+            add_scaled(&mut sums[(span.end - 1) * width..][..width], risks[row], values(row));
+            if span.start > self.origin(row) {
+                add_scaled(
+                    &mut sums[(span.start - 1) * width..][..width],
+                    -risks[row],
+                    values(row),
+                );
+            }
+        }
+        for times in self.strata.iter().filter(|times| !times.is_empty()) {
+            for k in (times.start * width..(times.end - 1) * width).rev() {
+                sums[k] += sums[k + width];
+            }
+        }
+        sums
+    }
+
+    /// For each time, the row at risk that comes first in `order`, by union-find over the times.
+    pub fn first_at_risk(&self, order: impl Iterator<Item = usize>) -> Vec<Option<usize>> {
+        let mut first = vec![None; self.times()];
+        let mut next_open: Vec<usize> = (0..=self.times()).collect();
+        for row in order {
+            let mut time = self.spans[row].start;
+            while time < self.spans[row].end {
+                if next_open[time] == time {
+                    first[time] = Some(row);
+                    next_open[time] = time + 1;
+                }
+                next_open[time] = next_open[next_open[time]];
+                time = next_open[time];
+            }
+        }
+        first
+    }
+}

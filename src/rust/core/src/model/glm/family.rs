@@ -1,0 +1,149 @@
+//! A link and a variance together, and what they say of one row.
+
+use super::link::{Link, Mean};
+use super::variance::Variance;
+use crate::model::predictor::External;
+
+/// A row whose response sits at the end of its range keeps at least this weight, so that the
+/// design of a separated fit keeps its rank when the true weights underflow.
+const LEAST_WEIGHT: f64 = 1e-24;
+
+/// A family that this crate can evaluate.
+#[derive(Debug, Clone, Copy)]
+pub struct Stock {
+    pub(super) link: Link,
+    pub(super) variance: Variance,
+    pub(super) bounds: (f64, f64),
+    /// `d eta / d theta` for a canonical link.
+    pub(super) natural_scale: Option<f64>,
+}
+
+/// A family that only the caller can evaluate.
+#[derive(Clone, Copy)]
+pub struct Custom<'a> {
+    /// Takes all predictors, then all responses. Returns five columns: the mean, its derivative,
+    /// the variance, the deviance at weight 1 (NaN if invalid), and the derivative in `eta` of
+    /// the second over the third. That last is needed only at depth 2.
+    pub function: External<'a>,
+    /// The variance function, if it is a stock one.
+    pub variance: Option<Variance>,
+    /// The limits of the mean as the predictor goes to minus and plus infinity, or NaN.
+    pub limits: [f64; 2],
+}
+
+/// The distribution of one response given its predictor, up to the dispersion.
+#[derive(Clone, Copy)]
+pub enum Family<'a> {
+    /// Evaluated here.
+    Stock(Stock),
+    /// Evaluated by the caller.
+    Custom(Custom<'a>),
+}
+
+/// One row of weight 1 at one value of its predictor.
+#[derive(Debug, Clone, Copy)]
+pub struct Response {
+    pub mean: Mean,
+    pub variance: f64,
+    /// `y - mu`.
+    pub residual: f64,
+    /// `d theta / d eta`, which is `mu' / V`.
+    pub ratio: f64,
+    /// The derivative of `ratio` in `eta`.
+    pub ratio_slope: f64,
+}
+
+impl Response {
+    /// `dl / d eta`.
+    pub fn slope(&self) -> f64 {
+        self.residual * self.ratio
+    }
+
+    pub fn expected(&self) -> f64 {
+        let weight = self.mean.slope * self.ratio;
+        if self.variance < LEAST_WEIGHT && self.residual.abs() <= 2.0 * self.variance {
+            weight.max(LEAST_WEIGHT)
+        } else {
+            weight
+        }
+    }
+
+    pub fn observed(&self) -> f64 {
+        self.expected() - self.residual * self.ratio_slope
+    }
+
+    pub fn chisq(&self) -> f64 {
+        if self.residual == 0.0 {
+            0.0
+        } else {
+            self.residual * self.residual / self.variance
+        }
+    }
+}
+
+impl Stock {
+    /// Joins a link and a variance function.
+    pub fn new(link: Link, variance: Variance) -> Self {
+        let (canonical, scale) = variance.canonical();
+        let natural_scale = (link == canonical).then_some(scale);
+        Self { link, variance, bounds: link.bounds(variance.range()), natural_scale }
+    }
+
+    /// The mean, its derivative, the variance and the deviance, to compare with another's.
+    pub fn describe(&self, y: f64, eta: f64) -> [f64; 4] {
+        let row = self.response(y, eta);
+        [row.mean.value, row.mean.slope, row.variance, self.deviance(y, eta, &row)]
+    }
+
+    #[inline]
+    pub(super) fn response(&self, y: f64, eta: f64) -> Response {
+        let mean = self.link.mean(eta);
+        let (variance, variance_slope) = self.variance.at(mean);
+        let (ratio, ratio_slope) = match self.natural_scale {
+            Some(scale) => (scale.recip(), 0.0),
+            None if variance < f64::MIN_POSITIVE => (0.0, 0.0),
+            None => {
+                let ratio = mean.slope / variance;
+                (ratio, mean.bend / variance - ratio * ratio * variance_slope)
+            }
+        };
+        Response { mean, variance, residual: mean.residual(y), ratio, ratio_slope }
+    }
+
+    /// The deviance at weight 1; NaN outside the valid region.
+    #[inline]
+    pub(super) fn deviance(&self, y: f64, eta: f64, row: &Response) -> f64 {
+        if self.bounds.0 < eta && eta < self.bounds.1 {
+            self.variance.deviance(y, row.mean)
+        } else {
+            f64::NAN
+        }
+    }
+}
+
+impl Family<'_> {
+    pub(super) fn stock(&self) -> Option<&Stock> {
+        match self {
+            Self::Stock(stock) => Some(stock),
+            Self::Custom(_) => None,
+        }
+    }
+
+    pub(super) fn variance(&self) -> Option<Variance> {
+        match self {
+            Self::Stock(stock) => Some(stock.variance),
+            Self::Custom(custom) => custom.variance,
+        }
+    }
+
+    /// +1 or -1 if the fit to `y` improves for ever as the predictor rises or falls; otherwise 0.
+    pub(super) fn open_side(&self, y: f64) -> f64 {
+        let [down, up] = match self {
+            Self::Stock(stock) => stock.link.limits(),
+            Self::Custom(custom) => custom.limits,
+        };
+        let rising = if down.is_nan() { up > 0.0 } else { up > down || up.is_nan() };
+        let sign = if rising { 1.0 } else { -1.0 };
+        f64::from(i8::from(sign * (y - up) >= 0.0) - i8::from(sign * (y - down) <= 0.0))
+    }
+}

@@ -1,0 +1,190 @@
+//! Link functions, written to keep their precision where the mean is close to 0 or 1.
+
+use std::f64::consts::{FRAC_1_SQRT_2, PI};
+
+use crate::kernel::jet::Jet;
+
+/// The map from a linear predictor to a mean.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Link {
+    /// `mu = eta`.
+    Identity,
+    /// `ln mu = eta`.
+    Log,
+    /// `ln(mu / (1 - mu)) = eta`.
+    Logit,
+    /// `mu = Phi(eta)`.
+    Probit,
+    /// The Cauchy distribution function.
+    Cauchit,
+    /// `ln(-ln(1 - mu)) = eta`.
+    Cloglog,
+    /// `mu^lambda = eta`.
+    Power(f64),
+    /// `ln(mu / (mu + theta)) = eta`, the negative binomial's natural scale.
+    LogShare(f64),
+}
+
+/// A mean and its derivatives in the predictor.
+#[derive(Debug, Clone, Copy)]
+pub struct Mean {
+    pub value: f64,
+    /// `1 - value`, computed without cancellation.
+    pub complement: f64,
+    pub slope: f64,
+    pub bend: f64,
+}
+
+impl Mean {
+    pub fn plain(value: f64, slope: f64, bend: f64) -> Self {
+        Self { value, complement: 1.0 - value, slope, bend }
+    }
+
+    /// The mean of a distribution function that is symmetric about 0, from its lesser tail.
+    fn symmetric(eta: f64, tail: f64, slope: f64, bend: f64) -> Self {
+        let (value, complement) = if eta < 0.0 { (tail, 1.0 - tail) } else { (1.0 - tail, tail) };
+        Self { value, complement, slope, bend }
+    }
+
+    /// `y - value`, taken from the nearer of 0 and 1.
+    pub fn residual(self, y: f64) -> f64 {
+        if self.complement.abs() < 0.5 {
+            (y - 1.0) + self.complement
+        } else {
+            y - self.value
+        }
+    }
+}
+
+/// `powf`, with the usual small whole exponents taken the short way.
+#[inline]
+pub fn raise(base: f64, exponent: f64) -> f64 {
+    if exponent == f64::from(exponent as i32) {
+        base.powi(exponent as i32)
+    } else {
+        base.powf(exponent)
+    }
+}
+
+impl Link {
+    #[inline]
+    pub(super) fn mean(self, eta: f64) -> Mean {
+        match self {
+            Self::Identity => Mean::plain(eta, 1.0, 0.0),
+            Self::Log => {
+                let value = eta.exp();
+                let complement = if eta.abs() < 0.01 { -eta.exp_m1() } else { 1.0 - value };
+                Mean { value, complement, slope: value, bend: value }
+            }
+            Self::Logit => {
+                let odds = (-eta.abs()).exp();
+                let tail = odds / (1.0 + odds);
+                let slope = tail * (1.0 - tail);
+                Mean::symmetric(eta, tail, slope, slope * (1.0 - 2.0 * tail).copysign(-eta))
+            }
+            Self::Probit => {
+                let slope = (-0.5 * eta * eta).exp() / (2.0 * PI).sqrt();
+                Mean::symmetric(
+                    eta,
+                    0.5 * libm::erfc(eta.abs() * FRAC_1_SQRT_2),
+                    slope,
+                    -eta * slope,
+                )
+            }
+            Self::Cauchit => {
+                let slope = 1.0 / (PI * (1.0 + eta * eta));
+                let tail = eta.abs().recip().atan() / PI;
+                Mean::symmetric(eta, tail, slope, -2.0 * PI * eta * slope * slope)
+            }
+            Self::Cloglog => {
+                let rate = eta.min(700.0).exp();
+                let complement = (-rate).exp();
+                let slope = rate * complement;
+                Mean { value: -(-rate).exp_m1(), complement, slope, bend: slope * (1.0 - rate) }
+            }
+            Self::Power(lambda) => {
+                let power = lambda.recip();
+                let value = raise(eta, power);
+                let slope = power * value / eta;
+                Mean::plain(value, slope, (power - 1.0) * slope / eta)
+            }
+            Self::LogShare(theta) => {
+                let value = theta / (-eta).exp_m1();
+                let slope = value + value * value / theta;
+                Mean::plain(value, slope, slope * (1.0 + 2.0 * value / theta))
+            }
+        }
+    }
+
+    /// The Taylor series of `d mu / d eta`, where `mean` is the mean at `eta`.
+    pub(super) fn slope_series(self, eta: f64, mean: Mean) -> Jet {
+        let (x, one) = (Jet::variable(eta), Jet::constant(1.0));
+        match self {
+            Self::Identity => one,
+            Self::Log => x.exp(),
+            Self::Logit => {
+                let (v, skew) = (mean.slope, mean.complement - mean.value);
+                let fourth = 1.0 - 30.0 * v + 120.0 * v * v;
+                let third = skew * (1.0 - 12.0 * v);
+                Jet([1.0, skew, (1.0 - 6.0 * v) / 2.0, third / 6.0, fourth / 24.0, f64::NAN]) * v
+            }
+            Self::Probit => (x * x * -0.5).exp() * (2.0 * PI).sqrt().recip(),
+            Self::Cauchit => one / ((one + x * x) * PI),
+            Self::Cloglog => (x - x.exp()).exp(),
+            Self::Power(lambda) => x.power(lambda.recip() - 1.0) * lambda.recip(),
+            Self::LogShare(theta) => {
+                let gap = (one - x.exp()).starting_at(-eta.exp_m1());
+                x.exp() / (gap * gap) * theta
+            }
+        }
+    }
+
+    /// The predictors that give a mean in the open interval `(low, high)`.
+    pub(super) fn bounds(self, (low, high): (f64, f64)) -> (f64, f64) {
+        let everywhere = (f64::NEG_INFINITY, f64::INFINITY);
+        match self {
+            Self::Identity => (low, high),
+            Self::Log => (f64::NEG_INFINITY, high.ln()),
+            Self::Logit | Self::Probit | Self::Cauchit | Self::Cloglog => everywhere,
+            Self::Power(lambda) if lambda == -1.0 && low < 0.0 => everywhere,
+            Self::Power(lambda) if lambda < 0.0 => (high.powf(lambda), f64::INFINITY),
+            Self::Power(lambda) => (0.0, high.powf(lambda)),
+            Self::LogShare(_) => (f64::NEG_INFINITY, 0.0),
+        }
+    }
+
+    /// The mean as the predictor goes to minus and to plus infinity; NaN if it has no finite limit.
+    pub(super) fn limits(self) -> [f64; 2] {
+        match self {
+            Self::Logit | Self::Probit | Self::Cauchit | Self::Cloglog => [0.0, 1.0],
+            Self::Log | Self::LogShare(_) => [0.0, f64::NAN],
+            Self::Power(lambda) if lambda < 0.0 => [f64::NAN, 0.0],
+            Self::Identity | Self::Power(_) => [f64::NAN; 2],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_link_agrees_with_its_own_series() {
+        use Link::*;
+        for link in
+            [Identity, Log, Logit, Probit, Cauchit, Cloglog, Power(-2.0), Power(0.5), LogShare(3.0)]
+        {
+            for eta in [-1.3, 0.8] {
+                let (low, high) = link.bounds((0.0, f64::INFINITY));
+                if low < eta && eta < high {
+                    let mean = link.mean(eta);
+                    let series = link.slope_series(eta, mean).integral(mean.value).0;
+                    let predicted: f64 = (0..).zip(series).map(|(k, c)| c * 0.01_f64.powi(k)).sum();
+                    assert!((predicted - link.mean(eta + 0.01).value).abs() < 2e-12, "{link:?}");
+                    assert!((series[1] - mean.slope).abs() < 1e-14, "{link:?}");
+                    assert!((2.0 * series[2] - mean.bend).abs() < 1e-14, "{link:?}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! Independent rows from an exponential or quasi family: linear, generalized and nonlinear models.
+
+mod draw;
+mod expansion;
+mod family;
+mod link;
+mod responses;
+mod variance;
+mod vectorized;
+
+use std::borrow::Cow;
+
+use rand_pcg::Pcg64;
+
+pub use family::{Custom, Family, Stock};
+pub use link::Link;
+pub use variance::Variance;
+
+use self::expansion::RowPieces;
+use self::responses::{Responses, RowShares};
+use self::vectorized::Vectorized;
+use super::likelihood::{BoxedLikelihood, Information, Likelihood, Ordering, Removal, Totals};
+use super::pieces::Pieces;
+use super::predictor::{Depth, Linear, Shape};
+use super::share::Shares;
+use crate::error::{check_filled, check_values, Error, Result};
+use crate::kernel::blocks::BLOCK;
+use crate::kernel::control::Control;
+use crate::kernel::products::Rows;
+use crate::kernel::Matrix;
+
+const NO_DISTRIBUTION: &str = "its family has no distribution to draw responses from, or its \
+    binomial weights are not whole numbers of trials";
+const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
+    which is not known for a variance function of your own; use another method";
+
+/// Responses with prior weights.
+pub struct Glm<'a> {
+    family: Family<'a>,
+    y: Cow<'a, [f64]>,
+    weights: Option<&'a [f64]>,
+    vectorized: Option<Vectorized>,
+}
+
+impl<'a> Glm<'a> {
+    /// Checks the data against the family. Without `weights`, each is 1.
+    pub fn new(family: Family<'a>, y: &'a [f64], weights: Option<&'a [f64]>) -> Result<Self> {
+        check_filled("the response", y.len())?;
+        let (low, high) = family.variance().unwrap_or(Variance::Power(0.0)).range();
+        check_values("the response", y, y.len(), |y| low <= y && y <= high)?;
+        if let Some(weights) = weights {
+            check_values("the weights", weights, y.len(), |weight| weight >= 0.0)?;
+        }
+        Ok(Self::unchecked(family, Cow::Borrowed(y), weights))
+    }
+
+    fn unchecked(family: Family<'a>, y: Cow<'a, [f64]>, weights: Option<&'a [f64]>) -> Self {
+        let vectorized = family.stock().and_then(|stock| Vectorized::new(stock, &y));
+        Self { family, y, weights, vectorized }
+    }
+
+    fn observing(&self, family: Family<'a>, y: Vec<f64>) -> BoxedLikelihood<'a> {
+        Box::new(Self::unchecked(family, Cow::Owned(y), self.weights))
+    }
+
+    #[inline]
+    fn weight(&self, row: usize) -> f64 {
+        self.weights.map_or(1.0, |weights| weights[row])
+    }
+
+    fn evaluate_block(
+        &self,
+        stock: &Stock,
+        first: usize,
+        values: &mut [f64],
+        removal: Removal,
+    ) -> Totals {
+        let range = first..first + values.len();
+        let mut weights = [1.0; BLOCK];
+        if let Some(prior) = self.weights {
+            weights[..values.len()].copy_from_slice(&prior[range.clone()]);
+        }
+        for row in removal.within(range.clone()) {
+            weights[row - first] *= removal.keep;
+        }
+        if let Some(vectorized) = &self.vectorized {
+            return vectorized.evaluate(first, &self.y[range], &weights, values);
+        }
+        let mut totals = Totals::default();
+        for ((value, &y), &weight) in values.iter_mut().zip(&self.y[range]).zip(&weights) {
+            let eta = std::mem::take(value);
+            if weight > 0.0 {
+                let row = stock.response(y, eta);
+                totals += Totals { deviance: stock.deviance(y, eta, &row), chisq: row.chisq() }
+                    .times(weight);
+                *value = weight * row.slope();
+            }
+        }
+        totals
+    }
+}
+
+impl Likelihood for Glm<'_> {
+    fn rows(&self) -> usize {
+        self.y.len()
+    }
+
+    fn is_separable(&self) -> bool {
+        self.family.stock().is_some()
+    }
+
+    fn is_canonical(&self) -> bool {
+        self.family.stock().is_some_and(|stock| stock.natural_scale.is_some())
+    }
+
+    fn is_quadratic(&self) -> bool {
+        self.is_canonical() && self.family.variance() == Some(Variance::Power(0.0))
+    }
+
+    fn has_plane(&self) -> bool {
+        true
+    }
+
+    fn counts(&self, row: usize) -> bool {
+        self.weight(row) > 0.0
+    }
+
+    fn bounds(&self) -> (f64, f64) {
+        self.family.stock().map_or((f64::NEG_INFINITY, f64::INFINITY), |stock| stock.bounds)
+    }
+
+    fn evaluate(&self, first: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
+        let mut totals = Totals::default();
+        if let Some(stock) = self.family.stock() {
+            for (start, block) in (first..).step_by(BLOCK).zip(values.chunks_mut(BLOCK)) {
+                totals += self.evaluate_block(stock, start, block, removal);
+            }
+            return Ok(totals);
+        }
+        let eta = values.to_vec();
+        let responses = Responses::new(self, &eta, Depth::Gradient)?;
+        values.fill(0.0);
+        for (row, value) in values.iter_mut().enumerate() {
+            let weight = self.weight(row) * removal.factor(row);
+            if weight > 0.0 {
+                let response = responses.at(row);
+                totals += responses.totals(row, &response).times(weight);
+                *value = weight * response.slope();
+            }
+        }
+        Ok(totals)
+    }
+
+    fn information(
+        &self,
+        control: &Control,
+        eta: &[f64],
+        gradient: Rows,
+        removal: Removal,
+        kind: Information,
+    ) -> Result<Matrix> {
+        let observed = kind == Information::Observed;
+        let responses =
+            Responses::new(self, eta, if observed { Depth::Curvature } else { Depth::Gradient })?;
+        gradient.parallel_gram(control, |row| match self.weight(row) * removal.factor(row) {
+            0.0 => 0.0,
+            weight if observed => weight * responses.at(row).observed(),
+            weight => weight * responses.at(row).expected(),
+        })
+    }
+
+    fn shares<'s>(&'s self, eta: &'s [f64], gradient: Rows<'s>) -> Result<Box<dyn Shares + 's>> {
+        Ok(Box::new(RowShares {
+            responses: Responses::new(self, eta, Depth::Curvature)?,
+            gradient,
+        }))
+    }
+
+    fn summed_orderings(&self, removal: Removal) -> Result<Vec<f64>> {
+        let side = |row: usize| match self.weight(row) * removal.factor(row) {
+            0.0 => 0.0,
+            _ => self.family.open_side(self.y[row]),
+        };
+        Ok((0..self.rows()).map(side).collect())
+    }
+
+    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering> {
+        let ordering = |row: usize| {
+            // A row that is open on neither side must not move at all.
+            let side = self.family.open_side(self.y[row]);
+            let upward = if side == 0.0 { moves[row] < 0.0 } else { side > 0.0 };
+            Ordering { above: upward.then_some(row), below: (!upward).then_some(row) }
+        };
+        let kept = (0..self.rows()).filter(|&row| self.weight(row) * removal.factor(row) > 0.0);
+        Ordering::tightest(kept.map(ordering), moves)
+    }
+
+    fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
+        let responses = Responses::new(self, eta, Depth::Gradient)?;
+        let fitted =
+            |row: usize| if self.counts(row) { responses.at(row).mean.value } else { self.y[row] };
+        Ok(self.observing(self.family, (0..self.rows()).map(fitted).collect()))
+    }
+
+    /// Vos (1991), Section 3: the step is taken along the natural parameter.
+    fn straightened(
+        &self,
+        eta: &[f64],
+        gradient: Rows,
+    ) -> Result<(BoxedLikelihood<'_>, Linear<'_>)> {
+        let variance = self.family.variance().ok_or(Error::Undefined(NO_NATURAL_SCALE))?;
+        let (link, scale) = variance.canonical();
+        let responses = Responses::new(self, eta, Depth::Gradient)?;
+        let (mut y, mut natural) = (self.y.to_vec(), vec![0.0; self.rows()]);
+        for row in (0..self.rows()).filter(|&row| self.counts(row)) {
+            let mean = responses.at(row).mean;
+            (y[row], natural[row]) = (mean.value, variance.natural(mean));
+        }
+        let ratio =
+            |row: usize| if self.counts(row) { scale * responses.at(row).ratio } else { 0.0 };
+        let family = Family::Stock(Stock::new(link, variance));
+        Ok((self.observing(family, y), Linear::tangent(natural, gradient, ratio)))
+    }
+
+    fn simulate(
+        &self,
+        eta: &[f64],
+        dispersion: f64,
+        rng: &mut Pcg64,
+    ) -> Result<BoxedLikelihood<'_>> {
+        let responses = Responses::new(self, eta, Depth::Gradient)?;
+        let draw_row = |row: usize| match self.weight(row) {
+            0.0 => Some(self.y[row]),
+            weight => draw::draw(
+                self.family.variance()?,
+                responses.at(row).mean.value,
+                weight,
+                dispersion,
+                rng,
+            ),
+        };
+        let y: Option<Vec<f64>> = (0..self.rows()).map(draw_row).collect();
+        Ok(self.observing(self.family, y.ok_or(Error::Undefined(NO_DISTRIBUTION))?))
+    }
+
+    fn pieces<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn Pieces + 's>> {
+        let Shape::Linear(predictor) = shape else { return None };
+        Some(Box::new(RowPieces { glm: self, stock: self.family.stock()?, predictor }))
+    }
+
+    fn least_squares(&self, eta: &[f64]) -> Result<Option<Vec<[f64; 2]>>> {
+        if self.family.variance() != Some(Variance::Power(0.0)) {
+            return Ok(None);
+        }
+        let responses = Responses::new(self, eta, Depth::Curvature)?;
+        let derivatives = |row: usize| {
+            let mean = responses.at(row).mean;
+            [mean.slope, mean.bend].map(|x| {
+                if self.counts(row) {
+                    self.weight(row).sqrt() * x
+                } else {
+                    0.0
+                }
+            })
+        };
+        Ok(Some((0..self.rows()).map(derivatives).collect()))
+    }
+}

@@ -1,0 +1,126 @@
+//! The rows of a generalized linear model at one value of the predictor, and their shares.
+
+use super::family::{Family, Response};
+use super::link::Mean;
+use super::Glm;
+use crate::error::{check_length, Result};
+use crate::kernel::products::Rows;
+use crate::model::likelihood::{Information, Totals};
+use crate::model::predictor::Depth;
+use crate::model::share::{Plane, Residual, Share, Shares};
+
+/// Stock rows are worked out when asked for; custom ones are fetched together.
+pub struct Responses<'a> {
+    glm: &'a Glm<'a>,
+    eta: &'a [f64],
+    fetched: Vec<f64>,
+}
+
+impl<'a> Responses<'a> {
+    pub fn new(glm: &'a Glm<'a>, eta: &'a [f64], depth: Depth) -> Result<Self> {
+        let mut fetched = Vec::new();
+        if let Family::Custom(custom) = glm.family {
+            fetched = (custom.function)(&[eta, &glm.y].concat(), depth as usize)?;
+            check_length("the value of the family's functions", fetched.len(), 5 * eta.len())?;
+        }
+        Ok(Self { glm, eta, fetched })
+    }
+
+    #[inline]
+    pub fn at(&self, row: usize) -> Response {
+        let y = self.glm.y[row];
+        if let Some(stock) = self.glm.family.stock() {
+            return stock.response(y, self.eta[row]);
+        }
+        let [mu, slope, variance, ratio_slope] =
+            [0, 1, 2, 4].map(|k| self.fetched[k * self.eta.len() + row]);
+        // The bend is read only for least squares, where the variance is constant.
+        let mean = Mean::plain(mu, slope, ratio_slope * variance);
+        Response { mean, variance, residual: y - mu, ratio: slope / variance, ratio_slope }
+    }
+
+    /// The deviance and chi-squared of a row at weight 1.
+    #[inline]
+    pub fn totals(&self, row: usize, response: &Response) -> Totals {
+        let deviance = match self.glm.family.stock() {
+            Some(stock) => stock.deviance(self.glm.y[row], self.eta[row], response),
+            None => self.fetched[3 * self.eta.len() + row],
+        };
+        Totals { deviance, chisq: response.chisq() }
+    }
+}
+
+pub struct RowShares<'a> {
+    pub responses: Responses<'a>,
+    pub gradient: Rows<'a>,
+}
+
+impl RowShares<'_> {
+    /// A row with its weighted totals and its residual.
+    #[inline]
+    fn examine(&self, row: usize) -> (Response, Totals, Residual) {
+        let (response, weight) = (self.responses.at(row), self.responses.glm.weight(row));
+        let totals = if weight > 0.0 {
+            self.responses.totals(row, &response).times(weight)
+        } else {
+            Totals::default()
+        };
+        let signed_root = |square: f64| square.max(0.0).sqrt().copysign(response.residual);
+        let (pearson, deviance) = (signed_root(totals.chisq), signed_root(totals.deviance));
+        (
+            response,
+            totals,
+            Residual { fitted: response.mean.value, pearson, deviance, leverage: None },
+        )
+    }
+}
+
+impl Shares for RowShares<'_> {
+    fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()> {
+        for &row in rows.iter().rev() {
+            let (response, totals, residual) = self.examine(row);
+            share.residual = residual;
+            let weight = self.responses.glm.weight(row);
+            if weight > 0.0 {
+                let information = match kind {
+                    Information::Expected => response.expected(),
+                    Information::Observed => response.observed(),
+                };
+                let slope = weight * response.slope();
+                share.add_row(self.gradient.row(row), weight * information, slope);
+                share.slopes.push((row, slope));
+                share.totals += totals;
+                share.freedom += 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn residual(&self, row: usize) -> Residual {
+        self.examine(row).2
+    }
+
+    fn plane(&self) -> Result<&dyn Plane> {
+        Ok(self)
+    }
+}
+
+impl Plane for RowShares<'_> {
+    fn row(&self, row: usize, out: &mut [f64]) -> f64 {
+        let weight = self.responses.glm.weight(row);
+        if weight == 0.0 {
+            out.fill(0.0);
+            return 0.0;
+        }
+        let response = self.responses.at(row);
+        let scale = (weight * response.expected()).sqrt().copysign(response.mean.slope);
+        for (entry, x) in out.iter_mut().zip(self.gradient.row(row)) {
+            *entry = scale * x;
+        }
+        (weight * response.chisq()).sqrt().copysign(response.residual)
+    }
+
+    fn freedom(&self, rows: &[usize]) -> usize {
+        rows.iter().filter(|&&row| self.responses.glm.weight(row) > 0.0).count()
+    }
+}

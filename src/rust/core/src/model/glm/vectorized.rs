@@ -1,0 +1,75 @@
+//! The logistic and Poisson likelihoods over a block of rows, in loops without branches.
+
+use super::family::Stock;
+use super::link::{Link, Mean};
+use super::variance::Variance;
+use crate::kernel::blocks::BLOCK;
+use crate::kernel::products::dot;
+use crate::kernel::vector_math::{exp_in_place, ln_1p_in_place};
+use crate::model::likelihood::Totals;
+
+/// A family with a vector kernel, and each row's saturated log-likelihood (empty if all are 0).
+#[derive(Clone)]
+pub struct Vectorized {
+    logistic: bool,
+    saturated: Vec<f64>,
+}
+
+impl Vectorized {
+    pub fn new(stock: &Stock, y: &[f64]) -> Option<Self> {
+        let logistic = match (stock.link, stock.variance) {
+            (Link::Logit, Variance::Binomial) => true,
+            (Link::Log, Variance::Power(1.0)) => false,
+            _ => return None,
+        };
+        // The deviance at eta = 0, less the part of it that the kernel adds.
+        let (mu, cumulant) = if logistic { (0.5, std::f64::consts::LN_2) } else { (1.0, 1.0) };
+        let constant =
+            |&y: &f64| 0.5 * stock.variance.deviance(y, Mean::plain(mu, 0.0, 0.0)) - cumulant;
+        let binary = logistic && y.iter().all(|&y| y == 0.0 || y == 1.0);
+        let saturated = if binary { Vec::new() } else { y.iter().map(constant).collect() };
+        Some(Self { logistic, saturated })
+    }
+
+    /// Replaces at most `BLOCK` predictors, of the rows from `first` on, by their slopes.
+    pub fn evaluate(&self, first: usize, y: &[f64], weights: &[f64], values: &mut [f64]) -> Totals {
+        let n = values.len();
+        let (mut deviance, mut chisq) = ([0.0; BLOCK], [0.0; BLOCK]);
+        let (y, weights, deviance, chisq) =
+            (&y[..n], &weights[..n], &mut deviance[..n], &mut chisq[..n]);
+        // A row of weight 0 may hold anything, and must add nothing.
+        for (eta, &weight) in values.iter_mut().zip(weights) {
+            *eta = if weight > 0.0 { *eta } else { 0.0 };
+        }
+        if self.logistic {
+            for i in 0..n {
+                chisq[i] = -values[i].abs();
+            }
+            exp_in_place(chisq);
+            deviance.copy_from_slice(chisq);
+            ln_1p_in_place(deviance);
+            for i in 0..n {
+                // `against` is the share of the response on the side that eta makes less likely.
+                let (eta, odds) = (values[i], chisq[i].max(f64::MIN_POSITIVE));
+                let against = if eta < 0.0 { y[i] } else { 1.0 - y[i] };
+                let excess = against - (1.0 - against) * odds;
+                deviance[i] += against * eta.abs();
+                chisq[i] = excess * excess / odds;
+                values[i] = weights[i] * excess / (1.0 + odds) * if eta < 0.0 { 1.0 } else { -1.0 };
+            }
+        } else {
+            chisq.copy_from_slice(values);
+            exp_in_place(chisq);
+            for i in 0..n {
+                let mu = chisq[i].max(f64::MIN_POSITIVE);
+                deviance[i] = mu - y[i] * values[i];
+                chisq[i] = (y[i] - mu) * (y[i] - mu) / mu;
+                values[i] = weights[i] * (y[i] - mu);
+            }
+        }
+        for (term, constant) in deviance.iter_mut().zip(self.saturated.iter().skip(first)) {
+            *term += constant;
+        }
+        Totals { deviance: 2.0 * dot(weights, deviance), chisq: dot(weights, chisq) }
+    }
+}

@@ -1,0 +1,77 @@
+//! A likelihood seen as a sum of small independent pieces, for the series of exact deletion.
+
+use super::likelihood::{Removal, Totals};
+
+/// One function of `s = direction . t`, as a term in the series of a piece.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Ridge {
+    /// The coefficients of `s`, `s^2`, `s^3` and `s^4`.
+    pub series: [f64; 4],
+    /// For a series cut after power m, the piece's remainder is at most `|t|^(m - 1)` times the sum
+    /// over its ridges of `bound * s^2`. Not finite if no bound can be given.
+    pub bound: f64,
+}
+
+/// A list of ridges and their directions.
+#[derive(Debug, Clone, Default)]
+pub struct Ridges {
+    /// One direction after another.
+    pub directions: Vec<f64>,
+    /// The terms.
+    pub terms: Vec<Ridge>,
+}
+
+impl Ridges {
+    pub(crate) fn push(&mut self, direction: &[f64], series: [f64; 4], bound: f64) {
+        self.directions.extend_from_slice(direction);
+        self.terms.push(Ridge { series, bound });
+    }
+}
+
+/// The series of the deviance to power `order`, and of chi-squared to one power less.
+#[derive(Debug, Clone, Default)]
+pub struct Expansion {
+    /// 3 or 4.
+    pub order: usize,
+    /// The bounds must hold wherever `|t| <= radius`.
+    pub radius: f64,
+    /// The terms of the deviance.
+    pub deviance: Ridges,
+    /// The terms of chi-squared.
+    pub chisq: Ridges,
+}
+
+impl Expansion {
+    pub(crate) fn new(order: usize, radius: f64) -> Self {
+        Self { order, radius, ..Self::default() }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        for ridges in [&mut self.deviance, &mut self.chisq] {
+            ridges.directions.clear();
+            ridges.terms.clear();
+        }
+    }
+}
+
+/// Rows or matched sets, each of which can be expanded or evaluated alone.
+pub trait Pieces: Sync {
+    /// The number of pieces.
+    fn count(&self) -> usize;
+
+    /// The piece that holds a row.
+    fn holding(&self, row: usize) -> usize;
+
+    /// Appends the series of one piece about `t = 0`.
+    fn expand(&self, piece: usize, expansion: &mut Expansion);
+
+    /// The totals of one piece at `t`. Its score, times `sign`, is added to `score`.
+    fn evaluate(
+        &self,
+        piece: usize,
+        t: &[f64],
+        removal: Removal,
+        sign: f64,
+        score: &mut [f64],
+    ) -> Totals;
+}

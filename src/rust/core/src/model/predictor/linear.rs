@@ -1,0 +1,121 @@
+//! The linear predictor `eta = base + U t`.
+
+use std::borrow::Cow;
+
+use rayon::prelude::*;
+
+use super::{Depth, Local, Predictor, Shape};
+use crate::error::{check_filled, check_finite, check_length, Error, Result};
+use crate::kernel::blocks::BLOCK;
+use crate::kernel::control::Control;
+use crate::kernel::products::{add_scaled, dot, map_in_place, Rows};
+use crate::kernel::{Matrix, Vector};
+use crate::units::Units;
+
+/// A linear predictor. It owns the one copy of the design that the crate makes.
+#[derive(Clone)]
+pub struct Linear<'a> {
+    base: Cow<'a, [f64]>,
+    design: Vec<f64>,
+    dimension: usize,
+}
+
+impl<'a> Linear<'a> {
+    /// The predictor that is `base` at the estimate. A column of one number is a constant.
+    pub fn new(base: &'a [f64], columns: &[&[f64]]) -> Result<Self> {
+        let (n, p) = (base.len(), columns.len());
+        check_filled("the linear predictor", n)?;
+        check_filled("the design", p)?;
+        check_finite("the linear predictor", base, n)?;
+        for column in columns.iter().filter(|column| column.len() != 1) {
+            check_length("a column of the design", column.len(), n)?;
+        }
+        let mut design = vec![0.0; n * p];
+        design.par_chunks_mut(BLOCK * p).enumerate().try_for_each(|(block, rows)| {
+            let first = block * BLOCK;
+            for (j, column) in columns.iter().enumerate() {
+                let cells = rows[j..].iter_mut().step_by(p);
+                match column {
+                    [constant] => cells.for_each(|cell| *cell = *constant),
+                    _ => cells.zip(&column[first..]).for_each(|(cell, x)| *cell = *x),
+                }
+            }
+            match rows.iter().position(|x| !x.is_finite()) {
+                Some(k) => {
+                    Err(Error::Value { what: "a column of the design", index: first + k / p })
+                }
+                None => Ok(()),
+            }
+        })?;
+        Ok(Self { base: Cow::Borrowed(base), design, dimension: p })
+    }
+
+    /// The plane through `base` along the rows of `gradient`, each times `scale(row)`.
+    pub(crate) fn tangent(base: Vec<f64>, gradient: Rows, scale: impl Fn(usize) -> f64) -> Self {
+        let mut design = Vec::with_capacity(base.len() * gradient.width());
+        for (index, row) in gradient.iter().enumerate() {
+            let factor = scale(index);
+            design.extend(row.iter().map(|x| factor * x));
+        }
+        Self { base: Cow::Owned(base), design, dimension: gradient.width() }
+    }
+
+    /// Centres the design within strata, which a likelihood of relative risks cannot notice.
+    pub fn centred_within(mut self, strata: &Units) -> Result<Self> {
+        let p = self.dimension;
+        for stratum in 0..strata.count() {
+            let members = strata.rows(&stratum);
+            crate::error::check_indices("the strata", members, self.base.len())?;
+            let mut mean = vec![0.0; p];
+            for &row in members {
+                add_scaled(&mut mean, 1.0 / members.len() as f64, self.rows().row(row));
+            }
+            for &row in members {
+                add_scaled(&mut self.design[row * p..(row + 1) * p], -1.0, &mean);
+            }
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn base(&self) -> &[f64] {
+        &self.base
+    }
+
+    pub(crate) fn rows(&self) -> Rows<'_> {
+        Rows::new(&self.design, self.dimension)
+    }
+
+    #[inline]
+    pub(crate) fn value(&self, row: usize, t: &[f64]) -> f64 {
+        self.base[row] + dot(self.rows().row(row), t)
+    }
+
+    pub(crate) fn values(&self, t: &[f64]) -> Cow<'_, [f64]> {
+        if t.iter().all(|&x| x == 0.0) {
+            return Cow::Borrowed(&self.base);
+        }
+        self.rows().iter().zip(self.base.iter()).map(|(row, base)| base + dot(row, t)).collect()
+    }
+}
+
+impl Predictor for Linear<'_> {
+    fn size(&self) -> (usize, usize) {
+        (self.base.len(), self.dimension)
+    }
+
+    fn at(&self, t: &[f64], _: Depth) -> Result<Local<'_>> {
+        let gradient = Cow::Borrowed(&self.design[..]);
+        Ok(Local { eta: self.values(t), gradient, dimension: self.dimension, bend: None })
+    }
+
+    fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {
+        if let Cow::Owned(base) = self.values(shift.as_slice()) {
+            self.base = Cow::Owned(base);
+        }
+        map_in_place(control, &mut self.design, map)
+    }
+
+    fn shape(&self) -> Shape<'_> {
+        Shape::Linear(self)
+    }
+}

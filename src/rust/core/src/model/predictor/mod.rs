@@ -1,0 +1,91 @@
+//! How the parameters give each row its predictor `eta`.
+
+mod differences;
+mod external;
+mod linear;
+mod risk;
+
+use std::borrow::Cow;
+
+pub use external::{External, ExternalMean};
+pub use linear::Linear;
+pub use risk::Mixture;
+
+use crate::error::Result;
+use crate::kernel::control::Control;
+use crate::kernel::products::Rows;
+use crate::kernel::{Matrix, Vector};
+
+/// How many derivatives are wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    /// None.
+    Value = 0,
+    /// The first.
+    Gradient = 1,
+    /// The first and second.
+    Curvature = 2,
+}
+
+/// The second derivatives of the predictor.
+pub trait Bend: Send + Sync {
+    /// Adds `weight` times one row's second derivative to `sum`.
+    fn add(&self, row: usize, weight: f64, sum: &mut Matrix);
+}
+
+/// The predictor and its derivatives at one point. A row that is undefined there holds NaN.
+pub struct Local<'a> {
+    /// The predictors.
+    pub eta: Cow<'a, [f64]>,
+    /// Their derivatives, by rows.
+    pub gradient: Cow<'a, [f64]>,
+    /// The number of parameters.
+    pub dimension: usize,
+    /// The second derivatives, unless they are zero or were not asked for.
+    pub bend: Option<Box<dyn Bend + 'a>>,
+}
+
+impl Local<'_> {
+    /// The gradient as an array.
+    pub fn rows(&self) -> Rows<'_> {
+        Rows::new(&self.gradient, self.dimension)
+    }
+
+    /// The sum of the second derivatives, each times its row's slope.
+    pub fn curvature(&self, slopes: impl Iterator<Item = (usize, f64)>) -> Option<Matrix> {
+        let bend = self.bend.as_ref()?;
+        let mut sum = Matrix::zeros(self.dimension, self.dimension);
+        for (row, slope) in slopes.filter(|&(_, slope)| slope != 0.0) {
+            bend.add(row, slope, &mut sum);
+        }
+        Some(sum)
+    }
+}
+
+/// The structure of a predictor, for methods that can exploit it.
+#[derive(Clone, Copy)]
+pub enum Shape<'a> {
+    /// `eta` is this linear function.
+    Linear(&'a Linear<'a>),
+    /// `eta = ln(1 + v)`, and `v` is this linear function.
+    Additive(&'a Linear<'a>),
+    /// `eta` is defined where this linear function exceeds -1.
+    Bounded(&'a Linear<'a>),
+    /// Nothing is known.
+    Opaque,
+}
+
+/// A smooth map from coordinates `t` to predictors, with `t = 0` at the estimate.
+pub trait Predictor: Send + Sync {
+    /// The numbers of rows and of coordinates.
+    fn size(&self) -> (usize, usize);
+
+    /// The predictor at `t`.
+    fn at(&self, t: &[f64], depth: Depth) -> Result<Local<'_>>;
+
+    /// Changes to coordinates `s` with `t = shift + map s`.
+    fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()>;
+
+    /// The structure of the map.
+    fn shape(&self) -> Shape<'_>;
+}

@@ -1,0 +1,90 @@
+//! Thomas's (1981) relative risk `(1 + v)^(1 - alpha) exp(alpha v)`, with `v = x' beta`.
+//!
+//! The predictor is its logarithm. `alpha = 0` is the additive model.
+
+use std::borrow::Cow;
+
+use super::{Bend, Depth, Linear, Local, Predictor, Shape};
+use crate::error::{check_finite, Result};
+use crate::kernel::control::Control;
+use crate::kernel::products::{add_outer, dot};
+use crate::kernel::{Matrix, Vector};
+
+/// The log relative risk of the mixture, with `alpha` fixed or as the last parameter.
+pub struct Mixture<'a> {
+    index: Linear<'a>,
+    alpha: f64,
+    alpha_gradient: Vector,
+}
+
+impl<'a> Mixture<'a> {
+    /// `index` is `x' beta` at the estimate, and `columns` hold `x`.
+    pub fn new(index: &'a [f64], columns: &[&[f64]], alpha: f64, free_alpha: bool) -> Result<Self> {
+        check_finite("alpha", &[alpha], 1)?;
+        let mut columns = columns.to_vec();
+        let mut alpha_gradient = vec![0.0; columns.len()];
+        if free_alpha {
+            columns.push(&[0.0]);
+            alpha_gradient.push(1.0);
+        }
+        Ok(Self {
+            index: Linear::new(index, &columns)?,
+            alpha,
+            alpha_gradient: alpha_gradient.into(),
+        })
+    }
+}
+
+struct MixtureBend<'a> {
+    mixture: &'a Mixture<'a>,
+    index: Cow<'a, [f64]>,
+    alpha: f64,
+}
+
+impl Bend for MixtureBend<'_> {
+    fn add(&self, row: usize, weight: f64, sum: &mut Matrix) {
+        let (x, v) = (self.mixture.index.rows().row(row), self.index[row]);
+        let alpha_gradient = self.mixture.alpha_gradient.as_slice();
+        add_outer(sum, weight * (self.alpha - 1.0) / (1.0 + v).powi(2), x, x);
+        add_outer(sum, weight * v / (1.0 + v), x, alpha_gradient);
+        add_outer(sum, weight * v / (1.0 + v), alpha_gradient, x);
+    }
+}
+
+impl Predictor for Mixture<'_> {
+    fn size(&self) -> (usize, usize) {
+        self.index.size()
+    }
+
+    fn at(&self, t: &[f64], depth: Depth) -> Result<Local<'_>> {
+        let index = self.index.values(t);
+        let alpha = self.alpha + dot(self.alpha_gradient.as_slice(), t);
+        let (mut eta, mut gradient) = (Vec::with_capacity(index.len()), Vec::new());
+        for (&v, x) in index.iter().zip(self.index.rows().iter()) {
+            let logarithm = if v > -1.0 { v.ln_1p() } else { f64::NAN };
+            eta.push((1.0 - alpha) * logarithm + alpha * v);
+            if depth > Depth::Value {
+                let (by_index, by_alpha) = ((1.0 - alpha) / (1.0 + v) + alpha, v - logarithm);
+                let parts = x.iter().zip(&self.alpha_gradient);
+                gradient.extend(parts.map(|(x, a)| by_index * x + by_alpha * a));
+            }
+        }
+        let bend = (depth == Depth::Curvature)
+            .then(|| Box::new(MixtureBend { mixture: self, index, alpha }) as Box<dyn Bend>);
+        Ok(Local { eta: eta.into(), gradient: gradient.into(), dimension: t.len(), bend })
+    }
+
+    fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {
+        self.alpha += self.alpha_gradient.dot(shift);
+        self.alpha_gradient = map.tr_mul(&self.alpha_gradient);
+        self.index.rebase(control, shift, map)
+    }
+
+    fn shape(&self) -> Shape<'_> {
+        if self.alpha == 0.0 && self.alpha_gradient.iter().all(|&x| x == 0.0) {
+            Shape::Additive(&self.index)
+        } else {
+            Shape::Bounded(&self.index)
+        }
+    }
+}

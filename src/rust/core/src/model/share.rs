@@ -1,0 +1,116 @@
+//! What one unit contributes to the score and the information.
+
+use super::likelihood::{Information, Totals};
+use crate::error::Result;
+use crate::kernel::products::{add_scaled, Rows};
+use crate::kernel::Matrix;
+
+/// How one row compares with its fitted value.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Residual {
+    /// The fitted value on the scale of the response.
+    pub fitted: f64,
+    /// The whitened residual z.
+    pub pearson: f64,
+    /// The signed root of the row's deviance.
+    pub deviance: f64,
+    /// The row's own leverage, where deleting it would take other rows along.
+    pub leverage: Option<f64>,
+}
+
+impl Residual {
+    /// The residual of an event indicator, read as a Poisson count with mean `fitted`.
+    pub(crate) fn of_event(event: bool, fitted: f64, weight: f64) -> Self {
+        let excess = f64::from(u8::from(event)) - fitted;
+        let deviance = 2.0 * weight * (if event { -fitted.ln() } else { 0.0 } - excess);
+        Self {
+            fitted,
+            pearson: if excess == 0.0 { 0.0 } else { excess * (weight / fitted).sqrt() },
+            deviance: deviance.max(0.0).sqrt().copysign(excess),
+            leverage: None,
+        }
+    }
+}
+
+/// A unit's score, and its information: the sum of `sign * row' row`, plus `dense`.
+#[derive(Debug, Clone, Default)]
+pub struct Share {
+    /// `A_k' z_k`.
+    pub score: Vec<f64>,
+    /// The rows `A_k`, one after another.
+    pub rows: Vec<f64>,
+    /// A sign for each row; negative only in observed information.
+    pub signs: Vec<f64>,
+    /// Information that has no short list of rows.
+    pub dense: Option<Matrix>,
+    /// The slopes in `eta` that go with the unit, which weight the predictor's curvature.
+    pub slopes: Vec<(usize, f64)>,
+    /// The unit's own deviance and chi-squared.
+    pub totals: Totals,
+    /// The number of free residuals in the unit; 0 if it adds nothing to the likelihood.
+    pub freedom: usize,
+    /// Whether the information left is only close to that of the remaining data.
+    pub approximate: bool,
+    /// The residual of the unit's first row.
+    pub residual: Residual,
+}
+
+impl Share {
+    /// Empties the share, keeping its storage.
+    pub(crate) fn reset(&mut self, dimension: usize) {
+        self.score.clear();
+        self.score.resize(dimension, 0.0);
+        self.rows.clear();
+        self.signs.clear();
+        self.slopes.clear();
+        self.dense = None;
+        self.totals = Totals::default();
+        self.freedom = 0;
+        self.approximate = false;
+    }
+
+    /// Adds `weight * direction' direction` to the information, and `slope * direction` to the score.
+    #[inline]
+    pub(crate) fn add_row(&mut self, direction: &[f64], weight: f64, slope: f64) {
+        let root = weight.abs().sqrt();
+        self.rows.extend(direction.iter().map(|x| root * x));
+        self.signs.push(weight.signum());
+        add_scaled(&mut self.score, slope, direction);
+    }
+
+    /// The dense part of the information, created on first use.
+    pub(crate) fn dense_mut(&mut self) -> &mut Matrix {
+        let p = self.score.len();
+        self.dense.get_or_insert_with(|| Matrix::zeros(p, p))
+    }
+
+    /// The whole information as one matrix.
+    pub(crate) fn information(&self) -> Matrix {
+        let from_rows = Rows::new(&self.rows, self.score.len()).gram(|k| self.signs[k]);
+        match &self.dense {
+            Some(dense) => from_rows + dense,
+            None => from_rows,
+        }
+    }
+}
+
+/// Gives the share of any unit, at one value of the predictor.
+pub trait Shares: Sync {
+    /// Adds what deleting the sorted `rows` would take away to an empty `share`.
+    fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()>;
+
+    /// The residual of one row.
+    fn residual(&self, row: usize) -> Residual;
+
+    /// The whitened Jacobian, or the reason why a row of data has no single row in it.
+    fn plane(&self) -> Result<&dyn Plane>;
+}
+
+/// The whitened Jacobian `A` and residuals `z`, with a row for each row of data.
+pub trait Plane: Sync {
+    /// Writes one row of `A` and returns its `z`.
+    fn row(&self, row: usize, out: &mut [f64]) -> f64;
+
+    /// The number of free residuals among `rows`.
+    fn freedom(&self, rows: &[usize]) -> usize;
+}

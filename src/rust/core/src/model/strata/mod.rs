@@ -1,0 +1,278 @@
+//! The conditional likelihood of matched sets and strata. The predictor is the log relative risk.
+
+mod expansion;
+mod recursion;
+mod shares;
+mod stratum;
+
+use rand_pcg::Pcg64;
+
+use self::expansion::SetPieces;
+use self::recursion::Tosses;
+use self::shares::StrataShares;
+use self::stratum::Stratum;
+use super::likelihood::{
+    slopes_at, BoxedLikelihood, Information, Likelihood, Ordering, Removal, Totals,
+};
+use super::pieces::Pieces;
+use super::predictor::Shape;
+use super::share::Shares;
+use crate::error::{check_filled, check_indices, check_length, check_values, Error, Result};
+use crate::kernel::blocks::map_spans;
+use crate::kernel::control::Control;
+use crate::kernel::products::Rows;
+use crate::kernel::Matrix;
+use crate::units::Units;
+
+const NO_DISTRIBUTION: &str = "a weighted or approximate conditional likelihood is not the \
+    distribution of any data, so there is nothing to draw from";
+
+/// How several events in one risk set are handled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ties {
+    /// Conditioning on their number.
+    Exact,
+    /// Efron's approximation.
+    Efron,
+    /// Breslow's approximation.
+    Breslow,
+}
+
+impl Ties {
+    /// The share of the tied events' risk that has left the risk set before event `k`.
+    pub(crate) fn fraction(self, k: usize, events: usize) -> f64 {
+        if self == Self::Efron {
+            k as f64 / events as f64
+        } else {
+            0.0
+        }
+    }
+
+    /// Whether a stratum says anything. The approximations compare cases even with each other.
+    fn informs(self, cases: usize, people: usize) -> bool {
+        cases > 0 && people > 1 && (cases < people || self != Self::Exact)
+    }
+}
+
+/// The sampling scheme that gives sets with one case their whitened rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scheme {
+    /// Independent Poisson counts.
+    Poisson {
+        /// Whether a deleted control's residual is divided by `1 - P`.
+        adjust: bool,
+    },
+    /// One multinomial draw for each set.
+    Multinomial,
+}
+
+/// People in strata, each a case or a control.
+#[derive(Clone)]
+pub struct Strata<'a> {
+    labels: Vec<usize>,
+    groups: Units,
+    case: Vec<bool>,
+    weights: Option<&'a [f64]>,
+    ties: Ties,
+    scheme: Scheme,
+    counts: Vec<bool>,
+    one_case: bool,
+    /// Subtracted from the responses, to turn them into fitted values.
+    tilt: Option<Vec<f64>>,
+}
+
+impl<'a> Strata<'a> {
+    /// Under [`Ties::Exact`] the positive weights must be equal within a stratum.
+    pub fn new(
+        labels: Vec<usize>,
+        case: &[f64],
+        weights: Option<&'a [f64]>,
+        ties: Ties,
+        scheme: Scheme,
+    ) -> Result<Self> {
+        let n = case.len();
+        check_filled("the response", n)?;
+        check_values("the response", case, n, |y| y == 0.0 || y == 1.0)?;
+        check_length("the strata", labels.len(), n)?;
+        check_indices("the strata", &labels, n)?;
+        if let Some(weights) = weights {
+            check_values("the weights", weights, n, |weight| weight >= 0.0)?;
+        }
+        let (groups, case) =
+            (Units::from_labels(&labels), case.iter().map(|&y| y == 1.0).collect());
+        let counts = vec![false; n];
+        let mut strata = Self {
+            labels,
+            groups,
+            case,
+            weights,
+            ties,
+            scheme,
+            counts,
+            one_case: true,
+            tilt: None,
+        };
+        for index in 0..strata.groups.count() {
+            let members: Vec<usize> = strata
+                .groups
+                .rows(&index)
+                .iter()
+                .copied()
+                .filter(|&row| strata.weight(row) > 0.0)
+                .collect();
+            let uneven =
+                members.iter().find(|&&row| strata.weight(row) != strata.weight(members[0]));
+            if let (Some(&index), Ties::Exact) = (uneven, ties) {
+                return Err(Error::Value {
+                    what: "the weights, which must be equal within a set",
+                    index,
+                });
+            }
+            let cases = members.iter().filter(|&&row| strata.case[row]).count();
+            if ties.informs(cases, members.len()) {
+                strata.one_case &= cases == 1;
+                members.iter().for_each(|&row| strata.counts[row] = true);
+            }
+        }
+        Ok(strata)
+    }
+
+    /// The rows of each stratum.
+    pub fn groups(&self) -> &Units {
+        &self.groups
+    }
+
+    fn weight(&self, row: usize) -> f64 {
+        self.weights.map_or(1.0, |weights| weights[row])
+    }
+
+    /// Those of the sorted `rows` that count, stratum by stratum.
+    fn by_stratum(&self, rows: &[usize]) -> Vec<(usize, Vec<usize>)> {
+        let mut rows: Vec<usize> = rows.iter().copied().filter(|&row| self.counts[row]).collect();
+        rows.sort_by_key(|&row| self.labels[row]);
+        let runs = rows.chunk_by(|&a, &b| self.labels[a] == self.labels[b]);
+        runs.map(|run| (self.labels[run[0]], run.to_vec())).collect()
+    }
+
+    /// The weighted versions of a stratum that stand for it under `removal`.
+    ///
+    /// A person has no weight of their own in a conditional likelihood, so keeping part of one
+    /// blends the strata with and without them.
+    fn versions<'r>(
+        &self,
+        index: usize,
+        removal: Removal<'r>,
+    ) -> impl Iterator<Item = (f64, &'r [usize])> {
+        let touched = self.groups.rows(&index).iter().any(|&row| removal.factor(row) != 1.0);
+        let keep = if touched { removal.keep } else { 1.0 };
+        [(keep, &[][..]), (1.0 - keep, removal.rows)].into_iter().filter(|(share, _)| *share != 0.0)
+    }
+}
+
+impl Likelihood for Strata<'_> {
+    fn rows(&self) -> usize {
+        self.case.len()
+    }
+
+    fn has_plane(&self) -> bool {
+        self.one_case
+    }
+
+    fn counts(&self, row: usize) -> bool {
+        self.counts[row]
+    }
+
+    fn evaluate(&self, _: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
+        let (mut totals, mut stratum) = (Totals::default(), Stratum::default());
+        let mut slopes = Vec::new();
+        for index in 0..self.groups.count() {
+            slopes.clear();
+            for (share, left_out) in self.versions(index, removal) {
+                stratum.solve(self, index, left_out, |row| values[row]);
+                totals += stratum.totals.times(share);
+                slopes.extend(
+                    stratum
+                        .members
+                        .iter()
+                        .zip(&stratum.slopes)
+                        .map(|(&row, slope)| (row, share * slope)),
+                );
+            }
+            self.groups.rows(&index).iter().for_each(|&row| values[row] = 0.0);
+            slopes.iter().for_each(|&(row, slope)| values[row] += slope);
+        }
+        Ok(totals)
+    }
+
+    fn information(
+        &self,
+        control: &Control,
+        eta: &[f64],
+        gradient: Rows,
+        removal: Removal,
+        _: Information,
+    ) -> Result<Matrix> {
+        let parts = map_spans(self.groups.count(), |span| {
+            let (mut sum, mut stratum) =
+                (Matrix::zeros(gradient.width(), gradient.width()), Stratum::default());
+            for index in span {
+                control.check()?;
+                for (share, left_out) in self.versions(index, removal) {
+                    stratum.solve(self, index, left_out, |row| eta[row]);
+                    stratum.add_information(self, gradient, share, &mut sum);
+                }
+            }
+            Ok(sum)
+        })?;
+        Ok(parts.into_iter().sum())
+    }
+
+    fn shares<'s>(&'s self, eta: &'s [f64], gradient: Rows<'s>) -> Result<Box<dyn Shares + 's>> {
+        Ok(Box::new(StrataShares::new(self, eta, gradient)?))
+    }
+
+    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering> {
+        let by_move = |a: &usize, b: &usize| moves[*a].total_cmp(&moves[*b]);
+        let tightest = |index: usize| {
+            let rows = self.groups.rows(&index).iter().copied();
+            let kept = rows.filter(|&row| self.counts[row] && removal.factor(row) > 0.0);
+            let case = kept.clone().filter(|&row| self.case[row]).min_by(by_move)?;
+            let rival =
+                kept.filter(|&row| !self.case[row] || self.ties != Ties::Exact).max_by(by_move)?;
+            Some(Ordering { above: Some(case), below: Some(rival) })
+        };
+        Ordering::tightest((0..self.groups.count()).filter_map(tightest), moves)
+    }
+
+    fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
+        Ok(Box::new(Self { tilt: Some(slopes_at(self, eta)?), ..self.clone() }))
+    }
+
+    fn simulate(&self, eta: &[f64], _: f64, rng: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {
+        let weighted = (0..self.rows()).any(|row| self.counts[row] && self.weight(row) != 1.0);
+        if weighted || !(self.one_case || self.ties == Ties::Exact) {
+            return Err(Error::Undefined(NO_DISTRIBUTION));
+        }
+        let mut drawn = self.clone();
+        for index in 0..self.groups.count() {
+            let members = self.groups.rows(&index).iter().copied().filter(|&row| self.counts[row]);
+            let cases = members.clone().filter(|&row| self.case[row]).count();
+            if cases > 0 {
+                let predictors: Vec<f64> = members.clone().map(|row| eta[row]).collect();
+                members
+                    .zip(Tosses::new(&predictors, cases).draw(rng))
+                    .for_each(|(row, case)| drawn.case[row] = case);
+            }
+        }
+        Ok(Box::new(drawn))
+    }
+
+    fn pieces<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn Pieces + 's>> {
+        let (index, additive) = match shape {
+            Shape::Linear(index) if self.one_case => (index, false),
+            Shape::Additive(index) if self.one_case => (index, true),
+            _ => return None,
+        };
+        Some(Box::new(SetPieces { strata: self, index, additive }))
+    }
+}

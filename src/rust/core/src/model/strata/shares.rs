@@ -1,0 +1,208 @@
+//! What matched sets, strata and single people contribute (Moolgavkar et al., 1984, Sections 5, 7).
+
+use super::stratum::Stratum;
+use super::{Scheme, Strata};
+use crate::error::{Error, Result};
+use crate::kernel::products::{add_scaled, dot, Rows};
+use crate::kernel::{Matrix, Vector};
+use crate::model::likelihood::Information;
+use crate::model::share::{Plane, Residual, Share, Shares};
+use crate::model::whiten::whiten_block;
+
+const SEVERAL_CASES: &str = "in a stratum with several cases the responses of different people \
+    are tied together, so no person has a row of the hat matrix to themselves";
+const WHOLE_SETS_ONLY: &str = "the multinomial scheme treats a matched set as one response, so \
+    it cannot delete part of a set; use the Poisson scheme";
+
+pub struct StrataShares<'a> {
+    strata: &'a Strata<'a>,
+    eta: &'a [f64],
+    gradient: Rows<'a>,
+    expected: Vec<f64>,
+    /// `A` and `z` side by side, if every set has one case.
+    whitened: Vec<f64>,
+}
+
+impl<'a> StrataShares<'a> {
+    pub fn new(strata: &'a Strata<'a>, eta: &'a [f64], gradient: Rows<'a>) -> Result<Self> {
+        let (n, width) = (eta.len(), gradient.width() + 1);
+        let whitened = vec![0.0; if strata.one_case { n * width } else { 0 }];
+        let mut shares = Self { strata, eta, gradient, expected: vec![0.0; n], whitened };
+        let mut stratum = Stratum::default();
+        for index in 0..strata.groups.count() {
+            stratum.solve(strata, index, &[], |row| eta[row]);
+            for (&row, &expected) in stratum.members.iter().zip(&stratum.expected) {
+                shares.expected[row] = expected;
+            }
+            if strata.one_case && !stratum.members.is_empty() {
+                match strata.scheme {
+                    Scheme::Poisson { .. } => shares.whiten_poisson(&stratum),
+                    Scheme::Multinomial => shares.whiten_multinomial(&stratum, index)?,
+                }
+            }
+        }
+        Ok(shares)
+    }
+
+    /// Each person is a Poisson count whose mean and variance are their fitted probability.
+    fn whiten_poisson(&mut self, stratum: &Stratum) {
+        let p = self.gradient.width();
+        for (k, centred) in stratum.centred(self.gradient).chunks_exact(p).enumerate() {
+            let (root, slope) = (stratum.expected[k].sqrt(), stratum.slopes[k]);
+            let out = &mut self.whitened[stratum.members[k] * (p + 1)..][..=p];
+            add_scaled(out, root, centred);
+            out[p] = if slope == 0.0 { 0.0 } else { slope / root };
+        }
+    }
+
+    /// The controls are the free cells of one multinomial draw: `V = diag(P) - P P'`, and the
+    /// Jacobian is `V` times the derivative of their log odds against the case.
+    fn whiten_multinomial(&mut self, stratum: &Stratum, index: usize) -> Result<()> {
+        let p = self.gradient.width();
+        let (case, controls): (Vec<usize>, Vec<usize>) =
+            stratum.members.iter().partition(|&&row| self.strata.case[row]);
+        let (m, weight) = (controls.len(), self.strata.weight(case[0]));
+        let chances = Vector::from_fn(m, |k, _| self.expected[controls[k]] / weight);
+        let covariance = Matrix::from_diagonal(&chances) - &chances * chances.transpose();
+        let log_odds = Matrix::from_fn(m, p, |k, j| {
+            self.gradient.row(controls[k])[j] - self.gradient.row(case[0])[j]
+        });
+        let mut block = (&covariance * log_odds).insert_column(p, 0.0);
+        block.set_column(p, &-chances);
+        let block =
+            whiten_block(covariance / weight, &block).ok_or(Error::Covariance { block: index })?;
+        for (row, values) in controls.iter().zip(block.row_iter()) {
+            self.whitened[row * (p + 1)..].iter_mut().zip(&values).for_each(|(out, x)| *out = *x);
+        }
+        Ok(())
+    }
+
+    fn whitened(&self, row: usize) -> (&[f64], f64) {
+        let p = self.gradient.width();
+        let values = Rows::new(&self.whitened, p + 1).row(row);
+        (&values[..p], values[p])
+    }
+
+    /// Adds rows of the whitened Jacobian, with their residuals times `inflation`.
+    fn add_rows(&self, rows: impl Iterator<Item = usize>, inflation: f64, share: &mut Share) {
+        for row in rows {
+            let (direction, residual) = self.whitened(row);
+            share.add_row(direction, 1.0, inflation * residual);
+            share.totals.chisq += residual * residual;
+        }
+    }
+
+    /// A set with one case, whole.
+    fn add_set(&self, members: &[usize], share: &mut Share) {
+        self.add_rows(members.iter().copied(), 1.0, share);
+        for &row in members {
+            let (weight, expected) = (self.strata.weight(row), self.expected[row]);
+            if self.strata.case[row] {
+                share.totals.deviance -= 2.0 * weight * (expected / weight).ln();
+            }
+            share
+                .slopes
+                .push((row, if self.strata.case[row] { weight - expected } else { -expected }));
+        }
+    }
+
+    /// Controls of a set with one case, by the last formula of the paper's Section 5.
+    fn add_controls(&self, members: &[usize], gone: &[usize], adjust: bool, share: &mut Share) {
+        let total = |rows: &mut dyn Iterator<Item = &usize>| {
+            rows.map(|&row| self.expected[row]).sum::<f64>()
+        };
+        let staying = total(&mut members.iter().filter(|row| gone.binary_search(row).is_err()));
+        let inflation = if adjust { total(&mut members.iter()) / staying } else { 1.0 };
+        self.add_rows(gone.iter().copied(), inflation, share);
+        share.totals.deviance += 2.0 * total(&mut gone.iter());
+        share.approximate = true;
+    }
+
+    /// The stratum's own score and information, less those of what remains of it.
+    fn add_difference(&self, index: usize, gone: &[usize], share: &mut Share) {
+        let mut stratum = Stratum::default();
+        for (sign, left_out) in [(1.0, &[][..]), (-1.0, gone)] {
+            stratum.solve(self.strata, index, left_out, |row| self.eta[row]);
+            stratum.add_information(self.strata, self.gradient, sign, share.dense_mut());
+            share.totals += stratum.totals.times(sign);
+            for (&row, slope) in stratum.members.iter().zip(&stratum.slopes) {
+                add_scaled(&mut share.score, sign * slope, self.gradient.row(row));
+                share.slopes.push((row, sign * slope));
+            }
+        }
+    }
+}
+
+impl Shares for StrataShares<'_> {
+    fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()> {
+        let strata = self.strata;
+        if let Some(&first) = rows.first() {
+            share.residual = self.residual(first);
+        }
+        for (index, gone) in strata.by_stratum(rows) {
+            let members: Vec<usize> = strata
+                .groups
+                .rows(&index)
+                .iter()
+                .copied()
+                .filter(|&row| strata.counts[row])
+                .collect();
+            let whole = gone.len() + 1 >= members.len() || gone.iter().any(|&row| strata.case[row]);
+            share.freedom += gone.len().min(members.len() - 1);
+            match (strata.one_case, strata.scheme, kind) {
+                (true, _, _) if whole => self.add_set(&members, share),
+                (true, Scheme::Multinomial, _) => return Err(Error::Undefined(WHOLE_SETS_ONLY)),
+                (true, Scheme::Poisson { adjust }, Information::Expected) => {
+                    self.add_controls(&members, &gone, adjust, share)
+                }
+                _ => self.add_difference(index, &gone, share),
+            }
+        }
+        Ok(())
+    }
+
+    fn residual(&self, row: usize) -> Residual {
+        if !self.strata.counts[row] {
+            // Given its number of cases, a stratum of one kind could not have been otherwise.
+            let certain = f64::from(u8::from(self.strata.case[row]));
+            let fitted = if self.strata.weight(row) > 0.0 { certain } else { f64::NAN };
+            return Residual { fitted, ..Residual::default() };
+        }
+        let weight = self.strata.weight(row);
+        // In whitened coordinates a row of A is a row of Q.
+        let leverage =
+            self.strata.one_case.then(|| dot(self.whitened(row).0, self.whitened(row).0));
+        Residual {
+            leverage,
+            ..Residual::of_event(self.strata.case[row], self.expected[row] / weight, weight)
+        }
+    }
+
+    fn plane(&self) -> Result<&dyn Plane> {
+        if self.strata.one_case {
+            Ok(self)
+        } else {
+            Err(Error::Undefined(SEVERAL_CASES))
+        }
+    }
+}
+
+impl Plane for StrataShares<'_> {
+    fn row(&self, row: usize, out: &mut [f64]) -> f64 {
+        let (direction, residual) = self.whitened(row);
+        out.copy_from_slice(direction);
+        residual
+    }
+
+    /// The residuals of a whole set sum to zero, which costs one degree of freedom.
+    fn freedom(&self, rows: &[usize]) -> usize {
+        let size = |index: usize| {
+            self.strata.groups.rows(&index).iter().filter(|&&row| self.strata.counts[row]).count()
+        };
+        self.strata
+            .by_stratum(rows)
+            .iter()
+            .map(|(index, some)| some.len().min(size(*index) - 1))
+            .sum()
+    }
+}

@@ -1,0 +1,118 @@
+//! A reference band for a diagnostic, by simulation from the fitted model (Atkinson, 1981).
+
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64;
+
+use super::survey::Refit;
+use crate::deletion::influence::Measure;
+use crate::deletion::Record;
+use crate::error::{check_values, Error, Result};
+use crate::kernel::blocks::{map_batches, map_each};
+use crate::kernel::products::falling_order;
+use crate::kernel::Vector;
+use crate::model::predictor::Depth;
+use crate::model::{Fit, Model};
+use crate::status::Status;
+use crate::table::Table;
+use crate::units::Units;
+
+/// How to simulate.
+pub struct Simulation {
+    /// The one-step measure, whose sign is dropped.
+    pub measure: Measure,
+    /// The number of data sets to draw.
+    pub count: usize,
+    /// The coverage of the band at each rank.
+    pub level: f64,
+    /// Each data set has a stream of its own from this seed, whichever thread draws it.
+    pub seed: u64,
+    /// The dispersion of the fit.
+    pub dispersion: f64,
+    /// The residual degrees of freedom, if each refit estimates the dispersion again.
+    pub residual_freedom: Option<f64>,
+}
+
+impl Simulation {
+    /// The measure with its own fit's dispersion taken out, and the observed fit's put back in.
+    fn measure(&self, record: &Record, dispersion: f64, p: usize) -> f64 {
+        let ratio = self.dispersion / dispersion;
+        let scale = match self.measure {
+            Measure::Pearson | Measure::Deviance => ratio.sqrt(),
+            Measure::Chisq | Measure::DeltaDeviance | Measure::DeltaChisq => ratio,
+            _ => 1.0,
+        };
+        scale * self.measure.of(record, dispersion, p).abs()
+    }
+
+    /// The measures of `ranked` in one new data set, falling. `None` if it has no estimate.
+    fn draw(
+        &self,
+        fit: &Fit,
+        units: &Units,
+        eta: &[f64],
+        ranked: &[usize],
+        seed: u64,
+    ) -> Result<Option<Vec<f64>>> {
+        let likelihood = fit.model().likelihood.simulate(
+            eta,
+            self.dispersion,
+            &mut Pcg64::seed_from_u64(seed),
+        )?;
+        let (model, p) = (Model { likelihood: &*likelihood, ..fit.model() }, fit.dimension());
+        let Some(refit) = Refit::new(model, &[], &Vector::zeros(p))? else { return Ok(None) };
+        let dispersion =
+            self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
+        let measures =
+            refit.survey(fit, model, units, |record, _, _| self.measure(record, dispersion, p))?;
+        let mut measures: Vec<f64> = ranked.iter().map(|&unit| measures[unit]).collect();
+        measures.sort_unstable_by(|a, b| b.total_cmp(a));
+        Ok(measures.iter().all(|x| !x.is_nan()).then_some(measures))
+    }
+}
+
+/// Fills in each unit's measure, the band for its rank, and its p-value against the simulated
+/// maxima. Returns the number of simulations that failed. Call [`Fit::converge`] first.
+pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table) -> Result<usize> {
+    let (model, p) = (fit.model(), fit.dimension());
+    table.expect_shape(units.count(), 4)?;
+    check_values("the level", &[simulation.level], 1, |level| 0.0 < level && level < 1.0)?;
+    let full =
+        Refit::new(model, &[], &Vector::zeros(p))?.filter(|_| fit.health().maximum == Status::Ok);
+    let observe = |record: &Record, _: &[f64], _: &crate::deletion::one_step::Scratch| {
+        (record.status, simulation.measure(record, simulation.dispersion, p))
+    };
+    let observed = full.ok_or(Error::NotAtMaximum)?.survey(fit, model, units, observe)?;
+    let usable =
+        |&(status, value): &(Status, f64)| if status == Status::Ok { value } else { f64::NAN };
+    let ranked = falling_order(&observed.iter().map(usable).collect::<Vec<_>>());
+
+    let (local, mut rng) = (model.origin(Depth::Value)?, Pcg64::seed_from_u64(simulation.seed));
+    let seeds: Vec<u64> = (0..simulation.count).map(|_| rng.gen()).collect();
+    let draws = map_each(model.control, &seeds, |&seed| {
+        simulation.draw(fit, units, &local.eta, &ranked, seed)
+    })?;
+    let draws: Vec<Vec<f64>> = draws.into_iter().flatten().collect();
+
+    let mut rank_of = vec![None; units.count()];
+    ranked.iter().enumerate().for_each(|(rank, &unit)| rank_of[unit] = Some(rank));
+    // The k-th of m draws is below a fresh one with chance 1 - k / (m + 1).
+    let outside =
+        ((0.5 * (1.0 - simulation.level) * (draws.len() + 1) as f64 + 1e-9) as usize).max(1) - 1;
+    let describe = |&unit: &usize| {
+        let value = observed[unit].1;
+        let Some(rank) = rank_of[unit].filter(|_| !draws.is_empty()) else {
+            return [value, f64::NAN, f64::NAN, f64::NAN];
+        };
+        let mut at_rank: Vec<f64> = draws.iter().map(|draw| draw[rank]).collect();
+        let [lower, upper] = [outside, draws.len() - 1 - outside]
+            .map(|k| *at_rank.select_nth_unstable_by(k, f64::total_cmp).1);
+        let as_large = draws.iter().filter(|draw| draw[0] >= value * (1.0 - 1e-7)).count();
+        [value, lower, upper, (as_large + 1) as f64 / (draws.len() + 1) as f64]
+    };
+    map_batches(model.control, units.count(), |batch| {
+        let entries: Vec<[f64; 4]> = batch.iter().map(describe).collect();
+        table.put(batch, |k| observed[batch[k]].0, |k, column| entries[k][column]);
+        Ok(())
+    })?;
+    Ok(simulation.count - draws.len())
+}

@@ -1,0 +1,268 @@
+//! The groups of a given size whose joint deletion moves the estimate most.
+//!
+//! Every group is ranked by its exact deletion. Where there are too many to try, candidates are
+//! grown one unit at a time from promising seeds, linearizing again at each refit, and the best are
+//! then improved by swaps.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, PoisonError};
+
+use super::survey::Refit;
+use crate::deletion::{delete_each, Batch, Method};
+use crate::error::{Error, Result};
+use crate::kernel::blocks::map_each;
+use crate::kernel::products::{dot, largest, norm, Rows};
+use crate::kernel::Vector;
+use crate::model::Fit;
+use crate::status::Status;
+use crate::units::Units;
+
+/// Seeds of each kind: by influence, by leverage and by poor fit.
+const SEEDS: usize = 12;
+/// Groups of each size that are grown because they are the best so far.
+const BEAM: usize = 16;
+/// Extensions of each group that get an exact deletion.
+const BRANCHES: usize = 6;
+const SWAP_ROUNDS: usize = 6;
+
+/// Sorted unit numbers.
+type Group = Vec<usize>;
+
+/// What deleting one group does.
+#[derive(Debug, Clone)]
+pub struct Finding {
+    /// The units in it.
+    pub members: Group,
+    /// Whether an estimate remains.
+    pub status: Status,
+    /// `sqrt(d' I d)`.
+    pub length: f64,
+    /// `length` over the sum of the members' own.
+    pub masking: f64,
+    /// The change in the coefficients.
+    pub change: Vec<f64>,
+}
+
+struct Search<'a> {
+    fit: &'a Fit<'a>,
+    units: &'a Units,
+    tolerance: f64,
+    /// The units that add something to the likelihood.
+    eligible: Vec<usize>,
+    /// The exact length of every group tried; below zero if it has none.
+    lengths: BTreeMap<Group, f64>,
+}
+
+fn joined(group: &[usize], unit: usize) -> Group {
+    let mut larger = group.to_vec();
+    larger.insert(group.partition_point(|&member| member < unit), unit);
+    larger
+}
+
+/// Every group of `size` among the sorted `units`.
+fn combinations(units: &[usize], size: usize) -> Vec<Group> {
+    let mut groups = vec![Group::new()];
+    for taken in 0..size {
+        let usable = &units[..=units.len() - (size - taken)];
+        let extend = |group: &Group| {
+            let first = group.last().map_or(0, |last| usable.partition_point(|unit| unit <= last));
+            usable[first..].iter().map(|&unit| joined(group, unit)).collect::<Vec<_>>()
+        };
+        groups = groups.iter().flat_map(extend).collect();
+    }
+    groups
+}
+
+impl Search<'_> {
+    /// Deletes each group exactly, and keeps what `keep` makes of its status, length and change.
+    fn delete<T: Clone + Default + Send>(
+        &self,
+        groups: &[Group],
+        keep: impl Fn(Status, f64, &[f64]) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let rows = Units::from_groups(groups.iter().map(|group| self.units.union(group)));
+        let results = Mutex::new(vec![T::default(); groups.len()]);
+        let sink = |batch: &Batch| {
+            let mut results = results.lock().unwrap_or_else(PoisonError::into_inner);
+            for ((&unit, record), change) in batch
+                .units
+                .iter()
+                .zip(&batch.records)
+                .zip(batch.changes(self.fit.dimension()).iter())
+            {
+                results[unit] = keep(record.status, record.distance.sqrt(), change);
+            }
+            Ok(())
+        };
+        delete_each(self.fit, &rows, Method::Exact(self.tolerance), &sink)?;
+        Ok(results.into_inner().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn try_groups(&mut self, groups: impl IntoIterator<Item = Group>) -> Result<()> {
+        let fresh: BTreeSet<Group> =
+            groups.into_iter().filter(|group| !self.lengths.contains_key(group)).collect();
+        let fresh: Vec<Group> = fresh.into_iter().collect();
+        let lengths =
+            self.delete(&fresh, |_, length, _| if length.is_nan() { -1.0 } else { length })?;
+        self.lengths.extend(fresh.into_iter().zip(lengths));
+        Ok(())
+    }
+
+    /// The `count` longest groups of `size` among those whose length passes `wanted`.
+    fn best(&self, size: usize, count: usize, wanted: impl Fn(f64) -> bool) -> Vec<Group> {
+        let (groups, lengths): (Vec<&Group>, Vec<f64>) = self
+            .lengths
+            .iter()
+            .filter(|(group, &length)| group.len() == size && wanted(length))
+            .unzip();
+        largest(&lengths, count).into_iter().map(|k| groups[k].clone()).collect()
+    }
+
+    /// The refit without `group`, or the full fit if there is none.
+    fn refit(&self, group: &[usize]) -> Result<Refit> {
+        let (model, origin) = (self.fit.model(), Vector::zeros(self.fit.dimension()));
+        let refit = Refit::new(model, &self.units.union(group), &origin)?;
+        refit.map_or_else(|| Refit::new(model, &[], &origin)?.ok_or(Error::NotAtMaximum), Ok)
+    }
+
+    /// The `count` eligible units outside `group` with the highest scores.
+    fn leaders(&self, group: &[usize], count: usize, score: impl Fn(usize) -> f64) -> Vec<usize> {
+        let score = |unit: &usize| {
+            if group.contains(unit) {
+                f64::NAN
+            } else {
+                score(*unit).max(-f64::MAX)
+            }
+        };
+        largest(&self.eligible.iter().map(score).collect::<Vec<_>>(), count)
+            .into_iter()
+            .map(|k| self.eligible[k])
+            .collect()
+    }
+
+    /// `group` with each of the units that promise to take its estimate furthest, best first.
+    fn extensions(&self, group: &Group) -> Result<Vec<Group>> {
+        let refit = self.refit(group)?;
+        let back = refit.whitener.transpose();
+        let back = Rows::new(back.as_slice(), back.nrows());
+        let reach = |row: &[f64], at: f64, change: &[f64]| (at - dot(row, change)).powi(2);
+        let promises = refit.survey(self.fit, self.fit.model(), self.units, |_, change, _| {
+            back.iter().zip(&refit.point).map(|(row, &at)| reach(row, at, change)).sum::<f64>()
+        })?;
+        Ok(self
+            .leaders(group, BRANCHES, |unit| promises[unit])
+            .into_iter()
+            .map(|unit| joined(group, unit))
+            .collect())
+    }
+
+    /// The seeds, and for each the groups of its nearest neighbours, who pull the same way. That
+    /// finds a clump whose members mask each other until the last is gone.
+    fn seeds(&self, size: usize) -> Result<(Vec<Group>, Vec<Group>)> {
+        let singles = self.refit(&[])?.survey(
+            self.fit,
+            self.fit.model(),
+            self.units,
+            |record, change, _| {
+                ([record.distance, record.leverage, record.own.deviance], change.to_vec())
+            },
+        )?;
+        let of_kind = |kind: usize| self.leaders(&[], SEEDS, |unit| singles[unit].0[kind]);
+        let seeds: BTreeSet<usize> = (0..3).flat_map(of_kind).collect();
+        let mut clumps = Vec::new();
+        for &seed in &seeds {
+            let pull = |unit: usize| dot(&singles[unit].1, &singles[seed].1);
+            let by_angle =
+                self.leaders(&[seed], size - 1, |unit| pull(unit) / norm(&singles[unit].1));
+            for mut neighbours in [self.leaders(&[seed], size - 1, pull), by_angle] {
+                neighbours.sort_unstable();
+                clumps.push(joined(&neighbours, seed));
+            }
+        }
+        Ok((seeds.into_iter().map(|seed| vec![seed]).collect(), clumps))
+    }
+
+    fn grow_and_swap(&mut self, size: usize, top: usize) -> Result<()> {
+        let control = self.fit.model().control;
+        let finite = |length: f64| (0.0..f64::INFINITY).contains(&length);
+        let (mut growing, clumps) = self.seeds(size)?;
+        self.try_groups(growing.iter().cloned().chain(clumps))?;
+        let mut extended: BTreeSet<Group> = BTreeSet::new();
+        for reached in 2..=size {
+            let branches = map_each(control, &growing, |group| self.extensions(group))?;
+            extended.extend(growing);
+            self.try_groups(branches.iter().flatten().cloned())?;
+            // Each line keeps its own best, however it compares with the others so far.
+            let by_length = |a: &Group, b: &Group| self.lengths[a].total_cmp(&self.lengths[b]);
+            let heirs =
+                branches.into_iter().filter_map(|branches| branches.into_iter().max_by(by_length));
+            growing = heirs
+                .chain(self.best(reached, BEAM, finite))
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect();
+        }
+        for _ in 0..SWAP_ROUNDS {
+            let leaders = self.best(size, top.clamp(BEAM / 2, 4 * BEAM), finite);
+            let without = |group: &Group| {
+                (0..size).map(|k| [&group[..k], &group[k + 1..]].concat()).collect::<Vec<_>>()
+            };
+            let smaller: Vec<Group> = leaders
+                .iter()
+                .flat_map(without)
+                .filter(|group| extended.insert(group.clone()))
+                .collect();
+            if smaller.is_empty() {
+                break;
+            }
+            self.try_groups(map_each(control, &smaller, |group| self.extensions(group))?.concat())?;
+        }
+        Ok(())
+    }
+
+    fn describe(&self, members: Vec<Group>) -> Result<Vec<Finding>> {
+        let outcomes =
+            self.delete(&members, |status, length, change| (status, length, change.to_vec()))?;
+        let singles: Vec<Group> = members.iter().flatten().map(|&unit| vec![unit]).collect();
+        let mut own = self.delete(&singles, |_, length, _| length)?.into_iter();
+        let finding =
+            |(members, (status, length, change)): (Group, (Status, f64, Vec<f64>))| Finding {
+                masking: length / own.by_ref().take(members.len()).sum::<f64>(),
+                change: (self.fit.to_coefficients() * Vector::from_vec(change)).data.into(),
+                members,
+                status,
+                length,
+            };
+        Ok(members.into_iter().zip(outcomes).map(finding).collect())
+    }
+}
+
+/// The `top` groups of `size` units, most influential first, and how many groups were tried.
+///
+/// Call [`Fit::converge`] first.
+pub fn influential_sets(
+    fit: &Fit,
+    units: &Units,
+    size: usize,
+    top: usize,
+    exhaustive: bool,
+    tolerance: f64,
+) -> Result<(Vec<Finding>, usize)> {
+    let counts =
+        |unit: &usize| units.rows(unit).iter().any(|&row| fit.model().likelihood.counts(row));
+    let eligible: Vec<usize> = (0..units.count()).filter(counts).collect();
+    if !(1..=eligible.len()).contains(&size) {
+        return Err(Error::Value { what: "the size of the groups", index: 0 });
+    }
+    if fit.health().maximum != Status::Ok {
+        return Err(Error::NotAtMaximum);
+    }
+    let mut search = Search { fit, units, tolerance, eligible, lengths: BTreeMap::new() };
+    if exhaustive {
+        search.try_groups(combinations(&search.eligible, size))?;
+    } else {
+        search.grow_and_swap(size, top)?;
+    }
+    let tried = search.lengths.keys().filter(|group| group.len() == size).count();
+    Ok((search.describe(search.best(size, top, |_| true))?, tried))
+}

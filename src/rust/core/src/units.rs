@@ -1,0 +1,76 @@
+//! The groups of rows that are deleted together.
+
+use crate::error::{check_indices, check_length, Result};
+
+/// A list of units. Each is a sorted set of rows, and two units may overlap.
+#[derive(Debug, Clone)]
+pub enum Units {
+    /// Each of this many rows, alone.
+    Rows(usize),
+    /// Unit `k` holds `members[starts[k]..starts[k + 1]]`.
+    Groups { members: Vec<usize>, starts: Vec<usize> },
+}
+
+impl Units {
+    /// Cuts `members`, which index `rows` rows, into groups of the given sizes.
+    pub fn from_sizes(members: &[usize], sizes: &[usize], rows: usize) -> Result<Self> {
+        check_indices("the members of the sets", members, rows)?;
+        check_length("the members of the sets", members.len(), sizes.iter().sum())?;
+        let mut rest = members;
+        Ok(Self::from_groups(sizes.iter().map(|&size| {
+            let (group, tail) = rest.split_at(size);
+            rest = tail;
+            group.to_vec()
+        })))
+    }
+
+    /// One group for each label from 0 to the largest.
+    pub fn from_labels(labels: &[usize]) -> Self {
+        let count = labels.iter().max().map_or(0, |last| last + 1);
+        let mut starts = vec![0; count + 1];
+        for &label in labels {
+            starts[label + 1] += 1;
+        }
+        for label in 0..count {
+            starts[label + 1] += starts[label];
+        }
+        let mut members: Vec<usize> = (0..labels.len()).collect();
+        members.sort_by_key(|&row| labels[row]);
+        Self::Groups { members, starts }
+    }
+
+    pub(crate) fn from_groups(groups: impl IntoIterator<Item = Vec<usize>>) -> Self {
+        let (mut members, mut starts) = (Vec::new(), vec![0]);
+        for mut group in groups {
+            group.sort_unstable();
+            group.dedup();
+            members.append(&mut group);
+            starts.push(members.len());
+        }
+        Self::Groups { members, starts }
+    }
+
+    /// The number of units.
+    pub fn count(&self) -> usize {
+        match self {
+            Self::Rows(count) => *count,
+            Self::Groups { starts, .. } => starts.len() - 1,
+        }
+    }
+
+    /// The rows of a unit. The index is borrowed so that a lone row needs no storage.
+    pub fn rows<'a>(&'a self, unit: &'a usize) -> &'a [usize] {
+        match self {
+            Self::Rows(_) => std::slice::from_ref(unit),
+            Self::Groups { members, starts } => &members[starts[*unit]..starts[unit + 1]],
+        }
+    }
+
+    /// The sorted rows of several units together.
+    pub(crate) fn union(&self, units: &[usize]) -> Vec<usize> {
+        let mut rows: Vec<usize> = units.iter().flat_map(|unit| self.rows(unit)).copied().collect();
+        rows.sort_unstable();
+        rows.dedup();
+        rows
+    }
+}

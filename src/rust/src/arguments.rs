@@ -1,0 +1,102 @@
+//! Typed, borrowed access to the elements of an R list.
+
+use extendr_api::prelude::{List, Rinternals, Robj};
+use extendr_api::AsTypedSlice;
+use fulcrum_core::error::{Error, Result};
+use fulcrum_core::units::Units;
+
+/// A named list from R. An element of the wrong type is reported like a missing one.
+pub struct Arguments(Vec<(&'static str, Robj)>);
+
+impl Arguments {
+    pub fn new(list: &List) -> Self {
+        Self(list.iter().collect())
+    }
+
+    pub fn optional(&self, name: &str) -> Option<&Robj> {
+        self.0.iter().find(|(key, value)| *key == name && !value.is_null()).map(|(_, value)| value)
+    }
+
+    fn read<'a, T>(
+        &'a self,
+        what: &'static str,
+        convert: impl FnOnce(&'a Robj) -> Option<T>,
+    ) -> Result<T> {
+        self.optional(what).and_then(convert).ok_or(Error::Empty { what })
+    }
+
+    pub fn list(&self, name: &'static str) -> Result<Self> {
+        self.read(name, |value| List::try_from(value).ok()).map(|list| Self::new(&list))
+    }
+
+    pub fn numbers(&self, name: &'static str) -> Result<&[f64]> {
+        self.read(name, |value| value.as_typed_slice())
+    }
+
+    pub fn optional_numbers(&self, name: &'static str) -> Result<Option<&[f64]>> {
+        self.optional(name).map(|_| self.numbers(name)).transpose()
+    }
+
+    pub fn number(&self, name: &'static str) -> Result<f64> {
+        self.read(name, |value| value.as_real_slice()?.first().copied())
+    }
+
+    pub fn optional_number(&self, name: &'static str) -> Result<Option<f64>> {
+        self.optional(name).map(|_| self.number(name)).transpose()
+    }
+
+    pub fn counts(&self, name: &'static str) -> Result<Vec<usize>> {
+        self.read(name, |value| {
+            value.as_integer_slice()?.iter().map(|&x| usize::try_from(x).ok()).collect()
+        })
+    }
+
+    pub fn count(&self, name: &'static str) -> Result<usize> {
+        self.counts(name)?.first().copied().ok_or(Error::Empty { what: name })
+    }
+
+    /// R's positions, counted from zero.
+    pub fn indices(&self, name: &'static str) -> Result<Vec<usize>> {
+        Ok(self.counts(name)?.into_iter().map(|position| position.wrapping_sub(1)).collect())
+    }
+
+    pub fn flag(&self, name: &'static str) -> bool {
+        self.optional(name).and_then(Robj::as_bool).unwrap_or(false)
+    }
+
+    pub fn texts(&self, name: &'static str) -> Result<Vec<&str>> {
+        self.read(name, Robj::as_str_vector)
+    }
+
+    pub fn text(&self, name: &'static str) -> Result<&str> {
+        self.texts(name)?.first().copied().ok_or(Error::Empty { what: name })
+    }
+
+    /// Every element of the list, as a numeric vector.
+    pub fn vectors(&self) -> Result<Vec<&[f64]>> {
+        self.0
+            .iter()
+            .map(|(_, value)| {
+                value.as_typed_slice().ok_or(Error::Empty { what: "a numeric vector" })
+            })
+            .collect()
+    }
+
+    /// The columns of a list of vectors and of matrices with `rows` rows.
+    pub fn columns(&self, rows: usize) -> Result<Vec<&[f64]>> {
+        Ok(self.vectors()?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
+    }
+
+    /// The groups given by `members` and `sizes`, or else each of `rows` rows alone.
+    pub fn units(&self, rows: usize) -> Result<Units> {
+        match self.optional("members") {
+            Some(_) => Units::from_sizes(&self.indices("members")?, &self.counts("sizes")?, rows),
+            None => Ok(Units::Rows(rows)),
+        }
+    }
+}
+
+/// The error for a name that is not one of the choices.
+pub fn unknown(what: &'static str) -> Error {
+    Error::Value { what, index: 0 }
+}

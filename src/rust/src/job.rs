@@ -1,0 +1,77 @@
+//! One call from R on one model: read both lists, build the fit on a worker, and report its health.
+
+use extendr_api::prelude::List;
+use fulcrum_core::deletion::Method;
+use fulcrum_core::error::Result;
+use fulcrum_core::model::Fit;
+use fulcrum_core::units::Units;
+
+use crate::arguments::{unknown, Arguments};
+use crate::description::Description;
+use crate::host::Host;
+use crate::reply::{respond, Numbers, Outcome, Reply};
+
+pub struct Job {
+    pub model: Description,
+    pub request: Arguments,
+}
+
+/// Indices as R's positions.
+pub fn positions(indices: impl IntoIterator<Item = usize>) -> Vec<f64> {
+    indices.into_iter().map(|index| (index + 1) as f64).collect()
+}
+
+fn health(fit: &Fit) -> Numbers {
+    let health = fit.health();
+    vec![
+        ("deviance", vec![health.deviance]),
+        ("score_length", vec![health.score_length]),
+        ("diverging", positions(health.diverging.iter().copied())),
+        ("maximum", vec![f64::from(health.maximum as i32)]),
+        ("moved", fit.moved().as_slice().to_vec()),
+        ("standard_errors", fit.standard_errors()),
+    ]
+}
+
+impl Job {
+    pub fn respond(
+        model: &List,
+        request: &List,
+        work: impl FnOnce(&Self) -> Outcome<Reply>,
+    ) -> List {
+        respond(|| {
+            work(&Self { model: Description::new(model)?, request: Arguments::new(request) })
+        })
+    }
+
+    pub fn units(&self) -> Result<Units> {
+        self.request.units(self.model.rows()?)
+    }
+
+    pub fn method(&self) -> Result<Method> {
+        Ok(match self.request.text("method")? {
+            "scoring" | "invariant" => Method::Scoring,
+            "newton" => Method::Newton,
+            "exact" => Method::Exact(self.request.number("tolerance")?),
+            _ => return Err(unknown("the method")),
+        })
+    }
+
+    /// Runs `work` on the fit. The request's `estimate` or `converge` moves to the maximum first.
+    pub fn run(&self, work: impl FnOnce(&Fit) -> Result<Numbers> + Send) -> Outcome<Reply> {
+        let (host, workplace) = Host::new(&self.request, self.model.callbacks())?;
+        let functions = [workplace.function(0), workplace.function(1)];
+        let (predictor, likelihood) = (self.model.predictor()?, self.model.likelihood()?);
+        let (estimate, converge) = (self.request.flag("estimate"), self.request.flag("converge"));
+        let numbers = host.run(&workplace, || {
+            let build = if estimate { Fit::estimate } else { Fit::new };
+            let mut fit =
+                build(predictor(&functions[0])?, likelihood(&functions[1])?, &workplace.control)?;
+            if converge {
+                fit.converge()?;
+            }
+            Ok([health(&fit), work(&fit)?].concat())
+        })?;
+        Ok(numbers.into())
+    }
+}

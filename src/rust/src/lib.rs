@@ -1,0 +1,25 @@
+//! The bindings between R and `fulcrum-core`. Nothing is computed here.
+//!
+//! Every entry point takes plain lists and returns one. A failure is returned as a value too,
+//! because extendr would hand its text to R as a printf format.
+
+mod arguments;
+mod deletion;
+mod description;
+mod fitting;
+mod geometry;
+mod host;
+mod job;
+mod reply;
+mod search;
+
+use extendr_api::prelude::*;
+
+extendr_module! {
+    mod fulcrum;
+    use deletion;
+    use fitting;
+    use geometry;
+    use host;
+    use search;
+}

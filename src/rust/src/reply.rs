@@ -1,0 +1,97 @@
+//! What goes back to R: named numbers, columns written in place, or a failure.
+
+use std::any::Any;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+
+use extendr_api::prelude::{list, CanBeNA, Doubles, Integers, List, Robj};
+use extendr_api::AsTypedSlice;
+use fulcrum_core::error::Error;
+use fulcrum_core::table::Table;
+
+pub enum Failure {
+    Core(Error),
+    Panic(String),
+}
+
+pub type Outcome<T> = Result<T, Failure>;
+
+/// Small results, by name.
+pub type Numbers = Vec<(&'static str, Vec<f64>)>;
+
+/// Everything that one call returns, by name.
+pub struct Reply(Vec<(&'static str, Robj)>);
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Core(error)
+    }
+}
+
+impl From<Numbers> for Reply {
+    fn from(numbers: Numbers) -> Self {
+        Self(numbers.into_iter().map(|(name, values)| (name, values.into())).collect())
+    }
+}
+
+impl Failure {
+    pub fn from_panic(payload: Box<dyn Any + Send>) -> Self {
+        let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
+        Self::Panic(text.or_else(|| payload.downcast_ref::<String>().cloned()).unwrap_or_default())
+    }
+
+    fn into_list(self) -> List {
+        let error = match self {
+            Self::Panic(message) => return list!(failure = "panic", message = message),
+            Self::Core(error) => error,
+        };
+        let (kind, index) = match error {
+            Error::Length { .. } | Error::Empty { .. } | Error::Value { .. } => ("input", 0),
+            Error::OutOfRange => ("out_of_range", 0),
+            Error::Singular { column } => ("singular", column),
+            Error::NotAtMaximum => ("not_at_maximum", 0),
+            Error::Covariance { block } => ("covariance", block),
+            Error::Undefined(_) => ("undefined", 0),
+            Error::External => ("external", 0),
+            Error::Cancelled => ("interrupt", 0),
+            Error::Threads => ("threads", 0),
+        };
+        list!(failure = kind, message = error.to_string(), index = (index + 1) as f64)
+    }
+}
+
+impl Reply {
+    pub fn with(mut self, name: &'static str, value: impl Into<Robj>) -> Self {
+        self.0.push((name, value.into()));
+        self
+    }
+}
+
+/// The door of every entry point: whatever happens inside comes out as a list.
+pub fn respond(work: impl FnOnce() -> Outcome<Reply>) -> List {
+    match catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
+    {
+        Ok(reply) => List::from_pairs(reply.0),
+        Err(failure) => failure.into_list(),
+    }
+}
+
+/// A numeric vector in R's memory.
+pub fn allocate(length: usize) -> Robj {
+    Doubles::new(length).into()
+}
+
+/// Lets `work` fill columns in R's own memory, and adds them to its reply with their `status`.
+pub fn with_table(
+    entries: usize,
+    width: usize,
+    work: impl FnOnce(&Table) -> Outcome<Reply>,
+) -> Outcome<Reply> {
+    let mut columns: Vec<Robj> = (0..width).map(|_| allocate(entries)).collect();
+    let mut status: Robj = Integers::new(entries).into();
+    let cells =
+        columns.iter_mut().map(|column| column.as_typed_slice_mut().unwrap_or_default()).collect();
+    let reply =
+        work(&Table::new(cells, status.as_typed_slice_mut().unwrap_or_default(), f64::na())?)?;
+    Ok(reply.with("columns", List::from_values(columns)).with("status", status))
+}
