@@ -5,6 +5,7 @@ use fulcrum_core::estimate::profile::profile_limits;
 use fulcrum_core::model::glm::Stock;
 use fulcrum_core::model::likelihood::Information;
 use fulcrum_core::model::share::Residual;
+use fulcrum_core::model::Fit;
 
 use crate::arguments::Arguments;
 use crate::description::{read_link, read_variance};
@@ -29,6 +30,15 @@ fn rust_summarize(model: List, request: List) -> List {
                 ("pearson", each(|residual| residual.pearson)),
                 ("deviance_residuals", each(|residual| residual.deviance)),
             ])
+        })
+    })
+}
+
+#[extendr]
+fn rust_deviance(model: List, request: List) -> List {
+    Job::respond(&model, &request, |job| {
+        job.run_on_parts(|predictor, likelihood, control| {
+            Ok(vec![("deviance", vec![Fit::deviance_at(predictor, likelihood, control)?])])
         })
     })
 }
@@ -62,6 +72,7 @@ fn rust_describe_family(request: List) -> List {
 extendr_module! {
     mod fitting;
     fn rust_summarize;
+    fn rust_deviance;
     fn rust_profile;
     fn rust_describe_family;
 }

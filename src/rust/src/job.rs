@@ -3,11 +3,13 @@
 use extendr_api::prelude::List;
 use fulcrum_core::deletion::Method;
 use fulcrum_core::error::Result;
+use fulcrum_core::kernel::control::Control;
+use fulcrum_core::model::likelihood::BoxedLikelihood;
 use fulcrum_core::model::Fit;
 use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments};
-use crate::description::Description;
+use crate::description::{BoxedPredictor, Description};
 use crate::host::Host;
 use crate::reply::{respond, Numbers, Outcome, Reply};
 
@@ -25,6 +27,8 @@ fn health(fit: &Fit) -> Numbers {
     let health = fit.health();
     vec![
         ("deviance", vec![health.deviance]),
+        ("chisq", vec![health.chisq]),
+        ("counted_rows", vec![health.counted_rows as f64]),
         ("score_length", vec![health.score_length]),
         ("diverging", positions(health.diverging.iter().copied())),
         ("maximum", vec![f64::from(health.maximum as i32)]),
@@ -59,18 +63,28 @@ impl Job {
 
     /// Runs `work` on the fit. The request's `estimate` or `converge` moves to the maximum first.
     pub fn run(&self, work: impl FnOnce(&Fit) -> Result<Numbers> + Send) -> Outcome<Reply> {
-        let (host, workplace) = Host::new(&self.request, self.model.callbacks())?;
-        let functions = [workplace.function(0), workplace.function(1)];
-        let (predictor, likelihood) = (self.model.predictor()?, self.model.likelihood()?);
         let (estimate, converge) = (self.request.flag("estimate"), self.request.flag("converge"));
-        let numbers = host.run(&workplace, || {
+        self.run_on_parts(|predictor, likelihood, control| {
             let build = if estimate { Fit::estimate } else { Fit::new };
-            let mut fit =
-                build(predictor(&functions[0])?, likelihood(&functions[1])?, &workplace.control)?;
+            let mut fit = build(predictor, likelihood, control)?;
             if converge {
                 fit.converge()?;
             }
             Ok([health(&fit), work(&fit)?].concat())
+        })
+    }
+
+    /// Runs `work` on the predictor and the likelihood, which need not be at an estimate.
+    pub fn run_on_parts(
+        &self,
+        work: impl for<'a> FnOnce(BoxedPredictor<'a>, BoxedLikelihood<'a>, &'a Control) -> Result<Numbers>
+            + Send,
+    ) -> Outcome<Reply> {
+        let (host, workplace) = Host::new(&self.request, self.model.callbacks())?;
+        let functions = [workplace.function(0), workplace.function(1)];
+        let (predictor, likelihood) = (self.model.predictor()?, self.model.likelihood()?);
+        let numbers = host.run(&workplace, || {
+            work(predictor(&functions[0])?, likelihood(&functions[1])?, &workplace.control)
         })?;
         Ok(numbers.into())
     }

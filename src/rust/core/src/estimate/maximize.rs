@@ -3,7 +3,7 @@
 use super::barrier::Barrier;
 use super::recession::direction_of_recession;
 use crate::error::Result;
-use crate::kernel::products::{least_eigenvalue, sorted_eigen};
+use crate::kernel::spectral::{least_eigenvalue, sorted_eigen};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal};
 use crate::model::predictor::{Depth, Local, Shape};

@@ -6,7 +6,7 @@
 use super::maximize::{maximize, Problem};
 use crate::error::{check_indices, check_values, Result};
 use crate::kernel::blocks::map_each;
-use crate::kernel::products::sorted_eigen;
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::Removal;
 use crate::model::{Fit, Model};

@@ -1,8 +1,9 @@
 //! Dimension indices and effective dimension (Oldford, 1987, Sections 2 and 4).
 
-use crate::error::{check_filled, check_finite, check_values, Error, Result};
+use crate::error::{check_filled, check_finite, check_values, Result};
 use crate::kernel::control::Control;
 use crate::kernel::qr::triangular_root;
+use crate::kernel::spectral::sorted_singular;
 use crate::kernel::{Matrix, Vector};
 
 /// How well the columns of a matrix establish each direction.
@@ -32,14 +33,11 @@ pub fn root_of_columns(control: &Control, columns: &[&[f64]]) -> Result<Matrix> 
 
 /// Singular values, falling, with those lost in rounding set to 0; and the right vectors as rows.
 pub fn singular_values(root: Matrix) -> Result<(Vector, Matrix)> {
-    let (p, failure) = (root.ncols(), Error::Value { what: "the matrix", index: 0 });
     check_finite("the matrix", root.as_slice(), root.len())?;
-    let svd = root.try_svd(false, true, f64::EPSILON, 1000 * p).ok_or(failure.clone())?;
-    let rounding = 4.0 * f64::EPSILON * p as f64 * svd.singular_values.max();
-    Ok((
-        svd.singular_values.map(|value| if value > rounding { value } else { 0.0 }),
-        svd.v_t.ok_or(failure)?,
-    ))
+    let size = root.amax().max(f64::MIN_POSITIVE);
+    let (values, vectors) = sorted_singular(&(root / size));
+    let rounding = 4.0 * f64::EPSILON * values.len() as f64 * values.max();
+    Ok((values.map(|value| if value > rounding { size * value } else { 0.0 }), vectors.transpose()))
 }
 
 /// The sum of `(value / reference)^power`. Power 0 gives the rank.

@@ -4,7 +4,7 @@
 //! exists for every model.
 
 use crate::error::Result;
-use crate::kernel::products::sorted_eigen;
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
 use crate::model::Fit;
 

@@ -7,7 +7,8 @@ use std::borrow::Cow;
 
 use nalgebra::{Cholesky, Dyn, LU};
 
-use crate::kernel::products::{add_scaled, dot, least_eigenvalue, Rows};
+use crate::kernel::products::{add_scaled, dot, Rows};
+use crate::kernel::spectral::least_eigenvalue;
 use crate::kernel::{Matrix, Vector};
 use crate::model::share::Share;
 

@@ -7,7 +7,8 @@
 use super::hat::{gather, NO_SLACK};
 use crate::error::Result;
 use crate::kernel::blocks::map_batches;
-use crate::kernel::products::{dot, sorted_eigen, Rows};
+use crate::kernel::products::{dot, Rows};
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
 use crate::model::share::Plane;
 use crate::model::Fit;

@@ -4,7 +4,8 @@ use ndarray::linalg::general_mat_mul;
 
 use crate::error::{check_indices, check_length, Error, Result};
 use crate::kernel::blocks::{cut, map_batches, BLOCK};
-use crate::kernel::products::{dot, view_mut, whitener, Rows};
+use crate::kernel::products::{dot, view_mut, Rows};
+use crate::kernel::spectral::whitener;
 use crate::kernel::Matrix;
 use crate::model::predictor::Depth;
 use crate::model::share::Plane;

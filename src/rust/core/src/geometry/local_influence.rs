@@ -5,7 +5,8 @@
 
 use crate::error::{Error, Result};
 use crate::kernel::blocks::map_batches;
-use crate::kernel::products::{dot, sorted_eigen, Rows};
+use crate::kernel::products::{dot, Rows};
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Vector;
 use crate::model::likelihood::Information;
 use crate::model::predictor::Depth;

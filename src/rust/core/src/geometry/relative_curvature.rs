@@ -4,8 +4,9 @@
 //! velocities and accelerations together gives both arrays, and never the rest of the residual space.
 
 use crate::error::Result;
-use crate::kernel::products::{add_outer, sorted_eigen};
+use crate::kernel::products::add_outer;
 use crate::kernel::qr::triangular_root;
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
 use crate::model::predictor::Depth;
 use crate::model::Fit;

@@ -6,6 +6,8 @@ mod dispatch;
 pub(crate) mod jet;
 pub(crate) mod products;
 pub(crate) mod qr;
+pub(crate) mod ranking;
+pub(crate) mod spectral;
 pub(crate) mod vector_math;
 
 /// A small dense matrix, p by p or so.

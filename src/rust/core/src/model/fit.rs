@@ -11,8 +11,9 @@ use crate::estimate::maximize::{maximize, Problem};
 use crate::estimate::recession::direction_of_recession;
 use crate::kernel::blocks::map_spans;
 use crate::kernel::control::Control;
-use crate::kernel::products::{dot, whitener};
+use crate::kernel::products::dot;
 use crate::kernel::qr::{invert_root, root_of_rows, scaled_condition, triangular_root};
+use crate::kernel::spectral::whitener;
 use crate::kernel::{Matrix, Vector};
 use crate::status::Status;
 
@@ -21,6 +22,10 @@ use crate::status::Status;
 pub struct Health {
     /// The deviance at the estimate.
     pub deviance: f64,
+    /// Pearson's statistic there.
+    pub chisq: f64,
+    /// The number of rows that take part in the likelihood.
+    pub counted_rows: usize,
     /// The length of the score in the information norm: how far off the maximum the fit is.
     pub score_length: f64,
     /// The coefficients that run off to infinity, if the data are separated.
@@ -76,8 +81,21 @@ impl<'a> Fit<'a> {
         Ok(fit)
     }
 
+    /// The deviance where the predictor stands, even if the information is singular there.
+    pub fn deviance_at(
+        predictor: Box<dyn Predictor + 'a>,
+        likelihood: BoxedLikelihood<'a>,
+        control: &'a Control,
+    ) -> Result<f64> {
+        Ok(Self::unwhitened(predictor, likelihood, control)?
+            .model()
+            .evaluate_origin()?
+            .totals
+            .deviance)
+    }
+
     /// The model in the coordinates of its coefficients.
-    pub(crate) fn unwhitened(
+    fn unwhitened(
         predictor: Box<dyn Predictor + 'a>,
         likelihood: BoxedLikelihood<'a>,
         control: &'a Control,
@@ -193,7 +211,8 @@ impl<'a> Fit<'a> {
         })?;
         let [widest, sizes, lengths] =
             sums.into_iter().fold([0.0_f64; 3], |a, b| [a[0].max(b[0]), a[1] + b[1], a[2] + b[2]]);
-        let (n, p) = (model.rows() as f64, model.dimension() as f64);
+        let counted_rows = (0..model.rows()).filter(|&row| model.likelihood.counts(row)).count();
+        let (n, p) = (counted_rows as f64, model.dimension() as f64);
         let residual = (totals.deviance.abs() / n).sqrt();
         let scale =
             Scale { residual, noise: 1e-14 * (residual + (sizes / lengths * p / n).sqrt()) };
@@ -213,6 +232,8 @@ impl<'a> Fit<'a> {
         self.scale = scale;
         self.health = Health {
             deviance: totals.deviance,
+            chisq: totals.chisq,
+            counted_rows,
             score_length: score.norm(),
             diverging,
             maximum: Status::Ok,

@@ -6,7 +6,8 @@ use super::likelihood::Removal;
 use super::predictor::{Depth, Linear, Shape};
 use super::Model;
 use crate::error::Result;
-use crate::kernel::products::{dot, largest, norm, Rows};
+use crate::kernel::products::{dot, norm, Rows};
+use crate::kernel::ranking::largest;
 
 /// How many of the nearest walls are kept in order of distance.
 const NEAREST: usize = 4096;

@@ -1,7 +1,7 @@
 //! Whitening by a known covariance, which turns generalized least squares into ordinary.
 
 use crate::error::{check_filled, check_finite, check_length, check_values, Error, Result};
-use crate::kernel::products::sorted_eigen;
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 use crate::units::Units;
 

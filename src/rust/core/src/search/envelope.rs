@@ -8,7 +8,7 @@ use crate::deletion::influence::Measure;
 use crate::deletion::Record;
 use crate::error::{check_values, Error, Result};
 use crate::kernel::blocks::{map_batches, map_each};
-use crate::kernel::products::falling_order;
+use crate::kernel::ranking::falling_order;
 use crate::kernel::Vector;
 use crate::model::predictor::Depth;
 use crate::model::{Fit, Model};

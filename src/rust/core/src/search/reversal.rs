@@ -7,7 +7,8 @@
 use super::survey::Refit;
 use crate::error::{check_filled, check_indices, Error, Result};
 use crate::kernel::blocks::map_each;
-use crate::kernel::products::{dot, falling_order};
+use crate::kernel::products::dot;
+use crate::kernel::ranking::falling_order;
 use crate::kernel::Vector;
 use crate::model::Fit;
 use crate::status::Status;

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::estimate::maximize::{maximize, Problem};
 use crate::geometry::hat::NO_SLACK;
 use crate::kernel::blocks::map_spans;
-use crate::kernel::products::{least_eigenvalue, whitener};
+use crate::kernel::spectral::{least_eigenvalue, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal, Totals};
 use crate::model::predictor::{Depth, Local};

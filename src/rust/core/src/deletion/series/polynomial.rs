@@ -6,7 +6,8 @@
 use ndarray::linalg::general_mat_mul;
 
 use crate::kernel::blocks::cut;
-use crate::kernel::products::{add_scaled, dot, sorted_eigen, view_mut, Rows};
+use crate::kernel::products::{add_scaled, dot, view_mut, Rows};
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 use crate::model::pieces::Ridges;
 

@@ -18,7 +18,8 @@ use crate::error::{
     check_filled, check_finite, check_indices, check_length, check_values, Error, Result,
 };
 use crate::kernel::control::Control;
-use crate::kernel::products::{falling_order, Rows};
+use crate::kernel::products::Rows;
+use crate::kernel::ranking::falling_order;
 use crate::kernel::Matrix;
 
 const NO_DISTRIBUTION: &str = "a Cox model says nothing of the baseline hazard or of censoring, \

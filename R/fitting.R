@@ -1,0 +1,54 @@
+# What the package's own fitters share.
+
+# The model frame, with the call's `weights`, `subset` and `na.action`.
+frame_from_call <- function(call, formula, data, caller) {
+  if (!is.null(data) && !is.list(data) && !is.environment(data)) bad_argument("data", "a data frame")
+  arguments <- as.list(call)[intersect(c("weights", "subset", "na.action"), names(call))]
+  scope <- list2env(list(.formula = formula, .data = data), parent = caller)
+  frame_call <- as.call(c(
+    list(quote(stats::model.frame), quote(.formula), data = quote(.data), drop.unused.levels = TRUE),
+    arguments
+  ))
+  frame <- with_context(eval(frame_call, scope), "argument", "The model's variables cannot be read")
+  if (nrow(frame) == 0L) abort("no_information", "No rows are left to fit.")
+  if (anyNA(frame, recursive = TRUE)) bad_argument("na.action", "a function that drops missing values")
+  frame
+}
+
+frame_weights <- function(frame) {
+  weights <- stats::model.weights(frame)
+  if (!is.null(weights) && !(is.numeric(weights) && all(is.finite(weights) & weights >= 0))) {
+    bad_argument("weights", "finite numbers, none of them negative")
+  }
+  if (!is.null(weights)) as.double(weights)
+}
+
+# `fit`, moved from its starting values to the maximum of `model`.
+maximize_model <- function(model, fit) {
+  result <- call_unchecked(rust_summarize, model, list(estimate = TRUE))
+  fit$coefficients <- model$coefficients + over_all_terms(model, result$moved)
+  fit$status <- statuses[[result$maximum]]
+  fit$diverging <- free_terms(model)[result$diverging]
+  fit$deviance <- result$deviance
+  terms <- names(fit$coefficients)
+  fit$covariances <- lapply(result[c("expected", "observed")], function(entries) {
+    all <- matrix(NA_real_, length(terms), length(terms), dimnames = list(terms, terms))
+    if (length(entries) > 0L && fit$status == "ok") all[model$free, model$free] <- entries
+    all
+  })
+  by_row <- lapply(result[c("fitted", "pearson", "deviance_residuals")], stats::setNames, model$rows)
+  fit[c("fitted.values", "pearson", "deviance_residuals")] <- by_row
+  fit
+}
+
+report_maximum <- function(fit) {
+  if (length(fit$diverging) > 0L) {
+    warn_separation(fit$diverging)
+  } else if (fit$status != "ok") {
+    warn_no_maximum(fit$status, paste0(
+      "The values of ", listing(names(fit$coefficients)), " are the best that were found, and ",
+      "have no standard errors."
+    ))
+  }
+  fit
+}

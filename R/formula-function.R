@@ -1,0 +1,153 @@
+# An expression in parameters and data, as a predictor that the core can call.
+#
+# A "formula function" is plain data: the `expression`, its `variables`, the environment `home` in
+# which its functions are found, and the `sizes` of its named parameters. Parameters beyond those
+# multiply the columns of the expression, as in `nls(algorithm = "plinear")`.
+
+parameter_list <- function(values, sizes) {
+  names <- factor(rep(names(sizes), sizes), names(sizes))
+  split(unname(values[seq_along(names)]), names)
+}
+
+evaluate_formula <- function(spec, values, n, scope = list2env(spec$variables, parent = spec$home)) {
+  value <- eval(spec$expression, parameter_list(values, spec$sizes), scope)
+  linear <- values[seq_along(values) > sum(spec$sizes)]
+  if (length(linear) > 0L) value <- as.matrix(value) %*% linear
+  if (!is.numeric(value) || !length(value) %in% c(1L, n)) {
+    stop("the formula must give one number for each of the ", n, " rows")
+  }
+  rep_len(as.double(value), n)
+}
+
+# An error at the coefficients themselves is the user's to see.
+evaluate_or_explain <- function(spec, values, n) {
+  with_context(evaluate_formula(spec, values, n), "model_function", "The model's formula failed")
+}
+
+# Whether `deriv()` understands this call: it takes a function's name on trust, and ignores
+# extra arguments to some.
+is_standard_call <- function(call, home) {
+  name <- if (is.name(call[[1L]])) as.character(call[[1L]]) else ""
+  standard <- if (nzchar(name)) get0(name, asNamespace("stats"), mode = "function")
+  !is.null(standard) && identical(standard, get0(name, home, mode = "function")) &&
+    (length(call) == 2L || name %in% c("+", "-", "*", "/", "^"))
+}
+
+# Replaces each part that has no parameter by its value, so that only the rest need be smooth.
+# Gives NULL if the rest is not standard.
+fold_constants <- function(expression, parameters, scope) {
+  if (!is.call(expression)) {
+    return(expression)
+  }
+  if (!any(all.vars(expression) %in% parameters)) {
+    name <- paste0(".constant", length(scope))
+    scope[[name]] <- eval(expression, scope)
+    return(as.name(name))
+  }
+  arguments <- lapply(as.list(expression)[-1L], fold_constants, parameters, scope)
+  if (is_standard_call(expression, scope) && !any(vapply(arguments, is.null, NA))) {
+    as.call(c(expression[[1L]], arguments))
+  }
+}
+
+# A function giving the value and derivatives in the core's layout, or NULL if R cannot find them.
+symbolic_derivatives <- function(spec, estimate, free, n) {
+  if (any(spec$sizes != 1L) || length(estimate) != length(spec$sizes)) {
+    return(NULL)
+  }
+  scope <- list2env(spec$variables, parent = spec$home)
+  derive <- function() {
+    folded <- fold_constants(spec$expression, names(spec$sizes), scope) %||% stop("not standard")
+    code <- lapply(c(FALSE, TRUE), function(second) {
+      stats::deriv(folded, names(spec$sizes)[free], hessian = second)
+    })
+    derivatives <- function(values, depth) {
+      value <- eval(code[[depth]], parameter_list(values, spec$sizes), scope)
+      parts <- c(as.double(value), attr(value, "gradient"), attr(value, "hessian"))
+      if (length(value) == 1L) rep(parts, each = n) else parts
+    }
+    # The derivative of x^b at x = 0 comes out as NaN, although differences find it.
+    if (all(is.finite(derivatives(estimate, 2L)))) derivatives
+  }
+  tryCatch(suppressWarnings(derive()), error = function(error) NULL)
+}
+
+formula_predictor <- function(spec, estimate, n, free = rep(TRUE, length(estimate)),
+                              lower = -Inf, upper = Inf) {
+  p <- sum(free)
+  check_memory(3 * as.double(n) * p^2, "The second derivatives of the model", "Fit a smaller model")
+  scope <- list2env(spec$variables, parent = spec$home)
+  derivatives <- symbolic_derivatives(spec, estimate, free, n)
+  # Away from the estimate, an error only marks a point as outside the valid region.
+  at <- function(point, depth) {
+    values <- replace(estimate, free, point)
+    tryCatch(
+      if (depth == 0L) evaluate_formula(spec, values, n, scope) else derivatives(values, depth),
+      error = function(error) rep(NaN, n * sum(p^(0:depth)))
+    )
+  }
+  list(
+    type = "external", estimate = unname(estimate[free]), symbolic = !is.null(derivatives),
+    lower = rep_len(as.double(lower), length(free))[free],
+    upper = rep_len(as.double(upper), length(free))[free],
+    evaluate = function(points, depth) as.double(apply(matrix(points, p), 2L, at, depth))
+  )
+}
+
+is_per_row <- function(variables, n) vapply(variables, NROW, 1L) == n
+
+# The per-row variables that the expression uses, for covariate patterns.
+formula_covariates <- function(spec, n) {
+  used <- spec$variables[intersect(all.vars(spec$expression), names(spec$variables))]
+  columns <- lapply(used[is_per_row(used, n)], function(values) {
+    if (is.numeric(values)) unclass(values) else match(values, values)
+  })
+  do.call(cbind, c(list(numeric(n)), columns))
+}
+
+# A function from the rows kept to the predictor of the expression evaluated on those rows alone.
+formula_rebuilder <- function(spec, estimate, n, ...) {
+  function(keep) {
+    per_row <- is_per_row(spec$variables, n)
+    spec$variables[per_row] <- lapply(spec$variables[per_row], function(values) {
+      if (is.matrix(values)) values[keep, , drop = FALSE] else values[keep]
+    })
+    predictor <- formula_predictor(spec, estimate, sum(keep), ...)
+    evaluate <- predictor$evaluate
+    # The deleted rows, which the core ignores, repeat the first that is kept.
+    source <- replace(cumsum(keep), !keep, 1L)
+    predictor$evaluate <- function(...) as.double(matrix(evaluate(...), sum(keep))[source, ])
+    predictor
+  }
+}
+
+# The starting values as a named vector, and the size of each parameter.
+check_start <- function(start) {
+  values <- if (is.list(start) || is.numeric(start)) unlist(as.list(start))
+  named <- !is.null(names(start)) && all(nzchar(names(start))) && !anyDuplicated(names(start))
+  if (!named || !is.numeric(values) || !all(is.finite(values))) {
+    bad_argument("start", "a named list or vector with a finite value for each parameter")
+  }
+  list(values = values + 0, sizes = lengths(as.list(start)))
+}
+
+# The names in an expression that are data, and not parameters or single constants.
+data_variables <- function(expression, parameters, data, home) {
+  unused <- setdiff(parameters, all.vars(expression))
+  if (length(unused) > 0L) abort("argument", "The formula does not use ", listing(unused), ".")
+  names <- setdiff(all.vars(expression), parameters)
+  values <- lapply(names, function(name) {
+    if (name %in% names(data)) data[[name]] else get0(name, home)
+  })
+  unknown <- vapply(values, is.null, NA)
+  if (any(unknown)) {
+    abort("argument", listing(names[unknown]), " is neither in the data nor in `start`.")
+  }
+  stats::setNames(values, names)
+}
+
+# A one-sided formula that only lists these variables.
+formula_of_names <- function(names, home) {
+  sum <- Reduce(function(left, right) call("+", left, right), lapply(names, as.name), 1)
+  stats::as.formula(call("~", sum), home)
+}

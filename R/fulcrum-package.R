@@ -1,0 +1,87 @@
+#' fulcrum: which observations drive a fitted model
+#'
+#' Call [obs_influence()] or [set_influence()] on a fit, then `summary()` and `plot()` on the result.
+#' `vignette("fulcrum")` is a short tour, and translates the names used by the papers, base R and SAS.
+#'
+#' @section Which function takes which model:
+#' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()` with theta held fixed,
+#' [nls()], `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and
+#' [clogit_rr()] with one case in each set, and *strata* the same with several.
+#'
+#' | function | rows | sets | strata | [survival::coxph()] |
+#' |---|---|---|---|---|
+#' | [obs_influence()], [set_influence()] | yes | yes | yes | yes |
+#' | [likelihood_displacement()], [weight_path()] | yes | yes | yes | yes |
+#' | [model_curvature()], [collinearity()] | yes | yes | yes | yes |
+#' | [influential_sets()], [smallest_reversal()] | yes | yes | yes | yes |
+#' | [local_influence()] | yes | yes | weights | weights |
+#' | [influence_envelope()] | not quasi | yes | exact likelihood | no |
+#' | [hat_matrix()], [jacobian_leverage()] | yes | yes | no | no |
+#' | [neighbor_effects()], [set_geometry()] | yes | yes | no | no |
+#'
+#' [geometric_influence()] takes any other generalized least-squares problem.
+#'
+#' Penalized, robust, survey, GEE, bias-reduced, multivariate, frailty, `tt()` and multi-state fits
+#' are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any other subclass is
+#' accepted only if its coefficients solve the usual score equations.
+#'
+#' @section Status:
+#' A number that cannot be had is `NA`, or `Inf` if that is its value. The column `status` says why.
+#'
+#' | status | meaning |
+#' |---|---|
+#' | `ok` | |
+#' | `excluded` | dropped under `na.exclude`; under `na.omit` the row is absent |
+#' | `uninformative` | weight 0, or in a set with no case or no control; its changes are 0 |
+#' | `not_identified` | some coefficient cannot be estimated without it; its leverage is 1 |
+#' | `no_finite_estimate` | the remaining data are separated |
+#' | `out_of_range` | the maximum leaves the valid region, or one step does (which is still given) |
+#' | `not_converged` | the refit failed |
+#'
+#' Separation is decided by searching for a direction in which the likelihood never falls, and not by
+#' the size of a coefficient. For a predictor that is not linear no such search is complete, so the
+#' direction tested is the one along which the refit drifts.
+#'
+#' @section Conditions:
+#' Errors have class `fulcrum_error` and a subclass such as `fulcrum_error_argument`. The suffixes are
+#' `argument`, `unknown_name`, `missing_by`, `unsupported`, `undefined`, `data_missing`,
+#' `data_changed`, `model_function`, `singular`, `not_at_maximum`, `out_of_range`, `covariance`,
+#' `no_information`, `too_large`, `input`, `threads` and `internal`.
+#'
+#' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
+#' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `data_missing` and `simulations_failed`.
+#'
+#' @section Options:
+#' | option | default | meaning |
+#' |---|---|---|
+#' | `fulcrum.threads` | 2 | worker threads; results do not depend on the number |
+#' | `fulcrum.max_bytes` | 4e9 | the largest result or working array that will be allocated |
+#' | `fulcrum.max_work` | 2e10 | the most units times rows, where each unit needs its own passes |
+#'
+#' @section Saved results:
+#' Fits and results are plain R data, and can be kept with [saveRDS()]. An influence table refers to
+#' its fit, so that `summary()` can check it; save `as.data.frame(x)` to leave the fit and its data
+#' behind.
+#'
+#' @examples
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' summary(obs_influence(fit))
+#' @importFrom stats dfbeta dfbetas anova confint family fitted formula logLik model.frame nobs
+#' @importFrom stats predict residuals update vcov weights
+#' @useDynLib fulcrum, .registration = TRUE
+#' @keywords internal
+"_PACKAGE"
+
+#' Tidying generics
+#'
+#' `tidy()`, `glance()` and `augment()` come from the generics package, and are the same functions
+#' that broom exports. See [influence-methods], [fit-methods] and [fulcrum_table] for the methods.
+#'
+#' @examples
+#' glance(obs_influence(lm(dist ~ speed, cars)))
+#' @name tidiers
+#' @aliases tidy glance augment
+#' @importFrom generics tidy glance augment
+#' @rawNamespace export(tidy, glance, augment)
+#' @keywords internal
+NULL

@@ -1,0 +1,101 @@
+#' Influence in any generalized least-squares problem
+#'
+#' For a model that fulcrum cannot read. Give the derivative of the mean at the estimate, the
+#' residuals and their covariance, and get the one-step columns of [set_influence()]. The answer is
+#' exact for a linear model with known covariance, and one Gauss-Newton step otherwise.
+#'
+#' Responses in different blocks are independent, and a block is deleted whole. The residuals must be
+#' those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
+#'
+#' @inheritParams obs_influence
+#' @inherit obs_influence references
+#' @param jacobian A matrix with a row for each response and a column for each parameter.
+#' @param residuals The responses less their fitted means.
+#' @param variance A vector of variances, or a list of covariance matrices. Without `by`, the blocks
+#'   follow each other down the rows. With it, there is one for each group, matched by name if the
+#'   list has names and otherwise in order of first appearance.
+#' @param by A vector with each response's group. The default is the block, or else the row.
+#' @param dispersion A factor on `variance`.
+#' @return A data frame like that of [set_influence()].
+#' @examples
+#' # Growth curves, with correlation 0.8 between a tree's measurements
+#' x <- cbind(intercept = 1, age = Orange$age)
+#' block <- 500 * (0.8 + 0.2 * diag(7))
+#' precision <- kronecker(diag(5), solve(block))
+#' beta <- solve(t(x) %*% precision %*% x, t(x) %*% precision %*% Orange$circumference)
+#' residuals <- Orange$circumference - x %*% beta
+#' geometric_influence(x, residuals, rep(list(block), 5), by = Orange$Tree)
+#' @export
+geometric_influence <- function(jacobian, residuals, variance, by = NULL, ..., terms = NULL,
+                                dispersion = 1) {
+  check_no_dots(...)
+  if (missing(jacobian) || missing(residuals) || missing(variance)) {
+    abort("argument", "Give `jacobian`, `residuals` and `variance`.")
+  }
+  request <- matrix_request(jacobian, "jacobian")
+  jacobian <- request$columns[[1L]]
+  n <- request$rows
+  if (!is.numeric(residuals) || length(residuals) != n || !all(is.finite(residuals))) {
+    bad_argument("residuals", n, " finite numbers, one for each row of `jacobian`")
+  }
+  p <- NCOL(jacobian)
+  model <- new_model(
+    "glm", "generalized least-squares problem", NULL, NULL,
+    stats::setNames(numeric(p), column_names(jacobian)),
+    make.unique(rownames(jacobian) %||% as.character(seq_len(n)))
+  )
+  if (inherits(by, "formula") || (is.character(by) && length(by) == 1L)) bad_argument("by", "a vector")
+  blocks <- if (is.list(variance)) variance
+  selection <- select_sets(model, by %||% default_blocks(blocks, model$rows))
+  request <- c(request["rows"], unit_request(selection), list(
+    columns = list(jacobian, as.double(residuals)), diagonal = is.null(blocks),
+    variances = if (is.null(blocks)) list(check_variances(variance, n)) else check_blocks(blocks, selection)
+  ))
+  whitened <- call_plain(rust_whiten, request, selection$labels)$columns
+  model$predictor <- list(type = "linear", base = numeric(n), columns = whitened[seq_len(p)])
+  model$likelihood <- least_squares_likelihood(whitened[[p + 1L]], NULL)
+  model$dispersion <- resolve_dispersion(model, dispersion)
+  withCallingHandlers(
+    influence_table(model, selection, "scoring", terms, NULL, 1e-6, NULL),
+    fulcrum_warning_not_converged = function(warning) {
+      warn("not_converged", "`residuals` are not orthogonal to `jacobian`, so they are not those of the estimate.")
+      invokeRestart("muffleWarning")
+    }
+  )
+}
+
+default_blocks <- function(blocks, rows) {
+  if (is.null(blocks)) {
+    return(rows)
+  }
+  sizes <- vapply(blocks, NROW, 1L)
+  if (sum(sizes) != length(rows)) {
+    abort(
+      "covariance", "The blocks of `variance` cover ", sum(sizes), " rows, the last being block ",
+      length(blocks), ", but `jacobian` has ", length(rows), "."
+    )
+  }
+  rep(make.unique(names(blocks) %||% as.character(seq_along(blocks))), sizes)
+}
+
+check_variances <- function(variance, n) {
+  if (!is.numeric(variance) || !length(variance) %in% c(1L, n)) {
+    bad_argument("variance", "a vector of ", n, " variances, or a list of covariance blocks")
+  }
+  bad <- which(!(is.finite(variance) & variance > 0))
+  if (length(bad) > 0L) abort("covariance", "The variance of row ", listing(bad), " is not a positive number.")
+  rep_len(as.double(variance), n)
+}
+
+check_blocks <- function(blocks, selection) {
+  if (length(blocks) != selection$count) {
+    abort("covariance", "`variance` has ", counted(length(blocks), "block"), " for ", counted(selection$count, "group"), ".")
+  }
+  if (setequal(names(blocks), selection$labels)) blocks <- blocks[selection$labels]
+  Map(function(block, size, label) {
+    if (!is.numeric(block) || NROW(block) != size || NCOL(block) != size) {
+      abort("covariance", "Covariance block `", label, "` must be a ", size, " by ", size, " matrix.")
+    }
+    as.double(block)
+  }, unname(blocks), selection$sizes, selection$labels)
+}

@@ -1,0 +1,41 @@
+#' The hat matrix
+#'
+#' How does each response pull on each fitted value? The tangent hat matrix projects onto the
+#' model's tangent plane in the whitened basis: `H = A (A'A)^-1 A'`, where `A` is the Jacobian of
+#' the mean scaled by the root of the inverse variance (Moolgavkar et al., 1984, eq. 5). The
+#' Jacobian kind also allows for the model's curvature; see [jacobian_leverage()].
+#'
+#' The matrix has a row for each fitted row. Under the multinomial scheme the controls are a set's
+#' free cells, so the cases have none. Cox models and strata with several cases are refused, because
+#' a person has no single row there.
+#'
+#' @inheritParams set_influence
+#' @inheritParams obs_influence
+#' @inherit obs_influence references
+#' @param type The tangent plane's projection, or the derivative of the fitted values.
+#' @return A symmetric matrix with the rows' names, in the order of the data. More than 10,000 rows
+#'   are refused: ask for a block with `rows`.
+#' @examples
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' hat_matrix(fit, rows = c(4, 18, 31))
+#' @export
+hat_matrix <- function(fit, rows = NULL, type = c("tangent", "jacobian"), ...,
+                       scheme = c("poisson", "multinomial"), data = NULL) {
+  check_no_dots(...)
+  type <- check_choice(type)
+  scheme <- check_choice(scheme)
+  model <- with_scheme(read_fit(fit, data), scheme)
+  chosen <- if (is.null(rows)) seq_along(model$rows) else fitted_positions(model, rows)
+  if (scheme == "multinomial") chosen <- chosen[model$likelihood$y[chosen] == 0]
+  if (length(chosen) > 10000L) {
+    abort(
+      "too_large", "A hat matrix of ", counted(length(chosen), "row"), " is over the limit of ",
+      "10,000. Ask for a block with `rows`, or get the diagonal from `obs_influence()`."
+    )
+  }
+  result <- call_core(rust_hat_matrix, model, list(rows = chosen, jacobian = type == "jacobian"))
+  names <- model$rows[chosen]
+  # Set in place, since a copy can be most of a gigabyte.
+  attributes(result$matrix) <- list(dim = rep(length(chosen), 2L), dimnames = list(names, names))
+  result$matrix
+}

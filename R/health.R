@@ -1,0 +1,79 @@
+# What is wrong with a fit itself: said once, for every function, from the core's own checks.
+
+# How far from the maximum the fit is, in standard errors, and how far a fitter's usual stopping
+# rule could leave it.
+distance_from_maximum <- function(model, result) {
+  dispersion <- model$dispersion
+  usual <- 1e-3 * sqrt(abs(result$deviance) / dispersion + 1)
+  list(
+    found = result$score_length / sqrt(dispersion),
+    allowed = if (model$trusted) min(usual, 0.05) else 2e-3
+  )
+}
+
+check_same_likelihood <- function(model, result) {
+  stored <- model$deviance
+  if (!is.null(stored) && !isTRUE(abs(result$deviance - stored) <= 1e-7 * (1 + abs(stored)))) {
+    if (!model$trusted) refuse_subclass(model$class, "its likelihood is not the usual one")
+    data_changed("its likelihood cannot be reproduced")
+  }
+}
+
+check_health <- function(model, result) {
+  check_same_likelihood(model, result)
+  distance <- distance_from_maximum(model, result)
+  away <- !model$perfect && isTRUE(distance$found > distance$allowed)
+  if (away && !model$trusted) {
+    refuse_subclass(model$class, "its coefficients do not solve the usual score equations")
+  }
+  maximum <- statuses[[result$maximum]]
+  if (length(result$diverging) > 0L) {
+    warn_separation(free_terms(model)[result$diverging])
+  } else if (maximum != "ok") {
+    warn_no_maximum(maximum, "There is no estimate to measure an exact change from.")
+  } else if (away || !model$converged) {
+    warn(
+      "not_converged", "`fit` did not converge: it stops about ", signif(distance$found, 2L),
+      " standard errors short of a maximum, or on the edge of the valid region. One-step ",
+      "diagnostics assume a score of zero. Refit with more iterations or other starting values."
+    )
+  }
+}
+
+warn_separation <- function(terms) {
+  warn(
+    "separation", "The data are separated (the likelihood is monotone), so there is no finite ",
+    "estimate of ", listing(terms), ". Diagnostics at the reported coefficients mean little. ",
+    "Merge or drop the terms involved."
+  )
+}
+
+describe_maximum <- function(status) {
+  switch(status,
+    no_finite_estimate = "The likelihood has its maximum at infinity.",
+    out_of_range = "The likelihood has its maximum on the edge of the valid region.",
+    not_converged = "The search for the maximum of the likelihood did not converge."
+  )
+}
+
+warn_no_maximum <- function(status, consequence) {
+  kind <- c(no_finite_estimate = "separation", out_of_range = "boundary")[status]
+  warn(if (is.na(kind)) status else kind, describe_maximum(status), " ", consequence)
+}
+
+# The dispersion to scale by: NA if the fit leaves nothing to estimate it from.
+resolve_dispersion <- function(model, dispersion = NULL) {
+  if (!is.null(dispersion)) {
+    dispersion <- check_number(dispersion, "dispersion", "a positive number", function(x) x > 0)
+  }
+  unknown <- is.null(dispersion) && !model$dispersion_known
+  if (model$perfect) {
+    warn(
+      "perfect_fit",
+      if (model$residual_df <= 0) "`fit` is saturated" else "`fit` is a perfect fit",
+      ", so its residuals say nothing.",
+      if (unknown) " Measures that need the dispersion are NA, unless you give `dispersion`."
+    )
+  }
+  if (unknown && model$perfect) NA_real_ else dispersion %||% model$dispersion
+}

@@ -1,0 +1,81 @@
+#' Is this value unusual?
+#'
+#' Some unit is always the most influential. `influence_envelope()` shows how large the largest, the
+#' second largest and so on would be if the model were true. It draws new responses from the fit,
+#' refits, and computes the measure by scoring each time. Matched data are drawn within sets, keeping
+#' the number of cases.
+#'
+#' `lower` and `upper` are a band for the unit's *rank*, so a few units fall outside by chance.
+#' `p_value` is the share of simulations whose *largest* value is at least the unit's, so it allows
+#' for having looked at every unit. Signed residuals are compared by size.
+#'
+#' @section Accuracy:
+#' For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. It is
+#' close to its nominal level for Poisson, binomial and matched data of ordinary size. It is off for
+#' sparse binary data, where many simulations are separated: those have no estimate, so they are
+#' left out, counted and reported. FIGURES
+#'
+#' Quasi families, Cox models, weighted matched sets and approximate conditional likelihoods have no
+#' distribution to draw from, and are refused.
+#'
+#' @inheritParams obs_influence
+#' @inheritParams likelihood_displacement
+#' @param measure A column of [obs_influence()] or [set_influence()], other than `fitted` or a
+#'   `dfbeta_`.
+#' @param nsim The number of simulations.
+#' @param level The coverage of the band at each rank.
+#' @param seed A whole number. By default the simulation follows [set.seed()]. Either way R's random
+#'   number stream is left as it was, and the answer does not depend on the number of threads.
+#' @return A data frame with `row` or `set`, `observed`, `lower`, `upper`, `p_value` and `status`.
+#'   `glance()` gives the number of simulations that `failed`.
+#' @seealso [plot.fulcrum_envelope()]
+#' @examples
+#' fit <- glm(breaks ~ wool + tension, poisson, warpbreaks)
+#' influence_envelope(fit, seed = 1)
+#' @export
+influence_envelope <- function(fit, measure = "influence", nsim = 199, level = 0.95, seed = NULL,
+                               ..., by = NULL, dispersion = NULL, data = NULL, progress = NULL) {
+  check_no_dots(...)
+  nsim <- check_count(nsim, "nsim")
+  level <- check_share(level, "level")
+  model <- read_fit(fit, data)
+  selection <- select_units(model, by)
+  by_row <- selection$type == "row"
+  own <- if (by_row) c("pearson", "deviance", "std_resid") else "chisq"
+  measure <- check_choice(measure, c(change_measures, "leverage", own))
+  if (isTRUE(model$quasi)) {
+    abort(
+      "undefined", "A quasi family has no distribution to draw from. Refit with a full family, ",
+      "such as `MASS::glm.nb()` for overdispersed counts."
+    )
+  }
+  check_memory(as.double(nsim) * selection$count, "The simulations", "Use a smaller `nsim`")
+  request <- list(
+    measure = if (by_row && measure == "leverage") "row_leverage" else measure,
+    nsim = nsim, level = level, seed = simulation_seed(seed), converge = TRUE,
+    dispersion = resolve_dispersion(model, dispersion),
+    residual_freedom = if (is.null(dispersion) && !model$dispersion_known) as.double(model$residual_df)
+  )
+  if (is.na(request$dispersion)) abort("undefined", "`fit` leaves no dispersion to simulate with.")
+  result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
+  failures <- paste(result$failures, "of", counted(nsim, "simulation"), "failed to give an estimate")
+  if (result$failures > 0.05 * nsim) {
+    warn("simulations_failed", failures, ", so the band and p-values are only a rough guide.")
+  }
+  unit_table(selection, core_columns(result, c("observed", "lower", "upper", "p_value")), "envelope", list(
+    title = paste0("Simulated ", 100 * level, "% band for `", measure, "` in the ", model$label),
+    rank_by = "observed", notes = paste0(failures, ". P-values allow for every ", selection$type, "."),
+    glance = list(measure = measure, nsim = nsim, failed = as.integer(result$failures), level = level)
+  ))
+}
+
+# The seed for the core's own generator: the user's, or drawn from R's stream without advancing it.
+simulation_seed <- function(seed) {
+  if (!is.null(seed)) {
+    return(check_number(seed, "seed", "a whole number", function(x) x == round(x)) %% 2^48)
+  }
+  home <- globalenv()
+  state <- home$.Random.seed
+  on.exit(if (is.null(state)) rm(".Random.seed", envir = home) else home$.Random.seed <- state)
+  sum(floor(stats::runif(2L) * 2^24) * c(1, 2^24))
+}

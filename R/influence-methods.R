@@ -1,0 +1,162 @@
+change_terms <- function(x) {
+  terms <- names(intact_info(x)$coefficients)
+  terms[paste0("dfbeta_", terms) %in% names(x)]
+}
+
+# The same units of the same fit, by another method.
+redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = change_terms(x)) {
+  info <- intact_info(x)
+  if (is.null(info$source)) abort("undefined", "This result has no fit that could be refitted.")
+  without_warnings({
+    model <- read_fit(info$source$fit, info$source$data)
+    selection <- if (info$unit == "row") {
+      select_rows(model, labels)
+    } else {
+      narrow(info$selection, match(unique(labels), info$selection$labels))
+    }
+    dispersion <- if (!is.na(info$dispersion)) info$dispersion
+    redone <- influence_table(model, selection, method, terms, dispersion, 1e-6, NULL)
+  })
+  redone[match(labels, redone[[info$unit]]), ]
+}
+
+#' Methods for influence tables
+#'
+#' `print()` leads with the most influential units. `dfbeta()` gives the changes in the coefficients
+#' as a matrix, and `dfbetas()` gives them in units of the full fit's standard errors. `tidy()` gives
+#' them in long form, `glance()` describes the whole table in one row, and `augment()` puts the
+#' diagnostics beside the data. For a report in words, see [summary.fulcrum_influence()].
+#'
+#' The standard errors are those of the expected information, or the robust ones if a Cox fit has
+#' them. Unlike [stats::dfbetas()], they do not re-estimate the dispersion without each row.
+#'
+#' @param x,model A result of [obs_influence()] or [set_influence()].
+#' @inheritParams fulcrum_table
+#' @param data The data that the model was fitted to, if they cannot be found.
+#' @return
+#' `tidy()`: `unit` (repeated as `row` or `set`, for merging), `term`, `change`, `std_change` and
+#' `status`.
+#'
+#' `glance()`: the method, the dispersion, the numbers of coefficients, units and `"ok"` units, the
+#' most influential unit, and the greatest influence and leverage.
+#'
+#' `augment()`: the rows of the data that `x` describes, with `.fitted` (on the scale of the
+#' response), `.resid` (the deviance residual), `.std.resid`, `.hat`, `.cooksd`, and each other
+#' column of `x` behind a dot. For sets, every row gets the values of its set.
+#' @examples
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' d <- obs_influence(fit)
+#' dfbetas(d)[c("4", "18"), ]
+#' head(tidy(d))
+#' glance(d)
+#' head(augment(d))
+#' @name influence-methods
+#' @export
+print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ...) {
+  brief <- c("row", "set", "size", "chisq", "std_resid", "leverage", "influence", "delta_deviance")
+  columns <- intersect(names(x), brief)
+  if (is_intact(x) && any(x$status[leading(x$influence, 100L)] %in% statuses[-(1:3)])) {
+    columns <- c(columns, "status")
+  }
+  changes <- grep("^dfbeta_", names(x), value = TRUE)
+  widths <- cumsum(pmax(nchar(c(columns, changes)), 6L) + 1L)[-seq_along(columns)]
+  print_table(x, n, digits, ..., columns = c(columns, changes[widths <= getOption("width")]))
+}
+
+#' @rdname influence-methods
+#' @export
+dfbeta.fulcrum_influence <- function(model, ...) {
+  terms <- change_terms(model)
+  changes <- unlist(unclass(model)[sprintf("dfbeta_%s", terms)], use.names = FALSE)
+  matrix(
+    as.double(changes), nrow(model), length(terms),
+    dimnames = list(model[[table_info(model)$unit]], terms)
+  )
+}
+
+std_errors_of <- function(x, terms) {
+  table_info(x)$std_errors[match(terms, names(table_info(x)$coefficients))]
+}
+
+#' @rdname influence-methods
+#' @export
+dfbetas.fulcrum_influence <- function(model, ...) {
+  changes <- dfbeta(model)
+  changes / rep(std_errors_of(model, colnames(changes)), each = nrow(changes))
+}
+
+#' @export
+dfbeta.fulcrum_sets <- dfbeta.fulcrum_influence
+
+#' @export
+dfbetas.fulcrum_sets <- dfbetas.fulcrum_influence
+
+#' @rdname influence-methods
+#' @export
+tidy.fulcrum_influence <- function(x, ...) {
+  terms <- change_terms(x)
+  each_term <- function(values) rep(values, each = length(terms))
+  unit <- table_info(x)$unit
+  long <- list(
+    unit = each_term(x[[unit]]), term = rep(terms, nrow(x)), change = as.vector(t(dfbeta(x))),
+    std_change = as.vector(t(dfbetas(x))), status = each_term(x$status)
+  )
+  long[[unit]] <- long$unit
+  list2DF(long)
+}
+
+#' @rdname influence-methods
+#' @export
+glance.fulcrum_influence <- function(x, ...) {
+  info <- intact_info(x)
+  top <- leading(x$influence, 1L)[1L]
+  data.frame(
+    method = info$method, dispersion = info$dispersion, p = info$p, n = nrow(x),
+    n_ok = sum(x$status == "ok"), most_influential = x[[info$unit]][top],
+    max_influence = x$influence[top], max_leverage = x$leverage[leading(x$leverage, 1L)[1L]]
+  )
+}
+
+# The rows of the fit's data with these names, or failing that, of its stored variables.
+data_rows <- function(model, labels, given) {
+  located <- tryCatch(model$locate(), fulcrum_error = function(error) {
+    if (given || is.null(model$frame)) stop(error)
+    warn("data_missing", conditionMessage(error), " Only the model's own variables are returned.")
+    list(data = model$frame, names = model$rows, positions = seq_along(model$rows))
+  })
+  fitted <- match(labels, model$rows)
+  if (!is.data.frame(located$data)) {
+    return(structure(located$frame[fitted, , drop = FALSE], terms = NULL))
+  }
+  positions <- ifelse(is.na(fitted), match(labels, located$names), located$positions[fitted])
+  structure(as.data.frame(located$data)[positions, , drop = FALSE], terms = NULL)
+}
+
+#' @rdname influence-methods
+#' @export
+augment.fulcrum_influence <- function(x, data = NULL, ...) {
+  info <- intact_info(x)
+  if (is.null(info$source)) abort("undefined", "This result has no fit, and so no data.")
+  model <- without_warnings(read_fit(info$source$fit, data %||% info$source$data))
+  entries <- seq_len(nrow(x))
+  labels <- x[["row"]]
+  if (info$unit == "set") {
+    chosen <- narrow(info$selection, match(x$set, info$selection$labels))
+    entries <- rep(entries, chosen$sizes)[order(chosen$members)]
+    labels <- model$rows[sort(chosen$members)]
+    if (is_whole(x) && identical(labels, model$rows)) {
+      padded <- padded_rows(model)
+      entries <- entries[padded$entries %||% TRUE]
+      labels <- padded$labels
+    }
+  }
+  dotted <- lapply(unclass(x)[setdiff(names(x), "row")], `[`, entries)
+  dotted$status[is.na(entries)] <- "excluded"
+  broom <- c(deviance = "resid", std_resid = "std.resid", leverage = "hat", cook = "cooksd")
+  known <- names(dotted) %in% names(broom)
+  names(dotted)[known] <- broom[names(dotted)[known]]
+  augmented <- data_rows(model, labels, !is.null(data))
+  augmented[paste0(".", names(dotted))] <- dotted
+  if (!anyDuplicated(labels) && !identical(rownames(augmented), labels)) rownames(augmented) <- labels
+  augmented
+}

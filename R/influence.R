@@ -1,0 +1,234 @@
+deletion_methods <- c("scoring", "newton", "exact")
+change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq")
+
+#' The influence of each observation
+#'
+#' Which rows drive the fit, and by how much? `obs_influence()` deletes each row in turn and reports
+#' what changes. Start with `influence`: about how far the estimate moves, in standard errors, in
+#' the direction in which it moves most. Then read the `dfbeta_` columns to see which coefficients
+#' move, and `leverage` and `std_resid` to see why.
+#'
+#' @section Methods:
+#' `"scoring"` takes one step of Fisher scoring on the remaining data, by the geometric formula of
+#' Moolgavkar et al. (1984, eq. 6). `"newton"` takes one Newton-Raphson step. Both start from
+#' `coef(fit)`, agree for canonical links, and tend to understate the largest changes.
+#'
+#' `"exact"` gives the converged estimate without the unit. It first converges the full fit tightly,
+#' because the stopping error of `glm()` can exceed one row's effect. For glms and for matched sets
+#' with one case it takes time linear in the rows. For other models each unit needs passes over all
+#' the data, so narrow a large problem with `rows` or `sets`. In a linear model all three agree.
+#'
+#' @section Columns:
+#' A change `d` is always the full fit minus the reduced fit. `I` is the expected information at
+#' dispersion 1, `I_k` the unit's share of it, `H_k` its block of the hat matrix and `phi` the
+#' dispersion.
+#'
+#' | column | meaning |
+#' |---|---|
+#' | `row`, `set`, `size` | the row's name in the data; the set's label; its number of rows |
+#' | `fitted` | the fitted value, on the scale of the response |
+#' | `pearson`, `deviance` | the Pearson and deviance residuals |
+#' | `std_resid` | `deviance / sqrt(phi * (1 - leverage))` |
+#' | `chisq` | the sum of a set's squared Pearson residuals |
+#' | `leverage` | `1 - det(I - H_k)`; for one row, its diagonal entry of the hat matrix |
+#' | `influence` | `sqrt(d' I d / phi)` |
+#' | `cook` | `influence^2 / p`, on the scale of [cooks.distance()] |
+#' | `cbar` | `d' (I - I_k) d / phi` |
+#' | `delta_deviance` | the fall in deviance; by one step, the unit's own plus `phi * cbar` |
+#' | `delta_chisq` | the fall in Pearson's statistic, likewise; the exact one can be negative |
+#' | `status` | `"ok"`, or why some numbers are missing; see [fulcrum-package] |
+#' | `dfbeta_<term>` | `d`; `NA` for an aliased term, and 0 for one held on its bound |
+#'
+#' A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
+#' whole: all the people in it go at once.
+#'
+#' @section Matched sets and strata:
+#' `fitted` is the person's conditional probability `P` of being a case, and the residuals treat the
+#' case indicator as a Poisson count with that mean. Deleting the only case or the only control of a
+#' set deletes the set; `leverage` stays the row's own. For any other control `"scoring"` is the
+#' formula at the end of Section 5 of Moolgavkar et al.
+#'
+#' If any stratum has several cases, a person's share is instead the score and information of their
+#' stratum less those of the stratum without them, under the likelihood that was fitted: exact,
+#' Efron's or Breslow's. That difference, and so `leverage`, can be slightly negative.
+#'
+#' @section Cox models:
+#' A row is a Poisson count in each risk set that it belongs to. `"scoring"` solves its score
+#' residual against the information less the share of those counts. `fitted` is its expected number
+#' of events, `deviance` is survival's deviance residual, and `pearson` is the martingale residual
+#' over the root of `fitted`; weights scale both residuals by their root. The deviance is minus
+#' twice the log partial likelihood. `chisq` sums over the unit's Poisson counts, so each event adds
+#' about the size of its risk set. It has no reference distribution, and the one-step `delta_chisq`
+#' is no guide to the exact one. Use [set_influence()] to delete all of a person's (start, stop]
+#' rows together.
+#'
+#' @param fit A fitted model; see [fulcrum-package] for the kinds.
+#' @param method How the estimate without a unit is found; see Methods in [obs_influence()].
+#' @param rows Names of rows in the data. The number 4 means the name `"4"`. `NULL` means all.
+#' @param terms The coefficients to give a `dfbeta_` column. `NULL` means all, `character()` none.
+#' @param dispersion The dispersion `phi`. By default 1 for binomial, Poisson, negative binomial,
+#'   matched and Cox fits, and otherwise the estimate that `summary(fit)` uses.
+#' @param ... Must be empty. The arguments after it must be named.
+#' @param tolerance The relative error allowed in an exact change, in the information norm.
+#' @param adjust For matched sets with one case: whether a control's scoring step includes the
+#'   factor `1 / (1 - P)`, which makes it much more accurate.
+#' @param data The data that `fit` was made from. Needed only if the fit does not store what is
+#'   required and the data cannot be found where they were.
+#' @param progress Whether to show a progress bar. By default one appears in an interactive
+#'   session after two seconds.
+#' @return A data frame with one row for each observation, in the order of the data. See
+#'   [influence-methods] and [plot.fulcrum_influence()] for what to do with it.
+#' @references
+#' Moolgavkar, S. H., Lustbader, E. D. and Venzon, D. J. (1984). A geometric approach to nonlinear
+#' regression diagnostics with application to matched case-control studies. *Annals of Statistics*
+#' 12, 816-826.
+#'
+#' Pregibon, D. (1981). Logistic regression diagnostics. *Annals of Statistics* 9, 705-724.
+#' @examples
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' obs_influence(fit)
+#' obs_influence(fit, "exact", rows = c(4, 18))
+#'
+#' library(survival)
+#' cox <- coxph(Surv(time, status) ~ age + sex + wt.loss, lung)
+#' summary(obs_influence(cox))
+#' @export
+obs_influence <- function(fit, method = c("scoring", "newton", "exact"), rows = NULL, terms = NULL,
+                          dispersion = NULL, ..., tolerance = 1e-6, adjust = TRUE, data = NULL,
+                          progress = NULL) {
+  check_no_dots(...)
+  method <- check_choice(method)
+  model <- read_fit(fit, data)
+  model$likelihood$unadjusted <- !check_flag(adjust, "adjust")
+  table <- influence_table(model, select_rows(model, rows), method, terms, dispersion, tolerance, progress)
+  with_source(table, fit, data)
+}
+
+#' The influence of matched sets, clusters and other groups
+#'
+#' What happens when a whole group leaves at once? `set_influence()` deletes each matched set,
+#' cluster, person or covariate pattern in turn. A group can matter far more than its members do
+#' one at a time, because they mask each other.
+#'
+#' Matched fits get two reference columns. `expected_chisq` is the number of controls, which is the
+#' mean of `chisq` under the model and its value under no effects; a set above it is fitted worse
+#' than by chance. `average_leverage` is `1 - (1 - size / n)^p`, the leverage of a typical set of
+#' that size among the `n` rows that count (Moolgavkar et al., 1984, Section 6).
+#'
+#' @inheritParams obs_influence
+#' @inheritSection obs_influence Columns
+#' @inherit obs_influence references
+#' @param by The groups: a one-sided formula such as `~ clinic`, a vector as long as the data or the
+#'   fitted rows, or `"pattern"` for rows with the same covariates, numbered as they first appear.
+#'   The default is the matched set, or a Cox fit's `id` or else its `cluster`.
+#' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
+#'   some of the groups in `by`.
+#' @param scheme For matched sets with one case: whether each person is a Poisson count or each set
+#'   a multinomial draw. The two are computed separately and give the same answers.
+#' @return A data frame with one row for each group, in order of first appearance. See
+#'   [obs_influence()] for the methods and for what the columns mean in matched and Cox fits.
+#' @examples
+#' fit <- clogit_rr(case ~ gall + duration + strata(set), endometrial, form = "additive")
+#' set_influence(fit)
+#'
+#' # Two rows that hide each other
+#' vaso <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' set_influence(vaso, sets = list(4, 18, c(4, 18)), method = "exact")
+#'
+#' # Each person's (start, stop] rows go together
+#' library(survival)
+#' cox <- coxph(Surv(start, stop, event) ~ age + surgery + transplant, heart, id = id)
+#' set_influence(cox)
+#' @export
+set_influence <- function(fit, by = NULL, sets = NULL, method = c("scoring", "newton", "exact"),
+                          terms = NULL, dispersion = NULL, ..., tolerance = 1e-6,
+                          scheme = c("poisson", "multinomial"), data = NULL, progress = NULL) {
+  check_no_dots(...)
+  method <- check_choice(method)
+  scheme <- check_choice(scheme)
+  model <- with_scheme(read_fit(fit, data), scheme)
+  table <- influence_table(model, select_sets(model, by, sets), method, terms, dispersion, tolerance, progress)
+  with_source(table, fit, data)
+}
+
+with_scheme <- function(model, scheme) {
+  if (scheme == "multinomial" && (model$kind != "matched" || model$has_several_cases)) {
+    abort("undefined", "The multinomial scheme is defined only for matched sets with one case.")
+  }
+  model$likelihood$multinomial <- scheme == "multinomial"
+  model
+}
+
+# Keeps the fit, which costs no copy, so that `summary()` and `augment()` can go back to it.
+with_source <- function(table, fit, data) {
+  attr(table, "fulcrum")$source <- list(fit = fit, data = data)
+  table
+}
+
+# A column for each of `terms`, given those of the free coefficients among them.
+change_columns <- function(model, terms, changes, status) {
+  columns <- vector("list", length(terms))
+  columns[model$free[terms]] <- changes
+  for (position in which(!model$free[terms])) {
+    held <- !is.na(model$coefficients[[terms[[position]]]])
+    columns[[position]] <- ifelse(held & status %in% c("ok", "uninformative"), 0, NA_real_)
+  }
+  stats::setNames(columns, sprintf("dfbeta_%s", names(model$coefficients)[terms]))
+}
+
+std_errors <- function(model, result, dispersion) {
+  model$robust_errors %||% unname(over_all_terms(model, result$standard_errors * sqrt(dispersion)))
+}
+
+matched_references <- function(model, selection) {
+  counts <- model$counts()
+  total <- function(values) diff(c(0, cumsum(values[selection$members]))[c(0L, cumsum(selection$sizes)) + 1L])
+  list(
+    expected_chisq = total(counts * (model$likelihood$weights %||% 1) * (1 - as.vector(model$likelihood$y))),
+    average_leverage = 1 - (1 - total(counts) / sum(counts))^sum(model$free)
+  )
+}
+
+# Adds what identifies a unit and, for matched sets, what to compare it with.
+describe_units <- function(columns, model, selection) {
+  if (selection$type == "set") {
+    references <- if (model$kind == "matched") matched_references(model, selection)
+    return(c(list(size = selection$sizes), columns[1L], references[1L], columns[2L], references[2L], columns[-(1:2)]))
+  }
+  if (model$kind != "matched") {
+    return(columns)
+  }
+  c(list(set = model$sets$labels[model$sets$codes[selection$members %||% TRUE]]), columns)
+}
+
+influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
+  terms <- check_terms(terms, names(model$coefficients))
+  dispersion <- resolve_dispersion(model, dispersion)
+  own <- switch(selection$type,
+    row = c("fitted", "pearson", "deviance", "std_resid", "row_leverage"),
+    set = c("chisq", "leverage")
+  )
+  measures <- c(own, change_measures)
+  narrower <- paste0("Pick fewer units with `", selection$type, "s`")
+  check_memory(
+    as.double(selection$count) * (length(measures) + length(terms)), "The result",
+    paste(narrower, "or fewer `terms`")
+  )
+  check_deletion_work(model, selection$count, method, paste(narrower, "or use \"scoring\""))
+  request <- list(
+    measures = measures, dispersion = dispersion, terms = cumsum(model$free)[terms[model$free[terms]]]
+  )
+  request <- c(request, unit_request(selection), method_request(method, tolerance))
+  result <- call_core(rust_influence, model, request, progress)
+  columns <- core_columns(result, sub("row_", "", measures))
+  changes <- change_columns(model, terms, result$columns[-seq_along(measures)], columns$status)
+  unit_table(selection, c(describe_units(columns, model, selection), changes), "influence", list(
+    title = paste0("Influence of each ", selection$type, " on the ", model$label, " (", method, ")"),
+    rank_by = "influence", method = method, dispersion = dispersion, p = sum(model$free),
+    row_leverage = sum(model$free) / result$counted_rows, chisq = result$chisq,
+ kind = model$kind, coefficients = model$coefficients,
+    std_errors = std_errors(model, result, dispersion),
+    selection = if (selection$type == "set") selection,
+    paths = stats::setNames(result$paths, c("series", "passes", "refits"))
+  ))
+}

@@ -1,0 +1,93 @@
+#' Likelihood displacement
+#'
+#' How much worse do all the data fit at the estimate made without a unit? The displacement is twice
+#' the fall in the log-likelihood, so it can be read against a chi-squared distribution on `p`
+#' degrees of freedom. Unlike `influence`, it notices when a change heads for the edge of the model.
+#'
+#' The one-step versions depend on how the model is parametrized. The default, Vos's invariant
+#' measure, does not: it takes the scoring step along the natural parameter of the responses, and
+#' it equals its own divergence. It needs a variance function whose natural parameter is known: any
+#' power of the mean, the binomial or the negative binomial. Nothing is divided by `p`.
+#'
+#' A step that leaves the valid region for any row, the deleted ones included, gives `Inf` and the
+#' status `out_of_range`.
+#'
+#' @section Rebuilding terms:
+#' A term such as `I(w - mean(w))`, `scale(x)` or `ns(x, 3)` depends on all the rows. Normally its
+#' values stay as they were fitted. With `rebuild_terms = TRUE` the right side of the formula is
+#' evaluated again without the unit, and the new coefficients are then applied to the full data's
+#' terms. That is meaningful only if a coefficient is *defined* by the sample, such as the survival
+#' at the mean white cell count of whoever was studied. Otherwise it reports a change of basis as if
+#' it were influence. It costs a fit for each unit. Table 1 of Vos (1991) is computed this way.
+#'
+#' @inheritParams set_influence
+#' @inheritParams obs_influence
+#' @param method Vos's invariant measure, or a method of [obs_influence()].
+#' @param by The groups, as in [set_influence()], or `"row"`. The default is the matched set, a Cox
+#'   fit's person, or else the row.
+#' @param rebuild_terms Whether to evaluate the formula again on the remaining data.
+#' @return A data frame with `row` or `set`, `displacement`, `divergence` (twice the
+#'   Kullback-Leibler divergence from the full fit) and `status`.
+#' @references Vos, P. W. (1991). A geometric approach to detecting influential cases. *Annals of
+#'   Statistics* 19, 1570-1581.
+#' @seealso [plot.fulcrum_displacement()]
+#' @examples
+#' fit <- glm(time ~ log10(wbc), Gamma("log"), feigl_zelen)
+#' likelihood_displacement(fit, dispersion = 1)
+#' likelihood_displacement(fit, "exact", dispersion = 1)
+#' @export
+likelihood_displacement <- function(fit, method = c("invariant", "scoring", "newton", "exact"),
+                                    by = NULL, sets = NULL, dispersion = NULL,
+                                    rebuild_terms = FALSE, ..., tolerance = 1e-6, data = NULL,
+                                    progress = NULL) {
+  check_no_dots(...)
+  method <- check_choice(method)
+  rebuild_terms <- check_flag(rebuild_terms, "rebuild_terms")
+  model <- read_fit(fit, data)
+  selection <- select_units(model, by, sets)
+  if (rebuild_terms || !model$has_series) {
+    check_work(model, selection$count * if (rebuild_terms) 100 else 1, "Pick fewer units with `sets`")
+  }
+  request <- c(
+    unit_request(selection), method_request(method, tolerance),
+    dispersion = resolve_dispersion(model, dispersion)
+  )
+  if (rebuild_terms) request <- c(request, rebuilt_changes(model, selection, request, progress))
+  result <- call_core(rust_displacement, model, request, progress)
+  unit_table(selection, core_columns(result, c("displacement", "divergence")), "displacement", list(
+    title = paste0("Likelihood displacement in the ", model$label, " (", method, ")"),
+    rank_by = "displacement", glance = list(method = method, dispersion = request$dispersion)
+  ))
+}
+
+# Each unit's change in the coefficients when the terms are evaluated without it.
+rebuilt_changes <- function(model, selection, request, progress) {
+  bar <- progress_bar(progress)
+  on.exit(bar$close())
+  failed <- function(status) {
+    function(error) list(status = match(status, statuses), change = rep(NA_real_, sum(model$free)))
+  }
+  rows <- seq_along(model$rows)
+  members <- unit_members(selection)
+  # Missing or changed data must stop the call, and not be mistaken for one unit's failure.
+  if (model$predictor$type != "external") model$locate()
+  outcomes <- lapply(seq_along(members), function(unit) {
+    bar$update(0, (unit - 1) / length(members))
+    one <- list(rows = sort(members[[unit]]), method = request$method, tolerance = request$tolerance)
+    tryCatch(
+      {
+        reduced <- model
+        reduced$predictor <- with_context(model$rebuild(!rows %in% one$rows), "singular", "")
+        call_unchecked(rust_real_change, reduced, one, progress = FALSE)
+      },
+      fulcrum_error_singular = failed("not_identified"),
+      fulcrum_error_data_changed = failed("not_identified"),
+      fulcrum_error_input = failed("not_identified"),
+      fulcrum_error_out_of_range = failed("out_of_range")
+    )
+  })
+  list(
+    changes = unlist(lapply(outcomes, `[[`, "change")),
+    statuses = as.integer(vapply(outcomes, `[[`, 1, "status"))
+  )
+}

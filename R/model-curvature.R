@@ -1,0 +1,105 @@
+#' Can the tangent plane be trusted?
+#'
+#' Standard errors, Wald intervals and one-step diagnostics all replace the model by its tangent
+#' plane. `model_curvature()` measures how far the model bends away from it, and `print()` says in
+#' words whether that matters.
+#'
+#' `B` is the effective residual curvature matrix: the observed information is `R' (I - B) R` when
+#' the expected is `R'R`. It is 0 for a canonical link. Each axis of the likelihood confidence region
+#' is `1 / sqrt(1 - eigenvalue)` times as long as the tangent plane says. An eigenvalue of 1 or more
+#' means that the fit is not at a maximum, and gives a warning.
+#'
+#' Least-squares fits also get Bates and Watts's relative curvatures. Intrinsic curvature belongs to
+#' the model; parameter-effects curvature can be removed by another parametrization. `print()` calls
+#' a curvature small when its root mean square is under 0.3 times `critical`, and `B` small when
+#' every axis ratio is within 10% of 1. `MASS::rms.curv()` prints the root mean squares divided by
+#' `critical`.
+#'
+#' @inheritParams obs_influence
+#' @inherit jacobian_leverage references
+#' @param level The level of the confidence region behind `critical`.
+#' @param x A result.
+#' @param digits Significant digits to print.
+#' @return A list with `B`, its `eigenvalues`, largest first, and the `axis_ratios`. For least squares
+#'   it also has `intrinsic` and `parameter_effects`, each `c(rms, max)`; `critical`, which is
+#'   `1 / sqrt(F)`; and `intrinsic_array` and `parameter_effects_array`, whose `[, , k]` is a face.
+#'   `glance()` gives the summaries in one row.
+#' @examples
+#' treated <- Puromycin[Puromycin$state == "treated", ]
+#' fit <- nls(rate ~ Vm * conc / (K + conc), treated, start = c(Vm = 200, K = 0.05))
+#' model_curvature(fit)
+#' @export
+model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NULL) {
+  check_no_dots(...)
+  level <- check_share(level, "level")
+  model <- read_fit(fit, data)
+  p <- sum(model$free)
+  least_squares <- identical(model$likelihood$variance_parameter, 0)
+  if (least_squares) check_memory(40 * (p * (p + 3) / 2)^2 * (model$label != "linear model") + p^3, "The curvature arrays", "Fit a smaller model")
+  # A perfect fit has relative curvatures of 0, which is the truth.
+  scale <- if (is.null(dispersion)) model$dispersion else resolve_dispersion(model, dispersion)
+  result <- call_core(rust_curvature, model, list(dispersion = scale))
+  curvature <- list(
+    B = matrix(result$B, p), eigenvalues = result$eigenvalues, axis_ratios = result$axis_ratios
+  )
+  if (!isTRUE(result$eigenvalues[[1L]] < 1)) {
+    warn("not_at_maximum", "`fit` is not at a maximum: I - B is not positive definite. Refit it.")
+  }
+  if (!is.null(result[["intrinsic"]])) {
+    for (name in c("intrinsic", "parameter_effects")) {
+      faces <- result[[paste0(name, "_array")]]
+      curvature[[name]] <- stats::setNames(result[[name]], c("rms", "max"))
+      curvature[[paste0(name, "_array")]] <- array(faces, c(p, p, length(faces) / p^2))
+    }
+    df <- if (is.null(dispersion)) model$residual_df else Inf
+    curvature$critical <- if (df > 0) 1 / sqrt(stats::qf(level, p, df)) else NA_real_
+  }
+  structure(curvature, label = model$label, class = "fulcrum_curvature")
+}
+
+curvature_verdict <- function(x) {
+  if (!isTRUE(x$eigenvalues[[1L]] < 1)) {
+    return("The fit is not at a maximum, so the tangent plane cannot be trusted. Refit the model.")
+  }
+  is_large <- function(name) isTRUE(x[[name]][["rms"]] >= 0.3 * x$critical)
+  if (any(abs(x$axis_ratios - 1) > 0.1) || is_large("intrinsic")) {
+    paste(
+      "The tangent plane cannot be trusted: the model itself bends, however it is parametrized.",
+      "Prefer exact deletion, Jacobian leverage and profile intervals."
+    )
+  } else if (is_large("parameter_effects")) {
+    paste(
+      "The tangent plane can be trusted for leverages and fitted values, but not for the",
+      "coefficients as they are parametrized. Prefer profile intervals, or reparametrize."
+    )
+  } else {
+    "The tangent plane can be trusted: the model is nearly flat near the estimate."
+  }
+}
+
+#' @rdname model_curvature
+#' @export
+print.fulcrum_curvature <- function(x, digits = 3L, ...) {
+  numbers <- function(values) paste(format(zapsmall(c(values, 1))[seq_along(values)], digits = digits), collapse = " ")
+  say("Curvature of the ", attr(x, "label"))
+  say("Eigenvalues of B: ", numbers(x$eigenvalues))
+  say("Axes of the confidence region, over the tangent plane's: ", numbers(x$axis_ratios))
+  if (!is.null(x$critical)) {
+    cat("\nRelative curvatures, against a critical value of ", numbers(x$critical), ":\n", sep = "")
+    print(rbind(intrinsic = x[["intrinsic"]], "parameter effects" = x[["parameter_effects"]]), digits = digits)
+  }
+  cat("\n")
+  say(curvature_verdict(x))
+  invisible(x)
+}
+
+#' @rdname model_curvature
+#' @export
+glance.fulcrum_curvature <- function(x, ...) {
+  parts <- unclass(x)[intersect(c("intrinsic", "parameter_effects", "critical"), names(x))]
+  values <- c(
+    max_eigenvalue = x$eigenvalues[[1L]], min_axis_ratio = min(x$axis_ratios),
+    max_axis_ratio = max(x$axis_ratios), unlist(parts)
+  )
+  list2DF(stats::setNames(as.list(values), sub(".", "_", names(values), fixed = TRUE)))
+}

@@ -1,0 +1,110 @@
+# The design of a fit with a linear predictor: a list of numeric vectors and matrices, in which a
+# single number stands for a constant column.
+
+variable_names <- function(terms) vapply(as.list(attr(terms, "variables"))[-1L], deparse1, "")
+
+# The frame's own columns, uncopied, if every term is plainly numeric.
+plain_columns <- function(terms, frame) {
+  factors <- attr(terms, "factors")
+  if (length(factors) == 0L || any(attr(terms, "order") > 1L)) {
+    return(NULL)
+  }
+  columns <- unclass(frame)[variable_names(terms)[apply(factors > 0L, 2L, which)]]
+  if (all(vapply(columns, is.numeric, NA))) unname(lapply(columns, doubles))
+}
+
+with_levels <- function(frame, levels) {
+  for (name in intersect(names(levels), names(frame))) {
+    if (!identical(levels(frame[[name]]), levels[[name]])) {
+      frame[[name]] <- factor(as.character(frame[[name]]), levels[[name]])
+    }
+  }
+  frame
+}
+
+# The columns of the coefficients that are not aliased. `intercept` says if the first is one.
+design_of <- function(terms, frame, fit, coefficients, intercept = attr(terms, "intercept") == 1L) {
+  columns <- if (!anyNA(coefficients)) plain_columns(terms, frame)
+  if (!is.null(columns) && sum(vapply(columns, NCOL, 1L)) + intercept == length(coefficients)) {
+    return(c(if (intercept) list(1), columns))
+  }
+  check_memory(
+    as.double(nrow(frame)) * length(coefficients), "The design matrix", "Fit a smaller model"
+  )
+  frame <- with_levels(frame, fit$xlevels)
+  attr(frame, "terms") <- terms
+  contrasts <- fit$contrasts[names(fit$contrasts) %in% variable_names(terms)]
+  x <- stats::model.matrix(terms, frame, contrasts.arg = if (length(contrasts) > 0L) contrasts)
+  free_columns(x, coefficients)
+}
+
+free_columns <- function(x, coefficients) {
+  # Names can repeat, so they are matched in order.
+  wanted <- match(make.unique(names(coefficients)), make.unique(colnames(x)))[!is.na(coefficients)]
+  if (anyNA(wanted)) data_changed("its terms cannot be rebuilt")
+  list(doubles(if (identical(wanted, seq_len(ncol(x)))) x else x[, wanted, drop = FALSE]))
+}
+
+# One column of a design, or some rows of it.
+design_column <- function(design, column, rows) {
+  ends <- cumsum(vapply(design, NCOL, 1L))
+  position <- which(ends >= column)[[1L]]
+  block <- design[[position]]
+  if (length(block) == 1L) {
+    return(rep(as.double(block), length(rows)))
+  }
+  .subset(block, rows + NROW(block) * (column - ends[[position]] + NCOL(block) - 1))
+}
+
+design_width <- function(design) sum(vapply(design, NCOL, 1L))
+
+design_matrix <- function(design, rows) {
+  columns <- lapply(seq_len(design_width(design)), design_column, design = design, rows = rows)
+  matrix(unlist(columns, use.names = FALSE), length(rows))
+}
+
+# Stops unless the design gives the fit's stored linear predictor, at least up to a constant if
+# `shifted`. A design that the fit stores is checked on a few rows only.
+check_design <- function(design, coefficients, offset, stored, every_row, shifted = FALSE) {
+  n <- length(stored)
+  rows <- if (every_row || n <= 200L) seq_len(n) else round(seq(1, n, length.out = 200L))
+  coefficients <- coefficients[!is.na(coefficients)]
+  gap <- .subset(stored, rows) - (offset[rows] %||% 0)
+  noise <- 1e-8 * max(abs(stored[rows]))
+  for (column in seq_along(coefficients)) {
+    part <- coefficients[[column]] * design_column(design, column, rows)
+    gap <- gap - part
+    noise <- noise + 1e-11 * max(0, abs(part), na.rm = TRUE)
+  }
+  if (shifted) gap <- gap - stats::median(gap, na.rm = TRUE)
+  differing <- sum(is.na(gap) | abs(gap) > noise + 1e-300)
+  if (differing > 0L) {
+    data_changed(counted(differing, "linear predictor differs", "linear predictors differ"))
+  }
+  design
+}
+
+# A function from the rows kept to `predictor` with its terms evaluated on those rows alone.
+# The deleted rows keep their old values, which the core then ignores.
+term_rebuilder <- function(predictor, terms, locate, design_from, coefficients) {
+  force(predictor)
+  located <- NULL
+  function(keep) {
+    located <<- located %||% locate()
+    terms <- stats::delete.response(terms)
+    attr(terms, "predvars") <- NULL
+    dropped <- located$positions[!keep]
+    whole <- whole_frame(terms, data_without(located, terms, dropped))
+    frame <- take_rows(whole, match(located$positions[keep], seq_along(located$names)[-dropped]))
+    x <- design_matrix(predictor$columns, seq_along(keep))
+    rebuilt <- design_matrix(design_from(frame), seq_len(sum(keep)))
+    moved <- (rebuilt - x[keep, , drop = FALSE]) %*% coefficients[!is.na(coefficients)]
+    if (!is.null(attr(terms, "offset"))) {
+      moved <- moved + stats::model.offset(frame) - stats::model.offset(located$frame)[keep]
+    }
+    x[keep, ] <- rebuilt
+    predictor$base[keep] <- predictor$base[keep] + drop(moved)
+    predictor$columns <- list(x)
+    predictor
+  }
+}

@@ -1,0 +1,63 @@
+# The `strata()` terms of a formula, and the description of a matched study.
+
+strata_variables <- function(terms) variable_names(terms)[attr(terms, "specials")$strata]
+
+# The terms that have coefficients. Strata stay only if they are part of an interaction.
+terms_without_strata <- function(terms) {
+  terms <- stats::delete.response(terms)
+  rows <- match(strata_variables(terms), variable_names(terms))
+  involved <- if (length(rows) > 0L) colSums(attr(terms, "factors")[rows, , drop = FALSE]) > 0L
+  if (any(involved) && !all(involved) && all(attr(terms, "order")[involved] == 1L)) {
+    labels <- attr(terms, "term.labels")[!involved]
+    terms <- stats::terms(stats::reformulate(labels, env = environment(terms)), keep.order = TRUE)
+  }
+  attr(terms, "intercept") <- 1L
+  terms
+}
+
+# survival writes "set=33" where users say "33".
+stratum_labels <- function(labels, variables) {
+  labels <- gsub(" *, +", "; ", trimws(labels))
+  call <- if (length(variables) == 1L) str2lang(variables)
+  if (length(call) == 2L) {
+    prefix <- paste0(deparse1(call[[2L]], backtick = FALSE), "=")
+    named <- startsWith(labels, prefix)
+    labels[named] <- substring(labels[named], nchar(prefix) + 1L)
+    rounded <- named & grepl("^[0-9.]+e[+][0-9]+$", labels)
+    labels[rounded] <- as_label(as.double(labels[rounded]))
+  }
+  make.unique(labels)
+}
+
+# The grouping by the frame's `strata()` columns. With none, all rows are one stratum.
+strata_of <- function(terms, columns, n) {
+  variables <- strata_variables(terms)
+  if (length(variables) == 0L) {
+    return(group_rows(list(rep(1L, n))))
+  }
+  if (anyNA(columns, recursive = TRUE)) data_changed("some strata are missing")
+  groups <- group_rows(columns, separator = ", ")
+  groups$labels <- stratum_labels(groups$labels, variables)
+  groups
+}
+
+matched_model <- function(label, predictor, case, weights, ties, sets, ...) {
+  present <- (weights %||% rep(1, length(case))) > 0
+  people <- tabulate(sets$codes[present], length(sets$labels))
+  cases <- tabulate(sets$codes[present & case == 1], length(sets$labels))
+  informative <- cases > 0L & people > 1L & (cases < people | ties != "exact")
+  if (!any(informative)) abort("no_information", "No set has both a case and a control.")
+  several <- any(cases[informative] > 1L)
+  table_sizes <- (as.double(people) * if (ties == "exact") cases else 1)[informative]
+  check_memory(2 * max(table_sizes), "The recursion for the largest stratum", "Use finer strata")
+  likelihood <- list(
+    type = "strata", y = doubles(case), weights = doubles(weights), ties = ties, strata = sets$codes
+  )
+  additive <- identical(predictor$alpha, 0) && !predictor$free_alpha
+  new_model(
+    "matched", label, predictor, likelihood,
+    sets = sets, counts = function() present & informative[sets$codes],
+    has_several_cases = several, pass_cost = length(case) + sum(table_sizes) / 20,
+    has_series = !several && (predictor$type == "linear" || additive), ...
+  )
+}

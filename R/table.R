@@ -1,0 +1,143 @@
+# Results are plain data frames. A class in front gives them methods, and the attribute "fulcrum"
+# holds what those need; both go as soon as the table no longer has the columns to match.
+
+new_table <- function(columns, class, info = list()) {
+  info$columns <- setdiff(names(columns), grep("^dfbeta_", names(columns), value = TRUE))
+  info$labels <- columns[[1L]]
+  attributes(columns) <- list(
+    names = names(columns), row.names = .set_row_names(length(columns[[1L]])),
+    class = c(paste0("fulcrum_", class), "fulcrum_table", "data.frame"), fulcrum = info
+  )
+  columns
+}
+
+# A table with an entry for each label of a selection, from columns with one for each unit.
+unit_table <- function(selection, columns, class, info = list()) {
+  entries <- selection$entries
+  if (anyNA(entries)) {
+    columns <- lapply(columns, `[`, entries)
+    columns$status[is.na(entries)] <- "excluded"
+  }
+  labels <- stats::setNames(list(selection$labels), selection$type)
+  new_table(c(labels, columns), class, c(info, unit = selection$type))
+}
+
+# The columns that the core filled, under these names, and their status.
+core_columns <- function(result, names) {
+  c(stats::setNames(result$columns[seq_along(names)], names), list(status = as_status(result$status)))
+}
+
+table_info <- function(x) attr(x, "fulcrum", exact = TRUE)
+
+# Whether the rows are still those of the original result, in its order.
+is_whole <- function(x) is_intact(x) && identical(x[[table_info(x)$columns[[1L]]]], table_info(x)$labels)
+
+is_intact <- function(x) {
+  info <- table_info(x)
+  !is.null(info) && all(info$columns %in% names(x))
+}
+
+# The table's description, for a method that cannot work without it.
+intact_info <- function(x) {
+  if (!is_intact(x)) {
+    abort("argument", "This needs the result with all of its columns, but some have been dropped.")
+  }
+  table_info(x)
+}
+
+plain <- function(x) {
+  attr(x, "fulcrum") <- NULL
+  class(x) <- "data.frame"
+  x
+}
+
+#' @export
+as.data.frame.fulcrum_table <- function(x, ...) as.data.frame(plain(x), ...)
+
+#' @export
+`[.fulcrum_table` <- function(x, ...) {
+  part <- NextMethod()
+  if (!is.data.frame(part)) {
+    return(part)
+  }
+  attr(part, "fulcrum") <- table_info(x)
+  if (is_intact(part)) part else plain(part)
+}
+
+# Rows from several results no longer belong to one fit.
+#' @export
+rbind.fulcrum_table <- function(...) {
+  do.call(rbind, lapply(list(...), function(x) if (inherits(x, "fulcrum_table")) plain(x) else x))
+}
+
+# One line for each status other than "ok", naming a few of its units.
+status_lines <- function(status, labels, noun) {
+  present <- setdiff(statuses[tabulate(status, length(statuses)) > 0L], "ok")
+  vapply(present, function(name) {
+    units <- labels[which(status == name)]
+    paste0(counted(length(units), noun), " ", name, ": ", listing(units, 8L, ""))
+  }, "", USE.NAMES = FALSE)
+}
+
+say <- function(...) writeLines(strwrap(paste0(...), width = getOption("width"), exdent = 2L))
+
+# The positions of the `n` largest values.
+leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.last = NA), n)
+
+# A whole result prints its title and its leading rows. A part of one prints as the user cut it.
+print_table <- function(x, n, digits, ..., columns = names(x)) {
+  info <- table_info(x)
+  if (!is_whole(x)) {
+    print(plain(x), digits = digits, ...)
+    return(invisible(x))
+  }
+  n <- if (identical(n, Inf)) nrow(x) else check_count(n, "n")
+  say(info$title)
+  shown <- if (is.null(info$rank_by)) seq_len(min(n, nrow(x))) else leading(abs(x[[info$rank_by]]), n)
+  if (length(shown) == 0L) shown <- seq_len(min(n, nrow(x)))
+  if (!is.null(info$rank_by)) say("Largest `", info$rank_by, "` first:")
+  print(plain(x)[shown, columns, drop = FALSE], digits = digits, row.names = FALSE, ...)
+  more <- c(
+    if (length(shown) < nrow(x)) counted(nrow(x) - length(shown), "more row"),
+    if (length(columns) < ncol(x)) counted(ncol(x) - length(columns), "more column")
+  )
+  if (length(more) > 0L) say("... and ", paste(more, collapse = " and "), "; `as.data.frame()` shows all.")
+  if (!is.null(info$unit)) lapply(status_lines(x$status, x[[info$unit]], info$unit), say)
+  lapply(info$notes, say)
+  invisible(x)
+}
+
+#' Working with results
+#'
+#' Every table that fulcrum returns is a data frame, and works with `[`, [merge()], [write.csv()],
+#' dplyr and ggplot2. A subset of its rows keeps its methods. A subset that loses columns becomes a
+#' plain data frame.
+#'
+#' A whole result prints its most notable rows first. A subset prints in its own order.
+#'
+#' @param x A result.
+#' @param n How many rows to print. `Inf` prints all.
+#' @param digits Significant digits to print.
+#' @param ... Passed to [print.data.frame()] by `print()`, and otherwise ignored.
+#' @return `print()` returns `x`, invisibly. `tidy()` gives the plain data frame, and `glance()` one
+#'   row of whatever describes the result as a whole.
+#' @examples
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' d <- likelihood_displacement(fit)
+#' print(d, n = 3)
+#' d[d$displacement > 0.5, ]
+#' glance(d)
+#' @name fulcrum_table
+#' @export
+print.fulcrum_table <- function(x, n = 10L, digits = 3L, ...) print_table(x, n, digits, ...)
+
+#' @rdname fulcrum_table
+#' @export
+tidy.fulcrum_table <- function(x, ...) plain(x)
+
+#' @rdname fulcrum_table
+#' @export
+glance.fulcrum_table <- function(x, ...) {
+  info <- intact_info(x)
+  list2DF(c(info$glance, list(n = nrow(x)), if (!is.null(x[["status"]])) list(n_ok = sum(x$status == "ok"))))
+}

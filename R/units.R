@@ -1,0 +1,199 @@
+# From `rows`, `by` and `sets` to the units that the core deletes.
+#
+# A selection has a `type` ("row" or "set"), `labels`, and the `members` and `sizes` of its units;
+# those are NULL when every row is its own unit. For rows, `entries` maps each label to its unit,
+# and is NA for a row that was excluded from the fit.
+
+as_label <- function(values) {
+  if (is.numeric(values) && is.double(values)) {
+    values <- as.double(unclass(values))
+    whole <- is.finite(values) & values == round(values) & abs(values) < 1e18
+    return(ifelse(whole, sprintf("%.0f", values), as.character(values)))
+  }
+  as.character(if (is.numeric(values)) unclass(values) else values)
+}
+
+first_appearance <- function(values) match(values, unique(values))
+
+# The groups of equal values in some columns, numbered in order of first appearance.
+group_rows <- function(columns, separator = ":") {
+  codes <- Reduce(
+    function(codes, more) first_appearance(codes + max(codes) * (more - 1)),
+    lapply(columns, function(column) first_appearance(as.vector(unclass(column))))
+  )
+  first <- which(!duplicated(codes))
+  labels <- lapply(unname(as.list(columns)), function(column) as_label(column[first]))
+  list(codes = codes, labels = make.unique(do.call(paste, c(labels, sep = separator))))
+}
+
+# Values that differ only by rounding, as those of `poly()` do, are the same pattern.
+covariate_patterns <- function(model) {
+  x <- model$covariates()
+  ranks <- lapply(seq_len(ncol(x)), function(column) {
+    sorted <- order(x[, column])
+    values <- x[sorted, column]
+    replace(sorted, sorted, cumsum(c(TRUE, diff(values) > 1e-13 * max(abs(values)))))
+  })
+  codes <- group_rows(ranks)$codes
+  list(codes = codes, labels = as.character(seq_len(max(codes))))
+}
+
+by_formula <- function(model, by) {
+  if (length(by) != 2L || length(all.vars(by)) == 0L) {
+    bad_argument("by", "a one-sided formula, such as `~ clinic`")
+  }
+  stored <- all(all.vars(by) %in% names(model$frame))
+  located <- if (stored) list(data = model$frame, names = model$rows) else model$locate()
+  columns <- with_context(whole_frame(by, located$data), "argument", "`by` cannot be evaluated")
+  if (nrow(columns) != length(located$names)) bad_argument("by", "as long as the data")
+  take_rows(columns, located$positions %||% seq_along(model$rows))
+}
+
+by_vector <- function(model, by) {
+  n <- length(model$rows)
+  dropped <- as.integer(model$na_action)
+  if (!isTRUE(model$has_subset)) {
+    if (length(by) == n) return(by)
+    if (length(by) == n + length(dropped)) return(by[-dropped])
+  } else {
+    # A subset may reorder the rows, so even a vector of the fitted length may follow the data.
+    located <- if (length(by) == n) tryCatch(model$locate(), fulcrum_error = function(error) NULL) else model$locate()
+    if (length(by) == length(located$names)) return(by[located$positions])
+    if (length(by) == n) return(by)
+  }
+  bad_argument("by", "as long as the data or the ", n, " fitted rows, not ", length(by), " long")
+}
+
+default_groups <- function(model) if (is.function(model$sets)) model$sets() else model$sets
+
+groups_from <- function(model, by) {
+  if (is.null(by)) {
+    return(default_groups(model))
+  }
+  if (identical(by, "pattern")) {
+    return(covariate_patterns(model))
+  }
+  if (!inherits(by, "formula") && !(is.atomic(by) && is.null(dim(by)) && length(by) > 1L)) {
+    bad_argument("by", "a one-sided formula such as `~ clinic`, a vector, or \"pattern\"")
+  }
+  columns <- if (inherits(by, "formula")) by_formula(model, by) else list(by_vector(model, by))
+  if (any(vapply(columns, NCOL, 1L) > 1L)) bad_argument("by", "made of plain vectors")
+  missing <- Reduce(`|`, lapply(columns, is.na))
+  if (any(missing)) {
+    abort(
+      "missing_by", "`by` is missing (NA) for ", counted(sum(missing), "fitted row"), ": ",
+      listing(model$rows[missing]), ". Give those rows a group, or refit without them."
+    )
+  }
+  group_rows(columns)
+}
+
+# The positions of `wanted` among `names`, in the order given.
+match_names <- function(wanted, names, argument, noun) {
+  if (!is.atomic(wanted) || is.logical(wanted) || length(wanted) == 0L) {
+    bad_argument(argument, "the names of one or more ", noun, "s")
+  }
+  labels <- as_label(wanted)
+  positions <- match(labels, names)
+  if (anyNA(positions)) {
+    abort(
+      "unknown_name", "`fit` has no ", noun, " named ", listing(unique(labels[is.na(positions)])),
+      ". `", argument, "` takes names, not positions, and a row dropped from the fit has none."
+    )
+  }
+  positions
+}
+
+# The one place where rows are lined up with the data. Under `na.exclude` the dropped rows return.
+padded_rows <- function(model) {
+  if (!inherits(model$na_action, "exclude")) {
+    return(list(labels = model$rows))
+  }
+  dropped <- as.integer(model$na_action)
+  entries <- rep(NA_integer_, length(model$rows) + length(dropped))
+  entries[-dropped] <- seq_along(model$rows)
+  labels <- model$rows[entries]
+  labels[dropped] <- names(model$na_action) %||% dropped
+  list(labels = labels, entries = entries)
+}
+
+select_rows <- function(model, rows = NULL) {
+  selection <- c(list(type = "row"), padded_rows(model))
+  if (is.null(rows)) {
+    return(c(selection, count = length(model$rows)))
+  }
+  chosen <- sort(unique(match_names(rows, selection$labels, "rows", "row")))
+  entries <- selection$entries[chosen] %||% chosen
+  members <- entries[!is.na(entries)]
+  list(
+    type = "row", labels = selection$labels[chosen], entries = match(entries, members),
+    members = members, sizes = rep(1L, length(members)), count = length(members)
+  )
+}
+
+# The positions among the fitted rows of named rows, which must all be in the fit.
+fitted_positions <- function(model, rows) {
+  sort(unique(match_names(rows, model$rows, "rows", "row")))
+}
+
+set_selection <- function(labels, members, sizes) {
+  list(type = "set", labels = labels, members = members, sizes = sizes, count = length(sizes))
+}
+
+listed_sets <- function(model, sets) {
+  if (length(sets) == 0L || !all(vapply(sets, function(rows) is.atomic(rows) && length(rows) > 0L && !is.logical(rows), NA))) {
+    bad_argument("sets", "a list of vectors of row names, none of them empty")
+  }
+  given <- lapply(unname(sets), function(rows) unique(as_label(rows)))
+  padded <- padded_rows(model)
+  positions <- match_names(unlist(given), padded$labels, "sets", "row")
+  members <- padded$entries[positions] %||% positions
+  labels <- names(sets) %||% character(length(sets))
+  labels[labels == ""] <- vapply(given[labels == ""], paste, "", collapse = ",")
+  owners <- rep(seq_along(given), lengths(given))[!is.na(members)]
+  set_selection(make.unique(labels), members[!is.na(members)], tabulate(owners, length(given)))
+}
+
+select_sets <- function(model, by = NULL, sets = NULL) {
+  if (is.list(sets)) {
+    if (!is.null(by)) abort("argument", "Give `by` or a list of `sets`, not both.")
+    return(listed_sets(model, sets))
+  }
+  groups <- groups_from(model, by) %||% abort(
+    "argument", "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, ",
+    "such as `sets = list(c(4, 18))`."
+  )
+  all <- set_selection(groups$labels, order(groups$codes), tabulate(groups$codes))
+  if (is.null(sets)) all else narrow(all, sort(unique(match_names(sets, all$labels, "sets", "set"))))
+}
+
+# For functions that take either: sets where they are asked for or natural, and otherwise rows.
+select_units <- function(model, by = NULL, sets = NULL) {
+  rows <- identical(by, "row") || (is.null(by) && is.null(sets) && is.null(model$sets))
+  if (rows && !is.null(sets)) abort("argument", "Give `by = \"row\"` or `sets`, not both.")
+  if (rows) select_rows(model) else select_sets(model, by, sets)
+}
+
+# Some of a selection's sets.
+narrow <- function(selection, chosen) {
+  starts <- cumsum(selection$sizes) - selection$sizes
+  sizes <- selection$sizes[chosen]
+  members <- selection$members[rep(starts[chosen], sizes) + sequence(sizes)]
+  set_selection(selection$labels[chosen], members, sizes)
+}
+
+# The fitted rows of each unit.
+unit_members <- function(selection) {
+  if (is.null(selection$members)) {
+    return(as.list(seq_len(selection$count)))
+  }
+  owners <- factor(rep(seq_len(selection$count), selection$sizes), seq_len(selection$count))
+  unname(split(selection$members, owners))
+}
+
+# The label of each unit that the core sees.
+unit_labels <- function(selection) {
+  if (is.null(selection$entries)) selection$labels else selection$labels[!is.na(selection$entries)]
+}
+
+unit_request <- function(selection) list(members = selection$members, sizes = selection$sizes)

@@ -1,0 +1,8 @@
+#include <R_ext/Rdynload.h>
+
+void R_init_fulcrum_extendr(DllInfo *dll);
+
+/* R looks for this name. Calling into Rust from here also keeps the linker from dropping it. */
+void R_init_fulcrum(DllInfo *dll) {
+  R_init_fulcrum_extendr(dll);
+}

@@ -1,0 +1,131 @@
+//! Eigenvalues, singular values and whitening of small matrices.
+//!
+//! nalgebra's iterations can leave vectors with errors near 1e-9 when an off-diagonal entry is
+//! tiny. Null directions are judged far more finely than that, so Jacobi rotations finish the job.
+
+use super::ranking::falling_order;
+use super::{Matrix, Vector};
+
+const MOST_SWEEPS: usize = 30;
+
+/// The cosine and sine that make `[[a, b], [b, c]]` diagonal.
+fn rotation(a: f64, b: f64, c: f64) -> (f64, f64) {
+    let ratio = (c - a) / (2.0 * b);
+    let tangent = ratio.signum() / (ratio.abs() + ratio.hypot(1.0));
+    let cosine = tangent.hypot(1.0).recip();
+    (cosine, cosine * tangent)
+}
+
+fn rotate_columns(matrix: &mut Matrix, (j, k): (usize, usize), (cosine, sine): (f64, f64)) {
+    for mut row in matrix.row_iter_mut() {
+        (row[j], row[k]) = (cosine * row[j] - sine * row[k], sine * row[j] + cosine * row[k]);
+    }
+}
+
+/// Visits every pair of indices, again and again, until `rotate` has left them all alone.
+fn sweep(p: usize, mut rotate: impl FnMut(usize, usize) -> bool) {
+    for _ in 0..MOST_SWEEPS {
+        let pairs = (0..p).flat_map(|k| (0..k).map(move |j| (j, k)));
+        if pairs.filter(|&(j, k)| rotate(j, k)).count() == 0 {
+            break;
+        }
+    }
+}
+
+fn is_usable(matrix: &Matrix) -> bool {
+    !matrix.is_empty() && matrix.iter().all(|x| x.is_finite())
+}
+
+fn sorted(values: Vector, vectors: &Matrix) -> (Vector, Matrix) {
+    let order = falling_order(values.as_slice());
+    (values.select_rows(&order), vectors.select_columns(&order))
+}
+
+/// Eigenvalues in falling order, with their vectors as columns. NaN if the matrix is not finite.
+pub fn sorted_eigen(matrix: Matrix) -> (Vector, Matrix) {
+    let p = matrix.nrows();
+    if !is_usable(&matrix) {
+        return (Vector::from_element(p, f64::NAN), Matrix::identity(p, p));
+    }
+    let first =
+        matrix.clone().try_symmetric_eigen(f64::EPSILON, 100 * p).map(|eigen| eigen.eigenvectors);
+    let mut vectors = first.filter(is_usable).unwrap_or_else(|| Matrix::identity(p, p));
+    let mut turned = vectors.tr_mul(&matrix) * &vectors;
+    let rounding = 4.0 * f64::EPSILON * turned.amax();
+    sweep(p, |j, k| {
+        let coupling = 0.5 * (turned[(j, k)] + turned[(k, j)]);
+        let needed = coupling.abs() > rounding;
+        if needed {
+            let (cosine, sine) = rotation(turned[(j, j)], coupling, turned[(k, k)]);
+            rotate_columns(&mut vectors, (j, k), (cosine, sine));
+            rotate_columns(&mut turned, (j, k), (cosine, sine));
+            for mut column in turned.column_iter_mut() {
+                (column[j], column[k]) =
+                    (cosine * column[j] - sine * column[k], sine * column[j] + cosine * column[k]);
+            }
+        }
+        needed
+    });
+    sorted(turned.diagonal(), &vectors)
+}
+
+/// Singular values in falling order, with the right vectors as columns. The matrix must be finite.
+pub fn sorted_singular(matrix: &Matrix) -> (Vector, Matrix) {
+    let mut vectors = sorted_eigen(matrix.tr_mul(matrix)).1;
+    let mut turned = matrix * &vectors;
+    sweep(matrix.ncols(), |j, k| {
+        let [a, b, c] =
+            [(j, j), (j, k), (k, k)].map(|(j, k)| turned.column(j).dot(&turned.column(k)));
+        let needed = b.abs() > 4.0 * f64::EPSILON * a.sqrt() * c.sqrt();
+        if needed {
+            rotate_columns(&mut vectors, (j, k), rotation(a, b, c));
+            rotate_columns(&mut turned, (j, k), rotation(a, b, c));
+        }
+        needed
+    });
+    sorted(Vector::from_fn(matrix.ncols(), |j, _| turned.column(j).norm()), &vectors)
+}
+
+/// The least eigenvalue of a symmetric matrix; NaN if the matrix is not finite.
+pub fn least_eigenvalue(matrix: Matrix) -> f64 {
+    if is_usable(&matrix) {
+        matrix.symmetric_eigenvalues().min()
+    } else {
+        f64::NAN
+    }
+}
+
+/// The upper triangular `W` with `W' matrix W = I`, if the matrix is positive definite.
+pub fn whitener(matrix: Matrix) -> Option<Matrix> {
+    let identity = Matrix::identity(matrix.nrows(), matrix.nrows());
+    let inverse = matrix.cholesky()?.unpack().transpose().solve_upper_triangular(&identity)?;
+    is_usable(&inverse).then_some(inverse)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn eigenvectors_are_accurate_when_the_coupling_is_tiny() {
+        for seed in 1..2000 {
+            let size = 2 + seed % 7;
+            let pull = Vector::from_fn(size, |k, _| 0.3 * ((seed * (k + 1)) as f64).sin().powi(5));
+            let matrix =
+                Matrix::from_diagonal(&pull.map(|x| 1.0 + x * x)) - &pull * pull.transpose();
+            let (values, vectors) = sorted_eigen(matrix.clone());
+            assert!(
+                (&matrix * &vectors - &vectors * Matrix::from_diagonal(&values)).amax() < 1e-14
+            );
+            assert!((least_eigenvalue(matrix) - values.min()).abs() < 1e-14);
+        }
+    }
+
+    #[test]
+    fn small_singular_values_keep_their_own_digits() {
+        let turn = sorted_eigen(Matrix::from_fn(3, 3, |j, k| ((j + k) as f64).cos())).1;
+        let wanted = Vector::from_vec(vec![1.0, 1e-6, 1e-13]);
+        let found = sorted_singular(&(turn * Matrix::from_diagonal(&wanted))).0;
+        assert!((found.component_div(&wanted).add_scalar(-1.0)).amax() < 1e-9);
+    }
+}
