@@ -54,7 +54,11 @@ take_rows <- function(frame, positions) {
 locate_rows <- function(formula, data, rows) {
   whole <- needing_data(whole_frame(formula, data))
   names <- rownames(whole)
-  positions <- if (identical(names, rows)) seq_along(rows) else match(rows, names)
+  # Spelling out a million automatic row names is slow, so those are compared on a sample. Every
+  # caller goes on to check the values.
+  sample <- if (.row_names_info(whole) < 0L) unique(round(seq(1, length(rows), length.out = 1000L))) else TRUE
+  in_order <- length(names) == length(rows) && identical(names[sample], rows[sample])
+  positions <- if (in_order) seq_along(rows) else match(rows, names)
   # A row that `subset` took twice is named "4.1" the second time.
   repeated <- which(is.na(positions))
   positions[repeated] <- match(sub("[.][0-9]+$", "", rows[repeated]), names)

@@ -10,10 +10,14 @@ mod fitting;
 mod geometry;
 mod host;
 mod job;
+mod memory;
 mod reply;
 mod search;
 
 use extendr_api::prelude::*;
+
+#[global_allocator]
+static ALLOCATOR: memory::HugePages = memory::HugePages;
 
 extendr_module! {
     mod fulcrum;

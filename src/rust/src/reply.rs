@@ -3,8 +3,9 @@
 use std::any::Any;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
-use extendr_api::prelude::{list, CanBeNA, Doubles, Integers, List, Robj};
+use extendr_api::prelude::{list, CanBeNA, Integers, List, Rinternals, Robj};
 use extendr_api::AsTypedSlice;
+use extendr_ffi::SEXPTYPE;
 use fulcrum_core::error::Error;
 use fulcrum_core::table::Table;
 
@@ -76,9 +77,10 @@ pub fn respond(work: impl FnOnce() -> Outcome<Reply>) -> List {
     }
 }
 
-/// A numeric vector in R's memory.
+/// A numeric vector in R's memory. It is left for the workers to write first, which spreads the
+/// cost of its fresh pages over them; nothing reaches R unless every element was written.
 pub fn allocate(length: usize) -> Robj {
-    Doubles::new(length).into()
+    Robj::alloc_vector(SEXPTYPE::REALSXP, length)
 }
 
 /// Lets `work` fill columns in R's own memory, and adds them to its reply with their `status`.

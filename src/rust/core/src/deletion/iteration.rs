@@ -31,7 +31,7 @@ pub struct Iteration<'a> {
     pub firmness: f64,
     /// The greatest ratio so far of one step to the step before.
     pub contraction: f64,
-    scratch: Scratch<'a>,
+    scratch: Box<Scratch<'a>>,
     last_step: f64,
     noise: f64,
 }
@@ -47,7 +47,7 @@ impl<'a> Iteration<'a> {
         let mut started = Vec::with_capacity(batch.len());
         for unit in batch {
             let (mut scratch, mut point) =
-                (Scratch::default(), vec![0.0; anchor.model.dimension()]);
+                (Box::<Scratch>::default(), vec![0.0; anchor.model.dimension()]);
             let record = anchor.first_step(units.rows(unit), &mut scratch, &mut point)?;
             if matches!(record.status, Status::Uninformative | Status::NotIdentified) {
                 done.push(*unit, record, &point);

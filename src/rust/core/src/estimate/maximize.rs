@@ -138,7 +138,13 @@ impl<'a> Problem<'a> {
             // Newton's steps shrink fast until they meet the noise in the derivatives.
             let stagnant = length > 0.5 * previous
                 && length < 1e-7 * (scale.residual + t.norm()) + 1e3 * scale.noise;
-            let small = length <= 0.1 * self.tolerance * t.norm() + scale.noise;
+            // After this step the error is at most the next, which shrinks as fast as the last did.
+            let shrinkage = if length < 0.01 * previous && previous.is_finite() {
+                length / previous
+            } else {
+                1.0
+            };
+            let small = length * shrinkage <= 0.1 * self.tolerance * t.norm() + scale.noise;
             let rounding = 1e-12 * slope.deviance.abs()
                 + 10.0 * scale.noise * (slope.deviance.abs().sqrt() + scale.noise);
             let allowance = if gain < rounding { 1e4 * rounding } else { rounding };

@@ -2,7 +2,7 @@
 
 pub(crate) mod blocks;
 pub mod control;
-mod dispatch;
+pub(crate) mod dispatch;
 pub(crate) mod jet;
 pub(crate) mod products;
 pub(crate) mod qr;

@@ -116,20 +116,31 @@ impl<'a> Rows<'a> {
     pub fn gram(self, weight: impl Fn(usize) -> f64) -> Matrix {
         let p = self.width;
         let mut sum = Matrix::zeros(p, p);
-        let mut plain = Vec::with_capacity(self.count().min(BLOCK) * p);
-        let mut scaled = Vec::with_capacity(plain.capacity());
+        let (mut scaled, mut cleaned) = (vec![0.0; self.count().min(BLOCK) * p], Vec::new());
         for block in cut(0..self.count(), BLOCK) {
-            plain.clear();
-            scaled.clear();
-            for index in block {
-                let factor = weight(index);
-                if factor != 0.0 {
-                    plain.extend_from_slice(self.row(index));
-                    scaled.extend(self.row(index).iter().map(|x| factor * x));
+            let (mut rows, scaled) = (self.part(block.clone()), &mut scaled[..block.len() * p]);
+            cleaned.clear();
+            for (k, (row, out)) in rows.iter().zip(scaled.chunks_exact_mut(p)).enumerate() {
+                let factor = weight(block.start + k);
+                out.iter_mut().zip(row).for_each(|(out, x)| *out = factor * x);
+                if factor == 0.0 && row.iter().any(|x| !x.is_finite()) {
+                    if cleaned.is_empty() {
+                        cleaned.extend_from_slice(rows.values);
+                    }
+                    cleaned[k * p..][..p].fill(0.0);
+                    out.fill(0.0);
                 }
             }
-            let (left, right) = (Rows::new(&plain, p).view(), Rows::new(&scaled, p).view());
-            general_mat_mul(1.0, &left.t(), &right, 1.0, &mut view_mut(sum.as_mut_slice(), p));
+            if !cleaned.is_empty() {
+                rows = Rows::new(&cleaned, p);
+            }
+            general_mat_mul(
+                1.0,
+                &rows.view().t(),
+                &Rows::new(scaled, p).view(),
+                1.0,
+                &mut view_mut(sum.as_mut_slice(), p),
+            );
         }
         sum
     }

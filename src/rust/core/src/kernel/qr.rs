@@ -5,50 +5,68 @@
 
 use std::ops::Range;
 
-use super::blocks::{cut, map_spans, BLOCK};
+use super::blocks::{cut, map_spans};
 use super::control::Control;
 use super::dispatch::{dispatched, multiply_add};
-use super::products::Rows;
+use super::products::{dot, Rows};
 use super::Matrix;
 use crate::error::{Error, Result};
 
-const LANES: usize = 16;
+/// Columns that are updated together, as one or two vector registers.
+const LANES: usize = 8;
+/// Rows that are folded in at a time: few enough to stay in the nearest cache.
+const HEIGHT: usize = 64;
+
+/// `LANES` columns of a block.
+type Panel = [[f64; LANES]; HEIGHT];
 
 #[inline(always)]
-fn wide_dot<const FUSED: bool>(a: &[f64], b: &[f64]) -> f64 {
-    let mut lanes = [0.0; LANES];
-    for (x, y) in a.chunks_exact(LANES).zip(b.chunks_exact(LANES)) {
-        for k in 0..LANES {
-            lanes[k] = multiply_add::<FUSED>(x[k], y[k], lanes[k]);
-        }
+fn add_multiple<const FUSED: bool>(target: &mut [f64; LANES], scale: f64, source: &[f64; LANES]) {
+    for k in 0..LANES {
+        target[k] = multiply_add::<FUSED>(scale, source[k], target[k]);
     }
-    (0..4).map(|k| (lanes[k] + lanes[k + 4]) + (lanes[k + 8] + lanes[k + 12])).sum()
 }
 
+/// Folds a block into `root`, which is stored by rows of `panels.len()` groups of lanes.
 #[inline(always)]
-fn reflect<const FUSED: bool>(root: &mut Matrix, columns: &mut [f64], height: usize) {
-    for j in 0..root.ncols() {
-        let (pivot, later) = columns[j * height..].split_at_mut(height);
-        let below = wide_dot::<FUSED>(pivot, pivot);
+fn reflect<const FUSED: bool>(root: &mut [[f64; LANES]], panels: &mut [Panel]) {
+    for (j, row) in root.chunks_exact_mut(panels.len()).enumerate() {
+        let (first, lane) = (j / LANES, j % LANES);
+        let mut pivot = [0.0; HEIGHT];
+        for (x, entries) in pivot.iter_mut().zip(&mut panels[first]) {
+            *x = std::mem::take(&mut entries[lane]);
+        }
+        let below = dot(&pivot, &pivot);
         if below == 0.0 {
             continue;
         }
-        let top = root[(j, j)];
+        let top = std::mem::take(&mut row[first][lane]);
         let length = (top * top + below).sqrt().copysign(top);
         let head = top + length;
-        root[(j, j)] = -length;
-        for (k, column) in (j + 1..).zip(later.chunks_exact_mut(height)) {
-            let scale = (root[(j, k)] + wide_dot::<FUSED>(pivot, column) / head) / length;
-            root[(j, k)] -= scale * head;
-            for (entry, &x) in column.iter_mut().zip(pivot.iter()) {
-                *entry = multiply_add::<FUSED>(-scale, x, *entry);
+        let (by_head, by_length) = (head.recip(), length.recip());
+        for (panel, entries) in panels[first..].iter_mut().zip(&mut row[first..]) {
+            let mut sums = [[0.0; LANES]; 4];
+            for (x, rows) in pivot.chunks_exact(4).zip(panel.chunks_exact(4)) {
+                for k in 0..4 {
+                    add_multiple::<FUSED>(&mut sums[k], x[k], &rows[k]);
+                }
+            }
+            let mut scales = [0.0; LANES];
+            for k in 0..LANES {
+                let sum = (sums[0][k] + sums[1][k]) + (sums[2][k] + sums[3][k]);
+                scales[k] = -(entries[k] + sum * by_head) * by_length;
+            }
+            add_multiple::<FUSED>(entries, head, &scales);
+            for (&x, values) in pivot.iter().zip(panel) {
+                add_multiple::<FUSED>(values, x, &scales);
             }
         }
+        row[first][lane] = -length;
     }
 }
 
 dispatched! {
-    fn absorb(root: &mut Matrix, columns: &mut [f64], height: usize) -> () = reflect
+    fn absorb(root: &mut [[f64; LANES]], panels: &mut [Panel]) -> () = reflect
 }
 
 fn factor(
@@ -57,23 +75,19 @@ fn factor(
     width: usize,
     fill_row: impl Fn(usize, &mut [f64]),
 ) -> Result<Matrix> {
-    let mut root = Matrix::zeros(width, width);
-    let (mut row, mut columns) = (vec![0.0; width], Vec::new());
-    for block in cut(span, BLOCK) {
+    let groups = width.div_ceil(LANES);
+    let mut root = vec![[0.0; LANES]; width * groups];
+    let (mut row, mut panels) = (vec![[0.0; LANES]; groups], vec![[[0.0; LANES]; HEIGHT]; groups]);
+    for block in cut(span, HEIGHT) {
         control.check()?;
-        // The padding also keeps columns from competing for the same cache lines.
-        let height = (block.len() / LANES + 1) * LANES;
-        columns.clear();
-        columns.resize(height * width, 0.0);
+        // The reflections leave the panels zero, which pads a short block.
         for (i, index) in block.enumerate() {
-            fill_row(index, &mut row);
-            for (column, &x) in columns.chunks_exact_mut(height).zip(&row) {
-                column[i] = x;
-            }
+            fill_row(index, &mut row.as_flattened_mut()[..width]);
+            panels.iter_mut().zip(&row).for_each(|(panel, lanes)| panel[i] = *lanes);
         }
-        absorb(&mut root, &mut columns, height);
+        absorb(&mut root, &mut panels);
     }
-    Ok(root)
+    Ok(Matrix::from_fn(width, width, |j, k| root[j * groups + k / LANES][k % LANES]))
 }
 
 /// The `R` of `A = QR`, with no negative diagonal entry. `fill_row` writes one row of `A`.
@@ -136,11 +150,16 @@ mod tests {
 
     #[test]
     fn the_portable_reflections_agree_with_the_chosen_ones() {
-        let values: Vec<f64> = (0..96).map(|k| f64::from(k * k).cos()).collect();
-        let (mut chosen, mut portable) = (Matrix::zeros(3, 3), Matrix::zeros(3, 3));
-        absorb(&mut chosen, &mut values.clone(), 32);
-        reflect::<false>(&mut portable, &mut values.clone(), 32);
-        assert!((chosen - portable).amax() < 1e-14);
+        let panel: Panel =
+            std::array::from_fn(|i| std::array::from_fn(|k| ((i * i + 7 * i * k) as f64).cos()));
+        let (mut chosen, mut portable) = ([[0.0; LANES]; LANES], [[0.0; LANES]; LANES]);
+        absorb(&mut chosen, &mut [panel]);
+        reflect::<false>(&mut portable, &mut [panel]);
+        assert!(chosen
+            .as_flattened()
+            .iter()
+            .zip(portable.as_flattened())
+            .all(|(a, b)| (a - b).abs() < 1e-13));
     }
 
     #[test]

@@ -28,11 +28,13 @@ impl Ridges {
     }
 }
 
-/// The series of the deviance to power `order`, and of chi-squared to one power less.
+/// The series of the deviance to power `order`, and of chi-squared.
 #[derive(Debug, Clone, Default)]
 pub struct Expansion {
     /// 3 or 4.
     pub order: usize,
+    /// The last power of chi-squared: 2 or 3.
+    pub chisq_order: usize,
     /// The bounds must hold wherever `|t| <= radius`.
     pub radius: f64,
     /// The terms of the deviance.
@@ -42,8 +44,10 @@ pub struct Expansion {
 }
 
 impl Expansion {
-    pub(crate) fn new(order: usize, radius: f64) -> Self {
-        Self { order, radius, ..Self::default() }
+    pub(crate) fn new(dimension: usize, order: usize, radius: f64) -> Self {
+        // Chi-squared is held to a looser tolerance, so its cubic is taken only where it is cheap.
+        let chisq_order = if order == 4 || dimension <= 20 { 3 } else { 2 };
+        Self { order, chisq_order, radius, ..Self::default() }
     }
 
     pub(crate) fn clear(&mut self) {

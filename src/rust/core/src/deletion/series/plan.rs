@@ -60,7 +60,8 @@ impl<'a> Planner<'a> {
 
     fn forecast(&self, order: usize, radius: f64, lengths: &[f64]) -> Forecast {
         let (p, count) = (self.model.dimension(), self.pieces.count() as f64);
-        let (mut expansion, mut ridges) = (Expansion::new(order, radius), 0);
+        let (mut expansion, mut ridges) =
+            (Expansion::new(self.model.dimension(), order, radius), 0);
         let weigh = |piece: usize| {
             expansion.clear();
             self.pieces.expand(piece, &mut expansion);
@@ -123,7 +124,7 @@ impl<'a> Planner<'a> {
         let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.pieces.count() / 16));
         let spans = map_spans(self.pieces.count(), |span| {
             self.model.control.check()?;
-            let mut expansion = Expansion::new(order, radius);
+            let mut expansion = Expansion::new(self.model.dimension(), order, radius);
             let weigh = |piece: usize| {
                 expansion.clear();
                 self.pieces.expand(piece, &mut expansion);
@@ -158,9 +159,10 @@ impl<'a> Planner<'a> {
         radius: f64,
         pieces: impl Iterator<Item = usize>,
     ) -> Result<Vec<Sums>> {
-        let (p, mut expansion) = (self.model.dimension(), Expansion::new(order, radius));
+        let (p, mut expansion) =
+            (self.model.dimension(), Expansion::new(self.model.dimension(), order, radius));
         let mut sums = vec![Sums::new(p, order)];
-        sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, order - 1)));
+        sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, expansion.chisq_order)));
         let mut pieces = pieces.peekable();
         while let Some(piece) = pieces.next() {
             self.pieces.expand(piece, &mut expansion);

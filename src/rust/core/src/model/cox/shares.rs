@@ -10,58 +10,45 @@ use std::ops::Range;
 
 use super::hazard::Hazard;
 use crate::error::{Error, Result};
-use crate::kernel::products::{add_outer, add_scaled, Rows};
-use crate::kernel::Matrix;
+use crate::kernel::products::{add_scaled, Rows};
 use crate::model::likelihood::{Information, Totals};
 use crate::model::share::{Plane, Residual, Share, Shares};
 
 const MANY_ROWS: &str = "a person in a Cox model has a row in every risk set that they belong \
     to, and so no single row of the hat matrix";
 
-/// The sums of `weight`, `weight * m` and `weight * m m'` over some steps.
-#[derive(Clone)]
-struct Moments {
-    total: f64,
-    first: Vec<f64>,
-    second: Matrix,
+/// Adds `weight` times the lower triangle of `(1, mean)(1, mean)'` to `sum`, row after row.
+fn add_step(sum: &mut [f64], weight: f64, mean: &[f64]) {
+    sum[0] += weight;
+    let mut start = 1;
+    for (j, x) in mean.iter().enumerate() {
+        sum[start] += weight * x;
+        add_scaled(&mut sum[start + 1..], weight * x, &mean[..=j]);
+        start += j + 2;
+    }
 }
 
-impl Moments {
-    fn zero(p: usize) -> Self {
-        Self { total: 0.0, first: vec![0.0; p], second: Matrix::zeros(p, p) }
-    }
-
-    fn add_step(&mut self, weight: f64, mean: &[f64]) {
-        if weight != 0.0 {
-            self.total += weight;
-            add_scaled(&mut self.first, weight, mean);
-            add_outer(&mut self.second, weight, mean, mean);
-        }
-    }
-
-    fn add(&mut self, scale: f64, other: &Self) {
-        self.total += scale * other.total;
-        add_scaled(&mut self.first, scale, &other.first);
-        add_scaled(self.second.as_mut_slice(), scale, other.second.as_slice());
-    }
+fn triangle_size(p: usize) -> usize {
+    (p + 1) * (p + 2) / 2
 }
 
 /// Running sums over the steps, which start again with each stratum.
 struct RunningMoments {
     weights: Vec<f64>,
     stride: usize,
-    stored: Vec<Moments>,
+    stored: Vec<f64>,
 }
 
 impl RunningMoments {
     fn new(hazard: &Hazard, means: Rows, weights: Vec<f64>) -> Self {
-        let (stride, mut stored) = (means.width().max(4), Vec::new());
+        let (stride, size) = (means.width().div_ceil(2).max(2), triangle_size(means.width()));
+        let mut stored = Vec::with_capacity(weights.len() / stride * size);
         for times in &hazard.cox.timeline.strata {
-            let mut sum = Moments::zero(means.width());
+            let mut sum = vec![0.0; size];
             for step in hazard.steps_in(times.clone()) {
-                sum.add_step(weights[step], means.row(step));
+                add_step(&mut sum, weights[step], means.row(step));
                 if (step + 1) % stride == 0 {
-                    stored.push(sum.clone());
+                    stored.extend_from_slice(&sum);
                 }
             }
         }
@@ -69,26 +56,19 @@ impl RunningMoments {
     }
 
     /// Adds `scale` times the sums over `steps`, whose stratum starts at the step `origin`.
-    fn add_to(
-        &self,
-        sum: &mut Moments,
-        scale: f64,
-        means: Rows,
-        origin: usize,
-        steps: Range<usize>,
-    ) {
+    fn add_to(&self, sum: &mut [f64], scale: f64, means: Rows, origin: usize, steps: Range<usize>) {
         let (low, high) = (steps.start.div_ceil(self.stride), steps.end / self.stride);
-        let mut loose = [steps.clone(), 0..0];
+        let (stored, mut loose) = (Rows::new(&self.stored, sum.len()), [steps.clone(), 0..0]);
         if low < high {
-            sum.add(scale, &self.stored[high - 1]);
+            add_scaled(sum, scale, stored.row(high - 1));
             loose = [0..0, high * self.stride..steps.end];
             if steps.start > origin {
-                sum.add(-scale, &self.stored[low - 1]);
+                add_scaled(sum, -scale, stored.row(low - 1));
                 loose[0] = steps.start..low * self.stride;
             }
         }
         for step in loose.into_iter().flatten() {
-            sum.add_step(scale * self.weights[step], means.row(step));
+            add_step(sum, scale * self.weights[step], means.row(step));
         }
     }
 }
@@ -140,7 +120,7 @@ impl<'a> CoxShares<'a> {
         let (means, span, risk) =
             (Rows::new(&self.means, x.len()), line.spans[row].clone(), hazard.risks[row]);
         let origin = hazard.steps_in(line.origin(row)..span.end).start;
-        let mut sum = Moments::zero(x.len());
+        let mut sum = vec![0.0; triangle_size(x.len())];
         self.at_risk.add_to(&mut sum, risk, means, origin, hazard.steps_in(span.clone()));
         if hazard.cox.event[row] {
             let own = hazard.steps_in(span.end - 1..span.end);
@@ -152,12 +132,19 @@ impl<'a> CoxShares<'a> {
                 escaped.add_to(&mut sum, -risk, means, origin, own);
             }
         }
-        add_scaled(&mut share.score, -sum.total, x);
-        add_scaled(&mut share.score, 1.0, &sum.first);
-        add_outer(&mut sum.second, sum.total, x, x);
-        add_outer(&mut sum.second, -1.0, x, &sum.first);
-        add_outer(&mut sum.second, -1.0, &sum.first, x);
-        *share.dense_mut() += sum.second;
+        let moments = |j: usize| &sum[(j + 1) * (j + 2) / 2..][..j + 2];
+        for (j, score) in share.score.iter_mut().enumerate() {
+            *score += moments(j)[0] - sum[0] * x[j];
+        }
+        let information = share.dense_mut();
+        for j in 0..x.len() {
+            let (first, second) = (moments(j)[0], &moments(j)[1..]);
+            for k in 0..=j {
+                information[(k, j)] +=
+                    second[k] + (sum[0] * x[j] - first) * x[k] - x[j] * moments(k)[0];
+                information[(j, k)] = information[(k, j)];
+            }
+        }
     }
 }
 

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use rayon::slice::ParallelSliceMut;
+
 use crate::kernel::products::add_scaled;
 use crate::units::Units;
 
@@ -26,11 +28,23 @@ impl Timeline {
             let members = groups.rows(&stratum);
             let mut times: Vec<f64> =
                 members.iter().filter(|&&row| event[row]).map(|&row| stop[row]).collect();
-            times.sort_unstable_by(f64::total_cmp);
+            times.par_sort_unstable_by(f64::total_cmp);
             times.dedup();
-            let after = |time: f64| first + times.partition_point(|&other| other <= time);
-            for &row in members {
-                spans[row] = start.map_or(first, |start| after(start[row]))..after(stop[row]);
+            // Sorting the rows too keeps the search for their times from jumping about in memory.
+            let mut place = |ends: &[f64], set: fn(&mut Range<usize>, usize)| {
+                let mut sorted: Vec<(f64, usize)> =
+                    members.iter().map(|&row| (ends[row], row)).collect();
+                sorted.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+                let mut passed = 0;
+                for (end, row) in sorted {
+                    passed += times[passed..].iter().take_while(|&&time| time <= end).count();
+                    set(&mut spans[row], first + passed);
+                }
+            };
+            place(stop, |span, time| span.end = time);
+            match start {
+                Some(start) => place(start, |span, time| span.start = time),
+                None => members.iter().for_each(|&row| spans[row].start = first),
             }
             strata.push(first..first + times.len());
             first += times.len();

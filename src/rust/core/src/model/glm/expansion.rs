@@ -5,7 +5,7 @@ use super::Glm;
 use crate::kernel::jet::Jet;
 use crate::kernel::products::{add_scaled, norm};
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces};
+use crate::model::pieces::{Expansion, Pieces, Ridges};
 use crate::model::predictor::Linear;
 
 /// A slope or a variance below this cannot affect any result.
@@ -67,29 +67,30 @@ impl Pieces for RowPieces<'_> {
             return;
         }
         let (eta, length) = (self.predictor.base()[row], norm(direction));
-        let points = [0.0, -1.0, 1.0]
-            .map(|side| self.series(self.glm.y[row], eta + side * length * expansion.radius));
-        let open = self.glm.family.open_side(self.glm.y[row]) != 0.0;
-        if open && points.iter().all(|point| point.settled) {
+        let (y, reach) = (self.glm.y[row], length * expansion.radius);
+        let points =
+            [self.series(y, eta), self.series(y, eta - reach), self.series(y, eta + reach)];
+        if points.iter().all(|point| point.settled) && self.glm.family.open_side(y) != 0.0 {
             return;
         }
         let tame =
             points.iter().all(|point| (0.5..=2.0).contains(&(point.weight / points[0].weight)));
-        let terms = |jets: [Jet; 3], order: usize| {
-            let series: [f64; 4] =
-                std::array::from_fn(|k| if k < order { weight * jets[0].0[k + 1] } else { 0.0 });
-            let next = jets.map(|jet| jet.0[order + 1].abs());
+        let push = |ridges: &mut Ridges, order: usize, [middle, low, high]: [&Jet; 3]| {
+            let mut series = [0.0; 4];
+            add_scaled(&mut series[..order], weight, &middle.0[1..]);
+            let next = [middle.0[order + 1], low.0[order + 1], high.0[order + 1]];
             let known = tame && series.iter().chain(&next).all(|x| x.is_finite());
-            let peak = PEAK_ALLOWANCE * next.into_iter().fold(0.0, f64::max);
-            (
-                series,
-                if known { weight * peak * length.powi(order as i32 - 1) } else { f64::INFINITY },
-            )
+            let peak = PEAK_ALLOWANCE * next.iter().fold(0.0, |peak, x| x.abs().max(peak));
+            let bound = weight * peak * (1..order).fold(1.0, |power, _| power * length);
+            ridges.push(direction, series, if known { bound } else { f64::INFINITY });
         };
-        let (series, bound) = terms([0, 1, 2].map(|k| points[k].deviance), expansion.order);
-        expansion.deviance.push(direction, series, bound);
-        let (series, bound) = terms([0, 1, 2].map(|k| points[k].chisq), expansion.order - 1);
-        expansion.chisq.push(direction, series, bound);
+        let [middle, low, high] = &points;
+        push(
+            &mut expansion.deviance,
+            expansion.order,
+            [&middle.deviance, &low.deviance, &high.deviance],
+        );
+        push(&mut expansion.chisq, expansion.chisq_order, [&middle.chisq, &low.chisq, &high.chisq]);
     }
 
     fn evaluate(

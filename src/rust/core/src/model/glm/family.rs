@@ -6,7 +6,7 @@ use crate::model::predictor::External;
 
 /// A row whose response sits at the end of its range keeps at least this weight, so that the
 /// design of a separated fit keeps its rank when the true weights underflow.
-const LEAST_WEIGHT: f64 = 1e-24;
+pub const LEAST_WEIGHT: f64 = 1e-24;
 
 /// A family that this crate can evaluate.
 #[derive(Debug, Clone, Copy)]

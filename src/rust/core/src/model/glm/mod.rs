@@ -162,10 +162,14 @@ impl Likelihood for Glm<'_> {
         let observed = kind == Information::Observed;
         let responses =
             Responses::new(self, eta, if observed { Depth::Curvature } else { Depth::Gradient })?;
-        gradient.parallel_gram(control, |row| match self.weight(row) * removal.factor(row) {
-            0.0 => 0.0,
-            weight if observed => weight * responses.at(row).observed(),
-            weight => weight * responses.at(row).expected(),
+        let together = self.vectorized.as_ref().map(|vectorized| vectorized.information(eta));
+        gradient.parallel_gram(control, |row| {
+            match (self.weight(row) * removal.factor(row), &together) {
+                (0.0, _) => 0.0,
+                (weight, Some(information)) => weight * information[row],
+                (weight, None) if observed => weight * responses.at(row).observed(),
+                (weight, None) => weight * responses.at(row).expected(),
+            }
         })
     }
 

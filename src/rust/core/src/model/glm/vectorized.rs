@@ -1,9 +1,10 @@
 //! The logistic and Poisson likelihoods over a block of rows, in loops without branches.
 
-use super::family::Stock;
+use super::family::{Stock, LEAST_WEIGHT};
 use super::link::{Link, Mean};
 use super::variance::Variance;
 use crate::kernel::blocks::BLOCK;
+use crate::kernel::dispatch::dispatched;
 use crate::kernel::products::dot;
 use crate::kernel::vector_math::{exp_in_place, ln_1p_in_place};
 use crate::model::likelihood::Totals;
@@ -31,8 +32,32 @@ impl Vectorized {
         Some(Self { logistic, saturated })
     }
 
+    /// The information in each predictor, at weight 1.
+    pub fn information(&self, eta: &[f64]) -> Vec<f64> {
+        let mut weights: Vec<f64> =
+            eta.iter().map(|&eta| if self.logistic { -eta.abs() } else { eta }).collect();
+        exp_in_place(&mut weights);
+        for weight in &mut weights {
+            let variance =
+                if self.logistic { *weight / ((1.0 + *weight) * (1.0 + *weight)) } else { *weight };
+            *weight = variance.clamp(LEAST_WEIGHT, f64::INFINITY);
+        }
+        weights
+    }
+
     /// Replaces at most `BLOCK` predictors, of the rows from `first` on, by their slopes.
     pub fn evaluate(&self, first: usize, y: &[f64], weights: &[f64], values: &mut [f64]) -> Totals {
+        evaluate_widely(self, first, y, weights, values)
+    }
+
+    #[inline(always)]
+    fn evaluate_loops(
+        &self,
+        first: usize,
+        y: &[f64],
+        weights: &[f64],
+        values: &mut [f64],
+    ) -> Totals {
         let n = values.len();
         let (mut deviance, mut chisq) = ([0.0; BLOCK], [0.0; BLOCK]);
         let (y, weights, deviance, chisq) =
@@ -72,4 +97,19 @@ impl Vectorized {
         }
         Totals { deviance: 2.0 * dot(weights, deviance), chisq: dot(weights, chisq) }
     }
+}
+
+#[inline(always)]
+fn loops<const FUSED: bool>(
+    family: &Vectorized,
+    first: usize,
+    y: &[f64],
+    weights: &[f64],
+    values: &mut [f64],
+) -> Totals {
+    family.evaluate_loops(first, y, weights, values)
+}
+
+dispatched! {
+    fn evaluate_widely(family: &Vectorized, first: usize, y: &[f64], weights: &[f64], values: &mut [f64]) -> Totals = loops
 }

@@ -98,9 +98,13 @@ impl SetPieces<'_> {
                 // Chi-squared is the sum of the controls' odds against the case.
                 let contrast = combination(row, -1.0, rows.row(case));
                 let (odds, length) = (weight * expected / set.expected[case], norm(&contrast));
-                let peak =
-                    length.powi(order as i32 - 2) * (length * out.radius).exp() / factorial(order);
-                out.chisq.push(&contrast, series(order - 1, |k| odds / factorial(k)), odds * peak);
+                let peak = length.powi(out.chisq_order as i32 - 1) * (length * out.radius).exp()
+                    / factorial(out.chisq_order + 1);
+                out.chisq.push(
+                    &contrast,
+                    series(out.chisq_order, |k| odds / factorial(k)),
+                    odds * peak,
+                );
             }
         }
     }
@@ -127,9 +131,11 @@ impl SetPieces<'_> {
         // change in the case's risk, and e + b that in the total.
         let own = relative(set.members[case]);
         let (q, excess) = (weight * weight / set.expected[case], combination(&total, -1.0, &own));
-        let cubic = if order == 4 { q / 6.0 } else { 0.0 };
-        let bound =
-            q * norm(&excess) * norm(&own).powi(order as i32 - 3) * closeness(norm(&own) * radius);
+        let cubic = if out.chisq_order == 3 { q / 6.0 } else { 0.0 };
+        let bound = q
+            * norm(&excess)
+            * norm(&own).powi(out.chisq_order as i32 - 2)
+            * closeness(norm(&own) * radius);
         out.chisq.push(&excess, [q, 0.0, -2.0 * cubic, 0.0], 0.0);
         out.chisq.push(&total, [0.0, -0.25 * q, cubic, 0.0], 0.0);
         out.chisq.push(&combination(&excess, -1.0, &own), [0.0, 0.25 * q, cubic, 0.0], 0.0);

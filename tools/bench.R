@@ -1,0 +1,219 @@
+# Run by tools/bench. Every row compares two things that are timed in this one run.
+library(fulcrum)
+library(survival)
+
+elapsed <- function(run, repeats) {
+  once <- function() {
+    gc()
+    started <- Sys.time()
+    run()
+    as.double(Sys.time() - started, units = "secs")
+  }
+  median(replicate(repeats, once()))
+}
+
+covariates <- function(n, columns, draw = rnorm) {
+  set.seed(1)
+  x <- matrix(draw(n * columns), n)
+  list(data = as.data.frame(x), index = drop(x %*% rep(0.9 / sqrt(columns), columns)))
+}
+
+glm_data <- function(n, p, model = "logistic") {
+  draw <- if (model == "logistic, t(3) covariates") function(count) rt(count, 3) else rnorm
+  with(covariates(n, p - 1L, draw), cbind(data, y = switch(model,
+    Poisson = rpois(n, exp(1 + index / 2)),
+    Gamma = rgamma(n, 5, 5 / exp(index / 2)),
+    probit = rbinom(n, 1L, pnorm(0.6 * index)),
+    rbinom(n, 1L, plogis(index))
+  )))
+}
+
+glm_fitter <- function(data, model = "logistic") {
+  force(data)
+  family <- switch(model, Poisson = poisson(), Gamma = Gamma("log"), probit = binomial("probit"), binomial())
+  function() suppressWarnings(glm(y ~ ., family, data))
+}
+
+cox_data <- function(n) {
+  with(covariates(n, 10L), cbind(data, time = rexp(n, exp(index)), event = rbinom(n, 1L, 0.7)))
+}
+
+show <- function(...) cat("|", paste(..., sep = " | "), "|\n")
+seconds <- function(time) paste(signif(time, 2L), "s")
+size <- function(n, p = 10L) sprintf("n = %s, p = %d", format(n, big.mark = ",", scientific = FALSE), p)
+
+heading <- function(...) {
+  cat("\n")
+  show(...)
+  cat("|", strrep("---|", ...length()), "\n", sep = "")
+}
+
+# `most` and `least` are the target: the most times the peer's time, or the least speed-up.
+compare <- function(work, ours, peer, theirs, most = NULL, least = NULL, faster = !is.null(least)) {
+  ratio <- if (faster) paste(signif(theirs / ours, 2L), "times faster") else paste(signif(ours / theirs, 2L), "of its time")
+  met <- all(ours / theirs <= most, theirs / ours >= least)
+  target <- if (length(c(most, least)) > 0L) paste0(c(most, least), if (met) "" else " (missed)") else ""
+  show(work, seconds(ours), peer, seconds(theirs), ratio, target)
+}
+
+timing_heading <- function() heading("work", "fulcrum", "peer", "its time", "ratio", "target")
+
+in_new_process <- function(arguments, env) {
+  system2("Rscript", c("tools/bench.R", shQuote(arguments)), env = env)
+}
+
+scoring <- function(peer = "`influence.measures()`", least = 8) {
+  for (shape in list(c(1e6, 10), c(1e5, 50))) {
+    fit <- glm_fitter(glm_data(shape[[1L]], shape[[2L]]))()
+    ours <- elapsed(function() obs_influence(fit), 5L)
+    theirs <- elapsed(function() influence.measures(fit), 3L)
+    compare(paste("scoring;", size(shape[[1L]], shape[[2L]])), ours, peer, theirs, least = least, faster = TRUE)
+  }
+}
+
+exact_against_fit <- function(n, p, most = NULL, model = "logistic") {
+  fitter <- glm_fitter(glm_data(n, p, model), model)
+  fit <- fitter()
+  ours <- elapsed(function() obs_influence(fit, "exact"), 3L)
+  compare(paste0("exact; ", model, "; ", size(n, p)), ours, "one `glm()` fit", elapsed(fitter, 3L), most)
+}
+
+exact_against_loop <- function(n, least) {
+  fit <- glm_fitter(glm_data(n, 10L))()
+  x <- model.matrix(fit)
+  refit <- function(row) glm.fit(x[-row, ], fit$y[-row], start = coef(fit), family = binomial())
+  theirs <- elapsed(function() lapply(1:200, refit), 3L) * n / 200
+  ours <- elapsed(function() obs_influence(fit, "exact"), 7L)
+  compare(paste("exact; logistic;", size(n)), ours, "warm `glm.fit()` loop, from 200 rows", theirs, least = least)
+}
+
+exact_matched <- function() {
+  made <- covariates(1e5, 10L)
+  data <- cbind(made$data, set = rep(1:20000, each = 5L))
+  utility <- made$index - log(rexp(1e5))
+  data$case <- as.integer(utility == ave(utility, data$set, FUN = max))
+  formula <- reformulate(c(names(made$data), "strata(set)"), "case")
+  fitter <- function() clogit(formula, data)
+  fit <- fitter()
+  ours <- elapsed(function() set_influence(fit, method = "exact"), 3L)
+  compare("exact; 20,000 matched sets of 5, p = 10", ours, "one `clogit()` fit", elapsed(fitter, 3L), 2)
+}
+
+cox <- function() {
+  data <- cox_data(5000L)
+  fit <- coxph(Surv(time, event) ~ ., data)
+  refit <- function(row) coxph(Surv(time, event) ~ ., data[-row, ], init = coef(fit))
+  theirs <- elapsed(function() lapply(1:40, refit), 3L) * 5000 / 40
+  ours <- elapsed(function() obs_influence(fit, "exact"), 3L)
+  compare(paste("exact; Cox;", size(5000L)), ours, "warm `coxph()` loop, from 40 rows", theirs, least = 20)
+  data <- cox_data(1e5)
+  fitter <- function() coxph(Surv(time, event) ~ ., data)
+  fit <- fitter()
+  compare(paste("scoring; Cox;", size(1e5)), elapsed(function() obs_influence(fit), 3L), "one `coxph()` fit", elapsed(fitter, 3L), 1)
+}
+
+searches <- function() {
+  data <- glm_data(1e5, 10L)
+  data$V1 <- rnorm(1e5) + 0.03 * data$y
+  fitter <- glm_fitter(data)
+  fit <- fitter()
+  work <- paste0("reversal by ", smallest_reversal(fit, "V1")$size, " rows; ", size(1e5))
+  compare(work, elapsed(function() smallest_reversal(fit, "V1"), 3L), "one `glm()` fit", elapsed(fitter, 3L), 10)
+  fitter <- glm_fitter(glm_data(1e4, 10L))
+  fit <- fitter()
+  compare(paste("sets of 3;", size(1e4)), elapsed(function() influential_sets(fit, 3), 3L), "one `glm()` fit", elapsed(fitter, 9L), 100)
+  x <- model.matrix(fit)
+  simulation <- function() {
+    refit <- glm.fit(x, rbinom(1e4, 1L, fitted(fit)), start = coef(fit), family = binomial())
+    leverage <- rowSums(qr.Q(refit$qr)^2)
+    sort(sqrt(refit$weights * leverage) * abs(refit$residuals) / (1 - leverage))
+  }
+  theirs <- elapsed(function() replicate(199L, simulation()), 3L)
+  compare(paste("envelope of 199;", size(1e4)), elapsed(function() influence_envelope(fit), 3L), "the same loop in R", theirs, least = 10)
+}
+
+growth <- function() {
+  heading("work", "rows", "time", "10 times the rows", "ratio (target 12)")
+  grow <- function(work, rows, prepare, call) {
+    times <- vapply(rows, function(n) {
+      fit <- prepare(n)
+      elapsed(function() call(fit), if (n < 1e5) 9L else 5L)
+    }, 1)
+    for (k in seq_along(rows)[-1L]) {
+      show(work, format(rows[[k - 1L]], big.mark = ",", scientific = FALSE), seconds(times[[k - 1L]]), seconds(times[[k]]), signif(times[[k]] / times[[k - 1L]], 2L))
+    }
+  }
+  logistic <- function(n) glm_fitter(glm_data(n, 10L))()
+  grow("scoring", 10^(5:6), logistic, obs_influence)
+  grow("exact", 10^(3:6), logistic, function(fit) obs_influence(fit, "exact"))
+  grow("exact displacement", 10^(5:6), logistic, function(fit) likelihood_displacement(fit, "exact"))
+  grow("`set_geometry()`, groups of 5", c(5e4, 5e5), logistic, in_fives)
+  grow("Cox scoring", 10^(5:6), function(n) {
+    data <- cox_data(n)
+    coxph(Surv(time, event) ~ ., data)
+  }, obs_influence)
+}
+
+in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
+
+# Linux can reset a process's peak resident size, so the peak of one call can be read off.
+measure_memory <- function(work, n, p) {
+  resident <- function(field) 1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
+  call <- if (work == "set_geometry") in_fives else function(fit) obs_influence(fit, work)
+  call(glm_fitter(glm_data(2000L, p))())
+  fit <- glm_fitter(glm_data(n, p))()
+  gc()
+  writeLines("5", "/proc/self/clear_refs")
+  before <- resident("VmRSS")
+  result <- call(fit)
+  peak <- resident("VmHWM") - before
+  # The row names are shared with the fit.
+  beyond <- peak - sum(vapply(result[names(result) != "row"], object.size, 1))
+  megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
+  show(paste0(work, "; ", size(n, p)), megabytes(peak), megabytes(beyond), megabytes(8 * n * p), signif(beyond / (8 * n * p), 2L))
+}
+
+groups <- list(
+  scoring = function() {
+    timing_heading()
+    scoring()
+    library <- Sys.glob("out/openblas/usr/lib/*/openblas-pthread")
+    if (length(library) > 0L) in_new_process("--openblas", paste0("R_LD_LIBRARY_PATH=", normalizePath(library), ":", file.path(R.home(), "lib")))
+  },
+  exact = function() {
+    timing_heading()
+    exact_against_fit(1e5, 10L, 2)
+    exact_against_fit(1e6, 10L, 2)
+    exact_against_fit(1e5, 50L, 5)
+    for (model in c("Poisson", "probit", "Gamma", "logistic, t(3) covariates")) exact_against_fit(1e5, 10L, model = model)
+    exact_against_loop(1e3, 50)
+    exact_against_loop(1e4, 200)
+  },
+  risk_sets = function() {
+    timing_heading()
+    exact_matched()
+    cox()
+  },
+  searches = function() {
+    timing_heading()
+    searches()
+  },
+  growth = growth,
+  memory = function() {
+    heading("work", "peak", "beyond the result", "design matrix", "ratio (target 2)")
+    cases <- list(c("scoring", 1e6, 10), c("scoring", 1e5, 50), c("exact", 1e6, 10), c("exact", 1e5, 50), c("set_geometry", 5e4, 10), c("set_geometry", 5e5, 10))
+    # With a fixed threshold, freed memory goes back to the system and cannot hide a later peak.
+    for (case in cases) in_new_process(c("--memory", case), "MALLOC_MMAP_THRESHOLD_=131072")
+  }
+)
+
+arguments <- commandArgs(trailingOnly = TRUE)
+if (arguments[[1L]] == "--memory") {
+  measure_memory(arguments[[2L]], as.double(arguments[[3L]]), as.integer(arguments[[4L]]))
+} else if (arguments[[1L]] == "--openblas") {
+  stopifnot(grepl("openblas", extSoftVersion()[["BLAS"]]))
+  scoring("`influence.measures()`, OpenBLAS", NULL)
+} else {
+  cat(R.version.string, "; survival ", format(packageVersion("survival")), "; BLAS ", basename(extSoftVersion()[["BLAS"]]), "\n", sep = "")
+  for (group in groups[grep(arguments[[1L]], names(groups))]) group()
+}
