@@ -60,8 +60,10 @@ locate_rows <- function(formula, data, rows) {
   in_order <- length(names) == length(rows) && identical(names[sample], rows[sample])
   positions <- if (in_order) seq_along(rows) else match(rows, names)
   # A row that `subset` took twice is named "4.1" the second time.
-  repeated <- which(is.na(positions))
-  positions[repeated] <- match(sub("[.][0-9]+$", "", rows[repeated]), names)
+  if (anyNA(positions)) {
+    repeated <- is.na(positions)
+    positions[repeated] <- match(sub("[.][0-9]+$", "", rows[repeated]), names)
+  }
   if (anyNA(positions)) data_changed(paste(counted(sum(is.na(positions)), "row"), "cannot be found"))
   list(data = data, names = names, positions = positions, frame = take_rows(whole, positions))
 }

@@ -53,7 +53,8 @@ design_column <- function(design, column, rows) {
   if (length(block) == 1L) {
     return(rep(as.double(block), length(rows)))
   }
-  .subset(block, rows + NROW(block) * (column - ends[[position]] + NCOL(block) - 1))
+  before <- column - ends[[position]] + NCOL(block) - 1
+  .subset(block, if (before == 0) rows else rows + NROW(block) * before)
 }
 
 design_width <- function(design) sum(vapply(design, NCOL, 1L))
@@ -74,7 +75,7 @@ check_design <- function(design, coefficients, offset, stored, every_row, shifte
   for (column in seq_along(coefficients)) {
     part <- coefficients[[column]] * design_column(design, column, rows)
     gap <- gap - part
-    noise <- noise + 1e-11 * max(0, abs(part), na.rm = TRUE)
+    noise <- noise + 1e-11 * max(0, part, -min(0, part, na.rm = TRUE), na.rm = TRUE)
   }
   if (shifted) gap <- gap - stats::median(gap, na.rm = TRUE)
   differing <- sum(is.na(gap) | abs(gap) > noise + 1e-300)

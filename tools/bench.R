@@ -2,14 +2,16 @@
 library(fulcrum)
 library(survival)
 
-elapsed <- function(run, repeats) {
-  once <- function() {
+# The median time of each of `...`. They take turns, so that a busy spell slows all of them alike.
+elapsed <- function(repeats, ...) {
+  once <- function(run) {
     gc()
     started <- Sys.time()
     run()
     as.double(Sys.time() - started, units = "secs")
   }
-  median(replicate(repeats, once()))
+  runs <- list(...)
+  apply(matrix(replicate(repeats, vapply(runs, once, 1)), length(runs)), 1L, median)
 }
 
 covariates <- function(n, columns, draw = rnorm) {
@@ -48,12 +50,15 @@ heading <- function(...) {
   cat("|", strrep("---|", ...length()), "\n", sep = "")
 }
 
-# `most` and `least` are the target: the most times the peer's time, or the least speed-up.
-compare <- function(work, ours, peer, theirs, most = NULL, least = NULL, faster = !is.null(least)) {
-  ratio <- if (faster) paste(signif(theirs / ours, 2L), "times faster") else paste(signif(ours / theirs, 2L), "of its time")
-  met <- all(ours / theirs <= most, theirs / ours >= least)
-  target <- if (length(c(most, least)) > 0L) paste0(c(most, least), if (met) "" else " (missed)") else ""
-  show(work, seconds(ours), peer, seconds(theirs), ratio, target)
+# Times `ours` and `theirs`, whose time is multiplied by `scale` if it runs only a sample. The
+# target is the `most` times the peer's time, or the `least` speed-up.
+compare <- function(work, ours, peer, theirs, most = NULL, least = NULL, faster = !is.null(least), scale = 1) {
+  times <- elapsed(5L, ours, theirs) * c(1, scale)
+  share <- times[[1L]] / times[[2L]]
+  ratio <- if (faster) paste(signif(1 / share, 2L), "times faster") else paste(signif(share, 2L), "times its time")
+  met <- all(share <= most, 1 / share >= least)
+  target <- if (length(c(most, least)) > 0L) paste0(c(most, least), if (!met) " (missed)") else ""
+  show(work, seconds(times[[1L]]), peer, seconds(times[[2L]]), ratio, target)
 }
 
 timing_heading <- function() heading("work", "fulcrum", "peer", "its time", "ratio", "target")
@@ -65,8 +70,8 @@ in_new_process <- function(arguments, env) {
 scoring <- function(peer = "`influence.measures()`", least = 8) {
   for (shape in list(c(1e6, 10), c(1e5, 50))) {
     fit <- glm_fitter(glm_data(shape[[1L]], shape[[2L]]))()
-    ours <- elapsed(function() obs_influence(fit), 5L)
-    theirs <- elapsed(function() influence.measures(fit), 3L)
+    ours <- function() obs_influence(fit)
+    theirs <- function() influence.measures(fit)
     compare(paste("scoring;", size(shape[[1L]], shape[[2L]])), ours, peer, theirs, least = least, faster = TRUE)
   }
 }
@@ -74,17 +79,17 @@ scoring <- function(peer = "`influence.measures()`", least = 8) {
 exact_against_fit <- function(n, p, most = NULL, model = "logistic") {
   fitter <- glm_fitter(glm_data(n, p, model), model)
   fit <- fitter()
-  ours <- elapsed(function() obs_influence(fit, "exact"), 3L)
-  compare(paste0("exact; ", model, "; ", size(n, p)), ours, "one `glm()` fit", elapsed(fitter, 3L), most)
+  ours <- function() obs_influence(fit, "exact")
+  compare(paste0("exact; ", model, "; ", size(n, p)), ours, "one `glm()` fit", fitter, most)
 }
 
 exact_against_loop <- function(n, least) {
   fit <- glm_fitter(glm_data(n, 10L))()
   x <- model.matrix(fit)
   refit <- function(row) glm.fit(x[-row, ], fit$y[-row], start = coef(fit), family = binomial())
-  theirs <- elapsed(function() lapply(1:200, refit), 3L) * n / 200
-  ours <- elapsed(function() obs_influence(fit, "exact"), 7L)
-  compare(paste("exact; logistic;", size(n)), ours, "warm `glm.fit()` loop, from 200 rows", theirs, least = least)
+  theirs <- function() lapply(1:200, refit)
+  ours <- function() obs_influence(fit, "exact")
+  compare(paste("exact; logistic;", size(n)), ours, "warm `glm.fit()` loop, from 200 rows", theirs, least = least, scale = n / 200)
 }
 
 exact_matched <- function() {
@@ -95,21 +100,26 @@ exact_matched <- function() {
   formula <- reformulate(c(names(made$data), "strata(set)"), "case")
   fitter <- function() clogit(formula, data)
   fit <- fitter()
-  ours <- elapsed(function() set_influence(fit, method = "exact"), 3L)
-  compare("exact; 20,000 matched sets of 5, p = 10", ours, "one `clogit()` fit", elapsed(fitter, 3L), 2)
+  ours <- function() set_influence(fit, method = "exact")
+  compare("exact; 20,000 matched sets of 5, p = 10", ours, "one `clogit()` fit", fitter, 2)
+  data[names(made$data)] <- pmax(as.matrix(made$data) - 1, 0)
+  utility <- log(1 + rowSums(data[names(made$data)])) - log(rexp(1e5))
+  data$case <- as.integer(utility == ave(utility, data$set, FUN = max))
+  fit <- clogit_rr(formula, data)
+  compare("the same with an additive risk", ours, "one `clogit()` fit", fitter)
 }
 
 cox <- function() {
   data <- cox_data(5000L)
   fit <- coxph(Surv(time, event) ~ ., data)
   refit <- function(row) coxph(Surv(time, event) ~ ., data[-row, ], init = coef(fit))
-  theirs <- elapsed(function() lapply(1:40, refit), 3L) * 5000 / 40
-  ours <- elapsed(function() obs_influence(fit, "exact"), 3L)
-  compare(paste("exact; Cox;", size(5000L)), ours, "warm `coxph()` loop, from 40 rows", theirs, least = 20)
+  theirs <- function() lapply(1:40, refit)
+  ours <- function() obs_influence(fit, "exact")
+  compare(paste("exact; Cox;", size(5000L)), ours, "warm `coxph()` loop, from 40 rows", theirs, least = 20, scale = 5000 / 40)
   data <- cox_data(1e5)
   fitter <- function() coxph(Surv(time, event) ~ ., data)
   fit <- fitter()
-  compare(paste("scoring; Cox;", size(1e5)), elapsed(function() obs_influence(fit), 3L), "one `coxph()` fit", elapsed(fitter, 3L), 1)
+  compare(paste("scoring; Cox;", size(1e5)), function() obs_influence(fit), "one `coxph()` fit", fitter, 1)
 }
 
 searches <- function() {
@@ -118,27 +128,25 @@ searches <- function() {
   fitter <- glm_fitter(data)
   fit <- fitter()
   work <- paste0("reversal by ", smallest_reversal(fit, "V1")$size, " rows; ", size(1e5))
-  compare(work, elapsed(function() smallest_reversal(fit, "V1"), 3L), "one `glm()` fit", elapsed(fitter, 3L), 10)
+  compare(work, function() smallest_reversal(fit, "V1"), "one `glm()` fit", fitter, 10)
   fitter <- glm_fitter(glm_data(1e4, 10L))
   fit <- fitter()
-  compare(paste("sets of 3;", size(1e4)), elapsed(function() influential_sets(fit, 3), 3L), "one `glm()` fit", elapsed(fitter, 9L), 100)
+  compare(paste("sets of 3;", size(1e4)), function() influential_sets(fit, 3), "one `glm()` fit", fitter, 100)
   x <- model.matrix(fit)
   simulation <- function() {
     refit <- glm.fit(x, rbinom(1e4, 1L, fitted(fit)), start = coef(fit), family = binomial())
     leverage <- rowSums(qr.Q(refit$qr)^2)
     sort(sqrt(refit$weights * leverage) * abs(refit$residuals) / (1 - leverage))
   }
-  theirs <- elapsed(function() replicate(199L, simulation()), 3L)
-  compare(paste("envelope of 199;", size(1e4)), elapsed(function() influence_envelope(fit), 3L), "the same loop in R", theirs, least = 10)
+  theirs <- function() replicate(199L, simulation())
+  compare(paste("envelope of 199;", size(1e4)), function() influence_envelope(fit), "the same loop in R", theirs, least = 10)
 }
 
 growth <- function() {
   heading("work", "rows", "time", "10 times the rows", "ratio (target 12)")
   grow <- function(work, rows, prepare, call) {
-    times <- vapply(rows, function(n) {
-      fit <- prepare(n)
-      elapsed(function() call(fit), if (n < 1e5) 9L else 5L)
-    }, 1)
+    runs <- lapply(lapply(rows, prepare), function(fit) function() call(fit))
+    times <- do.call(elapsed, c(5L, runs))
     for (k in seq_along(rows)[-1L]) {
       show(work, format(rows[[k - 1L]], big.mark = ",", scientific = FALSE), seconds(times[[k - 1L]]), seconds(times[[k]]), signif(times[[k]] / times[[k - 1L]], 2L))
     }

@@ -4,6 +4,7 @@ pub(crate) mod blocks;
 pub mod control;
 pub(crate) mod dispatch;
 pub(crate) mod jet;
+mod narrow;
 pub(crate) mod products;
 pub(crate) mod qr;
 pub(crate) mod ranking;

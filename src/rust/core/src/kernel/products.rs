@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::blocks::{cut, map_spans, BLOCK};
 use super::control::Control;
-use super::{Matrix, Vector};
+use super::{narrow, Matrix, Vector};
 use crate::error::Result;
 
 /// The inner product, summed in four lanes.
@@ -106,10 +106,39 @@ impl<'a> Rows<'a> {
     /// The sum of the rows, each times its weight.
     pub fn combine(self, weights: &[f64]) -> Vector {
         let mut sum = Vector::zeros(self.width);
-        for (row, &weight) in self.iter().zip(weights).filter(|(_, &weight)| weight != 0.0) {
-            add_scaled(sum.as_mut_slice(), weight, row);
-        }
+        narrow::add_combination(self.values, weights, sum.as_mut_slice());
         sum
+    }
+
+    /// For each of `points` in turn, adds its product with every row to `out`.
+    pub fn add_products(self, points: Rows, out: &mut [f64]) {
+        // For a single point, packing the operands would cost more than the product.
+        if points.count() > 1 {
+            general_mat_mul(
+                1.0,
+                &points.view(),
+                &self.view().t(),
+                1.0,
+                &mut view_mut(out, self.count()),
+            );
+        } else if points.values.iter().any(|&x| x != 0.0) {
+            narrow::add_products(self.values, points.values, out);
+        }
+    }
+
+    /// For each row of `weights` in turn, adds [`Rows::combine`] to `out`.
+    pub fn add_combinations(self, weights: Rows, out: &mut [f64]) {
+        if weights.count() > 1 {
+            general_mat_mul(
+                1.0,
+                &weights.view(),
+                &self.view(),
+                1.0,
+                &mut view_mut(out, self.width),
+            );
+        } else {
+            narrow::add_combination(self.values, weights.values, out);
+        }
     }
 
     /// The sum over rows of `weight(i) * row' row`, on this thread. A row of weight 0 may hold NaN.

@@ -14,8 +14,6 @@ pub mod strata;
 pub(crate) mod walls;
 pub mod whiten;
 
-use ndarray::linalg::general_mat_mul;
-
 pub use fit::{Fit, Health};
 
 use self::likelihood::{Information, Likelihood, Removal, Totals};
@@ -24,7 +22,7 @@ use self::predictor::{Depth, Linear, Local, Predictor, Shape};
 use crate::error::Result;
 use crate::kernel::blocks::{cut, map_spans, BLOCK};
 use crate::kernel::control::Control;
-use crate::kernel::products::{view_mut, Rows};
+use crate::kernel::products::Rows;
 use crate::kernel::{Matrix, Vector};
 
 /// The sizes against which a step counts as small, in the model's coordinates.
@@ -192,26 +190,14 @@ impl<'a> Model<'a> {
         let mut values = Vec::with_capacity(count * height);
         for block in cut(span, height) {
             self.control.check()?;
-            let (design, height) = (linear.rows().part(block.clone()).view(), block.len());
+            let (design, height) = (linear.rows().part(block.clone()), block.len());
             values.clear();
             (0..count).for_each(|_| values.extend_from_slice(&linear.base()[block.clone()]));
-            general_mat_mul(
-                1.0,
-                &points.view(),
-                &design.t(),
-                1.0,
-                &mut view_mut(&mut values, height),
-            );
+            design.add_products(points, &mut values);
             for (k, eta) in values.chunks_exact_mut(height).enumerate() {
                 totals[k] += self.likelihood.evaluate(block.start, eta, removals[k])?;
             }
-            general_mat_mul(
-                1.0,
-                &Rows::new(&values, height).view(),
-                &design,
-                1.0,
-                &mut view_mut(&mut scores, p),
-            );
+            design.add_combinations(Rows::new(&values, height), &mut scores);
         }
         let evaluation =
             |(totals, score)| Evaluation { totals, score: Vector::from_column_slice(score) };

@@ -5,16 +5,19 @@ use rand_pcg::Pcg64;
 
 use super::survey::Refit;
 use crate::deletion::influence::Measure;
+use crate::deletion::one_step::Scratch;
 use crate::deletion::Record;
-use crate::error::{check_values, Error, Result};
+use crate::error::{check_values, Result};
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::kernel::ranking::falling_order;
-use crate::kernel::Vector;
 use crate::model::predictor::Depth;
 use crate::model::{Fit, Model};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
+
+/// The relative error allowed in a refit. Values within ten times this of each other are tied.
+const TOLERANCE: f64 = 1e-5;
 
 /// How to simulate.
 pub struct Simulation {
@@ -48,6 +51,7 @@ impl Simulation {
     fn draw(
         &self,
         fit: &Fit,
+        full: &Refit,
         units: &Units,
         eta: &[f64],
         ranked: &[usize],
@@ -59,13 +63,14 @@ impl Simulation {
             &mut Pcg64::seed_from_u64(seed),
         )?;
         let (model, p) = (Model { likelihood: &*likelihood, ..fit.model() }, fit.dimension());
-        let Some(refit) = Refit::new(model, &[], &Vector::zeros(p))? else { return Ok(None) };
+        let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
         let dispersion =
             self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
         let measures =
             refit.survey(fit, model, units, |record, _, _| self.measure(record, dispersion, p))?;
         let mut measures: Vec<f64> = ranked.iter().map(|&unit| measures[unit]).collect();
-        measures.sort_unstable_by(|a, b| b.total_cmp(a));
+        // Numbers that are not negative sort as their bits do, and that is quicker.
+        measures.sort_unstable_by_key(|x| !x.to_bits());
         Ok(measures.iter().all(|x| !x.is_nan()).then_some(measures))
     }
 }
@@ -76,12 +81,11 @@ pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(units.count(), 4)?;
     check_values("the level", &[simulation.level], 1, |level| 0.0 < level && level < 1.0)?;
-    let full =
-        Refit::new(model, &[], &Vector::zeros(p))?.filter(|_| fit.health().maximum == Status::Ok);
-    let observe = |record: &Record, _: &[f64], _: &crate::deletion::one_step::Scratch| {
+    let full = Refit::full(fit, TOLERANCE)?;
+    let observe = |record: &Record, _: &[f64], _: &Scratch| {
         (record.status, simulation.measure(record, simulation.dispersion, p))
     };
-    let observed = full.ok_or(Error::NotAtMaximum)?.survey(fit, model, units, observe)?;
+    let observed = full.survey(fit, model, units, observe)?;
     let usable =
         |&(status, value): &(Status, f64)| if status == Status::Ok { value } else { f64::NAN };
     let ranked = falling_order(&observed.iter().map(usable).collect::<Vec<_>>());
@@ -89,7 +93,7 @@ pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table
     let (local, mut rng) = (model.origin(Depth::Value)?, Pcg64::seed_from_u64(simulation.seed));
     let seeds: Vec<u64> = (0..simulation.count).map(|_| rng.gen()).collect();
     let draws = map_each(model.control, &seeds, |&seed| {
-        simulation.draw(fit, units, &local.eta, &ranked, seed)
+        simulation.draw(fit, &full, units, &local.eta, &ranked, seed)
     })?;
     let draws: Vec<Vec<f64>> = draws.into_iter().flatten().collect();
 
@@ -106,7 +110,8 @@ pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table
         let mut at_rank: Vec<f64> = draws.iter().map(|draw| draw[rank]).collect();
         let [lower, upper] = [outside, draws.len() - 1 - outside]
             .map(|k| *at_rank.select_nth_unstable_by(k, f64::total_cmp).1);
-        let as_large = draws.iter().filter(|draw| draw[0] >= value * (1.0 - 1e-7)).count();
+        let as_large =
+            draws.iter().filter(|draw| draw[0] >= value * (1.0 - 10.0 * TOLERANCE)).count();
         [value, lower, upper, (as_large + 1) as f64 / (draws.len() + 1) as f64]
     };
     map_batches(model.control, units.count(), |batch| {

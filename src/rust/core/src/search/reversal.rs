@@ -20,6 +20,8 @@ const MARGIN: f64 = 1e-4;
 const SMALL_PROBLEM: f64 = 6e6;
 /// Otherwise this many are, once only a few more removals are needed.
 const SHORTLIST: usize = 6;
+/// A flipped estimate is close to 0, so it needs many digits of the refit.
+const TOLERANCE: f64 = 1e-10;
 
 /// The conclusion to overturn.
 pub struct Question<'a> {
@@ -94,9 +96,9 @@ impl Search<'_> {
     }
 
     /// The refit without `members`. `None` if there is none, or it is significant the other way.
-    fn without(&self, members: Vec<usize>, start: &Vector) -> Result<Option<Reversal>> {
+    fn without(&self, members: Vec<usize>, from: &Refit) -> Result<Option<Reversal>> {
         let (model, rows) = (self.fit.model(), self.units.union(&members));
-        let Some(refit) = Refit::new(model, &rows, start)? else { return Ok(None) };
+        let Some(refit) = from.moved(model, &rows)? else { return Ok(None) };
         let rows_removed = rows.iter().filter(|&&row| model.likelihood.counts(row)).count();
         let estimate = self.question.estimate
             + self.fit.moved()[self.question.term]
@@ -148,7 +150,7 @@ impl Search<'_> {
 
     fn extended(&self, state: &Reversal, more: &[(usize, f64)]) -> Result<Option<Reversal>> {
         let members = state.members.iter().copied().chain(more.iter().map(|(unit, _)| *unit));
-        self.without(members.collect(), &state.refit.point)
+        self.without(members.collect(), &state.refit)
     }
 
     /// Removes a batch that is predicted to close half the gap, or else the best single unit.
@@ -187,9 +189,8 @@ impl Search<'_> {
             for position in (0..state.members.len()).rev().take(patience) {
                 let mut members = state.members.clone();
                 members.remove(position);
-                if let Some(smaller) = self
-                    .without(members, &state.refit.point)?
-                    .filter(|next| self.gap_of(next) < 0.0)
+                if let Some(smaller) =
+                    self.without(members, &state.refit)?.filter(|next| self.gap_of(next) < 0.0)
                 {
                     state = smaller;
                     continue 'shrink;
@@ -224,10 +225,8 @@ pub fn smallest_reversal(
     let small =
         units.count() as f64 * fit.rows() as f64 * (0.25 * (p * p) as f64 + 20.0) <= SMALL_PROBLEM;
     let mut search = Search { fit, units, question, contrast, push: 0.0, gaining: true, small };
-    let full = search
-        .without(Vec::new(), &Vector::zeros(p))?
-        .filter(|_| fit.health().maximum == Status::Ok);
-    let full = full.ok_or(Error::NotAtMaximum)?;
+    let full =
+        search.without(Vec::new(), &Refit::full(fit, TOLERANCE)?)?.ok_or(Error::NotAtMaximum)?;
     let sign = full.estimate.signum();
     search.gaining = search
         .critical(0)

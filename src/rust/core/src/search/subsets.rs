@@ -25,6 +25,8 @@ const BEAM: usize = 16;
 /// Extensions of each group that get an exact deletion.
 const BRANCHES: usize = 6;
 const SWAP_ROUNDS: usize = 6;
+/// The refits that only guide the search need little accuracy.
+const GUIDE_TOLERANCE: f64 = 1e-4;
 
 /// Sorted unit numbers.
 type Group = Vec<usize>;
@@ -48,6 +50,7 @@ struct Search<'a> {
     fit: &'a Fit<'a>,
     units: &'a Units,
     tolerance: f64,
+    full: Refit,
     /// The units that add something to the likelihood.
     eligible: Vec<usize>,
     /// The exact length of every group tried; below zero if it has none.
@@ -121,9 +124,8 @@ impl Search<'_> {
 
     /// The refit without `group`, or the full fit if there is none.
     fn refit(&self, group: &[usize]) -> Result<Refit> {
-        let (model, origin) = (self.fit.model(), Vector::zeros(self.fit.dimension()));
-        let refit = Refit::new(model, &self.units.union(group), &origin)?;
-        refit.map_or_else(|| Refit::new(model, &[], &origin)?.ok_or(Error::NotAtMaximum), Ok)
+        let refit = self.full.moved(self.fit.model(), &self.units.union(group))?;
+        Ok(refit.unwrap_or_else(|| self.full.clone()))
     }
 
     /// The `count` eligible units outside `group` with the highest scores.
@@ -160,14 +162,10 @@ impl Search<'_> {
     /// The seeds, and for each the groups of its nearest neighbours, who pull the same way. That
     /// finds a clump whose members mask each other until the last is gone.
     fn seeds(&self, size: usize) -> Result<(Vec<Group>, Vec<Group>)> {
-        let singles = self.refit(&[])?.survey(
-            self.fit,
-            self.fit.model(),
-            self.units,
-            |record, change, _| {
+        let singles =
+            self.full.survey(self.fit, self.fit.model(), self.units, |record, change, _| {
                 ([record.distance, record.leverage, record.own.deviance], change.to_vec())
-            },
-        )?;
+            })?;
         let of_kind = |kind: usize| self.leaders(&[], SEEDS, |unit| singles[unit].0[kind]);
         let seeds: BTreeSet<usize> = (0..3).flat_map(of_kind).collect();
         let mut clumps = Vec::new();
@@ -255,10 +253,8 @@ pub fn influential_sets(
     if !(1..=eligible.len()).contains(&size) {
         return Err(Error::Value { what: "the size of the groups", index: 0 });
     }
-    if fit.health().maximum != Status::Ok {
-        return Err(Error::NotAtMaximum);
-    }
-    let mut search = Search { fit, units, tolerance, eligible, lengths: BTreeMap::new() };
+    let full = Refit::full(fit, GUIDE_TOLERANCE)?;
+    let mut search = Search { fit, units, tolerance, full, eligible, lengths: BTreeMap::new() };
     if exhaustive {
         search.try_groups(combinations(&search.eligible, size))?;
     } else {

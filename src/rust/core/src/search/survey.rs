@@ -4,10 +4,11 @@ use std::borrow::Cow;
 
 use crate::deletion::one_step::{Anchor, Scratch};
 use crate::deletion::Record;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::estimate::maximize::{maximize, Problem};
 use crate::geometry::hat::NO_SLACK;
 use crate::kernel::blocks::map_spans;
+use crate::kernel::products::Rows;
 use crate::kernel::spectral::{least_eigenvalue, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal, Totals};
@@ -16,7 +17,8 @@ use crate::model::{Fit, Model};
 use crate::status::Status;
 use crate::units::Units;
 
-const TOLERANCE: f64 = 1e-7;
+/// With less of the full fit's information than this, small steps do not prove convergence.
+const FIRM: f64 = 0.05;
 
 /// A maximum of the likelihood of some data.
 #[derive(Clone)]
@@ -25,25 +27,74 @@ pub struct Refit {
     /// A step `s` in the coordinates that are whitened here is `whitener * s` in the model's.
     pub whitener: Matrix,
     pub totals: Totals,
+    /// The relative error allowed in refits from here.
+    tolerance: f64,
 }
 
 impl Refit {
-    /// `None` if the data without the sorted `rows` have no proper maximum.
-    pub fn new(model: Model, rows: &[usize], start: &Vector) -> Result<Option<Self>> {
+    /// The fit of all the data, which must have converged.
+    pub fn full(fit: &Fit, tolerance: f64) -> Result<Self> {
+        if fit.health().maximum != Status::Ok {
+            return Err(Error::NotAtMaximum);
+        }
+        let (p, totals) = (fit.dimension(), fit.model().evaluate_origin()?.totals);
+        Ok(Self { point: Vector::zeros(p), whitener: Matrix::identity(p, p), totals, tolerance })
+    }
+
+    /// Steps with the information here held fixed, which costs far less than Newton's method.
+    /// Gives the last point, and its totals if the steps shrank fast to nothing.
+    fn approach(&self, model: Model, removal: Removal) -> Result<(Vector, Option<Totals>)> {
+        let (mut point, mut previous) = (self.point.clone(), f64::INFINITY);
+        loop {
+            let at = model
+                .evaluate_many(Rows::new(point.as_slice(), point.len()), &[removal])?
+                .remove(0);
+            let step = &self.whitener * self.whitener.tr_mul(&at.score);
+            if !(at.totals.is_valid() && step.norm() < 0.25 * previous) {
+                return Ok((point, None));
+            }
+            previous = step.norm();
+            if previous <= self.tolerance * point.norm() + model.scale.noise {
+                return Ok((point, Some(at.totals)));
+            }
+            point += step;
+        }
+    }
+
+    fn at(
+        &self,
+        model: Model,
+        removal: Removal,
+        point: Vector,
+        totals: Totals,
+        least: f64,
+    ) -> Result<Option<Self>> {
+        let local = model.predictor.at(point.as_slice(), Depth::Gradient)?;
+        let information = model.information(&local, &[], removal, Information::Expected)?;
+        let firm = least_eigenvalue(information.clone()) > least;
+        Ok(whitener(information).filter(|_| firm).map(|whitener| Self {
+            point,
+            whitener,
+            totals,
+            tolerance: self.tolerance,
+        }))
+    }
+
+    /// The fit of `model` without the sorted `rows`, from here. `None` if it has no proper maximum.
+    pub fn moved(&self, model: Model, rows: &[usize]) -> Result<Option<Self>> {
         let removal = Removal::of(rows);
-        let found = maximize(&Problem::new(model, removal, TOLERANCE), start.clone())?;
+        let (point, totals) = self.approach(model, removal)?;
+        if let Some(refit) = totals
+            .map_or(Ok(None), |totals| self.at(model, removal, point.clone(), totals, FIRM))?
+        {
+            return Ok(Some(refit));
+        }
+        let found = maximize(&Problem::new(model, removal, self.tolerance), point)?;
         if found.status != Status::Ok {
             return Ok(None);
         }
-        let local = model.predictor.at(found.point.as_slice(), Depth::Gradient)?;
-        let totals = model.likelihood.evaluate(0, &mut local.eta.to_vec(), removal)?;
-        let information = model.information(&local, &[], removal, Information::Expected)?;
-        let identified = least_eigenvalue(information.clone()) > NO_SLACK;
-        Ok(whitener(information).filter(|_| identified).map(|whitener| Self {
-            point: found.point,
-            whitener,
-            totals,
-        }))
+        let totals = model.totals(found.point.as_slice(), removal)?;
+        self.at(model, removal, found.point, totals, NO_SLACK)
     }
 
     /// Applies `visit` to each unit's scoring step from here, in the coordinates whitened here.

@@ -1,7 +1,7 @@
 //! Derivatives by central differences, extrapolated to a step of zero (Ridders, 1982).
 //!
-//! Differences are taken along the columns of a map. Once those are the whitened directions, an
-//! error in a derivative is no longer magnified by the conditioning of the model.
+//! Differences are taken along the columns of a map: the parameters' axes at first, and later the
+//! whitened directions, along which strongly correlated parameters allow much longer steps.
 
 use crate::error::Result;
 use crate::kernel::{Matrix, Vector};
@@ -66,12 +66,16 @@ impl<'a> Differences<'a> {
     }
 
     /// For each direction, the longest step over which the function is still nearly straight.
-    pub fn choose_steps(&self) -> Result<Vec<f64>> {
+    ///
+    /// No step is shorter than the parameters' own `scales` allow. In a poorly determined direction
+    /// the first-order changes cancel, so the function looks bent long before it stops being smooth.
+    pub fn choose_steps(&self, scales: Option<&[f64]>) -> Result<Vec<f64>> {
         let size = self.centre.iter().filter(|x| x.is_finite()).map(|x| x * x).sum::<f64>().sqrt();
+        let guess = |x: &f64| if *x == 0.0 { 1e-7 } else { 1e-7 * x.abs() };
+        let scales = scales.map_or_else(|| self.point.iter().map(guess).collect(), <[f64]>::to_vec);
         let choose = |direction: Vector| -> Result<f64> {
-            let room = self.point.zip_map(&direction, |x, d| (x / d).abs());
-            let scale = room.iter().copied().filter(|&x| x > 0.0).fold(f64::INFINITY, f64::min);
-            let mut step = 1e-7 * if scale.is_finite() { scale } else { 1.0 / direction.amax() };
+            let mut step =
+                direction.component_div(&Vector::from_column_slice(&scales)).norm().recip();
             let mut previous_change = 0.0;
             for _ in 0..80 {
                 let (change, bend) = self.probe(&(&direction * (4.0 * step)))?;
@@ -138,7 +142,7 @@ mod tests {
         let (point, axes) = (Vector::from_vec(vec![2e6, 1e-5, 0.0]), Matrix::identity(3, 3));
         let differences = Differences::new(&values, &point, &axes).unwrap();
         let (first, second) =
-            differences.derivatives(&differences.choose_steps().unwrap(), true).unwrap();
+            differences.derivatives(&differences.choose_steps(None).unwrap(), true).unwrap();
         let f = mean(point.as_slice());
         for (found, wanted) in
             [(first[1], 3e4 * f), (second[1], 3e4 * f / 2e6), (second[5], 3e4 * f), (second[8], f)]

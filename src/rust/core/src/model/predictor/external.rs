@@ -22,6 +22,8 @@ pub struct ExternalMean<'a> {
     limits: Vec<(f64, f64)>,
     origin: Vector,
     map: Matrix,
+    /// The step for differences in each parameter, and in each current coordinate.
+    scales: Option<Vec<f64>>,
     steps: Vec<f64>,
 }
 
@@ -49,8 +51,10 @@ impl<'a> ExternalMean<'a> {
         check_finite("the estimate", estimate, p)?;
         check_length("the list of limits", limits.len(), p)?;
         let (origin, map) = (Vector::from_column_slice(estimate), Matrix::identity(p, p));
-        let mut mean = Self { function, rows, symbolic, limits, origin, map, steps: Vec::new() };
+        let mut mean =
+            Self { function, rows, symbolic, limits, origin, map, scales: None, steps: Vec::new() };
         mean.choose_steps()?;
+        mean.scales = Some(mean.steps.clone());
         Ok(mean)
     }
 
@@ -67,7 +71,8 @@ impl<'a> ExternalMean<'a> {
     fn choose_steps(&mut self) -> Result<()> {
         if !self.symbolic {
             let values = |parameters: &[f64]| self.values(parameters);
-            self.steps = Differences::new(&values, &self.origin, &self.map)?.choose_steps()?;
+            self.steps = Differences::new(&values, &self.origin, &self.map)?
+                .choose_steps(self.scales.as_deref())?;
         }
         Ok(())
     }

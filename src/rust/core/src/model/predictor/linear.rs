@@ -40,6 +40,9 @@ impl<'a> Linear<'a> {
                     _ => cells.zip(&column[first..]).for_each(|(cell, x)| *cell = *x),
                 }
             }
+            if dot(rows, rows).is_finite() {
+                return Ok(());
+            }
             match rows.iter().position(|x| !x.is_finite()) {
                 Some(k) => {
                     Err(Error::Value { what: "a column of the design", index: first + k / p })
@@ -94,7 +97,9 @@ impl<'a> Linear<'a> {
         if t.iter().all(|&x| x == 0.0) {
             return Cow::Borrowed(&self.base);
         }
-        self.rows().iter().zip(self.base.iter()).map(|(row, base)| base + dot(row, t)).collect()
+        let mut values = self.base.to_vec();
+        self.rows().add_products(Rows::new(t, self.dimension), &mut values);
+        Cow::Owned(values)
     }
 }
 
