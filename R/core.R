@@ -43,6 +43,10 @@ raise_failure <- function(result, condition, terms) {
       "singular", "The coefficient ", listing(terms[result$index]), " cannot be told apart from ",
       "the others here: the information is singular. Drop it, or try other starting values."
     ),
+    separation = {
+      warn_separation(terms[result$index])
+      abort("separation", "The coefficients of `fit` have run so far that no information is left.")
+    },
     not_at_maximum = abort(
       "not_at_maximum", "The fit is not at a maximum of its likelihood, so this is not defined. ",
       "Refit it, from other starting values if need be; `model_curvature()` may show why."

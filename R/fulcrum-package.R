@@ -46,7 +46,7 @@
 #' Errors have class `fulcrum_error` and a subclass such as `fulcrum_error_argument`. The suffixes are
 #' `argument`, `unknown_name`, `missing_by`, `unsupported`, `undefined`, `data_missing`,
 #' `data_changed`, `model_function`, `singular`, `not_at_maximum`, `out_of_range`, `covariance`,
-#' `no_information`, `too_large`, `input`, `threads` and `internal`.
+#' `no_information`, `separation`, `too_large`, `input`, `threads` and `internal`.
 #'
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `data_missing` and `simulations_failed`.

@@ -20,7 +20,8 @@ check_same_likelihood <- function(model, result) {
 }
 
 check_health <- function(model, result) {
-  check_same_likelihood(model, result)
+  # Far out along a monotone likelihood, the fit's own value has lost its digits.
+  if (length(result$diverging) == 0L) check_same_likelihood(model, result)
   distance <- distance_from_maximum(model, result)
   away <- !model$perfect && isTRUE(distance$found > distance$allowed)
   if (away && !model$trusted) {

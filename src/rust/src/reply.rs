@@ -9,6 +9,8 @@ use extendr_ffi::SEXPTYPE;
 use fulcrum_core::error::Error;
 use fulcrum_core::table::Table;
 
+use crate::job::positions;
+
 pub enum Failure {
     Core(Error),
     Panic(String),
@@ -45,18 +47,19 @@ impl Failure {
             Self::Panic(message) => return list!(failure = "panic", message = message),
             Self::Core(error) => error,
         };
-        let (kind, index) = match error {
-            Error::Length { .. } | Error::Empty { .. } | Error::Value { .. } => ("input", 0),
-            Error::OutOfRange => ("out_of_range", 0),
-            Error::Singular { column } => ("singular", column),
-            Error::NotAtMaximum => ("not_at_maximum", 0),
-            Error::Covariance { block } => ("covariance", block),
-            Error::Undefined(_) => ("undefined", 0),
-            Error::External => ("external", 0),
-            Error::Cancelled => ("interrupt", 0),
-            Error::Threads => ("threads", 0),
+        let (kind, indices) = match &error {
+            Error::Length { .. } | Error::Empty { .. } | Error::Value { .. } => ("input", vec![]),
+            Error::OutOfRange => ("out_of_range", vec![]),
+            Error::Singular { column } => ("singular", vec![*column]),
+            Error::Separated { terms } => ("separation", terms.clone()),
+            Error::NotAtMaximum => ("not_at_maximum", vec![]),
+            Error::Covariance { block } => ("covariance", vec![*block]),
+            Error::Undefined(_) => ("undefined", vec![]),
+            Error::External => ("external", vec![]),
+            Error::Cancelled => ("interrupt", vec![]),
+            Error::Threads => ("threads", vec![]),
         };
-        list!(failure = kind, message = error.to_string(), index = (index + 1) as f64)
+        list!(failure = kind, message = error.to_string(), index = positions(indices))
     }
 }
 

@@ -18,6 +18,8 @@ pub enum Error {
     OutOfRange,
     /// This column of the whitened Jacobian is a combination of those before it.
     Singular { column: usize },
+    /// The data are separated in these coefficients, so far that no information is left.
+    Separated { terms: Vec<usize> },
     /// The observed information is not positive definite.
     NotAtMaximum,
     /// This covariance block is not symmetric positive definite.
@@ -46,6 +48,7 @@ impl fmt::Display for Error {
             Self::Singular { column } => {
                 write!(f, "parameter {} is not identified", column + 1)
             }
+            Self::Separated { .. } => write!(f, "the data are separated"),
             Self::NotAtMaximum => write!(f, "the fit is not at a maximum"),
             Self::Covariance { block } => {
                 write!(f, "covariance block {} is not positive definite", block + 1)

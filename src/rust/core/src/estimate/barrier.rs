@@ -35,6 +35,18 @@ impl Barrier {
         }))
     }
 
+    /// Whether some row that remains is all but on a wall.
+    pub fn touches(self, model: Model, t: &[f64], removal: Removal) -> Result<bool> {
+        Ok(model.walls(t)?.is_some_and(|walls| {
+            let mut kept = (0..walls.values.len())
+                .filter(|&row| model.likelihood.counts(row) && removal.factor(row) > 0.0);
+            kept.any(|row| {
+                (walls.values[row] - walls.bounds.0).min(walls.bounds.1 - walls.values[row])
+                    < 1e-4 * self.reach
+            })
+        }))
+    }
+
     pub fn penalty(self, model: Model, t: &[f64], removal: Removal) -> Result<Option<Penalty>> {
         let Some(walls) = model.walls(t)? else { return Ok(None) };
         let (n, mut deviance) = (walls.values.len(), 0.0);
@@ -58,4 +70,29 @@ impl Barrier {
             information: gradient.gram(|row| bends[row]),
         }))
     }
+}
+
+/// A valid point near `t` that differs from it only within `basis`, if one can be found.
+///
+/// The rows that are too near a wall are pushed off it by least squares, with ever less room asked.
+pub fn move_inside(model: Model, mut t: Vector, basis: &Matrix) -> Result<Option<Vector>> {
+    for room in [1e-2, 1e-5, 1e-8].into_iter().flat_map(|room| [room; 15]) {
+        let Some(walls) = model.walls(t.as_slice())?.filter(|_| basis.ncols() > 0) else { break };
+        let (low, high) = walls.bounds;
+        let push = |(row, value): (usize, &f64)| {
+            let needed = (low + room - value).max(0.0) + (high - room - value).min(0.0);
+            needed * f64::from(u8::from(model.likelihood.counts(row)))
+        };
+        let pushes: Vec<f64> = walls.values.iter().enumerate().map(push).collect();
+        if pushes.iter().all(|push| push.abs() < 0.5 * room) {
+            return Ok(Some(t));
+        }
+        let gradient = Rows::new(&walls.gradient, t.len());
+        let mut stiffness =
+            basis.tr_mul(&gradient.gram(|row| f64::from(u8::from(pushes[row] != 0.0)))) * basis;
+        stiffness.set_diagonal(&stiffness.diagonal().add_scalar(1e-12 * stiffness.trace()));
+        let Some(factor) = stiffness.cholesky() else { break };
+        t += basis * factor.solve(&basis.tr_mul(&gradient.combine(&pushes)));
+    }
+    Ok(None)
 }

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::kernel::spectral::{least_eigenvalue, sorted_eigen};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal};
-use crate::model::predictor::{Depth, Local, Shape};
+use crate::model::predictor::{Depth, Local};
 use crate::model::Model;
 use crate::status::Status;
 
@@ -183,32 +183,51 @@ impl<'a> Problem<'a> {
     }
 
     /// Follows a weakening barrier to the best valid point, then tries once more without it.
-    fn slide(&self, t: &mut Vector, start: Vector) -> Result<Ending> {
-        let Some(barrier) = Barrier::around(self.model, start.as_slice())? else {
-            let known_valid_everywhere = self.model.likelihood.is_separable()
-                && !matches!(self.model.predictor.shape(), Shape::Opaque);
-            return Ok(if known_valid_everywhere { Ending::Unfinished } else { Ending::Blocked });
-        };
-        *t = start;
+    fn slide(&self, barrier: Barrier, t: &mut Vector) -> Result<Ending> {
         let mut ending = Ending::Unfinished;
-        for power in [2, 3, 4, 6, 8] {
+        for power in [1, 2, 3, 4, 6, 8] {
             let weight = self.model.scale.residual.powi(2) * 0.1_f64.powi(power);
             let barred =
                 Self { barrier: Some(Barrier { weight, ..barrier }), tolerance: 1e-10, ..*self };
+            let before = t.clone();
             ending = barred.climb(t, STEP_LIMITS[1])?;
-            if ending == Ending::Escaping {
-                return Ok(ending);
+            // A strong barrier can itself drive the search away, which a weaker one will not.
+            if ending == Ending::Escaping && power < 8 {
+                *t = before;
             }
         }
         let mut free = t.clone();
         Ok(match self.climb(&mut free, 40)? {
+            _ if ending == Ending::Escaping => ending,
             inside @ Ending::Converged { .. } => {
                 *t = free;
                 inside
             }
-            Ending::Unfinished if ending == Ending::Unfinished => ending,
+            Ending::Unfinished if !barrier.touches(self.model, t.as_slice(), self.removal)? => {
+                Ending::Unfinished
+            }
             _ => Ending::Blocked,
         })
+    }
+
+    /// A search that failed may have been turned aside by a wall, so it is tried again behind a barrier.
+    fn reconsider(&self, ending: Ending, t: &mut Vector, mut start: Vector) -> Result<Ending> {
+        let Some(barrier) = Barrier::around(self.model, start.as_slice())? else {
+            // Without walls, an undefined likelihood is an overflow, unless only the caller knows.
+            let overflowed = ending == Ending::Blocked && self.model.pieces().is_some();
+            return Ok(if overflowed { Ending::Unfinished } else { ending });
+        };
+        let second = self.slide(barrier, &mut start)?;
+        let (first, again) = (self.deviance(t)?, self.deviance(&start)?);
+        if first < again - 1e-5 * self.model.scale.residual.powi(2)
+            || (ending == Ending::Escaping && first <= again)
+        {
+            // Far enough out, the steps drown in rounding before they show that they are drifting.
+            let outward = t.norm() > 1e4 && self.keeps_rising(t, t, 1e-6)?;
+            return Ok(if outward { Ending::Escaping } else { ending });
+        }
+        *t = start;
+        Ok(second)
     }
 }
 
@@ -230,8 +249,8 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
     if ending == Ending::Unfinished {
         ending = problem.climb(&mut point, STEP_LIMITS[1])?;
     }
-    if ending == Ending::Blocked {
-        ending = problem.slide(&mut point, start)?;
+    if !matches!(ending, Ending::Converged { .. }) {
+        ending = problem.reconsider(ending, &mut point, start)?;
     }
     let status = match ending {
         Ending::Converged { .. } => Status::Ok,

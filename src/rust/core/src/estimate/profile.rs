@@ -3,6 +3,7 @@
 //! One coefficient is walked away from its estimate while the others are maximized, until the
 //! deviance has risen by the critical value. A walk can also end at a wall, or never.
 
+use super::barrier::move_inside;
 use super::maximize::{maximize, Problem};
 use crate::error::{check_indices, check_values, Result};
 use crate::kernel::blocks::map_each;
@@ -14,6 +15,8 @@ use crate::status::Status;
 
 /// A walk this long, in standard errors, is taken to go on for ever.
 const ENDLESS: f64 = 1e7;
+const MOST_STRIDES: usize = 300;
+const MOST_JUMPS: usize = 8;
 
 /// One end of an interval.
 #[derive(Debug, Clone, Copy)]
@@ -46,20 +49,21 @@ impl Walk<'_> {
     /// The profile at `distance`, started near the line through two of its points. `None` if no
     /// start is valid.
     fn visit(&self, distance: f64, from: &Trace, toward: &Trace) -> Result<Option<Trace>> {
-        let secant = (&toward.point - &from.point) / (toward.distance - from.distance);
+        let secant = match toward.distance - from.distance {
+            0.0 => self.direction.clone(),
+            gap => (&toward.point - &from.point) / gap,
+        };
         let at = |base: &Vector, heading: &Vector| {
             base + heading * (distance - base.dot(&self.direction))
         };
         let (along, fallback) = (at(&from.point, &secant), at(&self.null, &self.alone));
-        let starts = [
-            along.lerp(&fallback, 1e-3),
-            along,
-            at(&from.point, &self.direction),
-            at(&from.point, &self.alone),
-            fallback,
-        ];
+        let inside = move_inside(self.model, along.clone(), &self.others)?;
+        let starts =
+            [along, at(&from.point, &self.direction), at(&from.point, &self.alone), fallback];
         let mut best: Option<(f64, Vector)> = None;
-        for start in starts.into_iter().filter(|start| start.iter().all(|x| x.is_finite())) {
+        for start in
+            starts.into_iter().chain(inside).filter(|start| start.iter().all(|x| x.is_finite()))
+        {
             let deviance = self.model.totals(start.as_slice(), Removal::default())?.deviance;
             if deviance < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
                 best = Some((deviance, start));
@@ -75,14 +79,36 @@ impl Walk<'_> {
         Ok(Some(Trace { distance, point, rise }))
     }
 
+    /// Closes in on the distance at which the profile reaches `critical`.
+    fn bisect(&self, inner: &mut Trace, mut outer: Trace, critical: f64) -> Result<Trace> {
+        while outer.distance - inner.distance > 1e-10 * outer.distance {
+            match self.visit(0.5 * (inner.distance + outer.distance), inner, &outer)? {
+                Some(middle) if middle.rise < critical => *inner = middle,
+                Some(middle) => outer = middle,
+                None => break,
+            }
+        }
+        Ok(outer)
+    }
+
     /// The distance at which the profile reaches `critical`.
     fn limit(&self, critical: f64) -> Result<(f64, Status)> {
         let mut inner =
             Trace { distance: 0.0, point: Vector::zeros(self.direction.len()), rise: 0.0 };
-        let (mut behind, mut stride) = (inner.clone(), 0.25 * critical.sqrt());
-        let mut outer = loop {
+        let (mut behind, mut stride, mut jumps) = (inner.clone(), 0.25 * critical.sqrt(), 0);
+        for _ in 0..MOST_STRIDES {
             match self.visit(inner.distance + stride, &inner, &behind)? {
-                Some(next) if next.rise >= critical => break next,
+                Some(next) if next.rise >= critical => {
+                    let outer = self.bisect(&mut inner, next, critical)?;
+                    if outer.rise - critical < 1e-4 * critical {
+                        return Ok((outer.distance, Status::Ok));
+                    }
+                    // A jump means that the far side was stuck at a lesser maximum. Walk on.
+                    (stride, jumps) = (0.25 * stride, jumps + 1);
+                    if jumps > MOST_JUMPS {
+                        break;
+                    }
+                }
                 Some(next) if next.distance > ENDLESS => {
                     return Ok((f64::INFINITY, Status::NoFiniteEstimate))
                 }
@@ -95,17 +121,8 @@ impl Walk<'_> {
                 }
                 None => stride *= 0.25,
             }
-        };
-        while outer.distance - inner.distance > 1e-10 * outer.distance {
-            match self.visit(0.5 * (inner.distance + outer.distance), &inner, &outer)? {
-                Some(middle) if middle.rise < critical => inner = middle,
-                Some(middle) => outer = middle,
-                None => break,
-            }
         }
-        // A jump in the profile means that some maximization on the way failed.
-        let met = (outer.rise - critical).abs() < 1e-4 * critical;
-        Ok(if met { (outer.distance, Status::Ok) } else { (f64::NAN, Status::NotConverged) })
+        Ok((f64::NAN, Status::NotConverged))
     }
 }
 

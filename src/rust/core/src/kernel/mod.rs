@@ -1,6 +1,7 @@
 //! Arithmetic and scheduling that know nothing of statistics.
 
 pub(crate) mod blocks;
+pub(crate) mod compensated;
 pub mod control;
 pub(crate) mod dispatch;
 pub(crate) mod jet;

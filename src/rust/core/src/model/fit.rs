@@ -58,7 +58,11 @@ impl<'a> Fit<'a> {
         control: &'a Control,
     ) -> Result<Self> {
         let mut fit = Self::unwhitened(predictor, likelihood, control)?;
-        fit.whiten()?;
+        if let Err(error) = fit.whiten() {
+            let explicable = matches!(error, Error::Singular { .. } | Error::Value { .. });
+            let terms = if explicable { fit.diverging_terms()? } else { Vec::new() };
+            return Err(if terms.is_empty() { error } else { Error::Separated { terms } });
+        }
         fit.examine()?;
         Ok(fit)
     }
@@ -220,14 +224,7 @@ impl<'a> Fit<'a> {
         // If a scoring step would barely move any predictor, the residuals after it keep their signs
         // and are orthogonal to the design, which proves that no direction separates the data.
         let proven = widest.sqrt() * score.norm() < 1e-3 && widest < 1e8;
-        let direction =
-            if proven { None } else { direction_of_recession(model, Removal::default())? };
-        let diverging = match direction {
-            Some(direction) => {
-                self.moving_terms(&root_of_rows(self.control, local.rows())?, &direction)
-            }
-            None => Vec::new(),
-        };
+        let diverging = if proven { Vec::new() } else { self.diverging_terms()? };
         drop(local);
         self.scale = scale;
         self.health = Health {
@@ -241,12 +238,17 @@ impl<'a> Fit<'a> {
         Ok(())
     }
 
-    /// The coefficients that carry a real part of the change in the predictor along `direction`.
-    fn moving_terms(&self, gradient_root: &Matrix, direction: &Vector) -> Vec<usize> {
+    /// The coefficients that carry a real part of a direction of recession, if there is one.
+    fn diverging_terms(&self) -> Result<Vec<usize>> {
+        let Some(direction) = direction_of_recession(self.model(), Removal::default())? else {
+            return Ok(Vec::new());
+        };
+        let gradient_root =
+            root_of_rows(self.control, self.model().origin(Depth::Gradient)?.rows())?;
         let (design_root, change) = (gradient_root * &self.root, &self.to_coefficients * direction);
         let parts =
             Vector::from_fn(change.len(), |j, _| (change[j] * design_root.column(j).norm()).abs());
-        (0..parts.len()).filter(|&j| parts[j] > 1e-6 * parts.max()).collect()
+        Ok((0..parts.len()).filter(|&j| parts[j] > 1e-6 * parts.max()).collect())
     }
 
     pub(crate) fn model(&self) -> Model<'_> {

@@ -137,8 +137,7 @@ impl Series<'_> {
                 break;
             }
             let points: Vec<f64> = going.iter().flat_map(|unit| &unit.point).copied().collect();
-            let points = Rows::new(&points, self.dimension);
-            let (rises, mut scores) = tier.deviance.evaluate(points);
+            let (rises, mut scores) = tier.deviance.evaluate(Rows::new(&points, self.dimension));
             scores.iter_mut().for_each(|gradient| *gradient *= -0.5);
             let round = std::mem::replace(&mut going, Vec::with_capacity(rises.len()));
             for (k, (mut unit, score)) in
@@ -149,7 +148,8 @@ impl Series<'_> {
                 fall.deviance -= rises[k];
                 match fall.is_valid().then(|| unit.advance(score, tolerance)) {
                     Some(Progress::Converged) => {
-                        places.extend_from_slice(points.row(k));
+                        // Unlike the deviance, chi-squared is not flat here, so the last step counts.
+                        places.extend_from_slice(&unit.point);
                         converged.push((unit, fall));
                     }
                     Some(Progress::Going) => going.push(unit),

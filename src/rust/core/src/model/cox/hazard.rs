@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::Cox;
+use crate::kernel::compensated::{Compensated, Total};
 use crate::kernel::products::{add_scaled, Rows};
 use crate::kernel::vector_math::exp_in_place;
 use crate::model::likelihood::{Removal, Totals};
@@ -31,7 +32,7 @@ pub struct Hazard<'a> {
     /// For each time, the position of its first step; then the number of steps.
     first_step: Vec<usize>,
     /// For each time, the hazard through it, and the part of its own that a failing row escapes.
-    cumulative: Vec<[f64; 2]>,
+    cumulative: Vec<(Compensated, f64)>,
     pub deviance: f64,
 }
 
@@ -61,7 +62,7 @@ impl<'a> Hazard<'a> {
         let (mut steps, mut first_step) = (Vec::with_capacity(cox.events.len()), vec![0]);
         let mut cumulative = Vec::with_capacity(line.times());
         for times in &line.strata {
-            let mut total = 0.0;
+            let mut total = Compensated::default();
             for time in times.clone() {
                 let ((count, weight, failing_risk), mut escaped) = (failing[time], 0.0);
                 for k in 0..count {
@@ -69,11 +70,12 @@ impl<'a> Hazard<'a> {
                     let risk = at_risk[time] - fraction * failing_risk;
                     let hazard = weight / (count as f64 * risk);
                     deviance += 2.0 * weight / count as f64 * risk.ln();
-                    (total, escaped) = (total + hazard, escaped + fraction * hazard);
+                    total.add(hazard);
+                    escaped += fraction * hazard;
                     steps.push(Step { time, fraction, risk, hazard });
                 }
                 first_step.push(steps.len());
-                cumulative.push([total, escaped]);
+                cumulative.push((total, escaped));
             }
         }
         Self { cox, weights, risks, steps, first_step, cumulative, deviance }
@@ -84,20 +86,26 @@ impl<'a> Hazard<'a> {
         self.first_step[times.start]..self.first_step[times.end]
     }
 
+    /// The hazard that a row meets from the time `first` to the end of its span.
+    #[inline]
+    fn met(&self, row: usize, first: usize) -> f64 {
+        let line = &self.cox.timeline;
+        let (through, escaped) = self.cumulative[line.spans[row].end - 1];
+        let before = if first > line.origin(row) {
+            self.cumulative[first - 1].0
+        } else {
+            Compensated::default()
+        };
+        through.since(before) - if self.cox.event[row] { escaped } else { 0.0 }
+    }
+
     /// The row's expected number of events, times its weight.
     #[inline]
     pub fn expected(&self, row: usize) -> f64 {
-        if self.risks[row] == 0.0 {
-            return 0.0;
+        match self.risks[row] {
+            0.0 => 0.0,
+            risk => risk * self.met(row, self.cox.timeline.spans[row].start),
         }
-        let span = &self.cox.timeline.spans[row];
-        let [through, escaped] = self.cumulative[span.end - 1];
-        let before = if span.start > self.cox.timeline.origin(row) {
-            self.cumulative[span.start - 1][0]
-        } else {
-            0.0
-        };
-        self.risks[row] * (through - before - if self.cox.event[row] { escaped } else { 0.0 })
     }
 
     /// The weighted event count less [`Hazard::expected`]: the row's `dl / d eta`.
@@ -108,11 +116,7 @@ impl<'a> Hazard<'a> {
 
     /// For a row that fails, its fitted chance of doing so at that time.
     pub fn chance_at_failure(&self, row: usize) -> f64 {
-        let time = self.cox.timeline.spans[row].end - 1;
-        let before =
-            if time > self.cox.timeline.origin(row) { self.cumulative[time - 1][0] } else { 0.0 };
-        let [through, escaped] = self.cumulative[time];
-        self.risks[row] / self.weights[row] * (through - before - escaped)
+        self.risks[row] / self.weights[row] * self.met(row, self.cox.timeline.spans[row].end - 1)
     }
 
     pub fn totals(&self) -> Totals {

@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use super::hazard::Hazard;
 use crate::error::{Error, Result};
+use crate::kernel::compensated::{Compensated, Total};
 use crate::kernel::products::{add_scaled, Rows};
 use crate::model::likelihood::{Information, Totals};
 use crate::model::share::{Plane, Residual, Share, Shares};
@@ -37,35 +38,53 @@ struct RunningMoments {
     weights: Vec<f64>,
     stride: usize,
     stored: Vec<f64>,
+    /// The rounding errors in `stored`, if rows can join late.
+    errors: Vec<f64>,
 }
 
 impl RunningMoments {
     fn new(hazard: &Hazard, means: Rows, weights: Vec<f64>) -> Self {
         let (stride, size) = (means.width().div_ceil(2).max(2), triangle_size(means.width()));
         let mut stored = Vec::with_capacity(weights.len() / stride * size);
-        for times in &hazard.cox.timeline.strata {
-            let mut sum = vec![0.0; size];
+        let (line, mut errors) = (&hazard.cox.timeline, Vec::new());
+        for times in &line.strata {
+            let (mut sum, mut recent) = (vec![Compensated::default(); size], vec![0.0; size]);
             for step in hazard.steps_in(times.clone()) {
-                add_step(&mut sum, weights[step], means.row(step));
+                add_step(&mut recent, weights[step], means.row(step));
                 if (step + 1) % stride == 0 {
-                    stored.extend_from_slice(&sum);
+                    sum.iter_mut()
+                        .zip(&mut recent)
+                        .for_each(|(sum, recent)| sum.add(std::mem::take(recent)));
+                    stored.extend(sum.iter().map(|sum| sum.high));
+                    errors.extend(sum.iter().filter(|_| line.late_entry).map(|sum| sum.low));
                 }
             }
         }
-        Self { weights, stride, stored }
+        Self { weights, stride, stored, errors }
+    }
+
+    fn stored_sum(&self, position: usize) -> Compensated {
+        Compensated {
+            high: self.stored[position],
+            low: self.errors.get(position).copied().unwrap_or(0.0),
+        }
     }
 
     /// Adds `scale` times the sums over `steps`, whose stratum starts at the step `origin`.
     fn add_to(&self, sum: &mut [f64], scale: f64, means: Rows, origin: usize, steps: Range<usize>) {
         let (low, high) = (steps.start.div_ceil(self.stride), steps.end / self.stride);
-        let (stored, mut loose) = (Rows::new(&self.stored, sum.len()), [steps.clone(), 0..0]);
-        if low < high {
-            add_scaled(sum, scale, stored.row(high - 1));
-            loose = [0..0, high * self.stride..steps.end];
-            if steps.start > origin {
-                add_scaled(sum, -scale, stored.row(low - 1));
-                loose[0] = steps.start..low * self.stride;
+        let (size, mut loose) = (sum.len(), [steps.clone(), 0..0]);
+        if low < high && steps.start > origin {
+            for (k, entry) in sum.iter_mut().enumerate() {
+                *entry += scale
+                    * self
+                        .stored_sum((high - 1) * size + k)
+                        .since(self.stored_sum((low - 1) * size + k));
             }
+            loose = [steps.start..low * self.stride, high * self.stride..steps.end];
+        } else if low < high {
+            add_scaled(sum, scale, &self.stored[(high - 1) * size..]);
+            loose = [0..0, high * self.stride..steps.end];
         }
         for step in loose.into_iter().flatten() {
             add_step(sum, scale * self.weights[step], means.row(step));

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use rayon::slice::ParallelSliceMut;
 
-use crate::kernel::products::add_scaled;
+use crate::kernel::compensated::{Compensated, Total};
 use crate::units::Units;
 
 #[derive(Clone)]
@@ -17,6 +17,8 @@ pub struct Timeline {
     /// For each stratum, its event times.
     pub strata: Vec<Range<usize>>,
     pub labels: Vec<usize>,
+    /// Whether rows can join late. Running sums then have terms taken out, and need more digits.
+    pub late_entry: bool,
 }
 
 impl Timeline {
@@ -49,7 +51,7 @@ impl Timeline {
             strata.push(first..first + times.len());
             first += times.len();
         }
-        Self { spans, strata, labels }
+        Self { spans, strata, labels, late_entry: start.is_some() }
     }
 
     /// The number of event times.
@@ -69,23 +71,39 @@ impl Timeline {
         width: usize,
         values: impl Fn(usize) -> &'v [f64],
     ) -> Vec<f64> {
-        let mut sums = vec![0.0; self.times() * width];
+        if self.late_entry {
+            self.running_sums::<Compensated>(risks, width, values)
+        } else {
+            self.running_sums::<f64>(risks, width, values)
+        }
+    }
+
+    fn running_sums<'v, T: Total>(
+        &self,
+        risks: &[f64],
+        width: usize,
+        values: impl Fn(usize) -> &'v [f64],
+    ) -> Vec<f64> {
+        let mut sums = vec![T::default(); self.times() * width];
         for (row, span) in self.spans.iter().enumerate().filter(|(row, _)| risks[*row] != 0.0) {
-            add_scaled(&mut sums[(span.end - 1) * width..][..width], risks[row], values(row));
-            if span.start > self.origin(row) {
-                add_scaled(
-                    &mut sums[(span.start - 1) * width..][..width],
-                    -risks[row],
-                    values(row),
-                );
+            let mut add = |time: usize, risk: f64| {
+                sums[time * width..]
+                    .iter_mut()
+                    .zip(values(row))
+                    .for_each(|(sum, x)| sum.add(risk * x));
+            };
+            add(span.end - 1, risks[row]);
+            if self.late_entry && span.start > self.origin(row) {
+                add(span.start - 1, -risks[row]);
             }
         }
         for times in self.strata.iter().filter(|times| !times.is_empty()) {
             for k in (times.start * width..(times.end - 1) * width).rev() {
-                sums[k] += sums[k + width];
+                let later = sums[k + width];
+                sums[k].absorb(later);
             }
         }
-        sums
+        sums.into_iter().map(T::value).collect()
     }
 
     /// For each time, the row at risk that comes first in `order`, by union-find over the times.
