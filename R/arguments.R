@@ -24,7 +24,9 @@ check_tolerance <- function(value) {
 }
 
 check_flag <- function(value, name) {
-  if (!isTRUE(value) && !isFALSE(value)) bad_argument(name, "TRUE or FALSE")
+  if (!isTRUE(value) && !isFALSE(value)) {
+    bad_argument(name, "TRUE or FALSE")
+  }
   value
 }
 
@@ -35,7 +37,9 @@ check_choice <- function(value, choices = NULL, name = deparse(substitute(value)
     return(choices[[1L]])
   }
   position <- if (is.character(value) && length(value) == 1L) pmatch(value, choices) else NA
-  if (is.na(position)) bad_argument(name, "one of ", listing(choices, Inf, "\""))
+  if (is.na(position)) {
+    bad_argument(name, "one of ", listing(choices, Inf, "\""))
+  }
   choices[[position]]
 }
 
@@ -53,12 +57,18 @@ check_terms <- function(terms, available, name = "terms") {
   if (is.null(terms)) {
     return(seq_along(available))
   }
-  if (!is.character(terms)) bad_argument(name, "the names of coefficients")
+  if (!is.character(terms)) {
+    bad_argument(name, "the names of coefficients")
+  }
   unknown <- setdiff(terms, available)
   if (length(unknown) > 0L) {
     abort(
-      "unknown_name", "There is no coefficient ", listing(unknown), ". The choices are ",
-      listing(available, 12L), "."
+      "unknown_name",
+      "There is no coefficient ",
+      listing(unknown),
+      ". The choices are ",
+      listing(available, 12L),
+      "."
     )
   }
   match(unique(terms), available)

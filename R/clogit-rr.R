@@ -11,8 +11,11 @@
 #' | a formula | whatever it says |
 #'
 #' The likelihood is the exact conditional one, with any number of cases in a stratum. The search
-#' never leaves positive risks. If the maximum is on the edge of that region or at infinity, a warning
-#' says so, `status` records it, and there are no standard errors.
+#' never leaves positive risks. If the maximum is on the edge of that region or at infinity, a
+#' warning says so, `status` records it, and there are no standard errors.
+#'
+#' Except in the multiplicative form the likelihood is not concave, and a very small study can have
+#' several maxima. The fit, and each exact deletion, finds the one nearest its start.
 #'
 #' Wald intervals mislead badly for additive risks, so [confint()] uses the profile likelihood.
 #'
@@ -20,8 +23,8 @@
 #' says how many. The rows of those sets are `uninformative` in the diagnostics, and are not counted
 #' by `nobs()`, `fitted()` or `residuals()`.
 #'
-#' @param formula As for [survival::clogit()], such as `case ~ x + strata(set)`. survival need not be
-#'   attached. An `offset()` is added to `v`. If `form` is a formula, only the response and the
+#' @param formula As for [survival::clogit()], such as `case ~ x + strata(set)`. survival need not
+#'   be attached. An `offset()` is added to `v`. If `form` is a formula, only the response and the
 #'   strata matter here.
 #' @param data A data frame.
 #' @param form The form of the relative risk, or a one-sided formula for it such as
@@ -31,7 +34,8 @@
 #' @param ... Must be empty. The arguments after it must be named.
 #' @param weights Weights for whole sets, given for each row and equal within a set.
 #' @param subset,na.action As for [glm()].
-#' @return An object of class `clogit_rr`; see [fit-methods]. Its `dropped` counts what was left out.
+#' @return An object of class `clogit_rr`; see [fit-methods]. Its `dropped` counts what was left
+#'   out.
 #' @references Thomas, D. C. (1981). General relative-risk models for survival time and matched
 #'   case-control analysis. *Biometrics* 37, 673-686.
 #' @examples
@@ -44,9 +48,17 @@
 #'   form = ~ (1 + b1 * duration) * exp(b2 * gall), start = c(b1 = 0.1, b2 = 1)
 #' )
 #' @export
-clogit_rr <- function(formula, data, form = c("additive", "multiplicative", "mixture"),
-                      alpha = NULL, start = NULL, ..., weights, subset,
-                      na.action) { # nolint: object_name_linter. R's own name for it.
+clogit_rr <- function(
+  formula,
+  data,
+  form = c("additive", "multiplicative", "mixture"),
+  alpha = NULL,
+  start = NULL,
+  ...,
+  weights,
+  subset,
+  na.action # nolint: object_name_linter. R's own name for it.
+) {
   check_no_dots(...)
   call <- match.call()
   data <- if (!missing(data)) data
@@ -54,7 +66,9 @@ clogit_rr <- function(formula, data, form = c("additive", "multiplicative", "mix
   fit <- list(call = call, terms = terms, data = data %||% environment(terms))
   risk <- if (inherits(form, "formula")) user_risk(form, start, data)
   fit$form <- if (is.null(risk)) check_choice(form) else "formula"
-  if (!is.null(alpha) && fit$form != "mixture") bad_argument("alpha", "NULL unless `form` is \"mixture\"")
+  if (!is.null(alpha) && fit$form != "mixture") {
+    bad_argument("alpha", "NULL unless `form` is \"mixture\"")
+  }
   fit$alpha <- if (!is.null(alpha)) check_number(alpha, "alpha")
   fit <- c(fit, matched_data(call, terms, data, risk, parent.frame()))
   fit <- if (is.null(risk)) fit_index_risk(fit, start) else fit_user_risk(fit, risk, start)
@@ -65,7 +79,9 @@ without_namespace <- function(expression) {
   if (identical(expression, quote(survival::strata))) {
     return(quote(strata))
   }
-  if (is.call(expression)) expression[] <- lapply(expression, without_namespace)
+  if (is.call(expression)) {
+    expression[] <- lapply(expression, without_namespace)
+  }
   expression
 }
 
@@ -76,7 +92,8 @@ matched_terms <- function(formula, data) {
   formula[[3L]] <- without_namespace(formula[[3L]])
   terms <- with_context(
     stats::terms(with_survival(formula), specials = "strata", data = data),
-    "argument", "`formula` cannot be read"
+    "argument",
+    "`formula` cannot be read"
   )
   if (is.null(attr(terms, "specials")$strata)) {
     bad_argument("formula", "given a `strata()` term that names the matched sets")
@@ -85,13 +102,27 @@ matched_terms <- function(formula, data) {
 }
 
 user_risk <- function(form, start, data) {
-  if (length(form) != 2L) bad_argument("form", "a one-sided formula, or the name of a form")
+  if (length(form) != 2L) {
+    bad_argument("form", "a one-sided formula, or the name of a form")
+  }
   sizes <- check_start(start)$sizes
   home <- environment(form)
   list(
-    expression = form[[2L]], sizes = sizes, home = home,
+    expression = form[[2L]],
+    sizes = sizes,
+    home = home,
     variables = data_variables(form[[2L]], names(sizes), data, home)
   )
+}
+
+case_indicator <- function(case) {
+  if (is.factor(case) && nlevels(case) == 2L) {
+    case <- as.integer(case) - 1L
+  }
+  if (!(is.numeric(case) || is.logical(case)) || NCOL(case) > 1L || !all(unclass(case) %in% 0:1)) {
+    abort("argument", "The response must be 1 (or TRUE) for a case and 0 (or FALSE) for a control.")
+  }
+  as.double(unclass(case))
 }
 
 # The frame, response, sets and weights. A user's risk brings variables of its own.
@@ -102,24 +133,31 @@ matched_data <- function(call, terms, data, risk, caller) {
     per_row <- risk$variables[is_per_row(risk$variables, n)]
     formula <- stats::formula(terms)
     formula[[3L]] <- call("+", formula[[3L]], formula_of_names(names(per_row), NULL)[[2L]])
-    environment(formula) <- list2env(per_row[!names(per_row) %in% names(data)], parent = environment(terms))
+    environment(formula) <- list2env(
+      per_row[!names(per_row) %in% names(data)],
+      parent = environment(terms)
+    )
     framed <- stats::terms(formula, specials = "strata")
   }
   frame <- frame_from_call(call, framed, data, caller)
-  case <- frame[[1L]]
-  if (is.factor(case) && nlevels(case) == 2L) case <- as.integer(case) - 1L
-  if (!(is.numeric(case) || is.logical(case)) || NCOL(case) > 1L || !all(unclass(case) %in% 0:1)) {
-    abort("argument", "The response must be 1 (or TRUE) for a case and 0 (or FALSE) for a control.")
-  }
+  case <- case_indicator(frame[[1L]])
   sets <- strata_of(terms, frame[strata_variables(terms)], nrow(frame))
   weights <- frame_weights(frame)
   uneven <- unique(sets$codes[weights != weights[!duplicated(sets$codes)][sets$codes]])
   if (length(uneven) > 0L) {
-    bad_argument("weights", "equal within a set, which they are not in ", listing(sets$labels[uneven]))
+    bad_argument(
+      "weights",
+      "equal within a set, which they are not in ",
+      listing(sets$labels[uneven])
+    )
   }
   list(
-    model = frame, y = as.double(unclass(case)), sets = sets, prior.weights = weights,
-    na.action = attr(frame, "na.action"), offset = stats::model.offset(frame),
+    model = frame,
+    y = case,
+    sets = sets,
+    prior.weights = weights,
+    na.action = attr(frame, "na.action"),
+    offset = stats::model.offset(frame),
     xlevels = stats::.getXlevels(terms_without_strata(terms), frame)
   )
 }
@@ -130,8 +168,13 @@ risk_design <- function(fit, frame) {
   frame <- with_levels(frame, fit$xlevels)
   attr(frame, "terms") <- terms
   x <- stats::model.matrix(terms, frame, contrasts.arg = fit$contrasts)
-  kept <- !attr(x, "assign") %in% c(0L, match(strata_variables(fit$terms), attr(terms, "term.labels")))
-  structure(x[, kept, drop = FALSE], contrasts = attr(x, "contrasts"), assign = attr(x, "assign")[kept])
+  kept <- !attr(x, "assign") %in%
+    c(0L, match(strata_variables(fit$terms), attr(terms, "term.labels")))
+  structure(
+    x[, kept, drop = FALSE],
+    contrasts = attr(x, "contrasts"),
+    assign = attr(x, "assign")[kept]
+  )
 }
 
 # The columns that can be estimated. A column that is constant within every set cancels from a
@@ -139,13 +182,26 @@ risk_design <- function(fit, frame) {
 estimable_columns <- function(fit) {
   counts <- counted_rows(fit)
   x <- fit$x[counts, , drop = FALSE]
-  codes <- if (isTRUE(mixture_alpha(c(fit, coefficients = NA)) == 1)) fit$sets$codes[counts] else rep(1L, nrow(x))
+  codes <- if (isTRUE(mixture_alpha(c(fit, coefficients = NA)) == 1)) {
+    fit$sets$codes[counts]
+  } else {
+    rep(1L, nrow(x))
+  }
   factors <- qr(x - x[match(codes, codes), , drop = FALSE], tol = 1e-10)
   seq_len(ncol(x)) %in% factors$pivot[seq_len(factors$rank)]
 }
 
 counted_rows <- function(fit) {
-  matched_model("", list(type = ""), fit$y, fit$prior.weights, "exact", fit$sets, NULL, NULL)$counts()
+  matched_model(
+    "",
+    list(type = ""),
+    fit$y,
+    fit$prior.weights,
+    "exact",
+    fit$sets,
+    NULL,
+    NULL
+  )$counts()
 }
 
 climb_from <- function(fit, start) {
@@ -160,9 +216,13 @@ fit_free_mixture <- function(fit, slopes) {
     fixed <- climb_from(replace(fit, "alpha", alpha), slopes)
     climb_from(fit, c(fixed$coefficients, alpha = alpha))
   }
-  fits <- lapply(c(0, 0.1, 0.5, 0.9), function(alpha) tryCatch(attempt(alpha), fulcrum_error = identity))
+  fits <- lapply(c(0, 0.1, 0.5, 0.9), function(alpha) {
+    tryCatch(attempt(alpha), fulcrum_error = identity)
+  })
   failed <- vapply(fits, inherits, NA, "error")
-  if (all(failed)) stop(fits[[1L]])
+  if (all(failed)) {
+    stop(fits[[1L]])
+  }
   fits <- fits[!failed]
   fits[[which.min(vapply(fits, function(one) one$deviance - 1e-6 * (one$status == "ok"), 1))]]
 }
@@ -170,9 +230,13 @@ fit_free_mixture <- function(fit, slopes) {
 fit_index_risk <- function(fit, start) {
   fit$x <- with_context(risk_design(fit, fit$model), "argument", "`formula` cannot be evaluated")
   fit$contrasts <- attr(fit$x, "contrasts")
-  if (!all(is.finite(fit$x))) abort("argument", "The covariates must be finite.")
+  if (!all(is.finite(fit$x))) {
+    abort("argument", "The covariates must be finite.")
+  }
   estimable <- if (ncol(fit$x) > 0L) estimable_columns(fit)
-  if (!any(estimable)) bad_argument("formula", "given a covariate that varies within sets")
+  if (!any(estimable)) {
+    bad_argument("formula", "given a covariate that varies within sets")
+  }
   slopes <- stats::setNames(ifelse(estimable, 0, NA), colnames(fit$x))
   free_alpha <- estimates_alpha(fit)
   if (!is.null(start)) {
@@ -191,7 +255,9 @@ fit_index_risk <- function(fit, start) {
 check_index_start <- function(start, terms, slopes) {
   start <- unlist(start)
   wanted <- terms[seq_along(start)]
-  if (!is.numeric(start) || !all(is.finite(start)) || !length(start) %in% c(slopes, length(terms))) {
+  if (
+    !is.numeric(start) || !all(is.finite(start)) || !length(start) %in% c(slopes, length(terms))
+  ) {
     bad_argument("start", "a finite value for each of ", listing(terms))
   }
   unname(if (setequal(names(start), wanted)) start[wanted] else start)
@@ -211,12 +277,14 @@ finish_matched_fit <- function(fit) {
   unweighted <- total(fit$prior.weights %||% numeric() == 0) > 0L
   reasons <- list(
     "no case" = total(fit$y == 1) == 0L & !unweighted,
-    "no control" = total(fit$y == 0) == 0L & !unweighted, "weight 0" = unweighted
+    "no control" = total(fit$y == 0) == 0L & !unweighted,
+    "weight 0" = unweighted
   )
   fit$dropped <- data.frame(
     reason = c("missing values", names(reasons)),
     rows = c(length(fit$na.action), vapply(reasons, function(sets) sum(sets[fit$sets$codes]), 1L)),
-    sets = c(NA, vapply(reasons, sum, 1L)), row.names = NULL
+    sets = c(NA, vapply(reasons, sum, 1L)),
+    row.names = NULL
   )
   fit$used <- counts
   fit$n_sets <- sum(total(counts) > 0L)

@@ -3,7 +3,9 @@ index_guide <- 0.033
 
 # A numeric matrix, in the form in which the core takes one.
 matrix_request <- function(x, name) {
-  if (is.data.frame(x)) x <- as.matrix(x)
+  if (is.data.frame(x)) {
+    x <- as.matrix(x)
+  }
   if (!is.numeric(x) || length(x) == 0L || length(dim(x)) > 2L || !all(is.finite(x))) {
     bad_argument(name, "a numeric matrix with no missing or infinite values")
   }
@@ -13,19 +15,19 @@ matrix_request <- function(x, name) {
 
 #' Collinearity as a lack of dimension
 #'
-#' Are some directions of the design poorly determined, and which coefficients suffer? Each dimension
-#' `index` says how well one direction is established, relative to the best. An index below 0.033
-#' (a condition index above 30) marks collinearity. The coefficients with large proportions in that
-#' row are the ones involved.
+#' Are some directions of the design poorly determined, and which coefficients suffer? Each
+#' dimension `index` says how well one direction is established, relative to the best. An index
+#' below 0.033 (a condition index above 30) marks collinearity. The coefficients with large
+#' proportions in that row are the ones involved.
 #'
-#' For a fit, the matrix is the whitened Jacobian at the estimate, without aliased terms. Columns are
-#' never centred, since that would hide collinearity with the intercept.
+#' For a fit, the matrix is the whitened Jacobian at the estimate, without aliased terms. Columns
+#' are never centred, since that would hide collinearity with the intercept.
 #'
-#' `glance()` gives the effective dimension, which is the sum of the indices, and Thisted's `mci` and
-#' `pmci`. The adaptive ridge estimator can be minimax for the coefficients if `mci > 2`, and for
-#' predictions if `pmci > 2`. **They do not diagnose collinearity.** As Oldford shows, `mci` is near
-#' 1 whenever one direction is much weaker than the rest and near 3 when three are, however mild or
-#' severe the weakness. Read the indices instead.
+#' `glance()` gives the effective dimension, which is the sum of the indices, and Thisted's `mci`
+#' and `pmci`. The adaptive ridge estimator can be minimax for the coefficients if `mci > 2`, and
+#' for predictions if `pmci > 2`. **They do not diagnose collinearity.** As Oldford shows, `mci` is
+#' near 1 whenever one direction is much weaker than the rest and near 3 when three are, however
+#' mild or severe the weakness. Read the indices instead.
 #'
 #' @inheritParams obs_influence
 #' @inherit set_geometry references
@@ -45,7 +47,9 @@ collinearity <- function(x, scale = TRUE, ..., data = NULL) {
   request <- list(scale = check_flag(scale, "scale"))
   if (is.atomic(x) || is.data.frame(x)) {
     request <- c(request, matrix_request(x, "x"))
-    if (all(request$columns[[1L]] == 0)) bad_argument("x", "a matrix that is not all zeros")
+    if (all(request$columns[[1L]] == 0)) {
+      bad_argument("x", "a matrix that is not all zeros")
+    }
     result <- call_plain(rust_matrix_collinearity, request)
     terms <- column_names(request$columns[[1L]])
   } else {
@@ -60,15 +64,25 @@ collinearity <- function(x, scale = TRUE, ..., data = NULL) {
     stats::setNames(proportions, paste0("proportion_", terms))
   )
   summary <- stats::setNames(as.list(result$summary), c("effective_dimension", "mci", "pmci"))
-  new_table(columns, "collinearity", list(
-    title = "Dimension indices, and the share of each coefficient's variance",
-    glance = c(summary, mci_minimax = summary$mci > 2, pmci_minimax = summary$pmci > 2),
-    notes = paste0(
-      "Effective dimension ", signif(summary$effective_dimension, 3L), " of ", length(terms), "; ",
-      counted(sum(indices < index_guide), "index is", "indices are"), " below the guide of ",
-      index_guide, "."
+  new_table(
+    columns,
+    "collinearity",
+    list(
+      title = "Dimension indices, and the share of each coefficient's variance",
+      glance = c(summary, mci_minimax = summary$mci > 2, pmci_minimax = summary$pmci > 2),
+      notes = paste0(
+        "Effective dimension ",
+        signif(summary$effective_dimension, 3L),
+        " of ",
+        length(terms),
+        "; ",
+        counted(sum(indices < index_guide), "index is", "indices are"),
+        " below the guide of ",
+        index_guide,
+        "."
+      )
     )
-  ))
+  )
 }
 
 column_names <- function(x) {
@@ -100,12 +114,16 @@ effective_dimension <- function(s, p = s, a = 1) {
     if (!is.null(dim(x)) || as_column) {
       return(call_plain(rust_singular_values, request)$values)
     }
-    if (any(x < 0)) bad_argument(name, "a matrix, or singular values that are not negative")
+    if (any(x < 0)) {
+      bad_argument(name, "a matrix, or singular values that are not negative")
+    }
     as.double(x)
   }
   values <- singular_values(s, "s", !is.null(dim(p)))
   reference <- max(if (missing(p)) values else singular_values(p, "p", FALSE))
-  if (reference == 0) bad_argument("p", "a matrix that is not all zeros")
+  if (reference == 0) {
+    bad_argument("p", "a matrix that is not all zeros")
+  }
   request <- list(values = values, reference = reference, power = power)
   call_plain(rust_effective_dimension, request)$dimension
 }

@@ -1,7 +1,12 @@
 # The one way into the Rust core, and the one place where its failures become conditions.
 
 statuses <- c(
-  "ok", "excluded", "uninformative", "not_identified", "no_finite_estimate", "out_of_range",
+  "ok",
+  "excluded",
+  "uninformative",
+  "not_identified",
+  "no_finite_estimate",
+  "out_of_range",
   "not_converged"
 )
 
@@ -32,15 +37,24 @@ signal_interrupt <- function() {
 }
 
 raise_failure <- function(result, condition, terms) {
-  if (result$failure == "interrupt" || inherits(condition, "interrupt")) signal_interrupt()
-  if (inherits(condition, "fulcrum_error")) stop(condition)
-  switch(result$failure,
+  if (result$failure == "interrupt" || inherits(condition, "interrupt")) {
+    signal_interrupt()
+  }
+  if (inherits(condition, "fulcrum_error")) {
+    stop(condition)
+  }
+  switch(
+    result$failure,
     external = abort(
-      "model_function", "A function of the model failed: ",
+      "model_function",
+      "A function of the model failed: ",
       if (is.null(condition)) "it did not return numbers" else conditionMessage(condition)
     ),
     singular = abort(
-      "singular", "The coefficient ", listing(terms[result$index]), " cannot be told apart from ",
+      "singular",
+      "The coefficient ",
+      listing(terms[result$index]),
+      " cannot be told apart from ",
       "the others here: the information is singular. Drop it, or try other starting values."
     ),
     separation = {
@@ -48,15 +62,19 @@ raise_failure <- function(result, condition, terms) {
       abort("separation", "The coefficients of `fit` have run so far that no information is left.")
     },
     not_at_maximum = abort(
-      "not_at_maximum", "The fit is not at a maximum of its likelihood, so this is not defined. ",
+      "not_at_maximum",
+      "The fit is not at a maximum of its likelihood, so this is not defined. ",
       "Refit it, from other starting values if need be; `model_curvature()` may show why."
     ),
     out_of_range = abort(
-      "out_of_range", "The likelihood is zero or undefined at these coefficients: some mean or ",
+      "out_of_range",
+      "The likelihood is zero or undefined at these coefficients: some mean or ",
       "risk is outside its valid range. Refit from other starting values."
     ),
     covariance = abort(
-      "covariance", "Covariance block ", listing(terms[result$index]),
+      "covariance",
+      "Covariance block ",
+      listing(terms[result$index]),
       " is not symmetric positive definite."
     ),
     undefined = abort("undefined", "This is not defined for `fit`: ", result$message, "."),
@@ -68,7 +86,9 @@ raise_failure <- function(result, condition, terms) {
 # For entry points that take no model. `labels` name what a failure's index points to.
 call_plain <- function(routine, request, labels = NULL) {
   result <- routine(c(request, threads = thread_count()))
-  if (!is.null(result[["failure"]])) raise_failure(result, NULL, labels)
+  if (!is.null(result[["failure"]])) {
+    raise_failure(result, NULL, labels)
+  }
   result
 }
 
@@ -77,7 +97,9 @@ call_unchecked <- function(routine, model, request = list(), progress = NULL) {
   bar <- progress_bar(progress)
   on.exit(bar$close())
   parts <- lapply(model[c("predictor", "likelihood")], function(part) {
-    if (!is.null(part$evaluate)) part$evaluate <- guarded(part$evaluate, trouble)
+    if (!is.null(part$evaluate)) {
+      part$evaluate <- guarded(part$evaluate, trouble)
+    }
     part
   })
   settings <- list(threads = thread_count(), progress = guarded(bar$update, trouble))

@@ -19,8 +19,8 @@
 #' | `other_drugs` | use of other drugs |
 #' @source Mack, T. M. et al. (1976). Estrogens and endometrial cancer in a retirement community.
 #'   *New England Journal of Medicine* 294, 1262-1267. Listed in Appendix III of Breslow, N. E. and
-#'   Day, N. E. (1980), *Statistical Methods in Cancer Research*, volume 1, IARC. The values here are
-#'   those of `bdendo` in the Epi package.
+#'   Day, N. E. (1980), *Statistical Methods in Cancer Research*, volume 1, IARC. The values here
+#'   are those of `bdendo` in the Epi package.
 #' @examples
 #' clogit_rr(case ~ gall + duration + strata(set), endometrial)
 "endometrial"

@@ -5,8 +5,9 @@
 #' likelihood ratio or, given one [clogit_rr()] fit, adds its terms one at a time.
 #'
 #' A limit need not exist. If the likelihood never falls far enough, it is `Inf` or `-Inf`. If the
-#' valid region ends first, it is that edge. Either way a message says so, and the attribute `"notes"`
-#' keeps it. Where the dispersion is estimated, t and F replace the normal and chi-squared.
+#' valid region ends first, it is that edge. Either way a message says so, and the attribute
+#' `"notes"` keeps it. Where the dispersion is estimated, t and F replace the normal and
+#' chi-squared.
 #'
 #' @param object A fit from [clogit_rr()] or [nonlinear_glm()].
 #' @param parm The names or positions of coefficients. The default is all.
@@ -25,17 +26,27 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
   terms <- names(object$coefficients)
   chosen <- check_terms(if (is.numeric(parm)) terms[parm] else parm, terms, "parm")
   if (object$status == "not_converged") {
-    abort("not_at_maximum", "The fit did not converge, so it has no profile. Try other starting values.")
+    abort(
+      "not_at_maximum",
+      "The fit did not converge, so it has no profile. Try other starting values."
+    )
   }
-  model <- read_fit(object)
+  model <- read_fit(profile_origin(object))
   free <- chosen[model$free[chosen]]
-  result <- call_unchecked(rust_profile, model, list(
-    terms = cumsum(model$free)[free], coefficients = unname(object$coefficients[model$free]),
-    critical = object$dispersion * stats::qf(level, 1, test_df(object))
-  ))
+  result <- call_unchecked(
+    rust_profile,
+    model,
+    list(
+      terms = cumsum(model$free)[free],
+      coefficients = unname(object$coefficients[model$free]),
+      origin = unname(model$coefficients[model$free]),
+      critical = object$dispersion * stats::qf(level, 1, test_df(object))
+    )
+  )
   percents <- paste(format(100 * (1 + c(-1, 1) * level) / 2, trim = TRUE, digits = 3L), "%")
   limits <- matrix(NA_real_, length(chosen), 2L, dimnames = list(terms[chosen], percents))
-  limits[chosen %in% free, ] <- object$coefficients[free] + matrix(result$offsets, ncol = 2L, byrow = TRUE)
+  limits[chosen %in% free, ] <- model$coefficients[free] +
+    matrix(result$offsets, ncol = 2L, byrow = TRUE)
   notes <- limit_notes(statuses[result$status], terms[free])
   if (length(notes) > 0L) {
     message(condition_of("message", "limit", paste0(notes, "\n", collapse = "")))
@@ -44,10 +55,19 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
   limits
 }
 
+# A fit that has run off to infinity or to an edge is profiled from a tamer point on the way there.
+profile_origin <- function(fit) {
+  if (fit$status != "ok" && !is.null(fit[["x"]])) {
+    shrinkage <- 0.5 / max(1, abs(risk_index(fit, offset = NULL)))
+    fit$coefficients[seq_len(ncol(fit$x))] <- shrinkage * slopes_of(fit)
+  }
+  fit
+}
+
 limit_notes <- function(status, terms) {
   reasons <- c(
     no_finite_estimate = "does not exist: the likelihood never falls far enough.",
-    out_of_range = "is the boundary of the valid region, which comes before the likelihood falls far enough.",
+    out_of_range = "is the boundary of the valid region, which the profile reaches first.",
     not_converged = "could not be found."
   )
   ends <- sprintf("The %s limit of `%s`", c("lower", "upper"), rep(terms, each = 2L))
@@ -57,16 +77,23 @@ limit_notes <- function(status, terms) {
 # The deviance and number of coefficients as a matched fit's terms are added in turn.
 sequential_steps <- function(fit) {
   if (is.null(fit[["x"]]) || estimates_alpha(fit)) {
-    abort("argument", "This model has no terms to add one at a time. Give `anova()` two nested fits.")
+    abort(
+      "argument",
+      "This model has no terms to add one at a time. Give `anova()` two nested fits."
+    )
   }
   assign <- attr(fit$x, "assign")
   slopes <- slopes_of(fit)
   at_null <- replace(fit, "coefficients", list(0 * slopes))
   null <- call_unchecked(rust_deviance, read_clogit_rr(at_null))
-  deviances <- vapply(unique(assign), function(last) {
-    start <- replace(0 * slopes, assign > last, NA)
-    if (all(is.na(start))) null$deviance else climb_from(fit, start)$deviance
-  }, 1)
+  deviances <- vapply(
+    unique(assign),
+    function(last) {
+      start <- replace(0 * slopes, assign > last, NA)
+      if (all(is.na(start))) null$deviance else climb_from(fit, start)$deviance
+    },
+    1
+  )
   list(
     labels = c("NULL", attr(terms_without_strata(fit$terms), "term.labels")[unique(assign)]),
     deviances = c(null$deviance, deviances),
@@ -79,15 +106,27 @@ nested_steps <- function(fits) {
   data_of <- function(fit) {
     if (inherits(fit, class(fits[[1L]])[[1L]])) {
       codes <- first_appearance(fit$sets$codes[fit$used])
-      list(rownames(fit$model)[fit$used], fit$y[fit$used], fit$prior.weights[fit$used], codes, fit$family$family)
+      list(
+        rownames(fit$model)[fit$used],
+        fit$y[fit$used],
+        fit$prior.weights[fit$used],
+        codes,
+        fit$family$family
+      )
     }
   }
   if (!all(vapply(fits, function(fit) identical(data_of(fit), data_of(fits[[1L]])), NA))) {
-    abort("argument", "The fits must be of one kind and use the same rows; missing values may differ.")
+    abort(
+      "argument",
+      "The fits must be of one kind and use the same rows; missing values may differ."
+    )
   }
-  describe <- function(fit) paste0(deparse1(stats::formula(fit)), if (!is.null(fit[["form"]])) paste0(" (", fit$form, ")"))
+  describe <- function(fit) {
+    paste0(deparse1(stats::formula(fit)), if (!is.null(fit[["form"]])) paste0(" (", fit$form, ")"))
+  }
   list(
-    labels = seq_along(fits), deviances = vapply(fits, stats::deviance, 1),
+    labels = seq_along(fits),
+    deviances = vapply(fits, stats::deviance, 1),
     sizes = vapply(fits, function(fit) sum(!is.na(fit$coefficients)), 1L),
     heading = paste0("Model ", seq_along(fits), ": ", vapply(fits, describe, ""))
   )
@@ -107,11 +146,17 @@ anova.fulcrum_fit <- function(object, ...) {
   ratio <- replace(gain / abs(df) / largest$dispersion, df == 0L, NA)
   p_value <- stats::pf(ratio, abs(df), test_df(largest), lower.tail = FALSE)
   table <- data.frame(Deviance = steps$deviances, row.names = steps$labels)
-  if (inherits(object, "clogit_rr")) table <- data.frame(loglik = -steps$deviances / 2, row.names = steps$labels)
+  if (inherits(object, "clogit_rr")) {
+    table <- data.frame(loglik = -steps$deviances / 2, row.names = steps$labels)
+  }
   if (is.finite(test_df(largest))) {
     table[c("F", "Df", "Pr(>F)")] <- list(ratio, abs(df), p_value)
   } else {
     table[c("Chisq", "Df", "Pr(>Chi)")] <- list(ratio * abs(df), abs(df), p_value)
   }
-  structure(table, heading = c("Likelihood ratio tests", steps$heading, ""), class = c("anova", "data.frame"))
+  structure(
+    table,
+    heading = c("Likelihood ratio tests", steps$heading, ""),
+    class = c("anova", "data.frame")
+  )
 }

@@ -46,14 +46,26 @@ print_footing <- function(fit, digits) {
   cat("\n")
   if (inherits(fit, "nonlinear_glm")) {
     say(
-      "Deviance ", format(fit$deviance, digits = digits), " on ", fit$df.residual,
-      " degrees of freedom; dispersion ", format(fit$dispersion, digits = digits), "."
+      "Deviance ",
+      format(fit$deviance, digits = digits),
+      " on ",
+      fit$df.residual,
+      " degrees of freedom; dispersion ",
+      format(fit$dispersion, digits = digits),
+      "."
     )
-    if (length(fit$na.action) > 0L) say("Dropped ", counted(length(fit$na.action), "row"), " with missing values.")
+    if (length(fit$na.action) > 0L) {
+      say("Dropped ", counted(length(fit$na.action), "row"), " with missing values.")
+    }
   } else {
     say(
-      "Log-likelihood ", format(fit$loglik, digits = digits + 2L), ", from ",
-      counted(stats::nobs(fit), "row"), " in ", counted(fit$n_sets, "set"), "."
+      "Log-likelihood ",
+      format(fit$loglik, digits = digits + 2L),
+      ", from ",
+      counted(stats::nobs(fit), "row"),
+      " in ",
+      counted(fit$n_sets, "set"),
+      "."
     )
     for (line in which(fit$dropped$rows > 0L)) {
       with <- fit$dropped[line, ]
@@ -75,11 +87,23 @@ summary.fulcrum_fit <- function(object, information = c("expected", "observed"),
   information <- check_choice(information)
   errors <- sqrt(diag(stats::vcov(object, information)))
   statistic <- object$coefficients / errors
-  table <- cbind(object$coefficients, errors, statistic, 2 * stats::pt(-abs(statistic), test_df(object)))
+  table <- cbind(
+    object$coefficients,
+    errors,
+    statistic,
+    2 * stats::pt(-abs(statistic), test_df(object))
+  )
   letter <- if (is.finite(test_df(object))) "t" else "z"
-  colnames(table) <- c("Estimate", "Std. Error", paste(letter, "value"), paste0("Pr(>|", letter, "|)"))
+  colnames(
+    table
+  ) <- c("Estimate", "Std. Error", paste(letter, "value"), paste0("Pr(>|", letter, "|)"))
   structure(
-    list(fit = object, coefficients = table, information = information, dispersion = object$dispersion),
+    list(
+      fit = object,
+      coefficients = table,
+      information = information,
+      dispersion = object$dispersion
+    ),
     class = "fulcrum_fit_summary"
   )
 }
@@ -90,7 +114,9 @@ print.fulcrum_fit_summary <- function(x, digits = 4L, ...) {
   stats::printCoefmat(x$coefficients, digits = digits, signif.stars = FALSE)
   print_footing(x$fit, digits)
   say(
-    "Standard errors are from the ", x$information, " information. Wald tests can mislead here: ",
+    "Standard errors are from the ",
+    x$information,
+    " information. Wald tests can mislead here: ",
     "prefer `confint()` and `anova()`."
   )
   invisible(x)
@@ -122,10 +148,16 @@ formula.fulcrum_fit <- function(x, ...) x[["formula"]] %||% stats::formula(x$ter
 #' @export
 update.clogit_rr <- function(object, formula, ..., form, evaluate = TRUE) {
   call <- object$call
-  if (!missing(formula)) call$formula <- stats::update(stats::formula(object), formula)
+  if (!missing(formula)) {
+    call$formula <- stats::update(stats::formula(object), formula)
+  }
   changes <- match.call(expand.dots = FALSE)$...
-  if (!missing(form)) changes["form"] <- list(substitute(form))
-  for (name in names(changes)) call[name] <- list(changes[[name]])
+  if (!missing(form)) {
+    changes["form"] <- list(substitute(form))
+  }
+  for (name in names(changes)) {
+    call[name] <- list(changes[[name]])
+  }
   call <- as.call(Filter(Negate(is.null), as.list(call)))
   if (evaluate) eval(call, parent.frame()) else call
 }
@@ -147,7 +179,10 @@ by_row <- function(fit, values) {
   names(values) <- rownames(fit$model)
   dropped <- if (inherits(fit, "clogit_rr")) !fit$used else FALSE
   action <- fit$call$na.action %||% getOption("na.action")
-  if (inherits(fit$na.action, "exclude") || (is.null(fit$na.action) && any(grepl("exclude", deparse(action))))) {
+  if (
+    inherits(fit$na.action, "exclude") ||
+      (is.null(fit$na.action) && any(grepl("exclude", deparse(action))))
+  ) {
     stats::naresid(fit$na.action, replace(values, dropped, NA))
   } else {
     values[!dropped]
@@ -161,21 +196,29 @@ fitted.fulcrum_fit <- function(object, ...) by_row(object, object$fitted.values)
 #' @rdname fit-methods
 #' @export
 residuals.fulcrum_fit <- function(object, type = c("deviance", "pearson", "response"), ...) {
-  by_row(object, switch(check_choice(type),
-    deviance = object$deviance_residuals,
-    pearson = object$pearson,
-    response = object$y - object$fitted.values
-  ))
+  by_row(
+    object,
+    switch(
+      check_choice(type),
+      deviance = object$deviance_residuals,
+      pearson = object$pearson,
+      response = object$y - object$fitted.values
+    )
+  )
 }
 
 # A formula function's value on new data.
 evaluate_on <- function(fit, spec, newdata) {
   needed <- intersect(intersect(all.vars(spec$expression), names(spec$variables)), names(fit$model))
   absent <- setdiff(needed, names(newdata))
-  if (length(absent) > 0L) bad_argument("newdata", "given ", listing(absent))
+  if (length(absent) > 0L) {
+    bad_argument("newdata", "given ", listing(absent))
+  }
   newdata <- as.data.frame(newdata, optional = TRUE)
   # A factor may index a parameter, so its codes must be those of the fit.
-  spec$variables[needed] <- with_levels(newdata, lapply(Filter(is.factor, fit$model), levels))[needed]
+  spec$variables[needed] <- with_levels(newdata, lapply(Filter(is.factor, fit$model), levels))[
+    needed
+  ]
   stats::setNames(evaluate_or_explain(spec, fit$coefficients, nrow(newdata)), rownames(newdata))
 }
 
@@ -192,14 +235,20 @@ log_risk_of <- function(fit, frame) {
   }
   index <- risk_index(fit, risk_design(fit, frame), stats::model.offset(frame))
   alpha <- mixture_alpha(fit)
-  stats::setNames(if (alpha == 1) index else (1 - alpha) * positive_log(1 + index) + alpha * index, rownames(frame))
+  stats::setNames(
+    if (alpha == 1) index else (1 - alpha) * positive_log(1 + index) + alpha * index,
+    rownames(frame)
+  )
 }
 
 # The frame of new data. They need no strata, unless a covariate interacts with those.
 prediction_frame <- function(fit, newdata) {
   terms <- stats::delete.response(attr(fit$model, "terms"))
   for (name in setdiff(strata_variables(terms), variable_names(terms_without_strata(terms)))) {
-    attr(terms, "predvars")[[match(name, variable_names(terms)) + 1L]] <- rep(1, NROW(newdata[[1L]]))
+    attr(terms, "predvars")[[match(name, variable_names(terms)) + 1L]] <- rep(
+      1,
+      NROW(newdata[[1L]])
+    )
   }
   with_context(whole_frame(terms, newdata), "argument", "`newdata` cannot be used")
 }
@@ -209,7 +258,9 @@ prediction_frame <- function(fit, newdata) {
 predict.clogit_rr <- function(object, newdata = NULL, type = c("risk", "lp", "probability"), ...) {
   type <- check_choice(type)
   if (type == "probability") {
-    if (!is.null(newdata)) bad_argument("newdata", "NULL for conditional probabilities")
+    if (!is.null(newdata)) {
+      bad_argument("newdata", "NULL for conditional probabilities")
+    }
     return(stats::fitted(object))
   }
   log_risk <- if (is.null(newdata)) {
@@ -222,8 +273,13 @@ predict.clogit_rr <- function(object, newdata = NULL, type = c("risk", "lp", "pr
 
 #' @rdname fit-methods
 #' @export
-tidy.fulcrum_fit <- function(x, conf.int = FALSE, conf.level = 0.95, # nolint: object_name_linter.
-                             information = c("expected", "observed"), ...) {
+tidy.fulcrum_fit <- function(
+  x,
+  conf.int = FALSE, # nolint: object_name_linter. broom's own names.
+  conf.level = 0.95, # nolint: object_name_linter.
+  information = c("expected", "observed"),
+  ...
+) {
   table <- summary(x, information)$coefficients
   tidied <- data.frame(rownames(table), table, row.names = NULL)
   names(tidied) <- c("term", "estimate", "std.error", "statistic", "p.value")
@@ -237,10 +293,19 @@ tidy.fulcrum_fit <- function(x, conf.int = FALSE, conf.level = 0.95, # nolint: o
 #' @rdname fit-methods
 #' @export
 glance.fulcrum_fit <- function(x, ...) {
-  own <- if (inherits(x, "clogit_rr")) list(form = x$form, n_sets = x$n_sets) else x[c("df.residual", "dispersion")]
+  own <- if (inherits(x, "clogit_rr")) {
+    list(form = x$form, n_sets = x$n_sets)
+  } else {
+    x[c("df.residual", "dispersion")]
+  }
   data.frame(
-    logLik = x$loglik, AIC = stats::AIC(x), BIC = stats::BIC(x), deviance = x$deviance,
-    nobs = stats::nobs(x), own, status = x$status
+    logLik = x$loglik,
+    AIC = stats::AIC(x),
+    BIC = stats::BIC(x),
+    deviance = x$deviance,
+    nobs = stats::nobs(x),
+    own,
+    status = x$status
   )
 }
 

@@ -2,16 +2,27 @@
 
 # The model frame, with the call's `weights`, `subset` and `na.action`.
 frame_from_call <- function(call, formula, data, caller) {
-  if (!is.null(data) && !is.list(data) && !is.environment(data)) bad_argument("data", "a data frame")
+  if (!is.null(data) && !is.list(data) && !is.environment(data)) {
+    bad_argument("data", "a data frame")
+  }
   arguments <- as.list(call)[intersect(c("weights", "subset", "na.action"), names(call))]
   scope <- list2env(list(.formula = formula, .data = data), parent = caller)
   frame_call <- as.call(c(
-    list(quote(stats::model.frame), quote(.formula), data = quote(.data), drop.unused.levels = TRUE),
+    list(
+      quote(stats::model.frame),
+      quote(.formula),
+      data = quote(.data),
+      drop.unused.levels = TRUE
+    ),
     arguments
   ))
   frame <- with_context(eval(frame_call, scope), "argument", "The model's variables cannot be read")
-  if (nrow(frame) == 0L) abort("no_information", "No rows are left to fit.")
-  if (anyNA(frame, recursive = TRUE)) bad_argument("na.action", "a function that drops missing values")
+  if (nrow(frame) == 0L) {
+    abort("no_information", "No rows are left to fit.")
+  }
+  if (anyNA(frame, recursive = TRUE)) {
+    bad_argument("na.action", "a function that drops missing values")
+  }
   frame
 }
 
@@ -33,10 +44,16 @@ maximize_model <- function(model, fit) {
   terms <- names(fit$coefficients)
   fit$covariances <- lapply(result[c("expected", "observed")], function(entries) {
     all <- matrix(NA_real_, length(terms), length(terms), dimnames = list(terms, terms))
-    if (length(entries) > 0L && fit$status == "ok") all[model$free, model$free] <- entries
+    if (length(entries) > 0L && fit$status == "ok") {
+      all[model$free, model$free] <- entries
+    }
     all
   })
-  by_row <- lapply(result[c("fitted", "pearson", "deviance_residuals")], stats::setNames, model$rows)
+  by_row <- lapply(
+    result[c("fitted", "pearson", "deviance_residuals")],
+    stats::setNames,
+    model$rows
+  )
   fit[c("fitted.values", "pearson", "deviance_residuals")] <- by_row
   fit
 }
@@ -45,10 +62,15 @@ report_maximum <- function(fit) {
   if (length(fit$diverging) > 0L) {
     warn_separation(fit$diverging)
   } else if (fit$status != "ok") {
-    warn_no_maximum(fit$status, paste0(
-      "The values of ", listing(names(fit$coefficients)), " are the best that were found, and ",
-      "have no standard errors."
-    ))
+    warn_no_maximum(
+      fit$status,
+      paste0(
+        "The values of ",
+        listing(names(fit$coefficients)),
+        " are the best that were found, and ",
+        "have no standard errors."
+      )
+    )
   }
   fit
 }

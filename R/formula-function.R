@@ -9,10 +9,17 @@ parameter_list <- function(values, sizes) {
   split(unname(values[seq_along(names)]), names)
 }
 
-evaluate_formula <- function(spec, values, n, scope = list2env(spec$variables, parent = spec$home)) {
+evaluate_formula <- function(
+  spec,
+  values,
+  n,
+  scope = list2env(spec$variables, parent = spec$home)
+) {
   value <- eval(spec$expression, parameter_list(values, spec$sizes), scope)
   linear <- values[seq_along(values) > sum(spec$sizes)]
-  if (length(linear) > 0L) value <- as.matrix(value) %*% linear
+  if (length(linear) > 0L) {
+    value <- as.matrix(value) %*% linear
+  }
   if (!is.numeric(value) || !length(value) %in% c(1L, n)) {
     stop("the formula must give one number for each of the ", n, " rows")
   }
@@ -29,7 +36,8 @@ evaluate_or_explain <- function(spec, values, n) {
 is_standard_call <- function(call, home) {
   name <- if (is.name(call[[1L]])) as.character(call[[1L]]) else ""
   standard <- if (nzchar(name)) get0(name, asNamespace("stats"), mode = "function")
-  !is.null(standard) && identical(standard, get0(name, home, mode = "function")) &&
+  !is.null(standard) &&
+    identical(standard, get0(name, home, mode = "function")) &&
     (length(call) == 2L || name %in% c("+", "-", "*", "/", "^"))
 }
 
@@ -72,8 +80,14 @@ symbolic_derivatives <- function(spec, estimate, free, n) {
   tryCatch(suppressWarnings(derive()), error = function(error) NULL)
 }
 
-formula_predictor <- function(spec, estimate, n, free = rep(TRUE, length(estimate)),
-                              lower = -Inf, upper = Inf) {
+formula_predictor <- function(
+  spec,
+  estimate,
+  n,
+  free = rep(TRUE, length(estimate)),
+  lower = -Inf,
+  upper = Inf
+) {
   p <- sum(free)
   check_memory(3 * as.double(n) * p^2, "The second derivatives of the model", "Fit a smaller model")
   scope <- list2env(spec$variables, parent = spec$home)
@@ -87,7 +101,9 @@ formula_predictor <- function(spec, estimate, n, free = rep(TRUE, length(estimat
     )
   }
   list(
-    type = "external", estimate = unname(estimate[free]), symbolic = !is.null(derivatives),
+    type = "external",
+    estimate = unname(estimate[free]),
+    symbolic = !is.null(derivatives),
     lower = rep_len(as.double(lower), length(free))[free],
     upper = rep_len(as.double(upper), length(free))[free],
     evaluate = function(points, depth) as.double(apply(matrix(points, p), 2L, at, depth))
@@ -134,7 +150,9 @@ check_start <- function(start) {
 # The names in an expression that are data, and not parameters or single constants.
 data_variables <- function(expression, parameters, data, home) {
   unused <- setdiff(parameters, all.vars(expression))
-  if (length(unused) > 0L) abort("argument", "The formula does not use ", listing(unused), ".")
+  if (length(unused) > 0L) {
+    abort("argument", "The formula does not use ", listing(unused), ".")
+  }
   names <- setdiff(all.vars(expression), parameters)
   values <- lapply(names, function(name) {
     if (name %in% names(data)) data[[name]] else get0(name, home)

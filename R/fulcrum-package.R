@@ -1,7 +1,8 @@
 #' fulcrum: which observations drive a fitted model
 #'
-#' Call [obs_influence()] or [set_influence()] on a fit, then `summary()` and `plot()` on the result.
-#' `vignette("fulcrum")` is a short tour, and translates the names used by the papers, base R and SAS.
+#' Call [obs_influence()] or [set_influence()] on a fit, then `summary()` and `plot()` on the
+#' result. `vignette("fulcrum")` is a short tour, and translates the names used by the papers, base
+#' R and SAS.
 #'
 #' @section Which function takes which model:
 #' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()` with theta held fixed,
@@ -38,18 +39,19 @@
 #' | `out_of_range` | the maximum leaves the valid region, or one step does (which is still given) |
 #' | `not_converged` | the refit failed |
 #'
-#' Separation is decided by searching for a direction in which the likelihood never falls, and not by
-#' the size of a coefficient. For a predictor that is not linear no such search is complete, so the
-#' direction tested is the one along which the refit drifts.
+#' Separation is decided by searching for a direction in which the likelihood never falls, and not
+#' by the size of a coefficient. For a predictor that is not linear no such search is complete, so
+#' the direction tested is the one along which the refit drifts.
 #'
 #' @section Conditions:
-#' Errors have class `fulcrum_error` and a subclass such as `fulcrum_error_argument`. The suffixes are
-#' `argument`, `unknown_name`, `missing_by`, `unsupported`, `undefined`, `data_missing`,
+#' Errors have class `fulcrum_error` and a subclass such as `fulcrum_error_argument`. The suffixes
+#' are `argument`, `unknown_name`, `missing_by`, `unsupported`, `undefined`, `data_missing`,
 #' `data_changed`, `model_function`, `singular`, `not_at_maximum`, `out_of_range`, `covariance`,
 #' `no_information`, `separation`, `too_large`, `input`, `threads` and `internal`.
 #'
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
-#' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `data_missing` and `simulations_failed`.
+#' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `data_missing` and
+#' `simulations_failed`.
 #'
 #' @section Options:
 #' | option | default | meaning |

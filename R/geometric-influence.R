@@ -4,8 +4,8 @@
 #' residuals and their covariance, and get the one-step columns of [set_influence()]. The answer is
 #' exact for a linear model with known covariance, and one Gauss-Newton step otherwise.
 #'
-#' Responses in different blocks are independent, and a block is deleted whole. The residuals must be
-#' those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
+#' Responses in different blocks are independent, and a block is deleted whole. The residuals must
+#' be those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
 #'
 #' @inheritParams obs_influence
 #' @inherit obs_influence references
@@ -26,31 +26,47 @@
 #' residuals <- Orange$circumference - x %*% beta
 #' geometric_influence(x, residuals, rep(list(block), 5), by = Orange$Tree)
 #' @export
-geometric_influence <- function(jacobian, residuals, variance, by = NULL, ..., terms = NULL,
-                                dispersion = 1) {
+geometric_influence <- function(
+  jacobian,
+  residuals,
+  variance,
+  by = NULL,
+  ...,
+  terms = NULL,
+  dispersion = 1
+) {
   check_no_dots(...)
-  if (missing(jacobian) || missing(residuals) || missing(variance)) {
+  if (any(missing(jacobian), missing(residuals), missing(variance))) {
     abort("argument", "Give `jacobian`, `residuals` and `variance`.")
   }
   request <- matrix_request(jacobian, "jacobian")
   jacobian <- request$columns[[1L]]
   n <- request$rows
-  if (!is.numeric(residuals) || length(residuals) != n || !all(is.finite(residuals))) {
-    bad_argument("residuals", n, " finite numbers, one for each row of `jacobian`")
-  }
+  check_responses(residuals, by, n)
   p <- NCOL(jacobian)
   model <- new_model(
-    "glm", "generalized least-squares problem", NULL, NULL,
+    "glm",
+    "generalized least-squares problem",
+    NULL,
+    NULL,
     stats::setNames(numeric(p), column_names(jacobian)),
     make.unique(rownames(jacobian) %||% as.character(seq_len(n)))
   )
-  if (inherits(by, "formula") || (is.character(by) && length(by) == 1L)) bad_argument("by", "a vector")
   blocks <- if (is.list(variance)) variance
   selection <- select_sets(model, by %||% default_blocks(blocks, model$rows))
-  request <- c(request["rows"], unit_request(selection), list(
-    columns = list(jacobian, as.double(residuals)), diagonal = is.null(blocks),
-    variances = if (is.null(blocks)) list(check_variances(variance, n)) else check_blocks(blocks, selection)
-  ))
+  request <- c(
+    request["rows"],
+    unit_request(selection),
+    list(
+      columns = list(jacobian, as.double(residuals)),
+      diagonal = is.null(blocks),
+      variances = if (is.null(blocks)) {
+        list(check_variances(variance, n))
+      } else {
+        check_blocks(blocks, selection)
+      }
+    )
+  )
   whitened <- call_plain(rust_whiten, request, selection$labels)$columns
   model$predictor <- list(type = "linear", base = numeric(n), columns = whitened[seq_len(p)])
   model$likelihood <- least_squares_likelihood(whitened[[p + 1L]], NULL)
@@ -58,10 +74,22 @@ geometric_influence <- function(jacobian, residuals, variance, by = NULL, ..., t
   withCallingHandlers(
     influence_table(model, selection, "scoring", terms, NULL, 1e-6, NULL),
     fulcrum_warning_not_converged = function(warning) {
-      warn("not_converged", "`residuals` are not orthogonal to `jacobian`, so they are not those of the estimate.")
+      warn(
+        "not_converged",
+        "`residuals` are not orthogonal to `jacobian`, so they are not those of the estimate."
+      )
       invokeRestart("muffleWarning")
     }
   )
+}
+
+check_responses <- function(residuals, by, n) {
+  if (!is.numeric(residuals) || length(residuals) != n || !all(is.finite(residuals))) {
+    bad_argument("residuals", n, " finite numbers, one for each row of `jacobian`")
+  }
+  if (!is.null(by) && !(is.atomic(by) && length(by) == n)) {
+    bad_argument("by", "a vector with a group for each row of `jacobian`")
+  }
 }
 
 default_blocks <- function(blocks, rows) {
@@ -71,8 +99,14 @@ default_blocks <- function(blocks, rows) {
   sizes <- vapply(blocks, NROW, 1L)
   if (sum(sizes) != length(rows)) {
     abort(
-      "covariance", "The blocks of `variance` cover ", sum(sizes), " rows, the last being block ",
-      length(blocks), ", but `jacobian` has ", length(rows), "."
+      "covariance",
+      "The blocks of `variance` cover ",
+      sum(sizes),
+      " rows, the last being block ",
+      length(blocks),
+      ", but `jacobian` has ",
+      length(rows),
+      "."
     )
   }
   rep(make.unique(names(blocks) %||% as.character(seq_along(blocks))), sizes)
@@ -83,19 +117,44 @@ check_variances <- function(variance, n) {
     bad_argument("variance", "a vector of ", n, " variances, or a list of covariance blocks")
   }
   bad <- which(!(is.finite(variance) & variance > 0))
-  if (length(bad) > 0L) abort("covariance", "The variance of row ", listing(bad), " is not a positive number.")
+  if (length(bad) > 0L) {
+    abort("covariance", "The variance of row ", listing(bad), " is not a positive number.")
+  }
   rep_len(as.double(variance), n)
 }
 
 check_blocks <- function(blocks, selection) {
   if (length(blocks) != selection$count) {
-    abort("covariance", "`variance` has ", counted(length(blocks), "block"), " for ", counted(selection$count, "group"), ".")
+    abort(
+      "covariance",
+      "`variance` has ",
+      counted(length(blocks), "block"),
+      " for ",
+      counted(selection$count, "group"),
+      "."
+    )
   }
-  if (setequal(names(blocks), selection$labels)) blocks <- blocks[selection$labels]
-  Map(function(block, size, label) {
-    if (!is.numeric(block) || NROW(block) != size || NCOL(block) != size) {
-      abort("covariance", "Covariance block `", label, "` must be a ", size, " by ", size, " matrix.")
-    }
-    as.double(block)
-  }, unname(blocks), selection$sizes, selection$labels)
+  if (setequal(names(blocks), selection$labels)) {
+    blocks <- blocks[selection$labels]
+  }
+  Map(
+    function(block, size, label) {
+      if (!is.numeric(block) || NROW(block) != size || NCOL(block) != size) {
+        abort(
+          "covariance",
+          "Covariance block `",
+          label,
+          "` must be a ",
+          size,
+          " by ",
+          size,
+          " matrix."
+        )
+      }
+      as.double(block)
+    },
+    unname(blocks),
+    selection$sizes,
+    selection$labels
+  )
 }

@@ -19,17 +19,28 @@
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' hat_matrix(fit, rows = c(4, 18, 31))
 #' @export
-hat_matrix <- function(fit, rows = NULL, type = c("tangent", "jacobian"), ...,
-                       scheme = c("poisson", "multinomial"), data = NULL) {
+hat_matrix <- function(
+  fit,
+  rows = NULL,
+  type = c("tangent", "jacobian"),
+  ...,
+  scheme = c("poisson", "multinomial"),
+  data = NULL
+) {
   check_no_dots(...)
   type <- check_choice(type)
   scheme <- check_choice(scheme)
   model <- with_scheme(read_fit(fit, data), scheme)
   chosen <- if (is.null(rows)) seq_along(model$rows) else fitted_positions(model, rows)
-  if (scheme == "multinomial") chosen <- chosen[model$likelihood$y[chosen] == 0]
+  if (scheme == "multinomial") {
+    chosen <- chosen[model$likelihood$y[chosen] == 0]
+  }
   if (length(chosen) > 10000L) {
     abort(
-      "too_large", "A hat matrix of ", counted(length(chosen), "row"), " is over the limit of ",
+      "too_large",
+      "A hat matrix of ",
+      counted(length(chosen), "row"),
+      " is over the limit of ",
       "10,000. Ask for a block with `rows`, or get the diagonal from `obs_influence()`."
     )
   }

@@ -14,14 +14,18 @@ distance_from_maximum <- function(model, result) {
 check_same_likelihood <- function(model, result) {
   stored <- model$deviance
   if (!is.null(stored) && !isTRUE(abs(result$deviance - stored) <= 1e-7 * (1 + abs(stored)))) {
-    if (!model$trusted) refuse_subclass(model$class, "its likelihood is not the usual one")
+    if (!model$trusted) {
+      refuse_subclass(model$class, "its likelihood is not the usual one")
+    }
     data_changed("its likelihood cannot be reproduced")
   }
 }
 
 check_health <- function(model, result) {
   # Far out along a monotone likelihood, the fit's own value has lost its digits.
-  if (length(result$diverging) == 0L) check_same_likelihood(model, result)
+  if (length(result$diverging) == 0L) {
+    check_same_likelihood(model, result)
+  }
   distance <- distance_from_maximum(model, result)
   away <- !model$perfect && isTRUE(distance$found > distance$allowed)
   if (away && !model$trusted) {
@@ -34,7 +38,9 @@ check_health <- function(model, result) {
     warn_no_maximum(maximum, "There is no estimate to measure an exact change from.")
   } else if (away || !model$converged) {
     warn(
-      "not_converged", "`fit` did not converge: it stops about ", signif(distance$found, 2L),
+      "not_converged",
+      "`fit` did not converge: it stops about ",
+      signif(distance$found, 2L),
       " standard errors short of a maximum, or on the edge of the valid region. One-step ",
       "diagnostics assume a score of zero. Refit with more iterations or other starting values."
     )
@@ -43,14 +49,18 @@ check_health <- function(model, result) {
 
 warn_separation <- function(terms) {
   warn(
-    "separation", "The data are separated (the likelihood is monotone), so there is no finite ",
-    "estimate of ", listing(terms), ". Diagnostics at the reported coefficients mean little. ",
+    "separation",
+    "The data are separated (the likelihood is monotone), so there is no finite ",
+    "estimate of ",
+    listing(terms),
+    ". Diagnostics at the reported coefficients mean little. ",
     "Merge or drop the terms involved."
   )
 }
 
 describe_maximum <- function(status) {
-  switch(status,
+  switch(
+    status,
     no_finite_estimate = "The likelihood has its maximum at infinity.",
     out_of_range = "The likelihood has its maximum on the edge of the valid region.",
     not_converged = "The search for the maximum of the likelihood did not converge."

@@ -2,18 +2,19 @@
 #'
 #' Some unit is always the most influential. `influence_envelope()` shows how large the largest, the
 #' second largest and so on would be if the model were true. It draws new responses from the fit,
-#' refits, and computes the measure by scoring each time. Matched data are drawn within sets, keeping
-#' the number of cases.
+#' refits, and computes the measure by scoring each time. Matched data are drawn within sets,
+#' keeping the number of cases.
 #'
 #' `lower` and `upper` are a band for the unit's *rank*, so a few units fall outside by chance.
 #' `p_value` is the share of simulations whose *largest* value is at least the unit's, so it allows
 #' for having looked at every unit. Signed residuals are compared by size.
 #'
 #' @section Accuracy:
-#' For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. It is
-#' close to its nominal level for Poisson, binomial and matched data of ordinary size. It is off for
-#' sparse binary data, where many simulations are separated: those have no estimate, so they are
-#' left out, counted and reported. FIGURES
+#' For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. In
+#' simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
+#' data it is conservative, so a large p-value is weak reassurance: at a nominal 5% it raised 3.3%
+#' false alarms, and only 0.7% when events were rare. A simulated data set that is separated has no
+#' estimate; those are left out, counted and reported.
 #'
 #' Quasi families, Cox models, weighted matched sets and approximate conditional likelihoods have no
 #' distribution to draw from, and are refused.
@@ -33,8 +34,18 @@
 #' fit <- glm(breaks ~ wool + tension, poisson, warpbreaks)
 #' influence_envelope(fit, seed = 1)
 #' @export
-influence_envelope <- function(fit, measure = "influence", nsim = 199, level = 0.95, seed = NULL,
-                               ..., by = NULL, dispersion = NULL, data = NULL, progress = NULL) {
+influence_envelope <- function(
+  fit,
+  measure = "influence",
+  nsim = 199,
+  level = 0.95,
+  seed = NULL,
+  ...,
+  by = NULL,
+  dispersion = NULL,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   nsim <- check_count(nsim, "nsim")
   level <- check_share(level, "level")
@@ -45,28 +56,52 @@ influence_envelope <- function(fit, measure = "influence", nsim = 199, level = 0
   measure <- check_choice(measure, c(change_measures, "leverage", own))
   if (isTRUE(model$quasi)) {
     abort(
-      "undefined", "A quasi family has no distribution to draw from. Refit with a full family, ",
+      "undefined",
+      "A quasi family has no distribution to draw from. Refit with a full family, ",
       "such as `MASS::glm.nb()` for overdispersed counts."
     )
   }
   check_memory(as.double(nsim) * selection$count, "The simulations", "Use a smaller `nsim`")
   request <- list(
     measure = if (by_row && measure == "leverage") "row_leverage" else measure,
-    nsim = nsim, level = level, seed = simulation_seed(seed), converge = TRUE,
+    nsim = nsim,
+    level = level,
+    seed = simulation_seed(seed),
+    converge = TRUE,
     dispersion = resolve_dispersion(model, dispersion),
-    residual_freedom = if (is.null(dispersion) && !model$dispersion_known) as.double(model$residual_df)
+    residual_freedom = if (is.null(dispersion) && !model$dispersion_known) {
+      as.double(model$residual_df)
+    }
   )
-  if (is.na(request$dispersion)) abort("undefined", "`fit` leaves no dispersion to simulate with.")
+  if (is.na(request$dispersion)) {
+    abort("undefined", "`fit` leaves no dispersion to simulate with.")
+  }
   result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
-  failures <- paste(result$failures, "of", counted(nsim, "simulation"), "failed to give an estimate")
+  failures <- paste(
+    result$failures,
+    "of",
+    counted(nsim, "simulation"),
+    "failed to give an estimate"
+  )
   if (result$failures > 0.05 * nsim) {
     warn("simulations_failed", failures, ", so the band and p-values are only a rough guide.")
   }
-  unit_table(selection, core_columns(result, c("observed", "lower", "upper", "p_value")), "envelope", list(
-    title = paste0("Simulated ", 100 * level, "% band for `", measure, "` in the ", model$label),
-    rank_by = "observed", notes = paste0(failures, ". P-values allow for every ", selection$type, "."),
-    glance = list(measure = measure, nsim = nsim, failed = as.integer(result$failures), level = level)
-  ))
+  unit_table(
+    selection,
+    core_columns(result, c("observed", "lower", "upper", "p_value")),
+    "envelope",
+    list(
+      title = paste0("Simulated ", 100 * level, "% band for `", measure, "` in the ", model$label),
+      rank_by = "observed",
+      notes = paste0(failures, ". P-values allow for every ", selection$type, "."),
+      glance = list(
+        measure = measure,
+        nsim = nsim,
+        failed = as.integer(result$failures),
+        level = level
+      )
+    )
+  )
 }
 
 # The seed for the core's own generator: the user's, or drawn from R's stream without advancing it.

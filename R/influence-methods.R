@@ -6,7 +6,9 @@ change_terms <- function(x) {
 # The same units of the same fit, by another method.
 redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = change_terms(x)) {
   info <- intact_info(x)
-  if (is.null(info$source)) abort("undefined", "This result has no fit that could be refitted.")
+  if (is.null(info$source)) {
+    abort("undefined", "This result has no fit that could be refitted.")
+  }
   without_warnings({
     model <- read_fit(info$source$fit, info$source$data)
     selection <- if (info$unit == "row") {
@@ -23,9 +25,9 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 #' Methods for influence tables
 #'
 #' `print()` leads with the most influential units. `dfbeta()` gives the changes in the coefficients
-#' as a matrix, and `dfbetas()` gives them in units of the full fit's standard errors. `tidy()` gives
-#' them in long form, `glance()` describes the whole table in one row, and `augment()` puts the
-#' diagnostics beside the data. For a report in words, see [summary.fulcrum_influence()].
+#' as a matrix, and `dfbetas()` gives them in units of the full fit's standard errors. `tidy()`
+#' gives them in long form, `glance()` describes the whole table in one row, and `augment()` puts
+#' the diagnostics beside the data. For a report in words, see [summary.fulcrum_influence()].
 #'
 #' The standard errors are those of the expected information, or the robust ones if a Cox fit has
 #' them. Unlike [stats::dfbetas()], they do not re-estimate the dispersion without each row.
@@ -69,7 +71,9 @@ dfbeta.fulcrum_influence <- function(model, ...) {
   terms <- change_terms(model)
   changes <- unlist(unclass(model)[sprintf("dfbeta_%s", terms)], use.names = FALSE)
   matrix(
-    as.double(changes), nrow(model), length(terms),
+    as.double(changes),
+    nrow(model),
+    length(terms),
     dimnames = list(model[[table_info(model)$unit]], terms)
   )
 }
@@ -98,8 +102,11 @@ tidy.fulcrum_influence <- function(x, ...) {
   each_term <- function(values) rep(values, each = length(terms))
   unit <- table_info(x)$unit
   long <- list(
-    unit = each_term(x[[unit]]), term = rep(terms, nrow(x)), change = as.vector(t(dfbeta(x))),
-    std_change = as.vector(t(dfbetas(x))), status = each_term(x$status)
+    unit = each_term(x[[unit]]),
+    term = rep(terms, nrow(x)),
+    change = as.vector(t(dfbeta(x))),
+    std_change = as.vector(t(dfbetas(x))),
+    status = each_term(x$status)
   )
   long[[unit]] <- long$unit
   list2DF(long)
@@ -111,16 +118,23 @@ glance.fulcrum_influence <- function(x, ...) {
   info <- intact_info(x)
   top <- leading(x$influence, 1L)[1L]
   data.frame(
-    method = info$method, dispersion = info$dispersion, p = info$p, n = nrow(x),
-    n_ok = sum(x$status == "ok"), most_influential = x[[info$unit]][top],
-    max_influence = x$influence[top], max_leverage = x$leverage[leading(x$leverage, 1L)[1L]]
+    method = info$method,
+    dispersion = info$dispersion,
+    p = info$p,
+    n = nrow(x),
+    n_ok = sum(x$status == "ok"),
+    most_influential = x[[info$unit]][top],
+    max_influence = x$influence[top],
+    max_leverage = x$leverage[leading(x$leverage, 1L)[1L]]
   )
 }
 
 # The rows of the fit's data with these names, or failing that, of its stored variables.
 data_rows <- function(model, labels, given) {
   located <- tryCatch(model$locate(), fulcrum_error = function(error) {
-    if (given || is.null(model$frame)) stop(error)
+    if (given || is.null(model$frame)) {
+      stop(error)
+    }
     warn("data_missing", conditionMessage(error), " Only the model's own variables are returned.")
     list(data = model$frame, names = model$rows, positions = seq_along(model$rows))
   })
@@ -136,7 +150,9 @@ data_rows <- function(model, labels, given) {
 #' @export
 augment.fulcrum_influence <- function(x, data = NULL, ...) {
   info <- intact_info(x)
-  if (is.null(info$source)) abort("undefined", "This result has no fit, and so no data.")
+  if (is.null(info$source)) {
+    abort("undefined", "This result has no fit, and so no data.")
+  }
   model <- without_warnings(read_fit(info$source$fit, data %||% info$source$data))
   entries <- seq_len(nrow(x))
   labels <- x[["row"]]
@@ -157,6 +173,8 @@ augment.fulcrum_influence <- function(x, data = NULL, ...) {
   names(dotted)[known] <- broom[names(dotted)[known]]
   augmented <- data_rows(model, labels, !is.null(data))
   augmented[paste0(".", names(dotted))] <- dotted
-  if (!anyDuplicated(labels) && !identical(rownames(augmented), labels)) rownames(augmented) <- labels
+  if (!anyDuplicated(labels) && !identical(rownames(augmented), labels)) {
+    rownames(augmented) <- labels
+  }
   augmented
 }

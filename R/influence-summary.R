@@ -13,17 +13,24 @@ guide_lines <- function(x) {
   if (info$unit == "row") {
     high <- 2 * info$row_leverage
     return(list(
-      poor = abs(x$std_resid) > 2, leveraged = x$leverage > high,
-      words = paste0("|std_resid| > 2; high leverage is over twice the mean (", signif(high, 2L), ")")
+      poor = abs(x$std_resid) > 2,
+      leveraged = x$leverage > high,
+      words = paste0(
+        "|std_resid| > 2; high leverage is over twice the mean (",
+        signif(high, 2L),
+        ")"
+      )
     ))
   }
-  poor <- switch(info$kind,
+  poor <- switch(
+    info$kind,
     matched = list(x$chisq > 2 * x$expected_chisq, "chisq over twice its expected value"),
     cox = list(x$cbar > 10 * x$leverage, "cbar over 10 times the leverage"),
     list(x$chisq / info$dispersion > stats::qchisq(0.95, x$size), "chisq past its 95% point")
   )
   list(
-    poor = poor[[1L]], leveraged = x$leverage > 2 * typical_leverage(x),
+    poor = poor[[1L]],
+    leveraged = x$leverage > 2 * typical_leverage(x),
     words = paste0(poor[[2L]], "; high leverage is over twice the average for the set's size")
   )
 }
@@ -32,7 +39,10 @@ guide_lines <- function(x) {
 largest_moves <- function(x) {
   moves <- dfbetas(x)
   column <- vapply(seq_len(nrow(moves)), function(row) which.max(abs(moves[row, ]))[1L], 1L)
-  list(term = as.character(colnames(moves))[column], by = moves[cbind(seq_len(nrow(moves)), column)])
+  list(
+    term = as.character(colnames(moves))[column],
+    by = moves[cbind(seq_len(nrow(moves)), column)]
+  )
 }
 
 #' A one-screen report on an influence table
@@ -69,22 +79,32 @@ summary.fulcrum_influence <- function(object, n = 5L, ...) {
   moves <- largest_moves(if (checked) exact else object[top, ])
   reason <- 1L + guides$poor[top] %in% TRUE + 2L * guides$leveraged[top] %in% TRUE
   report <- data.frame(
-    unit = labels, influence = object$influence[top],
+    unit = labels,
+    influence = object$influence[top],
     exact = if (checked) exact$influence else NA_real_[seq_along(top)],
     exact_status = if (checked) exact$status else as_status(NA[seq_along(top)]),
     reason = c("neither", "poor fit", "leverage", "both")[reason],
-    term = moves$term, change = moves$by
+    term = moves$term,
+    change = moves$by
   )
   names(report)[[1L]] <- info$unit
-  structure(class = "fulcrum_influence_summary", list(
-    title = info$title, method = info$method, unit = info$unit, top = report, guides = guides$words,
-    counts = c(
-      units = nrow(object), poor_fit = sum(guides$poor, na.rm = TRUE),
-      high_leverage = sum(guides$leveraged, na.rm = TRUE)
-    ),
-    statuses = status_lines(object$status, object[[info$unit]], info$unit),
-    unchecked = if (inherits(exact, "error")) conditionMessage(exact)
-  ))
+  structure(
+    class = "fulcrum_influence_summary",
+    list(
+      title = info$title,
+      method = info$method,
+      unit = info$unit,
+      top = report,
+      guides = guides$words,
+      counts = c(
+        units = nrow(object),
+        poor_fit = sum(guides$poor, na.rm = TRUE),
+        high_leverage = sum(guides$leveraged, na.rm = TRUE)
+      ),
+      statuses = status_lines(object$status, object[[info$unit]], info$unit),
+      unchecked = if (inherits(exact, "error")) conditionMessage(exact)
+    )
+  )
 }
 
 #' @rdname summary.fulcrum_influence
@@ -93,8 +113,13 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
   top <- x$top
   say(x$title)
   say(
-    "Of ", counted(x$counts[["units"]], x$unit), ", ", x$counts[["poor_fit"]], " fit poorly and ",
-    x$counts[["high_leverage"]], " have high leverage."
+    "Of ",
+    counted(x$counts[["units"]], x$unit),
+    ", ",
+    x$counts[["poor_fit"]],
+    " fit poorly and ",
+    x$counts[["high_leverage"]],
+    " have high leverage."
   )
   if (nrow(top) > 0L) {
     moves <- sprintf("%s by %+.2f SE", shorten(top$term, 28L), top$change)
@@ -111,7 +136,9 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
   if (length(understated) > 0L) {
     say("One step understates ", listing(understated, quote = ""), ". Use `method = \"exact\"`.")
   }
-  if (!is.null(x$unchecked)) say("Not checked by exact deletion. ", x$unchecked)
+  if (!is.null(x$unchecked)) {
+    say("Not checked by exact deletion. ", x$unchecked)
+  }
   lapply(x$statuses, say)
   say("Guide lines: poor fit is ", x$guides, ". A move is the full fit minus the reduced fit.")
   invisible(x)

@@ -93,14 +93,31 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' cox <- coxph(Surv(time, status) ~ age + sex + wt.loss, lung)
 #' summary(obs_influence(cox))
 #' @export
-obs_influence <- function(fit, method = c("scoring", "newton", "exact"), rows = NULL, terms = NULL,
-                          dispersion = NULL, ..., tolerance = 1e-6, adjust = TRUE, data = NULL,
-                          progress = NULL) {
+obs_influence <- function(
+  fit,
+  method = c("scoring", "newton", "exact"),
+  rows = NULL,
+  terms = NULL,
+  dispersion = NULL,
+  ...,
+  tolerance = 1e-6,
+  adjust = TRUE,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   method <- check_choice(method)
   model <- read_fit(fit, data)
   model$likelihood$unadjusted <- !check_flag(adjust, "adjust")
-  table <- influence_table(model, select_rows(model, rows), method, terms, dispersion, tolerance, progress)
+  table <- influence_table(
+    model,
+    select_rows(model, rows),
+    method,
+    terms,
+    dispersion,
+    tolerance,
+    progress
+  )
   with_source(table, fit, data)
 }
 
@@ -140,14 +157,32 @@ obs_influence <- function(fit, method = c("scoring", "newton", "exact"), rows = 
 #' cox <- coxph(Surv(start, stop, event) ~ age + surgery + transplant, heart, id = id)
 #' set_influence(cox)
 #' @export
-set_influence <- function(fit, by = NULL, sets = NULL, method = c("scoring", "newton", "exact"),
-                          terms = NULL, dispersion = NULL, ..., tolerance = 1e-6,
-                          scheme = c("poisson", "multinomial"), data = NULL, progress = NULL) {
+set_influence <- function(
+  fit,
+  by = NULL,
+  sets = NULL,
+  method = c("scoring", "newton", "exact"),
+  terms = NULL,
+  dispersion = NULL,
+  ...,
+  tolerance = 1e-6,
+  scheme = c("poisson", "multinomial"),
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   method <- check_choice(method)
   scheme <- check_choice(scheme)
   model <- with_scheme(read_fit(fit, data), scheme)
-  table <- influence_table(model, select_sets(model, by, sets), method, terms, dispersion, tolerance, progress)
+  table <- influence_table(
+    model,
+    select_sets(model, by, sets),
+    method,
+    terms,
+    dispersion,
+    tolerance,
+    progress
+  )
   with_source(table, fit, data)
 }
 
@@ -182,9 +217,13 @@ std_errors <- function(model, result, dispersion) {
 
 matched_references <- function(model, selection) {
   counts <- model$counts()
-  total <- function(values) diff(c(0, cumsum(values[selection$members]))[c(0L, cumsum(selection$sizes)) + 1L])
+  total <- function(values) {
+    diff(c(0, cumsum(values[selection$members]))[c(0L, cumsum(selection$sizes)) + 1L])
+  }
   list(
-    expected_chisq = total(counts * (model$likelihood$weights %||% 1) * (1 - as.vector(model$likelihood$y))),
+    expected_chisq = total(
+      counts * (model$likelihood$weights %||% 1) * (1 - as.vector(model$likelihood$y))
+    ),
     average_leverage = 1 - (1 - total(counts) / sum(counts))^sum(model$free)
   )
 }
@@ -193,7 +232,14 @@ matched_references <- function(model, selection) {
 describe_units <- function(columns, model, selection) {
   if (selection$type == "set") {
     references <- if (model$kind == "matched") matched_references(model, selection)
-    return(c(list(size = selection$sizes), columns[1L], references[1L], columns[2L], references[2L], columns[-(1:2)]))
+    return(c(
+      list(size = selection$sizes),
+      columns[1L],
+      references[1L],
+      columns[2L],
+      references[2L],
+      columns[-(1:2)]
+    ))
   }
   if (model$kind != "matched") {
     return(columns)
@@ -204,31 +250,53 @@ describe_units <- function(columns, model, selection) {
 influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
   terms <- check_terms(terms, names(model$coefficients))
   dispersion <- resolve_dispersion(model, dispersion)
-  own <- switch(selection$type,
+  own <- switch(
+    selection$type,
     row = c("fitted", "pearson", "deviance", "std_resid", "row_leverage"),
     set = c("chisq", "leverage")
   )
   measures <- c(own, change_measures)
   narrower <- paste0("Pick fewer units with `", selection$type, "s`")
   check_memory(
-    as.double(selection$count) * (length(measures) + length(terms)), "The result",
+    as.double(selection$count) * (length(measures) + length(terms)),
+    "The result",
     paste(narrower, "or fewer `terms`")
   )
   check_deletion_work(model, selection$count, method, paste(narrower, "or use \"scoring\""))
   request <- list(
-    measures = measures, dispersion = dispersion, terms = cumsum(model$free)[terms[model$free[terms]]]
+    measures = measures,
+    dispersion = dispersion,
+    terms = cumsum(model$free)[terms[model$free[terms]]]
   )
   request <- c(request, unit_request(selection), method_request(method, tolerance))
   result <- call_core(rust_influence, model, request, progress)
   columns <- core_columns(result, sub("row_", "", measures))
   changes <- change_columns(model, terms, result$columns[-seq_along(measures)], columns$status)
-  unit_table(selection, c(describe_units(columns, model, selection), changes), "influence", list(
-    title = paste0("Influence of each ", selection$type, " on the ", model$label, " (", method, ")"),
-    rank_by = "influence", method = method, dispersion = dispersion, p = sum(model$free),
-    row_leverage = sum(model$free) / result$counted_rows, chisq = result$chisq,
- kind = model$kind, coefficients = model$coefficients,
-    std_errors = std_errors(model, result, dispersion),
-    selection = if (selection$type == "set") selection,
-    paths = stats::setNames(result$paths, c("series", "passes", "refits"))
-  ))
+  unit_table(
+    selection,
+    c(describe_units(columns, model, selection), changes),
+    "influence",
+    list(
+      title = paste0(
+        "Influence of each ",
+        selection$type,
+        " on the ",
+        model$label,
+        " (",
+        method,
+        ")"
+      ),
+      rank_by = "influence",
+      method = method,
+      dispersion = dispersion,
+      p = sum(model$free),
+      row_leverage = sum(model$free) / result$counted_rows,
+      chisq = result$chisq,
+      kind = model$kind,
+      coefficients = model$coefficients,
+      std_errors = std_errors(model, result, dispersion),
+      selection = if (selection$type == "set") selection,
+      paths = stats::setNames(result$paths, c("series", "passes", "refits"))
+    )
+  )
 }

@@ -6,10 +6,11 @@ most_groups <- 2e6
 #' Which few units, deleted together, change the fit most? Units that mask each other look harmless
 #' one at a time, and only a search finds them. A `masking` well above 1 marks such a group.
 #'
-#' Every group is ranked by its exact deletion. If that is cheap, all groups are tried. Otherwise the
-#' search starts from the units with the most influence, the most leverage and the worst fit, and
-#' from their neighbours. It grows those groups, refitting as it goes, and then swaps members. That
-#' nearly always finds the best group but cannot promise to, and the result says which search it was.
+#' Every group is ranked by its exact deletion. If that is cheap, all groups are tried. Otherwise
+#' the search starts from the units with the most influence, the most leverage and the worst fit,
+#' and from their neighbours. It grows those groups, refitting as it goes, and then swaps members.
+#' That nearly always finds the best group but cannot promise to, and the result says which search
+#' it was.
 #'
 #' A group that leaves no finite estimate has infinite influence, and is listed first.
 #'
@@ -26,9 +27,19 @@ most_groups <- 2e6
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' influential_sets(fit, size = 2, top = 3)
 #' @export
-influential_sets <- function(fit, size = 2, top = 10, ..., by = NULL,
-                             search = c("auto", "exhaustive", "heuristic"), terms = NULL,
-                             dispersion = NULL, tolerance = 1e-6, data = NULL, progress = NULL) {
+influential_sets <- function(
+  fit,
+  size = 2,
+  top = 10,
+  ...,
+  by = NULL,
+  search = c("auto", "exhaustive", "heuristic"),
+  terms = NULL,
+  dispersion = NULL,
+  tolerance = 1e-6,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   size <- check_count(size, "size")
   top <- check_count(top, "top")
@@ -37,11 +48,14 @@ influential_sets <- function(fit, size = 2, top = 10, ..., by = NULL,
   terms <- check_terms(terms, names(model$coefficients))
   selection <- select_units(model, by)
   available <- informative_units(model, selection)
-  if (size >= available) bad_argument("size", "less than the ", available, " units that count in the fit")
+  if (size >= available) {
+    bad_argument("size", "less than the ", available, " units that count in the fit")
+  }
   exhaustive <- is_exhaustive(model, search, choose(available, size), size)
   dispersion <- resolve_dispersion(model, dispersion)
   request <- c(
-    list(size = size, top = top, exhaustive = exhaustive), unit_request(selection),
+    list(size = size, top = top, exhaustive = exhaustive),
+    unit_request(selection),
     method_request("exact", tolerance)
   )
   result <- call_core(rust_influential_sets, model, request, progress)
@@ -50,20 +64,42 @@ influential_sets <- function(fit, size = 2, top = 10, ..., by = NULL,
   changes <- matrix(known(result$changes), sum(model$free))
   changes <- lapply(cumsum(model$free)[terms[model$free[terms]]], function(row) changes[row, ])
   columns <- list(
-    set = as.character(seq_len(ncol(members))), members = apply(members, 2L, paste, collapse = ","),
-    size = rep(size, ncol(members)), influence = known(result$lengths / sqrt(dispersion)),
-    masking = known(result$masking), status = as_status(result$status)
+    set = as.character(seq_len(ncol(members))),
+    members = apply(members, 2L, paste, collapse = ","),
+    size = rep(size, ncol(members)),
+    influence = known(result$lengths / sqrt(dispersion)),
+    masking = known(result$masking),
+    status = as_status(result$status)
   )
-  table <- new_table(c(columns, change_columns(model, terms, changes, columns$status)), "sets", list(
-    title = paste0("The most influential groups of ", counted(size, selection$type), " in the ", model$label),
-    unit = "set", coefficients = model$coefficients, std_errors = std_errors(model, result, dispersion),
-    glance = list(exhaustive = exhaustive, tried = result$tried),
-    notes = if (exhaustive) {
-      paste0("The search was exhaustive: all ", counted(result$tried, "group"), " were deleted exactly.")
-    } else {
-      paste0("The search was heuristic, not exhaustive: it tried ", counted(result$tried, "group"), ", and a better one may exist.")
-    }
-  ))
+  table <- new_table(
+    c(columns, change_columns(model, terms, changes, columns$status)),
+    "sets",
+    list(
+      title = paste0(
+        "The most influential groups of ",
+        counted(size, selection$type),
+        " in the ",
+        model$label
+      ),
+      unit = "set",
+      coefficients = model$coefficients,
+      std_errors = std_errors(model, result, dispersion),
+      glance = list(exhaustive = exhaustive, tried = result$tried),
+      notes = if (exhaustive) {
+        paste0(
+          "The search was exhaustive: all ",
+          counted(result$tried, "group"),
+          " were deleted exactly."
+        )
+      } else {
+        paste0(
+          "The search was heuristic, not exhaustive: it tried ",
+          counted(result$tried, "group"),
+          ", and a better one may exist."
+        )
+      }
+    )
+  )
   structure(table, exhaustive = exhaustive)
 }
 
@@ -78,11 +114,16 @@ informative_units <- function(model, selection) {
 is_exhaustive <- function(model, search, groups, size) {
   slowness <- if (is.null(model$predictor$evaluate %||% model$likelihood$evaluate)) 1 else 50
   cheap <- groups * (model$pass_cost + 100) * slowness <= 3e7 / max(1, sum(model$free) / 10)
-  exhaustive <- search == "exhaustive" || (search == "auto" && (cheap || (size == 1L && model$has_series)))
+  exhaustive <- search == "exhaustive" ||
+    (search == "auto" && (cheap || (size == 1L && model$has_series)))
   if (exhaustive && groups > most_groups && size > 1L) {
     abort(
-      "too_large", "An exhaustive search of ", signif(groups, 2L), " groups is over the limit of ",
-      most_groups, ". Use `search = \"heuristic\"`."
+      "too_large",
+      "An exhaustive search of ",
+      signif(groups, 2L),
+      " groups is over the limit of ",
+      most_groups,
+      ". Use `search = \"heuristic\"`."
     )
   }
   if (!exhaustive) {
@@ -95,5 +136,11 @@ is_exhaustive <- function(model, search, groups, size) {
 
 #' @export
 print.fulcrum_sets <- function(x, n = 10L, digits = 3L, ...) {
-  print_table(x, n, digits, ..., columns = grep("^dfbeta_|^size$", names(x), value = TRUE, invert = TRUE))
+  print_table(
+    x,
+    n,
+    digits,
+    ...,
+    columns = grep("^dfbeta_|^size$", names(x), value = TRUE, invert = TRUE)
+  )
 }

@@ -26,8 +26,14 @@ jacobian_leverage <- function(fit, ..., data = NULL) {
   columns <- core_columns(call_core(rust_leverages, model), c("tangent", "jacobian"))
   # A leverage of exactly 1 can round to just above it.
   columns <- append(columns, list(superleverage = columns$jacobian > 1 + 1e-10), 2L)
-  unit_table(select_rows(model), columns, "leverage", list(
-    title = paste("Tangent and Jacobian leverage in the", model$label), rank_by = "jacobian",
-    glance = list(max_difference = max(abs(columns$jacobian - columns$tangent)))
-  ))
+  unit_table(
+    select_rows(model),
+    columns,
+    "leverage",
+    list(
+      title = paste("Tangent and Jacobian leverage in the", model$label),
+      rank_by = "jacobian",
+      glance = list(max_difference = max(abs(columns$jacobian - columns$tangent)))
+    )
+  )
 }

@@ -36,28 +36,49 @@
 #' likelihood_displacement(fit, dispersion = 1)
 #' likelihood_displacement(fit, "exact", dispersion = 1)
 #' @export
-likelihood_displacement <- function(fit, method = c("invariant", "scoring", "newton", "exact"),
-                                    by = NULL, sets = NULL, dispersion = NULL,
-                                    rebuild_terms = FALSE, ..., tolerance = 1e-6, data = NULL,
-                                    progress = NULL) {
+likelihood_displacement <- function(
+  fit,
+  method = c("invariant", "scoring", "newton", "exact"),
+  by = NULL,
+  sets = NULL,
+  dispersion = NULL,
+  rebuild_terms = FALSE,
+  ...,
+  tolerance = 1e-6,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   method <- check_choice(method)
   rebuild_terms <- check_flag(rebuild_terms, "rebuild_terms")
   model <- read_fit(fit, data)
   selection <- select_units(model, by, sets)
   if (rebuild_terms || !model$has_series) {
-    check_work(model, selection$count * if (rebuild_terms) 100 else 1, "Pick fewer units with `sets`")
+    check_work(
+      model,
+      selection$count * if (rebuild_terms) 100 else 1,
+      "Pick fewer units with `sets`"
+    )
   }
   request <- c(
-    unit_request(selection), method_request(method, tolerance),
+    unit_request(selection),
+    method_request(method, tolerance),
     dispersion = resolve_dispersion(model, dispersion)
   )
-  if (rebuild_terms) request <- c(request, rebuilt_changes(model, selection, request, progress))
+  if (rebuild_terms) {
+    request <- c(request, rebuilt_changes(model, selection, request, progress))
+  }
   result <- call_core(rust_displacement, model, request, progress)
-  unit_table(selection, core_columns(result, c("displacement", "divergence")), "displacement", list(
-    title = paste0("Likelihood displacement in the ", model$label, " (", method, ")"),
-    rank_by = "displacement", glance = list(method = method, dispersion = request$dispersion)
-  ))
+  unit_table(
+    selection,
+    core_columns(result, c("displacement", "divergence")),
+    "displacement",
+    list(
+      title = paste0("Likelihood displacement in the ", model$label, " (", method, ")"),
+      rank_by = "displacement",
+      glance = list(method = method, dispersion = request$dispersion)
+    )
+  )
 }
 
 # Each unit's change in the coefficients when the terms are evaluated without it.
@@ -70,10 +91,16 @@ rebuilt_changes <- function(model, selection, request, progress) {
   rows <- seq_along(model$rows)
   members <- unit_members(selection)
   # Missing or changed data must stop the call, and not be mistaken for one unit's failure.
-  if (model$predictor$type != "external") model$locate()
+  if (model$predictor$type != "external") {
+    model$locate()
+  }
   outcomes <- lapply(seq_along(members), function(unit) {
     bar$update(0, (unit - 1) / length(members))
-    one <- list(rows = sort(members[[unit]]), method = request$method, tolerance = request$tolerance)
+    one <- list(
+      rows = sort(members[[unit]]),
+      method = request$method,
+      tolerance = request$tolerance
+    )
     tryCatch(
       {
         reduced <- model

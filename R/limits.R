@@ -12,8 +12,15 @@ check_memory <- function(numbers, what, advice) {
   limit <- limit_option("fulcrum.max_bytes", 4e9)
   if (8 * numbers > limit) {
     abort(
-      "too_large", what, " would take ", signif(8 * numbers / 1e9, 2L), " GB, over the limit of ",
-      signif(limit / 1e9, 2L), " GB. ", advice, ", or raise `options(fulcrum.max_bytes = )`."
+      "too_large",
+      what,
+      " would take ",
+      signif(8 * numbers / 1e9, 2L),
+      " GB, over the limit of ",
+      signif(limit / 1e9, 2L),
+      " GB. ",
+      advice,
+      ", or raise `options(fulcrum.max_bytes = )`."
     )
   }
 }
@@ -24,9 +31,16 @@ check_work <- function(model, units, advice) {
   limit <- limit_option("fulcrum.max_work", 2e10)
   if (visits > limit) {
     abort(
-      "too_large", "This needs passes over all the data for each of ", counted(units, "unit"),
-      ": about ", signif(visits, 2L), " visits to a row, over the limit of ", signif(limit, 2L),
-      ". ", advice, ", or raise `options(fulcrum.max_work = )`."
+      "too_large",
+      "This needs passes over all the data for each of ",
+      counted(units, "unit"),
+      ": about ",
+      signif(visits, 2L),
+      " visits to a row, over the limit of ",
+      signif(limit, 2L),
+      ". ",
+      advice,
+      ", or raise `options(fulcrum.max_work = )`."
     )
   }
 }

@@ -4,11 +4,11 @@
 #' as a unit vector; units with large entries act together, whatever their sign. `total` is how fast
 #' the fit moves when one unit alone is perturbed. `glance()` gives the greatest `curvature`.
 #'
-#' These are Cook's (1986) normal curvatures of the likelihood displacement, with the dispersion held
-#' fixed. A `"weight"` perturbation multiplies each unit's weight. A `"response"` perturbation adds a
-#' multiple of its standard deviation to each response, so `total` is twice the Jacobian leverage.
-#' Under a canonical link every direction in the tangent plane is then equally curved; `print()` says
-#' so, and `glance()` has `unique = FALSE`.
+#' These are Cook's (1986) normal curvatures of the likelihood displacement, with the dispersion
+#' held fixed. A `"weight"` perturbation multiplies each unit's weight. A `"response"` perturbation
+#' adds a multiple of its standard deviation to each response, so `total` is twice the Jacobian
+#' leverage. Under a canonical link every direction in the tangent plane is then equally curved;
+#' `print()` says so, and `glance()` has `unique = FALSE`.
 #'
 #' Cox models and strata with several cases have no response of their own to perturb. In the latter,
 #' a person's weight blends their stratum with and without them.
@@ -27,23 +27,37 @@
 #' d
 #' glance(d)
 #' @export
-local_influence <- function(fit, perturb = c("weight", "response"), ..., by = NULL,
-                            dispersion = NULL, data = NULL) {
+local_influence <- function(
+  fit,
+  perturb = c("weight", "response"),
+  ...,
+  by = NULL,
+  dispersion = NULL,
+  data = NULL
+) {
   check_no_dots(...)
   perturb <- check_choice(perturb)
   model <- read_fit(fit, data)
   selection <- select_units(model, by %||% "row")
-  request <- list(response = perturb == "response", dispersion = resolve_dispersion(model, dispersion))
+  request <- list(
+    response = perturb == "response",
+    dispersion = resolve_dispersion(model, dispersion)
+  )
   result <- call_core(rust_local_influence, model, c(request, unit_request(selection)))
   curvatures <- result$curvatures
   unique <- !isTRUE(curvatures[2L] > curvatures[[1L]] * (1 - 1e-8))
-  unit_table(selection, core_columns(result, c("direction", "total")), "local", list(
-    title = paste0("Local influence of each ", perturb, " on the ", model$label),
-    rank_by = "direction",
-    glance = list(perturb = perturb, curvature = curvatures[[1L]], unique = unique),
-    notes = c(
-      paste("Greatest curvature:", signif(curvatures[[1L]], 3L)),
-      if (!unique) "Other directions are just as curved, so read `total` and not `direction`."
+  unit_table(
+    selection,
+    core_columns(result, c("direction", "total")),
+    "local",
+    list(
+      title = paste0("Local influence of each ", perturb, " on the ", model$label),
+      rank_by = "direction",
+      glance = list(perturb = perturb, curvature = curvatures[[1L]], unique = unique),
+      notes = c(
+        paste("Greatest curvature:", signif(curvatures[[1L]], 3L)),
+        if (!unique) "Other directions are just as curved, so read `total` and not `direction`."
+      )
     )
-  ))
+  )
 }

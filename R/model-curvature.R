@@ -5,9 +5,9 @@
 #' words whether that matters.
 #'
 #' `B` is the effective residual curvature matrix: the observed information is `R' (I - B) R` when
-#' the expected is `R'R`. It is 0 for a canonical link. Each axis of the likelihood confidence region
-#' is `1 / sqrt(1 - eigenvalue)` times as long as the tangent plane says. An eigenvalue of 1 or more
-#' means that the fit is not at a maximum, and gives a warning.
+#' the expected is `R'R`. It is 0 for a canonical link. Each axis of the likelihood confidence
+#' region is `1 / sqrt(1 - eigenvalue)` times as long as the tangent plane says. An eigenvalue of 1
+#' or more means that the fit is not at a maximum, and gives a warning.
 #'
 #' Least-squares fits also get Bates and Watts's relative curvatures. Intrinsic curvature belongs to
 #' the model; parameter-effects curvature can be removed by another parametrization. `print()` calls
@@ -20,10 +20,10 @@
 #' @param level The level of the confidence region behind `critical`.
 #' @param x A result.
 #' @param digits Significant digits to print.
-#' @return A list with `B`, its `eigenvalues`, largest first, and the `axis_ratios`. For least squares
-#'   it also has `intrinsic` and `parameter_effects`, each `c(rms, max)`; `critical`, which is
-#'   `1 / sqrt(F)`; and `intrinsic_array` and `parameter_effects_array`, whose `[, , k]` is a face.
-#'   `glance()` gives the summaries in one row.
+#' @return A list with `B`, its `eigenvalues`, largest first, and the `axis_ratios`. For least
+#'   squares it also has `intrinsic` and `parameter_effects`, each `c(rms, max)`; `critical`, which
+#'   is `1 / sqrt(F)`; and `intrinsic_array` and `parameter_effects_array`, whose `[, , k]` is a
+#'   face. `glance()` gives the summaries in one row.
 #' @examples
 #' treated <- Puromycin[Puromycin$state == "treated", ]
 #' fit <- nls(rate ~ Vm * conc / (K + conc), treated, start = c(Vm = 200, K = 0.05))
@@ -35,12 +35,21 @@ model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NU
   model <- read_fit(fit, data)
   p <- sum(model$free)
   least_squares <- identical(model$likelihood$variance_parameter, 0)
-  if (least_squares) check_memory(40 * (p * (p + 3) / 2)^2 * (model$label != "linear model") + p^3, "The curvature arrays", "Fit a smaller model")
+  flat <- model$predictor$type == "linear" && identical(model$likelihood[["link"]], "identity")
+  if (least_squares) {
+    check_memory(
+      if (flat) p^3 else 10 * (p * (p + 3))^2,
+      "The curvature arrays",
+      "Fit a smaller model"
+    )
+  }
   # A perfect fit has relative curvatures of 0, which is the truth.
   scale <- if (is.null(dispersion)) model$dispersion else resolve_dispersion(model, dispersion)
   result <- call_core(rust_curvature, model, list(dispersion = scale))
   curvature <- list(
-    B = matrix(result$B, p), eigenvalues = result$eigenvalues, axis_ratios = result$axis_ratios
+    B = matrix(result$B, p),
+    eigenvalues = result$eigenvalues,
+    axis_ratios = result$axis_ratios
   )
   if (!isTRUE(result$eigenvalues[[1L]] < 1)) {
     warn("not_at_maximum", "`fit` is not at a maximum: I - B is not positive definite. Refit it.")
@@ -80,13 +89,18 @@ curvature_verdict <- function(x) {
 #' @rdname model_curvature
 #' @export
 print.fulcrum_curvature <- function(x, digits = 3L, ...) {
-  numbers <- function(values) paste(format(zapsmall(c(values, 1))[seq_along(values)], digits = digits), collapse = " ")
+  numbers <- function(values) {
+    paste(format(zapsmall(c(values, 1))[seq_along(values)], digits = digits), collapse = " ")
+  }
   say("Curvature of the ", attr(x, "label"))
   say("Eigenvalues of B: ", numbers(x$eigenvalues))
   say("Axes of the confidence region, over the tangent plane's: ", numbers(x$axis_ratios))
   if (!is.null(x$critical)) {
     cat("\nRelative curvatures, against a critical value of ", numbers(x$critical), ":\n", sep = "")
-    print(rbind(intrinsic = x[["intrinsic"]], "parameter effects" = x[["parameter_effects"]]), digits = digits)
+    print(
+      rbind(intrinsic = x[["intrinsic"]], "parameter effects" = x[["parameter_effects"]]),
+      digits = digits
+    )
   }
   cat("\n")
   say(curvature_verdict(x))
@@ -98,8 +112,10 @@ print.fulcrum_curvature <- function(x, digits = 3L, ...) {
 glance.fulcrum_curvature <- function(x, ...) {
   parts <- unclass(x)[intersect(c("intrinsic", "parameter_effects", "critical"), names(x))]
   values <- c(
-    max_eigenvalue = x$eigenvalues[[1L]], min_axis_ratio = min(x$axis_ratios),
-    max_axis_ratio = max(x$axis_ratios), unlist(parts)
+    max_eigenvalue = x$eigenvalues[[1L]],
+    min_axis_ratio = min(x$axis_ratios),
+    max_axis_ratio = max(x$axis_ratios),
+    unlist(parts)
   )
   list2DF(stats::setNames(as.list(values), sub(".", "_", names(values), fixed = TRUE)))
 }

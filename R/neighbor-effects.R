@@ -8,8 +8,8 @@
 #' `s = hat * z[deleted] / (1 - h[deleted])`, `fit_change` is `s / sqrt(phi * h[row])` and
 #' `delta_deviance` is `2 * z[row] * s + s^2`. Over the other rows the latter sums to
 #' `-z^2 h / (1 - h)` of the deleted row. Matched sets use their Poisson rows, without the factor
-#' `1 / (1 - P)`. Cox models and strata with several cases are refused, because a person has no single
-#' row there.
+#' `1 / (1 - P)`. Cox models and strata with several cases are refused, because a person has no
+#' single row there.
 #'
 #' @inheritParams obs_influence
 #' @inherit obs_influence references
@@ -32,13 +32,22 @@ neighbor_effects <- function(fit, rows, ..., dispersion = NULL, data = NULL) {
   result <- call_core(rust_neighbor_effects, model, request)
   each <- select_rows(model)
   pairs <- list(
-    type = "row", labels = rep(each$labels, length(deleted)),
+    type = "row",
+    labels = rep(each$labels, length(deleted)),
     entries = as.vector(outer(each$entries, n * (seq_along(deleted) - 1L), `+`))
   )
-  table <- unit_table(pairs, core_columns(result, c("hat", "fit_change", "delta_deviance")), "neighbors")
+  table <- unit_table(
+    pairs,
+    core_columns(result, c("hat", "fit_change", "delta_deviance")),
+    "neighbors"
+  )
   columns <- c(list(deleted = rep(model$rows[deleted], each = length(each$labels))), plain(table))
-  new_table(columns, "neighbors", list(
-    title = paste("Effects of deleting a row on the others, in the", model$label),
-    rank_by = "delta_deviance"
-  ))
+  new_table(
+    columns,
+    "neighbors",
+    list(
+      title = paste("Effects of deleting a row on the others, in the", model$label),
+      rank_by = "delta_deviance"
+    )
+  )
 }

@@ -20,8 +20,16 @@
 #' summary(fit)
 #' obs_influence(fit)
 #' @export
-nonlinear_glm <- function(formula, family = stats::gaussian, data, start, weights, ..., subset,
-                          na.action) { # nolint: object_name_linter. R's own name for it.
+nonlinear_glm <- function(
+  formula,
+  family = stats::gaussian,
+  data,
+  start,
+  weights,
+  ...,
+  subset,
+  na.action # nolint: object_name_linter. R's own name for it.
+) {
   check_no_dots(...)
   call <- match.call()
   if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3L) {
@@ -33,29 +41,53 @@ nonlinear_glm <- function(formula, family = stats::gaussian, data, start, weight
   start <- check_start(if (missing(start)) self_start(formula, data) else start)
   variables <- data_variables(formula, names(start$sizes), data, home)
   response_in <- function(variables) {
-    with_context(eval(formula[[2L]], variables, home), "argument", "The response cannot be evaluated")
+    with_context(
+      eval(formula[[2L]], variables, home),
+      "argument",
+      "The response cannot be evaluated"
+    )
   }
   per_row <- names(variables)[is_per_row(variables, NROW(response_in(variables)))]
   frame <- frame_from_call(call, formula_of_names(per_row, home), data, parent.frame())
   variables[per_row] <- frame[per_row]
   fit <- c(
     list(
-      call = call, formula = formula, family = family, model = frame, data = data %||% home,
-      na.action = attr(frame, "na.action"), coefficients = start$values, status = "ok",
-      mean = list(expression = formula[[3L]], sizes = start$sizes, home = home, variables = variables)
+      call = call,
+      formula = formula,
+      family = family,
+      model = frame,
+      data = data %||% home,
+      na.action = attr(frame, "na.action"),
+      coefficients = start$values,
+      status = "ok",
+      mean = list(
+        expression = formula[[3L]],
+        sizes = start$sizes,
+        home = home,
+        variables = variables
+      )
     ),
     family_response(family, response_in(variables), frame_weights(frame))
   )
   fit$used <- fit$prior.weights > 0
   fit$df.residual <- sum(fit$used) - length(start$values)
   fit$fitted.values <- evaluate_or_explain(fit$mean, start$values, nrow(frame))
-  structure(finish_nonlinear_fit(maximize_model(read_nonlinear_glm(fit, NULL), fit)), class = c("nonlinear_glm", "fulcrum_fit"))
+  structure(
+    finish_nonlinear_fit(maximize_model(read_nonlinear_glm(fit, NULL), fit)),
+    class = c("nonlinear_glm", "fulcrum_fit")
+  )
 }
 
 check_family <- function(family, caller) {
-  if (is.character(family) && length(family) == 1L) family <- get0(family, caller, mode = "function")
-  if (is.function(family)) family <- family()
-  if (!inherits(family, "family")) bad_argument("family", "a glm family, such as `poisson`")
+  if (is.character(family) && length(family) == 1L) {
+    family <- get0(family, caller, mode = "function")
+  }
+  if (is.function(family)) {
+    family <- family()
+  }
+  if (!inherits(family, "family")) {
+    bad_argument("family", "a glm family, such as `poisson`")
+  }
   family
 }
 
@@ -68,12 +100,22 @@ self_start <- function(formula, data) {
 
 # The response and weights as the family reads them: a two-column response becomes a proportion.
 family_response <- function(family, y, weights) {
-  scope <- list2env(parent = asNamespace("stats"), list(
-    y = y, weights = weights %||% rep(1, NROW(y)), nobs = NROW(y), family = family,
-    start = 0, etastart = NULL, mustart = NULL
-  ))
+  scope <- list2env(
+    parent = asNamespace("stats"),
+    list(
+      y = y,
+      weights = weights %||% rep(1, NROW(y)),
+      nobs = NROW(y),
+      family = family,
+      start = 0,
+      etastart = NULL,
+      mustart = NULL
+    )
+  )
   with_context(eval(family$initialize, scope), "argument", "The response does not suit the family")
-  if (!(is.numeric(scope$y) || is.logical(scope$y)) || NCOL(scope$y) > 1L || !all(is.finite(scope$y))) {
+  if (
+    !(is.numeric(scope$y) || is.logical(scope$y)) || NCOL(scope$y) > 1L || !all(is.finite(scope$y))
+  ) {
     abort("argument", "The response must be a vector of finite numbers.")
   }
   list(y = as.double(scope$y), prior.weights = as.double(scope$weights), trials = scope$n)
@@ -84,7 +126,11 @@ finish_nonlinear_fit <- function(fit) {
   fit$dispersion <- if (known) 1 else pearson_dispersion(fit$pearson, NULL, fit$df.residual)
   used <- fit$used
   aic <- fit$family$aic(
-    fit$y[used], fit$trials[used], fit$fitted.values[used], fit$prior.weights[used], fit$deviance
+    fit$y[used],
+    fit$trials[used],
+    fit$fitted.values[used],
+    fit$prior.weights[used],
+    fit$deviance
   )
   # A family's `aic` counts its own dispersion as a parameter.
   fit$loglik <- (if (known) 0 else 1) - aic / 2

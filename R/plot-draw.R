@@ -8,7 +8,11 @@ guide_colour <- "grey55"
 shorten <- function(text, most) {
   long <- which(nchar(text) > most)
   half <- (most - 2L) %/% 2L
-  text[long] <- paste0(substr(text[long], 1L, half), "..", substring(text[long], nchar(text[long]) - half + 1L))
+  text[long] <- paste0(
+    substr(text[long], 1L, half),
+    "..",
+    substring(text[long], nchar(text[long]) - half + 1L)
+  )
   text
 }
 
@@ -22,9 +26,20 @@ padded_range <- function(values, include = NULL, room = 0.1) {
 # Opens a panel. The user's settings win over the defaults; what is left styles the points.
 open_panel <- function(defaults, user) {
   styles <- c("col", "pch", "cex", "bg", "lwd", "lty", "type")
-  settings <- utils::modifyList(c(defaults, las = 1, bty = "l", cex.main = 1), user[!names(user) %in% styles])
-  if (grepl("y", settings$log %||% "") && settings$ylim[[1L]] <= 0) settings$ylim[[1L]] <- 1e-6 * settings$ylim[[2L]]
-  do.call(graphics::plot.default, c(list(x = settings$xlim, y = settings$ylim, type = "n"), settings), quote = TRUE)
+  # Long tick labels lie along the axis, where they cannot run into its title.
+  upright <- max(nchar(format(pretty(user$ylim %||% defaults$ylim)))) <= 4L && is.null(user$log)
+  settings <- utils::modifyList(
+    c(defaults, las = as.integer(upright), bty = "l", cex.main = 1),
+    user[!names(user) %in% styles]
+  )
+  if (grepl("y", settings$log %||% "") && settings$ylim[[1L]] <= 0) {
+    settings$ylim[[1L]] <- 1e-6 * settings$ylim[[2L]]
+  }
+  do.call(
+    graphics::plot.default,
+    c(list(x = settings$xlim, y = settings$ylim, type = "n"), settings),
+    quote = TRUE
+  )
   user[names(user) %in% styles]
 }
 
@@ -49,27 +64,48 @@ thinned <- function(x, y) {
 # The one labelling routine. In the order given, each label takes the first place around its point
 # that is inside the panel and clear of earlier labels, preferring one clear of the points too.
 label_points <- function(x, y, labels, obstacles = list(x = x, y = y)) {
-  inches <- function(points) cbind(graphics::grconvertX(points$x, "user", "inches"), graphics::grconvertY(points$y, "user", "inches"))
+  inches <- function(points) {
+    cbind(
+      graphics::grconvertX(points$x, "user", "inches"),
+      graphics::grconvertY(points$y, "user", "inches")
+    )
+  }
   anchors <- inches(list(x = x, y = y))
   obstacles <- inches(obstacles)
-  panel <- rbind(graphics::grconvertX(0:1, "npc", "inches"), graphics::grconvertY(0:1, "npc", "inches"))
+  panel <- rbind(
+    graphics::grconvertX(0:1, "npc", "inches"),
+    graphics::grconvertY(0:1, "npc", "inches")
+  )
   labels <- shorten(labels, 20L)
   height <- graphics::strheight("0", "inches", cex = 0.8)
   sides <- rbind(c(1, 0), c(-1, 0), c(0, 1), c(0, -1), c(1, 1), c(-1, 1), c(1, -1), c(-1, -1))
   taken <- matrix(0, 0L, 4L)
-  for (k in which(apply(anchors, 1L, function(at) isTRUE(all(at >= panel[, 1L] & at <= panel[, 2L]))))) {
+  for (k in which(apply(anchors, 1L, function(at) {
+    isTRUE(all(at >= panel[, 1L] & at <= panel[, 2L]))
+  }))) {
     half <- c(graphics::strwidth(labels[[k]], "inches", cex = 0.8), height) / 2 + 0.2 * height
     rings <- rep(c(0.5, 1.8, 3.2), each = nrow(sides))
     centres <- t(anchors[k, ] + t(sides[rep(1:8, 3L), ]) * outer(half, rings * height, `+`))
-    hits <- function(centre, boxes, reach = 0) any(abs(boxes[, 1L] - centre[[1L]]) < half[[1L]] + reach[[1L]] & abs(boxes[, 2L] - centre[[2L]]) < half[[2L]] + reach[[length(reach)]])
+    hits <- function(centre, boxes, reach = 0) {
+      any(
+        abs(boxes[, 1L] - centre[[1L]]) < half[[1L]] + reach[[1L]] &
+          abs(boxes[, 2L] - centre[[2L]]) < half[[2L]] + reach[[length(reach)]]
+      )
+    }
     cost <- apply(centres, 1L, function(centre) {
       outside <- any(centre - half < panel[, 1L] | centre + half > panel[, 2L])
-      if (outside || hits(centre, taken, list(taken[, 3L], taken[, 4L]))) Inf else hits(centre, obstacles, 0.3 * height)
+      if (outside || hits(centre, taken, list(taken[, 3L], taken[, 4L]))) {
+        Inf
+      } else {
+        hits(centre, obstacles, 0.3 * height)
+      }
     })
     best <- which.min(cost)
     if (is.finite(cost[[best]])) {
       taken <- rbind(taken, c(centres[best, ], half))
-      to_user <- function(at) c(graphics::grconvertX(at[[1L]], "inches"), graphics::grconvertY(at[[2L]], "inches"))
+      to_user <- function(at) {
+        c(graphics::grconvertX(at[[1L]], "inches"), graphics::grconvertY(at[[2L]], "inches"))
+      }
       if (rings[[best]] > 1) {
         end <- to_user(centres[best, ] - sides[(best - 1L) %% 8L + 1L, ] * half)
         graphics::segments(x[[k]], y[[k]], end[[1L]], end[[2L]], col = guide_colour)
@@ -81,10 +117,24 @@ label_points <- function(x, y, labels, obstacles = list(x = x, y = y)) {
   invisible(taken)
 }
 
+# A legend in one line above the panel, shortened and shrunk until it fits.
 draw_legend <- function(legend, ...) {
+  width <- function(text) sum(graphics::strwidth(paste0("MM", text), "inches", cex = 0.8))
+  room <- graphics::par("pin")[[1L]] + graphics::par("mai")[[2L]]
+  legend <- shorten(legend, if (width(legend) > room) 12L else 20L)
   graphics::legend(
-    graphics::grconvertX(1, "npc"), graphics::grconvertY(1, "npc"), shorten(legend, 20L), ...,
-    xjust = 1, yjust = 0.15, horiz = TRUE, bty = "n", cex = 0.8, xpd = NA, x.intersp = 0.7, text.width = NA
+    graphics::grconvertX(1, "npc"),
+    graphics::grconvertY(1, "npc"),
+    legend,
+    ...,
+    xjust = 1,
+    yjust = 0.15,
+    horiz = TRUE,
+    bty = "n",
+    cex = 0.8 * min(1, room / width(legend)),
+    xpd = NA,
+    x.intersp = 0.7,
+    text.width = NA
   )
 }
 
@@ -96,7 +146,9 @@ draw_series <- function(series, style) {
   y <- pin_to_edge(series$y, graphics::grconvertY)
   kept <- shown[!flagged[shown]]
   kept <- sort(kept[thinned(x[kept], y[kept])])
-  each <- lapply(style, function(value) if (length(value) == length(x) && length(x) > 1L) value[kept] else value)
+  each <- lapply(style, function(value) {
+    if (length(value) == length(x) && length(x) > 1L) value[kept] else value
+  })
   do.call(graphics::points, c(list(x[kept], y[kept]), each))
   marked <- which(flagged)
   marked <- marked[thinned(x[marked], y[marked])]
@@ -107,24 +159,58 @@ draw_series <- function(series, style) {
 
 # A panel of one or more `series`, each a list of `x`, `y` and perhaps `flagged`. The first is
 # labelled, flagged points first and then by `priority`. `underlay` draws guide lines.
-draw_panel <- function(series, labels, priority, defaults, user, label = 3L, underlay = NULL,
-                       styles = list()) {
-  pooled <- function(axis) unlist(lapply(series, function(one) range(one[[axis]][is.finite(one[[axis]])], defaults[[paste0(axis, "_include")]], Inf, -Inf, finite = TRUE)))
-  limits <- suppressWarnings(list(xlim = padded_range(pooled("x"), room = 0.03), ylim = padded_range(pooled("y"))))
+draw_panel <- function(
+  series,
+  labels,
+  priority,
+  defaults,
+  user,
+  label = 3L,
+  underlay = NULL,
+  styles = list()
+) {
+  pooled <- function(axis) {
+    unlist(lapply(series, function(one) {
+      range(
+        one[[axis]][is.finite(one[[axis]])],
+        defaults[[paste0(axis, "_include")]],
+        Inf,
+        -Inf,
+        finite = TRUE
+      )
+    }))
+  }
+  limits <- suppressWarnings(list(
+    xlim = padded_range(pooled("x"), room = 0.03),
+    ylim = padded_range(pooled("y"))
+  ))
   defaults[c("x_include", "y_include")] <- NULL
   own <- open_panel(utils::modifyList(limits, defaults), user)
-  if (!is.null(underlay)) underlay()
+  if (!is.null(underlay)) {
+    underlay()
+  }
   count <- length(series)
-  base <- list(col = rep_len(series_colours, count), pch = rep_len(series_symbols, count), cex = 0.8)
+  base <- list(
+    col = rep_len(series_colours, count),
+    pch = rep_len(series_symbols, count),
+    cex = 0.8
+  )
   style <- utils::modifyList(utils::modifyList(base, styles), own)
   drawn <- lapply(seq_len(count), function(k) {
-    draw_series(series[[k]], if (count == 1L) style else lapply(style, function(value) rep_len(value, count)[[k]]))
+    draw_series(
+      series[[k]],
+      if (count == 1L) style else lapply(style, function(value) rep_len(value, count)[[k]])
+    )
   })
   first <- drawn[[1L]]
   top <- unique(c(utils::head(first$flagged, label), leading(priority, label)))
   top <- top[!is.na(series[[1L]]$y[top]) | top %in% first$flagged]
-  obstacles <- lapply(c(x = "x", y = "y"), function(axis) unlist(lapply(drawn, function(one) one[[axis]][one$drawn])))
-  if (length(top) > 0L) label_points(first$x[top], first$y[top], labels[top], obstacles)
+  obstacles <- lapply(c(x = "x", y = "y"), function(axis) {
+    unlist(lapply(drawn, function(one) one[[axis]][one$drawn]))
+  })
+  if (length(top) > 0L) {
+    label_points(first$x[top], first$y[top], labels[top], obstacles)
+  }
   marks <- sort(unique(unlist(lapply(drawn, `[[`, "symbols"))))
   keyed <- seq_len(if (count > 1L) count else 0L)
   if (length(marks) + length(keyed) > 0L) {
@@ -149,13 +235,19 @@ draw_pages <- function(panels) {
     # In this order, because setting `mfrow` resets the others.
     before <- graphics::par(c("mfrow", "cex", "mex", "mar", "mgp"))
     on.exit(graphics::par(before))
-    graphics::par(mfrow = grDevices::n2mfrow(min(length(panels), 9L)), mar = c(3.7, 4.4, 2.8, 1), mgp = c(2.6, 0.6, 0))
+    graphics::par(
+      mfrow = grDevices::n2mfrow(min(length(panels), 9L)),
+      mar = c(3.7, 4.4, 2.8, 1),
+      mgp = c(2.6, 0.6, 0)
+    )
     if (length(panels) > 9L && grDevices::dev.interactive()) {
       asking <- grDevices::devAskNewPage(TRUE)
       on.exit(grDevices::devAskNewPage(asking), add = TRUE)
     }
   }
-  for (panel in panels) panel()
+  for (panel in panels) {
+    panel()
+  }
 }
 
 check_label <- function(label) {
@@ -164,7 +256,9 @@ check_label <- function(label) {
 
 check_plottable <- function(x) {
   info <- intact_info(x)
-  if (nrow(x) == 0L) abort("argument", "There are no rows to plot.")
+  if (nrow(x) == 0L) {
+    abort("argument", "There are no rows to plot.")
+  }
   info
 }
 

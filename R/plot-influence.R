@@ -51,22 +51,38 @@ unit_chisq <- function(x) x[["chisq"]] %||% x$pearson^2
 #' plot(d)
 #' plot(d, "dfbetas", compare = "exact")
 #' @export
-plot.fulcrum_influence <- function(x, which = c("influence", "leverage", "terms", "delta_deviance"),
-                                   compare = NULL, terms = NULL, label = 3L, ...) {
+plot.fulcrum_influence <- function(
+  x,
+  which = c("influence", "leverage", "terms", "delta_deviance"),
+  compare = NULL,
+  terms = NULL,
+  label = 3L,
+  ...
+) {
   info <- check_plottable(x)
   available <- change_terms(x)[!is.na(std_errors_of(x, change_terms(x))) | is.na(info$dispersion)]
   terms <- available[check_terms(terms, available)]
-  if (missing(which) && length(terms) == 0L) which <- replace(which, 3L, "hat")
+  if (missing(which) && length(terms) == 0L) {
+    which <- replace(which, 3L, "hat")
+  }
   choices <- c(names(index_panels), "leverage", "terms", "dfbeta", "dfbetas", "qq", "hstar")
-  if (info$unit == "set") choices <- setdiff(choices, c("pearson", "deviance", "qq"))
-  if (length(which) == 0L) bad_argument("which", "the name of one or more panels")
+  if (info$unit == "set") {
+    choices <- setdiff(choices, c("pearson", "deviance", "qq"))
+  }
+  if (length(which) == 0L) {
+    bad_argument("which", "the name of one or more panels")
+  }
   which <- vapply(which, check_choice, "", choices = choices, name = "which")
   if (length(terms) == 0L && any(which %in% c("terms", "dfbeta", "dfbetas"))) {
     abort("argument", "`x` has no `dfbeta_` columns to plot.")
   }
   context <- list(
-    x = x, tables = c(stats::setNames(list(x), info$method), comparisons(x, compare)), terms = terms,
-    labels = x[[info$unit]], label = check_label(label), user = list(...)
+    x = x,
+    tables = c(stats::setNames(list(x), info$method), comparisons(x, compare)),
+    terms = terms,
+    labels = x[[info$unit]],
+    label = check_label(label),
+    user = list(...)
   )
   draw_pages(unlist(lapply(which, influence_panels, context)))
   invisible(x)
@@ -78,7 +94,9 @@ comparisons <- function(x, compare) {
     methods <- vapply(compare, check_choice, "", choices = deletion_methods, name = "compare")
     return(lapply(stats::setNames(methods, methods), redo_influence, x = x))
   }
-  if (is.data.frame(compare)) compare <- list(compare)
+  if (is.data.frame(compare)) {
+    compare <- list(compare)
+  }
   unit <- table_info(x)$unit
   tables <- lapply(compare, function(other) {
     if (!inherits(other, "fulcrum_influence") || intact_info(other)$unit != unit) {
@@ -97,7 +115,8 @@ influence_panels <- function(name, context) {
     values <- function(x) (x[[paste0("dfbeta_", term)]] %||% rep(NA_real_, nrow(x))) / scale
     function() draw_index_panel(context, ylab, values, shorten(term, 30L))
   }
-  switch(name,
+  switch(
+    name,
     dfbeta = ,
     dfbetas = lapply(context$terms, per_term),
     leverage = function() draw_fit_against_leverage(context),
@@ -116,7 +135,9 @@ draw_index_panel <- function(context, ylab, values, main = NULL) {
   series <- lapply(context$tables, function(x) series_of(x, seq_len(nrow(x)), values(x)))
   baseline <- if (ylab == index_panels$m[[1L]]) 1 else 0
   defaults <- list(
-    xlab = paste("Position of the", table_info(context$x)$unit), ylab = ylab, main = main,
+    xlab = paste("Position of the", table_info(context$x)$unit),
+    ylab = ylab,
+    main = main,
     y_include = baseline
   )
   underlay <- function() guide_line(h = baseline)
@@ -135,20 +156,39 @@ draw_fit_against_leverage <- function(context) {
   symbols <- c(4, 1, 2, 0)
   underlay <- function() {
     guide_line(v = mean(typical_leverage(x)[counted]))
-    if (length(sizes) > 0L) guide_line(h = mean(x$expected_chisq[counted]))
-    if (by_size) draw_legend(paste("set of", sizes), pch = symbols, col = context$user$col %||% series_colours[[1L]])
+    if (length(sizes) > 0L) {
+      guide_line(h = mean(x$expected_chisq[counted]))
+    }
+    if (by_size) {
+      draw_legend(
+        paste("set of", sizes),
+        pch = symbols,
+        col = context$user$col %||% series_colours[[1L]]
+      )
+    }
   }
   ylab <- if (cox) "Squared deviance residual" else "Chi-squared"
   defaults <- list(xlab = "Leverage", ylab = ylab, x_include = 0, y_include = 0)
   styles <- if (by_size) list(pch = symbols[match(x$size, sizes)]) else list()
-  draw_panel(series, context$labels, x$influence, defaults, context$user, context$label, underlay, styles)
+  draw_panel(
+    series,
+    context$labels,
+    x$influence,
+    defaults,
+    context$user,
+    context$label,
+    underlay,
+    styles
+  )
 }
 
 # The coefficients down the side, and how far each leading unit moves them.
 draw_leading_changes <- function(context) {
   x <- context$x
   top <- leading(replace(x$influence, !is.finite(x$influence), NA), min(max(context$label, 1L), 4L))
-  if (length(top) == 0L) top <- 1L
+  if (length(top) == 0L) {
+    top <- 1L
+  }
   moves <- dfbetas(x[top, ])[, context$terms, drop = FALSE]
   moves <- moves[, sort(utils::head(order(-apply(abs(moves), 2L, max)), 12L)), drop = FALSE]
   places <- rev(seq_len(ncol(moves)))
@@ -166,19 +206,31 @@ draw_leading_changes <- function(context) {
     graphics::mtext(names, 2L, 0.5, at = places, las = 1L, cex = 0.8 * graphics::par("cex"))
   }
   defaults <- list(
-    xlab = "Change, in standard errors", ylab = "", yaxt = "n", x_include = 0,
-    ylim = c(0.5, ncol(moves) + 0.5), main = if (length(top) == 1L) context$labels[top]
+    xlab = "Change, in standard errors",
+    ylab = "",
+    yaxt = "n",
+    x_include = 0,
+    ylim = c(0.5, ncol(moves) + 0.5),
+    main = if (length(top) == 1L) context$labels[top]
   )
   draw_panel(series, NULL, numeric(), defaults, context$user, 0L, underlay)
 }
 
 draw_normal_plot <- function(context) {
   residuals <- informative_values(context$x, context$x$pearson)
-  quantiles <- stats::qnorm(stats::ppoints(sum(!is.na(residuals))))[rank(residuals, "keep", "first")]
+  quantiles <- stats::qnorm(stats::ppoints(sum(!is.na(residuals))))[rank(
+    residuals,
+    "keep",
+    "first"
+  )]
   scale <- sqrt(table_info(context$x)$dispersion)
   draw_panel(
-    list(series_of(context$x, quantiles, residuals)), context$labels, abs(residuals),
-    list(xlab = "Normal quantile", ylab = "Pearson residual"), context$user, context$label,
+    list(series_of(context$x, quantiles, residuals)),
+    context$labels,
+    abs(residuals),
+    list(xlab = "Normal quantile", ylab = "Pearson residual"),
+    context$user,
+    context$label,
     function() if (is.finite(scale)) guide_line(0, scale)
   )
 }
@@ -190,8 +242,19 @@ draw_hstar <- function(context) {
   hstar <- informative_values(x, x$leverage + share)
   contours <- 2:3 * mean(typical_leverage(x)) * (1 + 1 / table_info(x)$p)
   defaults <- list(
-    xlab = "Leverage", ylab = "Share of chi-squared", x_include = c(0, contours), y_include = c(0, contours)
+    xlab = "Leverage",
+    ylab = "Share of chi-squared",
+    x_include = c(0, contours),
+    y_include = c(0, contours)
   )
   underlay <- function() lapply(contours[is.finite(contours)], guide_line, b = -1)
-  draw_panel(list(series_of(x, x$leverage, share)), context$labels, hstar, defaults, context$user, context$label, underlay)
+  draw_panel(
+    list(series_of(x, x$leverage, share)),
+    context$labels,
+    hstar,
+    defaults,
+    context$user,
+    context$label,
+    underlay
+  )
 }

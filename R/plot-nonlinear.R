@@ -18,7 +18,12 @@
 plot.fulcrum_leverage <- function(x, label = 3L, ...) {
   check_plottable(x)
   both <- suppressWarnings(range(0, x$tangent, x$jacobian, finite = TRUE))
-  defaults <- list(xlab = "Tangent leverage", ylab = "Jacobian leverage", x_include = both, y_include = both)
+  defaults <- list(
+    xlab = "Tangent leverage",
+    ylab = "Jacobian leverage",
+    x_include = both,
+    y_include = both
+  )
   underlay <- function() {
     guide_line(0, 1)
     guide_line(h = 1)

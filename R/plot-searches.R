@@ -35,14 +35,37 @@ plot.fulcrum_reversal <- function(x, ...) {
   reach <- info$critical * c(x$full_std_error, x$std_error)
   underlay <- function() {
     guide_line(h = 0)
-    graphics::segments(1:2, estimates - reach, 1:2, estimates + reach, col = list(...)$col %||% series_colours[[1L]])
-    graphics::axis(1L, 1:2, c("All the data", if (x$found) paste("Without", counted(x$size, info$noun)) else "None found"))
+    graphics::segments(
+      1:2,
+      estimates - reach,
+      1:2,
+      estimates + reach,
+      col = list(...)$col %||% series_colours[[1L]]
+    )
+    graphics::axis(
+      1L,
+      1:2,
+      c("All the data", if (x$found) paste("Without", counted(x$size, info$noun)) else "None found")
+    )
   }
   defaults <- list(
-    xlab = "", ylab = paste0("Estimate and ", 100 * info$glance$level, "% interval"), xaxt = "n",
-    main = shorten(x$term, 40L), xlim = c(0.5, 2.5), y_include = c(0, estimates - reach, estimates + reach)
+    xlab = "",
+    ylab = paste0("Estimate and ", 100 * info$glance$level, "% interval"),
+    xaxt = "n",
+    main = shorten(x$term, 40L),
+    xlim = c(0.5, 2.5),
+    y_include = c(0, estimates - reach, estimates + reach)
   )
-  draw_panel(list(list(x = 1:2, y = estimates)), NULL, numeric(), defaults, list(...), 0L, underlay, list(pch = 19))
+  draw_panel(
+    list(list(x = 1:2, y = estimates)),
+    NULL,
+    numeric(),
+    defaults,
+    list(...),
+    0L,
+    underlay,
+    list(pch = 19)
+  )
   invisible(x)
 }
 
@@ -55,11 +78,31 @@ plot.fulcrum_envelope <- function(x, label = 3L, ...) {
   ranks <- seq_len(nrow(ordered))
   underlay <- function() {
     # The band is smooth in the middle, so a long one is drawn through fewer points there.
-    kept <- which(is.finite(ordered$upper) & (ranks %% ceiling(length(ranks) / 1000) == 0L | ranks > length(ranks) - 1000L))
-    graphics::polygon(c(kept, rev(kept)), c(ordered$lower[kept], rev(ordered$upper[kept])), col = "grey88", border = guide_colour)
+    kept <- which(
+      is.finite(ordered$upper) &
+        (ranks %% ceiling(length(ranks) / 1000) == 0L | ranks > length(ranks) - 1000L)
+    )
+    graphics::polygon(
+      c(kept, rev(kept)),
+      c(ordered$lower[kept], rev(ordered$upper[kept])),
+      col = "grey88",
+      border = guide_colour
+    )
   }
-  defaults <- list(xlab = "Rank, smallest first", ylab = info$glance$measure, y_include = c(0, ordered$upper))
+  defaults <- list(
+    xlab = "Rank, smallest first",
+    ylab = info$glance$measure,
+    y_include = c(0, ordered$upper)
+  )
   series <- list(series_of(ordered, ranks, ordered$observed))
-  draw_panel(series, ordered[[info$unit]], ordered$observed, defaults, list(...), check_label(label), underlay)
+  draw_panel(
+    series,
+    ordered[[info$unit]],
+    ordered$observed,
+    defaults,
+    list(...),
+    check_label(label),
+    underlay
+  )
   invisible(x)
 }

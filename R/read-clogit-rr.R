@@ -8,7 +8,8 @@ estimates_alpha <- function(fit) fit$form == "mixture" && is.null(fit$alpha)
 
 # The exponent of Thomas's mixture, of which the other two built-in forms are the ends.
 mixture_alpha <- function(fit) {
-  switch(fit$form,
+  switch(
+    fit$form,
     additive = 0,
     multiplicative = 1,
     fit$alpha %||% fit$coefficients[[length(fit$coefficients)]]
@@ -33,11 +34,18 @@ risk_predictor <- function(fit) {
   if (!is.null(fit$risk)) {
     return(formula_predictor(log_risk_function(fit), fit$coefficients, length(fit$y)))
   }
-  linear <- list(type = "linear", base = risk_index(fit), columns = free_columns(fit$x, slopes_of(fit)))
+  linear <- list(
+    type = "linear",
+    base = risk_index(fit),
+    columns = free_columns(fit$x, slopes_of(fit))
+  )
   if (mixture_alpha(fit) == 1 && !estimates_alpha(fit)) {
     return(linear)
   }
-  c(list(type = "mixture", alpha = mixture_alpha(fit), free_alpha = estimates_alpha(fit)), linear[-1L])
+  c(
+    list(type = "mixture", alpha = mixture_alpha(fit), free_alpha = estimates_alpha(fit)),
+    linear[-1L]
+  )
 }
 
 read_clogit_rr <- function(fit, data = NULL) {
@@ -52,10 +60,21 @@ read_clogit_rr <- function(fit, data = NULL) {
     rebuild <- formula_rebuilder(log_risk_function(fit), fit$coefficients, n)
   }
   matched_model(
-    risk_label(fit), predictor, fit$y, fit$prior.weights, "exact", fit$sets,
-    coefficients = fit$coefficients, rows = rownames(fit$model), na_action = fit$na.action,
-    frame = fit$model, locate = locate, has_subset = !is.null(fit$call$subset), rebuild = rebuild,
+    risk_label(fit),
+    predictor,
+    fit$y,
+    fit$prior.weights,
+    "exact",
+    fit$sets,
+    coefficients = fit$coefficients,
+    rows = rownames(fit$model),
+    na_action = fit$na.action,
+    frame = fit$model,
+    locate = locate,
+    has_subset = !is.null(fit$call$subset),
+    rebuild = rebuild,
     covariates = function() if (is.null(fit$risk)) fit$x else formula_covariates(fit$risk, n),
-    converged = identical(fit$status, "ok"), deviance = if (!is.null(fit$risk)) fit$deviance
+    converged = identical(fit$status, "ok"),
+    deviance = if (!is.null(fit$risk)) fit$deviance
   )
 }

@@ -21,7 +21,9 @@ people_of <- function(fit, locate) {
       person <- needing_data(eval(fit$call[[argument]], located$data, environment(fit$terms)))
       person <- person[located$positions]
     }
-    if (anyNA(person)) data_changed(paste0("`", argument, "` has missing values"))
+    if (anyNA(person)) {
+      data_changed(paste0("`", argument, "` has missing values"))
+    }
     group_rows(list(person))
   }
 }
@@ -65,13 +67,23 @@ read_risk_sets <- function(fit, data) {
     checked(design_from(fit$model))
   }
   variables <- strata_variables(terms)
-  columns <- if (!is.null(fit$strata)) list(fit$strata) else if (length(variables)) frame()[variables]
+  columns <- if (!is.null(fit$strata)) {
+    list(fit$strata)
+  } else if (length(variables)) {
+    frame()[variables]
+  }
   predictor <- list(type = "linear", base = doubles(eta), columns = design)
   list(
-    strata = strata_of(terms, columns, length(eta)), response = cox_response(fit, frame),
+    strata = strata_of(terms, columns, length(eta)),
+    response = cox_response(fit, frame),
     shared = list(
-      predictor = predictor, coefficients = coefficients, rows = rows, na_action = fit$na.action,
-      frame = fit$model, locate = locate, has_subset = !is.null(fit$call$subset),
+      predictor = predictor,
+      coefficients = coefficients,
+      rows = rows,
+      na_action = fit$na.action,
+      frame = fit$model,
+      locate = locate,
+      has_subset = !is.null(fit$call$subset),
       covariates = function() cbind(design_matrix(design, seq_along(eta)), fit$offset),
       rebuild = term_rebuilder(predictor, terms, locate, design_from, coefficients),
       robust_errors = if (!is.null(fit$naive.var)) sqrt(diag(fit$var))
@@ -88,14 +100,38 @@ read_coxph <- function(fit, data) {
   if (inherits(fit, "clogit")) {
     # Our deviance is 0 at a perfect fit, which moves it by a constant when there are weights.
     saturated <- if (is.null(weights)) 0 else 2 * sum(event * weights * log(weights))
-    return(do.call(matched_model, c(parts$shared, list(
-      label = "conditional logistic model", case = event, weights = weights, ties = fit$method,
-      sets = parts$strata, deviance = deviance - saturated
-    ))))
+    return(do.call(
+      matched_model,
+      c(
+        parts$shared,
+        list(
+          label = "conditional logistic model",
+          case = event,
+          weights = weights,
+          ties = fit$method,
+          sets = parts$strata,
+          deviance = deviance - saturated
+        )
+      )
+    ))
   }
-  likelihood <- list(type = "cox", weights = weights, ties = fit$method, strata = parts$strata$codes)
-  do.call(new_model, c(parts$shared, list(
-    kind = "cox", label = "Cox model", likelihood = c(likelihood, parts$response),
-    sets = people_of(fit, parts$shared$locate), deviance = deviance
-  )))
+  likelihood <- list(
+    type = "cox",
+    weights = weights,
+    ties = fit$method,
+    strata = parts$strata$codes
+  )
+  do.call(
+    new_model,
+    c(
+      parts$shared,
+      list(
+        kind = "cox",
+        label = "Cox model",
+        likelihood = c(likelihood, parts$response),
+        sets = people_of(fit, parts$shared$locate),
+        deviance = deviance
+      )
+    )
+  )
 }

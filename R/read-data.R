@@ -2,14 +2,19 @@
 
 data_changed <- function(detail) {
   abort(
-    "data_changed", "The data have changed since `fit` was made (", detail, "). Refit the model, ",
+    "data_changed",
+    "The data have changed since `fit` was made (",
+    detail,
+    "). Refit the model, ",
     "or pass the original data as `data`. A fit made with `model = TRUE` keeps its own copy."
   )
 }
 
 needing_data <- function(code) {
   with_context(
-    code, "data_missing", "This needs the data that `fit` was made from, which cannot be found",
+    code,
+    "data_missing",
+    "This needs the data that `fit` was made from, which cannot be found",
     " Pass them as `data`."
   )
 }
@@ -56,7 +61,11 @@ locate_rows <- function(formula, data, rows) {
   names <- rownames(whole)
   # Spelling out a million automatic row names is slow, so those are compared on a sample. Every
   # caller goes on to check the values.
-  sample <- if (.row_names_info(whole) < 0L) unique(round(seq(1, length(rows), length.out = 1000L))) else TRUE
+  sample <- if (.row_names_info(whole) < 0L) {
+    unique(round(seq(1, length(rows), length.out = 1000L)))
+  } else {
+    TRUE
+  }
   in_order <- length(names) == length(rows) && identical(names[sample], rows[sample])
   positions <- if (in_order) seq_along(rows) else match(rows, names)
   # A row that `subset` took twice is named "4.1" the second time.
@@ -64,7 +73,9 @@ locate_rows <- function(formula, data, rows) {
     repeated <- is.na(positions)
     positions[repeated] <- match(sub("[.][0-9]+$", "", rows[repeated]), names)
   }
-  if (anyNA(positions)) data_changed(paste(counted(sum(is.na(positions)), "row"), "cannot be found"))
+  if (anyNA(positions)) {
+    data_changed(paste(counted(sum(is.na(positions)), "row"), "cannot be found"))
+  }
   list(data = data, names = names, positions = positions, frame = take_rows(whole, positions))
 }
 
@@ -81,7 +92,9 @@ same_values <- function(now, then) {
 check_same_frame <- function(located, frame) {
   shared <- intersect(names(located$frame), names(frame))
   same <- vapply(shared, function(name) same_values(located$frame[[name]], frame[[name]]), NA)
-  if (!all(same)) data_changed(paste(listing(shared[!same]), "differs"))
+  if (!all(same)) {
+    data_changed(paste(listing(shared[!same]), "differs"))
+  }
   located
 }
 

@@ -1,16 +1,27 @@
-# The design of a fit with a linear predictor: a list of numeric vectors and matrices, in which a
-# single number stands for a constant column.
+# The design of a fit with a linear predictor is a list of blocks. A block is a double vector or
+# matrix, or a single number that stands for a constant column. A factor takes two: an integer
+# vector of levels, then a matrix with a row for each level. So main effects need no model matrix.
 
 variable_names <- function(terms) vapply(as.list(attr(terms, "variables"))[-1L], deparse1, "")
 
-# The frame's own columns, uncopied, if every term is plainly numeric.
-plain_columns <- function(terms, frame) {
+# The frame's own columns, uncopied, if every term is a main effect. `expand` is `model.matrix()`.
+main_effects <- function(terms, frame, expand) {
   factors <- attr(terms, "factors")
   if (length(factors) == 0L || any(attr(terms, "order") > 1L)) {
     return(NULL)
   }
   columns <- unclass(frame)[variable_names(terms)[apply(factors > 0L, 2L, which)]]
-  if (all(vapply(columns, is.numeric, NA))) unname(lapply(columns, doubles))
+  blocks <- Map(unname(columns), seq_along(columns), f = function(column, term) {
+    if (is.numeric(column)) {
+      list(doubles(column))
+    } else if (is.factor(column) || (is.logical(column) && !is.matrix(column))) {
+      # One row of each level shows how R codes it.
+      levels <- as.integer(column) + is.logical(column)
+      x <- expand(frame[match(seq_len(max(levels, 1L, na.rm = TRUE)), levels), , drop = FALSE])
+      list(levels, x[, attr(x, "assign") == term, drop = FALSE])
+    }
+  })
+  if (all(lengths(blocks) > 0L)) unlist(blocks, recursive = FALSE)
 }
 
 with_levels <- function(frame, levels) {
@@ -24,40 +35,49 @@ with_levels <- function(frame, levels) {
 
 # The columns of the coefficients that are not aliased. `intercept` says if the first is one.
 design_of <- function(terms, frame, fit, coefficients, intercept = attr(terms, "intercept") == 1L) {
-  columns <- if (!anyNA(coefficients)) plain_columns(terms, frame)
-  if (!is.null(columns) && sum(vapply(columns, NCOL, 1L)) + intercept == length(coefficients)) {
-    return(c(if (intercept) list(1), columns))
-  }
-  check_memory(
-    as.double(nrow(frame)) * length(coefficients), "The design matrix", "Fit a smaller model"
-  )
   frame <- with_levels(frame, fit$xlevels)
-  attr(frame, "terms") <- terms
   contrasts <- fit$contrasts[names(fit$contrasts) %in% variable_names(terms)]
-  x <- stats::model.matrix(terms, frame, contrasts.arg = if (length(contrasts) > 0L) contrasts)
-  free_columns(x, coefficients)
+  expand <- function(frame) {
+    attr(frame, "terms") <- terms
+    stats::model.matrix(terms, frame, contrasts.arg = if (length(contrasts) > 0L) contrasts)
+  }
+  blocks <- if (!anyNA(coefficients)) main_effects(terms, frame, expand)
+  if (!is.null(blocks) && design_width(blocks) + intercept == length(coefficients)) {
+    return(c(if (intercept) list(1), blocks))
+  }
+  size <- as.double(nrow(frame)) * length(coefficients)
+  check_memory(size, "The design matrix", "Fit a smaller model")
+  free_columns(expand(frame), coefficients)
 }
 
 free_columns <- function(x, coefficients) {
   # Names can repeat, so they are matched in order.
   wanted <- match(make.unique(names(coefficients)), make.unique(colnames(x)))[!is.na(coefficients)]
-  if (anyNA(wanted)) data_changed("its terms cannot be rebuilt")
+  if (anyNA(wanted)) {
+    data_changed("its terms cannot be rebuilt")
+  }
   list(doubles(if (identical(wanted, seq_len(ncol(x)))) x else x[, wanted, drop = FALSE]))
 }
 
-# One column of a design, or some rows of it.
+block_widths <- function(design) {
+  vapply(design, function(block) if (is.integer(block)) 0L else NCOL(block), 1L)
+}
+
+design_width <- function(design) sum(block_widths(design))
+
+# Some rows of one column of a design.
 design_column <- function(design, column, rows) {
-  ends <- cumsum(vapply(design, NCOL, 1L))
+  ends <- cumsum(block_widths(design))
   position <- which(ends >= column)[[1L]]
   block <- design[[position]]
-  if (length(block) == 1L) {
-    return(rep(as.double(block), length(rows)))
+  if (position > 1L && is.integer(design[[position - 1L]])) {
+    rows <- design[[position - 1L]][rows]
+  } else if (length(block) == 1L) {
+    rows <- rep(1L, length(rows))
   }
   before <- column - ends[[position]] + NCOL(block) - 1
   .subset(block, if (before == 0) rows else rows + NROW(block) * before)
 }
-
-design_width <- function(design) sum(vapply(design, NCOL, 1L))
 
 design_matrix <- function(design, rows) {
   columns <- lapply(seq_len(design_width(design)), design_column, design = design, rows = rows)
@@ -77,7 +97,9 @@ check_design <- function(design, coefficients, offset, stored, every_row, shifte
     gap <- gap - part
     noise <- noise + 1e-11 * max(0, part, -min(0, part, na.rm = TRUE), na.rm = TRUE)
   }
-  if (shifted) gap <- gap - stats::median(gap, na.rm = TRUE)
+  if (shifted) {
+    gap <- gap - stats::median(gap, na.rm = TRUE)
+  }
   differing <- sum(is.na(gap) | abs(gap) > noise + 1e-300)
   if (differing > 0L) {
     data_changed(counted(differing, "linear predictor differs", "linear predictors differ"))

@@ -41,35 +41,56 @@ agrees <- function(theirs, ours, where, allowance = 1e-12) {
 }
 
 link_agrees <- function(family, link, eta) {
-  all(vapply(c(1, 0.5, 1.5), function(stretch) {
-    ours <- stock_values(link, list(variance = "power", variance_parameter = 0), eta, stretch * eta)
-    usable <- is.finite(ours[4L, ])
-    agrees(family$linkinv(stretch * eta), ours[1L, ], usable) &&
-      agrees(family$mu.eta(stretch * eta), ours[2L, ], usable)
-  }, NA))
+  all(vapply(
+    c(1, 0.5, 1.5),
+    function(stretch) {
+      ours <- stock_values(
+        link,
+        list(variance = "power", variance_parameter = 0),
+        eta,
+        stretch * eta
+      )
+      usable <- is.finite(ours[4L, ])
+      agrees(family$linkinv(stretch * eta), ours[1L, ], usable) &&
+        agrees(family$mu.eta(stretch * eta), ours[2L, ], usable)
+    },
+    NA
+  ))
 }
 
 variance_agrees <- function(family, variance, y, mu) {
-  all(vapply(c(1, 0.5, 1.5), function(stretch) {
-    ours <- stock_values(list(link = "identity"), variance, y, stretch * mu)
-    usable <- !is.na(ours[4L, ])
-    deviance <- pmax(ours[4L, ], 0)
-    agrees(family$variance(stretch * mu), ours[3L, ], usable) &&
-      agrees(family$dev.resids(y, stretch * mu, 1 + 0 * y), deviance, usable, 1e-6 * (1 + abs(y)))
-  }, NA))
+  all(vapply(
+    c(1, 0.5, 1.5),
+    function(stretch) {
+      ours <- stock_values(list(link = "identity"), variance, y, stretch * mu)
+      usable <- !is.na(ours[4L, ])
+      deviance <- pmax(ours[4L, ], 0)
+      agrees(family$variance(stretch * mu), ours[3L, ], usable) &&
+        agrees(family$dev.resids(y, stretch * mu, 1 + 0 * y), deviance, usable, 1e-6 * (1 + abs(y)))
+    },
+    NA
+  ))
 }
 
 # Whether a family's functions all come from a package that treats every row alike.
 is_uniform <- function(family) {
-  homes <- vapply(family[c("linkinv", "mu.eta", "variance", "dev.resids")], function(part) {
-    environmentName(topenv(environment(part) %||% baseenv()))
-  }, "")
+  homes <- vapply(
+    family[c("linkinv", "mu.eta", "variance", "dev.resids")],
+    function(part) {
+      environmentName(topenv(environment(part) %||% baseenv()))
+    },
+    ""
+  )
   all(homes %in% c("stats", "MASS"))
 }
 
 # Whether each value passes a test that a family applies to whole vectors.
 each_valid <- function(test, values) {
-  if (is.null(test) || isTRUE(test(values))) TRUE else vapply(values, function(x) isTRUE(test(x)), NA)
+  if (is.null(test) || isTRUE(test(values))) {
+    TRUE
+  } else {
+    vapply(values, function(x) isTRUE(test(x)), NA)
+  }
 }
 
 # The family as the core calls it. It always gets every row, since a link may hold a value for each.
@@ -83,7 +104,10 @@ family_evaluator <- function(family, fitted_eta) {
     mu <- family$linkinv(eta)
     variance <- rep_len(family$variance(mu), n)
     deviance <- family$dev.resids(input[n + seq_len(n)], mu, rep(1, n))
-    valid <- known & variance > 0 & each_valid(family$valideta, eta) & each_valid(family$validmu, mu)
+    valid <- known &
+      variance > 0 &
+      each_valid(family$valideta, eta) &
+      each_valid(family$validmu, mu)
     deviance[is.na(valid) | !valid] <- NaN
     ratio_slope <- numeric(n)
     if (depth == 2L) {
@@ -98,11 +122,16 @@ family_evaluator <- function(family, fitted_eta) {
 # The limits of the mean at each end of the predictor; NA where it has none.
 mean_limits <- function(family, n) {
   limit <- function(sign) {
-    ends <- suppressWarnings(c(family$linkinv(rep(sign * 1e12, n)), family$linkinv(rep(sign * 1e15, n))))
+    ends <- suppressWarnings(c(
+      family$linkinv(rep(sign * 1e12, n)),
+      family$linkinv(rep(sign * 1e15, n))
+    ))
     if (isTRUE(max(ends) - min(ends) < 1e-5)) round(ends[[length(ends)]], 5L) else NA_real_
   }
   limits <- tryCatch(c(limit(-1), limit(1)), error = function(error) c(NA_real_, NA_real_))
-  if (isTRUE(limits[[1L]] == limits[[2L]])) limits[[1L]] <- NA_real_
+  if (isTRUE(limits[[1L]] == limits[[2L]])) {
+    limits[[1L]] <- NA_real_
+  }
   limits
 }
 
@@ -134,8 +163,12 @@ glm_likelihood <- function(family, y, weights, eta) {
 
 least_squares_likelihood <- function(y, weights) {
   list(
-    type = "glm", y = doubles(y), weights = doubles(weights),
-    link = "identity", variance = "power", variance_parameter = 0
+    type = "glm",
+    y = doubles(y),
+    weights = doubles(weights),
+    link = "identity",
+    variance = "power",
+    variance_parameter = 0
   )
 }
 

@@ -2,36 +2,64 @@
 
 # Classes that inherit from one we read, but whose coefficients maximize something else.
 refused_classes <- c(
-  gam = "it is penalized", Gam = "it is a smoother", scam = "it is penalized",
-  rlm = "it is a robust fit", lmrob = "it is a robust fit", glmrob = "it is a robust fit",
+  gam = "it is penalized",
+  Gam = "it is a smoother",
+  scam = "it is penalized",
+  rlm = "it is a robust fit",
+  lmrob = "it is a robust fit",
+  glmrob = "it is a robust fit",
   mlm = "it has several responses; fit them one at a time",
-  brglmFit = "it is bias-reduced", brglm = "it is bias-reduced", logistf = "it is penalized",
-  bayesglm = "it has a prior", glmnet = "it is penalized", ridgelm = "it is penalized",
-  svyglm = "it is a survey estimate", svycoxph = "it is a survey estimate",
+  brglmFit = "it is bias-reduced",
+  brglm = "it is bias-reduced",
+  logistf = "it is penalized",
+  bayesglm = "it has a prior",
+  glmnet = "it is penalized",
+  ridgelm = "it is penalized",
+  svyglm = "it is a survey estimate",
+  svycoxph = "it is a survey estimate",
   geeglm = "it solves estimating equations with a working correlation",
   gee = "it solves estimating equations with a working correlation",
   coxph.penal = "it is penalized, or has a frailty, ridge or spline term",
-  coxphms = "it is a multi-state model", coxph.null = "it has no coefficients"
+  coxphms = "it is a multi-state model",
+  coxph.null = "it has no coefficients"
 )
 
 known_classes <- c(
-  "lm", "aov", "glm", "negbin", "nls", "coxph", "clogit", "clogit_rr", "nonlinear_glm",
+  "lm",
+  "aov",
+  "glm",
+  "negbin",
+  "nls",
+  "coxph",
+  "clogit",
+  "clogit_rr",
+  "nonlinear_glm",
   "fulcrum_fit"
 )
 
 refuse_subclass <- function(class, reason) {
   abort(
-    "unsupported", "A fit of class `", class, "` is not supported: ", reason,
+    "unsupported",
+    "A fit of class `",
+    class,
+    "` is not supported: ",
+    reason,
     ". See `?fulcrum` for the models that are."
   )
 }
 
 reader_for <- function(fit) {
   refused <- intersect(class(fit), names(refused_classes))
-  if (length(refused) > 0L) refuse_subclass(refused[[1L]], refused_classes[[refused[[1L]]]])
+  if (length(refused) > 0L) {
+    refuse_subclass(refused[[1L]], refused_classes[[refused[[1L]]]])
+  }
   readers <- list(
-    clogit_rr = read_clogit_rr, nonlinear_glm = read_nonlinear_glm, coxph = read_coxph,
-    nls = read_nls, glm = read_glm, lm = read_lm
+    clogit_rr = read_clogit_rr,
+    nonlinear_glm = read_nonlinear_glm,
+    coxph = read_coxph,
+    nls = read_nls,
+    glm = read_glm,
+    lm = read_lm
   )
   kinds <- intersect(names(readers), class(fit))
   if (length(kinds) == 0L || !is.list(fit)) {
@@ -41,7 +69,9 @@ reader_for <- function(fit) {
 }
 
 read_fit <- function(fit, data = NULL) {
-  if (missing(fit)) bad_argument("fit", "a fitted model")
+  if (missing(fit)) {
+    bad_argument("fit", "a fitted model")
+  }
   reader <- reader_for(fit)
   if (!is.null(data) && !is.list(data) && !is.environment(data)) {
     bad_argument("data", "a data frame")
@@ -73,11 +103,22 @@ read_fit <- function(fit, data = NULL) {
 # has_series        whether exact deletion takes linear time; `pass_cost` is the cost of one pass
 new_model <- function(kind, label, predictor, likelihood, coefficients, rows, ...) {
   model <- list(
-    kind = kind, label = label, predictor = predictor, likelihood = likelihood,
-    coefficients = coefficients, free = !is.na(coefficients), rows = rows,
-    dispersion = 1, dispersion_known = TRUE, residual_df = Inf,
-    converged = TRUE, trusted = TRUE, perfect = FALSE,
-    has_series = FALSE, has_several_cases = FALSE, pass_cost = length(rows),
+    kind = kind,
+    label = label,
+    predictor = predictor,
+    likelihood = likelihood,
+    coefficients = coefficients,
+    free = !is.na(coefficients),
+    rows = rows,
+    dispersion = 1,
+    dispersion_known = TRUE,
+    residual_df = Inf,
+    converged = TRUE,
+    trusted = TRUE,
+    perfect = FALSE,
+    has_series = FALSE,
+    has_several_cases = FALSE,
+    pass_cost = length(rows),
     counts = function() (likelihood$weights %||% rep(1, length(rows))) > 0
   )
   details <- list(...)
@@ -97,16 +138,30 @@ over_all_terms <- function(model, values) {
 # Plain doubles, without the class of a labelled column. A vector that is already so is not copied,
 # as `as.double()` would copy a named one.
 doubles <- function(x) {
-  if (is.object(x)) x <- unclass(x)
-  if (!is.double(x) && !is.null(x)) storage.mode(x) <- "double"
+  if (is.object(x)) {
+    x <- unclass(x)
+  }
+  if (!is.double(x) && !is.null(x)) {
+    storage.mode(x) <- "double"
+  }
   x
 }
 
 # A fit to labelled columns passes their class on to its own vectors.
 with_plain_vectors <- function(fit) {
-  parts <- c("y", "fitted.values", "residuals", "weights", "prior.weights", "offset", "linear.predictors")
+  parts <- c(
+    "y",
+    "fitted.values",
+    "residuals",
+    "weights",
+    "prior.weights",
+    "offset",
+    "linear.predictors"
+  )
   for (part in intersect(parts, names(fit))) {
-    if (inherits(fit[[part]], c("vctrs_vctr", "labelled", "AsIs"))) fit[[part]] <- doubles(fit[[part]])
+    if (inherits(fit[[part]], c("vctrs_vctr", "labelled", "AsIs"))) {
+      fit[[part]] <- doubles(fit[[part]])
+    }
   }
   fit
 }

@@ -22,7 +22,9 @@ read_linear <- function(fit, data, eta) {
   }
   locate <- function() {
     located <- locate_rows(terms, find_data(fit, data, environment(terms)), rows)
-    if (is.null(fit$model)) checked(design_from(located$frame), TRUE)
+    if (is.null(fit$model)) {
+      checked(design_from(located$frame), TRUE)
+    }
     check_same_frame(located, fit$model)
   }
   design <- if (all(is.na(coefficients))) {
@@ -38,9 +40,15 @@ read_linear <- function(fit, data, eta) {
   }
   predictor <- list(type = "linear", base = doubles(eta), columns = design)
   list(
-    kind = "glm", predictor = predictor, coefficients = coefficients, rows = rows,
-    na_action = fit$na.action, frame = fit$model, locate = locate,
-    residual_df = fit$df.residual, has_subset = !is.null(fit$call$subset),
+    kind = "glm",
+    predictor = predictor,
+    coefficients = coefficients,
+    rows = rows,
+    na_action = fit$na.action,
+    frame = fit$model,
+    locate = locate,
+    residual_df = fit$df.residual,
+    has_subset = !is.null(fit$call$subset),
     covariates = function() cbind(design_matrix(design, seq_along(eta)), fit$offset),
     rebuild = term_rebuilder(predictor, terms, locate, design_from, coefficients)
   )
@@ -54,14 +62,20 @@ pearson_dispersion <- function(residuals, weights, df) {
 
 read_lm <- function(fit, data) {
   y <- fit$fitted.values + fit$residuals
-  do.call(new_model, c(read_linear(fit, data, fit$fitted.values), list(
-    label = "linear model",
-    likelihood = least_squares_likelihood(y, fit$weights),
-    dispersion = pearson_dispersion(fit$residuals, fit$weights, fit$df.residual),
-    dispersion_known = FALSE,
-    perfect = fit$df.residual == 0L || fits_perfectly(y, fit$fitted.values, fit$weights),
-    has_series = TRUE
-  )))
+  do.call(
+    new_model,
+    c(
+      read_linear(fit, data, fit$fitted.values),
+      list(
+        label = "linear model",
+        likelihood = least_squares_likelihood(y, fit$weights),
+        dispersion = pearson_dispersion(fit$residuals, fit$weights, fit$df.residual),
+        dispersion_known = FALSE,
+        perfect = fit$df.residual == 0L || fits_perfectly(y, fit$fitted.values, fit$weights),
+        has_series = TRUE
+      )
+    )
+  )
 }
 
 # The response of a fit made with `y = FALSE`, from its working residuals.
@@ -80,17 +94,27 @@ read_glm <- function(fit, data) {
   known <- has_unit_dispersion(family)
   # A binary response is fitted perfectly only when it is separated, which has its own warning.
   exact <- fits_perfectly(y, fit$fitted.values, fit$prior.weights) && !all(y %in% 0:1)
-  do.call(new_model, c(read_linear(fit, data, fit$linear.predictors), list(
-    label = paste0(family$family, " glm with ", family$link, " link"),
-    likelihood = likelihood,
-    dispersion = if (known) 1 else pearson_dispersion(fit$residuals, fit$weights, fit$df.residual),
-    dispersion_known = known,
-    # `summary.glm()` estimates a dispersion for a negative binomial family used on its own.
-    test_estimates_dispersion = is_negative_binomial(family) && !inherits(fit, "negbin"),
-    quasi = startsWith(family$family, "quasi"),
-    converged = !isFALSE(fit$converged),
-    trusted = is.null(fit$method) || identical(fit$method, "glm.fit"),
-    perfect = fit$df.residual == 0L || exact,
-    has_series = is.null(likelihood$evaluate)
-  )))
+  do.call(
+    new_model,
+    c(
+      read_linear(fit, data, fit$linear.predictors),
+      list(
+        label = paste0(family$family, " glm with ", family$link, " link"),
+        likelihood = likelihood,
+        dispersion = if (known) {
+          1
+        } else {
+          pearson_dispersion(fit$residuals, fit$weights, fit$df.residual)
+        },
+        dispersion_known = known,
+        # `summary.glm()` estimates a dispersion for a negative binomial family used on its own.
+        test_estimates_dispersion = is_negative_binomial(family) && !inherits(fit, "negbin"),
+        quasi = startsWith(family$family, "quasi"),
+        converged = !isFALSE(fit$converged),
+        trusted = is.null(fit$method) || identical(fit$method, "glm.fit"),
+        perfect = fit$df.residual == 0L || exact,
+        has_series = is.null(likelihood$evaluate)
+      )
+    )
+  )
 }

@@ -35,7 +35,9 @@ strata_of <- function(terms, columns, n) {
   if (length(variables) == 0L) {
     return(group_rows(list(rep(1L, n))))
   }
-  if (anyNA(columns, recursive = TRUE)) data_changed("some strata are missing")
+  if (anyNA(columns, recursive = TRUE)) {
+    data_changed("some strata are missing")
+  }
   groups <- group_rows(columns, separator = ", ")
   groups$labels <- stratum_labels(groups$labels, variables)
   groups
@@ -46,18 +48,30 @@ matched_model <- function(label, predictor, case, weights, ties, sets, ...) {
   people <- tabulate(sets$codes[present], length(sets$labels))
   cases <- tabulate(sets$codes[present & case == 1], length(sets$labels))
   informative <- cases > 0L & people > 1L & (cases < people | ties != "exact")
-  if (!any(informative)) abort("no_information", "No set has both a case and a control.")
+  if (!any(informative)) {
+    abort("no_information", "No set has both a case and a control.")
+  }
   several <- any(cases[informative] > 1L)
   table_sizes <- (as.double(people) * if (ties == "exact") cases else 1)[informative]
   check_memory(2 * max(table_sizes), "The recursion for the largest stratum", "Use finer strata")
   likelihood <- list(
-    type = "strata", y = doubles(case), weights = doubles(weights), ties = ties, strata = sets$codes
+    type = "strata",
+    y = doubles(case),
+    weights = doubles(weights),
+    ties = ties,
+    strata = sets$codes
   )
   additive <- identical(predictor$alpha, 0) && !predictor$free_alpha
   new_model(
-    "matched", label, predictor, likelihood,
-    sets = sets, counts = function() present & informative[sets$codes],
-    has_several_cases = several, pass_cost = length(case) + sum(table_sizes) / 20,
-    has_series = !several && (predictor$type == "linear" || additive), ...
+    "matched",
+    label,
+    predictor,
+    likelihood,
+    sets = sets,
+    counts = function() present & informative[sets$codes],
+    has_several_cases = several,
+    pass_cost = length(case) + sum(table_sizes) / 20,
+    has_series = !several && (predictor$type == "linear" || additive),
+    ...
   )
 }

@@ -1,8 +1,8 @@
 #' Why a group matters
 #'
 #' A group is influential when it is both outlying and able to pull the fit. Oldford's geometry
-#' separates the two. A small `angle` says that the group accounts for much of the residual vector. A
-#' small dimension `index` says that it has leverage in some direction. The fit moves when the
+#' separates the two. A small `angle` says that the group accounts for much of the residual vector.
+#' A small dimension `index` says that it has leverage in some direction. The fit moves when the
 #' residuals lie close to a direction with a small index.
 #'
 #' Everything is computed in the tangent plane, so it is exact for a linear model and one-step
@@ -25,8 +25,8 @@
 #'
 #' @inheritParams set_influence
 #' @param directions Whether to return each group's principal directions instead.
-#' @return A data frame with `set`, `size`, the columns above and `status`. With `directions`, it has
-#'   `set`, `direction`, `index` (largest first) and `angle`.
+#' @return A data frame with `set`, `size`, the columns above and `status`. With `directions`, it
+#'   has `set`, `direction`, `index` (largest first) and `angle`.
 #' @references Oldford, R. W. (1987). On the n-dimensional geometry of regression diagnostics.
 #'   *Communications in Statistics: Theory and Methods* 16.
 #' @seealso [plot.fulcrum_geometry()]
@@ -35,8 +35,16 @@
 #' set_geometry(fit, sets = list(c(1, 2), c(4, 21), c(1, 3, 4, 21)))
 #' set_geometry(fit, sets = list(c(1, 3, 4, 21)), directions = TRUE)
 #' @export
-set_geometry <- function(fit, by = NULL, sets = NULL, directions = FALSE, ..., dispersion = NULL,
-                         data = NULL, progress = NULL) {
+set_geometry <- function(
+  fit,
+  by = NULL,
+  sets = NULL,
+  directions = FALSE,
+  ...,
+  dispersion = NULL,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   directions <- check_flag(directions, "directions")
   model <- read_fit(fit, data)
@@ -46,29 +54,61 @@ set_geometry <- function(fit, by = NULL, sets = NULL, directions = FALSE, ..., d
   if (directions) {
     return(principal_directions(model, selection, progress))
   }
-  request <- list(dispersion = if (known) dispersion, residual_freedom = as.double(model$residual_df))
+  request <- list(
+    dispersion = if (known) dispersion,
+    residual_freedom = as.double(model$residual_df)
+  )
   result <- call_core(rust_set_geometry, model, c(request, unit_request(selection)), progress)
-  names <- c("angle", "effective_dimension", "andrews_pregibon", "oldford_c", "outlier_statistic", "df")
+  names <- c(
+    "angle",
+    "effective_dimension",
+    "andrews_pregibon",
+    "oldford_c",
+    "outlier_statistic",
+    "df"
+  )
   columns <- core_columns(result, names)
-  if (model$perfect) columns[names[-c(2L, 6L)]] <- list(rep(NA_real_, selection$count))
+  if (model$perfect) {
+    columns[names[-c(2L, 6L)]] <- list(rep(NA_real_, selection$count))
+  }
   p_value <- if (known) {
     stats::pchisq(columns$outlier_statistic, columns$df, lower.tail = FALSE)
   } else {
-    stats::pf(columns$outlier_statistic, columns$df, model$residual_df - columns$df, lower.tail = FALSE)
+    stats::pf(
+      columns$outlier_statistic,
+      columns$df,
+      model$residual_df - columns$df,
+      lower.tail = FALSE
+    )
   }
-  columns <- c(list(size = selection$sizes), append(columns, list(p_value = p_value), length(names)))
+  columns <- c(
+    list(size = selection$sizes),
+    append(columns, list(p_value = p_value), length(names))
+  )
   test <- if (known) "chi-squared" else "F"
-  unit_table(selection, columns, "geometry", list(
-    title = paste0("Geometry of groups in the ", model$label, " (", test, " tests)"),
-    rank_by = "oldford_c", glance = list(test = test)
-  ))
+  unit_table(
+    selection,
+    columns,
+    "geometry",
+    list(
+      title = paste0("Geometry of groups in the ", model$label, " (", test, " tests)"),
+      rank_by = "oldford_c",
+      glance = list(test = test)
+    )
+  )
 }
 
 principal_directions <- function(model, selection, progress) {
   result <- call_core(rust_principal_directions, model, unit_request(selection), progress)
   columns <- list(
-    set = rep(selection$labels, result$counts), direction = sequence(result$counts),
-    index = result$indices, angle = replace(result$angles, is.nan(result$angles) | model$perfect, NA)
+    set = rep(selection$labels, result$counts),
+    direction = sequence(result$counts),
+    index = result$indices,
+    angle = replace(result$angles, is.nan(result$angles) | model$perfect, NA)
   )
-  new_table(columns, "directions", list(title = paste("Principal directions of groups in the", model$label)))
+  new_table(
+    columns,
+    "directions",
+    list(title = paste("Principal directions of groups in the", model$label))
+  )
 }

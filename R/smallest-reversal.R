@@ -3,14 +3,15 @@
 #' Looks for a small set of units whose removal flips the sign of a coefficient, or moves its Wald
 #' test across the level: from significant to not, or the other way.
 #'
-#' Read the answer with three things in mind. The size is an **upper bound**: the set is confirmed by
-#' a real refit, but a smaller one may exist. Finding none is **no proof** that there is none. And
-#' this measures sensitivity; it is **no licence to drop data**, since any weak enough result can be
-#' overturned by rows picked for the purpose.
+#' Read the answer with three things in mind. The size is an **upper bound**: the set is confirmed
+#' by a real refit, but a smaller one may exist. Finding none is **no proof** that there is none.
+#' And this measures sensitivity; it is **no licence to drop data**, since any weak enough result
+#' can be overturned by rows picked for the purpose.
 #'
-#' Units are removed in order of their predicted effect, with a refit and a new prediction after each
-#' batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step. Members
-#' that turn out not to be needed are then put back.
+#' Units are removed in order of their predicted effect, with a refit and a new prediction after
+#' each batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step,
+#' and up to 100 units every pair is tried too. Members that turn out not to be needed are then put
+#' back.
 #'
 #' The test is that of `summary()` on the refit: a t test with a new estimate of the dispersion
 #' where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative
@@ -29,19 +30,37 @@
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' smallest_reversal(fit, "log(rate)", "significance")
 #' @export
-smallest_reversal <- function(fit, term, change = c("sign", "significance"), level = 0.95,
-                              max_share = 0.1, ..., by = NULL, data = NULL, progress = NULL) {
+smallest_reversal <- function(
+  fit,
+  term,
+  change = c("sign", "significance"),
+  level = 0.95,
+  max_share = 0.1,
+  ...,
+  by = NULL,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   change <- check_choice(change)
   level <- check_share(level, "level")
-  max_share <- check_number(max_share, "max_share", "above 0 and at most 1", function(x) x > 0 && x <= 1)
+  max_share <- check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
+    x > 0 && x <= 1
+  })
   model <- read_fit(fit, data)
-  if (missing(term) || length(term) != 1L) bad_argument("term", "the name of one coefficient")
+  if (missing(term) || length(term) != 1L) {
+    bad_argument("term", "the name of one coefficient")
+  }
   position <- check_terms(term, free_terms(model), "term")
   if (change == "significance" && !is.null(model$robust_errors)) {
-    abort("undefined", "The test of `fit` uses a robust variance, which is not followed through refits.")
+    abort(
+      "undefined",
+      "The test of `fit` uses a robust variance, which is not followed through refits."
+    )
   }
-  if (model$perfect) abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
+  if (model$perfect) {
+    abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
+  }
   selection <- select_units(model, by)
   available <- informative_units(model, selection)
   estimated <- !model$dispersion_known || isTRUE(model$test_estimates_dispersion)
@@ -50,25 +69,40 @@ smallest_reversal <- function(fit, term, change = c("sign", "significance"), lev
   df <- if (estimated) model$residual_df - seq(0, most_rows) else Inf
   critical <- stats::qt((1 + level) / 2, df)
   request <- list(
-    term = position, coefficient = model$coefficients[model$free][[position]], limit = limit,
-    critical = if (change == "significance") critical, dispersion = if (!estimated) 1,
-    residual_freedom = as.double(model$residual_df), converge = TRUE
+    term = position,
+    coefficient = model$coefficients[model$free][[position]],
+    limit = limit,
+    critical = if (change == "significance") critical,
+    dispersion = if (!estimated) 1,
+    residual_freedom = as.double(model$residual_df),
+    converge = TRUE
   )
   result <- call_core(rust_reversal, model, c(request, unit_request(selection)), progress)
   found <- !is.null(result$members)
   after <- result$after %||% c(NA_real_, NA_real_)
   members <- unit_labels(selection)[sort(result$members)]
   columns <- list(
-    found = found, size = if (found) length(members) else NA_integer_,
+    found = found,
+    size = if (found) length(members) else NA_integer_,
     members = if (found) paste(members, collapse = ",") else NA_character_,
-    estimate = after[[1L]], std_error = after[[2L]], term = term,
-    full_estimate = result$before[[1L]], full_std_error = result$before[[2L]]
+    estimate = after[[1L]],
+    std_error = after[[2L]],
+    term = term,
+    full_estimate = result$before[[1L]],
+    full_std_error = result$before[[2L]]
   )
-  new_table(columns, "reversal", list(
-    noun = selection$type, members = members, available = available, limit = limit,
-    critical = critical[c(1L, min(length(critical), length(members) + 1L))],
-    glance = list(change = change, level = level)
-  ))
+  new_table(
+    columns,
+    "reversal",
+    list(
+      noun = selection$type,
+      members = members,
+      available = available,
+      limit = limit,
+      critical = critical[c(1L, min(length(critical), length(members) + 1L))],
+      glance = list(change = change, level = level)
+    )
+  )
 }
 
 #' @export
@@ -78,12 +112,22 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
   }
   info <- table_info(x)
   goal <- paste0("the ", info$glance$change, " of `", x$term, "`")
-  if (info$glance$change == "significance") goal <- paste0(goal, " at the ", 100 * (1 - info$glance$level), "% level")
-  value <- function(estimate, error) paste0(format(estimate, digits = digits), " (SE ", format(error, digits = digits), ")")
+  if (info$glance$change == "significance") {
+    goal <- paste0(goal, " at the ", 100 * (1 - info$glance$level), "% level")
+  }
+  value <- function(estimate, error) {
+    paste0(format(estimate, digits = digits), " (SE ", format(error, digits = digits), ")")
+  }
   if (x$found) {
     say("Removing ", x$size, " of ", counted(info$available, info$noun), " changes ", goal, ".")
     say("Members: ", listing(info$members, 20L, ""))
-    say("Estimate: ", value(x$full_estimate, x$full_std_error), " with them, ", value(x$estimate, x$std_error), " without.")
+    say(
+      "Estimate: ",
+      value(x$full_estimate, x$full_std_error),
+      " with them, ",
+      value(x$estimate, x$std_error),
+      " without."
+    )
     say("The size is an upper bound: a smaller set may exist.")
   } else {
     say("No set of up to ", counted(info$limit, info$noun), " was found that changes ", goal, ".")

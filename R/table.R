@@ -5,8 +5,10 @@ new_table <- function(columns, class, info = list()) {
   info$columns <- setdiff(names(columns), grep("^dfbeta_", names(columns), value = TRUE))
   info$labels <- columns[[1L]]
   attributes(columns) <- list(
-    names = names(columns), row.names = .set_row_names(length(columns[[1L]])),
-    class = c(paste0("fulcrum_", class), "fulcrum_table", "data.frame"), fulcrum = info
+    names = names(columns),
+    row.names = .set_row_names(length(columns[[1L]])),
+    class = c(paste0("fulcrum_", class), "fulcrum_table", "data.frame"),
+    fulcrum = info
   )
   columns
 }
@@ -24,13 +26,18 @@ unit_table <- function(selection, columns, class, info = list()) {
 
 # The columns that the core filled, under these names, and their status.
 core_columns <- function(result, names) {
-  c(stats::setNames(result$columns[seq_along(names)], names), list(status = as_status(result$status)))
+  c(
+    stats::setNames(result$columns[seq_along(names)], names),
+    list(status = as_status(result$status))
+  )
 }
 
 table_info <- function(x) attr(x, "fulcrum", exact = TRUE)
 
 # Whether the rows are still those of the original result, in its order.
-is_whole <- function(x) is_intact(x) && identical(x[[table_info(x)$columns[[1L]]]], table_info(x)$labels)
+is_whole <- function(x) {
+  is_intact(x) && identical(x[[table_info(x)$columns[[1L]]]], table_info(x)$labels)
+}
 
 is_intact <- function(x) {
   info <- table_info(x)
@@ -73,10 +80,15 @@ rbind.fulcrum_table <- function(...) {
 # One line for each status other than "ok", naming a few of its units.
 status_lines <- function(status, labels, noun) {
   present <- setdiff(statuses[tabulate(status, length(statuses)) > 0L], "ok")
-  vapply(present, function(name) {
-    units <- labels[which(status == name)]
-    paste0(counted(length(units), noun), " ", name, ": ", listing(units, 8L, ""))
-  }, "", USE.NAMES = FALSE)
+  vapply(
+    present,
+    function(name) {
+      units <- labels[which(status == name)]
+      paste0(counted(length(units), noun), " ", name, ": ", listing(units, 8L, ""))
+    },
+    "",
+    USE.NAMES = FALSE
+  )
 }
 
 say <- function(...) writeLines(strwrap(paste0(...), width = getOption("width"), exdent = 2L))
@@ -93,16 +105,28 @@ print_table <- function(x, n, digits, ..., columns = names(x)) {
   }
   n <- if (identical(n, Inf)) nrow(x) else check_count(n, "n")
   say(info$title)
-  shown <- if (is.null(info$rank_by)) seq_len(min(n, nrow(x))) else leading(abs(x[[info$rank_by]]), n)
-  if (length(shown) == 0L) shown <- seq_len(min(n, nrow(x)))
-  if (!is.null(info$rank_by)) say("Largest `", info$rank_by, "` first:")
+  shown <- if (is.null(info$rank_by)) {
+    seq_len(min(n, nrow(x)))
+  } else {
+    leading(abs(x[[info$rank_by]]), n)
+  }
+  if (length(shown) == 0L) {
+    shown <- seq_len(min(n, nrow(x)))
+  }
+  if (!is.null(info$rank_by)) {
+    say("Largest `", info$rank_by, "` first:")
+  }
   print(plain(x)[shown, columns, drop = FALSE], digits = digits, row.names = FALSE, ...)
   more <- c(
     if (length(shown) < nrow(x)) counted(nrow(x) - length(shown), "more row"),
     if (length(columns) < ncol(x)) counted(ncol(x) - length(columns), "more column")
   )
-  if (length(more) > 0L) say("... and ", paste(more, collapse = " and "), "; `as.data.frame()` shows all.")
-  if (!is.null(info$unit)) lapply(status_lines(x$status, x[[info$unit]], info$unit), say)
+  if (length(more) > 0L) {
+    say("... and ", paste(more, collapse = " and "), "; `as.data.frame()` shows all.")
+  }
+  if (!is.null(info$unit)) {
+    lapply(status_lines(x$status, x[[info$unit]], info$unit), say)
+  }
   lapply(info$notes, say)
   invisible(x)
 }
@@ -139,5 +163,9 @@ tidy.fulcrum_table <- function(x, ...) plain(x)
 #' @export
 glance.fulcrum_table <- function(x, ...) {
   info <- intact_info(x)
-  list2DF(c(info$glance, list(n = nrow(x)), if (!is.null(x[["status"]])) list(n_ok = sum(x$status == "ok"))))
+  list2DF(c(
+    info$glance,
+    list(n = nrow(x)),
+    if (!is.null(x[["status"]])) list(n_ok = sum(x$status == "ok"))
+  ))
 }

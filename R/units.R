@@ -45,23 +45,39 @@ by_formula <- function(model, by) {
   stored <- all(all.vars(by) %in% names(model$frame))
   located <- if (stored) list(data = model$frame, names = model$rows) else model$locate()
   columns <- with_context(whole_frame(by, located$data), "argument", "`by` cannot be evaluated")
-  if (nrow(columns) != length(located$names)) bad_argument("by", "as long as the data")
+  if (nrow(columns) != length(located$names)) {
+    bad_argument("by", "as long as the data")
+  }
   take_rows(columns, located$positions %||% seq_along(model$rows))
 }
 
 by_vector <- function(model, by) {
-  n <- length(model$rows)
-  dropped <- as.integer(model$na_action)
-  if (!isTRUE(model$has_subset)) {
-    if (length(by) == n) return(by)
-    if (length(by) == n + length(dropped)) return(by[-dropped])
-  } else {
-    # A subset may reorder the rows, so even a vector of the fitted length may follow the data.
-    located <- if (length(by) == n) tryCatch(model$locate(), fulcrum_error = function(error) NULL) else model$locate()
-    if (length(by) == length(located$names)) return(by[located$positions])
-    if (length(by) == n) return(by)
+  if (!is.atomic(by) || !is.null(dim(by)) || length(by) < 2L) {
+    bad_argument("by", "a one-sided formula such as `~ clinic`, a vector, or \"pattern\"")
   }
-  bad_argument("by", "as long as the data or the ", n, " fitted rows, not ", length(by), " long")
+  n <- length(model$rows)
+  in_data <- data_positions(model, required = length(by) != n)
+  if (length(by) == in_data$size) {
+    by[in_data$positions]
+  } else if (length(by) == n) {
+    by
+  } else {
+    bad_argument("by", "as long as the data or the ", n, " fitted rows, not ", length(by), " long")
+  }
+}
+
+# The number of rows in the data, and where the fitted ones stand. A subset may reorder them, so
+# even a vector of the fitted length may follow the data.
+data_positions <- function(model, required) {
+  if (!isTRUE(model$has_subset)) {
+    size <- length(model$rows) + length(model$na_action)
+    return(list(
+      size = size,
+      positions = if (size > length(model$rows)) -c(model$na_action) else TRUE
+    ))
+  }
+  located <- tryCatch(model$locate(), fulcrum_error = function(error) if (required) stop(error))
+  list(size = length(located$names), positions = located$positions)
 }
 
 default_groups <- function(model) if (is.function(model$sets)) model$sets() else model$sets
@@ -73,16 +89,19 @@ groups_from <- function(model, by) {
   if (identical(by, "pattern")) {
     return(covariate_patterns(model))
   }
-  if (!inherits(by, "formula") && !(is.atomic(by) && is.null(dim(by)) && length(by) > 1L)) {
-    bad_argument("by", "a one-sided formula such as `~ clinic`, a vector, or \"pattern\"")
-  }
   columns <- if (inherits(by, "formula")) by_formula(model, by) else list(by_vector(model, by))
-  if (any(vapply(columns, NCOL, 1L) > 1L)) bad_argument("by", "made of plain vectors")
+  if (any(vapply(columns, NCOL, 1L) > 1L)) {
+    bad_argument("by", "made of plain vectors")
+  }
   missing <- Reduce(`|`, lapply(columns, is.na))
   if (any(missing)) {
     abort(
-      "missing_by", "`by` is missing (NA) for ", counted(sum(missing), "fitted row"), ": ",
-      listing(model$rows[missing]), ". Give those rows a group, or refit without them."
+      "missing_by",
+      "`by` is missing (NA) for ",
+      counted(sum(missing), "fitted row"),
+      ": ",
+      listing(model$rows[missing]),
+      ". Give those rows a group, or refit without them."
     )
   }
   group_rows(columns)
@@ -97,8 +116,14 @@ match_names <- function(wanted, names, argument, noun) {
   positions <- match(labels, names)
   if (anyNA(positions)) {
     abort(
-      "unknown_name", "`fit` has no ", noun, " named ", listing(unique(labels[is.na(positions)])),
-      ". `", argument, "` takes names, not positions, and a row dropped from the fit has none."
+      "unknown_name",
+      "`fit` has no ",
+      noun,
+      " named ",
+      listing(unique(labels[is.na(positions)])),
+      ". `",
+      argument,
+      "` takes names, not positions, and a row dropped from the fit has none."
     )
   }
   positions
@@ -126,8 +151,12 @@ select_rows <- function(model, rows = NULL) {
   entries <- selection$entries[chosen] %||% chosen
   members <- entries[!is.na(entries)]
   list(
-    type = "row", labels = selection$labels[chosen], entries = match(entries, members),
-    members = members, sizes = rep(1L, length(members)), count = length(members)
+    type = "row",
+    labels = selection$labels[chosen],
+    entries = match(entries, members),
+    members = members,
+    sizes = rep(1L, length(members)),
+    count = length(members)
   )
 }
 
@@ -141,7 +170,14 @@ set_selection <- function(labels, members, sizes) {
 }
 
 listed_sets <- function(model, sets) {
-  if (length(sets) == 0L || !all(vapply(sets, function(rows) is.atomic(rows) && length(rows) > 0L && !is.logical(rows), NA))) {
+  if (
+    length(sets) == 0L ||
+      !all(vapply(
+        sets,
+        function(rows) is.atomic(rows) && length(rows) > 0L && !is.logical(rows),
+        NA
+      ))
+  ) {
     bad_argument("sets", "a list of vectors of row names, none of them empty")
   }
   given <- lapply(unname(sets), function(rows) unique(as_label(rows)))
@@ -156,21 +192,31 @@ listed_sets <- function(model, sets) {
 
 select_sets <- function(model, by = NULL, sets = NULL) {
   if (is.list(sets)) {
-    if (!is.null(by)) abort("argument", "Give `by` or a list of `sets`, not both.")
+    if (!is.null(by)) {
+      abort("argument", "Give `by` or a list of `sets`, not both.")
+    }
     return(listed_sets(model, sets))
   }
-  groups <- groups_from(model, by) %||% abort(
-    "argument", "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, ",
-    "such as `sets = list(c(4, 18))`."
-  )
+  groups <- groups_from(model, by) %||%
+    abort(
+      "argument",
+      "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, ",
+      "such as `sets = list(c(4, 18))`."
+    )
   all <- set_selection(groups$labels, order(groups$codes), tabulate(groups$codes))
-  if (is.null(sets)) all else narrow(all, sort(unique(match_names(sets, all$labels, "sets", "set"))))
+  if (is.null(sets)) {
+    all
+  } else {
+    narrow(all, sort(unique(match_names(sets, all$labels, "sets", "set"))))
+  }
 }
 
 # For functions that take either: sets where they are asked for or natural, and otherwise rows.
 select_units <- function(model, by = NULL, sets = NULL) {
   rows <- identical(by, "row") || (is.null(by) && is.null(sets) && is.null(model$sets))
-  if (rows && !is.null(sets)) abort("argument", "Give `by = \"row\"` or `sets`, not both.")
+  if (rows && !is.null(sets)) {
+    abort("argument", "Give `by = \"row\"` or `sets`, not both.")
+  }
   if (rows) select_rows(model) else select_sets(model, by, sets)
 }
 

@@ -4,9 +4,9 @@
 #' `weight_path()` follows the coefficients and the deviance as the rows' weights are multiplied,
 #' together, by a number between 0 and 1.
 #'
-#' The one-step path is that of Pregibon (1981, eq. 4 and 8, and Section 7). At weight 0 every method
-#' agrees with [set_influence()]. In a Cox model the exact path uses case weights. A conditional
-#' likelihood has weights only for whole sets, so for part of a set the path blends the
+#' The one-step path is that of Pregibon (1981, eq. 4 and 8, and Section 7). At weight 0 every
+#' method agrees with [set_influence()]. In a Cox model the exact path uses case weights. A
+#' conditional likelihood has weights only for whole sets, so for part of a set the path blends the
 #' log-likelihoods with and without those people.
 #'
 #' @inheritParams obs_influence
@@ -22,17 +22,31 @@
 #' path <- weight_path(fit, c(4, 18), method = "exact")
 #' path[path$term == "log(rate)", ]
 #' @export
-weight_path <- function(fit, rows, weights = seq(0, 1, 0.1),
-                        method = c("scoring", "newton", "exact"), ..., set = NULL,
-                        tolerance = 1e-6, data = NULL, progress = NULL) {
+weight_path <- function(
+  fit,
+  rows,
+  weights = seq(0, 1, 0.1),
+  method = c("scoring", "newton", "exact"),
+  ...,
+  set = NULL,
+  tolerance = 1e-6,
+  data = NULL,
+  progress = NULL
+) {
   check_no_dots(...)
   method <- check_choice(method)
   if (!is.numeric(weights) || length(weights) == 0L || !isTRUE(all(weights >= 0 & weights <= 1))) {
     bad_argument("weights", "numbers between 0 and 1")
   }
-  if (missing(rows) == is.null(set)) abort("argument", "Give either `rows` or `set`.")
+  if (missing(rows) == is.null(set)) {
+    abort("argument", "Give either `rows` or `set`.")
+  }
   model <- read_fit(fit, data)
-  chosen <- if (is.null(set)) fitted_positions(model, rows) else sort(select_sets(model, NULL, set)$members)
+  chosen <- if (is.null(set)) {
+    fitted_positions(model, rows)
+  } else {
+    sort(select_sets(model, NULL, set)$members)
+  }
   request <- c(list(rows = chosen, weights = as.double(weights)), method_request(method, tolerance))
   result <- call_core(rust_weight_path, model, request, progress)
   terms <- names(model$coefficients)
@@ -43,15 +57,27 @@ weight_path <- function(fit, rows, weights = seq(0, 1, 0.1),
     as.vector(all)
   }
   columns <- list(
-    weight = each_term(as.double(weights)), term = rep(terms, length(weights)),
-    estimate = unname(model$coefficients) + spread(result$shift), slope = spread(result$slope),
+    weight = each_term(as.double(weights)),
+    term = rep(terms, length(weights)),
+    estimate = unname(model$coefficients) + spread(result$shift),
+    slope = spread(result$slope),
     deviance = each_term(replace(result$deviances, is.nan(result$deviances), NA)),
     status = as_status(each_term(result$status))
   )
-  new_table(columns, "path", list(
-    title = paste0(
-      "The ", model$label, " as the weight of ", listing(model$rows[chosen], quote = ""), " changes (", method, ")"
-    ),
-    glance = list(method = method)
-  ))
+  new_table(
+    columns,
+    "path",
+    list(
+      title = paste0(
+        "The ",
+        model$label,
+        " as the weight of ",
+        listing(model$rows[chosen], quote = ""),
+        " changes (",
+        method,
+        ")"
+      ),
+      glance = list(method = method)
+    )
+  )
 }

@@ -17,8 +17,8 @@ clogit_rr(
 )
 }
 \arguments{
-\item{formula}{As for \code{\link[survival:clogit]{survival::clogit()}}, such as \code{case ~ x + strata(set)}. survival need not be
-attached. An \code{offset()} is added to \code{v}. If \code{form} is a formula, only the response and the
+\item{formula}{As for \code{\link[survival:clogit]{survival::clogit()}}, such as \code{case ~ x + strata(set)}. survival need not
+be attached. An \code{offset()} is added to \code{v}. If \code{form} is a formula, only the response and the
 strata matter here.}
 
 \item{data}{A data frame.}
@@ -37,7 +37,8 @@ strata matter here.}
 \item{subset, na.action}{As for \code{\link[=glm]{glm()}}.}
 }
 \value{
-An object of class \code{clogit_rr}; see \link{fit-methods}. Its \code{dropped} counts what was left out.
+An object of class \code{clogit_rr}; see \link{fit-methods}. Its \code{dropped} counts what was left
+out.
 }
 \description{
 Fits a matched or stratified case-control study in which risks need not multiply. With the linear
@@ -54,8 +55,11 @@ index \verb{v = x'b}, the relative risk is one of
 
 
 The likelihood is the exact conditional one, with any number of cases in a stratum. The search
-never leaves positive risks. If the maximum is on the edge of that region or at infinity, a warning
-says so, \code{status} records it, and there are no standard errors.
+never leaves positive risks. If the maximum is on the edge of that region or at infinity, a
+warning says so, \code{status} records it, and there are no standard errors.
+
+Except in the multiplicative form the likelihood is not concave, and a very small study can have
+several maxima. The fit, and each exact deletion, finds the one nearest its start.
 
 Wald intervals mislead badly for additive risks, so \code{\link[=confint]{confint()}} uses the profile likelihood.
 

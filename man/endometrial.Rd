@@ -22,8 +22,8 @@ A data frame with 315 rows. Indicators are 1 for yes and 0 for no.\tabular{ll}{
 \source{
 Mack, T. M. et al. (1976). Estrogens and endometrial cancer in a retirement community.
 \emph{New England Journal of Medicine} 294, 1262-1267. Listed in Appendix III of Breslow, N. E. and
-Day, N. E. (1980), \emph{Statistical Methods in Cancer Research}, volume 1, IARC. The values here are
-those of \code{bdendo} in the Epi package.
+Day, N. E. (1980), \emph{Statistical Methods in Cancer Research}, volume 1, IARC. The values here
+are those of \code{bdendo} in the Epi package.
 }
 \usage{
 endometrial

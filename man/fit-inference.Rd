@@ -29,8 +29,9 @@ likelihood ratio or, given one \code{\link[=clogit_rr]{clogit_rr()}} fit, adds i
 }
 \details{
 A limit need not exist. If the likelihood never falls far enough, it is \code{Inf} or \code{-Inf}. If the
-valid region ends first, it is that edge. Either way a message says so, and the attribute \code{"notes"}
-keeps it. Where the dispersion is estimated, t and F replace the normal and chi-squared.
+valid region ends first, it is that edge. Either way a message says so, and the attribute
+\code{"notes"} keeps it. Where the dispersion is estimated, t and F replace the normal and
+chi-squared.
 }
 \examples{
 fit <- clogit_rr(case ~ gall + duration + strata(set), endometrial, form = "additive")

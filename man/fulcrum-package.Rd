@@ -6,8 +6,9 @@
 \alias{fulcrum-package}
 \title{fulcrum: which observations drive a fitted model}
 \description{
-Call \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}} on a fit, then \code{summary()} and \code{plot()} on the result.
-\code{vignette("fulcrum")} is a short tour, and translates the names used by the papers, base R and SAS.
+Call \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}} on a fit, then \code{summary()} and \code{plot()} on the
+result. \code{vignette("fulcrum")} is a short tour, and translates the names used by the papers, base
+R and SAS.
 }
 \section{Which function takes which model}{
 
@@ -47,20 +48,21 @@ A number that cannot be had is \code{NA}, or \code{Inf} if that is its value. Th
 }
 
 
-Separation is decided by searching for a direction in which the likelihood never falls, and not by
-the size of a coefficient. For a predictor that is not linear no such search is complete, so the
-direction tested is the one along which the refit drifts.
+Separation is decided by searching for a direction in which the likelihood never falls, and not
+by the size of a coefficient. For a predictor that is not linear no such search is complete, so
+the direction tested is the one along which the refit drifts.
 }
 
 \section{Conditions}{
 
-Errors have class \code{fulcrum_error} and a subclass such as \code{fulcrum_error_argument}. The suffixes are
-\code{argument}, \code{unknown_name}, \code{missing_by}, \code{unsupported}, \code{undefined}, \code{data_missing},
+Errors have class \code{fulcrum_error} and a subclass such as \code{fulcrum_error_argument}. The suffixes
+are \code{argument}, \code{unknown_name}, \code{missing_by}, \code{unsupported}, \code{undefined}, \code{data_missing},
 \code{data_changed}, \code{model_function}, \code{singular}, \code{not_at_maximum}, \code{out_of_range}, \code{covariance},
-\code{no_information}, \code{too_large}, \code{input}, \code{threads} and \code{internal}.
+\code{no_information}, \code{separation}, \code{too_large}, \code{input}, \code{threads} and \code{internal}.
 
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
-\code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{data_missing} and \code{simulations_failed}.
+\code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{data_missing} and
+\code{simulations_failed}.
 }
 
 \section{Options}{

@@ -40,8 +40,8 @@ residuals and their covariance, and get the one-step columns of \code{\link[=set
 exact for a linear model with known covariance, and one Gauss-Newton step otherwise.
 }
 \details{
-Responses in different blocks are independent, and a block is deleted whole. The residuals must be
-those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
+Responses in different blocks are independent, and a block is deleted whole. The residuals must
+be those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
 }
 \examples{
 # Growth curves, with correlation 0.8 between a tree's measurements

@@ -46,9 +46,9 @@ column of \code{x} behind a dot. For sets, every row gets the values of its set.
 }
 \description{
 \code{print()} leads with the most influential units. \code{dfbeta()} gives the changes in the coefficients
-as a matrix, and \code{dfbetas()} gives them in units of the full fit's standard errors. \code{tidy()} gives
-them in long form, \code{glance()} describes the whole table in one row, and \code{augment()} puts the
-diagnostics beside the data. For a report in words, see \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.
+as a matrix, and \code{dfbetas()} gives them in units of the full fit's standard errors. \code{tidy()}
+gives them in long form, \code{glance()} describes the whole table in one row, and \code{augment()} puts
+the diagnostics beside the data. For a report in words, see \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.
 }
 \details{
 The standard errors are those of the expected information, or the robust ones if a Cox fit has

@@ -51,8 +51,8 @@ A data frame with \code{row} or \code{set}, \code{observed}, \code{lower}, \code
 \description{
 Some unit is always the most influential. \code{influence_envelope()} shows how large the largest, the
 second largest and so on would be if the model were true. It draws new responses from the fit,
-refits, and computes the measure by scoring each time. Matched data are drawn within sets, keeping
-the number of cases.
+refits, and computes the measure by scoring each time. Matched data are drawn within sets,
+keeping the number of cases.
 }
 \details{
 \code{lower} and \code{upper} are a band for the unit's \emph{rank}, so a few units fall outside by chance.
@@ -61,10 +61,11 @@ for having looked at every unit. Signed residuals are compared by size.
 }
 \section{Accuracy}{
 
-For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. It is
-close to its nominal level for Poisson, binomial and matched data of ordinary size. It is off for
-sparse binary data, where many simulations are separated: those have no estimate, so they are
-left out, counted and reported. FIGURES
+For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. In
+simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
+data it is conservative, so a large p-value is weak reassurance: at a nominal 5\% it raised 3.3\%
+false alarms, and only 0.7\% when events were rare. A simulated data set that is separated has no
+estimate; those are left out, counted and reported.
 
 Quasi families, Cox models, weighted matched sets and approximate conditional likelihoods have no
 distribution to draw from, and are refused.

@@ -55,10 +55,11 @@ Which few units, deleted together, change the fit most? Units that mask each oth
 one at a time, and only a search finds them. A \code{masking} well above 1 marks such a group.
 }
 \details{
-Every group is ranked by its exact deletion. If that is cheap, all groups are tried. Otherwise the
-search starts from the units with the most influence, the most leverage and the worst fit, and
-from their neighbours. It grows those groups, refitting as it goes, and then swaps members. That
-nearly always finds the best group but cannot promise to, and the result says which search it was.
+Every group is ranked by its exact deletion. If that is cheap, all groups are tried. Otherwise
+the search starts from the units with the most influence, the most leverage and the worst fit,
+and from their neighbours. It grows those groups, refitting as it goes, and then swaps members.
+That nearly always finds the best group but cannot promise to, and the result says which search
+it was.
 
 A group that leaves no finite estimate has infinite influence, and is listed first.
 }

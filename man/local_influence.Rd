@@ -38,11 +38,11 @@ as a unit vector; units with large entries act together, whatever their sign. \c
 the fit moves when one unit alone is perturbed. \code{glance()} gives the greatest \code{curvature}.
 }
 \details{
-These are Cook's (1986) normal curvatures of the likelihood displacement, with the dispersion held
-fixed. A \code{"weight"} perturbation multiplies each unit's weight. A \code{"response"} perturbation adds a
-multiple of its standard deviation to each response, so \code{total} is twice the Jacobian leverage.
-Under a canonical link every direction in the tangent plane is then equally curved; \code{print()} says
-so, and \code{glance()} has \code{unique = FALSE}.
+These are Cook's (1986) normal curvatures of the likelihood displacement, with the dispersion
+held fixed. A \code{"weight"} perturbation multiplies each unit's weight. A \code{"response"} perturbation
+adds a multiple of its standard deviation to each response, so \code{total} is twice the Jacobian
+leverage. Under a canonical link every direction in the tangent plane is then equally curved;
+\code{print()} says so, and \code{glance()} has \code{unique = FALSE}.
 
 Cox models and strata with several cases have no response of their own to perturb. In the latter,
 a person's weight blends their stratum with and without them.

@@ -30,10 +30,10 @@ required and the data cannot be found where they were.}
 \item{digits}{Significant digits to print.}
 }
 \value{
-A list with \code{B}, its \code{eigenvalues}, largest first, and the \code{axis_ratios}. For least squares
-it also has \code{intrinsic} and \code{parameter_effects}, each \code{c(rms, max)}; \code{critical}, which is
-\code{1 / sqrt(F)}; and \code{intrinsic_array} and \code{parameter_effects_array}, whose \verb{[, , k]} is a face.
-\code{glance()} gives the summaries in one row.
+A list with \code{B}, its \code{eigenvalues}, largest first, and the \code{axis_ratios}. For least
+squares it also has \code{intrinsic} and \code{parameter_effects}, each \code{c(rms, max)}; \code{critical}, which
+is \code{1 / sqrt(F)}; and \code{intrinsic_array} and \code{parameter_effects_array}, whose \verb{[, , k]} is a
+face. \code{glance()} gives the summaries in one row.
 }
 \description{
 Standard errors, Wald intervals and one-step diagnostics all replace the model by its tangent
@@ -42,9 +42,9 @@ words whether that matters.
 }
 \details{
 \code{B} is the effective residual curvature matrix: the observed information is \verb{R' (I - B) R} when
-the expected is \verb{R'R}. It is 0 for a canonical link. Each axis of the likelihood confidence region
-is \code{1 / sqrt(1 - eigenvalue)} times as long as the tangent plane says. An eigenvalue of 1 or more
-means that the fit is not at a maximum, and gives a warning.
+the expected is \verb{R'R}. It is 0 for a canonical link. Each axis of the likelihood confidence
+region is \code{1 / sqrt(1 - eigenvalue)} times as long as the tangent plane says. An eigenvalue of 1
+or more means that the fit is not at a maximum, and gives a warning.
 
 Least-squares fits also get Bates and Watts's relative curvatures. Intrinsic curvature belongs to
 the model; parameter-effects curvature can be removed by another parametrization. \code{print()} calls

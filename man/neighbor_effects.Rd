@@ -34,8 +34,8 @@ These are the one-step formulas of Pregibon (1981, Section 6.3). With Pearson re
 \code{s = hat * z[deleted] / (1 - h[deleted])}, \code{fit_change} is \code{s / sqrt(phi * h[row])} and
 \code{delta_deviance} is \code{2 * z[row] * s + s^2}. Over the other rows the latter sums to
 \verb{-z^2 h / (1 - h)} of the deleted row. Matched sets use their Poisson rows, without the factor
-\code{1 / (1 - P)}. Cox models and strata with several cases are refused, because a person has no single
-row there.
+\code{1 / (1 - P)}. Cox models and strata with several cases are refused, because a person has no
+single row there.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

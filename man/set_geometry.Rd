@@ -39,13 +39,13 @@ required and the data cannot be found where they were.}
 session after two seconds.}
 }
 \value{
-A data frame with \code{set}, \code{size}, the columns above and \code{status}. With \code{directions}, it has
-\code{set}, \code{direction}, \code{index} (largest first) and \code{angle}.
+A data frame with \code{set}, \code{size}, the columns above and \code{status}. With \code{directions}, it
+has \code{set}, \code{direction}, \code{index} (largest first) and \code{angle}.
 }
 \description{
 A group is influential when it is both outlying and able to pull the fit. Oldford's geometry
-separates the two. A small \code{angle} says that the group accounts for much of the residual vector. A
-small dimension \code{index} says that it has leverage in some direction. The fit moves when the
+separates the two. A small \code{angle} says that the group accounts for much of the residual vector.
+A small dimension \code{index} says that it has leverage in some direction. The fit moves when the
 residuals lie close to a direction with a small index.
 }
 \details{

@@ -47,14 +47,15 @@ Looks for a small set of units whose removal flips the sign of a coefficient, or
 test across the level: from significant to not, or the other way.
 }
 \details{
-Read the answer with three things in mind. The size is an \strong{upper bound}: the set is confirmed by
-a real refit, but a smaller one may exist. Finding none is \strong{no proof} that there is none. And
-this measures sensitivity; it is \strong{no licence to drop data}, since any weak enough result can be
-overturned by rows picked for the purpose.
+Read the answer with three things in mind. The size is an \strong{upper bound}: the set is confirmed
+by a real refit, but a smaller one may exist. Finding none is \strong{no proof} that there is none.
+And this measures sensitivity; it is \strong{no licence to drop data}, since any weak enough result
+can be overturned by rows picked for the purpose.
 
-Units are removed in order of their predicted effect, with a refit and a new prediction after each
-batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step. Members
-that turn out not to be needed are then put back.
+Units are removed in order of their predicted effect, with a refit and a new prediction after
+each batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step,
+and up to 100 units every pair is tried too. Members that turn out not to be needed are then put
+back.
 
 The test is that of \code{summary()} on the refit: a t test with a new estimate of the dispersion
 where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative

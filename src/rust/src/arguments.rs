@@ -3,6 +3,7 @@
 use extendr_api::prelude::{List, Rinternals, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::{Error, Result};
+use fulcrum_core::model::predictor::Column;
 use fulcrum_core::units::Units;
 
 /// A named list from R. An element of the wrong type is reported like a missing one.
@@ -85,6 +86,27 @@ impl Arguments {
     /// The columns of a list of vectors and of matrices with `rows` rows.
     pub fn columns(&self, rows: usize) -> Result<Vec<&[f64]>> {
         Ok(self.vectors()?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
+    }
+
+    /// As [`Arguments::columns`], but an integer vector followed by a matrix is a factor: each row's
+    /// level, and the columns' values at each level.
+    pub fn design(&self, rows: usize) -> Result<Vec<Column<'_>>> {
+        let (mut columns, mut levels) = (Vec::new(), None);
+        for (_, block) in &self.0 {
+            if let Some(codes) = block.as_integer_slice() {
+                levels = Some(codes);
+                continue;
+            }
+            let values: &[f64] =
+                block.as_typed_slice().ok_or(Error::Empty { what: "the design" })?;
+            match levels.take() {
+                Some(codes) => columns.extend(
+                    values.chunks(block.nrows().max(1)).map(|values| Column::Coded(codes, values)),
+                ),
+                None => columns.extend(values.chunks(rows.max(1)).map(Column::Values)),
+            }
+        }
+        Ok(columns)
     }
 
     /// The groups given by `members` and `sizes`, or else each of `rows` rows alone.

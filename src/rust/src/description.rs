@@ -5,7 +5,7 @@ use fulcrum_core::error::Result;
 use fulcrum_core::model::cox::{Cox, FollowUp};
 use fulcrum_core::model::glm::{Custom, Family, Glm, Link, Stock, Variance};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
-use fulcrum_core::model::predictor::{External, ExternalMean, Linear, Mixture, Predictor};
+use fulcrum_core::model::predictor::{Column, External, ExternalMean, Linear, Mixture, Predictor};
 use fulcrum_core::model::strata::{Scheme, Strata, Ties};
 use fulcrum_core::units::Units;
 
@@ -73,8 +73,8 @@ impl Description {
         [&self.predictor, &self.likelihood].map(|part| part.optional("evaluate").cloned())
     }
 
-    fn columns(&self) -> Result<Vec<&[f64]>> {
-        self.columns.as_ref().ok_or(unknown("the design"))?.columns(self.rows()?)
+    fn columns(&self) -> Result<Vec<Column<'_>>> {
+        self.columns.as_ref().ok_or(unknown("the design"))?.design(self.rows()?)
     }
 
     pub fn predictor<'a>(&'a self) -> Result<Builder<'a, BoxedPredictor<'a>>> {

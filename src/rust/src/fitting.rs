@@ -47,9 +47,10 @@ fn rust_deviance(model: List, request: List) -> List {
 fn rust_profile(model: List, request: List) -> List {
     Job::respond(&model, &request, |job| {
         let (terms, critical) = (job.request.indices("terms")?, job.request.number("critical")?);
-        let coefficients = job.request.numbers("coefficients")?;
+        let (origin, coefficients) =
+            (job.request.numbers("origin")?, job.request.numbers("coefficients")?);
         job.run(|fit| {
-            let limits = profile_limits(fit, coefficients, &terms, critical)?;
+            let limits = profile_limits(fit, origin, coefficients, &terms, critical)?;
             Ok(vec![
                 ("offsets", limits.iter().map(|limit| limit.offset).collect()),
                 ("status", limits.iter().map(|limit| f64::from(limit.status as i32)).collect()),

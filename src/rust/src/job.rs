@@ -75,11 +75,11 @@ impl Job {
     }
 
     /// Runs `work` on the predictor and the likelihood, which need not be at an estimate.
-    pub fn run_on_parts(
-        &self,
-        work: impl for<'a> FnOnce(BoxedPredictor<'a>, BoxedLikelihood<'a>, &'a Control) -> Result<Numbers>
-            + Send,
-    ) -> Outcome<Reply> {
+    pub fn run_on_parts<Work>(&self, work: Work) -> Outcome<Reply>
+    where
+        Work: Send
+            + for<'a> FnOnce(BoxedPredictor<'a>, BoxedLikelihood<'a>, &'a Control) -> Result<Numbers>,
+    {
         let (host, workplace) = Host::new(&self.request, self.model.callbacks())?;
         let functions = [workplace.function(0), workplace.function(1)];
         let (predictor, likelihood) = (self.model.predictor()?, self.model.likelihood()?);

@@ -14,7 +14,8 @@ fn advise(start: *mut u8, size: usize) -> *mut u8 {
     if size >= 2 * HUGE_PAGE && !start.is_null() {
         let skipped = start.align_offset(HUGE_PAGE).min(size);
         let length = (size - skipped) / HUGE_PAGE * HUGE_PAGE;
-        // SAFETY: the range lies inside the allocation, and the advice changes none of its contents.
+        // SAFETY: the range lies inside the allocation, and the advice changes none of its
+        // contents.
         unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_HUGEPAGE) };
     }
     start

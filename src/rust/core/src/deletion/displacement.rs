@@ -1,8 +1,9 @@
 //! Likelihood displacement and Kullback divergence (Vos, 1991, Section 3).
 //!
 //! Each is the rise in the deviance of some model. The displacement uses the fitted one. The
-//! divergence uses the same with the fitted values as data. The invariant measure uses that in turn,
-//! made linear in the natural parameter, where displacement and divergence coincide (eq. 3.14).
+//! divergence uses the same with the fitted values as data. The invariant measure uses that in
+//! turn, made linear in the natural parameter, where displacement and divergence coincide (eq.
+//! 3.14).
 
 use super::one_step::Anchor;
 use super::series::{step_lengths, Goal, Series};

@@ -210,7 +210,8 @@ impl<'a> Problem<'a> {
         })
     }
 
-    /// A search that failed may have been turned aside by a wall, so it is tried again behind a barrier.
+    /// A search that failed may have been turned aside by a wall, so it is tried again behind a
+    /// barrier.
     fn reconsider(&self, ending: Ending, t: &mut Vector, mut start: Vector) -> Result<Ending> {
         let Some(barrier) = Barrier::around(self.model, start.as_slice())? else {
             // Without walls, an undefined likelihood is an overflow, unless only the caller knows.

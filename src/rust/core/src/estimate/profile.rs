@@ -5,7 +5,7 @@
 
 use super::barrier::move_inside;
 use super::maximize::{maximize, Problem};
-use crate::error::{check_indices, check_values, Result};
+use crate::error::{check_finite, check_indices, check_values, Result};
 use crate::kernel::blocks::map_each;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
@@ -21,7 +21,7 @@ const MOST_JUMPS: usize = 8;
 /// One end of an interval.
 #[derive(Debug, Clone, Copy)]
 pub struct Limit {
-    /// The limit less the estimate.
+    /// The limit less the origin.
     pub offset: f64,
     /// `OutOfRange` at the edge of the valid region, and `NoFiniteEstimate` if there is no limit.
     pub status: Status,
@@ -42,6 +42,8 @@ struct Walk<'a> {
     null: Vector,
     /// The direction in which only the walked coefficient changes.
     alone: Vector,
+    /// The estimate, and the deviance there.
+    centre: &'a Vector,
     least: f64,
 }
 
@@ -81,7 +83,7 @@ impl Walk<'_> {
 
     /// Closes in on the distance at which the profile reaches `critical`.
     fn bisect(&self, inner: &mut Trace, mut outer: Trace, critical: f64) -> Result<Trace> {
-        while outer.distance - inner.distance > 1e-10 * outer.distance {
+        while outer.distance - inner.distance > 1e-10 * (1.0 + outer.distance.abs()) {
             match self.visit(0.5 * (inner.distance + outer.distance), inner, &outer)? {
                 Some(middle) if middle.rise < critical => *inner = middle,
                 Some(middle) => outer = middle,
@@ -93,8 +95,8 @@ impl Walk<'_> {
 
     /// The distance at which the profile reaches `critical`.
     fn limit(&self, critical: f64) -> Result<(f64, Status)> {
-        let mut inner =
-            Trace { distance: 0.0, point: Vector::zeros(self.direction.len()), rise: 0.0 };
+        let start = self.centre.dot(&self.direction);
+        let mut inner = Trace { distance: start, point: self.centre.clone(), rise: 0.0 };
         let (mut behind, mut stride, mut jumps) = (inner.clone(), 0.25 * critical.sqrt(), 0);
         for _ in 0..MOST_STRIDES {
             match self.visit(inner.distance + stride, &inner, &behind)? {
@@ -109,14 +111,14 @@ impl Walk<'_> {
                         break;
                     }
                 }
-                Some(next) if next.distance > ENDLESS => {
+                Some(next) if next.distance > ENDLESS + start.abs() => {
                     return Ok((f64::INFINITY, Status::NoFiniteEstimate))
                 }
                 Some(next) => {
                     stride *= if next.rise - inner.rise < 0.2 * critical { 2.0 } else { 1.0 };
                     behind = std::mem::replace(&mut inner, next);
                 }
-                None if stride < 1e-10 * (1.0 + inner.distance) => {
+                None if stride < 1e-10 * (1.0 + inner.distance.abs()) => {
                     return Ok((inner.distance, Status::OutOfRange))
                 }
                 None => stride *= 0.25,
@@ -127,8 +129,12 @@ impl Walk<'_> {
 }
 
 /// The lower and upper limit of each of `terms`, where the deviance has risen by `critical`.
+///
+/// `origin` holds the coefficients at which `fit` was built. They need not be the `estimate`, whose
+/// own coordinates are hopelessly stretched if it lies on the way to infinity.
 pub fn profile_limits(
     fit: &Fit,
+    origin: &[f64],
     estimate: &[f64],
     terms: &[usize],
     critical: f64,
@@ -136,18 +142,22 @@ pub fn profile_limits(
     let (model, p) = (fit.model(), fit.dimension());
     check_indices("the terms", terms, p)?;
     check_values("the critical value", &[critical], 1, |x| x > 0.0)?;
-    crate::error::check_finite("the estimate", estimate, p)?;
-    let least = model.evaluate_origin()?.totals.deviance;
+    check_finite("the origin", origin, p)?;
+    check_finite("the estimate", estimate, p)?;
+    let null = -(fit.root() * Vector::from_column_slice(origin));
+    let centre =
+        &(fit.root() * (Vector::from_column_slice(estimate) - Vector::from_column_slice(origin)));
+    let least = model.totals(centre.as_slice(), Removal::default())?.deviance;
     let ends: Vec<(usize, f64)> =
         terms.iter().flat_map(|&term| [(term, -1.0), (term, 1.0)]).collect();
     map_each(model.control, &ends, |&(term, sign)| {
         let row = fit.to_coefficients().row(term).transpose();
         let direction = row.normalize() * sign;
         let others = sorted_eigen(&direction * direction.transpose()).1.remove_column(0);
-        let null = -(fit.root() * Vector::from_column_slice(estimate));
         let alone = fit.root().column(term) * (sign * row.norm());
         let (distance, status) =
-            Walk { model, direction, others, null, alone, least }.limit(critical)?;
+            Walk { model, direction, others, null: null.clone(), alone, centre, least }
+                .limit(critical)?;
         Ok(Limit { offset: sign * distance * row.norm(), status })
     })
 }

@@ -24,7 +24,8 @@ struct ActiveSet {
 }
 
 impl ActiveSet {
-    /// Takes in one more ordering and returns the shortest remainder; `None` if there is no progress.
+    /// Takes in one more ordering and returns the shortest remainder; `None` if there is no
+    /// progress.
     fn admit(&mut self, ordering: Vector, start: &Vector) -> Option<Vector> {
         self.orderings.push(ordering);
         self.multipliers.push(0.0);

@@ -1,4 +1,5 @@
-//! Cook's (1986) local influence: the curvature of the likelihood displacement under a perturbation.
+//! Cook's (1986) local influence: the curvature of the likelihood displacement under a
+//! perturbation.
 //!
 //! The curvature matrix is `2 D (I - B)^-1 D'`, where row k of `D` is the derivative of the score
 //! in unit k's perturbation. Its rank is at most p, so a p by p eigenproblem gives its top.

@@ -1,7 +1,8 @@
 //! Bates and Watts's (1980) relative curvatures of a least-squares model.
 //!
 //! The accelerations span at most p (p + 1) / 2 directions beyond the tangent plane. One QR of the
-//! velocities and accelerations together gives both arrays, and never the rest of the residual space.
+//! velocities and accelerations together gives both arrays, and never the rest of the residual
+//! space.
 
 use crate::error::Result;
 use crate::kernel::products::add_outer;

@@ -12,7 +12,10 @@ pub fn multiply_add<const FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
 
 /// Defines a function that runs `body::<true>` under AVX2 and FMA, or else `body::<false>`.
 macro_rules! dispatched {
-    ($(#[$doc:meta])* $vis:vis fn $name:ident($($arg:ident: $kind:ty),*) -> $out:ty = $body:ident) => {
+    (
+        $(#[$doc:meta])*
+        $vis:vis fn $name:ident($($arg:ident: $kind:ty),*) -> $out:ty = $body:ident
+    ) => {
         $(#[$doc])*
         $vis fn $name($($arg: $kind),*) -> $out {
             #[cfg(target_arch = "x86_64")]

@@ -160,7 +160,8 @@ impl<'a> Fit<'a> {
     }
 
     /// Factors the whitened Jacobian. Where there is none to factor, or the factor was too badly
-    /// conditioned to leave it orthonormal, the information in the new coordinates finishes the job.
+    /// conditioned to leave it orthonormal, the information in the new coordinates finishes the
+    /// job.
     fn whiten(&mut self) -> Result<()> {
         let (root, direct) = {
             let (model, (n, p)) = (self.model(), self.predictor.size());
@@ -221,8 +222,9 @@ impl<'a> Fit<'a> {
         let scale =
             Scale { residual, noise: 1e-14 * (residual + (sizes / lengths * p / n).sqrt()) };
 
-        // If a scoring step would barely move any predictor, the residuals after it keep their signs
-        // and are orthogonal to the design, which proves that no direction separates the data.
+        // If a scoring step would barely move any predictor, the residuals after it keep their
+        // signs and are orthogonal to the design, which proves that no direction separates the
+        // data.
         let proven = widest.sqrt() * score.norm() < 1e-3 && widest < 1e8;
         let diverging = if proven { Vec::new() } else { self.diverging_terms()? };
         drop(local);

@@ -94,7 +94,8 @@ impl<'a> Model<'a> {
         Ok((Evaluation { totals, score: local.rows().combine(&slopes) }, slopes))
     }
 
-    /// The information at `local`. The observed kind needs the predictor's curvature and the slopes.
+    /// The information at `local`. The observed kind needs the predictor's curvature and the
+    /// slopes.
     pub fn information(
         self,
         local: &Local,
@@ -130,7 +131,8 @@ impl<'a> Model<'a> {
         )
     }
 
-    /// The fit and score at each of `points`, each with its own removal: one real pass over the data.
+    /// The fit and score at each of `points`, each with its own removal: one real pass over the
+    /// data.
     pub fn evaluate_many(self, points: Rows, removals: &[Removal]) -> Result<Vec<Evaluation>> {
         let Some(linear) = self.linear() else {
             let evaluate = |(t, &removal)| {

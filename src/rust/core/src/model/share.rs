@@ -69,7 +69,8 @@ impl Share {
         self.approximate = false;
     }
 
-    /// Adds `weight * direction' direction` to the information, and `slope * direction` to the score.
+    /// Adds `weight * direction' direction` to the information, and `slope * direction` to the
+    /// score.
     #[inline]
     pub(crate) fn add_row(&mut self, direction: &[f64], weight: f64, slope: f64) {
         let root = weight.abs().sqrt();

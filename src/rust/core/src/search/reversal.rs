@@ -20,6 +20,8 @@ const MARGIN: f64 = 1e-4;
 const SMALL_PROBLEM: f64 = 6e6;
 /// Otherwise this many are, once only a few more removals are needed.
 const SHORTLIST: usize = 6;
+/// With no more units than this, every pair is tried too.
+const FEW_UNITS: usize = 100;
 /// A flipped estimate is close to 0, so it needs many digits of the refit.
 const TOLERANCE: f64 = 1e-10;
 
@@ -200,6 +202,17 @@ impl Search<'_> {
         }
     }
 
+    /// Two units that mask each other can reverse a result that no first choice comes closer to.
+    fn best_pair(&self, full: &Reversal) -> Result<Option<Reversal>> {
+        let pairs: Vec<Vec<usize>> =
+            (0..self.units.count()).flat_map(|b| (0..b).map(move |a| vec![a, b])).collect();
+        let reversing = |pair: &Vec<usize>| {
+            Ok(self.without(pair.clone(), &full.refit)?.filter(|next| self.gap_of(next) < 0.0))
+        };
+        let found = map_each(self.fit.model().control, &pairs, reversing)?;
+        Ok(found.into_iter().flatten().min_by(|a, b| self.gap_of(a).total_cmp(&self.gap_of(b))))
+    }
+
     fn run(&self, mut state: Reversal, limit: usize) -> Result<Option<Reversal>> {
         while state.members.len() < limit {
             let Some(next) = self.advance(&state, limit)? else { break };
@@ -239,6 +252,10 @@ pub fn smallest_reversal(
         let limit =
             best.as_ref().map_or(question.limit, |best| best.members.len().saturating_sub(1));
         best = search.run(full.clone(), limit)?.or(best);
+        let pair_would_do = best.as_ref().map_or(limit >= 2, |best| best.members.len() > 2);
+        if pair_would_do && small && units.count() <= FEW_UNITS {
+            best = search.best_pair(&full)?.or(best);
+        }
     }
     Ok((full, best))
 }

@@ -25,7 +25,8 @@ use crate::units::Units;
 
 /// The relative error allowed in a change of deviance or chi-squared.
 const TOTALS_TOLERANCE: f64 = 5e-6;
-/// The share of the tolerance given to the remainder. The iteration and its contraction take the rest.
+/// The share of the tolerance given to the remainder. The iteration and its contraction take the
+/// rest.
 const REMAINDER_SHARE: f64 = 0.7;
 /// A slower iteration shows that the information changes too much for the bound to hold.
 const CONTRACTION: f64 = 0.1;
@@ -148,7 +149,8 @@ impl Series<'_> {
                 fall.deviance -= rises[k];
                 match fall.is_valid().then(|| unit.advance(score, tolerance)) {
                     Some(Progress::Converged) => {
-                        // Unlike the deviance, chi-squared is not flat here, so the last step counts.
+                        // Unlike the deviance, chi-squared is not flat here, so the last step
+                        // counts.
                         places.extend_from_slice(&unit.point);
                         converged.push((unit, fall));
                     }

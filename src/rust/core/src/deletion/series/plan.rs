@@ -92,7 +92,8 @@ impl<'a> Planner<'a> {
 
     /// The cheapest series, if any is cheaper than passes.
     fn choose(&self, lengths: &[f64]) -> Option<Forecast> {
-        // The radius covers every unit but a few strays, or failing that, all but the longest tenth.
+        // The radius covers every unit but a few strays, or failing that, all but the longest
+        // tenth.
         let longest = largest(lengths, 33);
         let widest = lengths[*longest.first()?].min(3.0 * lengths[*longest.last()?]);
         let sample: Vec<f64> = sample_of(lengths.len()).map(|unit| lengths[unit]).collect();

@@ -111,5 +111,7 @@ fn loops<const FUSED: bool>(
 }
 
 dispatched! {
-    fn evaluate_widely(family: &Vectorized, first: usize, y: &[f64], weights: &[f64], values: &mut [f64]) -> Totals = loops
+    fn evaluate_widely(
+        family: &Vectorized, first: usize, y: &[f64], weights: &[f64], values: &mut [f64]
+    ) -> Totals = loops
 }

@@ -68,7 +68,8 @@ impl<'a> Differences<'a> {
     /// For each direction, the longest step over which the function is still nearly straight.
     ///
     /// No step is shorter than the parameters' own `scales` allow. In a poorly determined direction
-    /// the first-order changes cancel, so the function looks bent long before it stops being smooth.
+    /// the first-order changes cancel, so the function looks bent long before it stops being
+    /// smooth.
     pub fn choose_steps(&self, scales: Option<&[f64]>) -> Result<Vec<f64>> {
         let size = self.centre.iter().filter(|x| x.is_finite()).map(|x| x * x).sum::<f64>().sqrt();
         let guess = |x: &f64| if *x == 0.0 { 1e-7 } else { 1e-7 * x.abs() };

@@ -14,7 +14,8 @@ pub type External<'a> = &'a (dyn Fn(&[f64], usize) -> Result<Vec<f64>> + Sync);
 ///
 /// At depth 0 the function takes any number of parameter vectors, end to end, and returns the n
 /// predictors of each. If it is `symbolic`, then at depths 1 and 2 it takes one vector and returns,
-/// by columns, the predictors, their n by p gradient and (at 2) their n by p by p second derivatives.
+/// by columns, the predictors, their n by p gradient and (at 2) their n by p by p second
+/// derivatives.
 pub struct ExternalMean<'a> {
     function: External<'a>,
     rows: usize,

@@ -12,6 +12,15 @@ use crate::kernel::products::{add_scaled, dot, map_in_place, Rows};
 use crate::kernel::{Matrix, Vector};
 use crate::units::Units;
 
+/// One column of a design.
+#[derive(Clone, Copy)]
+pub enum Column<'a> {
+    /// A value for each row, or one for all of them.
+    Values(&'a [f64]),
+    /// Each row's level, counted from 1, and the value at each level.
+    Coded(&'a [i32], &'a [f64]),
+}
+
 /// A linear predictor. It owns the one copy of the design that the crate makes.
 #[derive(Clone)]
 pub struct Linear<'a> {
@@ -21,14 +30,19 @@ pub struct Linear<'a> {
 }
 
 impl<'a> Linear<'a> {
-    /// The predictor that is `base` at the estimate. A column of one number is a constant.
-    pub fn new(base: &'a [f64], columns: &[&[f64]]) -> Result<Self> {
+    /// The predictor that is `base` at the estimate.
+    pub fn new(base: &'a [f64], columns: &[Column]) -> Result<Self> {
         let (n, p) = (base.len(), columns.len());
         check_filled("the linear predictor", n)?;
         check_filled("the design", p)?;
         check_finite("the linear predictor", base, n)?;
-        for column in columns.iter().filter(|column| column.len() != 1) {
-            check_length("a column of the design", column.len(), n)?;
+        for column in columns {
+            let length = match column {
+                Column::Values([_]) => n,
+                Column::Values(values) => values.len(),
+                Column::Coded(levels, _) => levels.len(),
+            };
+            check_length("a column of the design", length, n)?;
         }
         let mut design = vec![0.0; n * p];
         design.par_chunks_mut(BLOCK * p).enumerate().try_for_each(|(block, rows)| {
@@ -36,8 +50,18 @@ impl<'a> Linear<'a> {
             for (j, column) in columns.iter().enumerate() {
                 let cells = rows[j..].iter_mut().step_by(p);
                 match column {
-                    [constant] => cells.for_each(|cell| *cell = *constant),
-                    _ => cells.zip(&column[first..]).for_each(|(cell, x)| *cell = *x),
+                    Column::Values([constant]) => cells.for_each(|cell| *cell = *constant),
+                    Column::Values(values) => {
+                        cells.zip(&values[first..]).for_each(|(cell, x)| *cell = *x)
+                    }
+                    Column::Coded(levels, values) => {
+                        for (cell, &level) in cells.zip(&levels[first..]) {
+                            *cell = values
+                                .get((level as usize).wrapping_sub(1))
+                                .copied()
+                                .unwrap_or(f64::NAN);
+                        }
+                    }
                 }
             }
             if dot(rows, rows).is_finite() {

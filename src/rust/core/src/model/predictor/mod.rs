@@ -8,7 +8,7 @@ mod risk;
 use std::borrow::Cow;
 
 pub use external::{External, ExternalMean};
-pub use linear::Linear;
+pub use linear::{Column, Linear};
 pub use risk::Mixture;
 
 use crate::error::Result;

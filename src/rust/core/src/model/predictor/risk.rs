@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use super::{Bend, Depth, Linear, Local, Predictor, Shape};
+use super::{Bend, Column, Depth, Linear, Local, Predictor, Shape};
 use crate::error::{check_finite, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::{add_outer, dot};
@@ -19,12 +19,12 @@ pub struct Mixture<'a> {
 
 impl<'a> Mixture<'a> {
     /// `index` is `x' beta` at the estimate, and `columns` hold `x`.
-    pub fn new(index: &'a [f64], columns: &[&[f64]], alpha: f64, free_alpha: bool) -> Result<Self> {
+    pub fn new(index: &'a [f64], columns: &[Column], alpha: f64, free_alpha: bool) -> Result<Self> {
         check_finite("alpha", &[alpha], 1)?;
         let mut columns = columns.to_vec();
         let mut alpha_gradient = vec![0.0; columns.len()];
         if free_alpha {
-            columns.push(&[0.0]);
+            columns.push(Column::Values(&[0.0]));
             alpha_gradient.push(1.0);
         }
         Ok(Self {
