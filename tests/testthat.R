@@ -1,0 +1,4 @@
+library(testthat)
+library(fulcrum)
+
+test_check("fulcrum")

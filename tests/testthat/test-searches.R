@@ -1,0 +1,246 @@
+members_of <- function(x) strsplit(x$members, ",")
+
+test_that("Finney's data give the pair 4 and 18, and triples that leave no estimate", {
+  pairs <- influential_sets(finney_fit())
+  expect_table(pairs)
+  expect_identical(pairs$members[1:2], c("4,18", "4,29"))
+  expect_printed(pairs$influence[[1L]], 18.91762, 5)
+  expect_close(
+    pairs$masking[[1L]],
+    pairs$influence[[1L]] / sum(obs_influence(finney_fit(), "exact", rows = c(4, 18))$influence),
+    1e-6
+  )
+  expect_brute_force(
+    pairs,
+    glm_reference(finney_fit()),
+    lapply(members_of(pairs), as.integer),
+    "exact"
+  )
+  expect_identical(
+    glance(pairs)[c("exhaustive", "tried")],
+    data.frame(exhaustive = TRUE, tried = 741)
+  )
+  triples <- influential_sets(finney_fit(), 3, 3, search = "heuristic")
+  expect_setequal(triples$members[triples$status == "no_finite_estimate"], c("4,18,24", "4,18,29"))
+  expect_output(print(triples), "not exhaustive")
+})
+
+test_that("the exhaustive search ranks every group, of rows or of matched sets", {
+  for (fit in fit_of_each_kind()[c("lm", "nls", "coxph")]) {
+    every <- set_influence(
+      fit,
+      sets = combn(obs_influence(fit)$row, 2L, simplify = FALSE),
+      method = "exact"
+    )
+    expect_identical(
+      influential_sets(fit, top = 5)$members,
+      every$set[order(-every$influence)][1:5]
+    )
+  }
+  best <- influential_sets(endometrial_fit(), top = 1)
+  refit <- clogit_rr(
+    case ~ gall + duration + strata(set),
+    endometrial,
+    subset = !set %in% members_of(best)[[1L]]
+  )
+  expect_close(
+    best[c("dfbeta_gall", "dfbeta_duration")],
+    coef(endometrial_fit()) - coef(refit),
+    1e-6
+  )
+})
+
+test_that("the heuristic nearly always finds the exhaustive optimum", {
+  withr::local_seed(32)
+  found <- vapply(
+    rep(2:3, 10L),
+    function(size) {
+      data <- data.frame(a = rt(45L, 3), b = rnorm(45L))
+      fit <- glm(rnbinom(45L, 3, mu = 4) ~ a + b, poisson, data)
+      best <- function(search) influential_sets(fit, size, 1, search = search)$influence
+      best("heuristic") >= best("exhaustive") * (1 - 1e-5)
+    },
+    NA
+  )
+  expect_gte(mean(found), 0.95)
+})
+
+test_that("a clump of five duplicated outliers is found among 10,000 rows", {
+  withr::local_seed(33)
+  data <- data.frame(a = rnorm(10000L), b = rnorm(10000L))
+  data$y <- data$a + rnorm(10000L)
+  clump <- c(17L, 2020L, 5000L, 7777L, 9999L)
+  # Far out, where they hold the fit so tightly that each has a residual near 0.
+  data[clump, ] <- list(0, 3000, 500)
+  fit <- lm(y ~ a + b, data)
+  found <- influential_sets(fit, 5, 1)
+  expect_identical(found$members, paste(clump, collapse = ","))
+  expect_gt(found$masking, 100)
+  expect_false(glance(found)$exhaustive)
+})
+
+# Deletes one unit at a time, each the best by a real refit. `gap` is below 0 once reversed.
+greedy_size <- function(units, gap, most) {
+  gone <- character()
+  for (size in seq_len(most)) {
+    gaps <- vapply(setdiff(units, gone), function(unit) gap(c(gone, unit)), 1)
+    gone <- c(gone, names(which.min(gaps)))
+    if (min(gaps) < 0) {
+      return(size)
+    }
+  }
+  Inf
+}
+
+test_that("a reversal holds in the user's own refit, and is no larger than greedy deletion's", {
+  withr::local_seed(34)
+  for (family in c("gaussian", "poisson", "binomial")) {
+    for (change in c("sign", "significance")) {
+      data <- data.frame(a = rnorm(40L), b = rnorm(40L))
+      data$y <- rbinom(40L, 1L, plogis(0.5 * data$a))
+      line <- function(gone) {
+        coef(summary(suppressWarnings(glm(y ~ a + b, family, data[!rownames(data) %in% gone, ]))))[
+          "a",
+        ]
+      }
+      full <- line(NULL)
+      gap <- function(gone) {
+        if (change == "sign") {
+          sign(full[[1L]]) * line(gone)[[1L]]
+        } else {
+          sign(full[[4L]] - 0.05) * (line(gone)[[4L]] - 0.05)
+        }
+      }
+      found <- smallest_reversal(glm(y ~ a + b, family, data), "a", change, max_share = 0.4)
+      expect_true(found$found)
+      expect_lt(gap(members_of(found)[[1L]]), 0)
+      expect_close(found[c("estimate", "std_error")], line(members_of(found)[[1L]])[1:2], 1e-4)
+      expect_lte(found$size, greedy_size(rownames(data), gap, found$size))
+    }
+  }
+  expect_output(print(found), "upper bound.*no licence")
+})
+
+test_that("a pair that masks itself is found, although greedy deletion walks past it", {
+  found <- smallest_reversal(finney_fit(), "log(rate)", "significance")
+  expect_identical(found$members, "4,18")
+  refit <- suppressWarnings(glm(formula(finney_fit()), binomial, finney[-c(4, 18), ]))
+  expect_gt(coef(summary(refit))["log(rate)", 4L], 0.05)
+})
+
+test_that("matched sets and large problems are reversed with no member to spare", {
+  fit <- clogit(case ~ gall + duration + strata(set), endometrial)
+  found <- smallest_reversal(fit, "gall", "significance")
+  refit <- clogit(
+    case ~ gall + duration + strata(set),
+    endometrial,
+    subset = !set %in% members_of(found)[[1L]]
+  )
+  expect_gt(coef(summary(refit))["gall", 5L], 0.05)
+  expect_close(found[c("estimate", "std_error")], coef(summary(refit))["gall", c(1L, 3L)], 1e-6)
+  none <- smallest_reversal(fit, "duration", max_share = 0.05)
+  expect_identical(
+    values_of(none)[1:3],
+    list(found = FALSE, size = NA_integer_, members = NA_character_)
+  )
+  expect_output(print(none), "no proof")
+
+  withr::local_seed(35)
+  data <- data.frame(a = rnorm(4000L))
+  data$y <- rbinom(4000L, 1L, plogis(0.1 * data$a))
+  gone <- as.integer(members_of(smallest_reversal(glm(y ~ a, binomial, data), "a"))[[1L]])
+  slope <- function(gone) coef(glm(y ~ a, binomial, data[-gone, ]))[["a"]]
+  expect_lt(slope(gone), 0)
+  expect_gt(slope(gone[-which.min(abs(data$a[gone]))]), 0)
+})
+
+test_that("an envelope follows the seed, on any number of threads, and leaves the stream alone", {
+  fit <- glm(breaks ~ wool + tension, poisson, warpbreaks)
+  drawn <- function(seed, threads) {
+    withr::with_seed(
+      seed,
+      withr::with_options(list(fulcrum.threads = threads), values_of(influence_envelope(fit)))
+    )
+  }
+  expect_identical(drawn(1, 1L), drawn(1, 2L))
+  expect_false(identical(drawn(1, 2L)$upper, drawn(2, 2L)$upper))
+  withr::local_seed(36)
+  before <- .Random.seed
+  d <- influence_envelope(fit, "deviance", nsim = 99, seed = 5)
+  influence_envelope(fit, nsim = 9)
+  expect_identical(.Random.seed, before)
+  expect_table(d)
+  expect_close(d$observed, abs(residuals(fit)))
+  expect_identical(min(d$p_value), 0.01)
+  expect_false(is.unsorted(d$upper[order(d$observed, d$upper)]))
+})
+
+test_that("the band agrees with a simulation in R, for every distribution", {
+  withr::local_seed(37)
+  for (family in list(
+    gaussian(),
+    poisson(),
+    binomial(),
+    Gamma("log"),
+    MASS::negative.binomial(5)
+  )) {
+    fit <- suppressWarnings(random_glm(
+      if (is_negative_binomial(family)) poisson() else family,
+      20L
+    ))
+    fit <- glm(y ~ a + b, family, fit$data, weights = w)
+    weights <- fit$prior.weights
+    phi <- glance(obs_influence(fit))$dispersion
+    draw <- switch(
+      substr(family$family, 1L, 3L),
+      gau = function(mu) rnorm(20L, mu, sqrt(phi / weights)),
+      poi = function(mu) rpois(20L, weights * mu) / weights,
+      bin = function(mu) rbinom(20L, weights, mu) / weights,
+      Gam = function(mu) rgamma(20L, weights / phi, weights / phi / mu),
+      Neg = function(mu) rnbinom(20L, 5 * weights, mu = weights * mu) / weights
+    )
+    simulated <- replicate(200L, {
+      refit <- suppressWarnings(glm(draw(fitted(fit)) ~ a + b, family, fit$data, weights = w))
+      sort(sqrt(
+        3 * cooks.distance(refit, dispersion = if (phi == 1) 1 else summary(refit)$dispersion)
+      ))
+    })
+    d <- influence_envelope(fit, nsim = 999, level = 0.5)
+    expect_close(
+      lapply(d[c("lower", "upper")], sort),
+      t(apply(simulated, 1L, quantile, c(0.25, 0.75))),
+      0.08
+    )
+  }
+})
+
+test_that("under a true model the adjusted p-values raise false alarms at their stated rate", {
+  withr::local_seed(38)
+  x <- rnorm(40L)
+  models <- list(
+    normal = function() lm(rnorm(40L) ~ x),
+    poisson = function() glm(rpois(40L, exp(1 + x / 3)) ~ x, poisson),
+    binomial = function() {
+      glm(rbinom(40L, 8L, plogis(x / 2)) / 8 ~ x, binomial, weights = rep(8, 40L))
+    },
+    matched = function() {
+      clogit_rr(case ~ a + strata(set), random_sets(rep(4L, 40L)), "multiplicative")
+    }
+  )
+  for (model in models) {
+    alarms <- replicate(200L, min(influence_envelope(model(), nsim = 19)$p_value) <= 0.2)
+    expect_lt(abs(mean(alarms) - 0.2), 3 * sqrt(0.2 * 0.8 / 200))
+  }
+})
+
+test_that("failed simulations are counted, and models with no distribution are told so", {
+  sparse <- glm(y ~ x, binomial, data.frame(x = 1:12, y = c(0, 0, 0, 0, 1, 0, 0, 1, 1, 1, 1, 1)))
+  d <- warned(influence_envelope(sparse, seed = 1), "simulations_failed")
+  expect_gt(glance(d)$failed, 20L)
+  expect_refusal(
+    influence_envelope(glm(breaks ~ wool, quasipoisson, warpbreaks)),
+    "undefined",
+    "quasi"
+  )
+  expect_refusal(influence_envelope(fit_of_each_kind()$coxph), "undefined", "Cox")
+})
