@@ -22,27 +22,43 @@ covariates <- function(n, columns, draw = rnorm) {
 
 glm_data <- function(n, p, model = "logistic") {
   draw <- if (model == "logistic, t(3) covariates") function(count) rt(count, 3) else rnorm
-  with(covariates(n, p - 1L, draw), cbind(data, y = switch(model,
+  made <- covariates(n, p - 1L, draw)
+  index <- made$index
+  y <- switch(
+    model,
     Poisson = rpois(n, exp(1 + index / 2)),
     Gamma = rgamma(n, 5, 5 / exp(index / 2)),
     probit = rbinom(n, 1L, pnorm(0.6 * index)),
     rbinom(n, 1L, plogis(index))
-  )))
+  )
+  if (model == "logistic, factors") {
+    made$data <- cbind(made$data[seq_len(p - 7L)], f = gl(4L, 1L, n), g = gl(4L, 7L, n))
+  }
+  cbind(made$data, y = y)
 }
 
 glm_fitter <- function(data, model = "logistic") {
   force(data)
-  family <- switch(model, Poisson = poisson(), Gamma = Gamma("log"), probit = binomial("probit"), binomial())
+  family <- switch(
+    model,
+    Poisson = poisson(),
+    Gamma = Gamma("log"),
+    probit = binomial("probit"),
+    binomial()
+  )
   function() suppressWarnings(glm(y ~ ., family, data))
 }
 
 cox_data <- function(n) {
-  with(covariates(n, 10L), cbind(data, time = rexp(n, exp(index)), event = rbinom(n, 1L, 0.7)))
+  made <- covariates(n, 10L)
+  cbind(made$data, time = rexp(n, exp(made$index)), event = rbinom(n, 1L, 0.7))
 }
 
 show <- function(...) cat("|", paste(..., sep = " | "), "|\n")
 seconds <- function(time) paste(signif(time, 2L), "s")
-size <- function(n, p = 10L) sprintf("n = %s, p = %d", format(n, big.mark = ",", scientific = FALSE), p)
+size <- function(n, p = 10L) {
+  sprintf("n = %s, p = %d", format(n, big.mark = ",", scientific = FALSE), p)
+}
 
 heading <- function(...) {
   cat("\n")
@@ -52,10 +68,23 @@ heading <- function(...) {
 
 # Times `ours` and `theirs`, whose time is multiplied by `scale` if it runs only a sample. The
 # target is the `most` times the peer's time, or the `least` speed-up.
-compare <- function(work, ours, peer, theirs, most = NULL, least = NULL, faster = !is.null(least), scale = 1) {
+compare <- function(
+  work,
+  ours,
+  peer,
+  theirs,
+  most = NULL,
+  least = NULL,
+  faster = !is.null(least),
+  scale = 1
+) {
   times <- elapsed(5L, ours, theirs) * c(1, scale)
   share <- times[[1L]] / times[[2L]]
-  ratio <- if (faster) paste(signif(1 / share, 2L), "times faster") else paste(signif(share, 2L), "times its time")
+  ratio <- if (faster) {
+    paste(signif(1 / share, 2L), "times faster")
+  } else {
+    paste(signif(share, 2L), "times its time")
+  }
   met <- all(share <= most, 1 / share >= least)
   target <- if (length(c(most, least)) > 0L) paste0(c(most, least), if (!met) " (missed)") else ""
   show(work, seconds(times[[1L]]), peer, seconds(times[[2L]]), ratio, target)
@@ -72,7 +101,14 @@ scoring <- function(peer = "`influence.measures()`", least = 8) {
     fit <- glm_fitter(glm_data(shape[[1L]], shape[[2L]]))()
     ours <- function() obs_influence(fit)
     theirs <- function() influence.measures(fit)
-    compare(paste("scoring;", size(shape[[1L]], shape[[2L]])), ours, peer, theirs, least = least, faster = TRUE)
+    compare(
+      paste("scoring;", size(shape[[1L]], shape[[2L]])),
+      ours,
+      peer,
+      theirs,
+      least = least,
+      faster = TRUE
+    )
   }
 }
 
@@ -89,7 +125,14 @@ exact_against_loop <- function(n, least) {
   refit <- function(row) glm.fit(x[-row, ], fit$y[-row], start = coef(fit), family = binomial())
   theirs <- function() lapply(1:200, refit)
   ours <- function() obs_influence(fit, "exact")
-  compare(paste("exact; logistic;", size(n)), ours, "warm `glm.fit()` loop, from 200 rows", theirs, least = least, scale = n / 200)
+  compare(
+    paste("exact; logistic;", size(n)),
+    ours,
+    "warm `glm.fit()` loop, from 200 rows",
+    theirs,
+    least = least,
+    scale = n / 200
+  )
 }
 
 exact_matched <- function() {
@@ -115,11 +158,24 @@ cox <- function() {
   refit <- function(row) coxph(Surv(time, event) ~ ., data[-row, ], init = coef(fit))
   theirs <- function() lapply(1:40, refit)
   ours <- function() obs_influence(fit, "exact")
-  compare(paste("exact; Cox;", size(5000L)), ours, "warm `coxph()` loop, from 40 rows", theirs, least = 20, scale = 5000 / 40)
+  compare(
+    paste("exact; Cox;", size(5000L)),
+    ours,
+    "warm `coxph()` loop, from 40 rows",
+    theirs,
+    least = 20,
+    scale = 5000 / 40
+  )
   data <- cox_data(1e5)
   fitter <- function() coxph(Surv(time, event) ~ ., data)
   fit <- fitter()
-  compare(paste("scoring; Cox;", size(1e5)), function() obs_influence(fit), "one `coxph()` fit", fitter, 1)
+  compare(
+    paste("scoring; Cox;", size(1e5)),
+    function() obs_influence(fit),
+    "one `coxph()` fit",
+    fitter,
+    1
+  )
 }
 
 searches <- function() {
@@ -131,7 +187,13 @@ searches <- function() {
   compare(work, function() smallest_reversal(fit, "V1"), "one `glm()` fit", fitter, 10)
   fitter <- glm_fitter(glm_data(1e4, 10L))
   fit <- fitter()
-  compare(paste("sets of 3;", size(1e4)), function() influential_sets(fit, 3), "one `glm()` fit", fitter, 100)
+  compare(
+    paste("sets of 3;", size(1e4)),
+    function() influential_sets(fit, 3),
+    "one `glm()` fit",
+    fitter,
+    100
+  )
   x <- model.matrix(fit)
   simulation <- function() {
     refit <- glm.fit(x, rbinom(1e4, 1L, fitted(fit)), start = coef(fit), family = binomial())
@@ -139,7 +201,13 @@ searches <- function() {
     sort(sqrt(refit$weights * leverage) * abs(refit$residuals) / (1 - leverage))
   }
   theirs <- function() replicate(199L, simulation())
-  compare(paste("envelope of 199;", size(1e4)), function() influence_envelope(fit), "the same loop in R", theirs, least = 10)
+  compare(
+    paste("envelope of 199;", size(1e4)),
+    function() influence_envelope(fit),
+    "the same loop in R",
+    theirs,
+    least = 10
+  )
 }
 
 growth <- function() {
@@ -148,28 +216,43 @@ growth <- function() {
     runs <- lapply(lapply(rows, prepare), function(fit) function() call(fit))
     times <- do.call(elapsed, c(5L, runs))
     for (k in seq_along(rows)[-1L]) {
-      show(work, format(rows[[k - 1L]], big.mark = ",", scientific = FALSE), seconds(times[[k - 1L]]), seconds(times[[k]]), signif(times[[k]] / times[[k - 1L]], 2L))
+      show(
+        work,
+        format(rows[[k - 1L]], big.mark = ",", scientific = FALSE),
+        seconds(times[[k - 1L]]),
+        seconds(times[[k]]),
+        signif(times[[k]] / times[[k - 1L]], 2L)
+      )
     }
   }
   logistic <- function(n) glm_fitter(glm_data(n, 10L))()
   grow("scoring", 10^(5:6), logistic, obs_influence)
   grow("exact", 10^(3:6), logistic, function(fit) obs_influence(fit, "exact"))
-  grow("exact displacement", 10^(5:6), logistic, function(fit) likelihood_displacement(fit, "exact"))
+  grow("exact displacement", 10^(5:6), logistic, function(fit) {
+    likelihood_displacement(fit, "exact")
+  })
   grow("`set_geometry()`, groups of 5", c(5e4, 5e5), logistic, in_fives)
-  grow("Cox scoring", 10^(5:6), function(n) {
-    data <- cox_data(n)
-    coxph(Surv(time, event) ~ ., data)
-  }, obs_influence)
+  grow(
+    "Cox scoring",
+    10^(5:6),
+    function(n) {
+      data <- cox_data(n)
+      coxph(Surv(time, event) ~ ., data)
+    },
+    obs_influence
+  )
 }
 
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
 
 # Linux can reset a process's peak resident size, so the peak of one call can be read off.
-measure_memory <- function(work, n, p) {
-  resident <- function(field) 1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
+measure_memory <- function(work, n, p, model) {
+  resident <- function(field) {
+    1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
+  }
   call <- if (work == "set_geometry") in_fives else function(fit) obs_influence(fit, work)
   call(glm_fitter(glm_data(2000L, p))())
-  fit <- glm_fitter(glm_data(n, p))()
+  fit <- glm_fitter(glm_data(n, p, model))()
   gc()
   writeLines("5", "/proc/self/clear_refs")
   before <- resident("VmRSS")
@@ -178,7 +261,13 @@ measure_memory <- function(work, n, p) {
   # The row names are shared with the fit.
   beyond <- peak - sum(vapply(result[names(result) != "row"], object.size, 1))
   megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
-  show(paste0(work, "; ", size(n, p)), megabytes(peak), megabytes(beyond), megabytes(8 * n * p), signif(beyond / (8 * n * p), 2L))
+  show(
+    paste0(work, "; ", model, "; ", size(n, p)),
+    megabytes(peak),
+    megabytes(beyond),
+    megabytes(8 * n * p),
+    signif(beyond / (8 * n * p), 2L)
+  )
 }
 
 groups <- list(
@@ -186,14 +275,21 @@ groups <- list(
     timing_heading()
     scoring()
     library <- Sys.glob("out/openblas/usr/lib/*/openblas-pthread")
-    if (length(library) > 0L) in_new_process("--openblas", paste0("R_LD_LIBRARY_PATH=", normalizePath(library), ":", file.path(R.home(), "lib")))
+    if (length(library) > 0L) {
+      in_new_process(
+        "--openblas",
+        paste0("R_LD_LIBRARY_PATH=", normalizePath(library), ":", file.path(R.home(), "lib"))
+      )
+    }
   },
   exact = function() {
     timing_heading()
     exact_against_fit(1e5, 10L, 2)
     exact_against_fit(1e6, 10L, 2)
     exact_against_fit(1e5, 50L, 5)
-    for (model in c("Poisson", "probit", "Gamma", "logistic, t(3) covariates")) exact_against_fit(1e5, 10L, model = model)
+    for (model in c("Poisson", "probit", "Gamma", "logistic, t(3) covariates")) {
+      exact_against_fit(1e5, 10L, model = model)
+    }
     exact_against_loop(1e3, 50)
     exact_against_loop(1e4, 200)
   },
@@ -209,19 +305,44 @@ groups <- list(
   growth = growth,
   memory = function() {
     heading("work", "peak", "beyond the result", "design matrix", "ratio (target 2)")
-    cases <- list(c("scoring", 1e6, 10), c("scoring", 1e5, 50), c("exact", 1e6, 10), c("exact", 1e5, 50), c("set_geometry", 5e4, 10), c("set_geometry", 5e5, 10))
+    cases <- list(
+      c("scoring", 1e6, 10),
+      c("scoring", 1e5, 50),
+      c("exact", 1e6, 10),
+      c("exact", 1e5, 50),
+      c("exact", 1e6, 10, "logistic, factors"),
+      c("set_geometry", 5e4, 10),
+      c("set_geometry", 5e5, 10)
+    )
     # With a fixed threshold, freed memory goes back to the system and cannot hide a later peak.
-    for (case in cases) in_new_process(c("--memory", case), "MALLOC_MMAP_THRESHOLD_=131072")
+    for (case in cases) {
+      in_new_process(c("--memory", case), "MALLOC_MMAP_THRESHOLD_=131072")
+    }
   }
 )
 
 arguments <- commandArgs(trailingOnly = TRUE)
 if (arguments[[1L]] == "--memory") {
-  measure_memory(arguments[[2L]], as.double(arguments[[3L]]), as.integer(arguments[[4L]]))
+  measure_memory(
+    arguments[[2L]],
+    as.double(arguments[[3L]]),
+    as.integer(arguments[[4L]]),
+    c(arguments, "logistic")[[5L]]
+  )
 } else if (arguments[[1L]] == "--openblas") {
   stopifnot(grepl("openblas", extSoftVersion()[["BLAS"]]))
   scoring("`influence.measures()`, OpenBLAS", NULL)
 } else {
-  cat(R.version.string, "; survival ", format(packageVersion("survival")), "; BLAS ", basename(extSoftVersion()[["BLAS"]]), "\n", sep = "")
-  for (group in groups[grep(arguments[[1L]], names(groups))]) group()
+  cat(
+    R.version.string,
+    "; survival ",
+    format(packageVersion("survival")),
+    "; BLAS ",
+    basename(extSoftVersion()[["BLAS"]]),
+    "\n",
+    sep = ""
+  )
+  for (group in groups[grep(arguments[[1L]], names(groups))]) {
+    group()
+  }
 }

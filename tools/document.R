@@ -10,7 +10,11 @@ writeLines(c(header, trimws(wrappers)), file.path(package, "R", "extendr-wrapper
 roxygen2::roxygenise(package, load_code = function(path) {
   sources <- new.env(parent = asNamespace("generics"))
   methods::setPackageName("fulcrum", sources)
-  for (file in list.files(file.path(path, "R"), full.names = TRUE)) sys.source(file, sources)
-  for (file in list.files(file.path(path, "data"), full.names = TRUE)) load(file, sources)
+  for (file in list.files(file.path(path, "R"), full.names = TRUE)) {
+    sys.source(file, sources)
+  }
+  for (file in list.files(file.path(path, "data"), full.names = TRUE)) {
+    load(file, sources)
+  }
   sources
 })

@@ -53,3 +53,28 @@ install_package() {
   export R_LIBS="$root/out/library${R_LIBS:+:$R_LIBS}"
   NOT_CRAN=true R CMD INSTALL --library=out/library "$@" .
 }
+
+# Makes a folder, $scratch, that goes away when the tool ends.
+make_scratch() {
+  scratch=$(mktemp -d)
+  trap 'rm -rf "$scratch"' EXIT
+}
+
+# Copies the project to $1, without anything that was built.
+copy_sources() {
+  mkdir -p "$1"
+  tar -c --exclude=./.git --exclude=./out --exclude=./src/rust/target --exclude='*.o' \
+    --exclude='*.so' --exclude=./src/Makevars . | tar -x -C "$1"
+}
+
+# Runs R CMD check on a tarball with no network look-ups, and fails on an error or a warning.
+check_tarball() {
+  mkdir -p "$scratch/repository/src/contrib"
+  touch "$scratch/repository/src/contrib/PACKAGES"
+  echo "options(repos = c(CRAN = 'file://$scratch/repository'))" >"$scratch/Rprofile"
+  R_PROFILE_USER="$scratch/Rprofile" _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=0 \
+    R CMD check --no-manual --output="$scratch" "$@"
+  if grep -E '^Status:.*(ERROR|WARNING)' "$scratch/fulcrum.Rcheck/00check.log"; then
+    exit 1
+  fi
+}
