@@ -58,7 +58,8 @@ take_rows <- function(frame, positions) {
 # Where the fitted rows stand in the data, found by name. The model's variables come too.
 locate_rows <- function(formula, data, rows) {
   whole <- needing_data(whole_frame(formula, data))
-  names <- rownames(whole)
+  # Without a data frame, rows take the response's names, which may repeat.
+  names <- if (is.data.frame(data)) rownames(whole) else make.unique(rownames(whole))
   # Spelling out a million automatic row names is slow, so those are compared on a sample. Every
   # caller goes on to check the values.
   sample <- if (.row_names_info(whole) < 0L) {

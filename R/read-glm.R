@@ -16,6 +16,9 @@ read_linear <- function(fit, data, eta) {
   coefficients <- fit$coefficients
   terms <- fit$terms
   rows <- names(fit$residuals) %||% as.character(seq_along(eta))
+  if (is.null(fit$call$data) && !identical(rows[[1L]], "1")) {
+    rows <- make.unique(rows)
+  }
   design_from <- function(frame) design_of(stats::delete.response(terms), frame, fit, coefficients)
   checked <- function(design, every_row) {
     check_design(design, coefficients, fit$offset, eta, every_row)

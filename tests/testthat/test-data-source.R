@@ -105,3 +105,14 @@ test_that("nothing that can be saved holds an external pointer", {
     expect_identical(pointers, 0L)
   }
 })
+
+test_that("variables outside a data frame work, even if the response's names repeat", {
+  y <- setNames(cars$dist, rep(letters[1:5], 10L))
+  x <- cars$speed
+  group <- rep(1:10, each = 5L)
+  for (action in c(na.omit, na.fail)) {
+    fit <- lm(y ~ x, na.action = action)
+    expect_identical(obs_influence(fit)$row, make.unique(names(y)))
+    expect_brute_force(set_influence(fit, ~group), glm_reference(fit), rows_by(group), "exact")
+  }
+})

@@ -56,7 +56,7 @@ random_call <- function(kind) {
       level ~ exp(p + q * b) + r * a,
       start = c(p = 1, q = 0, r = 0),
       weights = quote(w),
-      control = list(tol = 1e-8, nDcentral = TRUE)
+      control = list(tol = 1e-7, nDcentral = TRUE)
     ),
     clogit = call(
       "clogit",
