@@ -62,7 +62,8 @@ locate_rows <- function(formula, data, rows) {
   names <- if (is.data.frame(data)) rownames(whole) else make.unique(rownames(whole))
   # Spelling out a million automatic row names is slow, so those are compared on a sample. Every
   # caller goes on to check the values.
-  sample <- if (.row_names_info(whole) < 0L) {
+  numbers <- attr(whole, "row.names")
+  sample <- if (is.integer(numbers) && !is.unsorted(numbers)) {
     unique(round(seq(1, length(rows), length.out = 1000L)))
   } else {
     TRUE

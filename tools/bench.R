@@ -83,7 +83,7 @@ compare <- function(
   ratio <- if (faster) {
     paste(signif(1 / share, 2L), "times faster")
   } else {
-    paste(signif(share, 2L), "times its time")
+    paste(signif(share, 2L), "times as long")
   }
   met <- all(share <= most, 1 / share >= least)
   target <- if (length(c(most, least)) > 0L) paste0(c(most, least), if (!met) " (missed)") else ""

@@ -110,6 +110,7 @@ pub(crate) fn step_batch(
     let mut results = Batch::default();
     results.records.reserve(batch.len());
     results.changes.reserve(batch.len() * change.len());
+    anchor.shares.prefetch(&mut batch.iter().flat_map(|unit| units.rows(unit)).copied());
     for unit in batch {
         results.push(
             *unit,

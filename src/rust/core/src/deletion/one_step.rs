@@ -26,7 +26,7 @@ const OPAQUE_FLOOR: f64 = 1e-14;
 pub struct Anchor<'a> {
     pub model: Model<'a>,
     local: &'a Local<'a>,
-    shares: Box<dyn Shares + 'a>,
+    pub shares: Box<dyn Shares + 'a>,
     /// Makes the observed information the identity, unless it already is.
     whitener: Option<Matrix>,
     /// The least eigenvalue of the observed information.

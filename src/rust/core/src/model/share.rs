@@ -100,6 +100,9 @@ pub trait Shares: Sync {
     /// Adds what deleting the sorted `rows` would take away to an empty `share`.
     fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()>;
 
+    /// Brings what these rows will need into the cache. Fetched together, the waits overlap.
+    fn prefetch(&self, _rows: &mut dyn Iterator<Item = usize>) {}
+
     /// The residual of one row.
     fn residual(&self, row: usize) -> Residual;
 

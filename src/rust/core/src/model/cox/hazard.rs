@@ -133,9 +133,17 @@ impl<'a> Hazard<'a> {
         let at_risk = line.sum_at_risk(&self.risks, p, |row| gradient.row(row));
         let mut means = vec![0.0; self.steps.len() * p];
         // Each time's first step holds the sum over those who fail, until it is used.
-        for &row in self.cox.events.iter().filter(|&&row| self.weights[row] > 0.0) {
-            let first = self.first_step[line.spans[row].end - 1];
-            add_scaled(&mut means[first * p..][..p], self.risks[row], gradient.row(row));
+        if self.steps.iter().any(|step| step.fraction > 0.0) {
+            for &row in self.cox.events.iter().filter(|&&row| self.weights[row] > 0.0) {
+                let steps = self.steps_in(line.spans[row].end - 1..line.spans[row].end);
+                if steps.len() > 1 {
+                    add_scaled(
+                        &mut means[steps.start * p..][..p],
+                        self.risks[row],
+                        gradient.row(row),
+                    );
+                }
+            }
         }
         for (index, step) in self.steps.iter().enumerate().rev() {
             for j in 0..p {

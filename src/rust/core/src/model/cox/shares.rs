@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use super::hazard::Hazard;
 use crate::error::{Error, Result};
+use crate::kernel::blocks::BLOCK;
 use crate::kernel::compensated::{Compensated, Total};
 use crate::kernel::products::{add_scaled, Rows};
 use crate::model::likelihood::{Information, Totals};
@@ -203,6 +204,26 @@ impl Shares for CoxShares<'_> {
                 2.0 * expected * (1.0 - events / self.events[stratum]).max(0.0);
         }
         Ok(())
+    }
+
+    fn prefetch(&self, rows: &mut dyn Iterator<Item = usize>) {
+        let (hazard, running, p) = (&self.hazard, &self.at_risk, self.gradient.width());
+        let rows: Vec<usize> = rows.take(BLOCK).filter(|&row| hazard.weights[row] > 0.0).collect();
+        let spans = &hazard.cox.timeline.spans;
+        let ends: Vec<usize> =
+            rows.iter().map(|&row| hazard.steps_in(spans[row].clone()).end).collect();
+        // One number from each cache line is enough.
+        let touch = |values: &[f64]| values.iter().step_by(8).chain(values.last()).sum::<f64>();
+        let mut touched: f64 = rows.iter().map(|&row| hazard.expected(row)).sum();
+        for end in ends {
+            let (stored, size) = (end / running.stride, triangle_size(p));
+            let first = (stored * running.stride).min(end - 1);
+            touched += touch(&running.stored[stored.saturating_sub(1) * size..stored * size]);
+            touched += touch(&self.means[first * p..end * p])
+                + running.weights[first]
+                + hazard.steps[end - 1].risk;
+        }
+        std::hint::black_box(touched);
     }
 
     fn residual(&self, row: usize) -> Residual {
