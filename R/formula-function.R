@@ -137,33 +137,6 @@ formula_rebuilder <- function(spec, estimate, n, ...) {
   }
 }
 
-# The starting values as a named vector, and the size of each parameter.
-check_start <- function(start) {
-  values <- if (is.list(start) || is.numeric(start)) unlist(as.list(start))
-  named <- !is.null(names(start)) && all(nzchar(names(start))) && !anyDuplicated(names(start))
-  if (!named || !is.numeric(values) || !all(is.finite(values))) {
-    bad_argument("start", "a named list or vector with a finite value for each parameter")
-  }
-  list(values = values + 0, sizes = lengths(as.list(start)))
-}
-
-# The names in an expression that are data, and not parameters or single constants.
-data_variables <- function(expression, parameters, data, home) {
-  unused <- setdiff(parameters, all.vars(expression))
-  if (length(unused) > 0L) {
-    abort("argument", "The formula does not use ", listing(unused), ".")
-  }
-  names <- setdiff(all.vars(expression), parameters)
-  values <- lapply(names, function(name) {
-    if (name %in% names(data)) data[[name]] else get0(name, home)
-  })
-  unknown <- vapply(values, is.null, NA)
-  if (any(unknown)) {
-    abort("argument", listing(names[unknown]), " is neither in the data nor in `start`.")
-  }
-  stats::setNames(values, names)
-}
-
 # A one-sided formula that only lists these variables.
 formula_of_names <- function(names, home) {
   sum <- Reduce(function(left, right) call("+", left, right), lapply(names, as.name), 1)

@@ -16,6 +16,9 @@
 #' false alarms, and only 0.7% when events were rare. A simulated data set that is separated has no
 #' estimate; those are left out, counted and reported.
 #'
+#' A binomial row is drawn as one group of trials. So for a frequency table with separate lines for
+#' successes and failures, refit with a two-column response first.
+#'
 #' Quasi families, Cox models, weighted matched sets and approximate conditional likelihoods have no
 #' distribution to draw from, and are refused.
 #'

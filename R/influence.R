@@ -74,8 +74,8 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'   factor `1 / (1 - P)`, which makes it much more accurate.
 #' @param data The data that `fit` was made from. Needed only if the fit does not store what is
 #'   required and the data cannot be found where they were.
-#' @param progress Whether to show a progress bar. By default one appears in an interactive
-#'   session after two seconds.
+#' @param progress Whether to show a progress bar. By default one appears after two seconds when
+#'   R is interactive.
 #' @return A data frame with one row for each observation, in the order of the data. See
 #'   [influence-methods] and [plot.fulcrum_influence()] for what to do with it.
 #' @references

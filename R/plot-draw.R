@@ -265,8 +265,12 @@ check_plottable <- function(x) {
 # Values against each unit's position.
 draw_by_index <- function(x, values, ylab, user, label, underlay = function() guide_line(h = 0)) {
   unit <- check_plottable(x)$unit
-  series <- list(x = seq_along(values), y = informative_values(x, values), flagged = is_flagged(x))
+  series <- series_of(x, seq_along(values), values)
   defaults <- list(xlab = paste0("Position of the ", unit), ylab = ylab, y_include = 0)
   draw_panel(list(series), x[[unit]], abs(series$y), defaults, user, check_label(label), underlay)
   invisible(x)
+}
+
+series_of <- function(x, across, up) {
+  list(x = across, y = informative_values(x, up), flagged = is_flagged(x) %in% TRUE)
 }

@@ -127,10 +127,6 @@ influence_panels <- function(name, context) {
   )
 }
 
-series_of <- function(x, across, up) {
-  list(x = across, y = informative_values(x, up), flagged = is_flagged(x) %in% TRUE)
-}
-
 draw_index_panel <- function(context, ylab, values, main = NULL) {
   series <- lapply(context$tables, function(x) series_of(x, seq_len(nrow(x)), values(x)))
   baseline <- if (ylab == index_panels$m[[1L]]) 1 else 0

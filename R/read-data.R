@@ -117,3 +117,11 @@ data_without <- function(located, formula, dropped) {
   })
   Filter(Negate(is.null), stats::setNames(values, variables))
 }
+
+# For the package's own fits, which keep both their frame and their data.
+own_locator <- function(fit, data) {
+  function() {
+    located <- locate_rows(attr(fit$model, "terms"), data %||% fit$data, rownames(fit$model))
+    check_same_frame(located, fit$model)
+  }
+}

@@ -145,11 +145,3 @@ read_nonlinear_glm <- function(fit, data) {
     perfect = fit$df.residual <= 0L || fits_perfectly(fit$y, fitted, fit$prior.weights)
   )
 }
-
-# For the package's own fits, which keep both their frame and their data.
-own_locator <- function(fit, data) {
-  function() {
-    located <- locate_rows(attr(fit$model, "terms"), data %||% fit$data, rownames(fit$model))
-    check_same_frame(located, fit$model)
-  }
-}

@@ -41,8 +41,8 @@ matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
 \item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
 required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears in an interactive
-session after two seconds.}
+\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+R is interactive.}
 }
 \value{
 A data frame with \code{row} or \code{set}, \code{observed}, \code{lower}, \code{upper}, \code{p_value} and \code{status}.
@@ -66,6 +66,9 @@ simulations with 50 units it kept its level for Poisson, binomial and matched da
 data it is conservative, so a large p-value is weak reassurance: at a nominal 5\% it raised 3.3\%
 false alarms, and only 0.7\% when events were rare. A simulated data set that is separated has no
 estimate; those are left out, counted and reported.
+
+A binomial row is drawn as one group of trials. So for a frequency table with separate lines for
+successes and failures, refit with a two-column response first.
 
 Quasi families, Cox models, weighted matched sets and approximate conditional likelihoods have no
 distribution to draw from, and are refused.

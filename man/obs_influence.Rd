@@ -39,8 +39,8 @@ factor \code{1 / (1 - P)}, which makes it much more accurate.}
 \item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
 required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears in an interactive
-session after two seconds.}
+\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+R is interactive.}
 }
 \value{
 A data frame with one row for each observation, in the order of the data. See

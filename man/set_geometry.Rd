@@ -35,8 +35,8 @@ matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
 \item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
 required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears in an interactive
-session after two seconds.}
+\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+R is interactive.}
 }
 \value{
 A data frame with \code{set}, \code{size}, the columns above and \code{status}. With \code{directions}, it

@@ -34,8 +34,8 @@ weight_path(
 \item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
 required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears in an interactive
-session after two seconds.}
+\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+R is interactive.}
 }
 \value{
 A data frame with a row for each weight and coefficient: \code{weight}, \code{term}, \code{estimate},
