@@ -152,3 +152,13 @@ test_that("results do not depend on the number of threads, and forked workers do
   skip_on_os("windows")
   expect_identical(parallel::mclapply(1:2, with_threads, mc.cores = 2L), list(one, one))
 })
+
+test_that("the fall in chi-squared keeps its digits where the statistic is steep", {
+  withr::local_seed(42)
+  data <- logistic_data(600L, slope = 6)
+  fit <- fit_logistic(data)
+  loose <- obs_influence(fit, "exact")
+  tight <- obs_influence(fit, "exact", tolerance = 1e-12)
+  allowed <- 1e-5 * pmax(abs(tight$delta_chisq), tight$pearson^2) + 1e-10
+  expect_lte(max(abs(loose$delta_chisq - tight$delta_chisq) / allowed), 1)
+})

@@ -88,8 +88,8 @@ impl Arguments {
         Ok(self.vectors()?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
     }
 
-    /// As [`Arguments::columns`], but an integer vector followed by a matrix is a factor: each row's
-    /// level, and the columns' values at each level.
+    /// As [`Arguments::columns`], but an integer vector followed by a matrix is a factor: each
+    /// row's level, and the columns' values at each level.
     pub fn design(&self, rows: usize) -> Result<Vec<Column<'_>>> {
         let (mut columns, mut levels) = (Vec::new(), None);
         for (_, block) in &self.0 {

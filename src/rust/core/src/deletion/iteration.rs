@@ -31,6 +31,8 @@ pub struct Iteration<'a> {
     pub firmness: f64,
     /// The greatest ratio so far of one step to the step before.
     pub contraction: f64,
+    /// Whether only the totals at the current point are still needed.
+    pub arrived: bool,
     scratch: Box<Scratch<'a>>,
     last_step: f64,
     noise: f64,
@@ -59,6 +61,7 @@ impl<'a> Iteration<'a> {
                 removal: Removal::of(units.rows(unit)),
                 firmness: anchor.firmness * scratch.solver().slack,
                 contraction: 0.0,
+                arrived: false,
                 last_step: norm(&point),
                 noise: anchor.model.scale.noise,
                 point,

@@ -29,10 +29,16 @@ pub fn run_passes<'a>(
         let removals: Vec<_> = going.iter().map(|unit| unit.removal).collect();
         let evaluations = model.evaluate_many(Rows::new(&points, model.dimension()), &removals)?;
         for (mut unit, mut at) in std::mem::take(&mut going).into_iter().zip(evaluations) {
-            match at.totals.is_valid().then(|| unit.advance(at.score.as_mut_slice(), tolerance)) {
-                Some(Progress::Converged) => unit.finish(full - at.totals, full, done),
-                Some(Progress::Going) => going.push(unit),
-                Some(Progress::Failed) | None => failed.push(unit),
+            if !at.totals.is_valid() {
+                failed.push(unit);
+            } else if unit.arrived {
+                unit.finish(full - at.totals, full, done);
+            } else {
+                let progress = unit.advance(at.score.as_mut_slice(), tolerance);
+                // Chi-squared is not flat at the estimate, so it needs a pass at the last point
+                // too.
+                unit.arrived = progress == Progress::Converged;
+                (if progress == Progress::Failed { &mut failed } else { &mut going }).push(unit);
             }
         }
     }
