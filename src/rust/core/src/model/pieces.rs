@@ -2,6 +2,9 @@
 
 use super::likelihood::{Removal, Totals};
 
+/// The last power in the series of chi-squared.
+pub const CHISQ_ORDER: usize = 3;
+
 /// One function of `s = direction . t`, as a term in the series of a piece.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Ridge {
@@ -33,8 +36,6 @@ impl Ridges {
 pub struct Expansion {
     /// 3 or 4.
     pub order: usize,
-    /// The last power of chi-squared: 2 or 3.
-    pub chisq_order: usize,
     /// The bounds must hold wherever `|t| <= radius`.
     pub radius: f64,
     /// The terms of the deviance.
@@ -44,10 +45,8 @@ pub struct Expansion {
 }
 
 impl Expansion {
-    pub(crate) fn new(dimension: usize, order: usize, radius: f64) -> Self {
-        // Chi-squared is held to a looser tolerance, so its cubic is taken only where it is cheap.
-        let chisq_order = if order == 4 || dimension <= 20 { 3 } else { 2 };
-        Self { order, chisq_order, radius, ..Self::default() }
+    pub(crate) fn new(order: usize, radius: f64) -> Self {
+        Self { order, radius, ..Self::default() }
     }
 
     pub(crate) fn clear(&mut self) {

@@ -9,7 +9,7 @@ use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK};
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::ranking::largest;
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces, Ridges};
+use crate::model::pieces::{Expansion, Pieces, Ridges, CHISQ_ORDER};
 use crate::model::Model;
 
 /// How many of the heaviest pieces each tier keeps exact.
@@ -60,8 +60,7 @@ impl<'a> Planner<'a> {
 
     fn forecast(&self, order: usize, radius: f64, lengths: &[f64]) -> Forecast {
         let (p, count) = (self.model.dimension(), self.pieces.count() as f64);
-        let (mut expansion, mut ridges) =
-            (Expansion::new(self.model.dimension(), order, radius), 0);
+        let (mut expansion, mut ridges) = (Expansion::new(order, radius), 0);
         let weigh = |piece: usize| {
             expansion.clear();
             self.pieces.expand(piece, &mut expansion);
@@ -125,7 +124,7 @@ impl<'a> Planner<'a> {
         let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.pieces.count() / 16));
         let spans = map_spans(self.pieces.count(), |span| {
             self.model.control.check()?;
-            let mut expansion = Expansion::new(self.model.dimension(), order, radius);
+            let mut expansion = Expansion::new(order, radius);
             let weigh = |piece: usize| {
                 expansion.clear();
                 self.pieces.expand(piece, &mut expansion);
@@ -160,10 +159,9 @@ impl<'a> Planner<'a> {
         radius: f64,
         pieces: impl Iterator<Item = usize>,
     ) -> Result<Vec<Sums>> {
-        let (p, mut expansion) =
-            (self.model.dimension(), Expansion::new(self.model.dimension(), order, radius));
+        let (p, mut expansion) = (self.model.dimension(), Expansion::new(order, radius));
         let mut sums = vec![Sums::new(p, order)];
-        sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, expansion.chisq_order)));
+        sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, CHISQ_ORDER)));
         let mut pieces = pieces.peekable();
         while let Some(piece) = pieces.next() {
             self.pieces.expand(piece, &mut expansion);

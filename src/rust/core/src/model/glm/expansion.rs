@@ -5,7 +5,7 @@ use super::Glm;
 use crate::kernel::jet::Jet;
 use crate::kernel::products::{add_scaled, norm};
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces, Ridges};
+use crate::model::pieces::{Expansion, Pieces, Ridges, CHISQ_ORDER};
 use crate::model::predictor::Linear;
 
 /// A slope or a variance below this cannot affect any result.
@@ -90,7 +90,7 @@ impl Pieces for RowPieces<'_> {
             expansion.order,
             [&middle.deviance, &low.deviance, &high.deviance],
         );
-        push(&mut expansion.chisq, expansion.chisq_order, [&middle.chisq, &low.chisq, &high.chisq]);
+        push(&mut expansion.chisq, CHISQ_ORDER, [&middle.chisq, &low.chisq, &high.chisq]);
     }
 
     fn evaluate(

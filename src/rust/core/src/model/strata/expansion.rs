@@ -4,7 +4,7 @@ use super::stratum::Stratum;
 use super::Strata;
 use crate::kernel::products::{add_scaled, norm, Rows};
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces, Ridges};
+use crate::model::pieces::{Expansion, Pieces, Ridges, CHISQ_ORDER};
 use crate::model::predictor::Linear;
 
 /// Matched sets whose risk is `exp(v)` or, if `additive`, `1 + v`, with `v` linear.
@@ -98,11 +98,11 @@ impl SetPieces<'_> {
                 // Chi-squared is the sum of the controls' odds against the case.
                 let contrast = combination(row, -1.0, rows.row(case));
                 let (odds, length) = (weight * expected / set.expected[case], norm(&contrast));
-                let peak = length.powi(out.chisq_order as i32 - 1) * (length * out.radius).exp()
-                    / factorial(out.chisq_order + 1);
+                let peak = length.powi(CHISQ_ORDER as i32 - 1) * (length * out.radius).exp()
+                    / factorial(CHISQ_ORDER + 1);
                 out.chisq.push(
                     &contrast,
-                    series(out.chisq_order, |k| odds / factorial(k)),
+                    series(CHISQ_ORDER, |k| odds / factorial(k)),
                     odds * peak,
                 );
             }
@@ -131,11 +131,8 @@ impl SetPieces<'_> {
         // change in the case's risk, and e + b that in the total.
         let own = relative(set.members[case]);
         let (q, excess) = (weight * weight / set.expected[case], combination(&total, -1.0, &own));
-        let cubic = if out.chisq_order == 3 { q / 6.0 } else { 0.0 };
-        let bound = q
-            * norm(&excess)
-            * norm(&own).powi(out.chisq_order as i32 - 2)
-            * closeness(norm(&own) * radius);
+        let cubic = q / 6.0;
+        let bound = q * norm(&excess) * norm(&own) * closeness(norm(&own) * radius);
         out.chisq.push(&excess, [q, 0.0, -2.0 * cubic, 0.0], 0.0);
         out.chisq.push(&total, [0.0, -0.25 * q, cubic, 0.0], 0.0);
         out.chisq.push(&combination(&excess, -1.0, &own), [0.0, 0.25 * q, cubic, 0.0], 0.0);
