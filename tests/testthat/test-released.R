@@ -1,0 +1,49 @@
+# Each folder in released/ has a script that uses one release's whole interface, and what that
+# release made of it.
+
+# The places where `now` has lost something of `then`. It may have more columns, fields and classes.
+losses <- function(now, then, where) {
+  if (!all(oldClass(then) %in% oldClass(now))) {
+    return(paste("the class of", where))
+  }
+  if (!is.list(then)) {
+    same <- is.environment(then) || isTRUE(all.equal(then, now, 1e-5, check.environment = FALSE))
+    return(where[!same])
+  }
+  parts <- names(then) %||% seq_along(then)
+  unlist(lapply(parts, function(part) losses(now[[part]], then[[part]], paste0(where, "$", part))))
+}
+
+expect_kept <- function(now, then, where) expect_identical(losses(now, then, where), character())
+
+for (folder in list.files(test_path("released"), full.names = TRUE)) {
+  script <- new.env(parent = globalenv())
+  sys.source(file.path(folder, "script.R"), script)
+  saved <- readRDS(file.path(folder, "saved.rds"))
+  version <- paste("format version", basename(folder))
+
+  test_that(paste("a script for", version, "gives the same answers"), {
+    fits <- script$make_fits()
+    results <- expect_silent(script$make_results(fits))
+    expect_kept(results, saved$results, "results")
+    expect_kept(expect_silent(script$use_all(fits, results)), saved$uses, "uses")
+  })
+
+  test_that(paste("fits saved in", version, "give the same results"), {
+    expect_kept(expect_silent(script$make_results(saved$fits)), saved$results, "results")
+  })
+
+  test_that(paste("every method works on what was saved in", version), {
+    expect_kept(expect_silent(script$use_all(saved$fits, saved$results)), saved$uses, "uses")
+  })
+
+  test_that(paste("the arguments of", version, "keep their names, places and defaults"), {
+    now <- script$signatures()
+    for (name in names(saved$signatures)) {
+      then <- saved$signatures[[name]]
+      positional <- seq_len(match("...", names(then), length(then) + 1L) - 1L)
+      expect_identical(now[[name]][positional], then[positional], label = name)
+      expect_identical(now[[name]][names(then)], then, label = name)
+    }
+  })
+}
