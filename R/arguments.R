@@ -1,6 +1,6 @@
 # Checks of the arguments that users pass. Each returns the value in the form the core wants.
 
-bad_argument <- function(name, ...) abort("argument", "`", name, "` must be ", ..., ".")
+bad_argument <- function(name, ...) abort("argument", "`%s` must be %s.", name, fill(...))
 
 check_number <- function(value, name, what = "a finite number", allowed = function(x) TRUE) {
   if (!(is.numeric(value) && length(value) == 1L && is.finite(value) && allowed(value))) {
@@ -23,6 +23,10 @@ check_tolerance <- function(value) {
   check_number(value, "tolerance", "a number between 1e-12 and 0.1", allowed)
 }
 
+check_dispersion <- function(value) {
+  if (!is.null(value)) check_number(value, "dispersion", "a positive number", function(x) x > 0)
+}
+
 check_flag <- function(value, name) {
   if (!isTRUE(value) && !isFALSE(value)) {
     bad_argument(name, "TRUE or FALSE")
@@ -38,18 +42,9 @@ check_choice <- function(value, choices = NULL, name = deparse(substitute(value)
   }
   position <- if (is.character(value) && length(value) == 1L) pmatch(value, choices) else NA
   if (is.na(position)) {
-    bad_argument(name, "one of ", listing(choices, Inf, "\""))
+    bad_argument(name, "one of %s", listing(choices, Inf, "\""))
   }
   choices[[position]]
-}
-
-# A misspelt argument must not vanish into the dots.
-check_no_dots <- function(...) {
-  if (...length() > 0L) {
-    given <- ...names() %||% rep("", ...length())
-    given[is.na(given) | given == ""] <- "(unnamed)"
-    abort("argument", "Unknown argument: ", listing(given), ".")
-  }
 }
 
 # The positions of `terms` among `available`, given by name.
@@ -64,12 +59,26 @@ check_terms <- function(terms, available, name = "terms") {
   if (length(unknown) > 0L) {
     abort(
       "unknown_name",
-      "There is no coefficient ",
+      "There is no coefficient %s. The choices are %s.",
       listing(unknown),
-      ". The choices are ",
-      listing(available, 12L),
-      "."
+      listing(available, 12L)
     )
   }
   match(unique(terms), available)
+}
+
+# As `check_terms()`, among a model's coefficients, of which several may have had one name.
+check_model_terms <- function(terms, model, name = "terms") {
+  distinct <- names(model$coefficients)
+  positions <- check_terms(terms, distinct, name)
+  others <- model$given_names %in% terms & !distinct %in% terms
+  if (any(others)) {
+    warn(
+      "repeated_name",
+      "`fit` has several coefficients named %s. That name means the first; the next is %s.",
+      listing(unique(model$given_names[others])),
+      listing(distinct[others])
+    )
+  }
+  positions
 }

@@ -61,7 +61,7 @@ clogit_rr <- function(
 ) {
   check_no_dots(...)
   call <- match.call()
-  data <- if (!missing(data)) data
+  data <- if (!missing(data)) check_data(data)
   terms <- matched_terms(if (!missing(formula)) formula, data)
   fit <- list(call = call, terms = terms, data = data %||% environment(terms))
   risk <- if (inherits(form, "formula")) user_risk(form, start, data)
@@ -80,7 +80,8 @@ without_namespace <- function(expression) {
     return(quote(strata))
   }
   if (is.call(expression)) {
-    expression[] <- lapply(expression, without_namespace)
+    calls <- vapply(as.list(expression), is.call, NA)
+    expression[calls] <- lapply(as.list(expression)[calls], without_namespace)
   }
   expression
 }
@@ -105,14 +106,7 @@ user_risk <- function(form, start, data) {
   if (length(form) != 2L) {
     bad_argument("form", "a one-sided formula, or the name of a form")
   }
-  sizes <- check_start(start)$sizes
-  home <- environment(form)
-  list(
-    expression = form[[2L]],
-    sizes = sizes,
-    home = home,
-    variables = data_variables(form[[2L]], names(sizes), data, home)
-  )
+  formula_function(form[[2L]], check_start(start)$sizes, data, environment(form))
 }
 
 case_indicator <- function(case) {
@@ -132,11 +126,16 @@ matched_data <- function(call, terms, data, risk, caller) {
     n <- NROW(with_context(eval(terms[[2L]], data, environment(terms)), "argument", "The response"))
     per_row <- risk$variables[is_per_row(risk$variables, n)]
     formula <- stats::formula(terms)
-    formula[[3L]] <- call("+", formula[[3L]], formula_of_names(names(per_row), NULL)[[2L]])
-    environment(formula) <- list2env(
-      per_row[!names(per_row) %in% names(data)],
-      parent = environment(terms)
+    listed <- formula_of(variable_calls(names(per_row), risk$columns), NULL)
+    formula[[3L]] <- call("+", formula[[3L]], listed[[2L]])
+    # The risk's formula may see variables that the model's does not.
+    outside <- mget(
+      setdiff(all.vars(listed), names(data)),
+      risk$home,
+      ifnotfound = list(NULL),
+      inherits = TRUE
     )
+    environment(formula) <- list2env(Filter(length, outside), parent = environment(terms))
     framed <- stats::terms(formula, specials = "strata")
   }
   frame <- frame_from_call(call, framed, data, caller)
@@ -147,7 +146,7 @@ matched_data <- function(call, terms, data, risk, caller) {
   if (length(uneven) > 0L) {
     bad_argument(
       "weights",
-      "equal within a set, which they are not in ",
+      "equal within a set, which they are not in %s",
       listing(sets$labels[uneven])
     )
   }
@@ -191,18 +190,7 @@ estimable_columns <- function(fit) {
   seq_len(ncol(x)) %in% factors$pivot[seq_len(factors$rank)]
 }
 
-counted_rows <- function(fit) {
-  matched_model(
-    "",
-    list(type = ""),
-    fit$y,
-    fit$prior.weights,
-    "exact",
-    fit$sets,
-    NULL,
-    NULL
-  )$counts()
-}
+counted_rows <- function(fit) tally_sets(fit$y, fit$prior.weights, "exact", fit$sets)$counts
 
 climb_from <- function(fit, start) {
   fit$coefficients <- start
@@ -212,12 +200,12 @@ climb_from <- function(fit, start) {
 # The exponent has no effect at b = 0, and the likelihood can have several maxima in it. So the
 # search starts from the fits at several fixed exponents.
 fit_free_mixture <- function(fit, slopes) {
-  attempt <- function(alpha) {
+  from_fixed <- function(alpha) {
     fixed <- climb_from(replace(fit, "alpha", alpha), slopes)
     climb_from(fit, c(fixed$coefficients, alpha = alpha))
   }
   fits <- lapply(c(0, 0.1, 0.5, 0.9), function(alpha) {
-    tryCatch(attempt(alpha), fulcrum_error = identity)
+    tryCatch(from_fixed(alpha), fulcrum_error = identity)
   })
   failed <- vapply(fits, inherits, NA, "error")
   if (all(failed)) {
@@ -258,9 +246,13 @@ check_index_start <- function(start, terms, slopes) {
   if (
     !is.numeric(start) || !all(is.finite(start)) || !length(start) %in% c(slopes, length(terms))
   ) {
-    bad_argument("start", "a finite value for each of ", listing(terms))
+    bad_argument("start", "a finite value for each of %s", listing(terms))
   }
-  unname(if (setequal(names(start), wanted)) start[wanted] else start)
+  if (!setequal(names(start), wanted) && any(names(start) %in% terms & names(start) != wanted)) {
+    bad_argument("start", "a finite value for each of %s", listing(terms))
+  }
+  by_name <- setequal(names(start), wanted)
+  unname(if (by_name) start[match(make.unique(wanted), make.unique(names(start)))] else start)
 }
 
 fit_user_risk <- function(fit, risk, start) {

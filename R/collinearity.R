@@ -4,7 +4,7 @@ index_guide <- 0.033
 # A numeric matrix, in the form in which the core takes one.
 matrix_request <- function(x, name) {
   if (is.data.frame(x)) {
-    x <- as.matrix(x)
+    x <- as.matrix(without_integer64(x))
   }
   if (!is.numeric(x) || length(x) == 0L || length(dim(x)) > 2L || !all(is.finite(x))) {
     bad_argument(name, "a numeric matrix with no missing or infinite values")
@@ -70,16 +70,12 @@ collinearity <- function(x, scale = TRUE, ..., data = NULL) {
     list(
       title = "Dimension indices, and the share of each coefficient's variance",
       glance = c(summary, mci_minimax = summary$mci > 2, pmci_minimax = summary$pmci > 2),
-      notes = paste0(
-        "Effective dimension ",
+      notes = fill(
+        "Effective dimension %s of %s; %s below the guide of %s.",
         signif(summary$effective_dimension, 3L),
-        " of ",
         length(terms),
-        "; ",
         counted(sum(indices < index_guide), "index is", "indices are"),
-        " below the guide of ",
-        index_guide,
-        "."
+        index_guide
       )
     )
   )

@@ -1,10 +1,19 @@
 # Every condition carries `fulcrum_error` or `fulcrum_warning`, and a subclass for its cause.
 
+# A template for `sprintf()`, which may run over several lines, with its values filled in.
+fill <- function(template, ...) {
+  values <- lapply(list(...), function(value) as.character(value %||% ""))
+  if (length(values) == 0L) {
+    return(gsub("\n +", " ", template))
+  }
+  do.call(sprintf, c(gsub("\n +", " ", template), values))
+}
+
 condition_of <- function(type, kind, ...) {
   family <- paste0("fulcrum_", type)
   structure(
     class = c(paste0(family, "_", kind), family, type, "condition"),
-    list(message = paste0(...), call = NULL)
+    list(message = fill(...), call = NULL)
   )
 }
 
@@ -14,13 +23,54 @@ warn <- function(kind, ...) warning(condition_of("warning", kind, ...))
 
 without_warnings <- function(code) suppressWarnings(code, classes = "fulcrum_warning")
 
-# Lets our own errors through, and gives any other a class and a lead-in.
-with_context <- function(code, kind, lead, advice = NULL) {
+# R gives the errors at its limits of time and memory no class, so they are known by their text.
+limit_messages <- c(
+  "reached elapsed time limit",
+  "reached CPU time limit",
+  "reached session elapsed time limit",
+  "reached session CPU time limit",
+  "cannot allocate vector of size %0.1f Gb",
+  "cannot allocate vector of size %0.1f %s",
+  "vector memory exhausted (limit reached?)",
+  "vector memory limit of %0.1f %s reached, see mem.maxVSize()"
+)
+
+is_limit_error <- function(error) {
+  starts <- sub("%.*", "", c(limit_messages, gettext(limit_messages, domain = "R")))
+  any(startsWith(conditionMessage(error), starts[nzchar(starts)]))
+}
+
+# The value of `code`, or `otherwise(error)`. Reaching one of R's limits says nothing of `code`, so
+# that error is never absorbed.
+attempt <- function(code, otherwise = function(error) NULL) {
+  tryCatch(code, error = function(error) {
+    if (is_limit_error(error)) stop(error) else otherwise(error)
+  })
+}
+
+reason_of <- function(error) sub("[.]$", "", conditionMessage(error))
+
+# Gives R's errors in `code` a class and a lead-in. Ours, and those at R's limits, pass unchanged.
+with_context <- function(code, kind, lead) {
   withCallingHandlers(code, error = function(error) {
-    if (!inherits(error, "fulcrum_error")) {
-      abort(kind, lead, ": ", sub("[.]$", "", conditionMessage(error)), ".", advice)
+    if (!inherits(error, "fulcrum_error") && !is_limit_error(error)) {
+      abort(kind, "%s: %s.", lead, reason_of(error))
     }
   })
+}
+
+# Evaluates `code` and leaves R's random number stream as it was.
+keeping_seed <- function(code) {
+  home <- globalenv()
+  state <- home$.Random.seed
+  on.exit(
+    if (!is.null(state)) {
+      home$.Random.seed <- state
+    } else if (!is.null(home$.Random.seed)) {
+      rm(".Random.seed", envir = home)
+    }
+  )
+  code
 }
 
 # A few of the values, quoted and joined, for a message.

@@ -20,42 +20,22 @@ thread_count <- function() {
   min(check_count(getOption("fulcrum.threads", 2L), "options(fulcrum.threads)"), 256L)
 }
 
-# The core calls this on R's thread, beyond the reach of the caller's handlers. So what goes wrong
-# is kept in `trouble`, to be signalled once the core has returned.
-guarded <- function(evaluate, trouble) {
+# A function of the model, as the core calls it.
+guarded <- function(evaluate) {
   force(evaluate)
-  keep <- function(condition) {
-    trouble$condition <- trouble$condition %||% condition
-    NULL
-  }
-  function(...) tryCatch(suppressWarnings(evaluate(...)), error = keep, interrupt = keep)
+  lead <- "A function of the model failed"
+  function(...) with_context(suppressWarnings(evaluate(...)), "model_function", lead)
 }
 
-signal_interrupt <- function() {
-  signalCondition(structure(list(), class = c("interrupt", "condition")))
-  invokeRestart("abort")
-}
-
-raise_failure <- function(result, condition, terms) {
-  if (result$failure == "interrupt" || inherits(condition, "interrupt")) {
-    signal_interrupt()
-  }
-  if (inherits(condition, "fulcrum_error")) {
-    stop(condition)
-  }
+raise_failure <- function(result, terms) {
   switch(
     result$failure,
-    external = abort(
-      "model_function",
-      "A function of the model failed: ",
-      if (is.null(condition)) "it did not return numbers" else conditionMessage(condition)
-    ),
+    external = abort("model_function", "A function of the model did not return numbers."),
     singular = abort(
       "singular",
-      "The coefficient ",
-      listing(terms[result$index]),
-      " cannot be told apart from ",
-      "the others here: the information is singular. Drop it, or try other starting values."
+      "The coefficient %s cannot be told apart from the others here: the information is singular.
+      Drop it, or try other starting values.",
+      listing(terms[result$index])
     ),
     separation = {
       warn_separation(terms[result$index])
@@ -63,56 +43,66 @@ raise_failure <- function(result, condition, terms) {
     },
     not_at_maximum = abort(
       "not_at_maximum",
-      "The fit is not at a maximum of its likelihood, so this is not defined. ",
-      "Refit it, from other starting values if need be; `model_curvature()` may show why."
+      "The fit is not at a maximum of its likelihood, so this is not defined. Refit it, from other
+      starting values if need be; `model_curvature()` may show why."
     ),
     out_of_range = abort(
       "out_of_range",
-      "The likelihood is zero or undefined at these coefficients: some mean or ",
-      "risk is outside its valid range. Refit from other starting values."
+      "The likelihood is zero or undefined at these coefficients: some mean or risk is outside its
+      valid range. Refit from other starting values."
     ),
     covariance = abort(
       "covariance",
-      "Covariance block ",
-      listing(terms[result$index]),
-      " is not symmetric positive definite."
+      "Covariance block %s is not symmetric positive definite.",
+      listing(terms[result$index])
     ),
-    undefined = abort("undefined", "This is not defined for `fit`: ", result$message, "."),
-    panic = abort("internal", "A fault in fulcrum itself; please report it: ", result$message),
-    abort(result$failure, "The computation cannot go ahead: ", result$message, ".")
+    undefined = abort("undefined", "This is not defined for `fit`: %s.", result$message),
+    panic = abort("internal", "A fault in fulcrum itself; please report it: %s", result$message),
+    abort(result$failure, "The computation cannot go ahead: %s.", result$message)
   )
 }
 
+# The core returns NULL when R began to jump out of it, for an error or an interrupt. Now that the
+# core has cleaned up, the jump goes on.
+resumed <- function(result) result %||% rust_resume()
+
 # For entry points that take no model. `labels` name what a failure's index points to.
 call_plain <- function(routine, request, labels = NULL) {
-  result <- routine(c(request, threads = thread_count()))
+  result <- resumed(routine(c(request, threads = thread_count())))
   if (!is.null(result[["failure"]])) {
-    raise_failure(result, NULL, labels)
+    raise_failure(result, labels)
   }
   result
 }
 
-call_unchecked <- function(routine, model, request = list(), progress = NULL) {
-  trouble <- new.env()
+# `advice` says how to ask for less work, should there be too much.
+call_unchecked <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
   bar <- progress_bar(progress)
   on.exit(bar$close())
   parts <- lapply(model[c("predictor", "likelihood")], function(part) {
     if (!is.null(part$evaluate)) {
-      part$evaluate <- guarded(part$evaluate, trouble)
+      part$evaluate <- guarded(part$evaluate)
     }
     part
   })
-  settings <- list(threads = thread_count(), progress = guarded(bar$update, trouble))
-  result <- routine(parts, c(request, settings))
+  settings <- list(
+    threads = thread_count(),
+    max_passes = work_limit() / model$pass_cost,
+    progress = bar$update
+  )
+  result <- resumed(routine(parts, c(request, settings)))
+  if (identical(result[["failure"]], "too_large")) {
+    refuse_work(result$units, result$passes * model$pass_cost, advice %||% "Pick fewer units")
+  }
   if (!is.null(result[["failure"]])) {
     labels <- if (result$failure == "covariance") model$sets$labels else free_terms(model)
-    raise_failure(result, trouble$condition, labels)
+    raise_failure(result, labels)
   }
   result
 }
 
-call_core <- function(routine, model, request = list(), progress = NULL) {
-  result <- call_unchecked(routine, model, request, progress)
+call_core <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
+  result <- call_unchecked(routine, model, request, progress, advice)
   check_health(model, result)
   result
 }

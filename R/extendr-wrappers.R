@@ -8,6 +8,10 @@ rust_real_change <- function(model, request) .Call(wrap__rust_real_change, model
 
 rust_weight_path <- function(model, request) .Call(wrap__rust_weight_path, model, request)
 
+rust_panic <- function(request) .Call(wrap__rust_panic, request)
+
+rust_unwritten <- function(request) .Call(wrap__rust_unwritten, request)
+
 rust_summarize <- function(model, request) .Call(wrap__rust_summarize, model, request)
 
 rust_deviance <- function(model, request) .Call(wrap__rust_deviance, model, request)
@@ -30,6 +34,8 @@ rust_set_geometry <- function(model, request) .Call(wrap__rust_set_geometry, mod
 
 rust_principal_directions <- function(model, request) .Call(wrap__rust_principal_directions, model, request)
 
+rust_robust_covariance <- function(model, request) .Call(wrap__rust_robust_covariance, model, request)
+
 rust_fit_collinearity <- function(model, request) .Call(wrap__rust_fit_collinearity, model, request)
 
 rust_matrix_collinearity <- function(request) .Call(wrap__rust_matrix_collinearity, request)
@@ -40,7 +46,7 @@ rust_effective_dimension <- function(request) .Call(wrap__rust_effective_dimensi
 
 rust_whiten <- function(request) .Call(wrap__rust_whiten, request)
 
-rust_panic <- function(request) .Call(wrap__rust_panic, request)
+rust_resume <- function() .Call(wrap__rust_resume)
 
 rust_influential_sets <- function(model, request) .Call(wrap__rust_influential_sets, model, request)
 

@@ -13,6 +13,7 @@
 #' @param parm The names or positions of coefficients. The default is all.
 #' @param level The confidence level.
 #' @param ... For `anova()`, more fits to the same rows, each nested in the next or the reverse.
+#' @param test `"Chisq"` (or `"LRT"`) or `"F"`. The default is F if the dispersion is estimated.
 #' @return For `confint()`, a matrix with a row for each coefficient. For `anova()`, a table.
 #' @examples
 #' fit <- clogit_rr(case ~ gall + duration + strata(set), endometrial, form = "additive")
@@ -22,8 +23,9 @@
 #' @name fit-inference
 #' @export
 confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
+  check_method_dots(...)
   level <- check_share(level, "level")
-  terms <- names(object$coefficients)
+  terms <- distinct_names(names(object$coefficients))
   chosen <- check_terms(if (is.numeric(parm)) terms[parm] else parm, terms, "parm")
   if (object$status == "not_converged") {
     abort(
@@ -37,7 +39,7 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
     rust_profile,
     model,
     list(
-      terms = cumsum(model$free)[free],
+      terms = free_positions(model, free),
       coefficients = unname(object$coefficients[model$free]),
       origin = unname(model$coefficients[model$free]),
       critical = object$dispersion * stats::qf(level, 1, test_df(object))
@@ -134,22 +136,25 @@ nested_steps <- function(fits) {
 
 #' @rdname fit-inference
 #' @export
-anova.fulcrum_fit <- function(object, ...) {
-  others <- list(...)
-  # The test follows from the family, so `test =` is accepted as for other models and not needed.
-  others$test <- NULL
-  fits <- c(list(object), others)
+anova.fulcrum_fit <- function(object, ..., test = NULL) {
+  fits <- list(object, ...)
+  options <- nzchar(names(fits) %||% "") & !vapply(fits, inherits, NA, "fulcrum_fit")
+  do.call(check_method_dots, fits[options])
+  fits <- unname(fits[!options])
   steps <- if (length(fits) == 1L) sequential_steps(object) else nested_steps(fits)
   largest <- if (length(fits) == 1L) object else fits[[which.max(steps$sizes)]]
   df <- c(NA, diff(steps$sizes))
   gain <- c(NA, -diff(steps$deviances)) * sign(df)
   ratio <- replace(gain / abs(df) / largest$dispersion, df == 0L, NA)
-  p_value <- stats::pf(ratio, abs(df), test_df(largest), lower.tail = FALSE)
+  usual <- if (is.finite(test_df(largest))) "F" else "Chisq"
+  by_f <- check_choice(if (is.character(test)) test else usual, c("Chisq", "LRT", "F"), "test") ==
+    "F"
+  p_value <- stats::pf(ratio, abs(df), if (by_f) test_df(largest) else Inf, lower.tail = FALSE)
   table <- data.frame(Deviance = steps$deviances, row.names = steps$labels)
   if (inherits(object, "clogit_rr")) {
     table <- data.frame(loglik = -steps$deviances / 2, row.names = steps$labels)
   }
-  if (is.finite(test_df(largest))) {
+  if (by_f) {
     table[c("F", "Df", "Pr(>F)")] <- list(ratio, abs(df), p_value)
   } else {
     table[c("Chisq", "Df", "Pr(>Chi)")] <- list(ratio * abs(df), abs(df), p_value)

@@ -7,14 +7,20 @@
 #' @param object,x A fit.
 #' @param information Whether the covariance is the inverse of the expected information, as for
 #'   [glm()], or of the observed.
-#' @param type For `residuals()`, the kind of residual; those of a matched fit treat each person as
+#' @param type For `vcov()`, another name for `information`.
+#'   For `residuals()`, the kind of residual; those of a matched fit treat each person as
 #'   a Poisson count. For `predict()` on a matched fit: the relative `"risk"`, its logarithm
 #'   (`"lp"`), or the conditional `"probability"` of being a case, which only the fitted rows have.
+#'   A nonlinear fit predicts only the `"response"`, and `weights()` gives only the `"prior"` ones.
 #' @param newdata Data to predict for. A relative risk that is not positive is `NA`.
 #' @param conf.int,conf.level Whether `tidy()` adds profile-likelihood limits, and their level.
 #' @param data The data that the model was fitted to, if `augment()` is to use another copy.
 #' @param digits Significant digits to print.
-#' @param ... Ignored.
+#' @param exponentiate Whether `tidy()` gives the exponentials of the estimates and limits, which
+#'   for a multiplicative fit are odds ratios. Additive and mixture fits refuse it.
+#' @param dispersion The dispersion, if it is to be taken as known.
+#' @param complete Whether the covariance has rows of `NA` for aliased coefficients.
+#' @param ... Unused; see Arguments in [fulcrum-package].
 #' @return As for the same methods of [glm()]. `tidy()`, `glance()` and `augment()` use broom's
 #'   column names.
 #' @examples
@@ -34,10 +40,10 @@ print.fulcrum_fit <- function(x, digits = 4L, ...) {
 
 print_heading <- function(fit) {
   if (inherits(fit, "nonlinear_glm")) {
-    say("Nonlinear ", fit$family$family, " model")
+    say("Nonlinear %s model", fit$family$family)
   } else {
     exponent <- if (!is.null(fit$alpha)) paste0(", alpha = ", fit$alpha)
-    say("Conditional logistic regression: ", risk_label(fit), exponent)
+    say("Conditional logistic regression: %s%s", risk_label(fit), exponent)
   }
   cat("\nCall: ", paste(deparse(fit$call), collapse = "\n"), "\n\n", sep = "")
 }
@@ -46,31 +52,25 @@ print_footing <- function(fit, digits) {
   cat("\n")
   if (inherits(fit, "nonlinear_glm")) {
     say(
-      "Deviance ",
+      "Deviance %s on %s degrees of freedom; dispersion %s.",
       format(fit$deviance, digits = digits),
-      " on ",
       fit$df.residual,
-      " degrees of freedom; dispersion ",
-      format(fit$dispersion, digits = digits),
-      "."
+      format(fit$dispersion, digits = digits)
     )
     if (length(fit$na.action) > 0L) {
-      say("Dropped ", counted(length(fit$na.action), "row"), " with missing values.")
+      say("Dropped %s with missing values.", counted(length(fit$na.action), "row"))
     }
   } else {
     say(
-      "Log-likelihood ",
+      "Log-likelihood %s, from %s in %s.",
       format(fit$loglik, digits = digits + 2L),
-      ", from ",
       counted(stats::nobs(fit), "row"),
-      " in ",
-      counted(fit$n_sets, "set"),
-      "."
+      counted(fit$n_sets, "set")
     )
     for (line in which(fit$dropped$rows > 0L)) {
       with <- fit$dropped[line, ]
       sets <- if (!is.na(with$sets)) paste(" in", counted(with$sets, "set"))
-      say("Dropped ", counted(with$rows, "row"), sets, " with ", with$reason, ".")
+      say("Dropped %s%s with %s.", counted(with$rows, "row"), sets, with$reason)
     }
   }
   if (fit$status != "ok") say(describe_maximum(fit$status))
@@ -78,31 +78,32 @@ print_footing <- function(fit, digits) {
 
 # The degrees of freedom of a fit's tests: infinite unless it estimates its dispersion.
 test_df <- function(fit) {
-  if (is.null(fit$family) || has_unit_dispersion(fit$family)) Inf else fit$df.residual
+  known <- if (is.null(fit$family)) 1 else known_dispersion(fit$family)
+  if (identical(known, fit$dispersion)) Inf else fit$df.residual
 }
 
 #' @rdname fit-methods
 #' @export
-summary.fulcrum_fit <- function(object, information = c("expected", "observed"), ...) {
+summary.fulcrum_fit <- function(
+  object,
+  information = c("expected", "observed"),
+  ...,
+  dispersion = NULL
+) {
+  check_method_dots(...)
   information <- check_choice(information)
-  errors <- sqrt(diag(stats::vcov(object, information)))
+  errors <- sqrt(diag(stats::vcov(object, information, dispersion = dispersion)))
   statistic <- object$coefficients / errors
-  table <- cbind(
-    object$coefficients,
-    errors,
-    statistic,
-    2 * stats::pt(-abs(statistic), test_df(object))
-  )
-  letter <- if (is.finite(test_df(object))) "t" else "z"
-  colnames(
-    table
-  ) <- c("Estimate", "Std. Error", paste(letter, "value"), paste0("Pr(>|", letter, "|)"))
+  df <- if (is.null(dispersion)) test_df(object) else Inf
+  table <- cbind(object$coefficients, errors, statistic, 2 * stats::pt(-abs(statistic), df))
+  letter <- if (is.finite(df)) "t" else "z"
+  colnames(table) <- c("Estimate", "Std. Error", sprintf(c("%s value", "Pr(>|%s|)"), letter))
   structure(
     list(
       fit = object,
       coefficients = table,
       information = information,
-      dispersion = object$dispersion
+      dispersion = dispersion %||% object$dispersion
     ),
     class = "fulcrum_fit_summary"
   )
@@ -114,75 +115,116 @@ print.fulcrum_fit_summary <- function(x, digits = 4L, ...) {
   stats::printCoefmat(x$coefficients, digits = digits, signif.stars = FALSE)
   print_footing(x$fit, digits)
   say(
-    "Standard errors are from the ",
-    x$information,
-    " information. Wald tests can mislead here: ",
-    "prefer `confint()` and `anova()`."
+    "Standard errors are from the %s information. Wald tests can mislead here: prefer `confint()`
+    and `anova()`.",
+    x$information
   )
   invisible(x)
 }
 
 #' @rdname fit-methods
 #' @export
-vcov.fulcrum_fit <- function(object, information = c("expected", "observed"), ...) {
-  # `type` is a natural guess at the name, and must not be ignored.
-  information <- list(...)[["type"]] %||% information
-  object$covariances[[check_choice(information)]] * object$dispersion
+vcov.fulcrum_fit <- function(
+  object,
+  information = c("expected", "observed"),
+  ...,
+  type = information,
+  dispersion = NULL,
+  complete = TRUE
+) {
+  check_method_dots(...)
+  kind <- check_choice(type, c("expected", "observed"), "information")
+  kept <- check_flag(complete, "complete") | !is.na(object$coefficients)
+  scale <- check_dispersion(dispersion) %||% object$dispersion
+  object$covariances[[kind]][kept, kept, drop = FALSE] * scale
 }
 
 #' @rdname fit-methods
 #' @export
 logLik.fulcrum_fit <- function(object, ...) {
+  check_method_dots(...)
   df <- sum(!is.na(object$coefficients)) + is.finite(test_df(object))
   structure(object$loglik, df = df, nobs = stats::nobs(object), class = "logLik")
 }
 
 #' @rdname fit-methods
 #' @export
-nobs.fulcrum_fit <- function(object, ...) sum(object$used)
+nobs.fulcrum_fit <- function(object, ...) {
+  check_method_dots(...)
+  sum(object$used)
+}
 
 #' @export
 formula.fulcrum_fit <- function(x, ...) x[["formula"]] %||% stats::formula(x$terms)
 
+# `changes` are the unevaluated arguments to set, or with NULL to drop.
+updated_call <- function(call, changes) {
+  if (!all(nzchar(names(changes) %||% rep("", length(changes))))) {
+    abort("argument", "Name each argument that `update()` is to change.")
+  }
+  call <- as.list(call)
+  call[names(changes)] <- changes
+  as.call(Filter(Negate(is.null), call))
+}
+
 # The default method would take `form` for a short spelling of its own `formula.`.
 #' @export
 update.clogit_rr <- function(object, formula, ..., form, evaluate = TRUE) {
-  call <- object$call
+  changes <- as.list(match.call(expand.dots = FALSE)$...)
   if (!missing(formula)) {
-    call$formula <- stats::update(stats::formula(object), formula)
+    changes$formula <- stats::update(stats::formula(object), formula)
   }
-  changes <- match.call(expand.dots = FALSE)$...
   if (!missing(form)) {
     changes["form"] <- list(substitute(form))
   }
-  for (name in names(changes)) {
-    call[name] <- list(changes[[name]])
+  call <- updated_call(object$call, changes)
+  if (evaluate) eval(call, parent.frame()) else call
+}
+
+# The default method would read the formula as a linear one, and turn `a * x` into `a + x + a:x`.
+#' @export
+update.nonlinear_glm <- function(
+  object,
+  formula., # nolint: object_name_linter. R's own name for it.
+  ...,
+  evaluate = TRUE
+) {
+  changes <- as.list(match.call(expand.dots = FALSE)$...)
+  if (!missing(formula.)) {
+    old <- stats::formula(object)
+    new <- stats::as.formula(formula.)
+    side <- function(new, old) do.call(substitute, list(new, list(. = old)))
+    changes$formula <- old
+    changes$formula[[2L]] <- if (length(new) == 3L) side(new[[2L]], old[[2L]]) else old[[2L]]
+    changes$formula[[3L]] <- side(new[[length(new)]], old[[3L]])
   }
-  call <- as.call(Filter(Negate(is.null), as.list(call)))
+  call <- updated_call(object$call, changes)
   if (evaluate) eval(call, parent.frame()) else call
 }
 
 #' @export
 family.nonlinear_glm <- function(object, ...) object$family
 
+#' @rdname fit-methods
 #' @export
-weights.fulcrum_fit <- function(object, ...) {
+weights.fulcrum_fit <- function(object, ..., type = "prior") {
+  check_method_dots(...)
+  check_choice(type)
   if (!is.null(object$prior.weights)) by_row(object, object$prior.weights)
 }
 
 #' @export
-model.frame.fulcrum_fit <- function(formula, ...) formula$model
+model.frame.fulcrum_fit <- function(formula, ...) {
+  check_method_dots(...)
+  formula$model
+}
 
 # Values for the rows of the frame, as users read them: dropped rows are absent, or under
 # `na.exclude` they are NA.
 by_row <- function(fit, values) {
   names(values) <- rownames(fit$model)
   dropped <- if (inherits(fit, "clogit_rr")) !fit$used else FALSE
-  action <- fit$call$na.action %||% getOption("na.action")
-  if (
-    inherits(fit$na.action, "exclude") ||
-      (is.null(fit$na.action) && any(grepl("exclude", deparse(action))))
-  ) {
+  if ((oldClass(fit$na.action) %||% na_class(fit))[[1L]] == "exclude") {
     stats::naresid(fit$na.action, replace(values, dropped, NA))
   } else {
     values[!dropped]
@@ -191,11 +233,15 @@ by_row <- function(fit, values) {
 
 #' @rdname fit-methods
 #' @export
-fitted.fulcrum_fit <- function(object, ...) by_row(object, object$fitted.values)
+fitted.fulcrum_fit <- function(object, ...) {
+  check_method_dots(...)
+  by_row(object, object$fitted.values)
+}
 
 #' @rdname fit-methods
 #' @export
 residuals.fulcrum_fit <- function(object, type = c("deviance", "pearson", "response"), ...) {
+  check_method_dots(...)
   by_row(
     object,
     switch(
@@ -207,14 +253,27 @@ residuals.fulcrum_fit <- function(object, type = c("deviance", "pearson", "respo
   )
 }
 
+# A factor given for a number would be read as its codes, with no error.
+check_same_types <- function(fit, frame) {
+  is_categorical <- function(values) is.factor(values) || is.character(values)
+  shared <- intersect(names(frame), names(fit$model))
+  shared <- setdiff(shared, strata_variables(attr(fit$model, "terms")))
+  other <- vapply(frame[shared], is_categorical, NA) &
+    !vapply(fit$model[shared], is_categorical, NA)
+  if (any(other)) {
+    bad_argument("newdata", "given numbers for %s, as the fit was", listing(shared[other]))
+  }
+}
+
 # A formula function's value on new data.
 evaluate_on <- function(fit, spec, newdata) {
   needed <- intersect(intersect(all.vars(spec$expression), names(spec$variables)), names(fit$model))
   absent <- setdiff(needed, names(newdata))
   if (length(absent) > 0L) {
-    bad_argument("newdata", "given ", listing(absent))
+    bad_argument("newdata", "given %s", listing(absent))
   }
-  newdata <- as.data.frame(newdata, optional = TRUE)
+  newdata <- without_integer64(as.data.frame(newdata, optional = TRUE))
+  check_same_types(fit, newdata[needed])
   # A factor may index a parameter, so its codes must be those of the fit.
   spec$variables[needed] <- with_levels(newdata, lapply(Filter(is.factor, fit$model), levels))[
     needed
@@ -224,7 +283,10 @@ evaluate_on <- function(fit, spec, newdata) {
 
 #' @rdname fit-methods
 #' @export
-predict.nonlinear_glm <- function(object, newdata = NULL, ...) {
+predict.nonlinear_glm <- function(object, newdata = NULL, ..., type = "response") {
+  check_method_dots(...)
+  check_choice(type)
+  newdata <- check_data(newdata, "newdata")
   if (is.null(newdata)) stats::fitted(object) else evaluate_on(object, object$mean, newdata)
 }
 
@@ -250,12 +312,25 @@ prediction_frame <- function(fit, newdata) {
       NROW(newdata[[1L]])
     )
   }
-  with_context(whole_frame(terms, newdata), "argument", "`newdata` cannot be used")
+  owners <- setdiff(extraction_owners(attr(terms, "predvars")), names(newdata))
+  owners <- Filter(function(name) is.data.frame(get0(name, environment(terms))), owners)
+  if (length(owners) > 0L) {
+    abort(
+      "argument",
+      "The formula takes its variables from %s, and not from `newdata`.",
+      listing(owners)
+    )
+  }
+  frame <- with_context(whole_frame(terms, newdata), "argument", "`newdata` cannot be used")
+  check_same_types(fit, frame)
+  without_integer64(frame)
 }
 
 #' @rdname fit-methods
 #' @export
 predict.clogit_rr <- function(object, newdata = NULL, type = c("risk", "lp", "probability"), ...) {
+  check_method_dots(...)
+  newdata <- check_data(newdata, "newdata")
   type <- check_choice(type)
   if (type == "probability") {
     if (!is.null(newdata)) {
@@ -278,8 +353,18 @@ tidy.fulcrum_fit <- function(
   conf.int = FALSE, # nolint: object_name_linter. broom's own names.
   conf.level = 0.95, # nolint: object_name_linter.
   information = c("expected", "observed"),
-  ...
+  ...,
+  exponentiate = FALSE
 ) {
+  check_method_dots(...)
+  if (check_flag(exponentiate, "exponentiate") && has_excess_risks(x)) {
+    abort(
+      "argument",
+      "`exponentiate` does not apply to the %s form, whose coefficients are not logarithms. For
+      relative risks use `predict()`.",
+      x$form
+    )
+  }
   table <- summary(x, information)$coefficients
   tidied <- data.frame(rownames(table), table, row.names = NULL)
   names(tidied) <- c("term", "estimate", "std.error", "statistic", "p.value")
@@ -287,12 +372,17 @@ tidy.fulcrum_fit <- function(
     limits <- stats::confint(x, level = conf.level)
     tidied[c("conf.low", "conf.high")] <- list(unname(limits[, 1L]), unname(limits[, 2L]))
   }
+  if (exponentiate) {
+    scaled <- intersect(c("estimate", "conf.low", "conf.high"), names(tidied))
+    tidied[scaled] <- exp(tidied[scaled])
+  }
   tidied
 }
 
 #' @rdname fit-methods
 #' @export
 glance.fulcrum_fit <- function(x, ...) {
+  check_method_dots(...)
   own <- if (inherits(x, "clogit_rr")) {
     list(form = x$form, n_sets = x$n_sets)
   } else {
@@ -312,5 +402,6 @@ glance.fulcrum_fit <- function(x, ...) {
 #' @rdname fit-methods
 #' @export
 augment.fulcrum_fit <- function(x, data = NULL, ...) {
+  check_method_dots(...)
   augment(obs_influence(x, terms = character()), data = data)
 }

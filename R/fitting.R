@@ -2,9 +2,6 @@
 
 # The model frame, with the call's `weights`, `subset` and `na.action`.
 frame_from_call <- function(call, formula, data, caller) {
-  if (!is.null(data) && !is.list(data) && !is.environment(data)) {
-    bad_argument("data", "a data frame")
-  }
   arguments <- as.list(call)[intersect(c("weights", "subset", "na.action"), names(call))]
   scope <- list2env(list(.formula = formula, .data = data), parent = caller)
   frame_call <- as.call(c(
@@ -23,7 +20,7 @@ frame_from_call <- function(call, formula, data, caller) {
   if (anyNA(frame, recursive = TRUE)) {
     bad_argument("na.action", "a function that drops missing values")
   }
-  frame
+  without_integer64(frame)
 }
 
 frame_weights <- function(frame) {
@@ -37,7 +34,7 @@ frame_weights <- function(frame) {
 # `fit`, moved from its starting values to the maximum of `model`.
 maximize_model <- function(model, fit) {
   result <- call_unchecked(rust_summarize, model, list(estimate = TRUE))
-  fit$coefficients <- model$coefficients + over_all_terms(model, result$moved)
+  fit$coefficients[] <- model$coefficients + over_all_terms(model, result$moved)
   fit$status <- statuses[[result$maximum]]
   fit$diverging <- free_terms(model)[result$diverging]
   fit$deviance <- result$deviance
@@ -64,11 +61,9 @@ report_maximum <- function(fit) {
   } else if (fit$status != "ok") {
     warn_no_maximum(
       fit$status,
-      paste0(
-        "The values of ",
-        listing(names(fit$coefficients)),
-        " are the best that were found, and ",
-        "have no standard errors."
+      fill(
+        "The values of %s are the best that were found, and have no standard errors.",
+        listing(names(fit$coefficients))
       )
     )
   }
@@ -85,19 +80,29 @@ check_start <- function(start) {
   list(values = values + 0, sizes = lengths(as.list(start)))
 }
 
-# The names in an expression that are data, and not parameters or single constants.
-data_variables <- function(expression, parameters, data, home) {
-  unused <- setdiff(parameters, all.vars(expression))
-  if (length(unused) > 0L) {
-    abort("argument", "The formula does not use ", listing(unused), ".")
+# The formula function of an expression. Its `variables` are all the names that are not parameters.
+formula_function <- function(expression, sizes, data, home) {
+  scope <- if (is.environment(data)) {
+    data
+  } else {
+    list2env(as.list(data)[nzchar(names(data))], parent = home)
   }
-  names <- setdiff(all.vars(expression), parameters)
-  values <- lapply(names, function(name) {
-    if (name %in% names(data)) data[[name]] else get0(name, home)
-  })
+  lifted <- lift_columns(expression, names(sizes), scope)
+  used <- all.vars(lifted$expression)
+  if (!all(names(sizes) %in% used)) {
+    abort("argument", "The formula does not use %s.", listing(setdiff(names(sizes), used)))
+  }
+  names <- setdiff(used, names(sizes))
+  values <- lapply(variable_calls(names, lifted$columns), function(call) attempt(eval(call, scope)))
   unknown <- vapply(values, is.null, NA)
   if (any(unknown)) {
-    abort("argument", listing(names[unknown]), " is neither in the data nor in `start`.")
+    abort("argument", "%s is neither in the data nor in `start`.", listing(names[unknown]))
   }
-  stats::setNames(values, names)
+  list(
+    expression = lifted$expression,
+    sizes = sizes,
+    home = home,
+    variables = without_integer64(stats::setNames(values, names)),
+    columns = lifted$columns
+  )
 }

@@ -77,7 +77,7 @@ symbolic_derivatives <- function(spec, estimate, free, n) {
     # The derivative of x^b at x = 0 comes out as NaN, although differences find it.
     if (all(is.finite(derivatives(estimate, 2L)))) derivatives
   }
-  tryCatch(suppressWarnings(derive()), error = function(error) NULL)
+  attempt(suppressWarnings(derive()))
 }
 
 formula_predictor <- function(
@@ -95,9 +95,9 @@ formula_predictor <- function(
   # Away from the estimate, an error only marks a point as outside the valid region.
   at <- function(point, depth) {
     values <- replace(estimate, free, point)
-    tryCatch(
+    attempt(
       if (depth == 0L) evaluate_formula(spec, values, n, scope) else derivatives(values, depth),
-      error = function(error) rep(NaN, n * sum(p^(0:depth)))
+      function(error) rep(NaN, n * sum(p^(0:depth)))
     )
   }
   list(
@@ -110,7 +110,9 @@ formula_predictor <- function(
   )
 }
 
-is_per_row <- function(variables, n) vapply(variables, NROW, 1L) == n
+is_per_row <- function(variables, n) {
+  vapply(variables, function(values) is.atomic(values) && NROW(values) == n, NA)
+}
 
 # The per-row variables that the expression uses, for covariate patterns.
 formula_covariates <- function(spec, n) {
@@ -124,10 +126,7 @@ formula_covariates <- function(spec, n) {
 # A function from the rows kept to the predictor of the expression evaluated on those rows alone.
 formula_rebuilder <- function(spec, estimate, n, ...) {
   function(keep) {
-    per_row <- is_per_row(spec$variables, n)
-    spec$variables[per_row] <- lapply(spec$variables[per_row], function(values) {
-      if (is.matrix(values)) values[keep, , drop = FALSE] else values[keep]
-    })
+    spec$variables <- lapply(spec$variables, cut_rows, keep, n)
     predictor <- formula_predictor(spec, estimate, sum(keep), ...)
     evaluate <- predictor$evaluate
     # The deleted rows, which the core ignores, repeat the first that is kept.
@@ -137,8 +136,34 @@ formula_rebuilder <- function(spec, estimate, n, ...) {
   }
 }
 
-# A one-sided formula that only lists these variables.
-formula_of_names <- function(names, home) {
-  sum <- Reduce(function(left, right) call("+", left, right), lapply(names, as.name), 1)
+# A one-sided formula that only lists these variables or terms.
+formula_of <- function(expressions, home) {
+  sum <- Reduce(function(left, right) call("+", left, right), expressions, 1)
   stats::as.formula(call("~", sum), home)
+}
+
+# The `expression` with a name in place of each column taken from a list, as by `d$x`, so that it is
+# a variable like any other. `columns` holds the calls that were replaced, by those names.
+lift_columns <- function(expression, parameters, scope) {
+  columns <- list()
+  lift <- function(part) {
+    owner <- if (is_extraction(part)) attempt(eval(part[[2L]], scope))
+    if (is.list(owner) && !any(all.vars(part[-3L]) %in% parameters)) {
+      if (part[[1L]] == "$" || !any(all.vars(part) %in% parameters)) {
+        columns[[deparse1(part)]] <<- part
+        return(as.name(deparse1(part)))
+      }
+    }
+    calls <- which(vapply(as.list(part), is.call, NA))
+    for (position in calls[calls > 1L]) {
+      part[[position]] <- lift(part[[position]])
+    }
+    part
+  }
+  list(expression = if (is.call(expression)) lift(expression) else expression, columns = columns)
+}
+
+# How a formula writes each of these variables.
+variable_calls <- function(names, columns) {
+  lapply(names, function(name) columns[[name]] %||% as.name(name))
 }

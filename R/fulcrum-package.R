@@ -7,7 +7,8 @@
 #' @section Which function takes which model:
 #' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()` with theta held fixed,
 #' [nls()], `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and
-#' [clogit_rr()] with one case in each set, and *strata* the same with several.
+#' [clogit_rr()] with one case in each set, and *strata* the same with several. From rms, `ols()`,
+#' `Glm()` and binary `lrm()` fits are rows, and `cph()` is read as `coxph()` is.
 #'
 #' | function | rows | sets | strata | [survival::coxph()] |
 #' |---|---|---|---|---|
@@ -22,9 +23,26 @@
 #'
 #' [geometric_influence()] takes any other generalized least-squares problem.
 #'
-#' Penalized, robust, survey, GEE, bias-reduced, multivariate, frailty, `tt()` and multi-state fits
-#' are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any other subclass is
-#' accepted only if its coefficients solve the usual score equations.
+#' Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, `tt()` and
+#' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
+#' other subclass is accepted only if its coefficients solve the usual score equations.
+#'
+#' @section The data behind a fit:
+#' What a fit does not store is taken from `data`, or else from where the fit's call found it. Rows
+#' are matched by name, or failing that by position, and are accepted only if they hold the values
+#' that the fit remembers and give its likelihood. A vector given as `by` cannot be checked so: it
+#' must be in the order of `data`, or if that is not given, of the data when the model was fitted.
+#'
+#' survival does not store a Cox fit's `id` or `cluster`. An edit to them is detected if the fit has
+#' a robust variance, or if it changes the number of people and the fit records that.
+#'
+#' Names that repeat are made distinct as by [make.unique()]: a second row `a` is `a.1`, and so is a
+#' second coefficient `a`. Groups are those of the printed values, as in [factor()].
+#'
+#' @section Arguments:
+#' The package's functions refuse any argument that they do not have. Its methods, to which generic
+#' code may pass anything, refuse one that asks for other numbers, such as `se.fit = TRUE`, and
+#' ignore any other with a warning.
 #'
 #' @section Status:
 #' A number that cannot be had is `NA`, or `Inf` if that is its value. The column `status` says why.
@@ -41,24 +59,28 @@
 #'
 #' Separation is decided by searching for a direction in which the likelihood never falls, and not
 #' by the size of a coefficient. For a predictor that is not linear no such search is complete, so
-#' the direction tested is the one along which the refit drifts.
+#' the direction tested is the one along which the refit drifts. A refit that has gone so far that
+#' doubling its distance no longer changes the likelihood also has no finite estimate.
 #'
 #' @section Conditions:
 #' Errors have class `fulcrum_error` and a subclass such as `fulcrum_error_argument`. The suffixes
 #' are `argument`, `unknown_name`, `missing_by`, `unsupported`, `undefined`, `data_missing`,
 #' `data_changed`, `model_function`, `singular`, `not_at_maximum`, `out_of_range`, `covariance`,
-#' `no_information`, `separation`, `too_large`, `input`, `threads` and `internal`.
+#' `no_information`, `separation`, `too_large`, `input`, `threads` and `internal`. `data_changed`
+#' covers any disagreement between a fit and what it was made from; if the fit disagrees with
+#' itself, the error is also `inconsistent`. R's own errors at its limits of time and memory pass
+#' through unchanged.
 #'
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
-#' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `data_missing` and
-#' `simulations_failed`.
+#' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
+#' `simulations_failed`, `model_misfit` and `unused_argument`.
 #'
 #' @section Options:
 #' | option | default | meaning |
 #' |---|---|---|
 #' | `fulcrum.threads` | 2 | worker threads; results do not depend on the number |
 #' | `fulcrum.max_bytes` | 4e9 | the largest result or working array that will be allocated |
-#' | `fulcrum.max_work` | 2e10 | the most units times rows, where each unit needs its own passes |
+#' | `fulcrum.max_work` | 2e10 | the most units times rows, for units that need their own passes |
 #'
 #' @section Saved results:
 #' Fits and results are plain R data, and can be kept with [saveRDS()]. An influence table refers to

@@ -47,10 +47,8 @@ geometric_influence <- function(
   model <- new_model(
     "glm",
     "generalized least-squares problem",
-    NULL,
-    NULL,
-    stats::setNames(numeric(p), column_names(jacobian)),
-    make.unique(rownames(jacobian) %||% as.character(seq_len(n)))
+    coefficients = stats::setNames(numeric(p), column_names(jacobian)),
+    rows = distinct_names(rownames(jacobian) %||% as.character(seq_len(n)))
   )
   blocks <- if (is.list(variance)) variance
   selection <- select_sets(model, by %||% default_blocks(blocks, model$rows))
@@ -85,7 +83,7 @@ geometric_influence <- function(
 
 check_responses <- function(residuals, by, n) {
   if (!is.numeric(residuals) || length(residuals) != n || !all(is.finite(residuals))) {
-    bad_argument("residuals", n, " finite numbers, one for each row of `jacobian`")
+    bad_argument("residuals", "%s finite numbers, one for each row of `jacobian`", n)
   }
   if (!is.null(by) && !(is.atomic(by) && length(by) == n)) {
     bad_argument("by", "a vector with a group for each row of `jacobian`")
@@ -100,56 +98,55 @@ default_blocks <- function(blocks, rows) {
   if (sum(sizes) != length(rows)) {
     abort(
       "covariance",
-      "The blocks of `variance` cover ",
+      "The blocks of `variance` cover %s rows, the last being block %s, but `jacobian` has %s.",
       sum(sizes),
-      " rows, the last being block ",
       length(blocks),
-      ", but `jacobian` has ",
-      length(rows),
-      "."
+      length(rows)
     )
   }
-  rep(make.unique(names(blocks) %||% as.character(seq_along(blocks))), sizes)
+  rep(distinct_names(names(blocks) %||% as.character(seq_along(blocks))), sizes)
 }
 
 check_variances <- function(variance, n) {
   if (!is.numeric(variance) || !length(variance) %in% c(1L, n)) {
-    bad_argument("variance", "a vector of ", n, " variances, or a list of covariance blocks")
+    bad_argument("variance", "a vector of %s variances, or a list of covariance blocks", n)
   }
   bad <- which(!(is.finite(variance) & variance > 0))
   if (length(bad) > 0L) {
-    abort("covariance", "The variance of row ", listing(bad), " is not a positive number.")
+    abort("covariance", "The variance of row %s is not a positive number.", listing(bad))
   }
   rep_len(as.double(variance), n)
+}
+
+# Names that are not those of the groups at all say nothing, and the blocks are then taken in order.
+block_order <- function(names, labels) {
+  # `split()` names the group 100000 "1e+05".
+  rounded <- grepl("^[0-9.]+e[+][0-9]+$", names) & !names %in% labels
+  names[rounded] <- as_label(as.double(names[rounded]))
+  if (!any(labels %in% names)) {
+    return(seq_along(labels))
+  }
+  positions <- match(labels, distinct_names(names))
+  if (anyNA(positions)) {
+    abort("covariance", "`variance` has no block named %s.", listing(labels[is.na(positions)]))
+  }
+  positions
 }
 
 check_blocks <- function(blocks, selection) {
   if (length(blocks) != selection$count) {
     abort(
       "covariance",
-      "`variance` has ",
+      "`variance` has %s for %s.",
       counted(length(blocks), "block"),
-      " for ",
-      counted(selection$count, "group"),
-      "."
+      counted(selection$count, "group")
     )
   }
-  if (setequal(names(blocks), selection$labels)) {
-    blocks <- blocks[selection$labels]
-  }
+  blocks <- blocks[block_order(as.character(names(blocks)), selection$labels)]
   Map(
     function(block, size, label) {
       if (!is.numeric(block) || NROW(block) != size || NCOL(block) != size) {
-        abort(
-          "covariance",
-          "Covariance block `",
-          label,
-          "` must be a ",
-          size,
-          " by ",
-          size,
-          " matrix."
-        )
+        abort("covariance", "Covariance block `%s` must be a %s by %s matrix.", label, size, size)
       }
       as.double(block)
     },

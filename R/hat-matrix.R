@@ -38,10 +38,9 @@ hat_matrix <- function(
   if (length(chosen) > 10000L) {
     abort(
       "too_large",
-      "A hat matrix of ",
-      counted(length(chosen), "row"),
-      " is over the limit of ",
-      "10,000. Ask for a block with `rows`, or get the diagonal from `obs_influence()`."
+      "A hat matrix of %s is over the limit of 10,000. Ask for a block with `rows`, or get the
+      diagonal from `obs_influence()`.",
+      counted(length(chosen), "row")
     )
   }
   result <- call_core(rust_hat_matrix, model, list(rows = chosen, jacobian = type == "jacobian"))

@@ -11,14 +11,19 @@ distance_from_maximum <- function(model, result) {
   )
 }
 
+same_deviance <- function(found, stored) {
+  is.numeric(stored) && isTRUE(abs(found - stored) <= 1e-7 * (1 + abs(stored)))
+}
+
 check_same_likelihood <- function(model, result) {
-  stored <- model$deviance
-  if (!is.null(stored) && !isTRUE(abs(result$deviance - stored) <= 1e-7 * (1 + abs(stored)))) {
-    if (!model$trusted) {
-      refuse_subclass(model$class, "its likelihood is not the usual one")
-    }
-    data_changed("its likelihood cannot be reproduced")
+  stored <- model[["deviance"]]
+  if (is.null(stored) || same_deviance(result$deviance, stored) || model$confirm(model)) {
+    return(invisible())
   }
+  if (!model$trusted) {
+    refuse_subclass(model$class, "its likelihood is not the usual one")
+  }
+  (model$blame %||% inconsistent_fit)("its likelihood cannot be reproduced")
 }
 
 check_health <- function(model, result) {
@@ -39,10 +44,10 @@ check_health <- function(model, result) {
   } else if (away || !model$converged) {
     warn(
       "not_converged",
-      "`fit` did not converge: it stops about ",
-      signif(distance$found, 2L),
-      " standard errors short of a maximum, or on the edge of the valid region. One-step ",
-      "diagnostics assume a score of zero. Refit with more iterations or other starting values."
+      "`fit` did not converge: it stops about %s standard errors short of a maximum, or on the
+      edge of the valid region. One-step diagnostics assume a score of zero. Refit with more
+      iterations or other starting values.",
+      signif(distance$found, 2L)
     )
   }
 }
@@ -50,11 +55,9 @@ check_health <- function(model, result) {
 warn_separation <- function(terms) {
   warn(
     "separation",
-    "The data are separated (the likelihood is monotone), so there is no finite ",
-    "estimate of ",
-    listing(terms),
-    ". Diagnostics at the reported coefficients mean little. ",
-    "Merge or drop the terms involved."
+    "The data are separated (the likelihood is monotone), so there is no finite estimate of %s.
+    Diagnostics at the reported coefficients mean little. Merge or drop the terms involved.",
+    listing(terms)
   )
 }
 
@@ -69,20 +72,18 @@ describe_maximum <- function(status) {
 
 warn_no_maximum <- function(status, consequence) {
   kind <- c(no_finite_estimate = "separation", out_of_range = "boundary")[status]
-  warn(if (is.na(kind)) status else kind, describe_maximum(status), " ", consequence)
+  warn(if (is.na(kind)) status else kind, "%s %s", describe_maximum(status), consequence)
 }
 
 # The dispersion to scale by: NA if the fit leaves nothing to estimate it from.
 resolve_dispersion <- function(model, dispersion = NULL) {
-  if (!is.null(dispersion)) {
-    dispersion <- check_number(dispersion, "dispersion", "a positive number", function(x) x > 0)
-  }
+  dispersion <- check_dispersion(dispersion)
   unknown <- is.null(dispersion) && !model$dispersion_known
   if (model$perfect) {
     warn(
       "perfect_fit",
+      "%s, so its residuals say nothing.%s",
       if (model$residual_df <= 0) "`fit` is saturated" else "`fit` is a perfect fit",
-      ", so its residuals say nothing.",
       if (unknown) " Measures that need the dispersion are NA, unless you give `dispersion`."
     )
   }

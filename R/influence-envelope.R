@@ -10,7 +10,15 @@
 #' for having looked at every unit. Signed residuals are compared by size.
 #'
 #' @section Accuracy:
-#' For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. In
+#' The p-values assume all of the model, and above all that its rows are independent. If the rows of
+#' a cluster are correlated, or counts are overdispersed, then every unit is more influential than
+#' the model expects, and the largest looks like an outlier when it is not. So the simulations also
+#' test the bulk of the units: the sum of their squared scores, without the largest 5%. If its
+#' p-value is 0.05 or less, the result says that the model fails as a whole, and if it then also
+#' singles out one of the groups in `by` there is a warning. Weak correlation can pass this test and
+#' still raise false alarms.
+#'
+#' If a normal linear model is true, the p-values are exact. Otherwise this is a bootstrap. In
 #' simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
 #' data it is conservative, so a large p-value is weak reassurance: at a nominal 5% it raised 3.3%
 #' false alarms, and only 0.7% when events were rare. A simulated data set that is separated has no
@@ -31,7 +39,7 @@
 #' @param seed A whole number. By default the simulation follows [set.seed()]. Either way R's random
 #'   number stream is left as it was, and the answer does not depend on the number of threads.
 #' @return A data frame with `row` or `set`, `observed`, `lower`, `upper`, `p_value` and `status`.
-#'   `glance()` gives the number of simulations that `failed`.
+#'   `glance()` gives the number of simulations that `failed`, and the `model_p_value` of the bulk.
 #' @seealso [plot.fulcrum_envelope()]
 #' @examples
 #' fit <- glm(breaks ~ wool + tension, poisson, warpbreaks)
@@ -57,28 +65,15 @@ influence_envelope <- function(
   by_row <- selection$type == "row"
   own <- if (by_row) c("pearson", "deviance", "std_resid") else "chisq"
   measure <- check_choice(measure, c(change_measures, "leverage", own))
-  if (isTRUE(model$quasi)) {
-    abort(
-      "undefined",
-      "A quasi family has no distribution to draw from. Refit with a full family, ",
-      "such as `MASS::glm.nb()` for overdispersed counts."
-    )
-  }
   check_memory(as.double(nsim) * selection$count, "The simulations", "Use a smaller `nsim`")
   request <- list(
     measure = if (by_row && measure == "leverage") "row_leverage" else measure,
     nsim = nsim,
     level = level,
     seed = simulation_seed(seed),
-    converge = TRUE,
-    dispersion = resolve_dispersion(model, dispersion),
-    residual_freedom = if (is.null(dispersion) && !model$dispersion_known) {
-      as.double(model$residual_df)
-    }
+    converge = TRUE
   )
-  if (is.na(request$dispersion)) {
-    abort("undefined", "`fit` leaves no dispersion to simulate with.")
-  }
+  request <- c(request, simulation_dispersion(model, dispersion))
   result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
   failures <- paste(
     result$failures,
@@ -87,23 +82,72 @@ influence_envelope <- function(
     "failed to give an estimate"
   )
   if (result$failures > 0.05 * nsim) {
-    warn("simulations_failed", failures, ", so the band and p-values are only a rough guide.")
+    warn("simulations_failed", "%s, so the band and p-values are only a rough guide.", failures)
+  }
+  columns <- core_columns(result, c("observed", "lower", "upper", "p_value"))
+  misfit <- describe_misfit(result$bulk_p_value, selection)
+  if (all(!is.null(misfit), !is.null(by), !by_row, any(columns$p_value <= 0.05, na.rm = TRUE))) {
+    warn("model_misfit", misfit)
   }
   unit_table(
     selection,
-    core_columns(result, c("observed", "lower", "upper", "p_value")),
+    columns,
     "envelope",
     list(
       title = paste0("Simulated ", 100 * level, "% band for `", measure, "` in the ", model$label),
       rank_by = "observed",
-      notes = paste0(failures, ". P-values allow for every ", selection$type, "."),
+      notes = c(
+        fill(
+          "%s. P-values allow for every %s, and assume independent rows.",
+          failures,
+          selection$type
+        ),
+        misfit
+      ),
       glance = list(
         measure = measure,
         nsim = nsim,
         failed = as.integer(result$failures),
-        level = level
+        level = level,
+        model_p_value = result$bulk_p_value
       )
     )
+  )
+}
+
+# The dispersion to draw with, and the degrees of freedom if each refit is to estimate it again.
+simulation_dispersion <- function(model, dispersion) {
+  if (isTRUE(model$quasi)) {
+    abort(
+      "undefined",
+      "A quasi family has no distribution to draw from. Refit with a full family, such as
+      `MASS::glm.nb()` for overdispersed counts."
+    )
+  }
+  estimated <- is.null(dispersion) && !model$dispersion_known
+  dispersion <- resolve_dispersion(model, dispersion)
+  if (is.na(dispersion)) {
+    abort("undefined", "`fit` leaves no dispersion to simulate with.")
+  }
+  list(dispersion = dispersion, residual_freedom = if (estimated) as.double(model$residual_df))
+}
+
+describe_misfit <- function(p_value, selection) {
+  if (!isTRUE(p_value <= 0.05)) {
+    return(NULL)
+  }
+  fill(
+    "The %ss as a whole are more influential than the model allows (p = %s). %s The p-values are
+    then too small to show that any one %s is unusual. A single gross outlier can also do this, so
+    try again without the first.",
+    selection$type,
+    signif(p_value, 2L),
+    if (any(selection$sizes > 1L)) {
+      "Its independence of the rows within a set appears to fail, or else its variance is wrong."
+    } else {
+      "Its variance appears to be wrong, as with overdispersion, or else its independence fails."
+    },
+    selection$type
   )
 }
 
@@ -112,8 +156,5 @@ simulation_seed <- function(seed) {
   if (!is.null(seed)) {
     return(check_number(seed, "seed", "a whole number", function(x) x == round(x)) %% 2^48)
   }
-  home <- globalenv()
-  state <- home$.Random.seed
-  on.exit(if (is.null(state)) rm(".Random.seed", envir = home) else home$.Random.seed <- state)
-  sum(floor(stats::runif(2L) * 2^24) * c(1, 2^24))
+  keeping_seed(sum(floor(stats::runif(2L) * 2^24) * c(1, 2^24)))
 }

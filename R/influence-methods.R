@@ -1,6 +1,30 @@
+# Names that a fit repeats are made distinct, as they are in the columns.
+table_terms <- function(x) distinct_names(names(intact_info(x)$coefficients))
+
+# Format version 1 repeated the names of the columns too.
+change_column <- function(x, term) {
+  unclass(x)[match(sprintf("dfbeta_%s", term), make.unique(names(x)))]
+}
+
 change_terms <- function(x) {
-  terms <- names(intact_info(x)$coefficients)
-  terms[paste0("dfbeta_", terms) %in% names(x)]
+  terms <- table_terms(x)
+  terms[paste0("dfbeta_", terms) %in% make.unique(names(x))]
+}
+
+# The changes as a matrix, perhaps in standard errors.
+change_matrix <- function(x, standardized = FALSE) {
+  terms <- change_terms(x)
+  changes <- as.double(unlist(change_column(x, terms), use.names = FALSE))
+  scales <- if (standardized) rep(std_errors_of(x, terms), each = nrow(x)) else 1
+  matrix(changes / scales, nrow(x), length(terms), dimnames = list(x[[table_info(x)$unit]], terms))
+}
+
+with_given_names <- function(changes, x) {
+  given <- names(table_info(x)$coefficients)
+  structure(
+    changes,
+    dimnames = list(rownames(changes), given[match(colnames(changes), table_terms(x))])
+  )
 }
 
 # The same units of the same fit, by another method.
@@ -29,7 +53,7 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 #' gives them in long form, `glance()` describes the whole table in one row, and `augment()` puts
 #' the diagnostics beside the data. For a report in words, see [summary.fulcrum_influence()].
 #'
-#' The standard errors are those of the expected information, or the robust ones if a Cox fit has
+#' The standard errors are those of the expected information, or the robust ones if the fit has
 #' them. Unlike [stats::dfbetas()], they do not re-estimate the dispersion without each row.
 #'
 #' @param x,model A result of [obs_influence()] or [set_influence()].
@@ -68,25 +92,17 @@ print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ...) {
 #' @rdname influence-methods
 #' @export
 dfbeta.fulcrum_influence <- function(model, ...) {
-  terms <- change_terms(model)
-  changes <- unlist(unclass(model)[sprintf("dfbeta_%s", terms)], use.names = FALSE)
-  matrix(
-    as.double(changes),
-    nrow(model),
-    length(terms),
-    dimnames = list(model[[table_info(model)$unit]], terms)
-  )
+  check_method_dots(...)
+  with_given_names(change_matrix(model), model)
 }
 
-std_errors_of <- function(x, terms) {
-  table_info(x)$std_errors[match(terms, names(table_info(x)$coefficients))]
-}
+std_errors_of <- function(x, terms) table_info(x)$std_errors[match(terms, table_terms(x))]
 
 #' @rdname influence-methods
 #' @export
 dfbetas.fulcrum_influence <- function(model, ...) {
-  changes <- dfbeta(model)
-  changes / rep(std_errors_of(model, colnames(changes)), each = nrow(changes))
+  check_method_dots(...)
+  with_given_names(change_matrix(model, standardized = TRUE), model)
 }
 
 #' @export
@@ -98,14 +114,15 @@ dfbetas.fulcrum_sets <- dfbetas.fulcrum_influence
 #' @rdname influence-methods
 #' @export
 tidy.fulcrum_influence <- function(x, ...) {
+  check_method_dots(...)
   terms <- change_terms(x)
   each_term <- function(values) rep(values, each = length(terms))
   unit <- table_info(x)$unit
   long <- list(
     unit = each_term(x[[unit]]),
     term = rep(terms, nrow(x)),
-    change = as.vector(t(dfbeta(x))),
-    std_change = as.vector(t(dfbetas(x))),
+    change = as.vector(t(change_matrix(x))),
+    std_change = as.vector(t(change_matrix(x, standardized = TRUE))),
     status = each_term(x$status)
   )
   long[[unit]] <- long$unit
@@ -115,6 +132,7 @@ tidy.fulcrum_influence <- function(x, ...) {
 #' @rdname influence-methods
 #' @export
 glance.fulcrum_influence <- function(x, ...) {
+  check_method_dots(...)
   info <- intact_info(x)
   top <- leading(x$influence, 1L)[1L]
   data.frame(
@@ -135,20 +153,23 @@ data_rows <- function(model, labels, given) {
     if (given || is.null(model$frame)) {
       stop(error)
     }
-    warn("data_missing", conditionMessage(error), " Only the model's own variables are returned.")
+    warn("data_missing", "%s Only the model's own variables are returned.", conditionMessage(error))
     list(data = model$frame, names = model$rows, positions = seq_along(model$rows))
   })
   fitted <- match(labels, model$rows)
   if (!is.data.frame(located$data)) {
     return(structure(located$frame[fitted, , drop = FALSE], terms = NULL))
   }
-  positions <- ifelse(is.na(fitted), match(labels, located$names), located$positions[fitted])
+  positions <- located$positions[fitted]
+  dropped <- match(labels[is.na(fitted)], padded_rows(model)$labels[model$na_action])
+  positions[is.na(fitted)] <- c(located$dropped, NA)[dropped]
   structure(as.data.frame(located$data)[positions, , drop = FALSE], terms = NULL)
 }
 
 #' @rdname influence-methods
 #' @export
 augment.fulcrum_influence <- function(x, data = NULL, ...) {
+  check_method_dots(...)
   info <- intact_info(x)
   if (is.null(info$source)) {
     abort("undefined", "This result has no fit, and so no data.")

@@ -15,11 +15,7 @@ guide_lines <- function(x) {
     return(list(
       poor = abs(x$std_resid) > 2,
       leveraged = x$leverage > high,
-      words = paste0(
-        "|std_resid| > 2; high leverage is over twice the mean (",
-        signif(high, 2L),
-        ")"
-      )
+      words = fill("|std_resid| > 2; high leverage is over twice the mean (%s)", signif(high, 2L))
     ))
   }
   poor <- switch(
@@ -37,7 +33,7 @@ guide_lines <- function(x) {
 
 # The coefficient that each unit moves by the most standard errors, and by how many.
 largest_moves <- function(x) {
-  moves <- dfbetas(x)
+  moves <- change_matrix(x, standardized = TRUE)
   column <- vapply(seq_len(nrow(moves)), function(row) which.max(abs(moves[row, ]))[1L], 1L)
   list(
     term = as.character(colnames(moves))[column],
@@ -67,6 +63,7 @@ summary.fulcrum_influence <- function(object, n = 5L, ...) {
   if (!is_intact(object) || anyDuplicated(object[[table_info(object)$unit]])) {
     return(summary(plain(object), ...))
   }
+  check_method_dots(...)
   info <- table_info(object)
   informative <- replace(object$influence, object$status == "uninformative", NA)
   top <- leading(informative, check_count(n, "n"))
@@ -113,13 +110,10 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
   top <- x$top
   say(x$title)
   say(
-    "Of ",
+    "Of %s, %s fit poorly and %s have high leverage.",
     counted(x$counts[["units"]], x$unit),
-    ", ",
     x$counts[["poor_fit"]],
-    " fit poorly and ",
-    x$counts[["high_leverage"]],
-    " have high leverage."
+    x$counts[["high_leverage"]]
   )
   if (nrow(top) > 0L) {
     moves <- sprintf("%s by %+.2f SE", shorten(top$term, 28L), top$change)
@@ -134,12 +128,12 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
   }
   understated <- top[[1L]][which(top$exact > 1.25 * top$influence)]
   if (length(understated) > 0L) {
-    say("One step understates ", listing(understated, quote = ""), ". Use `method = \"exact\"`.")
+    say("One step understates %s. Use `method = \"exact\"`.", listing(understated, quote = ""))
   }
   if (!is.null(x$unchecked)) {
-    say("Not checked by exact deletion. ", x$unchecked)
+    say("Not checked by exact deletion. %s", x$unchecked)
   }
   lapply(x$statuses, say)
-  say("Guide lines: poor fit is ", x$guides, ". A move is the full fit minus the reduced fit.")
+  say("Guide lines: poor fit is %s. A move is the full fit minus the reduced fit.", x$guides)
   invisible(x)
 }

@@ -66,14 +66,15 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' @param method How the estimate without a unit is found; see Methods in [obs_influence()].
 #' @param rows Names of rows in the data. The number 4 means the name `"4"`. `NULL` means all.
 #' @param terms The coefficients to give a `dfbeta_` column. `NULL` means all, `character()` none.
-#' @param dispersion The dispersion `phi`. By default 1 for binomial, Poisson, negative binomial,
-#'   matched and Cox fits, and otherwise the estimate that `summary(fit)` uses.
+#' @param dispersion The dispersion `phi`. By default the family's own, if it states one; 1 for
+#'   binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+#'   `summary(fit)` uses.
 #' @param ... Must be empty. The arguments after it must be named.
 #' @param tolerance The relative error allowed in an exact change, in the information norm.
 #' @param adjust For matched sets with one case: whether a control's scoring step includes the
 #'   factor `1 / (1 - P)`, which makes it much more accurate.
-#' @param data The data that `fit` was made from. Needed only if the fit does not store what is
-#'   required and the data cannot be found where they were.
+#' @param data The data that `fit` was made from, in any form that [model.frame()] accepts. Needed
+#'   only if the fit does not store what is required and the data cannot be found where they were.
 #' @param progress Whether to show a progress bar. By default one appears after two seconds when
 #'   R is interactive.
 #' @return A data frame with one row for each observation, in the order of the data. See
@@ -212,7 +213,7 @@ change_columns <- function(model, terms, changes, status) {
 }
 
 std_errors <- function(model, result, dispersion) {
-  model$robust_errors %||% unname(over_all_terms(model, result$standard_errors * sqrt(dispersion)))
+  unname(model$robust$errors %||% over_all_terms(model, result$standard_errors * sqrt(dispersion)))
 }
 
 matched_references <- function(model, selection) {
@@ -248,7 +249,7 @@ describe_units <- function(columns, model, selection) {
 }
 
 influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
-  terms <- check_terms(terms, names(model$coefficients))
+  terms <- check_model_terms(terms, model)
   dispersion <- resolve_dispersion(model, dispersion)
   own <- switch(
     selection$type,
@@ -262,14 +263,14 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     "The result",
     paste(narrower, "or fewer `terms`")
   )
-  check_deletion_work(model, selection$count, method, paste(narrower, "or use \"scoring\""))
   request <- list(
     measures = measures,
     dispersion = dispersion,
-    terms = cumsum(model$free)[terms[model$free[terms]]]
+    terms = free_positions(model, terms)
   )
   request <- c(request, unit_request(selection), method_request(method, tolerance))
-  result <- call_core(rust_influence, model, request, progress)
+  advice <- paste(narrower, "or use \"scoring\"")
+  result <- call_core(rust_influence, model, request, progress, advice)
   columns <- core_columns(result, sub("row_", "", measures))
   changes <- change_columns(model, terms, result$columns[-seq_along(measures)], columns$status)
   unit_table(
@@ -277,15 +278,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     c(describe_units(columns, model, selection), changes),
     "influence",
     list(
-      title = paste0(
-        "Influence of each ",
-        selection$type,
-        " on the ",
-        model$label,
-        " (",
-        method,
-        ")"
-      ),
+      title = fill("Influence of each %s on the %s (%s)", selection$type, model$label, method),
       rank_by = "influence",
       method = method,
       dispersion = dispersion,
@@ -293,7 +286,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
       row_leverage = sum(model$free) / result$counted_rows,
       chisq = result$chisq,
       kind = model$kind,
-      coefficients = model$coefficients,
+      coefficients = stats::setNames(model$coefficients, model$given_names),
       std_errors = std_errors(model, result, dispersion),
       selection = if (selection$type == "set") selection,
       paths = stats::setNames(result$paths, c("series", "passes", "refits"))

@@ -45,11 +45,11 @@ influential_sets <- function(
   top <- check_count(top, "top")
   search <- check_choice(search)
   model <- read_fit(fit, data)
-  terms <- check_terms(terms, names(model$coefficients))
+  terms <- check_model_terms(terms, model)
   selection <- select_units(model, by)
   available <- informative_units(model, selection)
   if (size >= available) {
-    bad_argument("size", "less than the ", available, " units that count in the fit")
+    bad_argument("size", "less than the %s units that count in the fit", available)
   }
   exhaustive <- is_exhaustive(model, search, choose(available, size), size)
   dispersion <- resolve_dispersion(model, dispersion)
@@ -58,44 +58,41 @@ influential_sets <- function(
     unit_request(selection),
     method_request("exact", tolerance)
   )
-  result <- call_core(rust_influential_sets, model, request, progress)
-  known <- function(values) replace(values, is.nan(values), NA)
+  advice <- if (exhaustive) "Use `search = \"heuristic\"`" else "Use a smaller `size`"
+  result <- call_core(rust_influential_sets, model, request, progress, advice)
   members <- matrix(unit_labels(selection)[result$members], size)
-  changes <- matrix(known(result$changes), sum(model$free))
-  changes <- lapply(cumsum(model$free)[terms[model$free[terms]]], function(row) changes[row, ])
+  changes <- matrix(result$changes, sum(model$free))
+  changes <- lapply(free_positions(model, terms), function(row) changes[row, ])
   columns <- list(
     set = as.character(seq_len(ncol(members))),
     members = apply(members, 2L, paste, collapse = ","),
     size = rep(size, ncol(members)),
-    influence = known(result$lengths / sqrt(dispersion)),
-    masking = known(result$masking),
+    influence = result$lengths / sqrt(dispersion),
+    masking = result$masking,
     status = as_status(result$status)
   )
   table <- new_table(
     c(columns, change_columns(model, terms, changes, columns$status)),
     "sets",
     list(
-      title = paste0(
-        "The most influential groups of ",
+      title = fill(
+        "The most influential groups of %s in the %s",
         counted(size, selection$type),
-        " in the ",
         model$label
       ),
       unit = "set",
-      coefficients = model$coefficients,
+      coefficients = stats::setNames(model$coefficients, model$given_names),
       std_errors = std_errors(model, result, dispersion),
       glance = list(exhaustive = exhaustive, tried = result$tried),
       notes = if (exhaustive) {
-        paste0(
-          "The search was exhaustive: all ",
-          counted(result$tried, "group"),
-          " were deleted exactly."
+        fill(
+          "The search was exhaustive: all %s were deleted exactly.",
+          counted(result$tried, "group")
         )
       } else {
-        paste0(
-          "The search was heuristic, not exhaustive: it tried ",
-          counted(result$tried, "group"),
-          ", and a better one may exist."
+        fill(
+          "The search was heuristic, not exhaustive: it tried %s, and a better one may exist.",
+          counted(result$tried, "group")
         )
       }
     )
@@ -119,17 +116,13 @@ is_exhaustive <- function(model, search, groups, size) {
   if (exhaustive && groups > most_groups && size > 1L) {
     abort(
       "too_large",
-      "An exhaustive search of ",
+      "An exhaustive search of %s groups is over the limit of %s. Use `search = \"heuristic\"`.",
       signif(groups, 2L),
-      " groups is over the limit of ",
-      most_groups,
-      ". Use `search = \"heuristic\"`."
+      most_groups
     )
   }
   if (!exhaustive) {
     check_work(model, 2000 * size, "Use a smaller `size`")
-  } else if (!model$has_series) {
-    check_work(model, groups, "Use `search = \"heuristic\"`")
   }
   exhaustive
 }

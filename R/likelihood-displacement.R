@@ -53,22 +53,17 @@ likelihood_displacement <- function(
   rebuild_terms <- check_flag(rebuild_terms, "rebuild_terms")
   model <- read_fit(fit, data)
   selection <- select_units(model, by, sets)
-  if (rebuild_terms || !model$has_series) {
-    check_work(
-      model,
-      selection$count * if (rebuild_terms) 100 else 1,
-      "Pick fewer units with `sets`"
-    )
-  }
+  advice <- "Pick fewer units with `sets`"
   request <- c(
     unit_request(selection),
     method_request(method, tolerance),
     dispersion = resolve_dispersion(model, dispersion)
   )
   if (rebuild_terms) {
+    check_work(model, 100 * selection$count, advice)
     request <- c(request, rebuilt_changes(model, selection, request, progress))
   }
-  result <- call_core(rust_displacement, model, request, progress)
+  result <- call_core(rust_displacement, model, request, progress, advice)
   unit_table(
     selection,
     core_columns(result, c("displacement", "divergence")),

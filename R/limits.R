@@ -13,39 +13,36 @@ check_memory <- function(numbers, what, advice) {
   if (8 * numbers > limit) {
     abort(
       "too_large",
+      "%s would take %s GB, over the limit of %s GB. %s, or raise `options(fulcrum.max_bytes =
+      )`.",
       what,
-      " would take ",
       signif(8 * numbers / 1e9, 2L),
-      " GB, over the limit of ",
       signif(limit / 1e9, 2L),
-      " GB. ",
-      advice,
-      ", or raise `options(fulcrum.max_bytes = )`."
+      advice
     )
   }
 }
 
-# For work in which every unit needs passes of its own over all the rows.
+check_design_memory <- function(n, p) {
+  check_memory(as.double(n) * p, "The design matrix", "Fit a smaller model")
+}
+
+work_limit <- function() limit_option("fulcrum.max_work", 2e10)
+
+refuse_work <- function(units, visits, advice) {
+  abort(
+    "too_large",
+    "This needs passes over the data for each of %s: about %s visits to a row, over the limit of
+    %s. %s, or raise `options(fulcrum.max_work = )`.",
+    counted(units, "unit"),
+    signif(visits, 2L),
+    signif(work_limit(), 2L),
+    advice
+  )
+}
+
+# For work that R arranges. The core checks its own, once it knows which path each unit takes.
 check_work <- function(model, units, advice) {
   visits <- as.double(units) * model$pass_cost
-  limit <- limit_option("fulcrum.max_work", 2e10)
-  if (visits > limit) {
-    abort(
-      "too_large",
-      "This needs passes over all the data for each of ",
-      counted(units, "unit"),
-      ": about ",
-      signif(visits, 2L),
-      " visits to a row, over the limit of ",
-      signif(limit, 2L),
-      ". ",
-      advice,
-      ", or raise `options(fulcrum.max_work = )`."
-    )
-  }
-}
-
-check_deletion_work <- function(model, units, method, advice) {
-  slow <- switch(method, scoring = FALSE, newton = model$kind == "cox", !model$has_series)
-  if (slow) check_work(model, units, advice)
+  if (visits > work_limit()) refuse_work(units, visits, advice)
 }

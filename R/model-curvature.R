@@ -1,8 +1,14 @@
-#' Can the tangent plane be trusted?
+#' How curved is the model at its estimate?
 #'
 #' Standard errors, Wald intervals and one-step diagnostics all replace the model by its tangent
-#' plane. `model_curvature()` measures how far the model bends away from it, and `print()` says in
-#' words whether that matters.
+#' plane. `model_curvature()` measures how the model bends away from it at the estimate, and
+#' `print()` says in words what that shows.
+#'
+#' Large curvature is a sure warning, but small curvature is no guarantee. `B` does not see how the
+#' information changes away from the estimate, and nothing here sees how far a deletion moves. For
+#' Finney's logistic fit `B` is 0, yet one step gives rows 4 and 18 together an influence of 2.4
+#' where the exact one is 18.9. Check a deletion with `method = "exact"`, and an interval with
+#' `confint()`.
 #'
 #' `B` is the effective residual curvature matrix: the observed information is `R' (I - B) R` when
 #' the expected is `R'R`. It is 0 for a canonical link. Each axis of the likelihood confidence
@@ -72,18 +78,29 @@ curvature_verdict <- function(x) {
   }
   is_large <- function(name) isTRUE(x[[name]][["rms"]] >= 0.3 * x$critical)
   if (any(abs(x$axis_ratios - 1) > 0.1) || is_large("intrinsic")) {
-    paste(
-      "The tangent plane cannot be trusted: the model itself bends, however it is parametrized.",
-      "Prefer exact deletion, Jacobian leverage and profile intervals."
-    )
-  } else if (is_large("parameter_effects")) {
-    paste(
-      "The tangent plane can be trusted for leverages and fitted values, but not for the",
-      "coefficients as they are parametrized. Prefer profile intervals, or reparametrize."
-    )
-  } else {
-    "The tangent plane can be trusted: the model is nearly flat near the estimate."
+    return(fill(
+      "The tangent plane cannot be trusted: the model itself bends, however it is parametrized.
+      Prefer exact deletion, Jacobian leverage and profile intervals."
+    ))
   }
+  if (is.null(x$critical) || is.na(x$critical)) {
+    return(fill(
+      "The observed and expected information agree at the estimate, so tangent and Jacobian
+      leverages are close. Nothing more was measured: Wald intervals and one-step deletion may still
+      be far out. Check them with `confint()` and `method = \"exact\"`."
+    ))
+  }
+  paste(
+    if (is_large("parameter_effects")) {
+      fill(
+        "The intrinsic curvature is small, but that of this parametrization is not, so Wald
+        intervals for the coefficients are in doubt. Prefer profile intervals, or reparametrize."
+      )
+    } else {
+      "Both curvatures are small at the estimate, which supports Wald intervals for this fit."
+    },
+    "The accuracy of one-step deletion was not measured; check it with `method = \"exact\"`."
+  )
 }
 
 #' @rdname model_curvature
@@ -92,9 +109,9 @@ print.fulcrum_curvature <- function(x, digits = 3L, ...) {
   numbers <- function(values) {
     paste(format(zapsmall(c(values, 1))[seq_along(values)], digits = digits), collapse = " ")
   }
-  say("Curvature of the ", attr(x, "label"))
-  say("Eigenvalues of B: ", numbers(x$eigenvalues))
-  say("Axes of the confidence region, over the tangent plane's: ", numbers(x$axis_ratios))
+  say("Curvature of the %s", attr(x, "label"))
+  say("Eigenvalues of B: %s", numbers(x$eigenvalues))
+  say("Axes of the confidence region, over the tangent plane's: %s", numbers(x$axis_ratios))
   if (!is.null(x$critical)) {
     cat("\nRelative curvatures, against a critical value of ", numbers(x$critical), ":\n", sep = "")
     print(
@@ -110,6 +127,7 @@ print.fulcrum_curvature <- function(x, digits = 3L, ...) {
 #' @rdname model_curvature
 #' @export
 glance.fulcrum_curvature <- function(x, ...) {
+  check_method_dots(...)
   parts <- unclass(x)[intersect(c("intrinsic", "parameter_effects", "critical"), names(x))]
   values <- c(
     max_eigenvalue = x$eigenvalues[[1L]],

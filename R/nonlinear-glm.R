@@ -36,19 +36,21 @@ nonlinear_glm <- function(
     bad_argument("formula", "a formula such as `y ~ a * exp(b * x)`")
   }
   family <- check_family(family, parent.frame())
-  data <- if (!missing(data)) data
+  data <- if (!missing(data)) check_data(data)
   home <- environment(formula)
   start <- check_start(if (missing(start)) self_start(formula, data) else start)
-  variables <- data_variables(formula, names(start$sizes), data, home)
+  spec <- formula_function(formula, start$sizes, data, home)
   response_in <- function(variables) {
     with_context(
-      eval(formula[[2L]], variables, home),
+      eval(spec$expression[[2L]], variables, home),
       "argument",
       "The response cannot be evaluated"
     )
   }
+  variables <- spec$variables
   per_row <- names(variables)[is_per_row(variables, NROW(response_in(variables)))]
-  frame <- frame_from_call(call, formula_of_names(per_row, home), data, parent.frame())
+  listed <- formula_of(variable_calls(per_row, spec$columns), home)
+  frame <- frame_from_call(call, listed, data, parent.frame())
   variables[per_row] <- frame[per_row]
   fit <- c(
     list(
@@ -61,7 +63,7 @@ nonlinear_glm <- function(
       coefficients = start$values,
       status = "ok",
       mean = list(
-        expression = formula[[3L]],
+        expression = spec$expression[[3L]],
         sizes = start$sizes,
         home = home,
         variables = variables
@@ -122,8 +124,8 @@ family_response <- function(family, y, weights) {
 }
 
 finish_nonlinear_fit <- function(fit) {
-  known <- has_unit_dispersion(fit$family)
-  fit$dispersion <- if (known) 1 else pearson_dispersion(fit$pearson, NULL, fit$df.residual)
+  known <- known_dispersion(fit$family)
+  fit$dispersion <- known %||% pearson_dispersion(fit$pearson, NULL, fit$df.residual)
   used <- fit$used
   aic <- fit$family$aic(
     fit$y[used],
@@ -133,6 +135,6 @@ finish_nonlinear_fit <- function(fit) {
     fit$deviance
   )
   # A family's `aic` counts its own dispersion as a parameter.
-  fit$loglik <- (if (known) 0 else 1) - aic / 2
+  fit$loglik <- (if (is.null(known)) 1 else 0) - aic / 2
   report_maximum(fit)
 }

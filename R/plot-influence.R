@@ -112,7 +112,7 @@ influence_panels <- function(name, context) {
   per_term <- function(term) {
     scale <- if (name == "dfbetas") std_errors_of(context$x, term) else 1
     ylab <- if (name == "dfbetas") "Change, in standard errors" else "Change"
-    values <- function(x) (x[[paste0("dfbeta_", term)]] %||% rep(NA_real_, nrow(x))) / scale
+    values <- function(x) (change_column(x, term)[[1L]] %||% rep(NA_real_, nrow(x))) / scale
     function() draw_index_panel(context, ylab, values, shorten(term, 30L))
   }
   switch(
@@ -185,7 +185,7 @@ draw_leading_changes <- function(context) {
   if (length(top) == 0L) {
     top <- 1L
   }
-  moves <- dfbetas(x[top, ])[, context$terms, drop = FALSE]
+  moves <- change_matrix(x[top, ], standardized = TRUE)[, context$terms, drop = FALSE]
   moves <- moves[, sort(utils::head(order(-apply(abs(moves), 2L, max)), 12L)), drop = FALSE]
   places <- rev(seq_len(ncol(moves)))
   names <- shorten(colnames(moves), 16L)

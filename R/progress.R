@@ -32,7 +32,6 @@ progress_bar <- function(progress) {
       cat(progress_line(share, now() - stage_started), file = stderr())
       drawn <<- TRUE
     }
-    TRUE
   }
   list(update = update, close = function() {
     if (drawn) cat("\r", strrep(" ", 53L), "\r", sep = "", file = stderr())

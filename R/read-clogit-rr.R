@@ -16,6 +16,10 @@ mixture_alpha <- function(fit) {
   )
 }
 
+has_excess_risks <- function(fit) {
+  !is.null(fit[["x"]]) && (estimates_alpha(fit) || mixture_alpha(fit) != 1)
+}
+
 slopes_of <- function(fit) fit$coefficients[seq_len(ncol(fit$x))]
 
 risk_index <- function(fit, x = fit$x, offset = fit$offset) {
@@ -39,7 +43,7 @@ risk_predictor <- function(fit) {
     base = risk_index(fit),
     columns = free_columns(fit$x, slopes_of(fit))
   )
-  if (mixture_alpha(fit) == 1 && !estimates_alpha(fit)) {
+  if (!has_excess_risks(fit)) {
     return(linear)
   }
   c(
@@ -50,31 +54,27 @@ risk_predictor <- function(fit) {
 
 read_clogit_rr <- function(fit, data = NULL) {
   predictor <- risk_predictor(fit)
-  locate <- own_locator(fit, data)
+  fields <- describe_own_rows(fit, data)
   n <- length(fit$y)
   if (is.null(fit$risk)) {
     design_from <- function(frame) free_columns(risk_design(fit, frame), slopes_of(fit))
-    rebuild <- term_rebuilder(predictor, fit$terms, locate, design_from, slopes_of(fit))
+    rebuild <- term_rebuilder(predictor, fit$terms, fields$locate, design_from, slopes_of(fit))
   } else {
     suppressWarnings(evaluate_or_explain(fit$risk, fit$coefficients, n))
     rebuild <- formula_rebuilder(log_risk_function(fit), fit$coefficients, n)
   }
   matched_model(
     risk_label(fit),
-    predictor,
+    c(fields, list(predictor = predictor)),
     fit$y,
     fit$prior.weights,
     "exact",
     fit$sets,
     coefficients = fit$coefficients,
-    rows = rownames(fit$model),
-    na_action = fit$na.action,
-    frame = fit$model,
-    locate = locate,
-    has_subset = !is.null(fit$call$subset),
     rebuild = rebuild,
     covariates = function() if (is.null(fit$risk)) fit$x else formula_covariates(fit$risk, n),
     converged = identical(fit$status, "ok"),
-    deviance = if (!is.null(fit$risk)) fit$deviance
+    deviance = if (!is.null(fit$risk)) fit$deviance,
+    blame = function(detail) formula_changed("likelihood")
   )
 }

@@ -1,137 +1,114 @@
 # Fits from `survival::coxph()` and `survival::clogit()`. By default they keep no covariates, so the
 # design is rebuilt from the data and checked against the stored predictors and likelihood.
 
+# Beyond this range of log risks, survival's running sums over (start, stop] rows lose their digits.
+widest_safe_range <- 15
+
 check_ordinary_cox <- function(fit) {
   if (!is.null(attr(fit$terms, "specials")$tt)) {
     refuse_subclass("coxph", "it has a `tt()` term; split the rows with `survSplit()` instead")
   }
-  if (is.null(fit$coefficients)) refuse_subclass(class(fit)[[1L]], "it has no coefficients")
 }
 
-# The person that each row belongs to, if the fit names one.
-people_of <- function(fit, locate) {
-  argument <- intersect(c("id", "cluster"), names(fit$call))[1L]
-  if (is.na(argument)) {
-    return(NULL)
+# `clogit()` writes the number of rows into its response, which would tie it to data of that size.
+with_free_length <- function(terms) {
+  response <- attr(terms, "variables")[[2L]]
+  predvars <- attr(terms, "predvars") %||% attr(terms, "variables")
+  if (length(response) == 3L && is.call(response[[2L]]) && response[[2L]][[1L]] == "rep") {
+    predvars[[2L]][[2L]] <- call("rep", 1, call("NROW", response[[3L]]))
   }
-  function() {
-    person <- fit$model[[paste0("(", argument, ")")]]
-    if (is.null(person)) {
-      located <- locate()
-      person <- needing_data(eval(fit$call[[argument]], located$data, environment(fit$terms)))
-      person <- person[located$positions]
-    }
-    if (anyNA(person)) {
-      data_changed(paste0("`", argument, "` has missing values"))
-    }
-    group_rows(list(person))
+  structure(terms, predvars = predvars)
+}
+
+cox_source <- function(fit, data, ...) {
+  y <- fit[["y"]]
+  response <- variable_names(fit$terms)[[1L]]
+  hints <- function(frame) {
+    list(list(frame[[response]], y), list(frame[["(weights)"]], fit[["weights"]]))
   }
+  new_source(
+    fit,
+    data,
+    if (inherits(fit, "clogit")) with_free_length(fit$terms) else fit$terms,
+    row_names_of(
+      fit[["model"]],
+      rownames(y) %||% names(fit[["residuals"]]) %||% rownames(fit[["x"]])
+    ),
+    n = sum(fit[["n"]]),
+    needed = c(if (is.null(y)) response, if (is.null(fit[["strata"]])) strata_variables(fit$terms)),
+    hints = hints,
+    ...
+  )
 }
 
 cox_response <- function(fit, frame) {
   y <- fit[["y"]]
   if (is.null(y)) {
-    y <- frame()[[1L]]
-    if (!isFALSE(fit$timefix)) y <- survival::aeqSurv(y)
+    y <- frame()[[variable_names(fit$terms)[[1L]]]]
+    if (!isFALSE(fit[["timefix"]])) y <- survival::aeqSurv(y)
   }
   y <- unclass(y)
   dimnames(y) <- NULL
   list(start = if (ncol(y) == 3L) y[, 1L], stop = y[, ncol(y) - 1L], y = y[, ncol(y)])
 }
 
-# The linear predictor, strata and response, from the fit where it has them.
-read_risk_sets <- function(fit, data) {
-  coefficients <- fit$coefficients
-  eta <- fit$linear.predictors
-  terms <- if (is.null(fit[["y"]])) fit$terms else stats::delete.response(fit$terms)
-  rows <- rownames(fit[["y"]]) %||% names(fit$residuals) %||% as.character(seq_along(eta))
-  design_from <- function(frame) {
-    design_of(terms_without_strata(terms), frame, fit, coefficients, intercept = FALSE)
+# Whether the likelihood with no effects is the fit's, which confirms its strata and its response.
+has_null_likelihood <- function(model, fit, constant) {
+  if (!is.null(fit$call[["init"]])) {
+    return(TRUE)
   }
-  checked <- function(design) check_design(design, coefficients, fit$offset, eta, TRUE, TRUE)
-  located <- NULL
-  locate <- function() {
-    if (is.null(located)) {
-      found <- locate_rows(terms, find_data(fit, data, environment(terms)), rows)
-      found$design <- checked(design_from(found$frame))
-      located <<- check_same_frame(found, fit$model)
-    }
-    located
-  }
-  frame <- function() fit$model %||% locate()$frame
-  design <- if (is.matrix(fit[["x"]])) {
-    checked(free_columns(fit[["x"]], coefficients))
-  } else if (is.null(fit$model)) {
-    locate()$design
-  } else {
-    checked(design_from(fit$model))
-  }
-  variables <- strata_variables(terms)
-  columns <- if (!is.null(fit$strata)) {
-    list(fit$strata)
-  } else if (length(variables)) {
-    frame()[variables]
-  }
-  predictor <- list(type = "linear", base = doubles(eta), columns = design)
-  list(
-    strata = strata_of(terms, columns, length(eta)),
-    response = cox_response(fit, frame),
-    shared = list(
-      predictor = predictor,
-      coefficients = coefficients,
-      rows = rows,
-      na_action = fit$na.action,
-      frame = fit$model,
-      locate = locate,
-      has_subset = !is.null(fit$call$subset),
-      covariates = function() cbind(design_matrix(design, seq_along(eta)), fit$offset),
-      rebuild = term_rebuilder(predictor, terms, locate, design_from, coefficients),
-      robust_errors = if (!is.null(fit$naive.var)) sqrt(diag(fit$var))
-    )
-  )
+  model$predictor$base <- model$offset() %||% numeric(length(model$rows))
+  null <- call_unchecked(rust_deviance, model, progress = FALSE)$deviance
+  same_deviance(null, -2 * fit$loglik[[1L]] - constant)
 }
 
-read_coxph <- function(fit, data) {
+# `...` goes to the fit's source.
+read_coxph <- function(fit, data, ...) {
   check_ordinary_cox(fit)
-  parts <- read_risk_sets(fit, data)
-  weights <- doubles(fit$weights)
-  deviance <- -2 * fit$loglik[[length(fit$loglik)]]
-  event <- parts$response$y
-  if (inherits(fit, "clogit")) {
-    # Our deviance is 0 at a perfect fit, which moves it by a constant when there are weights.
-    saturated <- if (is.null(weights)) 0 else 2 * sum(event * weights * log(weights))
-    return(do.call(
-      matched_model,
-      c(
-        parts$shared,
-        list(
-          label = "conditional logistic model",
-          case = event,
-          weights = weights,
-          ties = fit$method,
-          sets = parts$strata,
-          deviance = deviance - saturated
-        )
-      )
-    ))
+  require_fields(fit, c("terms", "loglik", "method", "n"))
+  eta <- fit[["linear.predictors"]]
+  layout <- new_layout(
+    fit,
+    if (!is.null(eta)) as.vector(eta),
+    has_offset = !is.null(eta),
+    terms = terms_without_strata(fit$terms),
+    intercept = FALSE,
+    shifted = TRUE
+  )
+  source <- cox_source(fit, data, ...)
+  linear <- read_linear(fit, source, layout)
+  variables <- strata_variables(fit$terms)
+  columns <- if (!is.null(fit[["strata"]])) {
+    list(fit$strata)
+  } else if (length(variables) > 0L) {
+    linear$frame()[variables]
   }
-  likelihood <- list(
-    type = "cox",
-    weights = weights,
-    ties = fit$method,
-    strata = parts$strata$codes
+  response <- cox_response(fit, linear$frame)
+  from_data <- is.null(source$frame) && length(source$needed) + is.null(eta) > 0L
+  changed <- function(detail) data_changed(linear$fields$locate(), detail)
+  if (anyNA(columns, recursive = TRUE) || anyNA(response, recursive = TRUE)) {
+    changed("some strata or responses are missing")
+  }
+  strata <- strata_of(fit$terms, columns, source$n)
+  weights <- doubles(fit[["weights"]])
+  likelihood <- c(
+    list(type = "cox", weights = weights, ties = fit$method, strata = strata$codes),
+    response
   )
-  do.call(
-    new_model,
-    c(
-      parts$shared,
-      list(
-        kind = "cox",
-        label = "Cox model",
-        likelihood = c(likelihood, parts$response),
-        sets = people_of(fit, parts$shared$locate),
-        deviance = deviance
-      )
-    )
-  )
+  matched <- inherits(fit, "clogit")
+  # A matched deviance is 0 at a perfect fit, which moves it by a constant when there are weights.
+  constant <- if (matched && !is.null(weights)) 2 * sum(response$y * weights * log(weights)) else 0
+  is_reliable <- diff(range(linear$eta)) <= if (is.null(response$start)) 500 else widest_safe_range
+  model <- if (matched) {
+    label <- "conditional logistic model"
+    matched_model(label, linear$fields, response$y, weights, fit$method, strata)
+  } else {
+    new_model("cox", "Cox model", linear$fields, likelihood = likelihood)
+  }
+  model$deviance <- -2 * fit$loglik[[length(fit$loglik)]] - constant
+  model$confirm <- function(model) {
+    !is_reliable && has_null_likelihood(model, fit, constant)
+  }
+  model$blame <- if (from_data) changed
+  with_clusters(model, fit, likelihood, is_reliable)
 }

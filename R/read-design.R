@@ -2,12 +2,10 @@
 # matrix, or a single number that stands for a constant column. A factor takes two: an integer
 # vector of levels, then a matrix with a row for each level. So main effects need no model matrix.
 
-variable_names <- function(terms) vapply(as.list(attr(terms, "variables"))[-1L], deparse1, "")
-
 # The frame's own columns, uncopied, if every term is a main effect. `expand` is `model.matrix()`.
 main_effects <- function(terms, frame, expand) {
   factors <- attr(terms, "factors")
-  if (length(factors) == 0L || any(attr(terms, "order") > 1L)) {
+  if (length(factors) == 0L || any(attr(terms, "order") > 1L) || attr(terms, "response") == 1L) {
     return(NULL)
   }
   columns <- unclass(frame)[variable_names(terms)[apply(factors > 0L, 2L, which)]]
@@ -27,36 +25,48 @@ main_effects <- function(terms, frame, expand) {
 with_levels <- function(frame, levels) {
   for (name in intersect(names(levels), names(frame))) {
     if (!identical(levels(frame[[name]]), levels[[name]])) {
-      frame[[name]] <- factor(as.character(frame[[name]]), levels[[name]])
+      frame[[name]] <- factor(as.character(frame[[name]]), levels[[name]], exclude = NULL)
     }
   }
   frame
 }
 
-# The columns of the coefficients that are not aliased. `intercept` says if the first is one.
-design_of <- function(terms, frame, fit, coefficients, intercept = attr(terms, "intercept") == 1L) {
-  frame <- with_levels(frame, fit$xlevels)
-  contrasts <- fit$contrasts[names(fit$contrasts) %in% variable_names(terms)]
+# The columns of the coefficients that are not aliased, or NULL if the terms do not have them.
+# `intercept` says if the first is one.
+design_of <- function(terms, frame, fit, coefficients, intercept) {
+  variables <- variable_names(terms)
+  check_no_integer64(unclass(frame)[variables])
+  frame <- with_levels(frame, fit[["xlevels"]])
+  contrasts <- fit[["contrasts"]][names(fit[["contrasts"]]) %in% variables]
   expand <- function(frame) {
     attr(frame, "terms") <- terms
-    stats::model.matrix(terms, frame, contrasts.arg = if (length(contrasts) > 0L) contrasts)
+    # Any warning, such as that of a response on the right, was given when the model was fitted.
+    suppressWarnings(stats::model.matrix(terms, frame, if (length(contrasts) > 0L) contrasts))
   }
   blocks <- if (!anyNA(coefficients)) main_effects(terms, frame, expand)
   if (!is.null(blocks) && design_width(blocks) + intercept == length(coefficients)) {
     return(c(if (intercept) list(1), blocks))
   }
-  size <- as.double(nrow(frame)) * length(coefficients)
-  check_memory(size, "The design matrix", "Fit a smaller model")
-  free_columns(expand(frame), coefficients)
+  check_design_memory(nrow(frame), length(coefficients))
+  free_columns(expand(frame), coefficients, fit[["column_names"]])
 }
 
-free_columns <- function(x, coefficients) {
-  # Names can repeat, so they are matched in order.
-  wanted <- match(make.unique(names(coefficients)), make.unique(colnames(x)))[!is.na(coefficients)]
-  if (anyNA(wanted)) {
-    data_changed("its terms cannot be rebuilt")
+# `spellings` are other names that the coefficients' columns may have.
+free_columns <- function(x, coefficients, spellings = NULL) {
+  # The variables of an interaction are named in an order that depends on the other terms.
+  sorted <- function(names) {
+    vapply(strsplit(names, ":", fixed = TRUE), function(parts) deparse1(sort(parts)), "")
   }
-  list(doubles(if (identical(wanted, seq_len(ncol(x)))) x else x[, wanted, drop = FALSE]))
+  for (names in c(list(names(coefficients)), spellings)) {
+    for (key in c(identity, sorted)) {
+      # Names can repeat, so they are matched in order.
+      wanted <- match(make.unique(key(names)), make.unique(key(colnames(x))))[!is.na(coefficients)]
+      if (!anyNA(wanted)) {
+        whole <- identical(wanted, seq_len(ncol(x)))
+        return(list(doubles(if (whole) x else x[, wanted, drop = FALSE])))
+      }
+    }
+  }
 }
 
 block_widths <- function(design) {
@@ -84,50 +94,32 @@ design_matrix <- function(design, rows) {
   matrix(unlist(columns, use.names = FALSE), length(rows))
 }
 
-# Stops unless the design gives the fit's stored linear predictor, at least up to a constant if
-# `shifted`. A design that the fit stores is checked on a few rows only.
-check_design <- function(design, coefficients, offset, stored, every_row, shifted = FALSE) {
-  n <- length(stored)
+design_times <- function(design, coefficients, n) {
+  coefficients <- coefficients[!is.na(coefficients)]
+  sum <- numeric(n)
+  for (column in seq_along(coefficients)) {
+    sum <- sum + coefficients[[column]] * design_column(design, column, seq_len(n))
+  }
+  sum
+}
+
+# The fit's stored linear predictors less those of the design, with 0 where that is only rounding.
+# A design that the fit stores need be checked on a few rows only.
+predictor_gap <- function(design, coefficients, offset, layout, every_row) {
+  n <- length(layout$eta)
   rows <- if (every_row || n <= 200L) seq_len(n) else round(seq(1, n, length.out = 200L))
   coefficients <- coefficients[!is.na(coefficients)]
-  gap <- .subset(stored, rows) - (offset[rows] %||% 0)
-  noise <- 1e-8 * max(abs(stored[rows]))
+  gap <- .subset(layout$eta, rows) - (.subset(offset, rows) %||% 0)
+  noise <- 1e-8 * max(abs(.subset(layout$eta, rows)))
+  # The error of a QR factorization gathers in its first rows, and grows with their number.
+  rounding <- 1e-11 + 1e-16 * n^1.5
   for (column in seq_along(coefficients)) {
     part <- coefficients[[column]] * design_column(design, column, rows)
     gap <- gap - part
-    noise <- noise + 1e-11 * max(0, part, -min(0, part, na.rm = TRUE), na.rm = TRUE)
+    noise <- noise + rounding * max(0, part, -min(0, part, na.rm = TRUE), na.rm = TRUE)
   }
-  if (shifted) {
+  if (layout$shifted) {
     gap <- gap - stats::median(gap, na.rm = TRUE)
   }
-  differing <- sum(is.na(gap) | abs(gap) > noise + 1e-300)
-  if (differing > 0L) {
-    data_changed(counted(differing, "linear predictor differs", "linear predictors differ"))
-  }
-  design
-}
-
-# A function from the rows kept to `predictor` with its terms evaluated on those rows alone.
-# The deleted rows keep their old values, which the core then ignores.
-term_rebuilder <- function(predictor, terms, locate, design_from, coefficients) {
-  force(predictor)
-  located <- NULL
-  function(keep) {
-    located <<- located %||% locate()
-    terms <- stats::delete.response(terms)
-    attr(terms, "predvars") <- NULL
-    dropped <- located$positions[!keep]
-    whole <- whole_frame(terms, data_without(located, terms, dropped))
-    frame <- take_rows(whole, match(located$positions[keep], seq_along(located$names)[-dropped]))
-    x <- design_matrix(predictor$columns, seq_along(keep))
-    rebuilt <- design_matrix(design_from(frame), seq_len(sum(keep)))
-    moved <- (rebuilt - x[keep, , drop = FALSE]) %*% coefficients[!is.na(coefficients)]
-    if (!is.null(attr(terms, "offset"))) {
-      moved <- moved + stats::model.offset(frame) - stats::model.offset(located$frame)[keep]
-    }
-    x[keep, ] <- rebuilt
-    predictor$base[keep] <- predictor$base[keep] + drop(moved)
-    predictor$columns <- list(x)
-    predictor
-  }
+  gap * (abs(gap) > noise + 1e-300)
 }

@@ -128,7 +128,7 @@ mean_limits <- function(family, n) {
     ))
     if (isTRUE(max(ends) - min(ends) < 1e-5)) round(ends[[length(ends)]], 5L) else NA_real_
   }
-  limits <- tryCatch(c(limit(-1), limit(1)), error = function(error) c(NA_real_, NA_real_))
+  limits <- attempt(c(limit(-1), limit(1))) %||% c(NA_real_, NA_real_)
   if (isTRUE(limits[[1L]] == limits[[2L]])) {
     limits[[1L]] <- NA_real_
   }
@@ -144,10 +144,7 @@ glm_likelihood <- function(family, y, weights, eta) {
   probe <- as.double(.subset(eta, rows))
   # A family that fails away from its own fit is simply not a stock one.
   confirmed <- function(candidate, test) {
-    tryCatch(
-      if (!is.null(candidate) && suppressWarnings(test(candidate))) candidate,
-      error = function(error) NULL
-    )
+    attempt(if (!is.null(candidate) && suppressWarnings(test(candidate))) candidate)
   }
   link <- confirmed(named_link(family), function(link) link_agrees(family, link, probe))
   variance <- confirmed(likely_variance(family), function(variance) {
@@ -174,6 +171,20 @@ least_squares_likelihood <- function(y, weights) {
 
 is_negative_binomial <- function(family) startsWith(family$family, "Negative Binomial")
 
-has_unit_dispersion <- function(family) {
+# From R 4.3 a family can state its dispersion, and `summary()` then uses that.
+stated_dispersion <- function(family) {
+  stated <- family[["dispersion"]]
+  if (is.numeric(stated) && length(stated) == 1L && !is.na(stated)) as.double(stated)
+}
+
+is_count_family <- function(family) {
   family$family %in% c("binomial", "poisson") || is_negative_binomial(family)
+}
+
+# The dispersion, or NULL if it has to be estimated.
+known_dispersion <- function(family) stated_dispersion(family) %||% if (is_count_family(family)) 1
+
+# Whether the family gives only a mean and a variance, and no distribution.
+is_quasi <- function(family) {
+  startsWith(family$family, "quasi") || (is_count_family(family) && known_dispersion(family) != 1)
 }

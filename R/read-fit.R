@@ -8,7 +8,10 @@ refused_classes <- c(
   rlm = "it is a robust fit",
   lmrob = "it is a robust fit",
   glmrob = "it is a robust fit",
+  nlrob = "it is a robust fit",
+  fit.mult.impute = "it is an average over imputed data sets",
   mlm = "it has several responses; fit them one at a time",
+  gnm = "it may have nonlinear or eliminated terms; use `glm()` or `nonlinear_glm()`",
   brglmFit = "it is bias-reduced",
   brglm = "it is bias-reduced",
   logistf = "it is penalized",
@@ -24,27 +27,33 @@ refused_classes <- c(
   coxph.null = "it has no coefficients"
 )
 
-known_classes <- c(
-  "lm",
-  "aov",
-  "glm",
-  "negbin",
-  "nls",
-  "coxph",
-  "clogit",
-  "clogit_rr",
-  "nonlinear_glm",
-  "fulcrum_fit"
-)
+# The classes that are read, each with its reader. A subclass comes before its parent.
+readers <- function() {
+  list(
+    clogit_rr = read_clogit_rr,
+    nonlinear_glm = read_nonlinear_glm,
+    ols = read_ols,
+    Glm = read_rms_glm,
+    lrm = read_lrm,
+    cph = read_cph,
+    coxph = read_coxph,
+    nls = read_nls,
+    glm = read_glm,
+    lm = read_lm
+  )
+}
+
+# Any other subclass might maximize anything, so its score is checked more strictly.
+is_known_class <- function(fit) {
+  all(class(fit) %in% c(names(readers()), "aov", "negbin", "clogit", "fulcrum_fit", "rms"))
+}
 
 refuse_subclass <- function(class, reason) {
   abort(
     "unsupported",
-    "A fit of class `",
+    "A fit of class `%s` is not supported: %s. See `?fulcrum` for the models that are.",
     class,
-    "` is not supported: ",
-    reason,
-    ". See `?fulcrum` for the models that are."
+    reason
   )
 }
 
@@ -53,19 +62,51 @@ reader_for <- function(fit) {
   if (length(refused) > 0L) {
     refuse_subclass(refused[[1L]], refused_classes[[refused[[1L]]]])
   }
-  readers <- list(
-    clogit_rr = read_clogit_rr,
-    nonlinear_glm = read_nonlinear_glm,
-    coxph = read_coxph,
-    nls = read_nls,
-    glm = read_glm,
-    lm = read_lm
-  )
-  kinds <- intersect(names(readers), class(fit))
+  kinds <- intersect(names(readers()), class(fit))
   if (length(kinds) == 0L || !is.list(fit)) {
     refuse_subclass(class(fit)[[1L]], "it is not an lm, glm, nls, clogit or coxph fit")
   }
-  readers[[kinds[[1L]]]]
+  readers()[[kinds[[1L]]]]
+}
+
+require_fields <- function(fit, fields) {
+  absent <- fields[vapply(fields, function(field) is.null(fit[[field]]), NA)]
+  if (length(absent) > 0L) {
+    refuse_subclass(class(fit)[[1L]], fill("it has no %s", listing(absent)))
+  }
+}
+
+# R's fitters take the bits of an `integer64` for those of a double.
+check_no_integer64 <- function(columns) {
+  if (any(vapply(columns, inherits, NA, "integer64"))) {
+    abort(
+      "unsupported",
+      "`fit` was made from an `integer64` variable, which R's fitters misread. Convert it with
+      `as.numeric()` and refit the model."
+    )
+  }
+}
+
+# For a fit whose own parts disagree. `read_fit()` blames a subclass instead, if there is one.
+inconsistent_fit <- function(detail) {
+  error <- condition_of(
+    "error",
+    "data_changed",
+    "The parts of `fit` do not agree: %s. Refit the model, and do not edit the result.",
+    detail
+  )
+  stop(structure(c(error, detail = detail), class = c("fulcrum_error_inconsistent", class(error))))
+}
+
+# Evaluates part of a reader, so that whatever goes wrong is said in the package's own terms.
+reading <- function(code, fit) {
+  class <- class(fit)[[1L]]
+  withCallingHandlers(
+    with_context(code, "unsupported", fill("This fit of class `%s` cannot be read", class)),
+    fulcrum_error_inconsistent = function(error) {
+      if (!is_known_class(fit)) refuse_subclass(class, error$detail)
+    }
+  )
 }
 
 read_fit <- function(fit, data = NULL) {
@@ -73,43 +114,62 @@ read_fit <- function(fit, data = NULL) {
     bad_argument("fit", "a fitted model")
   }
   reader <- reader_for(fit)
-  if (!is.null(data) && !is.list(data) && !is.environment(data)) {
-    bad_argument("data", "a data frame")
+  data <- check_data(data)
+  if (!is.null(fit[["fail"]]) && !isFALSE(fit[["fail"]])) {
+    refuse_subclass(class(fit)[[1L]], "its fitter failed")
   }
-  class <- class(fit)[[1L]]
-  lead <- paste0("This fit of class `", class, "` cannot be read")
-  model <- with_context(reader(with_plain_vectors(fit), data), "unsupported", lead)
-  model$class <- class
-  model$trusted <- model$trusted && all(class(fit) %in% known_classes)
+  no_terms <- "it has no free coefficients, so there is nothing to influence"
+  if (!inherits(fit, "nls") && all(is.na(fit[["coefficients"]]))) {
+    refuse_subclass(class(fit)[[1L]], no_terms)
+  }
+  check_no_integer64(unclass(fit)[intersect(c("y", "residuals", "weights"), names(fit))])
+  model <- reading(reader(fit, data), fit)
+  # These read the fit or its data only when they are called.
+  lazy <- Filter(is.function, model[c("locate", "sets", "covariates", "confirm")])
+  model[names(lazy)] <- lapply(lazy, deferred, fit)
+  model$class <- class(fit)[[1L]]
+  model$trusted <- model$trusted && is_known_class(fit)
   if (!any(model$free)) {
-    abort("unsupported", "`fit` has no free coefficients, so there is nothing to influence.")
+    refuse_subclass(model$class, no_terms)
   }
+  check_design_memory(length(model$rows), sum(model$free))
   model
+}
+
+deferred <- function(read, fit) {
+  force(read)
+  function(...) reading(read(...), fit)
 }
 
 # kind              "glm" (lm too), "nonlinear", "matched" or "cox"
 # label             what to call the model
 # predictor,        what the core needs; see src/rust/src/description.rs
 #   likelihood
-# coefficients      all of them, named, NA where aliased; `free` marks those in `predictor`
+# coefficients      all of them, NA where aliased, under names made distinct; `given_names` are the
+#                   fit's own, and `free` marks those in `predictor`
 # rows, na_action   the fitted rows' names, and the rows that were dropped
 # counts            a function giving whether each row takes part in the likelihood
-# sets              the default grouping, from `group_rows()`, or a function giving it
-# locate            a function giving the original `data`, its `names` for its rows and the fitted
-#                   rows' `positions`; `frame` holds the variables that the fit itself stores
+# sets              the default grouping, from `group_rows()`, or a function giving it or NULL
+# locate            a function giving `locate_rows()`; `frame` holds the variables that the fit
+#                   itself stores, and `in_call_order` says that only missing values were dropped
 # covariates        a function giving the columns that define a covariate pattern
+# offset            for a linear predictor, a function giving its offset or NULL
 # rebuild           a function from the rows kept to a predictor whose terms were evaluated anew
-# deviance          if given, the core must reproduce it
+# deviance          if given, the core must reproduce it, or else `confirm(model)` must be TRUE. If
+#                   neither holds and the data could be the cause, `blame(detail)` says so
+# robust            see robust-variance.R
 # has_series        whether exact deletion takes linear time; `pass_cost` is the cost of one pass
-new_model <- function(kind, label, predictor, likelihood, coefficients, rows, ...) {
+#
+# They come in the list `fields` or in `...`.
+new_model <- function(kind, label, fields = list(), ...) {
+  fields <- c(fields, list(...))
+  rows <- fields$rows
   model <- list(
     kind = kind,
     label = label,
-    predictor = predictor,
-    likelihood = likelihood,
-    coefficients = coefficients,
-    free = !is.na(coefficients),
-    rows = rows,
+    free = !is.na(fields$coefficients),
+    given_names = names(fields$coefficients),
+    in_call_order = TRUE,
     dispersion = 1,
     dispersion_known = TRUE,
     residual_df = Inf,
@@ -119,10 +179,11 @@ new_model <- function(kind, label, predictor, likelihood, coefficients, rows, ..
     has_series = FALSE,
     has_several_cases = FALSE,
     pass_cost = length(rows),
-    counts = function() (likelihood$weights %||% rep(1, length(rows))) > 0
+    counts = function() (fields$likelihood$weights %||% rep(1, length(rows))) > 0,
+    confirm = function(model) FALSE
   )
-  details <- list(...)
-  model[names(details)] <- details
+  model[names(fields)] <- fields
+  names(model$coefficients) <- distinct_names(model$given_names)
   model
 }
 
@@ -135,43 +196,5 @@ over_all_terms <- function(model, values) {
   all
 }
 
-# Plain doubles, without the class of a labelled column. A vector that is already so is not copied,
-# as `as.double()` would copy a named one.
-doubles <- function(x) {
-  if (is.object(x)) {
-    x <- unclass(x)
-  }
-  if (!is.double(x) && !is.null(x)) {
-    storage.mode(x) <- "double"
-  }
-  x
-}
-
-# A fit to labelled columns passes their class on to its own vectors.
-with_plain_vectors <- function(fit) {
-  parts <- c(
-    "y",
-    "fitted.values",
-    "residuals",
-    "weights",
-    "prior.weights",
-    "offset",
-    "linear.predictors"
-  )
-  for (part in intersect(parts, names(fit))) {
-    if (inherits(fit[[part]], c("vctrs_vctr", "labelled", "AsIs"))) {
-      fit[[part]] <- doubles(fit[[part]])
-    }
-  }
-  fit
-}
-
-# Whether the residuals are only rounding. Nearly always the first few rows settle it.
-fits_perfectly <- function(y, fitted, weights) {
-  is_exact <- function(rows) {
-    rows <- rows[(weights[rows] %||% 1) > 0]
-    noise <- 1e-9 * (max(y) - min(y)) + 1e-14 * max(max(y), -min(y))
-    all(abs(y[rows] - fitted[rows]) <= noise)
-  }
-  isTRUE(is_exact(seq_len(min(length(y), 50L))) && is_exact(seq_along(y)))
-}
+# The positions of some coefficients among the free ones. The others are left out.
+free_positions <- function(model, terms) cumsum(model$free)[terms[model$free[terms]]]

@@ -1,60 +1,39 @@
 # Linear and generalized linear models.
 
-# The design from the fit's QR factors, for when its data are gone. `weights` are those of the QR.
-design_from_qr <- function(fit, weights, n) {
-  weights <- weights %||% rep(1, n)
-  if (is.null(fit$qr) || nrow(fit$qr$qr) != n || min(weights) < 1e-10 * max(weights)) {
+# The design from the fit's QR factors, for when its data are gone.
+design_from_qr <- function(fit, n) {
+  weights <- fit[["weights"]] %||% rep(1, n)
+  qr <- fit[["qr"]]
+  if (NROW(qr$qr) != n || min(weights) < 1e-10 * max(weights)) {
     return(NULL)
   }
-  kept <- seq_len(fit$rank)
-  x <- qr.Q(fit$qr)[, kept, drop = FALSE] %*% qr.R(fit$qr)[kept, kept, drop = FALSE]
-  list(x[, order(fit$qr$pivot[kept]), drop = FALSE] / sqrt(weights))
+  kept <- seq_len(qr$rank)
+  x <- qr.Q(qr)[, kept, drop = FALSE] %*% qr.R(qr)[kept, kept, drop = FALSE]
+  list(x[, order(qr$pivot[kept]), drop = FALSE] / sqrt(weights))
 }
 
-# What lm and glm fits have in common. `eta` is the stored linear predictor.
-read_linear <- function(fit, data, eta) {
-  coefficients <- fit$coefficients
-  terms <- fit$terms
-  rows <- names(fit$residuals) %||% as.character(seq_along(eta))
-  if (is.null(fit$call$data) && !identical(rows[[1L]], "1")) {
-    rows <- make.unique(rows)
-  }
-  design_from <- function(frame) design_of(stats::delete.response(terms), frame, fit, coefficients)
-  checked <- function(design, every_row) {
-    check_design(design, coefficients, fit$offset, eta, every_row)
-  }
-  locate <- function() {
-    located <- locate_rows(terms, find_data(fit, data, environment(terms)), rows)
-    if (is.null(fit$model)) {
-      checked(design_from(located$frame), TRUE)
-    }
-    check_same_frame(located, fit$model)
-  }
-  design <- if (all(is.na(coefficients))) {
-    list()
-  } else if (is.matrix(fit[["x"]])) {
-    checked(free_columns(fit[["x"]], coefficients), FALSE)
-  } else if (!is.null(fit$model)) {
-    checked(design_from(fit$model), FALSE)
+# A response as `glm()` reads it.
+numeric_response <- function(y) {
+  if (is.factor(y)) {
+    as.double(as.integer(droplevels(y)) > 1L)
+  } else if (NCOL(y) == 2L) {
+    y[, 1L] / pmax(y[, 1L] + y[, 2L], .Machine$double.xmin)
   } else {
-    tryCatch(design_from(locate()$frame), fulcrum_error_data_missing = function(error) {
-      checked(design_from_qr(fit, fit$weights, length(eta)) %||% stop(error), TRUE)
-    })
+    y
   }
-  predictor <- list(type = "linear", base = doubles(eta), columns = design)
-  list(
-    kind = "glm",
-    predictor = predictor,
-    coefficients = coefficients,
-    rows = rows,
-    na_action = fit$na.action,
-    frame = fit$model,
-    locate = locate,
-    residual_df = fit$df.residual,
-    has_subset = !is.null(fit$call$subset),
-    covariates = function() cbind(design_matrix(design, seq_along(eta)), fit$offset),
-    rebuild = term_rebuilder(predictor, terms, locate, design_from, coefficients)
-  )
+}
+
+# The source of a fit that stores its response `y` and its prior `weights`.
+response_source <- function(fit, data, y, weights, names = base::names(fit[["residuals"]]), ...) {
+  hints <- function(frame) {
+    list(
+      list(numeric_response(frame[[variable_names(fit$terms)[[1L]]]]), y),
+      list(frame[["(weights)"]], weights),
+      list(frame_offset(fit$terms, frame), fit[["offset"]])
+    )
+  }
+  rows <- row_names_of(fit[["model"]], names)
+  new_source(fit, data, fit$terms, rows, n = length(y), hints = hints, ...)
 }
 
 # As `summary()` has it. A row of weight 0 can have any residual.
@@ -63,61 +42,95 @@ pearson_dispersion <- function(residuals, weights, df) {
   if (df > 0) sum(squares, na.rm = TRUE) / df else NaN
 }
 
-read_lm <- function(fit, data) {
-  y <- fit$fitted.values + fit$residuals
-  do.call(
-    new_model,
-    c(
-      read_linear(fit, data, fit$fitted.values),
-      list(
-        label = "linear model",
-        likelihood = least_squares_likelihood(y, fit$weights),
-        dispersion = pearson_dispersion(fit$residuals, fit$weights, fit$df.residual),
-        dispersion_known = FALSE,
-        perfect = fit$df.residual == 0L || fits_perfectly(y, fit$fitted.values, fit$weights),
-        has_series = TRUE
-      )
-    )
+# `lm()` subtracts its residuals from a response of times, which gives a difference in any units.
+lm_fitted <- function(fit) {
+  fitted <- fit$fitted.values
+  times <- inherits(fit$residuals, "POSIXct") && inherits(fitted, "difftime")
+  if (times) as.double(fitted, units = "secs") else doubles(fitted)
+}
+
+# `...` goes to the fit's source.
+read_lm <- function(fit, data, ...) {
+  require_fields(fit, c("terms", "fitted.values", "residuals", "df.residual"))
+  fitted <- lm_fitted(fit)
+  residuals <- doubles(fit$residuals)
+  weights <- doubles(fit[["weights"]])
+  y <- fitted + residuals
+  layout <- new_layout(fit, fitted, last_resort = function() design_from_qr(fit, length(y)))
+  model <- new_model(
+    "glm",
+    "linear model",
+    read_linear(fit, response_source(fit, data, y, weights, ...), layout)$fields,
+    likelihood = least_squares_likelihood(y, weights),
+    dispersion = pearson_dispersion(residuals, weights, fit$df.residual),
+    dispersion_known = FALSE,
+    residual_df = fit$df.residual,
+    has_series = TRUE
   )
+  check_perfect(model, fitted)
 }
 
 # The response of a fit made with `y = FALSE`, from its working residuals.
 recover_response <- function(fit) {
-  y <- fit$fitted.values + fit$residuals * fit$family$mu.eta(fit$linear.predictors)
+  fitted <- doubles(fit$fitted.values)
+  y <- fitted + doubles(fit$residuals) * fit$family$mu.eta(doubles(fit$linear.predictors))
   # Whether a response is exactly 0 or 1 decides if it can be separated.
-  whole <- which(abs(y - round(y)) <= 1e-12 * pmax(abs(y), abs(fit$fitted.values)))
+  whole <- which(abs(y - round(y)) <= 1e-12 * pmax(abs(y), abs(fitted)))
   y[whole] <- round(y[whole])
   y
 }
 
-read_glm <- function(fit, data) {
-  family <- fit$family
-  y <- fit[["y"]] %||% recover_response(fit)
-  likelihood <- glm_likelihood(family, y, fit$prior.weights, fit$linear.predictors)
-  known <- has_unit_dispersion(family)
-  # A binary response is fitted perfectly only when it is separated, which has its own warning.
-  exact <- fits_perfectly(y, fit$fitted.values, fit$prior.weights) && !all(y %in% 0:1)
-  do.call(
-    new_model,
-    c(
-      read_linear(fit, data, fit$linear.predictors),
-      list(
-        label = paste0(family$family, " glm with ", family$link, " link"),
-        likelihood = likelihood,
-        dispersion = if (known) {
-          1
-        } else {
-          pearson_dispersion(fit$residuals, fit$weights, fit$df.residual)
-        },
-        dispersion_known = known,
-        # `summary.glm()` estimates a dispersion for a negative binomial family used on its own.
-        test_estimates_dispersion = is_negative_binomial(family) && !inherits(fit, "negbin"),
-        quasi = startsWith(family$family, "quasi"),
-        converged = !isFALSE(fit$converged),
-        trusted = is.null(fit$method) || identical(fit$method, "glm.fit"),
-        perfect = fit$df.residual == 0L || exact,
-        has_series = is.null(likelihood$evaluate)
-      )
-    )
+# The description of a glm, from what `read_linear()` found.
+glm_model <- function(linear, family, y, weights, ...) {
+  likelihood <- glm_likelihood(family, y, weights, linear$eta)
+  # R's families keep a mean away from 0 and 1, so in a far tail their deviance is not the true one.
+  own_deviance <- function() {
+    sum(family$dev.resids(y, family$linkinv(linear$eta), weights %||% rep(1, length(y))))
+  }
+  new_model(
+    "glm",
+    fill("%s glm with %s link", family$family, family$link),
+    linear$fields,
+    likelihood = likelihood,
+    quasi = is_quasi(family),
+    has_series = is.null(likelihood$evaluate),
+    confirm = function(model) same_deviance(own_deviance(), model$deviance),
+    ...
   )
+}
+
+read_glm <- function(fit, data, ...) {
+  parts <- c("fitted.values", "residuals", "linear.predictors", "prior.weights", "df.residual")
+  require_fields(fit, c("terms", "family", "weights", parts))
+  family <- fit$family
+  y <- doubles(fit[["y"]]) %||% recover_response(fit)
+  weights <- doubles(fit$prior.weights)
+  eta <- doubles(fit$linear.predictors)
+  layout <- new_layout(fit, eta, last_resort = function() design_from_qr(fit, length(y)))
+  known <- known_dispersion(family)
+  method <- fit[["method"]] %||% "glm.fit"
+  trusted <- identical(method, "glm.fit") && is_known_class(fit)
+  model <- glm_model(
+    read_linear(fit, response_source(fit, data, y, weights, ...), layout),
+    family,
+    y,
+    weights,
+    dispersion = known %||%
+      pearson_dispersion(doubles(fit$residuals), doubles(fit$weights), fit$df.residual),
+    dispersion_known = !is.null(known),
+    residual_df = fit$df.residual,
+    # `summary.glm()` estimates a dispersion for a negative binomial family used on its own.
+    test_estimates_dispersion = is_negative_binomial(family) &&
+      is.null(stated_dispersion(family)) &&
+      !inherits(fit, "negbin"),
+    converged = !isFALSE(fit[["converged"]]),
+    trusted = trusted,
+    # Another fitter may define its deviance otherwise, and is judged by its score alone.
+    deviance = if (trusted) fit[["deviance"]]
+  )
+  # A binary response is fitted perfectly only when it is separated, which has its own warning.
+  if (fit$df.residual > 0L && all(y == 0 | y == 1)) {
+    return(model)
+  }
+  check_perfect(model, doubles(fit$fitted.values), function() family$mu.eta(eta))
 }

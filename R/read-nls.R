@@ -4,76 +4,71 @@
 nls_formula_function <- function(fit) {
   scope <- fit$m$getEnv()
   sizes <- lengths(environment(fit$m$getEnv)$ind)
-  variables <- as.list(scope)
+  formula <- stats::formula(fit)
+  lifted <- lift_columns(formula, names(sizes), scope)
+  names <- setdiff(all.vars(lifted$expression), names(sizes))
+  variables <- c(as.list(scope), lapply(lifted$columns, eval, scope))
   list(
-    expression = fit$m$formula()[[3L]],
+    expression = lifted$expression[[3L]],
     sizes = sizes,
     home = parent.env(scope),
-    variables = variables[intersect(
-      setdiff(all.vars(fit$m$formula()), names(sizes)),
-      names(variables)
-    )]
+    variables = variables[intersect(names, names(variables))],
+    columns = lifted$columns
   )
 }
 
-# An nls fit forgets its row names, so they are looked up in its data.
-locate_nls_rows <- function(fit, data, spec, n) {
+# An nls fit forgets its row names, and one from `nlsLM()` also which rows it dropped.
+nls_source <- function(fit, data, spec, n) {
   stored <- spec$variables[is_per_row(spec$variables, n)]
-  formula <- formula_of_names(names(stored), spec$home)
-  data <- find_data(fit, data, spec$home)
-  frame_call <- as.call(list(
-    stats::model.frame,
-    formula,
-    data = data,
-    subset = fit$call$subset,
-    na.action = stats::na.pass
-  ))
-  rows <- rownames(needing_data(eval(frame_call, spec$home)))
-  if (length(fit$na.action) > 0L) {
-    rows <- rows[-fit$na.action]
-  }
-  if (length(rows) != n) {
-    data_changed("the number of rows differs")
-  }
-  c(check_same_frame(locate_rows(formula, data, rows), stored), list(rows = rows))
-}
-
-positions_as_names <- function(fit, n) {
-  warn(
-    "row_names",
-    "The data that `fit` was made from are gone or have changed, so its rows are ",
-    "named by position. Pass the original data as `data` to get their own names."
+  new_source(
+    fit,
+    data,
+    stats::terms(formula_of(variable_calls(names(stored), spec$columns), spec$home)),
+    NULL,
+    n,
+    frame = structure(stored, class = "data.frame", row.names = .set_row_names(n)),
+    hints = function(frame) list(list(frame[["(weights)"]], fit[["weights"]]))
   )
-  as.character(setdiff(seq_len(n + length(fit$na.action)), fit$na.action))
 }
 
 nls_bounds <- function(fit, coefficients) {
   bound <- function(given, default) {
-    rep_len(as.double(unlist(given) %||% default), length(coefficients))
+    # A bound is left in the call unevaluated only if it is infinite.
+    rep_len(as.double((if (!is.language(given)) unlist(given)) %||% default), length(coefficients))
   }
-  bounds <- list(lower = bound(fit$call$lower, -Inf), upper = bound(fit$call$upper, Inf))
+  bounds <- list(lower = bound(fit$call[["lower"]], -Inf), upper = bound(fit$call[["upper"]], Inf))
   touches <- function(limit) is.finite(limit) & abs(coefficients - limit) <= 1e-10 * abs(limit)
   bounds$free <- !(touches(bounds$lower) | touches(bounds$upper))
   if (!all(bounds$free)) {
     warn(
       "boundary",
-      "The estimate of ",
-      listing(names(coefficients)[!bounds$free]),
-      " is on its ",
-      "bound, and is held fixed there."
+      "The estimate of %s is on its bound, and is held fixed there.",
+      listing(names(coefficients)[!bounds$free])
     )
   }
   bounds
 }
 
-nonlinear_model <- function(spec, coefficients, fitted, bounds = list(), ...) {
+formula_changed <- function(what) {
+  abort(
+    "data_changed",
+    "The formula of `fit` no longer gives its %s. Restore any function that it calls and that has
+    been redefined, or refit the model.",
+    what
+  )
+}
+
+nonlinear_model <- function(label, fields, spec, coefficients, fitted, bounds = list(), ...) {
   n <- length(fitted)
+  check_no_integer64(spec$variables)
   if (!same_values(evaluate_or_explain(spec, coefficients, n), fitted)) {
-    data_changed("its formula no longer gives its fitted values")
+    formula_changed("fitted values")
   }
   arguments <- c(list(spec, coefficients, n), bounds)
-  new_model(
-    kind = "nonlinear",
+  model <- new_model(
+    "nonlinear",
+    label,
+    fields,
     predictor = do.call(formula_predictor, arguments),
     coefficients = coefficients,
     free = bounds$free %||% !is.na(coefficients),
@@ -82,37 +77,31 @@ nonlinear_model <- function(spec, coefficients, fitted, bounds = list(), ...) {
     pass_cost = 20 * n,
     ...
   )
+  check_perfect(model, fitted)
 }
 
 read_nls <- function(fit, data) {
+  require_fields(fit, "m")
   spec <- nls_formula_function(fit)
   coefficients <- fit$m$getAllPars()
-  fitted <- as.double(fit$m$fitted())
   n <- length(fit$m$resid())
-  fitted <- rep_len(fitted, n)
+  fitted <- rep_len(as.double(fit$m$fitted()), n)
   y <- rep_len(as.double(fit$m$lhs()), n)
-  weights <- doubles(fit$weights)
+  weights <- doubles(fit[["weights"]])
   df <- sum((weights %||% rep(1, n)) > 0) - length(coefficients)
-  locate <- function() locate_nls_rows(fit, data, spec, n)
   nonlinear_model(
+    "nonlinear least-squares model",
+    describe_rows(nls_source(fit, data, spec, n)),
     spec,
     coefficients,
     fitted,
     nls_bounds(fit, coefficients),
-    label = "nonlinear least-squares model",
     likelihood = least_squares_likelihood(y, weights),
-    rows = tryCatch(locate()$rows, fulcrum_error = function(error) {
-      if (is.null(data)) positions_as_names(fit, n) else stop(error)
-    }),
-    na_action = fit$na.action,
-    locate = locate,
-    has_subset = !is.null(fit$call$subset),
-    frame = list2DF(Filter(is.vector, spec$variables[is_per_row(spec$variables, n)]), n),
     dispersion = pearson_dispersion(y - fitted, weights, df),
     dispersion_known = FALSE,
     residual_df = df,
-    converged = !isFALSE(fit$convInfo$isConv),
-    perfect = df <= 0L || fits_perfectly(y, fitted, weights)
+    deviance = fit$m$deviance(),
+    converged = !isFALSE(fit[["convInfo"]]$isConv)
   )
 }
 
@@ -127,21 +116,16 @@ mean_likelihood <- function(family, y, weights, mean) {
 read_nonlinear_glm <- function(fit, data) {
   fitted <- as.double(fit$fitted.values)
   nonlinear_model(
+    paste("nonlinear", fit$family$family, "model"),
+    describe_own_rows(fit, data),
     fit$mean,
     fit$coefficients,
     fitted,
-    label = paste("nonlinear", fit$family$family, "model"),
     likelihood = mean_likelihood(fit$family, fit$y, fit$prior.weights, fitted),
-    rows = rownames(fit$model),
-    na_action = fit$na.action,
-    frame = fit$model,
-    locate = own_locator(fit, data),
-    has_subset = !is.null(fit$call$subset),
     dispersion = fit$dispersion,
-    dispersion_known = has_unit_dispersion(fit$family),
-    quasi = startsWith(fit$family$family, "quasi"),
+    dispersion_known = is.infinite(test_df(fit)),
+    quasi = is_quasi(fit$family),
     residual_df = fit$df.residual,
-    converged = fit$status == "ok",
-    perfect = fit$df.residual <= 0L || fits_perfectly(fit$y, fitted, fit$prior.weights)
+    converged = fit$status == "ok"
   )
 }

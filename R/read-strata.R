@@ -8,8 +8,8 @@ terms_without_strata <- function(terms) {
   rows <- match(strata_variables(terms), variable_names(terms))
   involved <- if (length(rows) > 0L) colSums(attr(terms, "factors")[rows, , drop = FALSE]) > 0L
   if (any(involved) && !all(involved) && all(attr(terms, "order")[involved] == 1L)) {
-    labels <- attr(terms, "term.labels")[!involved]
-    terms <- stats::terms(stats::reformulate(labels, env = environment(terms)), keep.order = TRUE)
+    kept <- lapply(attr(terms, "term.labels")[!involved], str2lang)
+    terms <- stats::terms(formula_of(kept, environment(terms)), keep.order = TRUE)
   }
   attr(terms, "intercept") <- 1L
   terms
@@ -35,15 +35,13 @@ strata_of <- function(terms, columns, n) {
   if (length(variables) == 0L) {
     return(group_rows(list(rep(1L, n))))
   }
-  if (anyNA(columns, recursive = TRUE)) {
-    data_changed("some strata are missing")
-  }
   groups <- group_rows(columns, separator = ", ")
   groups$labels <- stratum_labels(groups$labels, variables)
   groups
 }
 
-matched_model <- function(label, predictor, case, weights, ties, sets, ...) {
+# Whether each row takes part in a conditional likelihood, and the `people` and `cases` of each set.
+tally_sets <- function(case, weights, ties, sets) {
   present <- (weights %||% rep(1, length(case))) > 0
   people <- tabulate(sets$codes[present], length(sets$labels))
   cases <- tabulate(sets$codes[present & case == 1], length(sets$labels))
@@ -51,8 +49,17 @@ matched_model <- function(label, predictor, case, weights, ties, sets, ...) {
   if (!any(informative)) {
     abort("no_information", "No set has both a case and a control.")
   }
-  several <- any(cases[informative] > 1L)
-  table_sizes <- (as.double(people) * if (ties == "exact") cases else 1)[informative]
+  list(
+    counts = present & informative[sets$codes],
+    people = people[informative],
+    cases = cases[informative]
+  )
+}
+
+matched_model <- function(label, fields, case, weights, ties, sets, ...) {
+  tally <- tally_sets(case, weights, ties, sets)
+  several <- any(tally$cases > 1L)
+  table_sizes <- as.double(tally$people) * if (ties == "exact") tally$cases else 1
   check_memory(2 * max(table_sizes), "The recursion for the largest stratum", "Use finer strata")
   likelihood <- list(
     type = "strata",
@@ -61,14 +68,15 @@ matched_model <- function(label, predictor, case, weights, ties, sets, ...) {
     ties = ties,
     strata = sets$codes
   )
+  predictor <- fields$predictor
   additive <- identical(predictor$alpha, 0) && !predictor$free_alpha
   new_model(
     "matched",
     label,
-    predictor,
-    likelihood,
+    fields,
+    likelihood = likelihood,
     sets = sets,
-    counts = function() present & informative[sets$codes],
+    counts = function() tally$counts,
     has_several_cases = several,
     pass_cost = length(case) + sum(table_sizes) / 20,
     has_series = !several && (predictor$type == "linear" || additive),

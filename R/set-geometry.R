@@ -104,7 +104,7 @@ principal_directions <- function(model, selection, progress) {
     set = rep(selection$labels, result$counts),
     direction = sequence(result$counts),
     index = result$indices,
-    angle = replace(result$angles, is.nan(result$angles) | model$perfect, NA)
+    angle = replace(result$angles, model$perfect, NA)
   )
   new_table(
     columns,

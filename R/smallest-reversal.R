@@ -15,7 +15,8 @@
 #'
 #' The test is that of `summary()` on the refit: a t test with a new estimate of the dispersion
 #' where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative
-#' binomial's theta stays fixed. The robust test of a Cox fit with clusters is not supported.
+#' binomial's theta stays fixed. A fit with a robust variance, such as a Cox fit with clusters, gets
+#' robust standard errors, but only its sign can be overturned.
 #'
 #' @inheritParams obs_influence
 #' @inheritParams likelihood_displacement
@@ -52,15 +53,8 @@ smallest_reversal <- function(
     bad_argument("term", "the name of one coefficient")
   }
   position <- check_terms(term, free_terms(model), "term")
-  if (change == "significance" && !is.null(model$robust_errors)) {
-    abort(
-      "undefined",
-      "The test of `fit` uses a robust variance, which is not followed through refits."
-    )
-  }
-  if (model$perfect) {
-    abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
-  }
+  check_model_terms(term, model, "term")
+  check_reversible(model, change)
   selection <- select_units(model, by)
   available <- informative_units(model, selection)
   estimated <- !model$dispersion_known || isTRUE(model$test_estimates_dispersion)
@@ -73,13 +67,19 @@ smallest_reversal <- function(
     coefficient = model$coefficients[model$free][[position]],
     limit = limit,
     critical = if (change == "significance") critical,
-    dispersion = if (!estimated) 1,
+    dispersion = if (!estimated) model$dispersion,
     residual_freedom = as.double(model$residual_df),
     converge = TRUE
   )
   result <- call_core(rust_reversal, model, c(request, unit_request(selection)), progress)
   found <- !is.null(result$members)
+  before <- result$before
   after <- result$after %||% c(NA_real_, NA_real_)
+  if (!is.null(model$robust)) {
+    errors <- robust_reversal_errors(model, unlist(unit_members(selection)[result$members]))
+    before[[2L]] <- errors[position, 1L]
+    after[[2L]] <- errors[position, 2L]
+  }
   members <- unit_labels(selection)[sort(result$members)]
   columns <- list(
     found = found,
@@ -88,8 +88,8 @@ smallest_reversal <- function(
     estimate = after[[1L]],
     std_error = after[[2L]],
     term = term,
-    full_estimate = result$before[[1L]],
-    full_std_error = result$before[[2L]]
+    full_estimate = before[[1L]],
+    full_std_error = before[[2L]]
   )
   new_table(
     columns,
@@ -99,10 +99,29 @@ smallest_reversal <- function(
       members = members,
       available = available,
       limit = limit,
+      robust = !is.null(model$robust),
       critical = critical[c(1L, min(length(critical), length(members) + 1L))],
       glance = list(change = change, level = level)
     )
   )
+}
+
+check_reversible <- function(model, change) {
+  if (change == "significance" && !is.null(model$robust)) {
+    abort(
+      "undefined",
+      "The test of `fit` uses a robust variance, which is not followed through refits."
+    )
+  }
+  if (model$perfect) {
+    abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
+  }
+}
+
+# A column for the full fit, and one for the refit if any rows are `removed`.
+robust_reversal_errors <- function(model, removed) {
+  after <- if (is.null(removed)) NA_real_ else robust_errors_without(model, removed)
+  cbind(model$robust$errors[model$free], after)
 }
 
 #' @export
@@ -116,21 +135,20 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
     goal <- paste0(goal, " at the ", 100 * (1 - info$glance$level), "% level")
   }
   value <- function(estimate, error) {
-    paste0(format(estimate, digits = digits), " (SE ", format(error, digits = digits), ")")
+    kind <- if (isTRUE(info$robust)) "robust SE" else "SE"
+    fill("%s (%s %s)", format(estimate, digits = digits), kind, format(error, digits = digits))
   }
   if (x$found) {
-    say("Removing ", x$size, " of ", counted(info$available, info$noun), " changes ", goal, ".")
-    say("Members: ", listing(info$members, 20L, ""))
+    say("Removing %s of %s changes %s.", x$size, counted(info$available, info$noun), goal)
+    say("Members: %s", listing(info$members, 20L, ""))
     say(
-      "Estimate: ",
+      "Estimate: %s with them, %s without.",
       value(x$full_estimate, x$full_std_error),
-      " with them, ",
-      value(x$estimate, x$std_error),
-      " without."
+      value(x$estimate, x$std_error)
     )
     say("The size is an upper bound: a smaller set may exist.")
   } else {
-    say("No set of up to ", counted(info$limit, info$noun), " was found that changes ", goal, ".")
+    say("No set of up to %s was found that changes %s.", counted(info$limit, info$noun), goal)
     say("That is no proof that none exists.")
   }
   say("This measures sensitivity. It is no licence to drop data.")

@@ -91,7 +91,7 @@ status_lines <- function(status, labels, noun) {
   )
 }
 
-say <- function(...) writeLines(strwrap(paste0(...), width = getOption("width"), exdent = 2L))
+say <- function(...) writeLines(strwrap(fill(...), width = getOption("width"), exdent = 2L))
 
 # The positions of the `n` largest values.
 leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.last = NA), n)
@@ -114,7 +114,7 @@ print_table <- function(x, n, digits, ..., columns = names(x)) {
     shown <- seq_len(min(n, nrow(x)))
   }
   if (!is.null(info$rank_by)) {
-    say("Largest `", info$rank_by, "` first:")
+    say("Largest `%s` first:", info$rank_by)
   }
   print(plain(x)[shown, columns, drop = FALSE], digits = digits, row.names = FALSE, ...)
   more <- c(
@@ -122,7 +122,7 @@ print_table <- function(x, n, digits, ..., columns = names(x)) {
     if (length(columns) < ncol(x)) counted(ncol(x) - length(columns), "more column")
   )
   if (length(more) > 0L) {
-    say("... and ", paste(more, collapse = " and "), "; `as.data.frame()` shows all.")
+    say("... and %s; `as.data.frame()` shows all.", paste(more, collapse = " and "))
   }
   if (!is.null(info$unit)) {
     lapply(status_lines(x$status, x[[info$unit]], info$unit), say)
@@ -142,7 +142,8 @@ print_table <- function(x, n, digits, ..., columns = names(x)) {
 #' @param x A result.
 #' @param n How many rows to print. `Inf` prints all.
 #' @param digits Significant digits to print.
-#' @param ... Passed to [print.data.frame()] by `print()`, and otherwise ignored.
+#' @param ... Passed to [print.data.frame()] by `print()`. Otherwise unused; see Arguments in
+#'   [fulcrum-package].
 #' @return `print()` returns `x`, invisibly. `tidy()` gives the plain data frame, and `glance()` one
 #'   row of whatever describes the result as a whole.
 #' @examples
@@ -157,11 +158,15 @@ print.fulcrum_table <- function(x, n = 10L, digits = 3L, ...) print_table(x, n, 
 
 #' @rdname fulcrum_table
 #' @export
-tidy.fulcrum_table <- function(x, ...) plain(x)
+tidy.fulcrum_table <- function(x, ...) {
+  check_method_dots(...)
+  plain(x)
+}
 
 #' @rdname fulcrum_table
 #' @export
 glance.fulcrum_table <- function(x, ...) {
+  check_method_dots(...)
   info <- intact_info(x)
   list2DF(c(
     info$glance,

@@ -4,28 +4,6 @@
 # those are NULL when every row is its own unit. For rows, `entries` maps each label to its unit,
 # and is NA for a row that was excluded from the fit.
 
-as_label <- function(values) {
-  if (is.numeric(values) && is.double(values)) {
-    values <- as.double(unclass(values))
-    whole <- is.finite(values) & values == round(values) & abs(values) < 1e18
-    return(ifelse(whole, sprintf("%.0f", values), as.character(values)))
-  }
-  as.character(if (is.numeric(values)) unclass(values) else values)
-}
-
-first_appearance <- function(values) match(values, unique(values))
-
-# The groups of equal values in some columns, numbered in order of first appearance.
-group_rows <- function(columns, separator = ":") {
-  codes <- Reduce(
-    function(codes, more) first_appearance(codes + max(codes) * (more - 1)),
-    lapply(columns, function(column) first_appearance(as.vector(unclass(column))))
-  )
-  first <- which(!duplicated(codes))
-  labels <- lapply(unname(as.list(columns)), function(column) as_label(column[first]))
-  list(codes = codes, labels = make.unique(do.call(paste, c(labels, sep = separator))))
-}
-
 # Values that differ only by rounding, as those of `poly()` do, are the same pattern.
 covariate_patterns <- function(model) {
   x <- model$covariates()
@@ -44,7 +22,22 @@ by_formula <- function(model, by) {
   }
   stored <- all(all.vars(by) %in% names(model$frame))
   located <- if (stored) list(data = model$frame, names = model$rows) else model$locate()
-  columns <- with_context(whole_frame(by, located$data), "argument", "`by` cannot be evaluated")
+  data <- located$data
+  # A fit without data has its formula's environment, which must not hide the one that `by` sees.
+  if (is.environment(data)) {
+    seen <- if (identical(data, located$home)) {
+      Filter(
+        function(name) {
+          exists(name, environment(by))
+        },
+        all.vars(by)
+      )
+    }
+    wanted <- setdiff(all.vars(by), seen)
+    data <- Filter(length, mget(wanted, data, ifnotfound = list(NULL), inherits = TRUE))
+  }
+  columns <- with_context(whole_frame(by, data), "argument", "`by` cannot be evaluated")
+  columns[] <- lapply(columns, identifiers)
   if (nrow(columns) != length(located$names)) {
     bad_argument("by", "as long as the data")
   }
@@ -52,7 +45,8 @@ by_formula <- function(model, by) {
 }
 
 by_vector <- function(model, by) {
-  if (!is.atomic(by) || !is.null(dim(by)) || length(by) < 2L) {
+  by <- identifiers(by)
+  if (!is.atomic(by) || length(dim(by)) > 1L || length(by) < 2L) {
     bad_argument("by", "a one-sided formula such as `~ clinic`, a vector, or \"pattern\"")
   }
   n <- length(model$rows)
@@ -62,14 +56,14 @@ by_vector <- function(model, by) {
   } else if (length(by) == n) {
     by
   } else {
-    bad_argument("by", "as long as the data or the ", n, " fitted rows, not ", length(by), " long")
+    bad_argument("by", "as long as the data or the %s fitted rows, not %s long", n, length(by))
   }
 }
 
-# The number of rows in the data, and where the fitted ones stand. A subset may reorder them, so
-# even a vector of the fitted length may follow the data.
+# The number of rows in the data, and where the fitted ones stand. A subset or the user's `data` may
+# reorder them, so even a vector of the fitted length may follow the data.
 data_positions <- function(model, required) {
-  if (!isTRUE(model$has_subset)) {
+  if (model$in_call_order) {
     size <- length(model$rows) + length(model$na_action)
     return(list(
       size = size,
@@ -97,11 +91,9 @@ groups_from <- function(model, by) {
   if (any(missing)) {
     abort(
       "missing_by",
-      "`by` is missing (NA) for ",
+      "`by` is missing (NA) for %s: %s. Give those rows a group, or refit without them.",
       counted(sum(missing), "fitted row"),
-      ": ",
-      listing(model$rows[missing]),
-      ". Give those rows a group, or refit without them."
+      listing(model$rows[missing])
     )
   }
   group_rows(columns)
@@ -110,20 +102,18 @@ groups_from <- function(model, by) {
 # The positions of `wanted` among `names`, in the order given.
 match_names <- function(wanted, names, argument, noun) {
   if (!is.atomic(wanted) || is.logical(wanted) || length(wanted) == 0L) {
-    bad_argument(argument, "the names of one or more ", noun, "s")
+    bad_argument(argument, "the names of one or more %ss", noun)
   }
   labels <- as_label(wanted)
   positions <- match(labels, names)
   if (anyNA(positions)) {
     abort(
       "unknown_name",
-      "`fit` has no ",
+      "`fit` has no %s named %s. `%s` takes names, not positions, and a row dropped from the fit
+      has none.",
       noun,
-      " named ",
       listing(unique(labels[is.na(positions)])),
-      ". `",
-      argument,
-      "` takes names, not positions, and a row dropped from the fit has none."
+      argument
     )
   }
   positions
@@ -138,7 +128,9 @@ padded_rows <- function(model) {
   entries <- rep(NA_integer_, length(model$rows) + length(dropped))
   entries[-dropped] <- seq_along(model$rows)
   labels <- model$rows[entries]
-  labels[dropped] <- names(model$na_action) %||% dropped
+  # A dropped row's name may repeat that of a fitted one.
+  named <- distinct_names(c(model$rows, names(model$na_action) %||% dropped))
+  labels[dropped] <- named[-seq_along(model$rows)]
   list(labels = labels, entries = entries)
 }
 
@@ -167,6 +159,10 @@ fitted_positions <- function(model, rows) {
 
 set_selection <- function(labels, members, sizes) {
   list(type = "set", labels = labels, members = members, sizes = sizes, count = length(sizes))
+}
+
+grouped_selection <- function(groups) {
+  set_selection(groups$labels, order(groups$codes), tabulate(groups$codes))
 }
 
 listed_sets <- function(model, sets) {
@@ -200,10 +196,10 @@ select_sets <- function(model, by = NULL, sets = NULL) {
   groups <- groups_from(model, by) %||%
     abort(
       "argument",
-      "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, ",
-      "such as `sets = list(c(4, 18))`."
+      "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, such as
+      `sets = list(c(4, 18))`."
     )
-  all <- set_selection(groups$labels, order(groups$codes), tabulate(groups$codes))
+  all <- grouped_selection(groups)
   if (is.null(sets)) {
     all
   } else {
@@ -213,6 +209,9 @@ select_sets <- function(model, by = NULL, sets = NULL) {
 
 # For functions that take either: sets where they are asked for or natural, and otherwise rows.
 select_units <- function(model, by = NULL, sets = NULL) {
+  if (is.null(by) && !is.list(sets)) {
+    model$sets <- default_groups(model)
+  }
   rows <- identical(by, "row") || (is.null(by) && is.null(sets) && is.null(model$sets))
   if (rows && !is.null(sets)) {
     abort("argument", "Give `by = \"row\"` or `sets`, not both.")

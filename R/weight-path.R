@@ -53,7 +53,7 @@ weight_path <- function(
   each_term <- function(values) rep(values, each = length(terms))
   spread <- function(values) {
     all <- matrix(0 * model$coefficients, length(terms), length(weights))
-    all[model$free, ] <- replace(values, is.nan(values), NA)
+    all[model$free, ] <- values
     as.vector(all)
   }
   columns <- list(
@@ -61,21 +61,18 @@ weight_path <- function(
     term = rep(terms, length(weights)),
     estimate = unname(model$coefficients) + spread(result$shift),
     slope = spread(result$slope),
-    deviance = each_term(replace(result$deviances, is.nan(result$deviances), NA)),
+    deviance = each_term(result$deviances),
     status = as_status(each_term(result$status))
   )
   new_table(
     columns,
     "path",
     list(
-      title = paste0(
-        "The ",
+      title = fill(
+        "The %s as the weight of %s changes (%s)",
         model$label,
-        " as the weight of ",
         listing(model$rows[chosen], quote = ""),
-        " changes (",
-        method,
-        ")"
+        method
       ),
       glance = list(method = method)
     )

@@ -8,7 +8,7 @@
 \usage{
 \method{confint}{fulcrum_fit}(object, parm = NULL, level = 0.95, ...)
 
-\method{anova}{fulcrum_fit}(object, ...)
+\method{anova}{fulcrum_fit}(object, ..., test = NULL)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=clogit_rr]{clogit_rr()}} or \code{\link[=nonlinear_glm]{nonlinear_glm()}}.}
@@ -18,6 +18,8 @@
 \item{level}{The confidence level.}
 
 \item{...}{For \code{anova()}, more fits to the same rows, each nested in the next or the reverse.}
+
+\item{test}{\code{"Chisq"} (or \code{"LRT"}) or \code{"F"}. The default is F if the dispersion is estimated.}
 }
 \value{
 For \code{confint()}, a matrix with a row for each coefficient. For \code{anova()}, a table.

@@ -7,6 +7,7 @@
 \alias{vcov.fulcrum_fit}
 \alias{logLik.fulcrum_fit}
 \alias{nobs.fulcrum_fit}
+\alias{weights.fulcrum_fit}
 \alias{fitted.fulcrum_fit}
 \alias{residuals.fulcrum_fit}
 \alias{predict.nonlinear_glm}
@@ -18,19 +19,33 @@
 \usage{
 \method{print}{fulcrum_fit}(x, digits = 4L, ...)
 
-\method{summary}{fulcrum_fit}(object, information = c("expected", "observed"), ...)
+\method{summary}{fulcrum_fit}(
+  object,
+  information = c("expected", "observed"),
+  ...,
+  dispersion = NULL
+)
 
-\method{vcov}{fulcrum_fit}(object, information = c("expected", "observed"), ...)
+\method{vcov}{fulcrum_fit}(
+  object,
+  information = c("expected", "observed"),
+  ...,
+  type = information,
+  dispersion = NULL,
+  complete = TRUE
+)
 
 \method{logLik}{fulcrum_fit}(object, ...)
 
 \method{nobs}{fulcrum_fit}(object, ...)
 
+\method{weights}{fulcrum_fit}(object, ..., type = "prior")
+
 \method{fitted}{fulcrum_fit}(object, ...)
 
 \method{residuals}{fulcrum_fit}(object, type = c("deviance", "pearson", "response"), ...)
 
-\method{predict}{nonlinear_glm}(object, newdata = NULL, ...)
+\method{predict}{nonlinear_glm}(object, newdata = NULL, ..., type = "response")
 
 \method{predict}{clogit_rr}(object, newdata = NULL, type = c("risk", "lp", "probability"), ...)
 
@@ -39,7 +54,8 @@
   conf.int = FALSE,
   conf.level = 0.95,
   information = c("expected", "observed"),
-  ...
+  ...,
+  exponentiate = FALSE
 )
 
 \method{glance}{fulcrum_fit}(x, ...)
@@ -49,20 +65,29 @@
 \arguments{
 \item{digits}{Significant digits to print.}
 
-\item{...}{Ignored.}
+\item{...}{Unused; see Arguments in \link{fulcrum-package}.}
 
 \item{object, x}{A fit.}
 
 \item{information}{Whether the covariance is the inverse of the expected information, as for
 \code{\link[=glm]{glm()}}, or of the observed.}
 
-\item{type}{For \code{residuals()}, the kind of residual; those of a matched fit treat each person as
+\item{dispersion}{The dispersion, if it is to be taken as known.}
+
+\item{type}{For \code{vcov()}, another name for \code{information}.
+For \code{residuals()}, the kind of residual; those of a matched fit treat each person as
 a Poisson count. For \code{predict()} on a matched fit: the relative \code{"risk"}, its logarithm
-(\code{"lp"}), or the conditional \code{"probability"} of being a case, which only the fitted rows have.}
+(\code{"lp"}), or the conditional \code{"probability"} of being a case, which only the fitted rows have.
+A nonlinear fit predicts only the \code{"response"}, and \code{weights()} gives only the \code{"prior"} ones.}
+
+\item{complete}{Whether the covariance has rows of \code{NA} for aliased coefficients.}
 
 \item{newdata}{Data to predict for. A relative risk that is not positive is \code{NA}.}
 
 \item{conf.int, conf.level}{Whether \code{tidy()} adds profile-likelihood limits, and their level.}
+
+\item{exponentiate}{Whether \code{tidy()} gives the exponentials of the estimates and limits, which
+for a multiplicative fit are odds ratios. Additive and mixture fits refuse it.}
 
 \item{data}{The data that the model was fitted to, if \code{augment()} is to use another copy.}
 }

@@ -14,7 +14,8 @@ R and SAS.
 
 \emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()} with theta held fixed,
 \code{\link[=nls]{nls()}}, \code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Sets} means \code{\link[survival:clogit]{survival::clogit()}} and
-\code{\link[=clogit_rr]{clogit_rr()}} with one case in each set, and \emph{strata} the same with several.\tabular{lllll}{
+\code{\link[=clogit_rr]{clogit_rr()}} with one case in each set, and \emph{strata} the same with several. From rms, \code{ols()},
+\code{Glm()} and binary \code{lrm()} fits are rows, and \code{cph()} is read as \code{coxph()} is.\tabular{lllll}{
    function \tab rows \tab sets \tab strata \tab \code{\link[survival:coxph]{survival::coxph()}} \cr
    \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=weight_path]{weight_path()}} \tab yes \tab yes \tab yes \tab yes \cr
@@ -29,9 +30,30 @@ R and SAS.
 
 \code{\link[=geometric_influence]{geometric_influence()}} takes any other generalized least-squares problem.
 
-Penalized, robust, survey, GEE, bias-reduced, multivariate, frailty, \code{tt()} and multi-state fits
-are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any other subclass is
-accepted only if its coefficients solve the usual score equations.
+Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, \code{tt()} and
+multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
+other subclass is accepted only if its coefficients solve the usual score equations.
+}
+
+\section{The data behind a fit}{
+
+What a fit does not store is taken from \code{data}, or else from where the fit's call found it. Rows
+are matched by name, or failing that by position, and are accepted only if they hold the values
+that the fit remembers and give its likelihood. A vector given as \code{by} cannot be checked so: it
+must be in the order of \code{data}, or if that is not given, of the data when the model was fitted.
+
+survival does not store a Cox fit's \code{id} or \code{cluster}. An edit to them is detected if the fit has
+a robust variance, or if it changes the number of people and the fit records that.
+
+Names that repeat are made distinct as by \code{\link[=make.unique]{make.unique()}}: a second row \code{a} is \code{a.1}, and so is a
+second coefficient \code{a}. Groups are those of the printed values, as in \code{\link[=factor]{factor()}}.
+}
+
+\section{Arguments}{
+
+The package's functions refuse any argument that they do not have. Its methods, to which generic
+code may pass anything, refuse one that asks for other numbers, such as \code{se.fit = TRUE}, and
+ignore any other with a warning.
 }
 
 \section{Status}{
@@ -50,7 +72,8 @@ A number that cannot be had is \code{NA}, or \code{Inf} if that is its value. Th
 
 Separation is decided by searching for a direction in which the likelihood never falls, and not
 by the size of a coefficient. For a predictor that is not linear no such search is complete, so
-the direction tested is the one along which the refit drifts.
+the direction tested is the one along which the refit drifts. A refit that has gone so far that
+doubling its distance no longer changes the likelihood also has no finite estimate.
 }
 
 \section{Conditions}{
@@ -58,11 +81,14 @@ the direction tested is the one along which the refit drifts.
 Errors have class \code{fulcrum_error} and a subclass such as \code{fulcrum_error_argument}. The suffixes
 are \code{argument}, \code{unknown_name}, \code{missing_by}, \code{unsupported}, \code{undefined}, \code{data_missing},
 \code{data_changed}, \code{model_function}, \code{singular}, \code{not_at_maximum}, \code{out_of_range}, \code{covariance},
-\code{no_information}, \code{separation}, \code{too_large}, \code{input}, \code{threads} and \code{internal}.
+\code{no_information}, \code{separation}, \code{too_large}, \code{input}, \code{threads} and \code{internal}. \code{data_changed}
+covers any disagreement between a fit and what it was made from; if the fit disagrees with
+itself, the error is also \code{inconsistent}. R's own errors at its limits of time and memory pass
+through unchanged.
 
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
-\code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{data_missing} and
-\code{simulations_failed}.
+\code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
+\code{simulations_failed}, \code{model_misfit} and \code{unused_argument}.
 }
 
 \section{Options}{
@@ -70,7 +96,7 @@ Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation},
    option \tab default \tab meaning \cr
    \code{fulcrum.threads} \tab 2 \tab worker threads; results do not depend on the number \cr
    \code{fulcrum.max_bytes} \tab 4e9 \tab the largest result or working array that will be allocated \cr
-   \code{fulcrum.max_work} \tab 2e10 \tab the most units times rows, where each unit needs its own passes \cr
+   \code{fulcrum.max_work} \tab 2e10 \tab the most units times rows, for units that need their own passes \cr
 }
 }
 

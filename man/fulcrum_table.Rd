@@ -20,7 +20,8 @@
 
 \item{digits}{Significant digits to print.}
 
-\item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}, and otherwise ignored.}
+\item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}. Otherwise unused; see Arguments in
+\link{fulcrum-package}.}
 }
 \value{
 \code{print()} returns \code{x}, invisibly. \code{tidy()} gives the plain data frame, and \code{glance()} one

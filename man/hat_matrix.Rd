@@ -25,8 +25,8 @@ hat_matrix(
 \item{scheme}{For matched sets with one case: whether each person is a Poisson count or each set
 a multinomial draw. The two are computed separately and give the same answers.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 }
 \value{
 A symmetric matrix with the rows' names, in the order of the data. More than 10,000 rows

@@ -29,7 +29,8 @@
 
 \item{digits}{Significant digits to print.}
 
-\item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}, and otherwise ignored.}
+\item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}. Otherwise unused; see Arguments in
+\link{fulcrum-package}.}
 
 \item{data}{The data that the model was fitted to, if they cannot be found.}
 }
@@ -51,7 +52,7 @@ gives them in long form, \code{glance()} describes the whole table in one row, a
 the diagnostics beside the data. For a report in words, see \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.
 }
 \details{
-The standard errors are those of the expected information, or the robust ones if a Cox fit has
+The standard errors are those of the expected information, or the robust ones if the fit has
 them. Unlike \code{\link[stats:influence.measures]{stats::dfbetas()}}, they do not re-estimate the dispersion without each row.
 }
 \examples{

@@ -35,18 +35,19 @@ number stream is left as it was, and the answer does not depend on the number of
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
-\item{dispersion}{The dispersion \code{phi}. By default 1 for binomial, Poisson, negative binomial,
-matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
+\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+\code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 
 \item{progress}{Whether to show a progress bar. By default one appears after two seconds when
 R is interactive.}
 }
 \value{
 A data frame with \code{row} or \code{set}, \code{observed}, \code{lower}, \code{upper}, \code{p_value} and \code{status}.
-\code{glance()} gives the number of simulations that \code{failed}.
+\code{glance()} gives the number of simulations that \code{failed}, and the \code{model_p_value} of the bulk.
 }
 \description{
 Some unit is always the most influential. \code{influence_envelope()} shows how large the largest, the
@@ -61,7 +62,15 @@ for having looked at every unit. Signed residuals are compared by size.
 }
 \section{Accuracy}{
 
-For a normal linear model the p-values are exact. Otherwise this is a parametric bootstrap. In
+The p-values assume all of the model, and above all that its rows are independent. If the rows of
+a cluster are correlated, or counts are overdispersed, then every unit is more influential than
+the model expects, and the largest looks like an outlier when it is not. So the simulations also
+test the bulk of the units: the sum of their squared scores, without the largest 5\%. If its
+p-value is 0.05 or less, the result says that the model fails as a whole, and if it then also
+singles out one of the groups in \code{by} there is a warning. Weak correlation can pass this test and
+still raise false alarms.
+
+If a normal linear model is true, the p-values are exact. Otherwise this is a bootstrap. In
 simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
 data it is conservative, so a large p-value is weak reassurance: at a nominal 5\% it raised 3.3\%
 false alarms, and only 0.7\% when events were rare. A simulated data set that is separated has no

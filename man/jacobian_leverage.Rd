@@ -11,8 +11,8 @@ jacobian_leverage(fit, ..., data = NULL)
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 }
 \value{
 A data frame with \code{row}, \code{tangent}, \code{jacobian}, \code{superleverage} and \code{status}.

@@ -28,8 +28,9 @@ fit's person, or else the row.}
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 some of the groups in \code{by}.}
 
-\item{dispersion}{The dispersion \code{phi}. By default 1 for binomial, Poisson, negative binomial,
-matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
+\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+\code{summary(fit)} uses.}
 
 \item{rebuild_terms}{Whether to evaluate the formula again on the remaining data.}
 
@@ -37,8 +38,8 @@ matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
 
 \item{tolerance}{The relative error allowed in an exact change, in the information norm.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 
 \item{progress}{Whether to show a progress bar. By default one appears after two seconds when
 R is interactive.}

@@ -22,11 +22,12 @@ local_influence(
 
 \item{by}{Groups whose weights move together, as in \code{\link[=set_influence]{set_influence()}}. \code{NULL} means rows.}
 
-\item{dispersion}{The dispersion \code{phi}. By default 1 for binomial, Poisson, negative binomial,
-matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
+\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+\code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 }
 \value{
 A data frame with \code{row} (or \code{set}), \code{direction}, \code{total} and \code{status}. The largest entry

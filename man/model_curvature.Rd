@@ -4,7 +4,7 @@
 \alias{model_curvature}
 \alias{print.fulcrum_curvature}
 \alias{glance.fulcrum_curvature}
-\title{Can the tangent plane be trusted?}
+\title{How curved is the model at its estimate?}
 \usage{
 model_curvature(fit, ..., level = 0.95, dispersion = NULL, data = NULL)
 
@@ -19,11 +19,12 @@ model_curvature(fit, ..., level = 0.95, dispersion = NULL, data = NULL)
 
 \item{level}{The level of the confidence region behind \code{critical}.}
 
-\item{dispersion}{The dispersion \code{phi}. By default 1 for binomial, Poisson, negative binomial,
-matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
+\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+\code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 
 \item{x}{A result.}
 
@@ -37,10 +38,16 @@ face. \code{glance()} gives the summaries in one row.
 }
 \description{
 Standard errors, Wald intervals and one-step diagnostics all replace the model by its tangent
-plane. \code{model_curvature()} measures how far the model bends away from it, and \code{print()} says in
-words whether that matters.
+plane. \code{model_curvature()} measures how the model bends away from it at the estimate, and
+\code{print()} says in words what that shows.
 }
 \details{
+Large curvature is a sure warning, but small curvature is no guarantee. \code{B} does not see how the
+information changes away from the estimate, and nothing here sees how far a deletion moves. For
+Finney's logistic fit \code{B} is 0, yet one step gives rows 4 and 18 together an influence of 2.4
+where the exact one is 18.9. Check a deletion with \code{method = "exact"}, and an interval with
+\code{confint()}.
+
 \code{B} is the effective residual curvature matrix: the observed information is \verb{R' (I - B) R} when
 the expected is \verb{R'R}. It is 0 for a canonical link. Each axis of the likelihood confidence
 region is \code{1 / sqrt(1 - eigenvalue)} times as long as the tangent plane says. An eigenvalue of 1

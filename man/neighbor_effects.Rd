@@ -13,11 +13,12 @@ neighbor_effects(fit, rows, ..., dispersion = NULL, data = NULL)
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{dispersion}{The dispersion \code{phi}. By default 1 for binomial, Poisson, negative binomial,
-matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
+\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+\code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 }
 \value{
 A data frame with a row for each pair, the deleted row itself included: \code{deleted}, \code{row},

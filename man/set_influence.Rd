@@ -32,8 +32,9 @@ some of the groups in \code{by}.}
 
 \item{terms}{The coefficients to give a \code{dfbeta_} column. \code{NULL} means all, \code{character()} none.}
 
-\item{dispersion}{The dispersion \code{phi}. By default 1 for binomial, Poisson, negative binomial,
-matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
+\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
+\code{summary(fit)} uses.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
@@ -42,8 +43,8 @@ matched and Cox fits, and otherwise the estimate that \code{summary(fit)} uses.}
 \item{scheme}{For matched sets with one case: whether each person is a Poisson count or each set
 a multinomial draw. The two are computed separately and give the same answers.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 
 \item{progress}{Whether to show a progress bar. By default one appears after two seconds when
 R is interactive.}

@@ -32,8 +32,8 @@ smallest_reversal(
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 
 \item{progress}{Whether to show a progress bar. By default one appears after two seconds when
 R is interactive.}
@@ -59,7 +59,8 @@ back.
 
 The test is that of \code{summary()} on the refit: a t test with a new estimate of the dispersion
 where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative
-binomial's theta stays fixed. The robust test of a Cox fit with clusters is not supported.
+binomial's theta stays fixed. A fit with a robust variance, such as a Cox fit with clusters, gets
+robust standard errors, but only its sign can be overturned.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

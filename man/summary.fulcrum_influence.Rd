@@ -14,7 +14,8 @@
 
 \item{n}{How many units to report.}
 
-\item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}, and otherwise ignored.}
+\item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}. Otherwise unused; see Arguments in
+\link{fulcrum-package}.}
 
 \item{x}{A summary.}
 

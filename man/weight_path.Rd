@@ -31,8 +31,8 @@ weight_path(
 
 \item{tolerance}{The relative error allowed in an exact change, in the information norm.}
 
-\item{data}{The data that \code{fit} was made from. Needed only if the fit does not store what is
-required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
+only if the fit does not store what is required and the data cannot be found where they were.}
 
 \item{progress}{Whether to show a progress bar. By default one appears after two seconds when
 R is interactive.}

@@ -196,7 +196,8 @@ survival_reference <- function(fit) {
   } else {
     rep(1L, nrow(x))
   }
-  offset <- if (is.null(fit$offset)) numeric(nrow(x)) else fit$offset
+  offset <- stats::model.offset(frame)
+  offset <- if (is.null(offset)) numeric(nrow(x)) else offset
   weights <- if (is.null(fit$weights)) rep(1, nrow(x)) else fit$weights
   fitter <- if (fit$method == "exact") {
     utils::getFromNamespace("coxexact.fit", "survival")

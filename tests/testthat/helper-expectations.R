@@ -53,3 +53,13 @@ expect_table <- function(x) {
 values_of <- function(x) as.list(as.data.frame(x))
 
 paths_of <- function(x) attr(x, "fulcrum")$paths
+
+# The value of quoted `code` in a fresh R. One that is still running after `patience` seconds fails.
+in_new_process <- function(code, patience = 300) {
+  files <- c(withr::local_tempfile(), withr::local_tempfile())
+  writeLines(deparse(call("saveRDS", code, files[[2L]])), files[[1L]])
+  withr::local_envvar(R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep), R_TESTS = "")
+  status <- system2(file.path(R.home("bin"), "Rscript"), shQuote(files[[1L]]), timeout = patience)
+  testthat::expect_identical(status, 0L)
+  readRDS(files[[2L]])
+}

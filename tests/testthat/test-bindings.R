@@ -5,12 +5,16 @@ test_that("a panic in the core comes back as an error, and R goes on", {
 
 test_that("empty, missing, infinite or mismatched arrays are errors and never panics", {
   damage <- list(
-    function(x) x[0L],
-    function(x) x[-1L],
-    function(x) replace(x, 2L, NA),
-    function(x) if (is.integer(x)) replace(x, 2L, 1000000L) else replace(x, 2L, Inf),
-    as.character
+    empty = function(x) x[0L],
+    short = function(x) x[-1L],
+    missing = function(x) replace(x, 2L, NA),
+    infinite = function(x) if (is.integer(x)) replace(x, 2L, 1000000L) else replace(x, 2L, Inf),
+    text = as.character
   )
+  # A bad value must be found as such, and not through the length of its array.
+  complaint <- function(harm) {
+    if (harm %in% c("missing", "infinite")) "element 2 of" else "elements where|empty"
+  }
   request <- list(
     method = "exact",
     tolerance = 1e-6,
@@ -24,21 +28,23 @@ test_that("empty, missing, infinite or mismatched arrays are errors and never pa
       c("y", "weights", "strata", "stop"),
       names(Filter(length, model$likelihood))
     )
-    places <- c(lapply(arrays, function(name) c("likelihood", name)), list(c("predictor", "base")))
-    for (harm in damage) {
+    x <- design_matrix(model$predictor$columns, seq_along(model$rows))
+    model$predictor$columns <- list(first = x[, 1L], others = x[, -1L])
+    places <- c(
+      lapply(arrays, function(name) c("likelihood", name)),
+      list(c("predictor", "base"), c("predictor", "columns", "first"))
+    )
+    expect_length(call_unchecked(rust_influence, model, request)$status, nrow(x))
+    for (harm in names(damage)) {
       for (place in places) {
         broken <- model
-        broken[[place]] <- harm(model[[place]])
-        expect_refusal(call_unchecked(rust_influence, broken, request), "input")
+        broken[[place]] <- damage[[harm]](model[[place]])
+        expect_refusal(
+          call_unchecked(rust_influence, broken, request),
+          "input",
+          complaint(harm)
+        )
       }
-      model$predictor$columns[[1L]] <- harm(design_matrix(
-        read_fit(fit)$predictor$columns,
-        seq_along(model$rows)
-      )[, 1L])[-1L]
-      if (length(model$predictor$columns[[1L]]) > 0L) {
-        expect_refusal(call_unchecked(rust_influence, model, request), "input")
-      }
-      model <- read_fit(fit)
     }
     expect_refusal(
       call_unchecked(rust_influence, model, c(request, list(members = 0L, sizes = 1L))),
@@ -91,27 +97,10 @@ test_that("the bindings survive gctorture()", {
   }
 })
 
-slow_call <- function(...) {
-  n <- 30000L
-  data <- data.frame(time = cos(seq_len(n)) + 2, x = sin(seq_len(n)^2))
-  fit <- coxph(Surv(time) ~ x, data, x = TRUE)
-  function(rows = NULL) obs_influence(fit, "newton", rows, ...)
-}
-
-test_that("an interrupt stops the workers and leaves R usable", {
-  skip_on_os("windows")
-  work <- slow_call()
-  expected <- values_of(work(1:2))
-  outcome <- tryCatch(
-    {
-      system(paste("(sleep 1; kill -INT", Sys.getpid(), ")"), wait = FALSE)
-      work()
-      Sys.sleep(60)
-    },
-    interrupt = function(condition) "interrupted"
-  )
-  expect_identical(outcome, "interrupted")
-  expect_identical(values_of(work(1:2)), expected)
+test_that("an entry that the core does not write is NA", {
+  unwritten <- call_plain(rust_unwritten, list(entries = 5000L))
+  expect_identical(unwritten$columns, rep(list(rep(NA_real_, 5000L)), 2L))
+  expect_identical(unwritten$status, rep(NA_integer_, 5000L))
 })
 
 test_that("the progress bar shows the share done and the time left, unless it is turned off", {

@@ -153,3 +153,106 @@ test_that("risks that grow hugely over time lose no digits in (start, stop] data
   rising$linear.predictors <- level$linear.predictors + rising$offset
   expect_equal(values_of(obs_influence(rising)), values_of(obs_influence(level)), tolerance = 1e-9)
 })
+
+test_that("late entrants keep their digits however far their risks are from the others'", {
+  withr::local_seed(1)
+  d <- data.frame(x = rnorm(70L), t0 = rep(c(0, 100), c(60L, 10L)), y = 1)
+  d$t1 <- d$t0 + rexp(70L) / exp(d$x)
+  level <- coxph(Surv(t0, t1, y) ~ x, d, eps = 1e-12, toler.chol = 1e-14)
+  expected <- brute_changes(survival_reference(level), c(43L, 65L), "exact")
+  expect_printed(expected[[1L]], -0.001038845, 9)
+  for (shift in c(53, 60, -60, 300)) {
+    d$z <- d$x + shift * (d$t0 > 0)
+    fit <- suppressWarnings(coxph(Surv(t0, t1, y) ~ z, d))
+    found <- without_warnings(obs_influence(fit, "exact", rows = c(43, 65)))
+    expect_close(found$dfbeta_z, expected, 1e-6)
+  }
+})
+
+test_that("risks that drift hugely between overlapping periods lose no digits", {
+  withr::local_seed(45)
+  for (direction in c(1, -1)) {
+    d <- data.frame(entry = runif(400L, 0, 100), x = rnorm(400L), y = rbinom(400L, 1L, 0.7))
+    d$exit <- ceiling(10 * (d$entry + runif(400L, 1, 3))) / 10
+    fit <- suppressWarnings(coxph(Surv(entry, exit, y) ~ x + offset(direction * 0.4 * entry), d))
+    # Each risk set on its own, as Efron's rule has it.
+    sums <- function(beta, keep) {
+      parts <- lapply(unique(d$exit[keep & d$y == 1]), function(time) {
+        set <- d[keep & d$entry < time & d$exit >= time, ]
+        risk <- exp(beta * set$x + direction * 0.4 * (set$entry - time))
+        failing <- set$exit == time & set$y == 1
+        rowSums(vapply(seq_len(sum(failing)) - 1, FUN.VALUE = c(0, 0), function(k) {
+          chance <- proportions(risk * (1 - failing * k / sum(failing)))
+          mean <- sum(chance * set$x)
+          c(mean(set$x[failing]) - mean, sum(chance * (set$x - mean)^2))
+        }))
+      })
+      Reduce(`+`, parts)
+    }
+    refit <- function(keep, beta = 0) {
+      for (step in 1:6) {
+        beta <- beta + Reduce(`/`, sums(beta, keep))
+      }
+      beta
+    }
+    rows <- order(d$entry)[c(5L, 200L, 395L)]
+    all <- rep(TRUE, 400L)
+    expected <- refit(all) - vapply(sort(rows), function(row) refit(replace(all, row, FALSE)), 1)
+    expect_close(without_warnings(obs_influence(fit, "exact", rows))$dfbeta_x, expected, 1e-6)
+  }
+})
+
+test_that("an event that leaves with its unit adds nothing to the fall in deviance", {
+  fit <- coxph(Surv(tstart, tstop, status) ~ treat + age + strata(enum), cgd)
+  expect_equal(update(fit, subset = -8L)$loglik, fit$loglik)
+  for (method in all_methods) {
+    expect_lt(abs(obs_influence(fit, method, rows = 8)$delta_deviance), 1e-12)
+    expect_lt(abs(set_influence(fit, ~enum, 8, method)$delta_deviance), 1e-12)
+  }
+  # Without its last term, a one-step fall is to first order that at the same coefficients.
+  fit <- cox_fits$breslow
+  reference <- survival_reference(fit)
+  sets <- list(1L, c(1L, 2L, 4L), 40:45)
+  found <- set_influence(fit, sets = sets)
+  all <- rep(TRUE, reference$n)
+  falls <- vapply(sets, FUN.VALUE = 1, function(rows) {
+    reference$deviance(coef(fit), all) - reference$deviance(coef(fit), replace(all, rows, FALSE))
+  })
+  expect_close((found$delta_deviance - found$cbar) / falls, rep(1, 3L), 0.01)
+})
+
+test_that("a reversal reports the robust standard errors of a fit that has them", {
+  sets <- transform(infert, group = stratum %% 40L, w = 0.5 + stratum %% 3L)
+  cases <- list(
+    list(
+      cgd,
+      "height",
+      quote(coxph(Surv(tstart, tstop, status) ~ treat + height, data, cluster = id))
+    ),
+    list(
+      lung_rows,
+      "age",
+      quote(coxph(Surv(month, status) ~ age + sex, data, weights = 0.5 + inst))
+    ),
+    list(
+      sets,
+      "I(age * induced)",
+      quote(clogit(
+        case ~ induced + I(age * induced) + strata(stratum) + cluster(group),
+        data,
+        weights = w,
+        method = "efron"
+      ))
+    )
+  )
+  for (case in cases) {
+    data <- case[[1L]]
+    term <- case[[2L]]
+    fit <- eval(case[[3L]])
+    found <- smallest_reversal(fit, term, max_share = 0.3, by = "row")
+    expect_equal(found$full_std_error, sqrt(vcov(fit)[term, term]))
+    data <- data[!rownames(data) %in% strsplit(found$members, ",")[[1L]], ]
+    expect_close(found$std_error, sqrt(vcov(eval(case[[3L]]))[term, term]), 1e-6)
+    expect_output(print(found), "robust\\s+SE")
+  }
+})

@@ -75,20 +75,17 @@ test_that("saved fits and results open in a new R process", {
     nls = nls(as.formula("dist ~ a * speed^b", env = globalenv()), datasets::cars, c(a = 1, b = 1))
   )
   saved <- list(fits = fits, results = lapply(fits, obs_influence))
-  files <- c(withr::local_tempfile(), withr::local_tempfile())
-  saveRDS(saved, files[[1L]])
-  script <- withr::local_tempfile(
-    lines = c(
-      "files <- commandArgs(TRUE)",
-      "saved <- readRDS(files[[1L]])",
-      "again <- lapply(saved$fits, function(fit) lapply(fulcrum::obs_influence(fit), identity))",
-      "saveRDS(list(again, lapply(saved$results, function(x) summary(x)$top)), files[[2L]])"
+  file <- withr::local_tempfile()
+  saveRDS(saved, file)
+  again <- in_new_process(bquote({
+    saved <- readRDS(.(file))
+    list(
+      lapply(saved$fits, function(fit) lapply(fulcrum::obs_influence(fit), identity)),
+      lapply(saved$results, function(x) summary(x)$top)
     )
-  )
-  withr::local_envvar(R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep), R_TESTS = "")
-  expect_identical(system2(file.path(R.home("bin"), "Rscript"), shQuote(c(script, files))), 0L)
+  }))
   expect_equal(
-    readRDS(files[[2L]]),
+    again,
     list(lapply(saved$results, values_of), lapply(saved$results, function(x) summary(x)$top))
   )
 })

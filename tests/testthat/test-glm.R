@@ -16,7 +16,7 @@ for (family in stock_families) {
     d <- obs_influence(fit)
     expect_close(d$leverage, hatvalues(fit), 1e-6)
     expect_close(d$cook, cooks.distance(fit), 1e-6)
-    expect_close(d$std_resid, rstandard(fit), 1e-6)
+    expect_close(d$std_resid, rstandard(fit, type = "deviance"), 1e-6)
     expect_close(
       d[c("fitted", "pearson", "deviance")],
       list(fitted(fit), residuals(fit, "pearson"), residuals(fit))

@@ -269,7 +269,7 @@ test_that("relative curvatures match MASS and a search over directions", {
     )
     expect_close(found[[name]][["max"]], sqrt(max(squares)), 1e-3)
   }
-  expect_output(print(model_curvature(puromycin_fit())), "can be trusted")
+  expect_output(print(model_curvature(puromycin_fit())), "Both curvatures are small")
   expect_output(
     print(model_curvature(nls(demand ~ a * (1 - exp(-b * Time)), BOD, c(a = 20, b = 0.5)))),
     "cannot be trusted"
@@ -326,4 +326,16 @@ test_that("numerical derivatives hold in a badly conditioned model", {
     start = coef(symbolic)
   )
   expect_close(jacobian_leverage(numerical)$jacobian, jacobian_leverage(symbolic)$jacobian)
+})
+
+test_that("the verdict on small curvature claims only what was measured", {
+  verdict <- function(fit) {
+    gsub("\\s+", " ", paste(capture.output(model_curvature(fit)), collapse = " "))
+  }
+  additive <- clogit_rr(case ~ spontaneous + induced + strata(stratum), infert)
+  for (fit in list(finney_fit(), additive)) {
+    expect_match(verdict(fit), "Wald intervals and one-step deletion may still be far out")
+    expect_false(grepl("can be trusted", verdict(fit)))
+  }
+  expect_match(verdict(puromycin_fit()), "one-step deletion was not measured")
 })

@@ -14,7 +14,12 @@ losses <- function(now, then, where) {
   unlist(lapply(parts, function(part) losses(now[[part]], then[[part]], paste0(where, "$", part))))
 }
 
-expect_kept <- function(now, then, where) expect_identical(losses(now, then, where), character())
+# What a release got wrong. test-cox.R holds the right values.
+corrected <- "coxph.*delta_deviance$"
+
+expect_kept <- function(now, then, where, except = corrected) {
+  expect_identical(grep(except, losses(now, then, where), value = TRUE, invert = TRUE), character())
+}
 
 for (folder in list.files(test_path("released"), full.names = TRUE)) {
   script <- new.env(parent = globalenv())
@@ -34,7 +39,8 @@ for (folder in list.files(test_path("released"), full.names = TRUE)) {
   })
 
   test_that(paste("every method works on what was saved in", version), {
-    expect_kept(expect_silent(script$use_all(saved$fits, saved$results)), saved$uses, "uses")
+    uses <- expect_silent(script$use_all(saved$fits, saved$results))
+    expect_kept(uses, saved$uses, "uses", except = "^$")
   })
 
   test_that(paste("the arguments of", version, "keep their names, places and defaults"), {

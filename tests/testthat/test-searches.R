@@ -244,3 +244,28 @@ test_that("failed simulations are counted, and models with no distribution are t
   )
   expect_refusal(influence_envelope(fit_of_each_kind()$coxph), "undefined", "Cox")
 })
+
+test_that("the envelope says when the model fails as a whole, and not when one cluster does", {
+  cluster <- rep(1:30, each = 30L)
+  envelope <- function(seed, correlation, outlier = 0) {
+    withr::local_seed(seed)
+    x <- rnorm(900L)
+    y <- x + sqrt(correlation) * rnorm(30L)[cluster] + sqrt(1 - correlation) * rnorm(900L)
+    influence_envelope(lm(y + outlier * (cluster == 1L) ~ x), by = cluster, nsim = 99)
+  }
+  fails <- function(...) {
+    vapply(1:20, function(seed) glance(without_warnings(envelope(seed, ...)))$model_p_value, 1) <=
+      0.05
+  }
+  expect_gte(sum(fails(0.1)), 19L)
+  expect_lte(sum(fails(0)), 3L)
+  expect_lte(sum(fails(0, outlier = 3)), 1L)
+  correlated <- warned(envelope(1L, 0.1), "model_misfit", "independence")
+  expect_match(
+    paste(capture.output(correlated), collapse = " "),
+    "independence\\s+of\\s+the\\s+rows"
+  )
+  expect_identical(expect_silent(envelope(1L, 0, outlier = 3))$p_value[[1L]], 0.01)
+  overdispersed <- glm(breaks ~ wool + tension, poisson, warpbreaks)
+  expect_output(print(influence_envelope(overdispersed, seed = 1)), "overdispersion")
+})

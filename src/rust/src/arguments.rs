@@ -1,16 +1,25 @@
 //! Typed, borrowed access to the elements of an R list.
 
-use extendr_api::prelude::{List, Rinternals, Robj};
+use extendr_api::prelude::{GetSexp, List, Rinternals, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::model::predictor::Column;
 use fulcrum_core::units::Units;
 
+use crate::failure::Outcome;
+use crate::r_api::expand_vectors;
+
 /// A named list from R. An element of the wrong type is reported like a missing one.
 pub struct Arguments(Vec<(&'static str, Robj)>);
 
 impl Arguments {
-    pub fn new(list: &List) -> Self {
+    /// Reads an argument of an entry point.
+    pub fn from_r(list: &List) -> Outcome<Self> {
+        expand_vectors(list.as_robj())?;
+        Ok(Self::new(list))
+    }
+
+    fn new(list: &List) -> Self {
         Self(list.iter().collect())
     }
 
@@ -47,9 +56,10 @@ impl Arguments {
     }
 
     pub fn counts(&self, name: &'static str) -> Result<Vec<usize>> {
-        self.read(name, |value| {
-            value.as_integer_slice()?.iter().map(|&x| usize::try_from(x).ok()).collect()
-        })
+        let count = |(index, &value): (usize, &i32)| {
+            usize::try_from(value).map_err(|_| Error::Value { what: name, index })
+        };
+        self.read(name, Robj::as_integer_slice)?.iter().enumerate().map(count).collect()
     }
 
     pub fn count(&self, name: &'static str) -> Result<usize> {
@@ -103,6 +113,7 @@ impl Arguments {
                 Some(codes) => columns.extend(
                     values.chunks(block.nrows().max(1)).map(|values| Column::Coded(codes, values)),
                 ),
+                None if values.is_empty() => return Err(Error::Empty { what: "a design block" }),
                 None => columns.extend(values.chunks(rows.max(1)).map(Column::Values)),
             }
         }

@@ -1,6 +1,6 @@
 //! Entry points for deletion.
 
-use extendr_api::prelude::{extendr, extendr_module, List};
+use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::deletion::displacement::{
     displacement_of_changes, displacement_table, real_change,
 };
@@ -32,7 +32,7 @@ pub fn read_measure(name: &str) -> Result<Measure> {
 }
 
 #[extendr]
-fn rust_influence(model: List, request: List) -> List {
+fn rust_influence(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, terms) = (job.units()?, job.request.indices("terms")?);
         let measures = job
@@ -47,7 +47,7 @@ fn rust_influence(model: List, request: List) -> List {
             measures: &measures,
             terms: &terms,
         };
-        with_table(units.count(), measures.len() + terms.len(), |table| {
+        with_table(&job.request, units.count(), measures.len() + terms.len(), |table| {
             job.run(|fit| {
                 let paths = influence_table(fit, &units, &request, table)?;
                 Ok(vec![(
@@ -60,7 +60,7 @@ fn rust_influence(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_displacement(model: List, request: List) -> List {
+fn rust_displacement(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, method, dispersion) =
             (job.units()?, job.method()?, job.request.number("dispersion")?);
@@ -72,7 +72,7 @@ fn rust_displacement(model: List, request: List) -> List {
             .map(Status::from_code)
             .collect::<Option<Vec<_>>>()
             .ok_or(unknown("the statuses"))?;
-        with_table(units.count(), 2, |table| {
+        with_table(&job.request, units.count(), 2, |table| {
             job.run(|fit| {
                 match changes {
                     Some(changes) => displacement_of_changes(
@@ -87,7 +87,7 @@ fn rust_displacement(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_real_change(model: List, request: List) -> List {
+fn rust_real_change(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (rows, method) = (job.request.indices("rows")?, job.method()?);
         job.run(|fit| {
@@ -98,7 +98,7 @@ fn rust_real_change(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_weight_path(model: List, request: List) -> List {
+fn rust_weight_path(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (rows, weights, method) =
             (job.request.indices("rows")?, job.request.numbers("weights")?, job.method()?);

@@ -1,13 +1,12 @@
 //! Turns R's description of a model into the core's predictor and likelihood.
 
-use extendr_api::prelude::{List, Robj};
+use extendr_api::prelude::Robj;
 use fulcrum_core::error::Result;
 use fulcrum_core::model::cox::{Cox, FollowUp};
 use fulcrum_core::model::glm::{Custom, Family, Glm, Link, Stock, Variance};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
 use fulcrum_core::model::predictor::{Column, External, ExternalMean, Linear, Mixture, Predictor};
 use fulcrum_core::model::strata::{Scheme, Strata, Ties};
-use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments};
 
@@ -54,8 +53,7 @@ fn read_ties(likelihood: &Arguments) -> Result<Ties> {
 }
 
 impl Description {
-    pub fn new(model: &List) -> Result<Self> {
-        let model = Arguments::new(model);
+    pub fn new(model: &Arguments) -> Result<Self> {
         let predictor = model.list("predictor")?;
         Ok(Self {
             columns: predictor.list("columns").ok(),
@@ -82,21 +80,7 @@ impl Description {
         Ok(match part.text("type")? {
             "linear" => {
                 let (base, columns) = (part.numbers("base")?, self.columns()?);
-                let strata = self
-                    .likelihood
-                    .optional("strata")
-                    .map(|_| self.likelihood.indices("strata"))
-                    .transpose()?;
-                Box::new(move |_| {
-                    let linear = Linear::new(base, &columns)?;
-                    match strata.filter(|labels| labels.iter().all(|&label| label < rows)) {
-                        Some(labels) => {
-                            Ok(Box::new(linear.centred_within(&Units::from_labels(&labels))?)
-                                as BoxedPredictor)
-                        }
-                        None => Ok(Box::new(linear)),
-                    }
-                })
+                Box::new(move |_| Ok(Box::new(Linear::new(base, &columns)?)))
             }
             "mixture" => {
                 let (base, columns) = (part.numbers("base")?, self.columns()?);

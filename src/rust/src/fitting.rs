@@ -1,20 +1,19 @@
 //! Entry points for the package's own fitters, and for checking a family.
 
-use extendr_api::prelude::{extendr, extendr_module, List};
+use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::estimate::profile::profile_limits;
 use fulcrum_core::model::glm::Stock;
 use fulcrum_core::model::likelihood::Information;
 use fulcrum_core::model::share::Residual;
 use fulcrum_core::model::Fit;
 
-use crate::arguments::Arguments;
 use crate::description::{read_link, read_variance};
 use crate::job::Job;
-use crate::reply::respond;
+use crate::reply::{respond, Reply};
 
 // With `estimate` in the request, this is the fitter. A covariance that does not exist is empty.
 #[extendr]
-fn rust_summarize(model: List, request: List) -> List {
+fn rust_summarize(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         job.run(|fit| {
             let residuals = fit.residuals()?;
@@ -35,7 +34,7 @@ fn rust_summarize(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_deviance(model: List, request: List) -> List {
+fn rust_deviance(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         job.run_on_parts(|predictor, likelihood, control| {
             Ok(vec![("deviance", vec![Fit::deviance_at(predictor, likelihood, control)?])])
@@ -44,7 +43,7 @@ fn rust_deviance(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_profile(model: List, request: List) -> List {
+fn rust_profile(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (terms, critical) = (job.request.indices("terms")?, job.request.number("critical")?);
         let (origin, coefficients) =
@@ -61,12 +60,11 @@ fn rust_profile(model: List, request: List) -> List {
 
 // Four numbers for each pair of a response and a predictor.
 #[extendr]
-fn rust_describe_family(request: List) -> List {
-    respond(|| {
-        let request = Arguments::new(&request);
+fn rust_describe_family(request: List) -> Robj {
+    respond(&request, |request| {
         let family = Stock::new(read_link(&request)?, read_variance(&request)?);
         let pairs = request.numbers("y")?.iter().zip(request.numbers("eta")?);
-        Ok(vec![("values", pairs.flat_map(|(&y, &eta)| family.describe(y, eta)).collect())].into())
+        Reply::of(vec![("values", pairs.flat_map(|(&y, &eta)| family.describe(y, eta)).collect())])
     })
 }
 

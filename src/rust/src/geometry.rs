@@ -1,6 +1,6 @@
 //! Entry points for the geometry of the tangent plane.
 
-use extendr_api::prelude::{extendr, extendr_module, List};
+use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::Result;
 use fulcrum_core::geometry::collinearity::{
@@ -11,19 +11,21 @@ use fulcrum_core::geometry::groups::{group_geometry, principal_directions};
 use fulcrum_core::geometry::hat::{hat_matrix, leverages, neighbor_effects};
 use fulcrum_core::geometry::local_influence::{local_influence, Perturbation};
 use fulcrum_core::geometry::relative_curvature::relative_curvatures;
+use fulcrum_core::geometry::sandwich::robust_covariance;
 use fulcrum_core::kernel::Matrix;
 use fulcrum_core::model::whiten::{whiten, Covariance};
 
-use crate::arguments::Arguments;
+use crate::failure::Outcome;
 use crate::host::run_plain;
 use crate::job::Job;
-use crate::reply::{allocate, respond, with_table, Numbers, Reply};
+use crate::r_api;
+use crate::reply::{missing_numbers, respond, with_table, Numbers, Reply};
 
 #[extendr]
-fn rust_hat_matrix(model: List, request: List) -> List {
+fn rust_hat_matrix(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (rows, jacobian) = (job.request.indices("rows")?, job.request.flag("jacobian"));
-        let mut matrix = allocate(rows.len() * rows.len());
+        let mut matrix = missing_numbers(rows.len() * rows.len())?;
         let cells = matrix.as_typed_slice_mut().unwrap_or_default();
         Ok(job
             .run(|fit| hat_matrix(fit, &rows, jacobian, cells).map(|()| Vec::new()))?
@@ -32,26 +34,26 @@ fn rust_hat_matrix(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_leverages(model: List, request: List) -> List {
+fn rust_leverages(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
-        with_table(job.model.rows()?, 2, |table| {
+        with_table(&job.request, job.model.rows()?, 2, |table| {
             job.run(|fit| leverages(fit, table).map(|()| Vec::new()))
         })
     })
 }
 
 #[extendr]
-fn rust_neighbor_effects(model: List, request: List) -> List {
+fn rust_neighbor_effects(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (rows, dispersion) = (job.request.indices("rows")?, job.request.number("dispersion")?);
-        with_table(job.model.rows()? * rows.len(), 3, |table| {
+        with_table(&job.request, job.model.rows()? * rows.len(), 3, |table| {
             job.run(|fit| neighbor_effects(fit, &rows, dispersion, table).map(|()| Vec::new()))
         })
     })
 }
 
 #[extendr]
-fn rust_curvature(model: List, request: List) -> List {
+fn rust_curvature(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let dispersion = job.request.number("dispersion")?;
         job.run(|fit| {
@@ -77,7 +79,7 @@ fn rust_curvature(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_local_influence(model: List, request: List) -> List {
+fn rust_local_influence(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, dispersion) = (job.units()?, job.request.number("dispersion")?);
         let perturbation = if job.request.flag("response") {
@@ -85,7 +87,7 @@ fn rust_local_influence(model: List, request: List) -> List {
         } else {
             Perturbation::Weight
         };
-        with_table(units.count(), 2, |table| {
+        with_table(&job.request, units.count(), 2, |table| {
             job.run(|fit| {
                 Ok(vec![(
                     "curvatures",
@@ -97,11 +99,11 @@ fn rust_local_influence(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_set_geometry(model: List, request: List) -> List {
+fn rust_set_geometry(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, dispersion) = (job.units()?, job.request.optional_number("dispersion")?);
         let freedom = job.request.number("residual_freedom")?;
-        with_table(units.count(), 6, |table| {
+        with_table(&job.request, units.count(), 6, |table| {
             job.run(|fit| {
                 group_geometry(fit, &units, dispersion, freedom, table).map(|()| Vec::new())
             })
@@ -110,7 +112,7 @@ fn rust_set_geometry(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_principal_directions(model: List, request: List) -> List {
+fn rust_principal_directions(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let units = job.units()?;
         job.run(|fit| {
@@ -124,6 +126,14 @@ fn rust_principal_directions(model: List, request: List) -> List {
     })
 }
 
+#[extendr]
+fn rust_robust_covariance(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, |job| {
+        let clusters = job.units()?;
+        job.run(|fit| Ok(vec![("covariance", robust_covariance(fit, &clusters)?.data.into())]))
+    })
+}
+
 fn describe_collinearity(root: Matrix, scale: bool) -> Result<Numbers> {
     let found = collinearity(root, scale)?;
     Ok(vec![
@@ -134,7 +144,7 @@ fn describe_collinearity(root: Matrix, scale: bool) -> Result<Numbers> {
 }
 
 #[extendr]
-fn rust_fit_collinearity(model: List, request: List) -> List {
+fn rust_fit_collinearity(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let scale = job.request.flag("scale");
         job.run(|fit| describe_collinearity(fit.root().clone(), scale))
@@ -142,47 +152,43 @@ fn rust_fit_collinearity(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_matrix_collinearity(request: List) -> List {
-    respond(|| {
-        let request = Arguments::new(&request);
+fn rust_matrix_collinearity(request: List) -> Robj {
+    respond(&request, |request| {
         let (blocks, scale) = (request.list("columns")?, request.flag("scale"));
         let columns = blocks.columns(request.count("rows")?)?;
         run_plain(&request, |control| {
             describe_collinearity(root_of_columns(control, &columns)?, scale)
         })
-        .map(Reply::from)
+        .and_then(Reply::of)
     })
 }
 
 #[extendr]
-fn rust_singular_values(request: List) -> List {
-    respond(|| {
-        let request = Arguments::new(&request);
+fn rust_singular_values(request: List) -> Robj {
+    respond(&request, |request| {
         let blocks = request.list("columns")?;
         let columns = blocks.columns(request.count("rows")?)?;
         let values =
             run_plain(&request, |control| singular_values(root_of_columns(control, &columns)?))?.0;
-        Ok(vec![("values", values.data.into())].into())
+        Reply::of(vec![("values", values.data.into())])
     })
 }
 
 #[extendr]
-fn rust_effective_dimension(request: List) -> List {
-    respond(|| {
-        let request = Arguments::new(&request);
+fn rust_effective_dimension(request: List) -> Robj {
+    respond(&request, |request| {
         let dimension = effective_dimension(
             request.numbers("values")?,
             request.number("reference")?,
             request.number("power")?,
         )?;
-        Ok(vec![("dimension", vec![dimension])].into())
+        Reply::of(vec![("dimension", vec![dimension])])
     })
 }
 
 #[extendr]
-fn rust_whiten(request: List) -> List {
-    respond(|| {
-        let request = Arguments::new(&request);
+fn rust_whiten(request: List) -> Robj {
+    respond(&request, |request| {
         let (rows, values, variances) =
             (request.count("rows")?, request.list("columns")?, request.list("variances")?);
         let (columns, groups, blocks) =
@@ -192,7 +198,8 @@ fn rust_whiten(request: List) -> List {
             _ => Covariance::Blocks(&groups, &blocks),
         };
         let whitened = run_plain(&request, |_| whiten(&columns, &covariance))?;
-        Ok(Reply::from(Vec::new()).with("columns", List::from_values(whitened)))
+        let columns: Outcome<Vec<Robj>> = whitened.iter().map(|x| r_api::numbers(x)).collect();
+        Ok(Reply::default().with("columns", r_api::list(&columns?, &[])?))
     })
 }
 
@@ -205,6 +212,7 @@ extendr_module! {
     fn rust_local_influence;
     fn rust_set_geometry;
     fn rust_principal_directions;
+    fn rust_robust_covariance;
     fn rust_fit_collinearity;
     fn rust_matrix_collinearity;
     fn rust_singular_values;

@@ -3,24 +3,19 @@
 //! R's thread never computes. It evaluates the R functions that the workers ask for, reports
 //! progress and watches for Ctrl-C. So no worker touches R, and a panic ends only a worker.
 
-use std::ffi::{c_int, c_void};
 use std::sync::mpsc::{channel, RecvTimeoutError, Sender};
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
-use extendr_api::prelude::{extendr, extendr_module, pairlist, List, Operators, Robj};
+use extendr_api::prelude::Robj;
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::kernel::control::{with_threads, Control};
 
 use crate::arguments::Arguments;
-use crate::reply::{respond, Failure, Numbers, Outcome};
+use crate::failure::{Failure, Outcome};
+use crate::r_api;
 
 const POLL: Duration = Duration::from_millis(100);
-
-extern "C" {
-    fn R_CheckUserInterrupt();
-    fn R_ToplevelExec(function: extern "C" fn(*mut c_void), data: *mut c_void) -> c_int;
-}
 
 /// A worker's wish to have one of R's functions evaluated.
 struct Call {
@@ -42,16 +37,6 @@ pub struct Host {
     functions: [Option<Robj>; 2],
     progress: Option<Robj>,
     threads: usize,
-}
-
-/// A bare check would jump over Rust's destructors, so the jump is caught at once.
-fn interrupt_is_pending() -> bool {
-    extern "C" fn check(_: *mut c_void) {
-        // SAFETY: this runs on R's thread, and its frame has nothing to drop.
-        unsafe { R_CheckUserInterrupt() }
-    }
-    // SAFETY: this runs on R's thread, and `check` ignores its argument.
-    unsafe { R_ToplevelExec(check, std::ptr::null_mut()) == 0 }
 }
 
 impl Workplace {
@@ -80,7 +65,7 @@ impl Drop for Farewell<'_> {
 }
 
 impl Host {
-    /// `settings` holds `threads` and perhaps a `progress` function.
+    /// `settings` holds `threads`, and perhaps `max_passes` and a `progress` function.
     pub fn new(settings: &Arguments, functions: [Option<Robj>; 2]) -> Result<(Self, Workplace)> {
         let (sender, calls) = channel();
         let host = Self {
@@ -89,23 +74,36 @@ impl Host {
             progress: settings.optional("progress").cloned(),
             threads: settings.count("threads")?,
         };
-        Ok((host, Workplace { control: Control::default(), calls: sender }))
+        let control = Control::with_max_passes(settings.optional_number("max_passes")?);
+        Ok((host, Workplace { control, calls: sender }))
     }
 
-    fn serve(&self, call: &Call) -> Option<Vec<f64>> {
-        let function = self.functions[call.function].as_ref()?;
-        function.call(pairlist!(&call.input, call.depth as i32)).ok()?.as_real_vector()
+    fn answer(&self, call: &Call) -> Outcome<Option<Vec<f64>>> {
+        let Some(function) = &self.functions[call.function] else { return Ok(None) };
+        Ok(r_api::call(function, &call.input, call.depth as f64)?.as_real_vector())
     }
 
-    /// Whether to go on. The progress function returns `FALSE` if it was itself interrupted.
-    fn poll(&self, control: &Control) -> bool {
+    fn poll(&self, control: &Control) -> Outcome<()> {
+        r_api::check_interrupt()?;
         let (stage, share) = control.progress();
-        let report = |function: &Robj| {
-            function
-                .call(pairlist!(stage as f64, share))
-                .is_ok_and(|go_on| go_on.as_bool() == Some(true))
-        };
-        !interrupt_is_pending() && self.progress.as_ref().map_or(true, report)
+        let report = |function: &Robj| r_api::call(function, &[stage as f64], share).map(drop);
+        self.progress.as_ref().map_or(Ok(()), report)
+    }
+
+    /// Serves the workers until they finish or R jumps. Ending releases any that are waiting.
+    fn serve(self, control: &Control) -> Outcome<()> {
+        let mut polled = Instant::now();
+        loop {
+            match self.calls.recv_timeout(POLL) {
+                Ok(Some(call)) => drop(call.answer.send(self.answer(&call)?)),
+                Err(RecvTimeoutError::Timeout) => {}
+                Ok(None) | Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            }
+            if polled.elapsed() >= POLL {
+                self.poll(control)?;
+                polled = Instant::now();
+            }
+        }
     }
 
     pub fn run<T: Send>(
@@ -125,21 +123,13 @@ impl Host {
             let worker = std::thread::Builder::new()
                 .spawn_scoped(scope, start)
                 .map_err(|_| Error::Threads)?;
-            // Owning the receiver here releases any waiting worker should this thread unwind.
-            let (host, mut polled, mut interrupted) = (self, Instant::now(), false);
-            loop {
-                match host.calls.recv_timeout(POLL) {
-                    Ok(Some(call)) => drop(call.answer.send(host.serve(&call))),
-                    Err(RecvTimeoutError::Timeout) => {}
-                    Ok(None) | Err(RecvTimeoutError::Disconnected) => break,
-                }
-                if polled.elapsed() >= POLL && !interrupted {
-                    (interrupted, polled) = (!host.poll(&workplace.control), Instant::now());
-                    interrupted.then(|| workplace.control.cancel());
-                }
+            let served = self.serve(&workplace.control);
+            if served.is_err() {
+                workplace.control.cancel();
             }
-            let result = worker.join().map_err(Failure::from_panic)?;
-            Ok(if interrupted { Err(Error::Cancelled) } else { result }?)
+            let result = worker.join();
+            served?;
+            Ok(result.map_err(Failure::from_panic)??)
         })
     }
 }
@@ -151,20 +141,4 @@ pub fn run_plain<T: Send>(
 ) -> Outcome<T> {
     let (host, workplace) = Host::new(request, [None, None])?;
     host.run(&workplace, || work(&workplace.control))
-}
-
-// Panics on a worker, so that the tests can show what becomes of a fault in the core.
-#[extendr]
-fn rust_panic(request: List) -> List {
-    respond(|| {
-        run_plain(&Arguments::new(&request), |_| -> Result<Numbers> {
-            panic!("a deliberate fault, 100%s")
-        })
-        .map(Into::into)
-    })
-}
-
-extendr_module! {
-    mod host;
-    fn rust_panic;
 }

@@ -1,6 +1,6 @@
 //! One call from R on one model: read both lists, build the fit on a worker, and report its health.
 
-use extendr_api::prelude::List;
+use extendr_api::prelude::{List, Robj};
 use fulcrum_core::deletion::Method;
 use fulcrum_core::error::Result;
 use fulcrum_core::kernel::control::Control;
@@ -10,17 +10,13 @@ use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments};
 use crate::description::{BoxedPredictor, Description};
+use crate::failure::Outcome;
 use crate::host::Host;
-use crate::reply::{respond, Numbers, Outcome, Reply};
+use crate::reply::{positions, respond, Numbers, Reply};
 
 pub struct Job {
     pub model: Description,
     pub request: Arguments,
-}
-
-/// Indices as R's positions.
-pub fn positions(indices: impl IntoIterator<Item = usize>) -> Vec<f64> {
-    indices.into_iter().map(|index| (index + 1) as f64).collect()
 }
 
 fn health(fit: &Fit) -> Numbers {
@@ -42,9 +38,9 @@ impl Job {
         model: &List,
         request: &List,
         work: impl FnOnce(&Self) -> Outcome<Reply>,
-    ) -> List {
-        respond(|| {
-            work(&Self { model: Description::new(model)?, request: Arguments::new(request) })
+    ) -> Robj {
+        respond(request, |request| {
+            work(&Self { model: Description::new(&Arguments::from_r(model)?)?, request })
         })
     }
 
@@ -86,6 +82,6 @@ impl Job {
         let numbers = host.run(&workplace, || {
             work(predictor(&functions[0])?, likelihood(&functions[1])?, &workplace.control)
         })?;
-        Ok(numbers.into())
+        Reply::of(numbers)
     }
 }

@@ -6,11 +6,14 @@
 mod arguments;
 mod deletion;
 mod description;
+mod failure;
+mod faults;
 mod fitting;
 mod geometry;
 mod host;
 mod job;
 mod memory;
+mod r_api;
 mod reply;
 mod search;
 
@@ -22,8 +25,9 @@ static ALLOCATOR: memory::HugePages = memory::HugePages;
 extendr_module! {
     mod fulcrum;
     use deletion;
+    use faults;
     use fitting;
     use geometry;
-    use host;
+    use r_api;
     use search;
 }

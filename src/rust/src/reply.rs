@@ -1,102 +1,117 @@
 //! What goes back to R: named numbers, columns written in place, or a failure.
 
-use std::any::Any;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
-use extendr_api::prelude::{list, CanBeNA, Integers, List, Rinternals, Robj};
+use extendr_api::prelude::{CanBeNA, List, Robj};
 use extendr_api::AsTypedSlice;
 use extendr_ffi::SEXPTYPE;
 use fulcrum_core::error::Error;
+use fulcrum_core::kernel::control::with_threads;
 use fulcrum_core::table::Table;
 
-use crate::job::positions;
-
-pub enum Failure {
-    Core(Error),
-    Panic(String),
-}
-
-pub type Outcome<T> = Result<T, Failure>;
+use crate::arguments::Arguments;
+use crate::failure::{Failure, Outcome};
+use crate::r_api;
 
 /// Small results, by name.
 pub type Numbers = Vec<(&'static str, Vec<f64>)>;
 
 /// Everything that one call returns, by name.
-pub struct Reply(Vec<(&'static str, Robj)>);
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Core(error)
-    }
+#[derive(Default)]
+pub struct Reply {
+    names: Vec<&'static str>,
+    values: Vec<Robj>,
 }
 
-impl From<Numbers> for Reply {
-    fn from(numbers: Numbers) -> Self {
-        Self(numbers.into_iter().map(|(name, values)| (name, values.into())).collect())
-    }
-}
-
-impl Failure {
-    pub fn from_panic(payload: Box<dyn Any + Send>) -> Self {
-        let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
-        Self::Panic(text.or_else(|| payload.downcast_ref::<String>().cloned()).unwrap_or_default())
-    }
-
-    fn into_list(self) -> List {
-        let error = match self {
-            Self::Panic(message) => return list!(failure = "panic", message = message),
-            Self::Core(error) => error,
-        };
-        let (kind, indices) = match &error {
-            Error::Length { .. } | Error::Empty { .. } | Error::Value { .. } => ("input", vec![]),
-            Error::OutOfRange => ("out_of_range", vec![]),
-            Error::Singular { column } => ("singular", vec![*column]),
-            Error::Separated { terms } => ("separation", terms.clone()),
-            Error::NotAtMaximum => ("not_at_maximum", vec![]),
-            Error::Covariance { block } => ("covariance", vec![*block]),
-            Error::Undefined(_) => ("undefined", vec![]),
-            Error::External => ("external", vec![]),
-            Error::Cancelled => ("interrupt", vec![]),
-            Error::Threads => ("threads", vec![]),
-        };
-        list!(failure = kind, message = error.to_string(), index = positions(indices))
-    }
+/// Indices as R's positions.
+pub fn positions(indices: impl IntoIterator<Item = usize>) -> Vec<f64> {
+    indices.into_iter().map(|index| (index + 1) as f64).collect()
 }
 
 impl Reply {
-    pub fn with(mut self, name: &'static str, value: impl Into<Robj>) -> Self {
-        self.0.push((name, value.into()));
+    /// Any NaN is written as `NA`.
+    pub fn of(numbers: Numbers) -> Outcome<Self> {
+        numbers.into_iter().try_fold(Self::default(), |reply, (name, mut values)| {
+            values.iter_mut().filter(|x| x.is_nan()).for_each(|x| *x = f64::na());
+            Ok(reply.with(name, r_api::numbers(&values)?))
+        })
+    }
+
+    pub fn with(mut self, name: &'static str, value: Robj) -> Self {
+        self.names.push(name);
+        self.values.push(value);
         self
     }
-}
 
-/// The door of every entry point: whatever happens inside comes out as a list.
-pub fn respond(work: impl FnOnce() -> Outcome<Reply>) -> List {
-    match catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
-    {
-        Ok(reply) => List::from_pairs(reply.0),
-        Err(failure) => failure.into_list(),
+    fn of_failure(failure: Failure) -> Outcome<Self> {
+        let (kind, message, details) = match failure {
+            Failure::Jump => return Err(failure),
+            Failure::Panic(message) => ("panic", message, Vec::new()),
+            Failure::Core(error) => {
+                let (kind, details) = describe(&error);
+                (kind, error.to_string(), details)
+            }
+        };
+        Ok(Self::of(details)?
+            .with("failure", r_api::texts(&[kind])?)
+            .with("message", r_api::texts(&[&message])?))
     }
 }
 
-/// A numeric vector in R's memory. It is left for the workers to write first, which spreads the
-/// cost of its fresh pages over them; nothing reaches R unless every element was written.
-pub fn allocate(length: usize) -> Robj {
-    Robj::alloc_vector(SEXPTYPE::REALSXP, length)
+fn describe(error: &Error) -> (&'static str, Numbers) {
+    let index = |indices: &[usize]| vec![("index", positions(indices.iter().copied()))];
+    match error {
+        Error::Length { .. } | Error::Empty { .. } | Error::Value { .. } => ("input", vec![]),
+        Error::OutOfRange => ("out_of_range", vec![]),
+        Error::Singular { column } => ("singular", index(&[*column])),
+        Error::Separated { terms } => ("separation", index(terms)),
+        Error::NotAtMaximum => ("not_at_maximum", vec![]),
+        Error::Covariance { block } => ("covariance", index(&[*block])),
+        Error::Undefined(_) => ("undefined", vec![]),
+        Error::External => ("external", vec![]),
+        Error::TooManyPasses { units, passes } => {
+            ("too_large", vec![("units", vec![*units as f64]), ("passes", vec![*passes])])
+        }
+        Error::Cancelled => ("cancelled", vec![]),
+        Error::Threads => ("threads", vec![]),
+    }
+}
+
+/// Wraps every entry point. Whatever happens inside comes out as a list, or as `NULL` after a jump.
+pub fn respond(request: &List, work: impl FnOnce(Arguments) -> Outcome<Reply>) -> Robj {
+    catch_unwind(AssertUnwindSafe(|| work(Arguments::from_r(request)?)))
+        .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
+        .or_else(Reply::of_failure)
+        .and_then(|reply| r_api::list(&reply.values, &reply.names))
+        .unwrap_or_else(|_| Robj::from(()))
+}
+
+/// A numeric vector in R's memory, all `NA`.
+pub fn missing_numbers(length: usize) -> Outcome<Robj> {
+    let mut vector = r_api::allocate(SEXPTYPE::REALSXP, length)?;
+    vector.as_typed_slice_mut().unwrap_or_default().fill(f64::na());
+    Ok(vector)
 }
 
 /// Lets `work` fill columns in R's own memory, and adds them to its reply with their `status`.
 pub fn with_table(
+    request: &Arguments,
     entries: usize,
     width: usize,
     work: impl FnOnce(&Table) -> Outcome<Reply>,
 ) -> Outcome<Reply> {
-    let mut columns: Vec<Robj> = (0..width).map(|_| allocate(entries)).collect();
-    let mut status: Robj = Integers::new(entries).into();
+    let column = |_| r_api::allocate(SEXPTYPE::REALSXP, entries);
+    let mut columns = (0..width).map(column).collect::<Outcome<Vec<Robj>>>()?;
+    let mut status = r_api::allocate(SEXPTYPE::INTSXP, entries)?;
     let cells =
         columns.iter_mut().map(|column| column.as_typed_slice_mut().unwrap_or_default()).collect();
-    let reply =
-        work(&Table::new(cells, status.as_typed_slice_mut().unwrap_or_default(), f64::na())?)?;
-    Ok(reply.with("columns", List::from_values(columns)).with("status", status))
+    let table = Table::new(cells, status.as_typed_slice_mut().unwrap_or_default(), f64::na())?;
+    // The first write to fresh pages is slow, so the threads share it.
+    with_threads(request.count("threads")?, || {
+        table.clear(i32::na());
+        Ok(())
+    })?;
+    let reply = work(&table)?;
+    drop(table);
+    Ok(reply.with("columns", r_api::list(&columns, &[])?).with("status", status))
 }

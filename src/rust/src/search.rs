@@ -1,16 +1,16 @@
 //! Entry points for the searches and the simulation.
 
-use extendr_api::prelude::{extendr, extendr_module, List};
+use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::search::envelope::{envelope, Simulation};
 use fulcrum_core::search::reversal::{smallest_reversal, Question};
 use fulcrum_core::search::subsets::{influential_sets, Finding};
 
 use crate::deletion::read_measure;
-use crate::job::{positions, Job};
-use crate::reply::with_table;
+use crate::job::Job;
+use crate::reply::{positions, with_table};
 
 #[extendr]
-fn rust_influential_sets(model: List, request: List) -> List {
+fn rust_influential_sets(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, request) = (job.units()?, &job.request);
         let (size, top, exhaustive) =
@@ -33,7 +33,7 @@ fn rust_influential_sets(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_reversal(model: List, request: List) -> List {
+fn rust_reversal(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, request) = (job.units()?, &job.request);
         let question = Question {
@@ -57,7 +57,7 @@ fn rust_reversal(model: List, request: List) -> List {
 }
 
 #[extendr]
-fn rust_envelope(model: List, request: List) -> List {
+fn rust_envelope(model: List, request: List) -> Robj {
     Job::respond(&model, &request, |job| {
         let (units, request) = (job.units()?, &job.request);
         let simulation = Simulation {
@@ -68,9 +68,13 @@ fn rust_envelope(model: List, request: List) -> List {
             dispersion: request.number("dispersion")?,
             residual_freedom: request.optional_number("residual_freedom")?,
         };
-        with_table(units.count(), 4, |table| {
+        with_table(&job.request, units.count(), 4, |table| {
             job.run(|fit| {
-                Ok(vec![("failures", vec![envelope(fit, &units, &simulation, table)? as f64])])
+                let verdict = envelope(fit, &units, &simulation, table)?;
+                Ok(vec![
+                    ("failures", vec![verdict.failures as f64]),
+                    ("bulk_p_value", vec![verdict.bulk_p_value]),
+                ])
             })
         })
     })

@@ -28,6 +28,8 @@ pub enum Error {
     Undefined(&'static str),
     /// A function supplied by the caller failed. The caller holds the reason.
     External,
+    /// These units need passes over the data, and more of them than the caller allows.
+    TooManyPasses { units: usize, passes: f64 },
     /// The caller asked for the work to stop.
     Cancelled,
     /// The operating system refused to start the worker threads.
@@ -55,6 +57,7 @@ impl fmt::Display for Error {
             }
             Self::Undefined(reason) => write!(f, "{reason}"),
             Self::External => write!(f, "a function of the model failed"),
+            Self::TooManyPasses { units, .. } => write!(f, "{units} units need their own passes"),
             Self::Cancelled => write!(f, "the computation was interrupted"),
             Self::Threads => write!(f, "the worker threads could not be started"),
         }

@@ -2,6 +2,8 @@
 
 use std::sync::{Mutex, PoisonError};
 
+use rayon::prelude::*;
+
 use crate::error::{check_length, Result};
 use crate::status::Status;
 
@@ -32,6 +34,15 @@ impl<'a> Table<'a> {
             }
         }
         Ok(Self { pages: pages.into_iter().map(Mutex::new).collect(), shape, missing })
+    }
+
+    /// Marks every entry as missing, so that one which is never written cannot pass for a number.
+    pub fn clear(&self, missing_status: i32) {
+        self.pages.par_iter().for_each(|page| {
+            let mut page = page.lock().unwrap_or_else(PoisonError::into_inner);
+            page.columns.iter_mut().for_each(|cells| cells.fill(self.missing));
+            page.status.fill(missing_status);
+        });
     }
 
     pub(crate) fn expect_shape(&self, units: usize, columns: usize) -> Result<()> {

@@ -194,7 +194,7 @@ make_conditions <- function(fits) {
     class_of(set_influence(fits$glm, c(NA, 2:39))),
     class_of(obs_influence(loess(dist ~ speed, cars))),
     class_of(hat_matrix(fits$coxph)),
-    class_of(obs_influence(fits$coxph, data = transform(transplants, age = rev(age)))),
+    class_of(obs_influence(fits$coxph, data = replace(transplants, "age", 0))),
     class_of(limited(list(fulcrum.max_bytes = 100), obs_influence(fits$glm))),
     class_of(limited(list(fulcrum.max_work = 1), obs_influence(fits$coxph, "exact"))),
     class_of(limited(list(fulcrum.threads = 0), obs_influence(fits$glm))),

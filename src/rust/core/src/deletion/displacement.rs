@@ -30,6 +30,11 @@ struct Rise<'a> {
 impl<'a> Rise<'a> {
     fn new(model: Model<'a>, lengths: &[f64]) -> Result<Self> {
         let series = Series::plan(model, Goal::Deviances, lengths.len(), || Ok(lengths.to_vec()))?;
+        let needs_pass = |&&length: &&f64| {
+            length.is_finite()
+                && series.as_ref().and_then(|series| series.tier_for_rise(length)).is_none()
+        };
+        model.control.allow_passes(lengths.iter().filter(needs_pass).count(), 1.0)?;
         Ok(Self { model, baseline: model.evaluate_origin()?.totals.deviance, series })
     }
 

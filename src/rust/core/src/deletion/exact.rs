@@ -82,6 +82,7 @@ pub fn delete_exactly(
         left.extend((0..units.count()).map(|unit| (unit, Vec::new())));
     }
 
+    model.control.allow_passes(left.len(), 1.0)?;
     let together = if model.likelihood.is_separable() { 32 } else { 4 };
     let groups: Vec<_> = left.chunks((left.len() / 4).clamp(1, together)).collect();
     let counts = map_each(model.control, &groups, |group| {

@@ -131,6 +131,9 @@ pub(crate) fn delete_each(fit: &Fit, units: &Units, method: Method, sink: Sink) 
             return exact::delete_exactly(fit, &local, units, tolerance, sink);
         }
     }
+    if method == Method::Newton && !model.likelihood.has_exact_shares() {
+        model.control.allow_passes(units.count(), 1.0)?;
+    }
     let anchor = Anchor::new(fit, model, &local, method.information())?;
     let region = Region::new(model);
     map_batches(model.control, units.count(), |batch| {

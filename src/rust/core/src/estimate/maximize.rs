@@ -3,10 +3,11 @@
 use super::barrier::Barrier;
 use super::recession::direction_of_recession;
 use crate::error::Result;
-use crate::kernel::spectral::{least_eigenvalue, sorted_eigen};
+use crate::kernel::ranking::largest;
+use crate::kernel::spectral::{least_eigenvalue, sorted_eigen, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal};
-use crate::model::predictor::{Depth, Local};
+use crate::model::predictor::{Depth, Local, Shape};
 use crate::model::Model;
 use crate::status::Status;
 
@@ -14,6 +15,12 @@ use crate::status::Status;
 const STEP_LIMITS: [usize; 2] = [12, 400];
 /// Information below this, relative to the full fit's, is too flat for convergence to be believed.
 const FLAT: f64 = 1e-6;
+
+/// An excess risk, or a distance in standard errors, beyond which a maximum is in doubt.
+const REMOTE: f64 = 1e4;
+/// A quantity whose square is less than this share of its variance leaves the likelihood flat to
+/// within rounding when it doubles.
+const UNRESOLVED: f64 = 1e-11;
 
 /// A likelihood to maximize.
 #[derive(Clone, Copy)]
@@ -24,6 +31,9 @@ pub struct Problem<'a> {
     pub tolerance: f64,
     /// Orthonormal directions to which the search is confined.
     pub basis: Option<&'a Matrix>,
+    /// The distance from the origin past which the search counts as having gone to infinity. If it
+    /// is given, a drifting search goes on that far, to come as near its limit as it can.
+    pub horizon: Option<f64>,
     barrier: Option<Barrier>,
 }
 
@@ -56,7 +66,7 @@ struct Slope<'a> {
 
 impl<'a> Problem<'a> {
     pub fn new(model: Model<'a>, removal: Removal<'a>, tolerance: f64) -> Self {
-        Self { model, removal, tolerance, basis: None, barrier: None }
+        Self { model, removal, tolerance, basis: None, horizon: None, barrier: None }
     }
 
     fn deviance(&self, t: &Vector) -> Result<f64> {
@@ -150,6 +160,9 @@ impl<'a> Problem<'a> {
             let allowance = if gain < rounding { 1e4 * rounding } else { rounding };
             let (taken, blocked) = self.damp(t, step.clone(), slope.deviance + allowance)?;
             if let Some(taken) = &taken {
+                if self.horizon.is_some_and(|horizon| (&*t + taken).norm() > horizon) {
+                    return Ok(Ending::Escaping);
+                }
                 *t += taken;
             }
             if concave && !blocked && (small || stagnant) {
@@ -163,6 +176,7 @@ impl<'a> Problem<'a> {
                 gain < 1e-4 * scale.residual.powi(2) && length > 0.9 * previous && !stagnant;
             drifting_steps = if drifting { drifting_steps + 1 } else { 0 };
             if drifting_steps >= 4
+                && self.horizon.is_none()
                 && self.model.linear().is_none()
                 && self.keeps_rising(t, &step, rounding)?
             {
@@ -174,6 +188,31 @@ impl<'a> Problem<'a> {
             previous = length;
         }
         Ok(Ending::Unfinished)
+    }
+
+    /// Whether `t` lies so far along a ridge that the steps have stopped only for lack of digits.
+    /// The ridge may be curved, so that going further in a straight line shows nothing.
+    fn is_at_infinity(&self, t: &Vector) -> Result<bool> {
+        let (size, gradient) = match self.model.predictor.shape() {
+            Shape::Linear(_) => return Ok(false),
+            Shape::Additive(index) | Shape::Bounded(index) => {
+                let values = index.values(t.as_slice());
+                let row = largest(&values, 1).first().copied().unwrap_or(0);
+                (values[row], Vector::from_column_slice(index.rows().row(row)))
+            }
+            Shape::Opaque => {
+                let residual = self.model.scale.residual;
+                (t.norm() / residual, t.normalize())
+            }
+        };
+        if size.is_nan() || size < REMOTE || size.is_infinite() || self.basis.is_some() {
+            return Ok(false);
+        }
+        let local = self.model.predictor.at(t.as_slice(), Depth::Gradient)?;
+        let information =
+            self.model.information(&local, &[], self.removal, Information::Expected)?;
+        let variance = whitener(information).map(|root| root.tr_mul(&gradient).norm_squared());
+        Ok(variance.map_or(true, |variance| size * size < UNRESOLVED * variance))
     }
 
     fn keeps_rising(&self, t: &Vector, step: &Vector, rounding: f64) -> Result<bool> {
@@ -254,6 +293,9 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
         ending = problem.reconsider(ending, &mut point, start)?;
     }
     let status = match ending {
+        Ending::Converged { .. } | Ending::Unfinished if problem.is_at_infinity(&point)? => {
+            Status::NoFiniteEstimate
+        }
         Ending::Converged { .. } => Status::Ok,
         Ending::Blocked => Status::OutOfRange,
         Ending::Escaping => Status::NoFiniteEstimate,

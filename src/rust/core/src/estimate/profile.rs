@@ -15,6 +15,9 @@ use crate::status::Status;
 
 /// A walk this long, in standard errors, is taken to go on for ever.
 const ENDLESS: f64 = 1e7;
+/// How many times further than the walk the other coefficients may go. Beyond that, their rounding
+/// would swamp the one that is held fixed; at that, the deviance is within about 1e-7 of its limit.
+const HORIZON: f64 = 1e8;
 const MOST_STRIDES: usize = 300;
 const MOST_JUMPS: usize = 8;
 
@@ -42,9 +45,15 @@ struct Walk<'a> {
     null: Vector,
     /// The direction in which only the walked coefficient changes.
     alone: Vector,
+    /// The directions in which each of the others changes alone, if there can be several maxima.
+    sidelines: Vec<Vector>,
     /// The estimate, and the deviance there.
     centre: &'a Vector,
     least: f64,
+}
+
+fn horizon(distance: f64) -> f64 {
+    HORIZON * (1.0 + distance.abs())
 }
 
 impl Walk<'_> {
@@ -60,25 +69,63 @@ impl Walk<'_> {
         };
         let (along, fallback) = (at(&from.point, &secant), at(&self.null, &self.alone));
         let inside = move_inside(self.model, along.clone(), &self.others)?;
-        let starts =
-            [along, at(&from.point, &self.direction), at(&from.point, &self.alone), fallback];
+        let starts = [
+            along,
+            at(&from.point, &self.direction),
+            at(&from.point, &self.alone),
+            fallback.clone(),
+        ];
+        // Coefficients on their way to infinity start nearer, so that the rest have time to settle.
+        let nearer = |start: Vector| {
+            let away = &start - &fallback;
+            let shrinkage = 1e-3 * horizon(distance) / away.norm();
+            if shrinkage < 1.0 {
+                &fallback + away * shrinkage
+            } else {
+                start
+            }
+        };
         let mut best: Option<(f64, Vector)> = None;
-        for start in
-            starts.into_iter().chain(inside).filter(|start| start.iter().all(|x| x.is_finite()))
+        for start in starts
+            .into_iter()
+            .chain(inside)
+            .map(nearer)
+            .filter(|start| start.iter().all(|x| x.is_finite()))
         {
             let deviance = self.model.totals(start.as_slice(), Removal::default())?.deviance;
             if deviance < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
                 best = Some((deviance, start));
             }
         }
-        let Some((_, mut point)) = best else { return Ok(None) };
+        best.map(|(_, start)| self.climb(distance, start)).transpose()
+    }
+
+    /// Maximizes over the other coefficients, from a valid point.
+    fn climb(&self, distance: f64, mut point: Vector) -> Result<Trace> {
         if self.others.ncols() > 0 {
             let mut problem = Problem::new(self.model, Removal::default(), 1e-9);
-            problem.basis = Some(&self.others);
+            (problem.basis, problem.horizon) = (Some(&self.others), Some(horizon(distance)));
             point = maximize(&problem, point)?.point;
         }
         let rise = self.model.totals(point.as_slice(), Removal::default())?.deviance - self.least;
-        Ok(Some(Trace { distance, point, rise }))
+        Ok(Trace { distance, point, rise })
+    }
+
+    /// A point as far along as `end` that is still inside the interval, from starts away from the
+    /// walk. There is one if the walk has followed a lesser maximum.
+    fn rival(&self, end: &Trace, critical: f64) -> Result<Option<Trace>> {
+        for sideline in &self.sidelines {
+            for reach in [0.1, -0.1, 3.0, -3.0] {
+                let start = &end.point + sideline * (reach * (1.0 + end.point.norm()));
+                if self.model.totals(start.as_slice(), Removal::default())?.is_valid() {
+                    let found = self.climb(end.distance, start)?;
+                    if found.rise < (1.0 - 1e-3) * critical {
+                        return Ok(Some(found));
+                    }
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// Closes in on the distance at which the profile reaches `critical`.
@@ -102,7 +149,9 @@ impl Walk<'_> {
             match self.visit(inner.distance + stride, &inner, &behind)? {
                 Some(next) if next.rise >= critical => {
                     let outer = self.bisect(&mut inner, next, critical)?;
-                    if outer.rise - critical < 1e-4 * critical {
+                    if let Some(rival) = self.rival(&outer, critical)? {
+                        (behind, inner) = (rival.clone(), rival);
+                    } else if outer.rise - critical < 1e-4 * critical {
                         return Ok((outer.distance, Status::Ok));
                     }
                     // A jump means that the far side was stuck at a lesser maximum. Walk on.
@@ -155,8 +204,11 @@ pub fn profile_limits(
         let direction = row.normalize() * sign;
         let others = sorted_eigen(&direction * direction.transpose()).1.remove_column(0);
         let alone = fit.root().column(term) * (sign * row.norm());
+        let may_have_rivals = |&other: &usize| other != term && model.linear().is_none();
+        let sidelines =
+            (0..p).filter(may_have_rivals).map(|j| fit.root().column(j).normalize()).collect();
         let (distance, status) =
-            Walk { model, direction, others, null: null.clone(), alone, centre, least }
+            Walk { model, direction, others, null: null.clone(), alone, sidelines, centre, least }
                 .limit(critical)?;
         Ok(Limit { offset: sign * distance * row.norm(), status })
     })

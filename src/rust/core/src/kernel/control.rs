@@ -11,9 +11,24 @@ pub struct Control {
     stage: AtomicUsize,
     done: AtomicUsize,
     total: AtomicUsize,
+    max_passes: Option<f64>,
 }
 
 impl Control {
+    /// Allows no stage of the work more than this many passes over the data for single units.
+    pub fn with_max_passes(max_passes: Option<f64>) -> Self {
+        Self { max_passes, ..Self::default() }
+    }
+
+    /// Fails if `units` units may not each have this `share` of a pass.
+    pub(crate) fn allow_passes(&self, units: usize, share: f64) -> Result<()> {
+        let passes = units as f64 * share;
+        match self.max_passes {
+            Some(limit) if passes > limit => Err(Error::TooManyPasses { units, passes }),
+            _ => Ok(()),
+        }
+    }
+
     /// Asks the workers to stop. They return [`Error::Cancelled`].
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);

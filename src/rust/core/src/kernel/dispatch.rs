@@ -1,4 +1,9 @@
 //! Compiles a loop twice, and picks the wide version where the processor has it.
+//!
+//! The feature `portable` turns that off, so that the plain version can be tested anywhere.
+
+/// Every 64-bit ARM processor has a fused multiply-add, so there is nothing to detect.
+pub const ALWAYS_FUSED: bool = cfg!(all(target_arch = "aarch64", not(feature = "portable")));
 
 /// `a * b + c`, fused only where that is a single instruction.
 #[inline(always)]
@@ -10,7 +15,7 @@ pub fn multiply_add<const FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
     }
 }
 
-/// Defines a function that runs `body::<true>` under AVX2 and FMA, or else `body::<false>`.
+/// Defines a function that runs `body::<true>` where multiply-adds are fused, or else `body::<false>`.
 macro_rules! dispatched {
     (
         $(#[$doc:meta])*
@@ -18,7 +23,7 @@ macro_rules! dispatched {
     ) => {
         $(#[$doc])*
         $vis fn $name($($arg: $kind),*) -> $out {
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(all(target_arch = "x86_64", not(feature = "portable")))]
             if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
                 #[target_feature(enable = "avx2,fma")]
                 unsafe fn wide($($arg: $kind),*) -> $out {
@@ -27,7 +32,7 @@ macro_rules! dispatched {
                 // SAFETY: the processor has just reported both features.
                 return unsafe { wide($($arg),*) };
             }
-            $body::<false>($($arg),*)
+            $body::<{ $crate::kernel::dispatch::ALWAYS_FUSED }>($($arg),*)
         }
     };
 }

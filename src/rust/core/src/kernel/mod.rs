@@ -1,13 +1,13 @@
 //! Arithmetic and scheduling that know nothing of statistics.
 
 pub(crate) mod blocks;
-pub(crate) mod compensated;
 pub mod control;
 pub(crate) mod dispatch;
 pub(crate) mod jet;
 mod narrow;
 pub(crate) mod products;
 pub(crate) mod qr;
+pub(crate) mod range_sums;
 pub(crate) mod ranking;
 pub(crate) mod spectral;
 pub(crate) mod vector_math;

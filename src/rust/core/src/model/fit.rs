@@ -16,6 +16,7 @@ use crate::kernel::qr::{invert_root, root_of_rows, scaled_condition, triangular_
 use crate::kernel::spectral::whitener;
 use crate::kernel::{Matrix, Vector};
 use crate::status::Status;
+use crate::units::Units;
 
 /// What the checks of a fit found.
 #[derive(Debug, Clone, Default)]
@@ -100,12 +101,15 @@ impl<'a> Fit<'a> {
 
     /// The model in the coordinates of its coefficients.
     fn unwhitened(
-        predictor: Box<dyn Predictor + 'a>,
+        mut predictor: Box<dyn Predictor + 'a>,
         likelihood: BoxedLikelihood<'a>,
         control: &'a Control,
     ) -> Result<Self> {
         let (n, p) = predictor.size();
         check_length("the predictor", n, likelihood.rows())?;
+        if let Some(labels) = likelihood.baseline_groups() {
+            predictor.centre_within(&Units::from_labels(labels));
+        }
         Ok(Self {
             predictor,
             likelihood,
@@ -129,7 +133,9 @@ impl<'a> Fit<'a> {
 
     /// Returns whether the origin moved to a maximum.
     fn climb(&mut self) -> Result<bool> {
-        if self.health.score_length <= self.scale.noise && self.health.diverging.is_empty() {
+        // The score also vanishes at infinity, which only a linear predictor has been tested for.
+        let finite = self.health.diverging.is_empty() && self.model().linear().is_some();
+        if finite && self.health.score_length <= self.scale.noise {
             return Ok(false);
         }
         let p = self.dimension();

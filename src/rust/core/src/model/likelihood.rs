@@ -137,11 +137,21 @@ pub trait Likelihood: Send + Sync {
         false
     }
 
+    /// Whether a unit's share is all the observed information that its deletion takes away.
+    fn has_exact_shares(&self) -> bool {
+        true
+    }
+
     /// Whether [`Shares::plane`] exists.
     fn has_plane(&self) -> bool;
 
     /// Whether the row takes part in the likelihood.
     fn counts(&self, row: usize) -> bool;
+
+    /// Each row's group, if adding a constant to a group's predictors changes nothing.
+    fn baseline_groups(&self) -> Option<&[usize]> {
+        None
+    }
 
     /// The open interval in which each predictor must lie.
     fn bounds(&self) -> (f64, f64) {

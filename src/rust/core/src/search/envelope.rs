@@ -9,6 +9,7 @@ use crate::deletion::one_step::Scratch;
 use crate::deletion::Record;
 use crate::error::{check_values, Result};
 use crate::kernel::blocks::{map_batches, map_each};
+use crate::kernel::products::dot;
 use crate::kernel::ranking::falling_order;
 use crate::model::predictor::Depth;
 use crate::model::{Fit, Model};
@@ -18,6 +19,52 @@ use crate::units::Units;
 
 /// The relative error allowed in a refit. Values within ten times this of each other are tied.
 const TOLERANCE: f64 = 1e-5;
+
+/// The share of the most influential units that the check of the model as a whole leaves out, so
+/// that a few outliers cannot fail it.
+const TRIMMED: f64 = 0.05;
+
+/// What the simulations say as a whole.
+pub struct Verdict {
+    /// The number that gave no estimate.
+    pub failures: usize,
+    /// The chance, under the model, that the bulk of the units is as influential as it is.
+    pub bulk_p_value: f64,
+}
+
+/// What one data set gives.
+struct Draw {
+    /// The measures, falling.
+    measures: Vec<f64>,
+    bulk: f64,
+}
+
+/// The sum of the squared scores, without the largest few.
+///
+/// The scores sum to zero, so an outlier pushes all the others the opposite way. That is taken out.
+fn bulk(mut squares: Vec<f64>) -> f64 {
+    let count = squares.len();
+    let kept = count - (TRIMMED * count as f64).ceil() as usize;
+    if kept < 2 {
+        return f64::NAN;
+    }
+    let largest = squares.iter().copied().fold(0.0, f64::max);
+    let sum: f64 = squares.select_nth_unstable_by(kept, f64::total_cmp).0.iter().sum();
+    (sum - largest * kept as f64 / ((count - 1) as f64).powi(2)).max(0.0)
+}
+
+fn squared_score(scratch: &Scratch) -> f64 {
+    dot(&scratch.share.score, &scratch.share.score)
+}
+
+/// The share of the data sets, the observed one included, whose statistic is at least `value`.
+fn p_value(draws: &[Draw], value: f64, statistic: impl Fn(&Draw) -> f64) -> f64 {
+    if value.is_nan() || draws.is_empty() {
+        return f64::NAN;
+    }
+    let as_large = draws.iter().filter(|draw| statistic(draw) >= value * (1.0 - 10.0 * TOLERANCE));
+    (as_large.count() + 1) as f64 / (draws.len() + 1) as f64
+}
 
 /// How to simulate.
 pub struct Simulation {
@@ -47,7 +94,7 @@ impl Simulation {
         scale * self.measure.of(record, dispersion, p).abs()
     }
 
-    /// The measures of `ranked` in one new data set, falling. `None` if it has no estimate.
+    /// One new data set, seen through the `ranked` units. `None` if it has no estimate.
     fn draw(
         &self,
         fit: &Fit,
@@ -56,7 +103,7 @@ impl Simulation {
         eta: &[f64],
         ranked: &[usize],
         seed: u64,
-    ) -> Result<Option<Vec<f64>>> {
+    ) -> Result<Option<Draw>> {
         let likelihood = fit.model().likelihood.simulate(
             eta,
             self.dispersion,
@@ -66,28 +113,44 @@ impl Simulation {
         let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
         let dispersion =
             self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
-        let measures =
-            refit.survey(fit, model, units, |record, _, _| self.measure(record, dispersion, p))?;
-        let mut measures: Vec<f64> = ranked.iter().map(|&unit| measures[unit]).collect();
+        let found = refit.survey(fit, model, units, |record, _, scratch| {
+            (self.measure(record, dispersion, p), squared_score(scratch) / dispersion)
+        })?;
+        let (mut measures, squares): (Vec<f64>, _) = ranked.iter().map(|&unit| found[unit]).unzip();
         // Numbers that are not negative sort as their bits do, and that is quicker.
         measures.sort_unstable_by_key(|x| !x.to_bits());
-        Ok(measures.iter().all(|x| !x.is_nan()).then_some(measures))
+        Ok(measures.iter().all(|x| !x.is_nan()).then(|| Draw { measures, bulk: bulk(squares) }))
     }
 }
 
 /// Fills in each unit's measure, the band for its rank, and its p-value against the simulated
-/// maxima. Returns the number of simulations that failed. Call [`Fit::converge`] first.
-pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table) -> Result<usize> {
+/// maxima. Call [`Fit::converge`] first.
+pub fn envelope(
+    fit: &Fit,
+    units: &Units,
+    simulation: &Simulation,
+    table: &Table,
+) -> Result<Verdict> {
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(units.count(), 4)?;
     check_values("the level", &[simulation.level], 1, |level| 0.0 < level && level < 1.0)?;
     let full = Refit::full(fit, TOLERANCE)?;
-    let observe = |record: &Record, _: &[f64], _: &Scratch| {
-        (record.status, simulation.measure(record, simulation.dispersion, p))
+    let observe = |record: &Record, _: &[f64], scratch: &Scratch| {
+        let dispersion = simulation.dispersion;
+        (
+            record.status,
+            simulation.measure(record, dispersion, p),
+            squared_score(scratch) / dispersion,
+        )
     };
     let observed = full.survey(fit, model, units, observe)?;
-    let usable =
-        |&(status, value): &(Status, f64)| if status == Status::Ok { value } else { f64::NAN };
+    let usable = |&(status, value, _): &(Status, f64, f64)| {
+        if status == Status::Ok {
+            value
+        } else {
+            f64::NAN
+        }
+    };
     let ranked = falling_order(&observed.iter().map(usable).collect::<Vec<_>>());
 
     let (local, mut rng) = (model.origin(Depth::Value)?, Pcg64::seed_from_u64(simulation.seed));
@@ -95,7 +158,7 @@ pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table
     let draws = map_each(model.control, &seeds, |&seed| {
         simulation.draw(fit, &full, units, &local.eta, &ranked, seed)
     })?;
-    let draws: Vec<Vec<f64>> = draws.into_iter().flatten().collect();
+    let draws: Vec<Draw> = draws.into_iter().flatten().collect();
 
     let mut rank_of = vec![None; units.count()];
     ranked.iter().enumerate().for_each(|(rank, &unit)| rank_of[unit] = Some(rank));
@@ -107,17 +170,19 @@ pub fn envelope(fit: &Fit, units: &Units, simulation: &Simulation, table: &Table
         let Some(rank) = rank_of[unit].filter(|_| !draws.is_empty()) else {
             return [value, f64::NAN, f64::NAN, f64::NAN];
         };
-        let mut at_rank: Vec<f64> = draws.iter().map(|draw| draw[rank]).collect();
+        let mut at_rank: Vec<f64> = draws.iter().map(|draw| draw.measures[rank]).collect();
         let [lower, upper] = [outside, draws.len() - 1 - outside]
             .map(|k| *at_rank.select_nth_unstable_by(k, f64::total_cmp).1);
-        let as_large =
-            draws.iter().filter(|draw| draw[0] >= value * (1.0 - 10.0 * TOLERANCE)).count();
-        [value, lower, upper, (as_large + 1) as f64 / (draws.len() + 1) as f64]
+        [value, lower, upper, p_value(&draws, value, |draw| draw.measures[0])]
     };
     map_batches(model.control, units.count(), |batch| {
         let entries: Vec<[f64; 4]> = batch.iter().map(describe).collect();
         table.put(batch, |k| observed[batch[k]].0, |k, column| entries[k][column]);
         Ok(())
     })?;
-    Ok(simulation.count - draws.len())
+    let observed_bulk = bulk(ranked.iter().map(|&unit| observed[unit].2).collect());
+    Ok(Verdict {
+        failures: simulation.count - draws.len(),
+        bulk_p_value: p_value(&draws, observed_bulk, |draw| draw.bulk),
+    })
 }

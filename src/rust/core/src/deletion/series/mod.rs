@@ -201,17 +201,18 @@ impl Series<'_> {
         left
     }
 
+    /// The first tier that is likely to give the rise in the deviance at this distance.
+    pub fn tier_for_rise(&self, length: f64) -> Option<usize> {
+        let likely = |tier: &Tier| {
+            tier.deviance.value_error(length) <= 0.5 * TOTALS_TOLERANCE * length * length
+        };
+        self.tiers.iter().position(likely).filter(|_| length <= self.radius)
+    }
+
     /// The rise in the deviance of all the data at each point, or NaN where the bound fails.
     pub fn rises(&self, points: Rows) -> Vec<f64> {
         let (mut rises, mut unused) = (vec![f64::NAN; points.count()], vec![0.0; self.dimension]);
-        let tier_of = |point: &[f64]| {
-            let length = norm(point);
-            let likely = |tier: &Tier| {
-                tier.deviance.value_error(length) <= 0.5 * TOTALS_TOLERANCE * length * length
-            };
-            self.tiers.iter().position(likely).filter(|_| length <= self.radius)
-        };
-        let chosen: Vec<Option<usize>> = points.iter().map(tier_of).collect();
+        let chosen: Vec<_> = points.iter().map(|point| self.tier_for_rise(norm(point))).collect();
         for (number, tier) in self.tiers.iter().enumerate() {
             let members: Vec<usize> =
                 (0..points.count()).filter(|&k| chosen[k] == Some(number)).collect();

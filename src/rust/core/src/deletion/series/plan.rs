@@ -176,8 +176,9 @@ impl<'a> Planner<'a> {
         Ok(sums)
     }
 
-    fn build(self, order: usize, radius: f64) -> Result<Series<'a>> {
+    fn build(self, order: usize, radius: f64, units: usize) -> Result<Series<'a>> {
         let ((heavy, wild), count) = (self.heavy_pieces(order, radius)?, self.pieces.count());
+        self.model.control.allow_passes(units, wild as f64 / count as f64)?;
         let mut is_heavy = vec![false; count];
         heavy.iter().for_each(|&piece| is_heavy[piece] = true);
         let spans: Vec<_> = cut(0..count, count.div_ceil(PARTS).max(BLOCK)).collect();
@@ -235,6 +236,6 @@ impl<'a> Series<'a> {
             return Ok(None);
         }
         let chosen = planner.choose(&lengths()?);
-        chosen.map(|forecast| planner.build(forecast.order, forecast.radius)).transpose()
+        chosen.map(|forecast| planner.build(forecast.order, forecast.radius, units)).transpose()
     }
 }

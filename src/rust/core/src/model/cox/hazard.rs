@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use super::Cox;
-use crate::kernel::compensated::{Compensated, Total};
 use crate::kernel::products::{add_scaled, Rows};
+use crate::kernel::range_sums::RangeSums;
 use crate::kernel::vector_math::exp_in_place;
 use crate::model::likelihood::{Removal, Totals};
 
@@ -23,6 +23,17 @@ pub struct Step {
     pub hazard: f64,
 }
 
+/// The steps of one time, together.
+#[derive(Clone, Copy, Default)]
+pub struct Jump {
+    /// The total weight of the rows that fail.
+    pub events: f64,
+    /// The rise in the cumulative hazard.
+    pub hazard: f64,
+    /// The part of it that a failing row escapes.
+    pub escaped: f64,
+}
+
 pub struct Hazard<'a> {
     pub cox: &'a Cox,
     pub weights: Vec<f64>,
@@ -31,9 +42,29 @@ pub struct Hazard<'a> {
     pub steps: Vec<Step>,
     /// For each time, the position of its first step; then the number of steps.
     first_step: Vec<usize>,
-    /// For each time, the hazard through it, and the part of its own that a failing row escapes.
-    cumulative: Vec<(Compensated, f64)>,
+    pub jumps: Vec<Jump>,
+    /// Each row's expected number of events, times its weight.
+    pub expected: Vec<f64>,
     pub deviance: f64,
+}
+
+/// Each row's risk, times the hazard that it meets.
+fn expected_events(cox: &Cox, risks: &[f64], jumps: &[Jump]) -> Vec<f64> {
+    let line = &cox.timeline;
+    let mut cumulative: Vec<f64> = jumps.iter().map(|jump| jump.hazard).collect();
+    let ranges = line.late_entry.then(|| RangeSums::new(&cumulative, 1));
+    for time in line.periods.iter().flat_map(|times| times.start + 1..times.end) {
+        cumulative[time] += cumulative[time - 1];
+    }
+    let expected = |(row, span): (usize, &Range<usize>)| {
+        if risks[row] == 0.0 {
+            return 0.0;
+        }
+        let last = span.end - 1;
+        let met = ranges.as_ref().map_or_else(|| cumulative[last], |sums| sums.sum(span.clone()));
+        risks[row] * (met - if cox.event[row] { jumps[last].escaped } else { 0.0 })
+    };
+    line.spans.iter().enumerate().map(expected).collect()
 }
 
 impl<'a> Hazard<'a> {
@@ -41,7 +72,7 @@ impl<'a> Hazard<'a> {
         let line = &cox.timeline;
         let mut weights = cox.weights.clone();
         removal.rows.iter().for_each(|&row| weights[row] *= removal.keep);
-        let mut tops = vec![f64::MIN; line.strata.len()];
+        let mut tops = vec![f64::MIN; line.periods.len()];
         for row in (0..eta.len()).filter(|&row| weights[row] > 0.0) {
             tops[line.labels[row]] = tops[line.labels[row]].max(eta[row]);
         }
@@ -60,25 +91,23 @@ impl<'a> Hazard<'a> {
         }
         let at_risk = line.sum_at_risk(&risks, 1, |_| &[1.0]);
         let (mut steps, mut first_step) = (Vec::with_capacity(cox.events.len()), vec![0]);
-        let mut cumulative = Vec::with_capacity(line.times());
-        for times in &line.strata {
-            let mut total = Compensated::default();
-            for time in times.clone() {
-                let ((count, weight, failing_risk), mut escaped) = (failing[time], 0.0);
-                for k in 0..count {
-                    let fraction = cox.ties.fraction(k, count);
-                    let risk = at_risk[time] - fraction * failing_risk;
-                    let hazard = weight / (count as f64 * risk);
-                    deviance += 2.0 * weight / count as f64 * risk.ln();
-                    total.add(hazard);
-                    escaped += fraction * hazard;
-                    steps.push(Step { time, fraction, risk, hazard });
-                }
-                first_step.push(steps.len());
-                cumulative.push((total, escaped));
+        let mut jumps = Vec::with_capacity(line.times());
+        for (time, (count, events, failing_risk)) in failing.into_iter().enumerate() {
+            let mut jump = Jump { events, ..Jump::default() };
+            for k in 0..count {
+                let fraction = cox.ties.fraction(k, count);
+                let risk = at_risk[time] - fraction * failing_risk;
+                let hazard = events / (count as f64 * risk);
+                deviance += 2.0 * events / count as f64 * risk.ln();
+                jump.hazard += hazard;
+                jump.escaped += fraction * hazard;
+                steps.push(Step { time, fraction, risk, hazard });
             }
+            first_step.push(steps.len());
+            jumps.push(jump);
         }
-        Self { cox, weights, risks, steps, first_step, cumulative, deviance }
+        let expected = expected_events(cox, &risks, &jumps);
+        Self { cox, weights, risks, steps, first_step, jumps, expected, deviance }
     }
 
     /// The steps of a range of times.
@@ -86,37 +115,16 @@ impl<'a> Hazard<'a> {
         self.first_step[times.start]..self.first_step[times.end]
     }
 
-    /// The hazard that a row meets from the time `first` to the end of its span.
-    #[inline]
-    fn met(&self, row: usize, first: usize) -> f64 {
-        let line = &self.cox.timeline;
-        let (through, escaped) = self.cumulative[line.spans[row].end - 1];
-        let before = if first > line.origin(row) {
-            self.cumulative[first - 1].0
-        } else {
-            Compensated::default()
-        };
-        through.since(before) - if self.cox.event[row] { escaped } else { 0.0 }
-    }
-
-    /// The row's expected number of events, times its weight.
-    #[inline]
-    pub fn expected(&self, row: usize) -> f64 {
-        match self.risks[row] {
-            0.0 => 0.0,
-            risk => risk * self.met(row, self.cox.timeline.spans[row].start),
-        }
-    }
-
-    /// The weighted event count less [`Hazard::expected`]: the row's `dl / d eta`.
+    /// The weighted event count less the expected one: the row's `dl / d eta`.
     #[inline]
     pub fn slope(&self, row: usize) -> f64 {
-        (if self.cox.event[row] { self.weights[row] } else { 0.0 }) - self.expected(row)
+        (if self.cox.event[row] { self.weights[row] } else { 0.0 }) - self.expected[row]
     }
 
     /// For a row that fails, its fitted chance of doing so at that time.
     pub fn chance_at_failure(&self, row: usize) -> f64 {
-        self.risks[row] / self.weights[row] * self.met(row, self.cox.timeline.spans[row].end - 1)
+        let jump = self.jumps[self.cox.timeline.spans[row].end - 1];
+        self.risks[row] / self.weights[row] * (jump.hazard - jump.escaped)
     }
 
     pub fn totals(&self) -> Totals {

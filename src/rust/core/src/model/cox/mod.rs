@@ -1,6 +1,7 @@
 //! Cox's partial likelihood, with strata, weights, ties and (start, stop] rows.
 
 mod hazard;
+mod moments;
 mod shares;
 mod timeline;
 
@@ -76,7 +77,7 @@ impl Cox {
         check_values("the weights", &weights, n, |weight| weight >= 0.0)?;
         let event: Vec<bool> =
             status.iter().zip(&weights).map(|(&y, &weight)| y == 1.0 && weight > 0.0).collect();
-        let timeline = Timeline::new(labels, start, stop, &event);
+        let timeline = Timeline::new(&labels, start, stop, &event);
         for (weight, _) in
             weights.iter_mut().zip(&timeline.spans).filter(|(_, span)| span.is_empty())
         {
@@ -95,12 +96,20 @@ impl Likelihood for Cox {
         self.event.len()
     }
 
+    fn has_exact_shares(&self) -> bool {
+        false
+    }
+
     fn has_plane(&self) -> bool {
         false
     }
 
     fn counts(&self, row: usize) -> bool {
         self.weights[row] > 0.0
+    }
+
+    fn baseline_groups(&self) -> Option<&[usize]> {
+        Some(&self.timeline.labels)
     }
 
     fn evaluate(&self, _: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
@@ -125,7 +134,7 @@ impl Likelihood for Cox {
         let hazard = Hazard::new(self, eta, removal);
         let means = hazard.means(gradient);
         let step_weight = |step: usize| hazard.steps[step].hazard * hazard.steps[step].risk;
-        Ok(gradient.parallel_gram(control, |row| hazard.expected(row))?
+        Ok(gradient.parallel_gram(control, |row| hazard.expected[row])?
             - Rows::new(&means, gradient.width()).parallel_gram(control, step_weight)?)
     }
 

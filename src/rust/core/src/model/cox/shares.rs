@@ -2,136 +2,89 @@
 //! (Moolgavkar et al., 1984, Section 7).
 //!
 //! With hazard steps `h` and risk-set means `m`, a row with covariates `x` and risk `r` has the
-//! information `r * sum h (x - m)(x - m)'`. That needs only running sums of `h (1, m)(1, m)'`.
-//! They are stored at every few steps and completed on demand, so memory stays O(n p).
+//! information `r * sum h (x - m)(x - m)'`. That needs only sums of `h (1, m)(1, m)'`.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::hazard::Hazard;
+use super::moments::{add_step, block_length, triangle_size, Moments};
 use crate::error::{Error, Result};
 use crate::kernel::blocks::BLOCK;
-use crate::kernel::compensated::{Compensated, Total};
 use crate::kernel::products::{add_scaled, Rows};
+use crate::kernel::range_sums::RangeSums;
 use crate::model::likelihood::{Information, Totals};
 use crate::model::share::{Plane, Residual, Share, Shares};
 
 const MANY_ROWS: &str = "a person in a Cox model has a row in every risk set that they belong \
     to, and so no single row of the hat matrix";
 
-/// Adds `weight` times the lower triangle of `(1, mean)(1, mean)'` to `sum`, row after row.
-fn add_step(sum: &mut [f64], weight: f64, mean: &[f64]) {
-    sum[0] += weight;
-    let mut start = 1;
-    for (j, x) in mean.iter().enumerate() {
-        sum[start] += weight * x;
-        add_scaled(&mut sum[start + 1..], weight * x, &mean[..=j]);
-        start += j + 2;
-    }
-}
-
-fn triangle_size(p: usize) -> usize {
-    (p + 1) * (p + 2) / 2
-}
-
-/// Running sums over the steps, which start again with each stratum.
-struct RunningMoments {
-    weights: Vec<f64>,
-    stride: usize,
-    stored: Vec<f64>,
-    /// The rounding errors in `stored`, if rows can join late.
-    errors: Vec<f64>,
-}
-
-impl RunningMoments {
-    fn new(hazard: &Hazard, means: Rows, weights: Vec<f64>) -> Self {
-        let (stride, size) = (means.width().div_ceil(2).max(2), triangle_size(means.width()));
-        let mut stored = Vec::with_capacity(weights.len() / stride * size);
-        let (line, mut errors) = (&hazard.cox.timeline, Vec::new());
-        for times in &line.strata {
-            let (mut sum, mut recent) = (vec![Compensated::default(); size], vec![0.0; size]);
-            for step in hazard.steps_in(times.clone()) {
-                add_step(&mut recent, weights[step], means.row(step));
-                if (step + 1) % stride == 0 {
-                    sum.iter_mut()
-                        .zip(&mut recent)
-                        .for_each(|(sum, recent)| sum.add(std::mem::take(recent)));
-                    stored.extend(sum.iter().map(|sum| sum.high));
-                    errors.extend(sum.iter().filter(|_| line.late_entry).map(|sum| sum.low));
-                }
-            }
-        }
-        Self { weights, stride, stored, errors }
-    }
-
-    fn stored_sum(&self, position: usize) -> Compensated {
-        Compensated {
-            high: self.stored[position],
-            low: self.errors.get(position).copied().unwrap_or(0.0),
-        }
-    }
-
-    /// Adds `scale` times the sums over `steps`, whose stratum starts at the step `origin`.
-    fn add_to(&self, sum: &mut [f64], scale: f64, means: Rows, origin: usize, steps: Range<usize>) {
-        let (low, high) = (steps.start.div_ceil(self.stride), steps.end / self.stride);
-        let (size, mut loose) = (sum.len(), [steps.clone(), 0..0]);
-        if low < high && steps.start > origin {
-            for (k, entry) in sum.iter_mut().enumerate() {
-                *entry += scale
-                    * self
-                        .stored_sum((high - 1) * size + k)
-                        .since(self.stored_sum((low - 1) * size + k));
-            }
-            loose = [steps.start..low * self.stride, high * self.stride..steps.end];
-        } else if low < high {
-            add_scaled(sum, scale, &self.stored[(high - 1) * size..]);
-            loose = [0..0, high * self.stride..steps.end];
-        }
-        for step in loose.into_iter().flatten() {
-            add_step(sum, scale * self.weights[step], means.row(step));
-        }
-    }
+/// A time with several events.
+struct Tie {
+    /// The average of its steps' means.
+    mean: Vec<f64>,
+    /// The moments that a failing row escapes, if there are too many steps to sum for each row.
+    escaped: Option<Vec<f64>>,
 }
 
 pub struct CoxShares<'a> {
     hazard: Hazard<'a>,
     gradient: Rows<'a>,
     means: Vec<f64>,
-    at_risk: RunningMoments,
-    /// The part of the hazard that tied failures escape under Efron's rule.
-    escaped: Option<RunningMoments>,
-    /// For each time, the average of its steps' means, if it has several.
-    tied_means: BTreeMap<usize, Vec<f64>>,
-    /// The weighted number of events in each stratum.
-    events: Vec<f64>,
+    moments: Moments,
+    ties: BTreeMap<usize, Tie>,
+}
+
+/// Adds `scale` times the moments that a row failing in `steps` escapes under Efron's rule.
+fn add_escaped(sum: &mut [f64], scale: f64, hazard: &Hazard, means: Rows, steps: Range<usize>) {
+    for (step, mean) in hazard.steps[steps.clone()].iter().zip(means.part(steps).iter()) {
+        add_step(sum, scale * step.fraction * step.hazard, mean);
+    }
 }
 
 impl<'a> CoxShares<'a> {
     pub fn new(hazard: Hazard<'a>, gradient: Rows<'a>) -> Self {
-        let (means, line) = (hazard.means(gradient), &hazard.cox.timeline);
-        let rows = Rows::new(&means, gradient.width());
-        let at_risk = RunningMoments::new(
-            &hazard,
-            rows,
-            hazard.steps.iter().map(|step| step.hazard).collect(),
-        );
-        let escaped = hazard.steps.iter().any(|step| step.fraction > 0.0).then(|| {
-            RunningMoments::new(
-                &hazard,
-                rows,
-                hazard.steps.iter().map(|step| step.fraction * step.hazard).collect(),
-            )
-        });
-        let average = |time: usize| {
+        let (means, p) = (hazard.means(gradient), gradient.width());
+        let rows = Rows::new(&means, p);
+        let tie = |time: usize| {
             let steps = hazard.steps_in(time..time + 1);
-            let share = || vec![1.0 / steps.len() as f64; steps.len()];
-            (steps.len() > 1)
-                .then(|| (time, rows.part(steps.clone()).combine(&share()).data.into()))
+            let count = steps.len();
+            (count > 1).then(|| {
+                let mean = rows.part(steps.clone()).combine(&vec![1.0 / count as f64; count]);
+                let escaped = (count >= block_length(p)).then(|| {
+                    let mut sum = vec![0.0; triangle_size(p)];
+                    add_escaped(&mut sum, 1.0, &hazard, rows, steps);
+                    sum
+                });
+                (time, Tie { mean: mean.data.into(), escaped })
+            })
         };
-        let tied_means = (0..line.times()).filter_map(average).collect();
-        let mut events = vec![0.0; line.strata.len()];
-        hazard.cox.events.iter().for_each(|&row| events[line.labels[row]] += hazard.weights[row]);
-        Self { hazard, gradient, means, at_risk, escaped, tied_means, events }
+        let ties = (0..hazard.jumps.len()).filter_map(tie).collect();
+        let moments = Moments::new(&hazard, rows);
+        Self { hazard, gradient, means, moments, ties }
+    }
+
+    /// How many events the `rows` are expected to have at the times of their own events.
+    fn expected_at_own_events(&self, rows: &[usize]) -> f64 {
+        let (hazard, spans) = (&self.hazard, &self.hazard.cox.timeline.spans);
+        let at_risk = || rows.iter().copied().filter(|&row| hazard.weights[row] > 0.0);
+        let failing = || at_risk().filter(|&row| hazard.cox.event[row]);
+        // A row holds this share of the events at its time.
+        let part = |row: usize| hazard.weights[row] / hazard.jumps[spans[row].end - 1].events;
+        if rows.len() == 1 {
+            let own = |row: usize| part(row) * hazard.weights[row] * hazard.chance_at_failure(row);
+            return failing().map(own).sum();
+        }
+        let mut parts: BTreeMap<usize, f64> = BTreeMap::new();
+        failing().for_each(|row| *parts.entry(spans[row].end - 1).or_default() += part(row));
+        let (times, hazards): (Vec<usize>, Vec<f64>) =
+            parts.iter().map(|(&time, part)| (time, part * hazard.jumps[time].hazard)).unzip();
+        let sums = RangeSums::new(&hazards, 1);
+        let position = |bound: usize| times.partition_point(|&time| time < bound);
+        let met = |row: usize| sums.sum(position(spans[row].start)..position(spans[row].end));
+        let escaped = |time: usize| parts[&time] * hazard.jumps[time].escaped;
+        at_risk().map(|row| hazard.risks[row] * met(row)).sum::<f64>()
+            - failing().map(|row| hazard.risks[row] * escaped(spans[row].end - 1)).sum::<f64>()
     }
 
     /// Adds one row's score residual and information.
@@ -139,17 +92,18 @@ impl<'a> CoxShares<'a> {
         let (hazard, line, x) = (&self.hazard, &self.hazard.cox.timeline, self.gradient.row(row));
         let (means, span, risk) =
             (Rows::new(&self.means, x.len()), line.spans[row].clone(), hazard.risks[row]);
-        let origin = hazard.steps_in(line.origin(row)..span.end).start;
         let mut sum = vec![0.0; triangle_size(x.len())];
-        self.at_risk.add_to(&mut sum, risk, means, origin, hazard.steps_in(span.clone()));
+        self.moments.add_to(&mut sum, risk, means, hazard.steps_in(span.clone()));
         if hazard.cox.event[row] {
-            let own = hazard.steps_in(span.end - 1..span.end);
-            let mean =
-                self.tied_means.get(&(span.end - 1)).map_or(means.row(own.start), |mean| mean);
+            let (own, tie) =
+                (hazard.steps_in(span.end - 1..span.end), self.ties.get(&(span.end - 1)));
+            let mean = tie.map_or(means.row(own.start), |tie| &tie.mean);
             add_scaled(&mut share.score, hazard.weights[row], x);
             add_scaled(&mut share.score, -hazard.weights[row], mean);
-            if let Some(escaped) = &self.escaped {
-                escaped.add_to(&mut sum, -risk, means, origin, own);
+            match tie.map(|tie| &tie.escaped) {
+                Some(Some(escaped)) => add_scaled(&mut sum, -risk, escaped),
+                Some(None) => add_escaped(&mut sum, -risk, hazard, means, own),
+                None => {}
             }
         }
         let moments = |j: usize| &sum[(j + 1) * (j + 2) / 2..][..j + 2];
@@ -174,56 +128,38 @@ impl Shares for CoxShares<'_> {
         if let Some(&first) = rows.first() {
             share.residual = self.residual(first);
         }
-        let mut by_stratum: BTreeMap<usize, (f64, f64)> = BTreeMap::new();
         for &row in rows.iter().filter(|&&row| hazard.weights[row] > 0.0) {
             self.add_row(row, share);
             share.freedom += 1;
             share.approximate = true;
-            let (expected, events) = by_stratum.entry(hazard.cox.timeline.labels[row]).or_default();
-            *expected += hazard.expected(row);
-            share.totals.chisq += hazard.expected(row);
+            // Leaving a risk set raises the chance of its event.
+            share.totals += Totals { deviance: 2.0, chisq: 1.0 }.times(hazard.expected[row]);
             if hazard.cox.event[row] {
-                let (weight, chance) = (hazard.weights[row], hazard.chance_at_failure(row));
-                let own = hazard.steps_in(
-                    hazard.cox.timeline.spans[row].end - 1..hazard.cox.timeline.spans[row].end,
-                );
-                let step = hazard.steps[own.start];
+                let chance = hazard.chance_at_failure(row);
                 // The chance is per failing weight at that time; the likelihood's is per unit.
-                let tied_weight = step.hazard * step.risk * own.len() as f64;
-                let own_totals = Totals {
+                let tied_weight = hazard.jumps[hazard.cox.timeline.spans[row].end - 1].events;
+                let own = Totals {
                     deviance: -2.0 * (chance / tied_weight).ln(),
                     chisq: chance.recip() - 2.0,
                 };
-                share.totals += own_totals.times(weight);
-                *events += weight;
+                share.totals += own.times(hazard.weights[row]);
             }
         }
-        // Leaving a risk set raises the chance of its event, if that event stays in the data.
-        for (stratum, (expected, events)) in by_stratum {
-            share.totals.deviance +=
-                2.0 * expected * (1.0 - events / self.events[stratum]).max(0.0);
-        }
+        // An event that leaves with the unit has no chance left to raise.
+        share.totals.deviance -= 2.0 * self.expected_at_own_events(rows);
         Ok(())
     }
 
     fn prefetch(&self, rows: &mut dyn Iterator<Item = usize>) {
-        let (hazard, running, p) = (&self.hazard, &self.at_risk, self.gradient.width());
-        let rows: Vec<usize> = rows.take(BLOCK).filter(|&row| hazard.weights[row] > 0.0).collect();
+        let (hazard, means) = (&self.hazard, Rows::new(&self.means, self.gradient.width()));
         let spans = &hazard.cox.timeline.spans;
-        let ends: Vec<usize> =
-            rows.iter().map(|&row| hazard.steps_in(spans[row].clone()).end).collect();
-        // One number from each cache line is enough.
-        let touch = |values: &[f64]| values.iter().step_by(8).chain(values.last()).sum::<f64>();
-        let mut touched: f64 = rows.iter().map(|&row| hazard.expected(row)).sum();
-        for end in ends {
-            let (stored, size) = (end / running.stride, triangle_size(p));
-            let first = (stored * running.stride).min(end - 1);
-            touched += touch(&running.stored[stored.saturating_sub(1) * size..stored * size]);
-            touched += touch(&self.means[first * p..end * p])
-                + running.weights[first]
-                + hazard.steps[end - 1].risk;
-        }
-        std::hint::black_box(touched);
+        let rows = rows.take(BLOCK).filter(|&row| hazard.weights[row] > 0.0);
+        let ends: Vec<(usize, usize)> =
+            rows.map(|row| (spans[row].end, hazard.steps_in(spans[row].clone()).end)).collect();
+        let touch = |(time, step): (usize, usize)| {
+            hazard.jumps[time - 1].hazard + self.moments.touch(means, step)
+        };
+        std::hint::black_box(ends.into_iter().map(touch).sum::<f64>());
     }
 
     fn residual(&self, row: usize) -> Residual {
@@ -231,7 +167,7 @@ impl Shares for CoxShares<'_> {
             0.0 => Residual::default(),
             weight => Residual::of_event(
                 self.hazard.cox.event[row],
-                self.hazard.expected(row) / weight,
+                self.hazard.expected[row] / weight,
                 weight,
             ),
         }

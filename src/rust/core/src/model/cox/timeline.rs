@@ -2,29 +2,34 @@
 //!
 //! Built once by sorting, in O(n log n). Every later sum over risk sets is then a pass over the
 //! rows in their own order, and a running sum over the times.
+//!
+//! A stratum is cut into periods wherever no row is at risk on both sides. The likelihood is the
+//! same, and each period's risks and covariates can then have a scale and a centre of their own.
 
 use std::ops::Range;
 
 use rayon::slice::ParallelSliceMut;
 
-use crate::kernel::compensated::{Compensated, Total};
+use crate::kernel::products::add_scaled;
+use crate::kernel::range_sums::sum_covering;
 use crate::units::Units;
 
 #[derive(Clone)]
 pub struct Timeline {
     /// For each row, the event times in `(start, stop]`.
     pub spans: Vec<Range<usize>>,
-    /// For each stratum, its event times.
-    pub strata: Vec<Range<usize>>,
+    /// For each period, its event times. The last is empty, and holds the rows never at risk.
+    pub periods: Vec<Range<usize>>,
+    /// Each row's period.
     pub labels: Vec<usize>,
-    /// Whether rows can join late. Running sums then have terms taken out, and need more digits.
+    /// Whether any row joins after its period has begun, so that running sums will not do.
     pub late_entry: bool,
 }
 
 impl Timeline {
-    pub fn new(labels: Vec<usize>, start: Option<&[f64]>, stop: &[f64], event: &[bool]) -> Self {
-        let groups = Units::from_labels(&labels);
-        let (mut spans, mut strata) = (vec![0..0; stop.len()], Vec::new());
+    pub fn new(strata: &[usize], start: Option<&[f64]>, stop: &[f64], event: &[bool]) -> Self {
+        let groups = Units::from_labels(strata);
+        let mut spans = vec![0..0; stop.len()];
         let mut first = 0;
         for stratum in 0..groups.count() {
             let members = groups.rows(&stratum);
@@ -48,20 +53,40 @@ impl Timeline {
                 Some(start) => place(start, |span, time| span.start = time),
                 None => members.iter().for_each(|&row| spans[row].start = first),
             }
-            strata.push(first..first + times.len());
             first += times.len();
         }
-        Self { spans, strata, labels, late_entry: start.is_some() }
+        Self::from_spans(spans, first)
+    }
+
+    fn from_spans(spans: Vec<Range<usize>>, times: usize) -> Self {
+        let mut furthest = vec![0; times + 1];
+        spans.iter().for_each(|span| furthest[span.start] = furthest[span.start].max(span.end));
+        let (mut periods, mut period_of) = (Vec::new(), Vec::with_capacity(times));
+        let (mut start, mut reach) = (0, 0);
+        for (time, &end) in furthest[..times].iter().enumerate() {
+            period_of.push(periods.len());
+            reach = reach.max(end);
+            if reach <= time + 1 {
+                periods.push(start..time + 1);
+                start = time + 1;
+            }
+        }
+        let label = |span: &Range<usize>| {
+            if span.is_empty() {
+                periods.len()
+            } else {
+                period_of[span.start]
+            }
+        };
+        let labels: Vec<usize> = spans.iter().map(label).collect();
+        periods.push(times..times);
+        let late_entry = spans.iter().zip(&labels).any(|(span, &k)| span.start > periods[k].start);
+        Self { spans, periods, labels, late_entry }
     }
 
     /// The number of event times.
     pub fn times(&self) -> usize {
-        self.strata.last().map_or(0, |last| last.end)
-    }
-
-    /// The first event time of a row's stratum.
-    pub fn origin(&self, row: usize) -> usize {
-        self.strata[self.labels[row]].start
+        self.periods.last().map_or(0, |last| last.end)
     }
 
     /// For each time, the sum over the rows at risk of `risk * values(row)`, `width` numbers wide.
@@ -71,39 +96,21 @@ impl Timeline {
         width: usize,
         values: impl Fn(usize) -> &'v [f64],
     ) -> Vec<f64> {
+        let rows = (0..risks.len()).filter(|&row| risks[row] != 0.0);
+        let terms = rows.map(|row| (self.spans[row].clone(), risks[row], values(row)));
         if self.late_entry {
-            self.running_sums::<Compensated>(risks, width, values)
-        } else {
-            self.running_sums::<f64>(risks, width, values)
+            return sum_covering(self.times(), width, terms);
         }
-    }
-
-    fn running_sums<'v, T: Total>(
-        &self,
-        risks: &[f64],
-        width: usize,
-        values: impl Fn(usize) -> &'v [f64],
-    ) -> Vec<f64> {
-        let mut sums = vec![T::default(); self.times() * width];
-        for (row, span) in self.spans.iter().enumerate().filter(|(row, _)| risks[*row] != 0.0) {
-            let mut add = |time: usize, risk: f64| {
-                sums[time * width..]
-                    .iter_mut()
-                    .zip(values(row))
-                    .for_each(|(sum, x)| sum.add(risk * x));
-            };
-            add(span.end - 1, risks[row]);
-            if self.late_entry && span.start > self.origin(row) {
-                add(span.start - 1, -risks[row]);
-            }
+        let mut sums = vec![0.0; self.times() * width];
+        for (span, risk, values) in terms {
+            add_scaled(&mut sums[(span.end - 1) * width..], risk, values);
         }
-        for times in self.strata.iter().filter(|times| !times.is_empty()) {
+        for times in self.periods.iter().filter(|times| !times.is_empty()) {
             for k in (times.start * width..(times.end - 1) * width).rev() {
-                let later = sums[k + width];
-                sums[k].absorb(later);
+                sums[k] += sums[k + width];
             }
         }
-        sums.into_iter().map(T::value).collect()
+        sums
     }
 
     /// For each time, the row at risk that comes first in `order`, by union-find over the times.

@@ -1,12 +1,15 @@
 //! A link and a variance together, and what they say of one row.
 
-use super::link::{Link, Mean};
+use super::link::{Link, Mean, Tail};
 use super::variance::Variance;
 use crate::model::predictor::External;
 
 /// A row whose response sits at the end of its range keeps at least this weight, so that the
 /// design of a separated fit keeps its rank when the true weights underflow.
 pub const LEAST_WEIGHT: f64 = 1e-24;
+
+/// Below this variance a row is evaluated through the logarithm of its tail, which cannot underflow.
+const FAR_TAIL: f64 = 1e-200;
 
 /// A family that this crate can evaluate.
 #[derive(Debug, Clone, Copy)]
@@ -95,14 +98,23 @@ impl Stock {
         [row.mean.value, row.mean.slope, row.variance, self.deviance(y, eta, &row)]
     }
 
+    /// The link's tail, if `variance` is tiny and equal to it, as it is for counts.
+    #[inline]
+    fn far_tail(&self, eta: f64, variance: f64) -> Option<Tail> {
+        use Variance::{Binomial, NegativeBinomial, Power};
+        let counts = || matches!(self.variance, Binomial | NegativeBinomial(_) | Power(1.0));
+        (variance < FAR_TAIL && counts()).then(|| self.link.far_tail(eta)).flatten()
+    }
+
     #[inline]
     pub(super) fn response(&self, y: f64, eta: f64) -> Response {
         let mean = self.link.mean(eta);
         let (variance, variance_slope) = self.variance.at(mean);
-        let (ratio, ratio_slope) = match self.natural_scale {
-            Some(scale) => (scale.recip(), 0.0),
-            None if variance < f64::MIN_POSITIVE => (0.0, 0.0),
-            None => {
+        let (ratio, ratio_slope) = match (self.natural_scale, self.far_tail(eta, variance)) {
+            (Some(scale), _) => (scale.recip(), 0.0),
+            (_, Some(tail)) => (tail.hazard, tail.hazard_slope),
+            _ if variance < f64::MIN_POSITIVE => (0.0, 0.0),
+            _ => {
                 let ratio = mean.slope / variance;
                 (ratio, mean.bend / variance - ratio * ratio * variance_slope)
             }
@@ -113,11 +125,16 @@ impl Stock {
     /// The deviance at weight 1; NaN outside the valid region.
     #[inline]
     pub(super) fn deviance(&self, y: f64, eta: f64, row: &Response) -> f64 {
-        if self.bounds.0 < eta && eta < self.bounds.1 {
-            self.variance.deviance(y, row.mean)
-        } else {
-            f64::NAN
+        if !(self.bounds.0 < eta && eta < self.bounds.1) {
+            return f64::NAN;
         }
+        let Some(tail) = self.far_tail(eta, row.variance) else {
+            return self.variance.deviance(y, row.mean);
+        };
+        // This far out the deviance is linear in the logarithm of the tail.
+        let (value, complement) = (row.mean.value.max(FAR_TAIL), row.mean.complement.max(FAR_TAIL));
+        self.variance.deviance(y, Mean { value, complement, ..row.mean })
+            + 2.0 * row.residual.abs() * (FAR_TAIL.ln() - tail.logarithm)
     }
 }
 

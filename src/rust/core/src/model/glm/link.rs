@@ -56,6 +56,16 @@ impl Mean {
     }
 }
 
+/// The lesser of the mean and its complement, where that is too small to be held itself.
+#[derive(Debug, Clone, Copy)]
+pub struct Tail {
+    pub logarithm: f64,
+    /// The size of the logarithm's derivative in the predictor.
+    pub hazard: f64,
+    /// The derivative of `hazard`.
+    pub hazard_slope: f64,
+}
+
 /// `powf`, with the usual small whole exponents taken the short way.
 #[inline]
 pub fn raise(base: f64, exponent: f64) -> f64 {
@@ -116,6 +126,32 @@ impl Link {
         }
     }
 
+    /// The tail at `eta`, for the links under which it underflows. It must be below about 1e-100.
+    pub(super) fn far_tail(self, eta: f64) -> Option<Tail> {
+        let x = eta.abs();
+        match self {
+            Self::Cloglog if eta > 0.0 => {
+                let rate = eta.min(700.0).exp();
+                Some(Tail { logarithm: -rate, hazard: rate, hazard_slope: rate })
+            }
+            Self::Log if eta > -1.0 => None,
+            Self::Log | Self::Logit | Self::Cloglog => {
+                Some(Tail { logarithm: -x, hazard: 1.0, hazard_slope: 0.0 })
+            }
+            Self::Probit => {
+                // Laplace's continued fraction for the inverse of Mills's ratio, less x.
+                let excess = (1..10).rev().fold(0.0, |rest, k| f64::from(k) / (x + rest));
+                let hazard = x + excess;
+                Some(Tail {
+                    logarithm: -0.5 * (x * x + (2.0 * PI).ln()) - hazard.ln(),
+                    hazard,
+                    hazard_slope: (hazard * excess).copysign(eta),
+                })
+            }
+            _ => None,
+        }
+    }
+
     /// The Taylor series of `d mu / d eta`, where `mean` is the mean at `eta`.
     pub(super) fn slope_series(self, eta: f64, mean: Mean) -> Jet {
         let (x, one) = (Jet::variable(eta), Jet::constant(1.0));
@@ -167,6 +203,20 @@ impl Link {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn far_tails_agree_with_the_mean_just_before_it_underflows() {
+        use Link::*;
+        let cases = [(Log, -600.0), (Logit, 600.0), (Cloglog, -600.0), (Cloglog, 6.4)];
+        for (link, eta) in cases.into_iter().chain([(Probit, 30.0), (Probit, -30.0)]) {
+            let (tail, mean) = (link.far_tail(eta).unwrap(), link.mean(eta));
+            let size = mean.value.min(mean.complement);
+            assert!((tail.logarithm / size.ln() - 1.0).abs() < 1e-14, "{link:?}");
+            assert!((tail.hazard * size / mean.slope - 1.0).abs() < 1e-12, "{link:?}");
+            let [low, high] = [-1e-4, 1e-4].map(|step| link.far_tail(eta + step).unwrap().hazard);
+            assert!(((high - low) / 2e-4 - tail.hazard_slope).abs() < 1e-8 * tail.hazard);
+        }
+    }
 
     #[test]
     fn every_link_agrees_with_its_own_series() {

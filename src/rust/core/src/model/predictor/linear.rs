@@ -87,23 +87,6 @@ impl<'a> Linear<'a> {
         Self { base: Cow::Owned(base), design, dimension: gradient.width() }
     }
 
-    /// Centres the design within strata, which a likelihood of relative risks cannot notice.
-    pub fn centred_within(mut self, strata: &Units) -> Result<Self> {
-        let p = self.dimension;
-        for stratum in 0..strata.count() {
-            let members = strata.rows(&stratum);
-            crate::error::check_indices("the strata", members, self.base.len())?;
-            let mut mean = vec![0.0; p];
-            for &row in members {
-                add_scaled(&mut mean, 1.0 / members.len() as f64, self.rows().row(row));
-            }
-            for &row in members {
-                add_scaled(&mut self.design[row * p..(row + 1) * p], -1.0, &mean);
-            }
-        }
-        Ok(self)
-    }
-
     pub(crate) fn base(&self) -> &[f64] {
         &self.base
     }
@@ -142,6 +125,19 @@ impl Predictor for Linear<'_> {
             self.base = Cow::Owned(base);
         }
         map_in_place(control, &mut self.design, map)
+    }
+
+    fn centre_within(&mut self, groups: &Units) {
+        let p = self.dimension;
+        for group in 0..groups.count() {
+            let (members, mut mean) = (groups.rows(&group), vec![0.0; p]);
+            for &row in members {
+                add_scaled(&mut mean, 1.0 / members.len() as f64, self.rows().row(row));
+            }
+            for &row in members {
+                add_scaled(&mut self.design[row * p..(row + 1) * p], -1.0, &mean);
+            }
+        }
     }
 
     fn shape(&self) -> Shape<'_> {

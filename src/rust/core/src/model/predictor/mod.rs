@@ -15,6 +15,7 @@ use crate::error::Result;
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
 use crate::kernel::{Matrix, Vector};
+use crate::units::Units;
 
 /// How many derivatives are wanted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,6 +86,9 @@ pub trait Predictor: Send + Sync {
 
     /// Changes to coordinates `s` with `t = shift + map s`.
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()>;
+
+    /// Takes each group's mean from the gradient, if that is the same at every point.
+    fn centre_within(&mut self, _groups: &Units) {}
 
     /// The structure of the map.
     fn shape(&self) -> Shape<'_>;

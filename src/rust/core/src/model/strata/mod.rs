@@ -182,6 +182,10 @@ impl Likelihood for Strata<'_> {
         self.counts[row]
     }
 
+    fn baseline_groups(&self) -> Option<&[usize]> {
+        Some(&self.labels)
+    }
+
     fn evaluate(&self, _: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
         let (mut totals, mut stratum) = (Totals::default(), Stratum::default());
         let mut slopes = Vec::new();

@@ -1,0 +1,104 @@
+# What to do with arguments that land in `...`.
+
+dots_names <- function(...) {
+  given <- ...names() %||% rep("", ...length())
+  replace(given, is.na(given) | given == "", "(unnamed)")
+}
+
+# A misspelt argument must not vanish into the dots.
+check_no_dots <- function(...) {
+  if (...length() > 0L) {
+    abort("argument", "Unknown argument: %s.", listing(dots_names(...)))
+  }
+}
+
+# Arguments that change the numbers of the same method for other models, or of this package's
+# functions.
+numerical_arguments <- c(
+  "by",
+  "cluster",
+  "collapse",
+  "conf.int",
+  "conf.level",
+  "conf.method",
+  "conf.type",
+  "data",
+  "df",
+  "dispersion",
+  "exponentiate",
+  "information",
+  "interval",
+  "level",
+  "method",
+  "na.action",
+  "newdata",
+  "offset",
+  "parm",
+  "reference",
+  "REML",
+  "robust",
+  "rows",
+  "scale",
+  "se.fit",
+  "sets",
+  "subset",
+  "terms",
+  "test",
+  "type",
+  "type.predict",
+  "type.residuals",
+  "vcov",
+  "weighted",
+  "weights"
+)
+
+# What R and other packages pass to every model's methods, and what changes no number here.
+harmless_arguments <- c(
+  "complete",
+  "digits",
+  "effects",
+  "env",
+  "parametric",
+  "quick",
+  "quiet",
+  "use.fallback"
+)
+
+# For a method, to which generic code may pass anything. An argument that asks for other numbers is
+# an error, unless it is FALSE or NULL and so asks for nothing. Any other gets a warning.
+check_method_dots <- function(...) {
+  if (...length() == 0L) {
+    return(invisible())
+  }
+  given <- dots_names(...)
+  known <- c(numerical_arguments, names(formals(sys.function(sys.parent()))))
+  resembles <- function(name) {
+    any(
+      startsWith(known, name) | utils::adist(name, known) <= (nchar(name) > 3L) + (nchar(name) > 7L)
+    )
+  }
+  idle <- vapply(
+    seq_along(given),
+    function(k) {
+      given[[k]] %in%
+        harmless_arguments ||
+        isTRUE(attempt(is.null(...elt(k)) || isFALSE(...elt(k))))
+    },
+    NA
+  )
+  refused <- !idle & (given == "(unnamed)" | vapply(given, resembles, NA))
+  if (any(refused)) {
+    abort(
+      "argument",
+      "This method has no argument %s, and will not give numbers that ignore it.",
+      listing(given[refused])
+    )
+  }
+  if (!all(idle)) {
+    warn(
+      "unused_argument",
+      "This method has no argument %s, and ignores it.",
+      listing(given[!idle])
+    )
+  }
+}

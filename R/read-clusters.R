@@ -1,0 +1,65 @@
+# The people and clusters of a Cox fit. survival stores neither, so they are taken from the data and
+# checked against what it computed from them.
+
+# `cph()` keeps a frame without them.
+stores_clusters <- function(fit) !is.null(fit[["model"]]) && !inherits(fit, "cph")
+
+# The values on the fitted rows of one of the call's arguments.
+argument_values <- function(expression, argument, located) {
+  values <- evaluate_variable(expression, located$data, located$home)
+  if (inherits(values, "error")) {
+    data_missing(located, reason_of(values))
+  }
+  if (is.null(values)) {
+    return(NULL)
+  }
+  values <- if (length(values) == length(located$names)) identifiers(values)[located$positions]
+  if (is.null(values) || anyNA(values)) {
+    data_changed(located, fill("`%s` does not have a value for each row", argument))
+  }
+  values
+}
+
+# The groups that the call's `id` or `cluster` gave, or NULL if it gave none.
+argument_groups <- function(fit, argument, locate) {
+  expression <- fit$call[[argument]]
+  # A cluster brings a robust variance unless that was turned off.
+  unused <- argument == "cluster" && is.null(fit[["naive.var"]] %||% fit$call[["robust"]])
+  if (is.null(expression) || unused) {
+    return(NULL)
+  }
+  values <- if (stores_clusters(fit)) {
+    fit[["model"]][[paste0("(", argument, ")")]]
+  } else {
+    argument_values(expression, argument, locate())
+  }
+  if (!is.null(values)) group_rows(list(values))
+}
+
+# `likelihood` is the model's in Cox's form. `is_reliable` says if the fit's own sums are right.
+with_clusters <- function(model, fit, likelihood, is_reliable) {
+  groups <- function(argument) argument_groups(fit, argument, model$locate)
+  changed <- function(detail) if (!stores_clusters(fit)) data_changed(model$locate(), detail)
+  clusters <- function() NULL
+  if (!is.null(fit[["naive.var"]])) {
+    clusters <- function() {
+      found <- groups("cluster") %||% groups("id")
+      if (is_reliable && !gives_variance(model, found, fit$var, fit$naive.var)) {
+        changed("its clusters no longer give its robust variance")
+      }
+      found
+    }
+    model$robust <- list(errors = sqrt(diag(fit$var)), clusters = clusters, likelihood = likelihood)
+  }
+  if (!inherits(fit, "clogit") && any(c("id", "cluster") %in% names(fit$call))) {
+    model$sets <- function() {
+      confirmed <- clusters()
+      people <- groups("id")
+      if (isTRUE(length(people$labels) != fit[["n.id"]])) {
+        changed("the number of people differs")
+      }
+      people %||% confirmed %||% groups("cluster")
+    }
+  }
+  model
+}

@@ -1,0 +1,30 @@
+//! The robust covariance `I^-1 (sum u_k u_k') I^-1`, where `u_k` is the score of cluster `k`.
+
+use crate::error::Result;
+use crate::kernel::blocks::map_spans;
+use crate::kernel::products::add_outer;
+use crate::kernel::Matrix;
+use crate::model::likelihood::Information;
+use crate::model::predictor::Depth;
+use crate::model::share::Share;
+use crate::model::Fit;
+use crate::units::Units;
+
+/// The robust covariance of the coefficients, with no small-sample factor.
+pub fn robust_covariance(fit: &Fit, clusters: &Units) -> Result<Matrix> {
+    let (model, p) = (fit.model(), fit.dimension());
+    let local = model.origin(Depth::Gradient)?;
+    let shares = model.likelihood.shares(&local.eta, local.rows())?;
+    let parts = map_spans(clusters.count(), |span| {
+        let (mut sum, mut share) = (Matrix::zeros(p, p), Share::default());
+        for cluster in span {
+            model.control.check()?;
+            share.reset(p);
+            shares.add(clusters.rows(&cluster), Information::Expected, &mut share)?;
+            add_outer(&mut sum, 1.0, &share.score, &share.score);
+        }
+        Ok(sum)
+    })?;
+    let map = fit.to_coefficients();
+    Ok(map * parts.into_iter().sum::<Matrix>() * map.transpose())
+}

@@ -1,0 +1,27 @@
+//! The ways in which a call from R can fail.
+
+use std::any::Any;
+
+use fulcrum_core::error::Error;
+
+pub enum Failure {
+    Core(Error),
+    Panic(String),
+    /// R began to jump out of the call, and the jump is waiting to be resumed.
+    Jump,
+}
+
+pub type Outcome<T> = Result<T, Failure>;
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Core(error)
+    }
+}
+
+impl Failure {
+    pub fn from_panic(payload: Box<dyn Any + Send>) -> Self {
+        let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
+        Self::Panic(text.or_else(|| payload.downcast_ref::<String>().cloned()).unwrap_or_default())
+    }
+}
