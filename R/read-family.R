@@ -29,7 +29,7 @@ likely_variance <- function(family) {
 }
 
 # Rows: the mean, its derivative, the variance and the deviance, which is NaN where invalid.
-stock_values <- function(link, variance, y, eta) {
+builtin_values <- function(link, variance, y, eta) {
   request <- c(link, variance, list(y = as.double(y), eta = as.double(eta)))
   matrix(call_plain(rust_describe_family, request)$values, 4L)
 }
@@ -44,7 +44,7 @@ link_agrees <- function(family, link, eta) {
   all(vapply(
     c(1, 0.5, 1.5),
     function(stretch) {
-      ours <- stock_values(
+      ours <- builtin_values(
         link,
         list(variance = "power", variance_parameter = 0),
         eta,
@@ -62,7 +62,7 @@ variance_agrees <- function(family, variance, y, mu) {
   all(vapply(
     c(1, 0.5, 1.5),
     function(stretch) {
-      ours <- stock_values(list(link = "identity"), variance, y, stretch * mu)
+      ours <- builtin_values(list(link = "identity"), variance, y, stretch * mu)
       usable <- !is.na(ours[4L, ])
       deviance <- pmax(ours[4L, ], 0)
       agrees(family$variance(stretch * mu), ours[3L, ], usable) &&

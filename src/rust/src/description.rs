@@ -3,7 +3,7 @@
 use extendr_api::prelude::Robj;
 use fulcrum_core::error::Result;
 use fulcrum_core::model::cox::{Cox, FollowUp};
-use fulcrum_core::model::glm::{Custom, Family, Glm, Link, Stock, Variance};
+use fulcrum_core::model::glm::{BuiltinFamily, Custom, Family, Glm, Link, Variance};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
 use fulcrum_core::model::predictor::{Column, External, ExternalMean, Linear, Mixture, Predictor};
 use fulcrum_core::model::strata::{Scheme, Strata, Ties};
@@ -108,7 +108,8 @@ impl Description {
         let (y, weights) = (part.numbers("y")?, part.optional_numbers("weights")?);
         Ok(match part.text("type")? {
             "glm" if part.optional("evaluate").is_none() => {
-                let family = Family::Stock(Stock::new(read_link(part)?, read_variance(part)?));
+                let family =
+                    Family::Builtin(BuiltinFamily::new(read_link(part)?, read_variance(part)?));
                 Box::new(move |_| Ok(Box::new(Glm::new(family, y, weights)?)))
             }
             "glm" => {

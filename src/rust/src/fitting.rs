@@ -2,9 +2,9 @@
 
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::estimate::profile::profile_limits;
-use fulcrum_core::model::glm::Stock;
+use fulcrum_core::model::contribution::Residual;
+use fulcrum_core::model::glm::BuiltinFamily;
 use fulcrum_core::model::likelihood::Information;
-use fulcrum_core::model::share::Residual;
 use fulcrum_core::model::Fit;
 
 use crate::description::{read_link, read_variance};
@@ -62,7 +62,7 @@ fn rust_profile(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_describe_family(request: List) -> Robj {
     respond(&request, |request| {
-        let family = Stock::new(read_link(&request)?, read_variance(&request)?);
+        let family = BuiltinFamily::new(read_link(&request)?, read_variance(&request)?);
         let pairs = request.numbers("y")?.iter().zip(request.numbers("eta")?);
         Reply::of(vec![("values", pairs.flat_map(|(&y, &eta)| family.describe(y, eta)).collect())])
     })

@@ -26,12 +26,12 @@ struct Call {
 }
 
 /// What a worker is given: the means to be stopped, and the way to each of R's functions.
-pub struct Workplace {
+pub struct WorkerContext {
     pub control: Control,
     calls: Sender<Option<Call>>,
 }
 
-/// The receiving end of a [`Workplace`], which stays on R's thread.
+/// The receiving end of a [`WorkerContext`], which stays on R's thread.
 pub struct Host {
     calls: std::sync::mpsc::Receiver<Option<Call>>,
     functions: [Option<Robj>; 2],
@@ -39,7 +39,7 @@ pub struct Host {
     threads: usize,
 }
 
-impl Workplace {
+impl WorkerContext {
     /// The function at this position, for workers to call.
     pub fn function(
         &self,
@@ -56,9 +56,9 @@ impl Workplace {
 }
 
 /// Tells the host that the work is over, however it ended.
-struct Farewell<'a>(&'a Workplace);
+struct CompletionGuard<'a>(&'a WorkerContext);
 
-impl Drop for Farewell<'_> {
+impl Drop for CompletionGuard<'_> {
     fn drop(&mut self) {
         drop(self.0.calls.send(None));
     }
@@ -66,7 +66,10 @@ impl Drop for Farewell<'_> {
 
 impl Host {
     /// `settings` holds `threads`, and perhaps `max_passes` and a `progress` function.
-    pub fn new(settings: &Arguments, functions: [Option<Robj>; 2]) -> Result<(Self, Workplace)> {
+    pub fn new(
+        settings: &Arguments,
+        functions: [Option<Robj>; 2],
+    ) -> Result<(Self, WorkerContext)> {
         let (sender, calls) = channel();
         let host = Self {
             calls,
@@ -75,7 +78,7 @@ impl Host {
             threads: settings.count("threads")?,
         };
         let control = Control::with_max_passes(settings.optional_number("max_passes")?);
-        Ok((host, Workplace { control, calls: sender }))
+        Ok((host, WorkerContext { control, calls: sender }))
     }
 
     fn answer(&self, call: &Call) -> Outcome<Option<Vec<f64>>> {
@@ -108,7 +111,7 @@ impl Host {
 
     pub fn run<T: Send>(
         self,
-        workplace: &Workplace,
+        context: &WorkerContext,
         work: impl FnOnce() -> Result<T> + Send,
     ) -> Outcome<T> {
         // A panic is reported through R, so it need not be printed too.
@@ -117,15 +120,15 @@ impl Host {
         let threads = self.threads;
         std::thread::scope(|scope| {
             let start = move || {
-                let _farewell = Farewell(workplace);
+                let _guard = CompletionGuard(context);
                 with_threads(threads, work)
             };
             let worker = std::thread::Builder::new()
                 .spawn_scoped(scope, start)
                 .map_err(|_| Error::Threads)?;
-            let served = self.serve(&workplace.control);
+            let served = self.serve(&context.control);
             if served.is_err() {
-                workplace.control.cancel();
+                context.control.cancel();
             }
             let result = worker.join();
             served?;
@@ -139,6 +142,6 @@ pub fn run_plain<T: Send>(
     request: &Arguments,
     work: impl FnOnce(&Control) -> Result<T> + Send,
 ) -> Outcome<T> {
-    let (host, workplace) = Host::new(request, [None, None])?;
-    host.run(&workplace, || work(&workplace.control))
+    let (host, context) = Host::new(request, [None, None])?;
+    host.run(&context, || work(&context.control))
 }

@@ -76,11 +76,11 @@ impl Job {
         Work: Send
             + for<'a> FnOnce(BoxedPredictor<'a>, BoxedLikelihood<'a>, &'a Control) -> Result<Numbers>,
     {
-        let (host, workplace) = Host::new(&self.request, self.model.callbacks())?;
-        let functions = [workplace.function(0), workplace.function(1)];
+        let (host, context) = Host::new(&self.request, self.model.callbacks())?;
+        let functions = [context.function(0), context.function(1)];
         let (predictor, likelihood) = (self.model.predictor()?, self.model.likelihood()?);
-        let numbers = host.run(&workplace, || {
-            work(predictor(&functions[0])?, likelihood(&functions[1])?, &workplace.control)
+        let numbers = host.run(&context, || {
+            work(predictor(&functions[0])?, likelihood(&functions[1])?, &context.control)
         })?;
         Reply::of(numbers)
     }

@@ -5,7 +5,7 @@
 //! turn, made linear in the natural parameter, where displacement and divergence coincide (eq.
 //! 3.14).
 
-use super::one_step::Anchor;
+use super::one_step::Linearization;
 use super::series::{step_lengths, Goal, Series};
 use super::{delete_each, Batch, Method};
 use crate::error::{check_length, Result};
@@ -75,11 +75,12 @@ fn with_writer(
 ) -> Result<()> {
     let model = fit.model();
     let local = model.origin(Depth::Gradient)?;
-    let straightened =
-        invariant.then(|| model.likelihood.straightened(&local.eta, local.rows())).transpose()?;
+    let linearized_canonical = invariant
+        .then(|| model.likelihood.linearized_canonical(&local.eta, local.rows()))
+        .transpose()?;
     let expectation = (!invariant).then(|| model.likelihood.expectation(&local.eta)).transpose()?;
     let mut rises = Vec::new();
-    if let Some((likelihood, predictor)) = &straightened {
+    if let Some((likelihood, predictor)) = &linearized_canonical {
         rises.push(Rise::new(Model { predictor, likelihood: &**likelihood, ..model }, lengths)?);
     }
     if let Some(likelihood) = &expectation {
@@ -118,7 +119,7 @@ pub fn displacement_table(
     table.expect_shape(units.count(), 2)?;
     let local = fit.model().origin(Depth::Gradient)?;
     let lengths =
-        step_lengths(&Anchor::new(fit, fit.model(), &local, Information::Expected)?, units)?;
+        step_lengths(&Linearization::new(fit, fit.model(), &local, Information::Expected)?, units)?;
     with_writer(fit, invariant, &lengths, dispersion, table, |write| {
         let sink = |batch: &Batch| {
             let statuses: Vec<Status> = batch.records.iter().map(|record| record.status).collect();
@@ -162,7 +163,7 @@ pub fn real_change(fit: &Fit, rows: &[usize], method: Method) -> Result<(Status,
     let (evaluation, slopes) = model.evaluate_local(&local, removal)?;
     let information = |kind: Information| model.information(&local, &slopes, removal, kind);
     let (status, point) =
-        if least_eigenvalue(information(Information::Expected)?) < crate::geometry::hat::NO_SLACK {
+        if least_eigenvalue(information(Information::Expected)?) < crate::geometry::hat::SINGULAR {
             (Status::NotIdentified, None)
         } else if let Method::Exact(tolerance) = method {
             let found = maximize(&Problem::new(model, removal, tolerance), Vector::zeros(p))?;

@@ -2,14 +2,14 @@
 //! passes, or a full refit.
 
 use super::iteration::Iteration;
-use super::one_step::Anchor;
+use super::one_step::Linearization;
 use super::passes::{refit, run_passes};
 use super::series::{Goal, Series};
 use super::{step_batch, Batch, Sink};
 use crate::error::Result;
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::model::likelihood::Information;
-use crate::model::predictor::Local;
+use crate::model::predictor::PredictorValues;
 use crate::model::Fit;
 use crate::status::Status;
 use crate::units::Units;
@@ -26,10 +26,15 @@ pub struct Paths {
 }
 
 /// Reports each unit's leverage and residuals, but no change, when the full fit has no maximum.
-fn without_a_maximum(fit: &Fit, local: &Local, units: &Units, sink: Sink) -> Result<Paths> {
-    let anchor = Anchor::new(fit, fit.model(), local, Information::Expected)?;
+fn without_a_maximum(
+    fit: &Fit,
+    local: &PredictorValues,
+    units: &Units,
+    sink: Sink,
+) -> Result<Paths> {
+    let linearization = Linearization::new(fit, fit.model(), local, Information::Expected)?;
     map_batches(fit.model().control, units.count(), |batch| {
-        let mut results = step_batch(&anchor, units, batch, Information::Expected)?;
+        let mut results = step_batch(&linearization, units, batch, Information::Expected)?;
         for (record, change) in
             results.records.iter_mut().zip(results.changes.chunks_exact_mut(fit.dimension()))
         {
@@ -45,7 +50,7 @@ fn without_a_maximum(fit: &Fit, local: &Local, units: &Units, sink: Sink) -> Res
 
 pub fn delete_exactly(
     fit: &Fit,
-    local: &Local,
+    local: &PredictorValues,
     units: &Units,
     tolerance: f64,
     sink: Sink,
@@ -54,9 +59,9 @@ pub fn delete_exactly(
         return without_a_maximum(fit, local, units, sink);
     }
     let model = fit.model();
-    let anchor = Anchor::new(fit, model, local, Information::Observed)?;
+    let linearization = Linearization::new(fit, model, local, Information::Observed)?;
     let full = model.evaluate_origin()?.totals;
-    let lengths = || super::series::step_lengths(&anchor, units);
+    let lengths = || super::series::step_lengths(&linearization, units);
     let series = Series::plan(model, Goal::Estimates(tolerance), units.count(), lengths)?;
 
     // The series leaves a few units in each batch. They are gathered, to share their passes.
@@ -64,7 +69,7 @@ pub fn delete_exactly(
     if let Some(series) = &series {
         let attempt = |batch: &[usize]| {
             let mut done = Batch::default();
-            let started = Iteration::start(&anchor, units, batch, &mut done)?;
+            let started = Iteration::start(&linearization, units, batch, &mut done)?;
             let count = started.len();
             let unsettled = series.solve(started, full, tolerance, &mut done);
             sink(&done)?;
@@ -88,7 +93,7 @@ pub fn delete_exactly(
     let counts = map_each(model.control, &groups, |group| {
         let (batch, mut done): (Vec<usize>, _) =
             (group.iter().map(|(unit, _)| *unit).collect(), Batch::default());
-        let mut started = Iteration::start(&anchor, units, &batch, &mut done)?;
+        let mut started = Iteration::start(&linearization, units, &batch, &mut done)?;
         if series.is_some() {
             started
                 .iter_mut()

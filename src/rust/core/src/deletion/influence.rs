@@ -1,6 +1,6 @@
 //! The table of deletion diagnostics.
 
-use super::{delete_each, Batch, Method, Paths, Record};
+use super::{delete_each, Batch, Method, Paths, UnitResult};
 use crate::error::{check_indices, Result};
 use crate::model::Fit;
 use crate::status::Status;
@@ -38,7 +38,7 @@ pub enum Measure {
 
 impl Measure {
     #[inline]
-    pub(crate) fn of(self, record: &Record, dispersion: f64, p: usize) -> f64 {
+    pub(crate) fn of(self, record: &UnitResult, dispersion: f64, p: usize) -> f64 {
         let row_leverage = || record.residual.leverage.unwrap_or(record.leverage);
         match self {
             Self::Fitted => record.residual.fitted,

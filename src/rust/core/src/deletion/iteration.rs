@@ -1,7 +1,7 @@
 //! One unit on its way to the exact estimate, with its remaining information held fixed.
 
-use super::one_step::{Anchor, Scratch};
-use super::{Batch, Record};
+use super::one_step::{Linearization, Workspace};
+use super::{Batch, UnitResult};
 use crate::error::Result;
 use crate::kernel::products::{add_scaled, dot, norm};
 use crate::model::likelihood::{Removal, Totals};
@@ -26,14 +26,14 @@ pub struct Iteration<'a> {
     pub removal: Removal<'a>,
     /// The current estimate without the unit; minus the change.
     pub point: Vec<f64>,
-    pub record: Record,
+    pub record: UnitResult,
     /// A lower bound on the least eigenvalue of the remaining observed information.
-    pub firmness: f64,
+    pub min_eigenvalue: f64,
     /// The greatest ratio so far of one step to the step before.
     pub contraction: f64,
     /// Whether only the totals at the current point are still needed.
     pub arrived: bool,
-    scratch: Box<Scratch<'a>>,
+    workspace: Box<Workspace<'a>>,
     last_step: f64,
     noise: f64,
 }
@@ -41,16 +41,16 @@ pub struct Iteration<'a> {
 impl<'a> Iteration<'a> {
     /// Starts each of `batch` at its first step. Those with nothing to iterate go into `done`.
     pub fn start(
-        anchor: &'a Anchor<'a>,
+        linearization: &'a Linearization<'a>,
         units: &'a Units,
         batch: &'a [usize],
         done: &mut Batch,
     ) -> Result<Vec<Self>> {
         let mut started = Vec::with_capacity(batch.len());
         for unit in batch {
-            let (mut scratch, mut point) =
-                (Box::<Scratch>::default(), vec![0.0; anchor.model.dimension()]);
-            let record = anchor.first_step(units.rows(unit), &mut scratch, &mut point)?;
+            let (mut workspace, mut point) =
+                (Box::<Workspace>::default(), vec![0.0; linearization.model.dimension()]);
+            let record = linearization.first_step(units.rows(unit), &mut workspace, &mut point)?;
             if matches!(record.status, Status::Uninformative | Status::NotIdentified) {
                 done.push(*unit, record, &point);
                 continue;
@@ -59,14 +59,15 @@ impl<'a> Iteration<'a> {
             started.push(Self {
                 unit: *unit,
                 removal: Removal::of(units.rows(unit)),
-                firmness: anchor.firmness * scratch.solver().slack,
+                min_eigenvalue: linearization.min_eigenvalue
+                    * workspace.solver().min_remaining_eigenvalue,
                 contraction: 0.0,
                 arrived: false,
                 last_step: norm(&point),
-                noise: anchor.model.scale.noise,
+                noise: linearization.model.scale.noise,
                 point,
                 record,
-                scratch,
+                workspace,
             });
         }
         Ok(started)
@@ -74,9 +75,9 @@ impl<'a> Iteration<'a> {
 
     /// Takes a step from the score of the remaining data at the current point, which it overwrites.
     pub fn advance(&mut self, score: &mut [f64], tolerance: f64) -> Progress {
-        self.scratch.solver().solve(score);
+        self.workspace.solver().solve(score);
         let length = norm(score);
-        if !(self.firmness > 0.0 && length.is_finite()) {
+        if !(self.min_eigenvalue > 0.0 && length.is_finite()) {
             return Progress::Failed;
         }
         if length <= self.noise {
@@ -102,14 +103,14 @@ impl<'a> Iteration<'a> {
         let change = &self.point;
         // A fall that a difference of totals cannot resolve is small enough for its quadratic.
         if fall.deviance.abs() < 1e-10 * full.deviance.abs() {
-            fall.deviance =
-                self.scratch.share.totals.deviance + dot(change, &self.scratch.share.score);
+            fall.deviance = self.workspace.contribution.totals.deviance
+                + dot(change, &self.workspace.contribution.score);
         }
         let (distance, remaining_distance) =
-            (dot(change, change), self.scratch.expected.quadratic(change));
+            (dot(change, change), self.workspace.expected.quadratic(change));
         done.push(
             self.unit,
-            Record { status: Status::Ok, distance, remaining_distance, fall, ..self.record },
+            UnitResult { status: Status::Ok, distance, remaining_distance, fall, ..self.record },
             change,
         );
     }

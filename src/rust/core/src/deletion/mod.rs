@@ -11,14 +11,14 @@ pub mod weight_path;
 
 pub use exact::Paths;
 
-use self::one_step::{Anchor, Scratch};
+use self::one_step::{Linearization, Workspace};
 use crate::error::{check_values, Result};
 use crate::kernel::blocks::map_batches;
 use crate::kernel::products::Rows;
+use crate::model::constraints::Region;
+use crate::model::contribution::Residual;
 use crate::model::likelihood::{Information, Removal, Totals};
 use crate::model::predictor::Depth;
-use crate::model::share::Residual;
-use crate::model::walls::Region;
 use crate::model::Fit;
 use crate::status::Status;
 use crate::units::Units;
@@ -52,7 +52,7 @@ impl Method {
 
 /// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Record {
+pub(crate) struct UnitResult {
     pub status: Status,
     pub leverage: f64,
     /// `d' I d`.
@@ -66,7 +66,7 @@ pub(crate) struct Record {
     pub residual: Residual,
 }
 
-impl Record {
+impl UnitResult {
     /// Marks the unit as having no estimate, and blanks its `change`.
     pub fn fail(&mut self, status: Status, change: &mut [f64]) {
         let distance = if status == Status::NoFiniteEstimate { f64::INFINITY } else { f64::NAN };
@@ -80,12 +80,12 @@ impl Record {
 #[derive(Default)]
 pub(crate) struct Batch {
     pub units: Vec<usize>,
-    pub records: Vec<Record>,
+    pub records: Vec<UnitResult>,
     changes: Vec<f64>,
 }
 
 impl Batch {
-    pub fn push(&mut self, unit: usize, record: Record, change: &[f64]) {
+    pub fn push(&mut self, unit: usize, record: UnitResult, change: &[f64]) {
         self.units.push(unit);
         self.records.push(record);
         self.changes.extend_from_slice(change);
@@ -101,20 +101,23 @@ pub(crate) type Sink<'a> = &'a (dyn Fn(&Batch) -> Result<()> + Sync);
 
 /// One step for each of `batch`.
 pub(crate) fn step_batch(
-    anchor: &Anchor,
+    linearization: &Linearization,
     units: &Units,
     batch: &[usize],
     kind: Information,
 ) -> Result<Batch> {
-    let (mut scratch, mut change) = (Scratch::default(), vec![0.0; anchor.model.dimension()]);
+    let (mut workspace, mut change) =
+        (Workspace::default(), vec![0.0; linearization.model.dimension()]);
     let mut results = Batch::default();
     results.records.reserve(batch.len());
     results.changes.reserve(batch.len() * change.len());
-    anchor.shares.prefetch(&mut batch.iter().flat_map(|unit| units.rows(unit)).copied());
+    linearization
+        .contributions
+        .prefetch(&mut batch.iter().flat_map(|unit| units.rows(unit)).copied());
     for unit in batch {
         results.push(
             *unit,
-            anchor.step(units.rows(unit), kind, &mut scratch, &mut change)?,
+            linearization.step(units.rows(unit), kind, &mut workspace, &mut change)?,
             &change,
         );
     }
@@ -131,13 +134,13 @@ pub(crate) fn delete_each(fit: &Fit, units: &Units, method: Method, sink: Sink) 
             return exact::delete_exactly(fit, &local, units, tolerance, sink);
         }
     }
-    if method == Method::Newton && !model.likelihood.has_exact_shares() {
+    if method == Method::Newton && !model.likelihood.has_exact_contributions() {
         model.control.allow_passes(units.count(), 1.0)?;
     }
-    let anchor = Anchor::new(fit, model, &local, method.information())?;
+    let linearization = Linearization::new(fit, model, &local, method.information())?;
     let region = Region::new(model);
     map_batches(model.control, units.count(), |batch| {
-        let mut results = step_batch(&anchor, units, batch, method.information())?;
+        let mut results = step_batch(&linearization, units, batch, method.information())?;
         if let Some(region) = &region {
             let changes = results.changes.chunks_exact(model.dimension());
             for ((record, change), unit) in results.records.iter_mut().zip(changes).zip(batch) {

@@ -1,14 +1,14 @@
 //! The estimate as the weight of some rows goes from 1 to 0 (Pregibon, 1981, Sections 5 and 7).
 
-use super::one_step::{Anchor, Scratch};
+use super::one_step::{Linearization, Workspace};
 use super::Method;
 use crate::error::{check_indices, check_values, Result};
 use crate::estimate::maximize::{maximize, Problem};
 use crate::kernel::blocks::map_each;
 use crate::kernel::{Matrix, Vector};
+use crate::model::constraints::Region;
 use crate::model::likelihood::{Information, Removal};
 use crate::model::predictor::Depth;
-use crate::model::walls::Region;
 use crate::model::{Fit, Model};
 use crate::status::Status;
 
@@ -100,15 +100,20 @@ pub fn weight_path(
         return Ok(vec![PathPoint::missing(fit.health().maximum, p); weights.len()]);
     }
     let local = model.origin(Depth::Curvature)?;
-    let anchor = Anchor::new(fit, model, &local, Information::Expected)?;
-    let mut scratch = Scratch::default();
-    let deleted = anchor.step(rows, Information::Expected, &mut scratch, &mut vec![0.0; p])?;
-    let (origin, share) = (model.evaluate_origin()?, &scratch.share);
+    let linearization = Linearization::new(fit, model, &local, Information::Expected)?;
+    let mut workspace = Workspace::default();
+    let deleted =
+        linearization.step(rows, Information::Expected, &mut workspace, &mut vec![0.0; p])?;
+    let (origin, contribution) = (model.evaluate_origin()?, &workspace.contribution);
     let (full, lost, score) = if kind == Information::Expected {
-        (Matrix::identity(p, p), share.information(), Vector::from_column_slice(&share.score))
+        (
+            Matrix::identity(p, p),
+            contribution.information(),
+            Vector::from_column_slice(&contribution.score),
+        )
     } else {
         let (full, (score, remaining)) =
-            (fit.observed_information()?, anchor.remaining(rows, None, kind)?);
+            (fit.observed_information()?, linearization.remaining(rows, None, kind)?);
         (full.clone(), full - remaining, &origin.score - score)
     };
     let one_step = OneStep {

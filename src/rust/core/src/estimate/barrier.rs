@@ -28,33 +28,35 @@ pub struct Penalty {
 impl Barrier {
     /// A barrier that fades at the average margin, if the model has walls.
     pub fn around(model: Model, t: &[f64]) -> Result<Option<Self>> {
-        Ok(model.walls(t)?.map(|walls| {
-            let (low, high) = walls.bounds;
-            let margins = walls.values.iter().map(|value| (value - low).min(high - value).max(0.0));
-            Self { weight: 0.0, reach: margins.sum::<f64>() / walls.values.len() as f64 }
+        Ok(model.constraints(t)?.map(|constraints| {
+            let (low, high) = constraints.bounds;
+            let margins =
+                constraints.values.iter().map(|value| (value - low).min(high - value).max(0.0));
+            Self { weight: 0.0, reach: margins.sum::<f64>() / constraints.values.len() as f64 }
         }))
     }
 
     /// Whether some row that remains is all but on a wall.
     pub fn touches(self, model: Model, t: &[f64], removal: Removal) -> Result<bool> {
-        Ok(model.walls(t)?.is_some_and(|walls| {
-            let mut kept = (0..walls.values.len())
+        Ok(model.constraints(t)?.is_some_and(|constraints| {
+            let mut kept = (0..constraints.values.len())
                 .filter(|&row| model.likelihood.counts(row) && removal.factor(row) > 0.0);
             kept.any(|row| {
-                (walls.values[row] - walls.bounds.0).min(walls.bounds.1 - walls.values[row])
+                (constraints.values[row] - constraints.bounds.0)
+                    .min(constraints.bounds.1 - constraints.values[row])
                     < 1e-4 * self.reach
             })
         }))
     }
 
     pub fn penalty(self, model: Model, t: &[f64], removal: Removal) -> Result<Option<Penalty>> {
-        let Some(walls) = model.walls(t)? else { return Ok(None) };
-        let (n, mut deviance) = (walls.values.len(), 0.0);
+        let Some(constraints) = model.constraints(t)? else { return Ok(None) };
+        let (n, mut deviance) = (constraints.values.len(), 0.0);
         let (mut slopes, mut bends) = (vec![0.0; n], vec![0.0; n]);
         for row in (0..n).filter(|&row| model.likelihood.counts(row) && removal.factor(row) > 0.0) {
             let sides = [
-                (walls.values[row] - walls.bounds.0, 1.0),
-                (walls.bounds.1 - walls.values[row], -1.0),
+                (constraints.values[row] - constraints.bounds.0, 1.0),
+                (constraints.bounds.1 - constraints.values[row], -1.0),
             ];
             for (margin, sign) in sides.into_iter().filter(|(margin, _)| !margin.is_infinite()) {
                 let (near, far) = (margin.recip(), (margin + self.reach).recip());
@@ -63,7 +65,7 @@ impl Barrier {
                 bends[row] += self.weight * (near * near - far * far);
             }
         }
-        let gradient = Rows::new(&walls.gradient, t.len());
+        let gradient = Rows::new(&constraints.gradient, t.len());
         Ok(Some(Penalty {
             deviance,
             score: gradient.combine(&slopes),
@@ -77,17 +79,20 @@ impl Barrier {
 /// The rows that are too near a wall are pushed off it by least squares, with ever less room asked.
 pub fn move_inside(model: Model, mut t: Vector, basis: &Matrix) -> Result<Option<Vector>> {
     for room in [1e-2, 1e-5, 1e-8].into_iter().flat_map(|room| [room; 15]) {
-        let Some(walls) = model.walls(t.as_slice())?.filter(|_| basis.ncols() > 0) else { break };
-        let (low, high) = walls.bounds;
+        let Some(constraints) = model.constraints(t.as_slice())?.filter(|_| basis.ncols() > 0)
+        else {
+            break;
+        };
+        let (low, high) = constraints.bounds;
         let push = |(row, value): (usize, &f64)| {
             let needed = (low + room - value).max(0.0) + (high - room - value).min(0.0);
             needed * f64::from(u8::from(model.likelihood.counts(row)))
         };
-        let pushes: Vec<f64> = walls.values.iter().enumerate().map(push).collect();
+        let pushes: Vec<f64> = constraints.values.iter().enumerate().map(push).collect();
         if pushes.iter().all(|push| push.abs() < 0.5 * room) {
             return Ok(Some(t));
         }
-        let gradient = Rows::new(&walls.gradient, t.len());
+        let gradient = Rows::new(&constraints.gradient, t.len());
         let mut stiffness =
             basis.tr_mul(&gradient.gram(|row| f64::from(u8::from(pushes[row] != 0.0)))) * basis;
         stiffness.set_diagonal(&stiffness.diagonal().add_scalar(1e-12 * stiffness.trace()));

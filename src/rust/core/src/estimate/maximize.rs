@@ -7,7 +7,7 @@ use crate::kernel::ranking::largest;
 use crate::kernel::spectral::{least_eigenvalue, sorted_eigen, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal};
-use crate::model::predictor::{Depth, Local, Shape};
+use crate::model::predictor::{Depth, PredictorValues, Shape};
 use crate::model::Model;
 use crate::status::Status;
 
@@ -57,8 +57,8 @@ enum Ending {
 }
 
 /// The objective and its derivatives at one point, within the basis.
-struct Slope<'a> {
-    local: Local<'a>,
+struct NewtonSystem<'a> {
+    local: PredictorValues<'a>,
     deviance: f64,
     score: Vector,
     observed: Matrix,
@@ -84,7 +84,7 @@ impl<'a> Problem<'a> {
         }
     }
 
-    fn slope(&self, t: &Vector) -> Result<Slope<'a>> {
+    fn slope(&self, t: &Vector) -> Result<NewtonSystem<'a>> {
         let local = self.model.predictor.at(t.as_slice(), Depth::Curvature)?;
         let (evaluation, slopes) = self.model.evaluate_local(&local, self.removal)?;
         let (mut deviance, mut score) = (evaluation.totals.deviance, evaluation.score);
@@ -99,11 +99,11 @@ impl<'a> Problem<'a> {
             observed += penalty.information;
         }
         let score = self.basis.map_or(score.clone(), |basis| basis.tr_mul(&score));
-        Ok(Slope { local, deviance, score, observed: self.confine(observed) })
+        Ok(NewtonSystem { local, deviance, score, observed: self.confine(observed) })
     }
 
     /// An uphill step where the observed information is not positive definite.
-    fn cautious_step(&self, slope: &Slope) -> Result<Vector> {
+    fn cautious_step(&self, slope: &NewtonSystem) -> Result<Vector> {
         if self.barrier.is_none() && !self.model.is_canonical() {
             let expected =
                 self.model.information(&slope.local, &[], self.removal, Information::Expected)?;
@@ -254,7 +254,7 @@ impl<'a> Problem<'a> {
     fn reconsider(&self, ending: Ending, t: &mut Vector, mut start: Vector) -> Result<Ending> {
         let Some(barrier) = Barrier::around(self.model, start.as_slice())? else {
             // Without walls, an undefined likelihood is an overflow, unless only the caller knows.
-            let overflowed = ending == Ending::Blocked && self.model.pieces().is_some();
+            let overflowed = ending == Ending::Blocked && self.model.taylor_terms().is_some();
             return Ok(if overflowed { Ending::Unfinished } else { ending });
         };
         let second = self.slide(barrier, &mut start)?;

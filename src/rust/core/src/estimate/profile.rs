@@ -31,13 +31,13 @@ pub struct Limit {
 }
 
 #[derive(Clone)]
-struct Trace {
+struct ProfilePoint {
     distance: f64,
     point: Vector,
     rise: f64,
 }
 
-struct Walk<'a> {
+struct ProfileSearch<'a> {
     model: Model<'a>,
     direction: Vector,
     others: Matrix,
@@ -46,7 +46,7 @@ struct Walk<'a> {
     /// The direction in which only the walked coefficient changes.
     alone: Vector,
     /// The directions in which each of the others changes alone, if there can be several maxima.
-    sidelines: Vec<Vector>,
+    other_axes: Vec<Vector>,
     /// The estimate, and the deviance there.
     centre: &'a Vector,
     least: f64,
@@ -56,10 +56,15 @@ fn horizon(distance: f64) -> f64 {
     HORIZON * (1.0 + distance.abs())
 }
 
-impl Walk<'_> {
+impl ProfileSearch<'_> {
     /// The profile at `distance`, started near the line through two of its points. `None` if no
     /// start is valid.
-    fn visit(&self, distance: f64, from: &Trace, toward: &Trace) -> Result<Option<Trace>> {
+    fn visit(
+        &self,
+        distance: f64,
+        from: &ProfilePoint,
+        toward: &ProfilePoint,
+    ) -> Result<Option<ProfilePoint>> {
         let secant = match toward.distance - from.distance {
             0.0 => self.direction.clone(),
             gap => (&toward.point - &from.point) / gap,
@@ -101,22 +106,22 @@ impl Walk<'_> {
     }
 
     /// Maximizes over the other coefficients, from a valid point.
-    fn climb(&self, distance: f64, mut point: Vector) -> Result<Trace> {
+    fn climb(&self, distance: f64, mut point: Vector) -> Result<ProfilePoint> {
         if self.others.ncols() > 0 {
             let mut problem = Problem::new(self.model, Removal::default(), 1e-9);
             (problem.basis, problem.horizon) = (Some(&self.others), Some(horizon(distance)));
             point = maximize(&problem, point)?.point;
         }
         let rise = self.model.totals(point.as_slice(), Removal::default())?.deviance - self.least;
-        Ok(Trace { distance, point, rise })
+        Ok(ProfilePoint { distance, point, rise })
     }
 
     /// A point as far along as `end` that is still inside the interval, from starts away from the
     /// walk. There is one if the walk has followed a lesser maximum.
-    fn rival(&self, end: &Trace, critical: f64) -> Result<Option<Trace>> {
-        for sideline in &self.sidelines {
+    fn better_maximum(&self, end: &ProfilePoint, critical: f64) -> Result<Option<ProfilePoint>> {
+        for axis in &self.other_axes {
             for reach in [0.1, -0.1, 3.0, -3.0] {
-                let start = &end.point + sideline * (reach * (1.0 + end.point.norm()));
+                let start = &end.point + axis * (reach * (1.0 + end.point.norm()));
                 if self.model.totals(start.as_slice(), Removal::default())?.is_valid() {
                     let found = self.climb(end.distance, start)?;
                     if found.rise < (1.0 - 1e-3) * critical {
@@ -129,7 +134,12 @@ impl Walk<'_> {
     }
 
     /// Closes in on the distance at which the profile reaches `critical`.
-    fn bisect(&self, inner: &mut Trace, mut outer: Trace, critical: f64) -> Result<Trace> {
+    fn bisect(
+        &self,
+        inner: &mut ProfilePoint,
+        mut outer: ProfilePoint,
+        critical: f64,
+    ) -> Result<ProfilePoint> {
         while outer.distance - inner.distance > 1e-10 * (1.0 + outer.distance.abs()) {
             match self.visit(0.5 * (inner.distance + outer.distance), inner, &outer)? {
                 Some(middle) if middle.rise < critical => *inner = middle,
@@ -143,18 +153,18 @@ impl Walk<'_> {
     /// The distance at which the profile reaches `critical`.
     fn limit(&self, critical: f64) -> Result<(f64, Status)> {
         let start = self.centre.dot(&self.direction);
-        let mut inner = Trace { distance: start, point: self.centre.clone(), rise: 0.0 };
+        let mut inner = ProfilePoint { distance: start, point: self.centre.clone(), rise: 0.0 };
         let (mut behind, mut stride, mut jumps) = (inner.clone(), 0.25 * critical.sqrt(), 0);
         for _ in 0..MOST_STRIDES {
             match self.visit(inner.distance + stride, &inner, &behind)? {
                 Some(next) if next.rise >= critical => {
                     let outer = self.bisect(&mut inner, next, critical)?;
-                    if let Some(rival) = self.rival(&outer, critical)? {
-                        (behind, inner) = (rival.clone(), rival);
+                    if let Some(better_maximum) = self.better_maximum(&outer, critical)? {
+                        (behind, inner) = (better_maximum.clone(), better_maximum);
                     } else if outer.rise - critical < 1e-4 * critical {
                         return Ok((outer.distance, Status::Ok));
                     }
-                    // A jump means that the far side was stuck at a lesser maximum. Walk on.
+                    // A jump means that the far side was stuck at a lesser maximum. ProfileSearch on.
                     (stride, jumps) = (0.25 * stride, jumps + 1);
                     if jumps > MOST_JUMPS {
                         break;
@@ -204,12 +214,20 @@ pub fn profile_limits(
         let direction = row.normalize() * sign;
         let others = sorted_eigen(&direction * direction.transpose()).1.remove_column(0);
         let alone = fit.root().column(term) * (sign * row.norm());
-        let may_have_rivals = |&other: &usize| other != term && model.linear().is_none();
-        let sidelines =
-            (0..p).filter(may_have_rivals).map(|j| fit.root().column(j).normalize()).collect();
-        let (distance, status) =
-            Walk { model, direction, others, null: null.clone(), alone, sidelines, centre, least }
-                .limit(critical)?;
+        let is_other_axis = |&other: &usize| other != term && model.linear().is_none();
+        let other_axes =
+            (0..p).filter(is_other_axis).map(|j| fit.root().column(j).normalize()).collect();
+        let (distance, status) = ProfileSearch {
+            model,
+            direction,
+            others,
+            null: null.clone(),
+            alone,
+            other_axes,
+            centre,
+            least,
+        }
+        .limit(critical)?;
         Ok(Limit { offset: sign * distance * row.norm(), status })
     })
 }

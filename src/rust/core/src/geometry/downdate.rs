@@ -10,7 +10,7 @@ use nalgebra::{Cholesky, Dyn, LU};
 use crate::kernel::products::{add_scaled, dot, Rows};
 use crate::kernel::spectral::least_eigenvalue;
 use crate::kernel::{Matrix, Vector};
-use crate::model::share::Share;
+use crate::model::contribution::Contribution;
 
 #[derive(Clone)]
 enum Factor {
@@ -50,26 +50,29 @@ pub struct Downdate<'a> {
     /// `1 - det(I - H_k)`.
     pub leverage: f64,
     /// A lower bound on the least eigenvalue of the form, and that eigenvalue when below 1/2.
-    pub slack: f64,
+    pub min_remaining_eigenvalue: f64,
 }
 
 impl<'a> Downdate<'a> {
     /// The identity less `share`.
     #[inline]
-    pub fn set(&mut self, share: &Share) {
-        let (size, p) = (share.signs.len(), share.score.len());
+    pub fn set(&mut self, contribution: &Contribution) {
+        let (size, p) = (contribution.signs.len(), contribution.score.len());
         self.basis = None;
-        self.rows.clone_from(&share.rows);
-        if share.dense.is_none() && size == 1 {
-            self.leverage = share.signs[0] * dot(&share.rows, &share.rows);
-            self.slack = 1.0 - self.leverage.max(0.0);
-            self.form = Form::Row(share.signs[0]);
-        } else if share.dense.is_none() && size < p && share.signs.iter().all(|&sign| sign > 0.0) {
-            let rows = Rows::new(&share.rows, p);
+        self.rows.clone_from(&contribution.rows);
+        if contribution.dense.is_none() && size == 1 {
+            self.leverage = contribution.signs[0] * dot(&contribution.rows, &contribution.rows);
+            self.min_remaining_eigenvalue = 1.0 - self.leverage.max(0.0);
+            self.form = Form::Row(contribution.signs[0]);
+        } else if contribution.dense.is_none()
+            && size < p
+            && contribution.signs.iter().all(|&sign| sign > 0.0)
+        {
+            let rows = Rows::new(&contribution.rows, p);
             let hat = Matrix::from_fn(size, size, |i, j| dot(rows.row(i), rows.row(j)));
             self.form = Form::Rows(self.factor(Matrix::identity(size, size) - hat));
         } else {
-            self.set_remaining(Matrix::identity(p, p) - share.information());
+            self.set_remaining(Matrix::identity(p, p) - contribution.information());
         }
     }
 
@@ -88,7 +91,8 @@ impl<'a> Downdate<'a> {
     fn factor(&mut self, matrix: Matrix) -> Factor {
         let lost =
             (matrix.norm_squared() - 2.0 * matrix.trace() + matrix.nrows() as f64).max(0.0).sqrt();
-        self.slack = if lost < 0.5 { 1.0 - lost } else { least_eigenvalue(matrix.clone()) };
+        self.min_remaining_eigenvalue =
+            if lost < 0.5 { 1.0 - lost } else { least_eigenvalue(matrix.clone()) };
         match matrix.clone().cholesky() {
             Some(factor) => {
                 self.leverage = 1.0 - factor.determinant();
@@ -155,23 +159,25 @@ mod tests {
     #[test]
     fn every_form_agrees_with_the_explicit_inverse() {
         for size in 1..7 {
-            let mut share = Share::default();
-            share.reset(4);
+            let mut contribution = Contribution::default();
+            contribution.reset(4);
             for k in 0..size {
                 let row: Vec<f64> =
                     (0..4).map(|j| 0.3 * f64::from((k * 4 + j) * (k + 3)).sin()).collect();
-                share.add_row(&row, 1.0, f64::from(k) - 1.5);
+                contribution.add_row(&row, 1.0, f64::from(k) - 1.5);
             }
             let mut downdate = Downdate::default();
-            downdate.set(&share);
-            let mut change = share.score.clone();
+            downdate.set(&contribution);
+            let mut change = contribution.score.clone();
             downdate.solve(&mut change);
-            let remaining = Matrix::identity(4, 4) - share.information();
+            let remaining = Matrix::identity(4, 4) - contribution.information();
             let back = &remaining * Vector::from_column_slice(&change);
-            assert!((back - Vector::from_column_slice(&share.score)).amax() < 1e-13);
+            assert!((back - Vector::from_column_slice(&contribution.score)).amax() < 1e-13);
             assert!((downdate.leverage - 1.0 + remaining.determinant()).abs() < 1e-13);
-            assert!((downdate.quadratic(&change) - dot(&change, &share.score)).abs() < 1e-13);
-            assert!(downdate.slack <= least_eigenvalue(remaining) + 1e-12);
+            assert!(
+                (downdate.quadratic(&change) - dot(&change, &contribution.score)).abs() < 1e-13
+            );
+            assert!(downdate.min_remaining_eigenvalue <= least_eigenvalue(remaining) + 1e-12);
         }
     }
 }

@@ -4,13 +4,13 @@
 //! So the dimension indices are `sqrt(1 - s^2)` for the singular values `s` of `Q_k`, and the rest
 //! are 1. Cost: O(k p min(k, p)) for a group of k.
 
-use super::hat::{gather, NO_SLACK};
+use super::hat::{gather, SINGULAR};
 use crate::error::Result;
 use crate::kernel::blocks::map_batches;
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
-use crate::model::share::Plane;
+use crate::model::contribution::WhitenedJacobian;
 use crate::model::Fit;
 use crate::status::Status;
 use crate::table::Table;
@@ -39,11 +39,16 @@ fn angle_of(cosine_squared: f64) -> f64 {
 /// The directions of the rows that count, largest index first.
 ///
 /// Directions of index 1 can be rotated freely, so the first is taken along the residuals.
-fn directions(fit: &Fit, plane: &dyn Plane, rows: &[usize], total: f64) -> Vec<Direction> {
+fn directions(
+    fit: &Fit,
+    jacobian: &dyn WhitenedJacobian,
+    rows: &[usize],
+    total: f64,
+) -> Vec<Direction> {
     let rows: Vec<usize> =
         rows.iter().copied().filter(|&row| fit.model().likelihood.counts(row)).collect();
     let (k, p) = (rows.len(), fit.dimension());
-    let (q, z) = gather(plane, &rows, p);
+    let (q, z) = gather(jacobian, &rows, p);
     let q = Rows::new(&q, p);
     let small = if k <= p {
         Matrix::from_fn(k, k, |i, j| dot(q.row(i), q.row(j)))
@@ -60,7 +65,7 @@ fn directions(fit: &Fit, plane: &dyn Plane, rows: &[usize], total: f64) -> Vec<D
         let part = projection * projection / if k <= p { 1.0 } else { square };
         rest -= part;
         found.push(match 1.0 - square {
-            slack if slack > NO_SLACK => {
+            slack if slack > SINGULAR => {
                 Direction { index: slack.sqrt(), cosine_squared: part / (slack * total) }
             }
             _ => Direction { index: 0.0, cosine_squared: f64::NAN },
@@ -80,11 +85,11 @@ fn directions(fit: &Fit, plane: &dyn Plane, rows: &[usize], total: f64) -> Vec<D
 /// The principal directions of each group.
 pub fn principal_directions(fit: &Fit, units: &Units) -> Result<Vec<Vec<Direction>>> {
     let total = fit.model().evaluate_origin()?.totals.chisq;
-    fit.with_plane(|plane| {
+    fit.with_jacobian(|jacobian| {
         let of_batch = |batch: &[usize]| {
             Ok(batch
                 .iter()
-                .map(|unit| directions(fit, plane, units.rows(unit), total))
+                .map(|unit| directions(fit, jacobian, units.rows(unit), total))
                 .collect::<Vec<_>>())
         };
         Ok(map_batches(fit.model().control, units.count(), of_batch)?.concat())
@@ -104,13 +109,13 @@ pub fn group_geometry(
 ) -> Result<()> {
     table.expect_shape(units.count(), 6)?;
     let total = fit.model().evaluate_origin()?.totals.chisq;
-    fit.with_plane(|plane| {
+    fit.with_jacobian(|jacobian| {
         let summarize = |unit: &usize| {
-            let all = directions(fit, plane, units.rows(unit), total);
+            let all = directions(fit, jacobian, units.rows(unit), total);
             let lost = all.iter().filter(|direction| direction.index == 0.0).count();
             let real = &all[..all.len() - lost];
             let cosine_squared = real.iter().map(|d| d.cosine_squared).sum::<f64>().min(1.0);
-            let freedom = plane.freedom(units.rows(unit)).saturating_sub(lost) as f64;
+            let freedom = jacobian.freedom(units.rows(unit)).saturating_sub(lost) as f64;
             let statistic = match dispersion {
                 _ if freedom == 0.0 => f64::NAN,
                 Some(dispersion) => cosine_squared * total / dispersion,

@@ -7,21 +7,24 @@ use crate::kernel::blocks::{cut, map_batches, BLOCK};
 use crate::kernel::products::{dot, view_mut, Rows};
 use crate::kernel::spectral::whitener;
 use crate::kernel::Matrix;
+use crate::model::contribution::WhitenedJacobian;
 use crate::model::predictor::Depth;
-use crate::model::share::Plane;
 use crate::model::Fit;
 use crate::status::Status;
 use crate::table::Table;
 
 /// Below this, `1 - h` is rounding.
-pub(crate) const NO_SLACK: f64 = 1e-10;
+pub(crate) const SINGULAR: f64 = 1e-10;
 
 impl Fit<'_> {
     /// Lends out the rows of `Q` and the whitened residuals.
-    pub(crate) fn with_plane<T>(&self, work: impl FnOnce(&dyn Plane) -> Result<T>) -> Result<T> {
+    pub(crate) fn with_jacobian<T>(
+        &self,
+        work: impl FnOnce(&dyn WhitenedJacobian) -> Result<T>,
+    ) -> Result<T> {
         let local = self.model().origin(Depth::Gradient)?;
-        let shares = self.model().likelihood.shares(&local.eta, local.rows())?;
-        work(shares.plane()?)
+        let contributions = self.model().likelihood.contributions(&local.eta, local.rows())?;
+        work(contributions.jacobian()?)
     }
 
     /// `I - B`: the observed information where the expected is the identity.
@@ -40,23 +43,27 @@ impl Fit<'_> {
 }
 
 /// The chosen rows of `Q`, one after another, and their residuals.
-pub(crate) fn gather(plane: &dyn Plane, rows: &[usize], p: usize) -> (Vec<f64>, Vec<f64>) {
+pub(crate) fn gather(
+    jacobian: &dyn WhitenedJacobian,
+    rows: &[usize],
+    p: usize,
+) -> (Vec<f64>, Vec<f64>) {
     let mut values = vec![0.0; rows.len() * p];
     let residuals = rows
         .iter()
         .zip(values.chunks_exact_mut(p))
-        .map(|(&row, out)| plane.row(row, out))
+        .map(|(&row, out)| jacobian.row(row, out))
         .collect();
     (values, residuals)
 }
 
-/// Writes the square block for `rows`: of Kahng's (2009) `J` if `jacobian`, and otherwise of `H`.
-pub fn hat_matrix(fit: &Fit, rows: &[usize], jacobian: bool, out: &mut [f64]) -> Result<()> {
+/// Writes the square block for `rows`: of Kahng's (2009) `J` if `curved`, and otherwise of `H`.
+pub fn hat_matrix(fit: &Fit, rows: &[usize], curved: bool, out: &mut [f64]) -> Result<()> {
     let (m, p) = (rows.len(), fit.dimension());
     check_indices("the rows", rows, fit.rows())?;
     check_length("the hat matrix", out.len(), m * m)?;
-    let mut q = fit.with_plane(|plane| Ok(gather(plane, rows, p).0))?;
-    if jacobian {
+    let mut q = fit.with_jacobian(|jacobian| Ok(gather(jacobian, rows, p).0))?;
+    if curved {
         q = Rows::new(&q, p).times(&fit.observed_whitener()?);
     }
     let q = Rows::new(&q, p);
@@ -72,12 +79,12 @@ pub fn hat_matrix(fit: &Fit, rows: &[usize], jacobian: bool, out: &mut [f64]) ->
 pub fn leverages(fit: &Fit, table: &Table) -> Result<()> {
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(fit.rows(), 2)?;
-    fit.with_plane(|plane| {
+    fit.with_jacobian(|jacobian| {
         let whitener = fit.observed_whitener()?;
         let fill = |rows: &[usize]| {
-            let tangent = gather(plane, rows, p).0;
-            let jacobian = Rows::new(&tangent, p).times(&whitener);
-            let sides = [Rows::new(&tangent, p), Rows::new(&jacobian, p)];
+            let tangent = gather(jacobian, rows, p).0;
+            let corrected = Rows::new(&tangent, p).times(&whitener);
+            let sides = [Rows::new(&tangent, p), Rows::new(&corrected, p)];
             let status = |k: usize| {
                 if model.likelihood.counts(rows[k]) {
                     Status::Ok
@@ -103,14 +110,14 @@ pub fn neighbor_effects(
     let (model, n, p) = (fit.model(), fit.rows(), fit.dimension());
     check_indices("the rows", deleted, n)?;
     table.expect_shape(n * deleted.len(), 3)?;
-    fit.with_plane(|plane| {
-        let (sources, source_residuals) = gather(plane, deleted, p);
+    fit.with_jacobian(|jacobian| {
+        let (sources, source_residuals) = gather(jacobian, deleted, p);
         let fill = |rows: &[usize]| {
-            let (q, residuals) = gather(plane, rows, p);
+            let (q, residuals) = gather(jacobian, rows, p);
             let q = Rows::new(&q, p);
             for (l, source) in Rows::new(&sources, p).iter().enumerate() {
                 let slack = 1.0 - dot(source, source);
-                let pull = if slack > NO_SLACK { source_residuals[l] / slack } else { f64::NAN };
+                let pull = if slack > SINGULAR { source_residuals[l] / slack } else { f64::NAN };
                 let effects = |(row, residual): (&[f64], &f64)| {
                     let hat = dot(source, row);
                     let shift = hat * pull;
@@ -125,7 +132,7 @@ pub fn neighbor_effects(
                 let status = |k: usize| match model.likelihood.counts(deleted[l])
                     && model.likelihood.counts(rows[k])
                 {
-                    _ if slack <= NO_SLACK => Status::NotIdentified,
+                    _ if slack <= SINGULAR => Status::NotIdentified,
                     true => Status::Ok,
                     false => Status::Uninformative,
                 };

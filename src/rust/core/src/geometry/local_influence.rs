@@ -9,9 +9,9 @@ use crate::kernel::blocks::map_batches;
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Vector;
+use crate::model::contribution::Contribution;
 use crate::model::likelihood::Information;
 use crate::model::predictor::Depth;
-use crate::model::share::Share;
 use crate::model::Fit;
 use crate::status::Status;
 use crate::table::Table;
@@ -40,26 +40,30 @@ pub fn local_influence(
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(units.count(), 2)?;
     let local = model.origin(Depth::Gradient)?;
-    let shares = model.likelihood.shares(&local.eta, local.rows())?;
-    let (plane, scale) = match (perturbation, units) {
+    let contributions = model.likelihood.contributions(&local.eta, local.rows())?;
+    let (jacobian, scale) = match (perturbation, units) {
         (Perturbation::Weight, _) => (None, 2.0 / dispersion),
-        (Perturbation::Response, Units::Rows(_)) => (Some(shares.plane()?), 2.0),
+        (Perturbation::Response, Units::Rows(_)) => (Some(contributions.jacobian()?), 2.0),
         (Perturbation::Response, _) => return Err(Error::Undefined(ROWS_ONLY)),
     };
     let whitener = fit.observed_whitener()?;
     let derivatives = |batch: &[usize]| -> Result<Vec<f64>> {
-        let (mut values, mut share) = (vec![0.0; batch.len() * p], Share::default());
+        let (mut values, mut contribution) = (vec![0.0; batch.len() * p], Contribution::default());
         for (unit, out) in batch.iter().zip(values.chunks_exact_mut(p)) {
-            share.reset(p);
-            match (plane, shares.plane()) {
-                (Some(plane), _) => _ = plane.row(*unit, out),
-                (None, Ok(plane)) => {
-                    let (rows, residuals) = super::hat::gather(plane, units.rows(unit), p);
+            contribution.reset(p);
+            match (jacobian, contributions.jacobian()) {
+                (Some(jacobian), _) => _ = jacobian.row(*unit, out),
+                (None, Ok(jacobian)) => {
+                    let (rows, residuals) = super::hat::gather(jacobian, units.rows(unit), p);
                     out.copy_from_slice(Rows::new(&rows, p).combine(&residuals).as_slice());
                 }
                 (None, Err(_)) => {
-                    shares.add(units.rows(unit), Information::Expected, &mut share)?;
-                    out.copy_from_slice(&share.score);
+                    contributions.add(
+                        units.rows(unit),
+                        Information::Expected,
+                        &mut contribution,
+                    )?;
+                    out.copy_from_slice(&contribution.score);
                 }
             }
         }

@@ -4,9 +4,9 @@ use crate::error::Result;
 use crate::kernel::blocks::map_spans;
 use crate::kernel::products::add_outer;
 use crate::kernel::Matrix;
+use crate::model::contribution::Contribution;
 use crate::model::likelihood::Information;
 use crate::model::predictor::Depth;
-use crate::model::share::Share;
 use crate::model::Fit;
 use crate::units::Units;
 
@@ -14,14 +14,14 @@ use crate::units::Units;
 pub fn robust_covariance(fit: &Fit, clusters: &Units) -> Result<Matrix> {
     let (model, p) = (fit.model(), fit.dimension());
     let local = model.origin(Depth::Gradient)?;
-    let shares = model.likelihood.shares(&local.eta, local.rows())?;
+    let contributions = model.likelihood.contributions(&local.eta, local.rows())?;
     let parts = map_spans(clusters.count(), |span| {
-        let (mut sum, mut share) = (Matrix::zeros(p, p), Share::default());
+        let (mut sum, mut contribution) = (Matrix::zeros(p, p), Contribution::default());
         for cluster in span {
             model.control.check()?;
-            share.reset(p);
-            shares.add(clusters.rows(&cluster), Information::Expected, &mut share)?;
-            add_outer(&mut sum, 1.0, &share.score, &share.score);
+            contribution.reset(p);
+            contributions.add(clusters.rows(&cluster), Information::Expected, &mut contribution)?;
+            add_outer(&mut sum, 1.0, &contribution.score, &contribution.score);
         }
         Ok(sum)
     })?;

@@ -180,10 +180,10 @@ impl<'a> Fit<'a> {
             {
                 return Err(Error::OutOfRange);
             }
-            if model.likelihood.has_plane() {
-                let shares = model.likelihood.shares(&local.eta, local.rows())?;
-                let plane = shares.plane()?;
-                (triangular_root(self.control, n, p, |row, out| _ = plane.row(row, out))?, true)
+            if model.likelihood.has_jacobian() {
+                let contributions = model.likelihood.contributions(&local.eta, local.rows())?;
+                let jacobian = contributions.jacobian()?;
+                (triangular_root(self.control, n, p, |row, out| _ = jacobian.row(row, out))?, true)
             } else {
                 (root_of_rows(self.control, local.rows())?, false)
             }
@@ -318,9 +318,9 @@ impl<'a> Fit<'a> {
     }
 
     /// Each row's fitted value and residuals.
-    pub fn residuals(&self) -> Result<Vec<super::share::Residual>> {
+    pub fn residuals(&self) -> Result<Vec<super::contribution::Residual>> {
         let local = self.model().origin(Depth::Gradient)?;
-        let shares = self.likelihood.shares(&local.eta, local.rows())?;
-        Ok((0..self.rows()).map(|row| shares.residual(row)).collect())
+        let contributions = self.likelihood.contributions(&local.eta, local.rows())?;
+        Ok((0..self.rows()).map(|row| contributions.residual(row)).collect())
     }
 }

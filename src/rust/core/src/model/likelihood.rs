@@ -4,9 +4,9 @@ use std::ops::{AddAssign, Range, Sub};
 
 use rand_pcg::Pcg64;
 
-use super::pieces::Pieces;
+use super::contribution::Contributions;
 use super::predictor::{Linear, Shape};
-use super::share::Shares;
+use super::taylor::TaylorTerms;
 use crate::error::{Error, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
@@ -93,20 +93,20 @@ impl Sub for Totals {
 
 /// "The predictor of `above` must rise at least as fast as that of `below`". A missing row is 0.
 #[derive(Debug, Clone, Copy)]
-pub struct Ordering {
+pub struct SeparationConstraint {
     /// The row that must not fall behind.
     pub above: Option<usize>,
     /// The row that must not get ahead.
     pub below: Option<usize>,
 }
 
-impl Ordering {
-    /// By how much `moves` respects the ordering; negative if it breaks it.
+impl SeparationConstraint {
+    /// By how much `moves` respects the constraint; negative if it breaks it.
     pub fn margin(self, moves: &[f64]) -> f64 {
         self.above.map_or(0.0, |row| moves[row]) - self.below.map_or(0.0, |row| moves[row])
     }
 
-    /// The ordering with the least margin.
+    /// The constraint with the least margin.
     pub fn tightest(candidates: impl Iterator<Item = Self>, moves: &[f64]) -> Option<Self> {
         candidates.min_by(|a, b| a.margin(moves).total_cmp(&b.margin(moves)))
     }
@@ -138,12 +138,12 @@ pub trait Likelihood: Send + Sync {
     }
 
     /// Whether a unit's share is all the observed information that its deletion takes away.
-    fn has_exact_shares(&self) -> bool {
+    fn has_exact_contributions(&self) -> bool {
         true
     }
 
-    /// Whether [`Shares::plane`] exists.
-    fn has_plane(&self) -> bool;
+    /// Whether [`Contributions::jacobian`] exists.
+    fn has_jacobian(&self) -> bool;
 
     /// Whether the row takes part in the likelihood.
     fn counts(&self, row: usize) -> bool;
@@ -172,20 +172,24 @@ pub trait Likelihood: Send + Sync {
     ) -> Result<Matrix>;
 
     /// Prepares to give each unit's share of the score and the information.
-    fn shares<'a>(&'a self, eta: &'a [f64], gradient: Rows<'a>) -> Result<Box<dyn Shares + 'a>>;
+    fn contributions<'a>(
+        &'a self,
+        eta: &'a [f64],
+        gradient: Rows<'a>,
+    ) -> Result<Box<dyn Contributions + 'a>>;
 
-    /// Weights on the rows that sum all the orderings, each with a positive factor.
+    /// Weights on the rows that sum all the constraints, each with a positive factor.
     ///
-    /// The orderings are what a direction must respect for the likelihood never to fall along it.
+    /// The constraints are what a direction must respect for the likelihood never to fall along it.
     /// For risk sets, the slopes at equal risks are such a sum.
-    fn summed_orderings(&self, removal: Removal) -> Result<Vec<f64>> {
+    fn summed_constraints(&self, removal: Removal) -> Result<Vec<f64>> {
         let mut slopes = vec![0.0; self.rows()];
         self.evaluate(0, &mut slopes, removal)?;
         Ok(slopes)
     }
 
-    /// The ordering that `moves` respects least.
-    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering>;
+    /// The constraint that `moves` respects least.
+    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint>;
 
     /// The likelihood whose data are the fitted values at `eta`.
     ///
@@ -193,7 +197,7 @@ pub trait Likelihood: Send + Sync {
     fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>>;
 
     /// [`Likelihood::expectation`] on the natural scale, with the tangent plane as its predictor.
-    fn straightened(
+    fn linearized_canonical(
         &self,
         eta: &[f64],
         gradient: Rows,
@@ -209,8 +213,8 @@ pub trait Likelihood: Send + Sync {
         rng: &mut Pcg64,
     ) -> Result<BoxedLikelihood<'_>>;
 
-    /// The likelihood as a sum of small pieces with known Taylor series, if it is one.
-    fn pieces<'a>(&'a self, _shape: Shape<'a>) -> Option<Box<dyn Pieces + 'a>> {
+    /// The likelihood as a sum of small summands with known Taylor series, if it is one.
+    fn taylor_terms<'a>(&'a self, _shape: Shape<'a>) -> Option<Box<dyn TaylorTerms + 'a>> {
         None
     }
 

@@ -3,22 +3,22 @@
 //! Everything outside this module works through [`Model`] and [`Fit`], and never asks which
 //! predictor or likelihood it holds.
 
+pub(crate) mod constraints;
+pub mod contribution;
 pub mod cox;
 mod fit;
 pub mod glm;
 pub mod likelihood;
-pub mod pieces;
 pub mod predictor;
-pub mod share;
 pub mod strata;
-pub(crate) mod walls;
+pub mod taylor;
 pub mod whiten;
 
 pub use fit::{Fit, Health};
 
 use self::likelihood::{Information, Likelihood, Removal, Totals};
-use self::pieces::Pieces;
-use self::predictor::{Depth, Linear, Local, Predictor, Shape};
+use self::predictor::{Depth, Linear, Predictor, PredictorValues, Shape};
+use self::taylor::TaylorTerms;
 use crate::error::Result;
 use crate::kernel::blocks::{cut, map_spans, BLOCK};
 use crate::kernel::control::Control;
@@ -60,7 +60,7 @@ impl<'a> Model<'a> {
     }
 
     /// The predictor at the estimate.
-    pub fn origin(self, depth: Depth) -> Result<Local<'a>> {
+    pub fn origin(self, depth: Depth) -> Result<PredictorValues<'a>> {
         self.predictor.at(&vec![0.0; self.dimension()], depth)
     }
 
@@ -82,12 +82,16 @@ impl<'a> Model<'a> {
         self.linear().is_some() && self.likelihood.is_quadratic()
     }
 
-    pub fn pieces(self) -> Option<Box<dyn Pieces + 'a>> {
-        self.likelihood.pieces(self.predictor.shape())
+    pub fn taylor_terms(self) -> Option<Box<dyn TaylorTerms + 'a>> {
+        self.likelihood.taylor_terms(self.predictor.shape())
     }
 
     /// The fit and score at `local`, and the slopes in `eta` behind them.
-    pub fn evaluate_local(self, local: &Local, removal: Removal) -> Result<(Evaluation, Vec<f64>)> {
+    pub fn evaluate_local(
+        self,
+        local: &PredictorValues,
+        removal: Removal,
+    ) -> Result<(Evaluation, Vec<f64>)> {
         self.control.check()?;
         let mut slopes = local.eta.to_vec();
         let totals = self.likelihood.evaluate(0, &mut slopes, removal)?;
@@ -98,7 +102,7 @@ impl<'a> Model<'a> {
     /// slopes.
     pub fn information(
         self,
-        local: &Local,
+        local: &PredictorValues,
         slopes: &[f64],
         removal: Removal,
         kind: Information,
@@ -113,8 +117,8 @@ impl<'a> Model<'a> {
     }
 
     /// The observed information of all the data at `local`, which must hold the curvature.
-    pub fn observed_information(self, local: &Local) -> Result<Matrix> {
-        let slopes = match local.bend {
+    pub fn observed_information(self, local: &PredictorValues) -> Result<Matrix> {
+        let slopes = match local.hessian {
             Some(_) => self.evaluate_local(local, Removal::default())?.1,
             None => Vec::new(),
         };

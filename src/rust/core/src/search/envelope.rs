@@ -3,10 +3,10 @@
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
-use super::survey::Refit;
+use super::refit::Refit;
 use crate::deletion::influence::Measure;
-use crate::deletion::one_step::Scratch;
-use crate::deletion::Record;
+use crate::deletion::one_step::Workspace;
+use crate::deletion::UnitResult;
 use crate::error::{check_values, Result};
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::kernel::products::dot;
@@ -53,8 +53,8 @@ fn bulk(mut squares: Vec<f64>) -> f64 {
     (sum - largest * kept as f64 / ((count - 1) as f64).powi(2)).max(0.0)
 }
 
-fn squared_score(scratch: &Scratch) -> f64 {
-    dot(&scratch.share.score, &scratch.share.score)
+fn squared_score(workspace: &Workspace) -> f64 {
+    dot(&workspace.contribution.score, &workspace.contribution.score)
 }
 
 /// The share of the data sets, the observed one included, whose statistic is at least `value`.
@@ -84,7 +84,7 @@ pub struct Simulation {
 
 impl Simulation {
     /// The measure with its own fit's dispersion taken out, and the observed fit's put back in.
-    fn measure(&self, record: &Record, dispersion: f64, p: usize) -> f64 {
+    fn measure(&self, record: &UnitResult, dispersion: f64, p: usize) -> f64 {
         let ratio = self.dispersion / dispersion;
         let scale = match self.measure {
             Measure::Pearson | Measure::Deviance => ratio.sqrt(),
@@ -113,8 +113,8 @@ impl Simulation {
         let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
         let dispersion =
             self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
-        let found = refit.survey(fit, model, units, |record, _, scratch| {
-            (self.measure(record, dispersion, p), squared_score(scratch) / dispersion)
+        let found = refit.one_step_all(fit, model, units, |record, _, workspace| {
+            (self.measure(record, dispersion, p), squared_score(workspace) / dispersion)
         })?;
         let (mut measures, squares): (Vec<f64>, _) = ranked.iter().map(|&unit| found[unit]).unzip();
         // Numbers that are not negative sort as their bits do, and that is quicker.
@@ -135,15 +135,15 @@ pub fn envelope(
     table.expect_shape(units.count(), 4)?;
     check_values("the level", &[simulation.level], 1, |level| 0.0 < level && level < 1.0)?;
     let full = Refit::full(fit, TOLERANCE)?;
-    let observe = |record: &Record, _: &[f64], scratch: &Scratch| {
+    let observe = |record: &UnitResult, _: &[f64], workspace: &Workspace| {
         let dispersion = simulation.dispersion;
         (
             record.status,
             simulation.measure(record, dispersion, p),
-            squared_score(scratch) / dispersion,
+            squared_score(workspace) / dispersion,
         )
     };
-    let observed = full.survey(fit, model, units, observe)?;
+    let observed = full.one_step_all(fit, model, units, observe)?;
     let usable = |&(status, value, _): &(Status, f64, f64)| {
         if status == Status::Ok {
             value

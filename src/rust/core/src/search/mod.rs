@@ -1,6 +1,6 @@
 //! Searches over groups of units, and simulation from the fitted model.
 
 pub mod envelope;
+mod refit;
 pub mod reversal;
 pub mod subsets;
-mod survey;

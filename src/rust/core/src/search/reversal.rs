@@ -4,7 +4,7 @@
 //! linearization after each batch. The last few, and all of them in a small problem, are chosen one
 //! at a time by real refits. Members that turn out not to be needed are then put back.
 
-use super::survey::Refit;
+use super::refit::Refit;
 use crate::error::{check_filled, check_indices, Error, Result};
 use crate::kernel::blocks::map_each;
 use crate::kernel::products::dot;
@@ -125,17 +125,17 @@ impl Search<'_> {
     /// The remaining units in falling order of how much each is predicted to close the gap.
     fn ranking(&self, state: &Reversal) -> Result<Vec<(usize, f64)>> {
         let contrast = state.refit.whitener.tr_mul(&self.contrast);
-        let mut gains = state.refit.survey(
+        let mut gains = state.refit.one_step_all(
             self.fit,
             self.fit.model(),
             self.units,
-            |record, change, scratch| {
+            |record, change, workspace| {
                 if record.status != Status::Ok {
                     return f64::NAN;
                 }
                 let mut solved = contrast.clone();
-                scratch.expected.solve(solved.as_mut_slice());
-                let rows_removed = state.rows_removed + scratch.share.freedom;
+                workspace.expected.solve(solved.as_mut_slice());
+                let rows_removed = state.rows_removed + workspace.contribution.freedom;
                 let variance = contrast.dot(&solved)
                     * self.dispersion(state.refit.totals.chisq - record.fall.chisq, rows_removed);
                 self.gap_of(state)

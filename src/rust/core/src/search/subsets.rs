@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, PoisonError};
 
-use super::survey::Refit;
+use super::refit::Refit;
 use crate::deletion::{delete_each, Batch, Method};
 use crate::error::{Error, Result};
 use crate::kernel::blocks::map_each;
@@ -149,9 +149,10 @@ impl Search<'_> {
         let back = refit.whitener.transpose();
         let back = Rows::new(back.as_slice(), back.nrows());
         let reach = |row: &[f64], at: f64, change: &[f64]| (at - dot(row, change)).powi(2);
-        let promises = refit.survey(self.fit, self.fit.model(), self.units, |_, change, _| {
-            back.iter().zip(&refit.point).map(|(row, &at)| reach(row, at, change)).sum::<f64>()
-        })?;
+        let promises =
+            refit.one_step_all(self.fit, self.fit.model(), self.units, |_, change, _| {
+                back.iter().zip(&refit.point).map(|(row, &at)| reach(row, at, change)).sum::<f64>()
+            })?;
         Ok(self
             .leaders(group, BRANCHES, |unit| promises[unit])
             .into_iter()
@@ -162,10 +163,14 @@ impl Search<'_> {
     /// The seeds, and for each the groups of its nearest neighbours, who pull the same way. That
     /// finds a clump whose members mask each other until the last is gone.
     fn seeds(&self, size: usize) -> Result<(Vec<Group>, Vec<Group>)> {
-        let singles =
-            self.full.survey(self.fit, self.fit.model(), self.units, |record, change, _| {
+        let singles = self.full.one_step_all(
+            self.fit,
+            self.fit.model(),
+            self.units,
+            |record, change, _| {
                 ([record.distance, record.leverage, record.own.deviance], change.to_vec())
-            })?;
+            },
+        )?;
         let of_kind = |kind: usize| self.leaders(&[], SEEDS, |unit| singles[unit].0[kind]);
         let seeds: BTreeSet<usize> = (0..3).flat_map(of_kind).collect();
         let mut clumps = Vec::new();

@@ -6,7 +6,7 @@
 //! the answer.
 //!
 //! A few rows, such as those of a rare level, can dominate the bound for every unit. So there are
-//! tiers, which leave more and more of the heaviest pieces out of the polynomial and evaluate them
+//! tiers, which leave more and more of the heaviest summands out of the polynomial and evaluate them
 //! exactly. Each unit takes the first tier that is good enough for it.
 
 mod plan;
@@ -14,13 +14,13 @@ mod polynomial;
 
 use self::polynomial::Polynomial;
 use super::iteration::{Iteration, Progress};
-use super::one_step::Anchor;
+use super::one_step::Linearization;
 use super::{step_batch, Batch};
 use crate::error::Result;
 use crate::kernel::blocks::map_batches;
 use crate::kernel::products::{norm, Rows};
 use crate::model::likelihood::{Information, Removal, Totals};
-use crate::model::pieces::Pieces;
+use crate::model::taylor::TaylorTerms;
 use crate::units::Units;
 
 /// The relative error allowed in a change of deviance or chi-squared.
@@ -64,7 +64,7 @@ impl Goal {
 }
 
 struct Tier {
-    /// The pieces that are not in the polynomials.
+    /// The summands that are not in the polynomials.
     exact: Vec<usize>,
     /// Their totals at the estimate.
     baseline: Totals,
@@ -73,19 +73,19 @@ struct Tier {
 }
 
 pub struct Series<'a> {
-    pieces: Box<dyn Pieces + 'a>,
+    summands: Box<dyn TaylorTerms + 'a>,
     dimension: usize,
     radius: f64,
     tiers: Vec<Tier>,
 }
 
 /// The length of each unit's scoring step.
-pub fn step_lengths(anchor: &Anchor, units: &Units) -> Result<Vec<f64>> {
+pub fn step_lengths(linearization: &Linearization, units: &Units) -> Result<Vec<f64>> {
     let lengths = |batch: &[usize]| -> Result<Vec<f64>> {
-        let records = step_batch(anchor, units, batch, Information::Expected)?.records;
+        let records = step_batch(linearization, units, batch, Information::Expected)?.records;
         Ok(records.iter().map(|record| record.distance.sqrt()).collect())
     };
-    Ok(map_batches(anchor.model.control, units.count(), lengths)?.concat())
+    Ok(map_batches(linearization.model.control, units.count(), lengths)?.concat())
 }
 
 impl Tier {
@@ -93,7 +93,7 @@ impl Tier {
     fn is_enough(&self, unit: &Iteration, length: f64, fall: Totals, tolerance: f64) -> bool {
         let chisq_error = self.chisq.as_ref().map_or(0.0, |chisq| chisq.value_error(length));
         0.5 * self.deviance.gradient_error(length)
-            <= REMAINDER_SHARE * tolerance * length * unit.firmness
+            <= REMAINDER_SHARE * tolerance * length * unit.min_eigenvalue
             && self.deviance.value_error(length)
                 <= TOTALS_TOLERANCE * fall.deviance.abs().max(length * length)
             && chisq_error <= TOTALS_TOLERANCE * fall.chisq.abs().max(length * length)
@@ -101,11 +101,11 @@ impl Tier {
 }
 
 impl Series<'_> {
-    /// The rise in the totals of a tier's exact pieces at `t`. Their score is added to `score`.
+    /// The rise in the totals of a tier's exact summands at `t`. Their score is added to `score`.
     fn exact_rise(&self, tier: &Tier, t: &[f64], score: &mut [f64]) -> Totals {
         let mut totals = Totals::default();
-        for &piece in &tier.exact {
-            totals += self.pieces.evaluate(piece, t, Removal::default(), 1.0, score);
+        for &summand in &tier.exact {
+            totals += self.summands.evaluate(summand, t, Removal::default(), 1.0, score);
         }
         totals - tier.baseline
     }
@@ -113,13 +113,14 @@ impl Series<'_> {
     /// What a unit's removal takes from the totals at its point. Its score is taken from `score`.
     fn own_part(&self, unit: &Iteration, score: &mut [f64]) -> Totals {
         let mut touched: Vec<usize> =
-            unit.removal.rows.iter().map(|&row| self.pieces.holding(row)).collect();
+            unit.removal.rows.iter().map(|&row| self.summands.holding(row)).collect();
         touched.sort_unstable();
         touched.dedup();
         let mut totals = Totals::default();
-        for piece in touched {
-            let with = self.pieces.evaluate(piece, &unit.point, Removal::default(), -1.0, score);
-            totals += with - self.pieces.evaluate(piece, &unit.point, unit.removal, 1.0, score);
+        for summand in touched {
+            let with =
+                self.summands.evaluate(summand, &unit.point, Removal::default(), -1.0, score);
+            totals += with - self.summands.evaluate(summand, &unit.point, unit.removal, 1.0, score);
         }
         totals
     }

@@ -1,4 +1,4 @@
-//! Decides whether a series pays, to which power, and which pieces to keep out of it.
+//! Decides whether a series pays, to which power, and which summands to keep out of it.
 //!
 //! Costs are rough counts of operations. They choose between paths that are all correct.
 
@@ -9,22 +9,22 @@ use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK};
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::ranking::largest;
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces, Ridges, CHISQ_ORDER};
+use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
 use crate::model::Model;
 
-/// How many of the heaviest pieces each tier keeps exact.
+/// How many of the heaviest summands each tier keeps exact.
 const TIER_SIZES: [usize; 4] = [0, 16, 128, 1024];
 const SAMPLE: usize = 512;
 /// The most numbers in one polynomial.
 const LARGEST_POLYNOMIAL: usize = 4_000_000;
 /// Sums are collected in this many parts, whatever the number of threads.
 const PARTS: usize = 8;
-const PIECE_COST: f64 = 1000.0;
+const SUMMAND_COST: f64 = 1000.0;
 
-/// The trace of a piece's part in the bound. Infinite if the piece has no bound.
-fn heaviness(ridges: &Ridges, p: usize) -> f64 {
-    let directions = Rows::new(&ridges.directions, p).iter();
-    let sum: f64 = directions.zip(&ridges.terms).map(|(u, term)| term.bound * dot(u, u)).sum();
+/// The trace of a summand's part in the bound. Infinite if the summand has no bound.
+fn bound_trace(rank_one: &RankOneTerms, p: usize) -> f64 {
+    let directions = Rows::new(&rank_one.directions, p).iter();
+    let sum: f64 = directions.zip(&rank_one.terms).map(|(u, term)| term.bound * dot(u, u)).sum();
     if sum.is_nan() {
         f64::INFINITY
     } else {
@@ -37,17 +37,17 @@ fn sample_of(count: usize) -> impl Iterator<Item = usize> {
     (0..size).map(move |k| k * count / size)
 }
 
-/// The cost of a series of one order and radius, from a sample of the pieces and of the units.
+/// The cost of a series of one order and radius, from a sample of the summands and of the units.
 struct Forecast {
     order: usize,
     radius: f64,
-    ridges_per_piece: f64,
+    terms_per_summand: f64,
     cost: f64,
 }
 
 struct Planner<'a> {
     model: Model<'a>,
-    pieces: Box<dyn Pieces + 'a>,
+    summands: Box<dyn TaylorTerms + 'a>,
     goal: Goal,
 }
 
@@ -59,20 +59,20 @@ impl<'a> Planner<'a> {
     }
 
     fn forecast(&self, order: usize, radius: f64, lengths: &[f64]) -> Forecast {
-        let (p, count) = (self.model.dimension(), self.pieces.count() as f64);
-        let (mut expansion, mut ridges) = (Expansion::new(order, radius), 0);
-        let weigh = |piece: usize| {
+        let (p, count) = (self.model.dimension(), self.summands.count() as f64);
+        let (mut expansion, mut rank_one) = (Expansion::new(order, radius), 0);
+        let weigh = |summand: usize| {
             expansion.clear();
-            self.pieces.expand(piece, &mut expansion);
-            ridges += expansion.deviance.terms.len();
-            heaviness(&expansion.deviance, p)
+            self.summands.expand(summand, &mut expansion);
+            rank_one += expansion.deviance.terms.len();
+            bound_trace(&expansion.deviance, p)
         };
-        let mut weights: Vec<f64> = sample_of(self.pieces.count()).map(weigh).collect();
+        let mut weights: Vec<f64> = sample_of(self.summands.count()).map(weigh).collect();
         weights.sort_unstable_by(f64::total_cmp);
-        let (size, tame) =
+        let (size, bounded) =
             (weights.len() as f64, weights.partition_point(|weight| weight.is_finite()));
-        let remainder =
-            2.0 * weights[..tame - tame / 100].iter().sum::<f64>() * count / (size * p as f64);
+        let remainder = 2.0 * weights[..bounded - bounded / 100].iter().sum::<f64>() * count
+            / (size * p as f64);
         let fails = |&unit: &usize| {
             let error = 0.5 * (order + 1) as f64 * remainder * lengths[unit].powi(order as i32 - 1);
             lengths[unit] > radius || error > 0.5 * self.goal.tolerance()
@@ -80,13 +80,13 @@ impl<'a> Planner<'a> {
         let failing = sample_of(lengths.len()).filter(fails).count() as f64
             / lengths.len().min(SAMPLE) as f64;
         let product = 2.5 * monomial_count(p, order - 1).saturating_mul(p) as f64;
-        let wild = count * (1.0 - tame as f64 / size);
-        let each = self.goal.evaluations() * (product + PIECE_COST * (1.0 + wild))
+        let unbounded = count * (1.0 - bounded as f64 / size);
+        let each = self.goal.evaluations() * (product + SUMMAND_COST * (1.0 + unbounded))
             + failing * self.cost_by_passes();
-        let ridges_per_piece = ridges as f64 / size;
-        let cost =
-            count * (ridges_per_piece * product + 10.0 * PIECE_COST) + lengths.len() as f64 * each;
-        Forecast { order, radius, ridges_per_piece, cost }
+        let terms_per_summand = rank_one as f64 / size;
+        let cost = count * (terms_per_summand * product + 10.0 * SUMMAND_COST)
+            + lengths.len() as f64 * each;
+        Forecast { order, radius, terms_per_summand, cost }
     }
 
     /// The cheapest series, if any is cheaper than passes.
@@ -105,7 +105,7 @@ impl<'a> Planner<'a> {
         let mut forecasts = Vec::new();
         for radius in [1.25 * widest, 1.25 * usual].into_iter().filter(|_| fits(3)) {
             let cubic = self.forecast(3, radius, lengths);
-            if fits(4) && cubic.ridges_per_piece <= 12.0 {
+            if fits(4) && cubic.terms_per_summand <= 12.0 {
                 forecasts.push(self.forecast(4, radius, lengths));
             }
             forecasts.push(cubic);
@@ -119,18 +119,18 @@ impl<'a> Planner<'a> {
         forecasts.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost))
     }
 
-    /// The pieces that have no bound, then the heaviest of the others; and how many have none.
-    fn heavy_pieces(&self, order: usize, radius: f64) -> Result<(Vec<usize>, usize)> {
-        let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.pieces.count() / 16));
-        let spans = map_spans(self.pieces.count(), |span| {
+    /// The summands that have no bound, then the heaviest of the others; and how many have none.
+    fn largest_summands(&self, order: usize, radius: f64) -> Result<(Vec<usize>, usize)> {
+        let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.summands.count() / 16));
+        let spans = map_spans(self.summands.count(), |span| {
             self.model.control.check()?;
             let mut expansion = Expansion::new(order, radius);
-            let weigh = |piece: usize| {
+            let weigh = |summand: usize| {
                 expansion.clear();
-                self.pieces.expand(piece, &mut expansion);
+                self.summands.expand(summand, &mut expansion);
                 let chisq =
-                    if self.goal.needs_chisq() { heaviness(&expansion.chisq, p) } else { 0.0 };
-                [heaviness(&expansion.deviance, p), chisq]
+                    if self.goal.needs_chisq() { bound_trace(&expansion.chisq, p) } else { 0.0 };
+                [bound_trace(&expansion.deviance, p), chisq]
             };
             Ok(span.map(weigh).collect::<Vec<_>>())
         })?;
@@ -149,27 +149,27 @@ impl<'a> Planner<'a> {
             .flatten()
             .map(|pair| pair[0] / totals[0] + pair[1] / totals[1])
             .collect();
-        let wild = weights.iter().filter(|weight| weight.is_infinite()).count();
-        Ok((largest(&weights, wild + most), wild))
+        let unbounded = weights.iter().filter(|weight| weight.is_infinite()).count();
+        Ok((largest(&weights, unbounded + most), unbounded))
     }
 
     fn sum_over(
         &self,
         order: usize,
         radius: f64,
-        pieces: impl Iterator<Item = usize>,
+        summands: impl Iterator<Item = usize>,
     ) -> Result<Vec<Sums>> {
         let (p, mut expansion) = (self.model.dimension(), Expansion::new(order, radius));
         let mut sums = vec![Sums::new(p, order)];
         sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, CHISQ_ORDER)));
-        let mut pieces = pieces.peekable();
-        while let Some(piece) = pieces.next() {
-            self.pieces.expand(piece, &mut expansion);
-            if expansion.deviance.terms.len() >= BLOCK || pieces.peek().is_none() {
+        let mut summands = summands.peekable();
+        while let Some(summand) = summands.next() {
+            self.summands.expand(summand, &mut expansion);
+            if expansion.deviance.terms.len() >= BLOCK || summands.peek().is_none() {
                 self.model.control.check()?;
                 sums.iter_mut()
                     .zip([&expansion.deviance, &expansion.chisq])
-                    .for_each(|(sum, ridges)| sum.add_ridges(ridges));
+                    .for_each(|(sum, rank_one)| sum.add_terms(rank_one));
                 expansion.clear();
             }
         }
@@ -177,13 +177,14 @@ impl<'a> Planner<'a> {
     }
 
     fn build(self, order: usize, radius: f64, units: usize) -> Result<Series<'a>> {
-        let ((heavy, wild), count) = (self.heavy_pieces(order, radius)?, self.pieces.count());
-        self.model.control.allow_passes(units, wild as f64 / count as f64)?;
+        let ((heavy, unbounded), count) =
+            (self.largest_summands(order, radius)?, self.summands.count());
+        self.model.control.allow_passes(units, unbounded as f64 / count as f64)?;
         let mut is_heavy = vec![false; count];
-        heavy.iter().for_each(|&piece| is_heavy[piece] = true);
+        heavy.iter().for_each(|&summand| is_heavy[summand] = true);
         let spans: Vec<_> = cut(0..count, count.div_ceil(PARTS).max(BLOCK)).collect();
         let light = |span: &std::ops::Range<usize>| {
-            self.sum_over(order, radius, span.clone().filter(|&piece| !is_heavy[piece]))
+            self.sum_over(order, radius, span.clone().filter(|&summand| !is_heavy[summand]))
         };
         let mut sums = self.sum_over(order, radius, std::iter::empty())?;
         let gather = |sums: &mut Vec<Sums>, part: Vec<Sums>| {
@@ -194,16 +195,16 @@ impl<'a> Planner<'a> {
             .for_each(|part| gather(&mut sums, part));
 
         let (origin, mut tiers) = (vec![0.0; self.model.dimension()], Vec::new());
-        let mut sizes = TIER_SIZES.map(|size| heavy.len().min(wild + size)).to_vec();
+        let mut sizes = TIER_SIZES.map(|size| heavy.len().min(unbounded + size)).to_vec();
         sizes.dedup();
         let mut included = heavy.len();
         for &size in sizes.iter().rev() {
             gather(&mut sums, self.sum_over(order, radius, heavy[size..included].iter().copied())?);
             included = size;
             let mut baseline = Totals::default();
-            for &piece in &heavy[..size] {
-                baseline += self.pieces.evaluate(
-                    piece,
+            for &summand in &heavy[..size] {
+                baseline += self.summands.evaluate(
+                    summand,
                     &origin,
                     Removal::default(),
                     0.0,
@@ -214,7 +215,7 @@ impl<'a> Planner<'a> {
             tiers.push(Tier { exact: heavy[..size].to_vec(), baseline, deviance, chisq });
         }
         tiers.reverse();
-        Ok(Series { pieces: self.pieces, dimension: origin.len(), radius, tiers })
+        Ok(Series { summands: self.summands, dimension: origin.len(), radius, tiers })
     }
 }
 
@@ -228,10 +229,10 @@ impl<'a> Series<'a> {
         units: usize,
         lengths: impl FnOnce() -> Result<Vec<f64>>,
     ) -> Result<Option<Self>> {
-        let Some(pieces) = model.pieces() else { return Ok(None) };
-        let planner = Planner { model, pieces, goal };
+        let Some(summands) = model.taylor_terms() else { return Ok(None) };
+        let planner = Planner { model, summands, goal };
         if units as f64 * planner.cost_by_passes()
-            < 20.0 * PIECE_COST * (planner.pieces.count() + units) as f64
+            < 20.0 * SUMMAND_COST * (planner.summands.count() + units) as f64
         {
             return Ok(None);
         }

@@ -9,7 +9,7 @@ use crate::kernel::blocks::cut;
 use crate::kernel::products::{add_scaled, dot, view_mut, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
-use crate::model::pieces::Ridges;
+use crate::model::taylor::RankOneTerms;
 
 /// The number of monomials of this degree in p variables.
 pub fn monomial_count(p: usize, degree: usize) -> usize {
@@ -72,13 +72,13 @@ impl Sums {
         Self { powers, bounds: Matrix::zeros(p, p), buffers: Default::default() }
     }
 
-    pub fn add_ridges(&mut self, ridges: &Ridges) {
+    pub fn add_terms(&mut self, rank_one: &RankOneTerms) {
         let p = self.bounds.nrows();
-        let directions = Rows::new(&ridges.directions, p);
-        self.bounds += directions.gram(|k| ridges.terms[k].bound);
+        let directions = Rows::new(&rank_one.directions, p);
+        self.bounds += directions.gram(|k| rank_one.terms[k].bound);
         let [monomials, spare, scaled] = &mut self.buffers;
-        for block in cut(0..ridges.terms.len(), block_height(p, self.powers.len())) {
-            let (points, terms) = (directions.part(block.clone()), &ridges.terms[block]);
+        for block in cut(0..rank_one.terms.len(), block_height(p, self.powers.len())) {
+            let (points, terms) = (directions.part(block.clone()), &rank_one.terms[block]);
             monomials.clear();
             monomials.resize(terms.len(), 1.0);
             for (degree, power) in self.powers.iter_mut().enumerate() {
@@ -171,12 +171,12 @@ mod tests {
 
     #[test]
     fn the_polynomial_equals_the_sum_of_its_ridges() {
-        let (mut ridges, point) = (Ridges::default(), [0.3, -0.7, 0.2]);
+        let (mut rank_one, point) = (RankOneTerms::default(), [0.3, -0.7, 0.2]);
         let (mut value, mut gradient) = (0.0, [0.0; 3]);
         for k in 0..300 {
             let direction = [1, 2, 3].map(|j| f64::from(k * j + j * j).sin());
             let series = [1, 2, 3, 4].map(|j| f64::from(k + 7 * j).cos());
-            ridges.push(&direction, series, 0.0);
+            rank_one.push(&direction, series, 0.0);
             let s = dot(&direction, &point);
             for (power, c) in (1..).zip(series) {
                 value += c * s.powi(power);
@@ -184,7 +184,7 @@ mod tests {
             }
         }
         let mut sums = Sums::new(3, 4);
-        sums.add_ridges(&ridges);
+        sums.add_terms(&rank_one);
         let (values, gradients) = sums.polynomial().evaluate(Rows::new(&point, 3));
         assert!((values[0] - value).abs() < 1e-11);
         assert!(gradients.iter().zip(gradient).all(|(a, b)| (a - b).abs() < 1e-11));

@@ -1,19 +1,19 @@
 //! Cox's partial likelihood, with strata, weights, ties and (start, stop] rows.
 
+mod contributions;
 mod hazard;
 mod moments;
-mod shares;
 mod timeline;
 
 use rand_pcg::Pcg64;
 
+use self::contributions::CoxContributions;
 use self::hazard::Hazard;
-use self::shares::CoxShares;
 use self::timeline::Timeline;
+use super::contribution::Contributions;
 use super::likelihood::{
-    slopes_at, BoxedLikelihood, Information, Likelihood, Ordering, Removal, Totals,
+    slopes_at, BoxedLikelihood, Information, Likelihood, Removal, SeparationConstraint, Totals,
 };
-use super::share::Shares;
 use super::strata::Ties;
 use crate::error::{
     check_filled, check_finite, check_indices, check_length, check_values, Error, Result,
@@ -48,7 +48,7 @@ pub struct Cox {
     weights: Vec<f64>,
     ties: Ties,
     /// Subtracted from the responses, to turn them into fitted values.
-    tilt: Option<Vec<f64>>,
+    response_shift: Option<Vec<f64>>,
 }
 
 impl Cox {
@@ -87,7 +87,7 @@ impl Cox {
         if ties == Ties::Exact && events.len() > timeline.times() {
             return Err(Error::Undefined(EXACT_TIES));
         }
-        Ok(Self { timeline, event, events, weights, ties, tilt: None })
+        Ok(Self { timeline, event, events, weights, ties, response_shift: None })
     }
 }
 
@@ -96,11 +96,11 @@ impl Likelihood for Cox {
         self.event.len()
     }
 
-    fn has_exact_shares(&self) -> bool {
+    fn has_exact_contributions(&self) -> bool {
         false
     }
 
-    fn has_plane(&self) -> bool {
+    fn has_jacobian(&self) -> bool {
         false
     }
 
@@ -116,9 +116,11 @@ impl Likelihood for Cox {
         let hazard = Hazard::new(self, values, removal);
         let mut totals = hazard.totals();
         for (row, value) in values.iter_mut().enumerate() {
-            let tilt = self.tilt.as_ref().map_or(0.0, |tilt| tilt[row]);
-            totals.deviance += if tilt == 0.0 { 0.0 } else { 2.0 * tilt * *value };
-            *value = hazard.slope(row) - tilt;
+            let response_shift =
+                self.response_shift.as_ref().map_or(0.0, |response_shift| response_shift[row]);
+            totals.deviance +=
+                if response_shift == 0.0 { 0.0 } else { 2.0 * response_shift * *value };
+            *value = hazard.slope(row) - response_shift;
         }
         Ok(totals)
     }
@@ -138,22 +140,29 @@ impl Likelihood for Cox {
             - Rows::new(&means, gradient.width()).parallel_gram(control, step_weight)?)
     }
 
-    fn shares<'s>(&'s self, eta: &'s [f64], gradient: Rows<'s>) -> Result<Box<dyn Shares + 's>> {
-        Ok(Box::new(CoxShares::new(Hazard::new(self, eta, Removal::default()), gradient)))
+    fn contributions<'s>(
+        &'s self,
+        eta: &'s [f64],
+        gradient: Rows<'s>,
+    ) -> Result<Box<dyn Contributions + 's>> {
+        Ok(Box::new(CoxContributions::new(Hazard::new(self, eta, Removal::default()), gradient)))
     }
 
-    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering> {
+    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
         let kept = |row: &usize| self.weights[*row] * removal.factor(*row) > 0.0;
         let leaders = self.timeline.first_at_risk(falling_order(moves).into_iter().filter(kept));
-        let ordering = |row: usize| Ordering {
+        let constraint = |row: usize| SeparationConstraint {
             above: Some(row),
             below: leaders[self.timeline.spans[row].end - 1],
         };
-        Ordering::tightest(self.events.iter().copied().filter(kept).map(ordering), moves)
+        SeparationConstraint::tightest(
+            self.events.iter().copied().filter(kept).map(constraint),
+            moves,
+        )
     }
 
     fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
-        Ok(Box::new(Self { tilt: Some(slopes_at(self, eta)?), ..self.clone() }))
+        Ok(Box::new(Self { response_shift: Some(slopes_at(self, eta)?), ..self.clone() }))
     }
 
     fn simulate(&self, _: &[f64], _: f64, _: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {

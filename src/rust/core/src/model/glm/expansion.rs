@@ -1,21 +1,21 @@
 //! The Taylor series of each row's deviance and chi-squared, with a bound on what is left out.
 
-use super::family::Stock;
+use super::family::BuiltinFamily;
 use super::Glm;
 use crate::kernel::jet::Jet;
 use crate::kernel::products::{add_scaled, norm};
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces, Ridges, CHISQ_ORDER};
 use crate::model::predictor::Linear;
+use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
 
 /// A slope or a variance below this cannot affect any result.
 const NEGLIGIBLE: f64 = 1e-40;
 /// Allows for a peak of the next derivative between the three points at which it is measured.
 const PEAK_ALLOWANCE: f64 = 1.25;
 
-pub struct RowPieces<'a> {
+pub struct RowTerms<'a> {
     pub glm: &'a Glm<'a>,
-    pub stock: &'a Stock,
+    pub builtin: &'a BuiltinFamily,
     pub predictor: &'a Linear<'a>,
 }
 
@@ -28,9 +28,9 @@ struct RowSeries {
     settled: bool,
 }
 
-impl RowPieces<'_> {
+impl RowTerms<'_> {
     fn series(&self, y: f64, eta: f64) -> RowSeries {
-        let Stock { link, variance, bounds, natural_scale } = *self.stock;
+        let BuiltinFamily { link, variance, bounds, natural_scale } = *self.builtin;
         let mean = link.mean(eta);
         let slope = link.slope_series(eta, mean);
         let mu = slope.integral(mean.value);
@@ -50,7 +50,7 @@ impl RowPieces<'_> {
     }
 }
 
-impl Pieces for RowPieces<'_> {
+impl TaylorTerms for RowTerms<'_> {
     fn count(&self) -> usize {
         self.glm.y.len()
     }
@@ -73,16 +73,16 @@ impl Pieces for RowPieces<'_> {
         if points.iter().all(|point| point.settled) && self.glm.family.open_side(y) != 0.0 {
             return;
         }
-        let tame =
+        let bounded =
             points.iter().all(|point| (0.5..=2.0).contains(&(point.weight / points[0].weight)));
-        let push = |ridges: &mut Ridges, order: usize, [middle, low, high]: [&Jet; 3]| {
+        let push = |rank_one: &mut RankOneTerms, order: usize, [middle, low, high]: [&Jet; 3]| {
             let mut series = [0.0; 4];
             add_scaled(&mut series[..order], weight, &middle.0[1..]);
             let next = [middle.0[order + 1], low.0[order + 1], high.0[order + 1]];
-            let known = tame && series.iter().chain(&next).all(|x| x.is_finite());
+            let known = bounded && series.iter().chain(&next).all(|x| x.is_finite());
             let peak = PEAK_ALLOWANCE * next.iter().fold(0.0, |peak, x| x.abs().max(peak));
             let bound = weight * peak * (1..order).fold(1.0, |power, _| power * length);
-            ridges.push(direction, series, if known { bound } else { f64::INFINITY });
+            rank_one.push(direction, series, if known { bound } else { f64::INFINITY });
         };
         let [middle, low, high] = &points;
         push(
@@ -106,9 +106,9 @@ impl Pieces for RowPieces<'_> {
             return Totals::default();
         }
         let (y, eta) = (self.glm.y[row], self.predictor.value(row, t));
-        let response = self.stock.response(y, eta);
+        let response = self.builtin.response(y, eta);
         add_scaled(score, sign * weight * response.slope(), self.predictor.rows().row(row));
-        Totals { deviance: self.stock.deviance(y, eta, &response), chisq: response.chisq() }
+        Totals { deviance: self.builtin.deviance(y, eta, &response), chisq: response.chisq() }
             .times(weight)
     }
 }

@@ -13,7 +13,7 @@ const FAR_TAIL: f64 = 1e-200;
 
 /// A family that this crate can evaluate.
 #[derive(Debug, Clone, Copy)]
-pub struct Stock {
+pub struct BuiltinFamily {
     pub(super) link: Link,
     pub(super) variance: Variance,
     pub(super) bounds: (f64, f64),
@@ -28,7 +28,7 @@ pub struct Custom<'a> {
     /// the variance, the deviance at weight 1 (NaN if invalid), and the derivative in `eta` of
     /// the second over the third. That last is needed only at depth 2.
     pub function: External<'a>,
-    /// The variance function, if it is a stock one.
+    /// The variance function, if it is a builtin one.
     pub variance: Option<Variance>,
     /// The limits of the mean as the predictor goes to minus and plus infinity, or NaN.
     pub limits: [f64; 2],
@@ -38,7 +38,7 @@ pub struct Custom<'a> {
 #[derive(Clone, Copy)]
 pub enum Family<'a> {
     /// Evaluated here.
-    Stock(Stock),
+    Builtin(BuiltinFamily),
     /// Evaluated by the caller.
     Custom(Custom<'a>),
 }
@@ -84,7 +84,7 @@ impl Response {
     }
 }
 
-impl Stock {
+impl BuiltinFamily {
     /// Joins a link and a variance function.
     pub fn new(link: Link, variance: Variance) -> Self {
         let (canonical, scale) = variance.canonical();
@@ -116,7 +116,7 @@ impl Stock {
             _ if variance < f64::MIN_POSITIVE => (0.0, 0.0),
             _ => {
                 let ratio = mean.slope / variance;
-                (ratio, mean.bend / variance - ratio * ratio * variance_slope)
+                (ratio, mean.second_derivative / variance - ratio * ratio * variance_slope)
             }
         };
         Response { mean, variance, residual: mean.residual(y), ratio, ratio_slope }
@@ -139,16 +139,16 @@ impl Stock {
 }
 
 impl Family<'_> {
-    pub(super) fn stock(&self) -> Option<&Stock> {
+    pub(super) fn builtin(&self) -> Option<&BuiltinFamily> {
         match self {
-            Self::Stock(stock) => Some(stock),
+            Self::Builtin(builtin) => Some(builtin),
             Self::Custom(_) => None,
         }
     }
 
     pub(super) fn variance(&self) -> Option<Variance> {
         match self {
-            Self::Stock(stock) => Some(stock.variance),
+            Self::Builtin(builtin) => Some(builtin.variance),
             Self::Custom(custom) => custom.variance,
         }
     }
@@ -156,7 +156,7 @@ impl Family<'_> {
     /// +1 or -1 if the fit to `y` improves for ever as the predictor rises or falls; otherwise 0.
     pub(super) fn open_side(&self, y: f64) -> f64 {
         let [down, up] = match self {
-            Self::Stock(stock) => stock.link.limits(),
+            Self::Builtin(builtin) => builtin.link.limits(),
             Self::Custom(custom) => custom.limits,
         };
         let rising = if down.is_nan() { up > 0.0 } else { up > down || up.is_nan() };

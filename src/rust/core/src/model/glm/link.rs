@@ -32,18 +32,18 @@ pub struct Mean {
     /// `1 - value`, computed without cancellation.
     pub complement: f64,
     pub slope: f64,
-    pub bend: f64,
+    pub second_derivative: f64,
 }
 
 impl Mean {
-    pub fn plain(value: f64, slope: f64, bend: f64) -> Self {
-        Self { value, complement: 1.0 - value, slope, bend }
+    pub fn plain(value: f64, slope: f64, second_derivative: f64) -> Self {
+        Self { value, complement: 1.0 - value, slope, second_derivative }
     }
 
     /// The mean of a distribution function that is symmetric about 0, from its lesser tail.
-    fn symmetric(eta: f64, tail: f64, slope: f64, bend: f64) -> Self {
+    fn symmetric(eta: f64, tail: f64, slope: f64, second_derivative: f64) -> Self {
         let (value, complement) = if eta < 0.0 { (tail, 1.0 - tail) } else { (1.0 - tail, tail) };
-        Self { value, complement, slope, bend }
+        Self { value, complement, slope, second_derivative }
     }
 
     /// `y - value`, taken from the nearer of 0 and 1.
@@ -84,7 +84,7 @@ impl Link {
             Self::Log => {
                 let value = eta.exp();
                 let complement = if eta.abs() < 0.01 { -eta.exp_m1() } else { 1.0 - value };
-                Mean { value, complement, slope: value, bend: value }
+                Mean { value, complement, slope: value, second_derivative: value }
             }
             Self::Logit => {
                 let odds = (-eta.abs()).exp();
@@ -110,7 +110,12 @@ impl Link {
                 let rate = eta.min(700.0).exp();
                 let complement = (-rate).exp();
                 let slope = rate * complement;
-                Mean { value: -(-rate).exp_m1(), complement, slope, bend: slope * (1.0 - rate) }
+                Mean {
+                    value: -(-rate).exp_m1(),
+                    complement,
+                    slope,
+                    second_derivative: slope * (1.0 - rate),
+                }
             }
             Self::Power(lambda) => {
                 let power = lambda.recip();
@@ -232,7 +237,7 @@ mod tests {
                     let predicted: f64 = (0..).zip(series).map(|(k, c)| c * 0.01_f64.powi(k)).sum();
                     assert!((predicted - link.mean(eta + 0.01).value).abs() < 2e-12, "{link:?}");
                     assert!((series[1] - mean.slope).abs() < 1e-14, "{link:?}");
-                    assert!((2.0 * series[2] - mean.bend).abs() < 1e-14, "{link:?}");
+                    assert!((2.0 * series[2] - mean.second_derivative).abs() < 1e-14, "{link:?}");
                 }
             }
         }

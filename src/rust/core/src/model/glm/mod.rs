@@ -12,17 +12,19 @@ use std::borrow::Cow;
 
 use rand_pcg::Pcg64;
 
-pub use family::{Custom, Family, Stock};
+pub use family::{BuiltinFamily, Custom, Family};
 pub use link::Link;
 pub use variance::Variance;
 
-use self::expansion::RowPieces;
-use self::responses::{Responses, RowShares};
+use self::expansion::RowTerms;
+use self::responses::{Responses, RowContributions};
 use self::vectorized::Vectorized;
-use super::likelihood::{BoxedLikelihood, Information, Likelihood, Ordering, Removal, Totals};
-use super::pieces::Pieces;
+use super::contribution::Contributions;
+use super::likelihood::{
+    BoxedLikelihood, Information, Likelihood, Removal, SeparationConstraint, Totals,
+};
 use super::predictor::{Depth, Linear, Shape};
-use super::share::Shares;
+use super::taylor::TaylorTerms;
 use crate::error::{check_filled, check_values, Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::control::Control;
@@ -55,7 +57,7 @@ impl<'a> Glm<'a> {
     }
 
     fn unchecked(family: Family<'a>, y: Cow<'a, [f64]>, weights: Option<&'a [f64]>) -> Self {
-        let vectorized = family.stock().and_then(|stock| Vectorized::new(stock, &y));
+        let vectorized = family.builtin().and_then(|builtin| Vectorized::new(builtin, &y));
         Self { family, y, weights, vectorized }
     }
 
@@ -70,7 +72,7 @@ impl<'a> Glm<'a> {
 
     fn evaluate_block(
         &self,
-        stock: &Stock,
+        builtin: &BuiltinFamily,
         first: usize,
         values: &mut [f64],
         removal: Removal,
@@ -90,8 +92,8 @@ impl<'a> Glm<'a> {
         for ((value, &y), &weight) in values.iter_mut().zip(&self.y[range]).zip(&weights) {
             let eta = std::mem::take(value);
             if weight > 0.0 {
-                let row = stock.response(y, eta);
-                totals += Totals { deviance: stock.deviance(y, eta, &row), chisq: row.chisq() }
+                let row = builtin.response(y, eta);
+                totals += Totals { deviance: builtin.deviance(y, eta, &row), chisq: row.chisq() }
                     .times(weight);
                 *value = weight * row.slope();
             }
@@ -106,18 +108,18 @@ impl Likelihood for Glm<'_> {
     }
 
     fn is_separable(&self) -> bool {
-        self.family.stock().is_some()
+        self.family.builtin().is_some()
     }
 
     fn is_canonical(&self) -> bool {
-        self.family.stock().is_some_and(|stock| stock.natural_scale.is_some())
+        self.family.builtin().is_some_and(|builtin| builtin.natural_scale.is_some())
     }
 
     fn is_quadratic(&self) -> bool {
         self.is_canonical() && self.family.variance() == Some(Variance::Power(0.0))
     }
 
-    fn has_plane(&self) -> bool {
+    fn has_jacobian(&self) -> bool {
         true
     }
 
@@ -126,14 +128,14 @@ impl Likelihood for Glm<'_> {
     }
 
     fn bounds(&self) -> (f64, f64) {
-        self.family.stock().map_or((f64::NEG_INFINITY, f64::INFINITY), |stock| stock.bounds)
+        self.family.builtin().map_or((f64::NEG_INFINITY, f64::INFINITY), |builtin| builtin.bounds)
     }
 
     fn evaluate(&self, first: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
         let mut totals = Totals::default();
-        if let Some(stock) = self.family.stock() {
+        if let Some(builtin) = self.family.builtin() {
             for (start, block) in (first..).step_by(BLOCK).zip(values.chunks_mut(BLOCK)) {
-                totals += self.evaluate_block(stock, start, block, removal);
+                totals += self.evaluate_block(builtin, start, block, removal);
             }
             return Ok(totals);
         }
@@ -173,14 +175,18 @@ impl Likelihood for Glm<'_> {
         })
     }
 
-    fn shares<'s>(&'s self, eta: &'s [f64], gradient: Rows<'s>) -> Result<Box<dyn Shares + 's>> {
-        Ok(Box::new(RowShares {
+    fn contributions<'s>(
+        &'s self,
+        eta: &'s [f64],
+        gradient: Rows<'s>,
+    ) -> Result<Box<dyn Contributions + 's>> {
+        Ok(Box::new(RowContributions {
             responses: Responses::new(self, eta, Depth::Curvature)?,
             gradient,
         }))
     }
 
-    fn summed_orderings(&self, removal: Removal) -> Result<Vec<f64>> {
+    fn summed_constraints(&self, removal: Removal) -> Result<Vec<f64>> {
         let side = |row: usize| match self.weight(row) * removal.factor(row) {
             0.0 => 0.0,
             _ => self.family.open_side(self.y[row]),
@@ -188,15 +194,15 @@ impl Likelihood for Glm<'_> {
         Ok((0..self.rows()).map(side).collect())
     }
 
-    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering> {
-        let ordering = |row: usize| {
+    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
+        let constraint = |row: usize| {
             // A row that is open on neither side must not move at all.
             let side = self.family.open_side(self.y[row]);
             let upward = if side == 0.0 { moves[row] < 0.0 } else { side > 0.0 };
-            Ordering { above: upward.then_some(row), below: (!upward).then_some(row) }
+            SeparationConstraint { above: upward.then_some(row), below: (!upward).then_some(row) }
         };
         let kept = (0..self.rows()).filter(|&row| self.weight(row) * removal.factor(row) > 0.0);
-        Ordering::tightest(kept.map(ordering), moves)
+        SeparationConstraint::tightest(kept.map(constraint), moves)
     }
 
     fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
@@ -207,7 +213,7 @@ impl Likelihood for Glm<'_> {
     }
 
     /// Vos (1991), Section 3: the step is taken along the natural parameter.
-    fn straightened(
+    fn linearized_canonical(
         &self,
         eta: &[f64],
         gradient: Rows,
@@ -222,7 +228,7 @@ impl Likelihood for Glm<'_> {
         }
         let ratio =
             |row: usize| if self.counts(row) { scale * responses.at(row).ratio } else { 0.0 };
-        let family = Family::Stock(Stock::new(link, variance));
+        let family = Family::Builtin(BuiltinFamily::new(link, variance));
         Ok((self.observing(family, y), Linear::tangent(natural, gradient, ratio)))
     }
 
@@ -247,9 +253,9 @@ impl Likelihood for Glm<'_> {
         Ok(self.observing(self.family, y.ok_or(Error::Undefined(NO_DISTRIBUTION))?))
     }
 
-    fn pieces<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn Pieces + 's>> {
+    fn taylor_terms<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn TaylorTerms + 's>> {
         let Shape::Linear(predictor) = shape else { return None };
-        Some(Box::new(RowPieces { glm: self, stock: self.family.stock()?, predictor }))
+        Some(Box::new(RowTerms { glm: self, builtin: self.family.builtin()?, predictor }))
     }
 
     fn least_squares(&self, eta: &[f64]) -> Result<Option<Vec<[f64; 2]>>> {
@@ -259,7 +265,7 @@ impl Likelihood for Glm<'_> {
         let responses = Responses::new(self, eta, Depth::Curvature)?;
         let derivatives = |row: usize| {
             let mean = responses.at(row).mean;
-            [mean.slope, mean.bend].map(|x| {
+            [mean.slope, mean.second_derivative].map(|x| {
                 if self.counts(row) {
                     self.weight(row).sqrt() * x
                 } else {

@@ -1,15 +1,15 @@
-//! The rows of a generalized linear model at one value of the predictor, and their shares.
+//! The rows of a generalized linear model at one value of the predictor, and their contributions.
 
 use super::family::{Family, Response};
 use super::link::Mean;
 use super::Glm;
 use crate::error::{check_length, Result};
 use crate::kernel::products::Rows;
+use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
 use crate::model::likelihood::{Information, Totals};
 use crate::model::predictor::Depth;
-use crate::model::share::{Plane, Residual, Share, Shares};
 
-/// Stock rows are worked out when asked for; custom ones are fetched together.
+/// BuiltinFamily rows are worked out when asked for; custom ones are fetched together.
 pub struct Responses<'a> {
     glm: &'a Glm<'a>,
     eta: &'a [f64],
@@ -29,12 +29,12 @@ impl<'a> Responses<'a> {
     #[inline]
     pub fn at(&self, row: usize) -> Response {
         let y = self.glm.y[row];
-        if let Some(stock) = self.glm.family.stock() {
-            return stock.response(y, self.eta[row]);
+        if let Some(builtin) = self.glm.family.builtin() {
+            return builtin.response(y, self.eta[row]);
         }
         let [mu, slope, variance, ratio_slope] =
             [0, 1, 2, 4].map(|k| self.fetched[k * self.eta.len() + row]);
-        // The bend is read only for least squares, where the variance is constant.
+        // The second_derivative is read only for least squares, where the variance is constant.
         let mean = Mean::plain(mu, slope, ratio_slope * variance);
         Response { mean, variance, residual: y - mu, ratio: slope / variance, ratio_slope }
     }
@@ -42,20 +42,20 @@ impl<'a> Responses<'a> {
     /// The deviance and chi-squared of a row at weight 1.
     #[inline]
     pub fn totals(&self, row: usize, response: &Response) -> Totals {
-        let deviance = match self.glm.family.stock() {
-            Some(stock) => stock.deviance(self.glm.y[row], self.eta[row], response),
+        let deviance = match self.glm.family.builtin() {
+            Some(builtin) => builtin.deviance(self.glm.y[row], self.eta[row], response),
             None => self.fetched[3 * self.eta.len() + row],
         };
         Totals { deviance, chisq: response.chisq() }
     }
 }
 
-pub struct RowShares<'a> {
+pub struct RowContributions<'a> {
     pub responses: Responses<'a>,
     pub gradient: Rows<'a>,
 }
 
-impl RowShares<'_> {
+impl RowContributions<'_> {
     /// A row with its weighted totals and its residual.
     #[inline]
     fn examine(&self, row: usize) -> (Response, Totals, Residual) {
@@ -75,11 +75,16 @@ impl RowShares<'_> {
     }
 }
 
-impl Shares for RowShares<'_> {
-    fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()> {
+impl Contributions for RowContributions<'_> {
+    fn add(
+        &self,
+        rows: &[usize],
+        kind: Information,
+        contribution: &mut Contribution,
+    ) -> Result<()> {
         for &row in rows.iter().rev() {
             let (response, totals, residual) = self.examine(row);
-            share.residual = residual;
+            contribution.residual = residual;
             let weight = self.responses.glm.weight(row);
             if weight > 0.0 {
                 let information = match kind {
@@ -87,10 +92,10 @@ impl Shares for RowShares<'_> {
                     Information::Observed => response.observed(),
                 };
                 let slope = weight * response.slope();
-                share.add_row(self.gradient.row(row), weight * information, slope);
-                share.slopes.push((row, slope));
-                share.totals += totals;
-                share.freedom += 1;
+                contribution.add_row(self.gradient.row(row), weight * information, slope);
+                contribution.slopes.push((row, slope));
+                contribution.totals += totals;
+                contribution.freedom += 1;
             }
         }
         Ok(())
@@ -100,12 +105,12 @@ impl Shares for RowShares<'_> {
         self.examine(row).2
     }
 
-    fn plane(&self) -> Result<&dyn Plane> {
+    fn jacobian(&self) -> Result<&dyn WhitenedJacobian> {
         Ok(self)
     }
 }
 
-impl Plane for RowShares<'_> {
+impl WhitenedJacobian for RowContributions<'_> {
     fn row(&self, row: usize, out: &mut [f64]) -> f64 {
         let weight = self.responses.glm.weight(row);
         if weight == 0.0 {

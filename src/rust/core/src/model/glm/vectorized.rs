@@ -1,6 +1,6 @@
 //! The logistic and Poisson likelihoods over a block of rows, in loops without branches.
 
-use super::family::{Stock, LEAST_WEIGHT};
+use super::family::{BuiltinFamily, LEAST_WEIGHT};
 use super::link::{Link, Mean};
 use super::variance::Variance;
 use crate::kernel::blocks::BLOCK;
@@ -17,8 +17,8 @@ pub struct Vectorized {
 }
 
 impl Vectorized {
-    pub fn new(stock: &Stock, y: &[f64]) -> Option<Self> {
-        let logistic = match (stock.link, stock.variance) {
+    pub fn new(builtin: &BuiltinFamily, y: &[f64]) -> Option<Self> {
+        let logistic = match (builtin.link, builtin.variance) {
             (Link::Logit, Variance::Binomial) => true,
             (Link::Log, Variance::Power(1.0)) => false,
             _ => return None,
@@ -26,7 +26,7 @@ impl Vectorized {
         // The deviance at eta = 0, less the part of it that the kernel adds.
         let (mu, cumulant) = if logistic { (0.5, std::f64::consts::LN_2) } else { (1.0, 1.0) };
         let constant =
-            |&y: &f64| 0.5 * stock.variance.deviance(y, Mean::plain(mu, 0.0, 0.0)) - cumulant;
+            |&y: &f64| 0.5 * builtin.variance.deviance(y, Mean::plain(mu, 0.0, 0.0)) - cumulant;
         let binary = logistic && y.iter().all(|&y| y == 0.0 || y == 1.0);
         let saturated = if binary { Vec::new() } else { y.iter().map(constant).collect() };
         Some(Self { logistic, saturated })

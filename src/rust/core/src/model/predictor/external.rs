@@ -1,7 +1,7 @@
 //! A predictor that only the caller can evaluate, such as the mean of a nonlinear formula.
 
 use super::differences::Differences;
-use super::{Bend, Depth, Local, Predictor, Shape};
+use super::{Depth, Predictor, PredictorHessian, PredictorValues, Shape};
 use crate::error::{check_filled, check_finite, check_length, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
@@ -28,9 +28,9 @@ pub struct ExternalMean<'a> {
     steps: Vec<f64>,
 }
 
-struct StoredBend(Vec<f64>);
+struct StoredHessian(Vec<f64>);
 
-impl Bend for StoredBend {
+impl PredictorHessian for StoredHessian {
     fn add(&self, row: usize, weight: f64, sum: &mut Matrix) {
         let face = Rows::new(&self.0, sum.len()).row(row);
         crate::kernel::products::add_scaled(sum.as_mut_slice(), weight, face);
@@ -96,7 +96,7 @@ impl Predictor for ExternalMean<'_> {
         (self.rows, self.origin.len())
     }
 
-    fn at(&self, t: &[f64], depth: Depth) -> Result<Local<'_>> {
+    fn at(&self, t: &[f64], depth: Depth) -> Result<PredictorValues<'_>> {
         let (n, p) = self.size();
         let point = &self.origin + &self.map * Vector::from_column_slice(t);
         let (mut eta, (gradient, second)) = if depth == Depth::Value {
@@ -114,9 +114,9 @@ impl Predictor for ExternalMean<'_> {
         if !point.iter().zip(&self.limits).all(|(x, (low, high))| low <= x && x <= high) {
             eta.fill(f64::NAN);
         }
-        let bend =
-            (depth == Depth::Curvature).then(|| Box::new(StoredBend(second)) as Box<dyn Bend>);
-        Ok(Local { eta: eta.into(), gradient: gradient.into(), dimension: p, bend })
+        let hessian = (depth == Depth::Curvature)
+            .then(|| Box::new(StoredHessian(second)) as Box<dyn PredictorHessian>);
+        Ok(PredictorValues { eta: eta.into(), gradient: gradient.into(), dimension: p, hessian })
     }
 
     fn rebase(&mut self, _: &Control, shift: &Vector, map: &Matrix) -> Result<()> {

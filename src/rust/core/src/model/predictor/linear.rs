@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
-use super::{Depth, Local, Predictor, Shape};
+use super::{Depth, Predictor, PredictorValues, Shape};
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::control::Control;
@@ -115,9 +115,14 @@ impl Predictor for Linear<'_> {
         (self.base.len(), self.dimension)
     }
 
-    fn at(&self, t: &[f64], _: Depth) -> Result<Local<'_>> {
+    fn at(&self, t: &[f64], _: Depth) -> Result<PredictorValues<'_>> {
         let gradient = Cow::Borrowed(&self.design[..]);
-        Ok(Local { eta: self.values(t), gradient, dimension: self.dimension, bend: None })
+        Ok(PredictorValues {
+            eta: self.values(t),
+            gradient,
+            dimension: self.dimension,
+            hessian: None,
+        })
     }
 
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {

@@ -29,13 +29,13 @@ pub enum Depth {
 }
 
 /// The second derivatives of the predictor.
-pub trait Bend: Send + Sync {
+pub trait PredictorHessian: Send + Sync {
     /// Adds `weight` times one row's second derivative to `sum`.
     fn add(&self, row: usize, weight: f64, sum: &mut Matrix);
 }
 
 /// The predictor and its derivatives at one point. A row that is undefined there holds NaN.
-pub struct Local<'a> {
+pub struct PredictorValues<'a> {
     /// The predictors.
     pub eta: Cow<'a, [f64]>,
     /// Their derivatives, by rows.
@@ -43,10 +43,10 @@ pub struct Local<'a> {
     /// The number of parameters.
     pub dimension: usize,
     /// The second derivatives, unless they are zero or were not asked for.
-    pub bend: Option<Box<dyn Bend + 'a>>,
+    pub hessian: Option<Box<dyn PredictorHessian + 'a>>,
 }
 
-impl Local<'_> {
+impl PredictorValues<'_> {
     /// The gradient as an array.
     pub fn rows(&self) -> Rows<'_> {
         Rows::new(&self.gradient, self.dimension)
@@ -54,10 +54,10 @@ impl Local<'_> {
 
     /// The sum of the second derivatives, each times its row's slope.
     pub fn curvature(&self, slopes: impl Iterator<Item = (usize, f64)>) -> Option<Matrix> {
-        let bend = self.bend.as_ref()?;
+        let hessian = self.hessian.as_ref()?;
         let mut sum = Matrix::zeros(self.dimension, self.dimension);
         for (row, slope) in slopes.filter(|&(_, slope)| slope != 0.0) {
-            bend.add(row, slope, &mut sum);
+            hessian.add(row, slope, &mut sum);
         }
         Some(sum)
     }
@@ -82,7 +82,7 @@ pub trait Predictor: Send + Sync {
     fn size(&self) -> (usize, usize);
 
     /// The predictor at `t`.
-    fn at(&self, t: &[f64], depth: Depth) -> Result<Local<'_>>;
+    fn at(&self, t: &[f64], depth: Depth) -> Result<PredictorValues<'_>>;
 
     /// Changes to coordinates `s` with `t = shift + map s`.
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()>;

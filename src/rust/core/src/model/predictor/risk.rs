@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use super::{Bend, Column, Depth, Linear, Local, Predictor, Shape};
+use super::{Column, Depth, Linear, Predictor, PredictorHessian, PredictorValues, Shape};
 use crate::error::{check_finite, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::{add_outer, dot};
@@ -35,13 +35,13 @@ impl<'a> Mixture<'a> {
     }
 }
 
-struct MixtureBend<'a> {
+struct MixtureHessian<'a> {
     mixture: &'a Mixture<'a>,
     index: Cow<'a, [f64]>,
     alpha: f64,
 }
 
-impl Bend for MixtureBend<'_> {
+impl PredictorHessian for MixtureHessian<'_> {
     fn add(&self, row: usize, weight: f64, sum: &mut Matrix) {
         let (x, v) = (self.mixture.index.rows().row(row), self.index[row]);
         let alpha_gradient = self.mixture.alpha_gradient.as_slice();
@@ -56,7 +56,7 @@ impl Predictor for Mixture<'_> {
         self.index.size()
     }
 
-    fn at(&self, t: &[f64], depth: Depth) -> Result<Local<'_>> {
+    fn at(&self, t: &[f64], depth: Depth) -> Result<PredictorValues<'_>> {
         let index = self.index.values(t);
         let alpha = self.alpha + dot(self.alpha_gradient.as_slice(), t);
         let (mut eta, mut gradient) = (Vec::with_capacity(index.len()), Vec::new());
@@ -69,9 +69,15 @@ impl Predictor for Mixture<'_> {
                 gradient.extend(parts.map(|(x, a)| by_index * x + by_alpha * a));
             }
         }
-        let bend = (depth == Depth::Curvature)
-            .then(|| Box::new(MixtureBend { mixture: self, index, alpha }) as Box<dyn Bend>);
-        Ok(Local { eta: eta.into(), gradient: gradient.into(), dimension: t.len(), bend })
+        let hessian = (depth == Depth::Curvature).then(|| {
+            Box::new(MixtureHessian { mixture: self, index, alpha }) as Box<dyn PredictorHessian>
+        });
+        Ok(PredictorValues {
+            eta: eta.into(),
+            gradient: gradient.into(),
+            dimension: t.len(),
+            hessian,
+        })
     }
 
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {

@@ -4,11 +4,11 @@ use super::stratum::Stratum;
 use super::Strata;
 use crate::kernel::products::{add_scaled, norm, Rows};
 use crate::model::likelihood::{Removal, Totals};
-use crate::model::pieces::{Expansion, Pieces, Ridges, CHISQ_ORDER};
 use crate::model::predictor::Linear;
+use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
 
 /// Matched sets whose risk is `exp(v)` or, if `additive`, `1 + v`, with `v` linear.
-pub struct SetPieces<'a> {
+pub struct SetTerms<'a> {
     pub strata: &'a Strata<'a>,
     pub index: &'a Linear<'a>,
     pub additive: bool,
@@ -37,18 +37,24 @@ fn closeness(reach: f64) -> f64 {
 }
 
 /// `scale * ln(1 + s)`.
-fn push_logarithm(ridges: &mut Ridges, direction: &[f64], scale: f64, order: usize, radius: f64) {
+fn push_logarithm(
+    rank_one: &mut RankOneTerms,
+    direction: &[f64],
+    scale: f64,
+    order: usize,
+    radius: f64,
+) {
     let (length, power) = (norm(direction), order as i32);
     let peak = closeness(length * radius).powi(power + 1) / (order + 1) as f64;
     let terms = series(order, |k| scale * (-1.0_f64).powi(k as i32 + 1) / k as f64);
-    ridges.push(
+    rank_one.push(
         direction,
         terms,
         scale.abs().max(f64::MIN_POSITIVE) * peak * length.powi(power - 1),
     );
 }
 
-impl SetPieces<'_> {
+impl SetTerms<'_> {
     fn solve(&self, set: usize, t: Option<&[f64]>, left_out: &[usize]) -> Stratum {
         let mut stratum = Stratum::default();
         stratum.solve(self.strata, set, left_out, |row| {
@@ -140,7 +146,7 @@ impl SetPieces<'_> {
     }
 }
 
-impl Pieces for SetPieces<'_> {
+impl TaylorTerms for SetTerms<'_> {
     fn count(&self) -> usize {
         self.strata.groups.count()
     }
@@ -149,8 +155,8 @@ impl Pieces for SetPieces<'_> {
         self.strata.labels[row]
     }
 
-    fn expand(&self, piece: usize, expansion: &mut Expansion) {
-        let set = self.solve(piece, None, &[]);
+    fn expand(&self, summand: usize, expansion: &mut Expansion) {
+        let set = self.solve(summand, None, &[]);
         match set.members.iter().position(|&row| self.strata.case[row]) {
             Some(case) if self.additive => self.expand_additive(&set, case, expansion),
             Some(case) => self.expand_multiplicative(&set, case, expansion),
@@ -160,13 +166,13 @@ impl Pieces for SetPieces<'_> {
 
     fn evaluate(
         &self,
-        piece: usize,
+        summand: usize,
         t: &[f64],
         removal: Removal,
         sign: f64,
         score: &mut [f64],
     ) -> Totals {
-        let set = self.solve(piece, Some(t), removal.rows);
+        let set = self.solve(summand, Some(t), removal.rows);
         for (&row, slope) in set.members.iter().zip(&set.slopes) {
             let chain = if self.additive { (1.0 + self.index.value(row, t)).recip() } else { 1.0 };
             add_scaled(score, sign * slope * chain, self.index.rows().row(row));

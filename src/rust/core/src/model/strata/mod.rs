@@ -1,22 +1,22 @@
 //! The conditional likelihood of matched sets and strata. The predictor is the log relative risk.
 
+mod contributions;
 mod expansion;
 mod recursion;
-mod shares;
 mod stratum;
 
 use rand_pcg::Pcg64;
 
-use self::expansion::SetPieces;
-use self::recursion::Tosses;
-use self::shares::StrataShares;
+use self::contributions::StrataContributions;
+use self::expansion::SetTerms;
+use self::recursion::ConditionalBernoulli;
 use self::stratum::Stratum;
+use super::contribution::Contributions;
 use super::likelihood::{
-    slopes_at, BoxedLikelihood, Information, Likelihood, Ordering, Removal, Totals,
+    slopes_at, BoxedLikelihood, Information, Likelihood, Removal, SeparationConstraint, Totals,
 };
-use super::pieces::Pieces;
 use super::predictor::Shape;
-use super::share::Shares;
+use super::taylor::TaylorTerms;
 use crate::error::{check_filled, check_indices, check_length, check_values, Error, Result};
 use crate::kernel::blocks::map_spans;
 use crate::kernel::control::Control;
@@ -78,7 +78,7 @@ pub struct Strata<'a> {
     counts: Vec<bool>,
     one_case: bool,
     /// Subtracted from the responses, to turn them into fitted values.
-    tilt: Option<Vec<f64>>,
+    response_shift: Option<Vec<f64>>,
 }
 
 impl<'a> Strata<'a> {
@@ -110,7 +110,7 @@ impl<'a> Strata<'a> {
             scheme,
             counts,
             one_case: true,
-            tilt: None,
+            response_shift: None,
         };
         for index in 0..strata.groups.count() {
             let members: Vec<usize> = strata
@@ -174,7 +174,7 @@ impl Likelihood for Strata<'_> {
         self.case.len()
     }
 
-    fn has_plane(&self) -> bool {
+    fn has_jacobian(&self) -> bool {
         self.one_case
     }
 
@@ -231,25 +231,29 @@ impl Likelihood for Strata<'_> {
         Ok(parts.into_iter().sum())
     }
 
-    fn shares<'s>(&'s self, eta: &'s [f64], gradient: Rows<'s>) -> Result<Box<dyn Shares + 's>> {
-        Ok(Box::new(StrataShares::new(self, eta, gradient)?))
+    fn contributions<'s>(
+        &'s self,
+        eta: &'s [f64],
+        gradient: Rows<'s>,
+    ) -> Result<Box<dyn Contributions + 's>> {
+        Ok(Box::new(StrataContributions::new(self, eta, gradient)?))
     }
 
-    fn tightest_ordering(&self, moves: &[f64], removal: Removal) -> Option<Ordering> {
+    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
         let by_move = |a: &usize, b: &usize| moves[*a].total_cmp(&moves[*b]);
         let tightest = |index: usize| {
             let rows = self.groups.rows(&index).iter().copied();
             let kept = rows.filter(|&row| self.counts[row] && removal.factor(row) > 0.0);
             let case = kept.clone().filter(|&row| self.case[row]).min_by(by_move)?;
-            let rival =
+            let better_maximum =
                 kept.filter(|&row| !self.case[row] || self.ties != Ties::Exact).max_by(by_move)?;
-            Some(Ordering { above: Some(case), below: Some(rival) })
+            Some(SeparationConstraint { above: Some(case), below: Some(better_maximum) })
         };
-        Ordering::tightest((0..self.groups.count()).filter_map(tightest), moves)
+        SeparationConstraint::tightest((0..self.groups.count()).filter_map(tightest), moves)
     }
 
     fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
-        Ok(Box::new(Self { tilt: Some(slopes_at(self, eta)?), ..self.clone() }))
+        Ok(Box::new(Self { response_shift: Some(slopes_at(self, eta)?), ..self.clone() }))
     }
 
     fn simulate(&self, eta: &[f64], _: f64, rng: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {
@@ -264,19 +268,19 @@ impl Likelihood for Strata<'_> {
             if cases > 0 {
                 let predictors: Vec<f64> = members.clone().map(|row| eta[row]).collect();
                 members
-                    .zip(Tosses::new(&predictors, cases).draw(rng))
+                    .zip(ConditionalBernoulli::new(&predictors, cases).draw(rng))
                     .for_each(|(row, case)| drawn.case[row] = case);
             }
         }
         Ok(Box::new(drawn))
     }
 
-    fn pieces<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn Pieces + 's>> {
+    fn taylor_terms<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn TaylorTerms + 's>> {
         let (index, additive) = match shape {
             Shape::Linear(index) if self.one_case => (index, false),
             Shape::Additive(index) if self.one_case => (index, true),
             _ => return None,
         };
-        Some(Box::new(SetPieces { strata: self, index, additive }))
+        Some(Box::new(SetTerms { strata: self, index, additive }))
     }
 }

@@ -1,6 +1,6 @@
 //! The exact conditional likelihood of a stratum with several cases.
 //!
-//! Given the number of cases c, the m people are independent coin tosses with odds
+//! Given the number of cases c, the m people are independent coin conditional with odds
 //! `exp(eta + shift)`, conditioned on c heads. The shift cancels, so it is chosen to make c the
 //! expected count. The recursion of Gail, Lubin and Rubinstein (1981) then runs on probabilities,
 //! which cannot overflow, and the one that divides is at least 1 / (m + 1).
@@ -13,8 +13,8 @@ use rand_pcg::Pcg64;
 use crate::kernel::products::{add_outer, add_scaled, Rows};
 use crate::kernel::Matrix;
 
-/// Independent tosses and the table that conditions them.
-pub struct Tosses {
+/// Independent conditional and the table that conditions them.
+pub struct ConditionalBernoulli {
     /// The chance of tails and of heads for each person.
     chances: Vec<[f64; 2]>,
     log_odds: Vec<f64>,
@@ -57,7 +57,7 @@ fn toss(counts: &mut [f64], width: usize, [tails, heads]: [f64; 2]) {
     counts[..width].iter_mut().for_each(|count| *count *= tails);
 }
 
-impl Tosses {
+impl ConditionalBernoulli {
     /// Needs finite predictors, and `0 < cases < eta.len()`.
     pub fn new(eta: &[f64], cases: usize) -> Self {
         let shift = balancing_shift(eta, cases);
@@ -108,7 +108,7 @@ impl Tosses {
         });
     }
 
-    /// The conditional covariance of the sum of the cases' `rows`, given [`Tosses::inclusion`].
+    /// The conditional covariance of the sum of the cases' `rows`, given [`ConditionalBernoulli::inclusion`].
     pub fn covariance(&self, rows: Rows, inclusion: &[f64]) -> Matrix {
         let p = rows.width();
         // Entry k: the sum of the earlier heads' rows, on the event of k earlier heads.
@@ -160,15 +160,15 @@ mod tests {
                 second += &sum * sum.transpose() * risk;
                 first += sum * risk;
             }
-            let tosses = Tosses::new(&eta, cases);
+            let conditional = ConditionalBernoulli::new(&eta, cases);
             let mut inclusion = Vec::new();
-            tosses.inclusion(&mut inclusion);
+            conditional.inclusion(&mut inclusion);
             let (mean, observed) = (first / total, eta[..cases].iter().sum::<f64>());
-            let deviance = tosses.deviance((0..7).map(|person| person < cases));
+            let deviance = conditional.deviance((0..7).map(|person| person < cases));
             assert!((deviance + 2.0 * (observed - total.ln())).abs() < 1e-12);
             assert!((rows.combine(&inclusion) - &mean).amax() < 1e-13);
             let covariance = second / total - &mean * mean.transpose();
-            assert!((tosses.covariance(rows, &inclusion) - covariance).amax() < 1e-12);
+            assert!((conditional.covariance(rows, &inclusion) - covariance).amax() < 1e-12);
         }
     }
 
@@ -176,7 +176,7 @@ mod tests {
     fn a_thousand_people_with_huge_risks_do_not_overflow() {
         let eta: Vec<f64> = (0..1000).map(|k| 5000.0 + 800.0 * f64::from(k).sin()).collect();
         let mut inclusion = Vec::new();
-        Tosses::new(&eta, 200).inclusion(&mut inclusion);
+        ConditionalBernoulli::new(&eta, 200).inclusion(&mut inclusion);
         assert!((inclusion.iter().sum::<f64>() - 200.0).abs() < 1e-9);
     }
 }

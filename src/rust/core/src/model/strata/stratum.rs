@@ -1,6 +1,6 @@
 //! One stratum at one value of the predictor, with some of its people perhaps left out.
 
-use super::recursion::Tosses;
+use super::recursion::ConditionalBernoulli;
 use super::{Strata, Ties};
 use crate::kernel::products::{add_outer, add_scaled, Rows};
 use crate::kernel::Matrix;
@@ -22,7 +22,7 @@ pub struct Stratum {
     risks: Vec<f64>,
     /// The total risk of the controls, and of the cases.
     risk_sums: [f64; 2],
-    tosses: Option<Tosses>,
+    conditional: Option<ConditionalBernoulli>,
 }
 
 impl Stratum {
@@ -44,7 +44,7 @@ impl Stratum {
             self.members.clear();
         }
         self.totals = Totals::default();
-        self.tosses = None;
+        self.conditional = None;
         self.expected.clear();
         self.slopes.clear();
         self.log_risks.clear();
@@ -68,12 +68,12 @@ impl Stratum {
     }
 
     fn condition(&mut self, strata: &Strata) {
-        let tosses = Tosses::new(&self.log_risks, self.cases);
-        tosses.inclusion(&mut self.expected);
+        let conditional = ConditionalBernoulli::new(&self.log_risks, self.cases);
+        conditional.inclusion(&mut self.expected);
         self.expected.iter_mut().for_each(|chance| *chance *= self.case_weight);
-        self.totals.deviance =
-            self.case_weight * tosses.deviance(self.members.iter().map(|&row| strata.case[row]));
-        self.tosses = Some(tosses);
+        self.totals.deviance = self.case_weight
+            * conditional.deviance(self.members.iter().map(|&row| strata.case[row]));
+        self.conditional = Some(conditional);
     }
 
     /// For each case in turn, the share of the cases' risk that remains, and the total risk.
@@ -127,14 +127,14 @@ impl Stratum {
             self.totals.chisq += if slope == 0.0 { 0.0 } else { slope * slope / expected };
             self.slopes.push(slope);
         }
-        if let Some(tilt) = &strata.tilt {
+        if let Some(response_shift) = &strata.response_shift {
             let log_weight =
-                |row: usize| if self.tosses.is_none() { strata.weight(row).ln() } else { 0.0 };
+                |row: usize| if self.conditional.is_none() { strata.weight(row).ln() } else { 0.0 };
             for ((&row, slope), log_risk) in
                 self.members.iter().zip(&mut self.slopes).zip(&self.log_risks)
             {
-                self.totals.deviance += 2.0 * tilt[row] * (log_risk - log_weight(row));
-                *slope -= tilt[row];
+                self.totals.deviance += 2.0 * response_shift[row] * (log_risk - log_weight(row));
+                *slope -= response_shift[row];
             }
         }
     }
@@ -156,9 +156,9 @@ impl Stratum {
     pub fn add_information(&self, strata: &Strata, gradient: Rows, factor: f64, sum: &mut Matrix) {
         let centred = self.centred(gradient);
         let rows = Rows::new(&centred, gradient.width());
-        if let Some(tosses) = &self.tosses {
+        if let Some(conditional) = &self.conditional {
             let inclusion: Vec<f64> = self.expected.iter().map(|x| x / self.case_weight).collect();
-            *sum += tosses.covariance(rows, &inclusion) * (factor * self.case_weight);
+            *sum += conditional.covariance(rows, &inclusion) * (factor * self.case_weight);
             return;
         }
         for (row, expected) in rows.iter().zip(&self.expected) {

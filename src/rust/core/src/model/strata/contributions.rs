@@ -5,8 +5,8 @@ use super::{Scheme, Strata};
 use crate::error::{Error, Result};
 use crate::kernel::products::{add_scaled, dot, Rows};
 use crate::kernel::{Matrix, Vector};
+use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
 use crate::model::likelihood::Information;
-use crate::model::share::{Plane, Residual, Share, Shares};
 use crate::model::whiten::whiten_block;
 
 const SEVERAL_CASES: &str = "in a stratum with several cases the responses of different people \
@@ -14,7 +14,7 @@ const SEVERAL_CASES: &str = "in a stratum with several cases the responses of di
 const WHOLE_SETS_ONLY: &str = "the multinomial scheme treats a matched set as one response, so \
     it cannot delete part of a set; use the Poisson scheme";
 
-pub struct StrataShares<'a> {
+pub struct StrataContributions<'a> {
     strata: &'a Strata<'a>,
     eta: &'a [f64],
     gradient: Rows<'a>,
@@ -23,25 +23,25 @@ pub struct StrataShares<'a> {
     whitened: Vec<f64>,
 }
 
-impl<'a> StrataShares<'a> {
+impl<'a> StrataContributions<'a> {
     pub fn new(strata: &'a Strata<'a>, eta: &'a [f64], gradient: Rows<'a>) -> Result<Self> {
         let (n, width) = (eta.len(), gradient.width() + 1);
         let whitened = vec![0.0; if strata.one_case { n * width } else { 0 }];
-        let mut shares = Self { strata, eta, gradient, expected: vec![0.0; n], whitened };
+        let mut contributions = Self { strata, eta, gradient, expected: vec![0.0; n], whitened };
         let mut stratum = Stratum::default();
         for index in 0..strata.groups.count() {
             stratum.solve(strata, index, &[], |row| eta[row]);
             for (&row, &expected) in stratum.members.iter().zip(&stratum.expected) {
-                shares.expected[row] = expected;
+                contributions.expected[row] = expected;
             }
             if strata.one_case && !stratum.members.is_empty() {
                 match strata.scheme {
-                    Scheme::Poisson { .. } => shares.whiten_poisson(&stratum),
-                    Scheme::Multinomial => shares.whiten_multinomial(&stratum, index)?,
+                    Scheme::Poisson { .. } => contributions.whiten_poisson(&stratum),
+                    Scheme::Multinomial => contributions.whiten_multinomial(&stratum, index)?,
                 }
             }
         }
-        Ok(shares)
+        Ok(contributions)
     }
 
     /// Each person is a Poisson count whose mean and variance are their fitted probability.
@@ -84,60 +84,76 @@ impl<'a> StrataShares<'a> {
     }
 
     /// Adds rows of the whitened Jacobian, with their residuals times `inflation`.
-    fn add_rows(&self, rows: impl Iterator<Item = usize>, inflation: f64, share: &mut Share) {
+    fn add_rows(
+        &self,
+        rows: impl Iterator<Item = usize>,
+        inflation: f64,
+        contribution: &mut Contribution,
+    ) {
         for row in rows {
             let (direction, residual) = self.whitened(row);
-            share.add_row(direction, 1.0, inflation * residual);
-            share.totals.chisq += residual * residual;
+            contribution.add_row(direction, 1.0, inflation * residual);
+            contribution.totals.chisq += residual * residual;
         }
     }
 
     /// A set with one case, whole.
-    fn add_set(&self, members: &[usize], share: &mut Share) {
-        self.add_rows(members.iter().copied(), 1.0, share);
+    fn add_set(&self, members: &[usize], contribution: &mut Contribution) {
+        self.add_rows(members.iter().copied(), 1.0, contribution);
         for &row in members {
             let (weight, expected) = (self.strata.weight(row), self.expected[row]);
             if self.strata.case[row] {
-                share.totals.deviance -= 2.0 * weight * (expected / weight).ln();
+                contribution.totals.deviance -= 2.0 * weight * (expected / weight).ln();
             }
-            share
+            contribution
                 .slopes
                 .push((row, if self.strata.case[row] { weight - expected } else { -expected }));
         }
     }
 
     /// Controls of a set with one case, by the last formula of the paper's Section 5.
-    fn add_controls(&self, members: &[usize], gone: &[usize], adjust: bool, share: &mut Share) {
+    fn add_controls(
+        &self,
+        members: &[usize],
+        gone: &[usize],
+        adjust: bool,
+        contribution: &mut Contribution,
+    ) {
         let total = |rows: &mut dyn Iterator<Item = &usize>| {
             rows.map(|&row| self.expected[row]).sum::<f64>()
         };
         let staying = total(&mut members.iter().filter(|row| gone.binary_search(row).is_err()));
         let inflation = if adjust { total(&mut members.iter()) / staying } else { 1.0 };
-        self.add_rows(gone.iter().copied(), inflation, share);
-        share.totals.deviance += 2.0 * total(&mut gone.iter());
-        share.approximate = true;
+        self.add_rows(gone.iter().copied(), inflation, contribution);
+        contribution.totals.deviance += 2.0 * total(&mut gone.iter());
+        contribution.approximate = true;
     }
 
     /// The stratum's own score and information, less those of what remains of it.
-    fn add_difference(&self, index: usize, gone: &[usize], share: &mut Share) {
+    fn add_difference(&self, index: usize, gone: &[usize], contribution: &mut Contribution) {
         let mut stratum = Stratum::default();
         for (sign, left_out) in [(1.0, &[][..]), (-1.0, gone)] {
             stratum.solve(self.strata, index, left_out, |row| self.eta[row]);
-            stratum.add_information(self.strata, self.gradient, sign, share.dense_mut());
-            share.totals += stratum.totals.times(sign);
+            stratum.add_information(self.strata, self.gradient, sign, contribution.dense_mut());
+            contribution.totals += stratum.totals.times(sign);
             for (&row, slope) in stratum.members.iter().zip(&stratum.slopes) {
-                add_scaled(&mut share.score, sign * slope, self.gradient.row(row));
-                share.slopes.push((row, sign * slope));
+                add_scaled(&mut contribution.score, sign * slope, self.gradient.row(row));
+                contribution.slopes.push((row, sign * slope));
             }
         }
     }
 }
 
-impl Shares for StrataShares<'_> {
-    fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()> {
+impl Contributions for StrataContributions<'_> {
+    fn add(
+        &self,
+        rows: &[usize],
+        kind: Information,
+        contribution: &mut Contribution,
+    ) -> Result<()> {
         let strata = self.strata;
         if let Some(&first) = rows.first() {
-            share.residual = self.residual(first);
+            contribution.residual = self.residual(first);
         }
         for (index, gone) in strata.by_stratum(rows) {
             let members: Vec<usize> = strata
@@ -148,14 +164,14 @@ impl Shares for StrataShares<'_> {
                 .filter(|&row| strata.counts[row])
                 .collect();
             let whole = gone.len() + 1 >= members.len() || gone.iter().any(|&row| strata.case[row]);
-            share.freedom += gone.len().min(members.len() - 1);
+            contribution.freedom += gone.len().min(members.len() - 1);
             match (strata.one_case, strata.scheme, kind) {
-                (true, _, _) if whole => self.add_set(&members, share),
+                (true, _, _) if whole => self.add_set(&members, contribution),
                 (true, Scheme::Multinomial, _) => return Err(Error::Undefined(WHOLE_SETS_ONLY)),
                 (true, Scheme::Poisson { adjust }, Information::Expected) => {
-                    self.add_controls(&members, &gone, adjust, share)
+                    self.add_controls(&members, &gone, adjust, contribution)
                 }
-                _ => self.add_difference(index, &gone, share),
+                _ => self.add_difference(index, &gone, contribution),
             }
         }
         Ok(())
@@ -178,7 +194,7 @@ impl Shares for StrataShares<'_> {
         }
     }
 
-    fn plane(&self) -> Result<&dyn Plane> {
+    fn jacobian(&self) -> Result<&dyn WhitenedJacobian> {
         if self.strata.one_case {
             Ok(self)
         } else {
@@ -187,7 +203,7 @@ impl Shares for StrataShares<'_> {
     }
 }
 
-impl Plane for StrataShares<'_> {
+impl WhitenedJacobian for StrataContributions<'_> {
     fn row(&self, row: usize, out: &mut [f64]) -> f64 {
         let (direction, residual) = self.whitened(row);
         out.copy_from_slice(direction);

@@ -13,14 +13,14 @@ use crate::kernel::ranking::largest;
 const NEAREST: usize = 4096;
 
 /// The bounded value of each row at one point, and its derivative.
-pub struct Walls<'a> {
+pub struct Constraints<'a> {
     pub values: Cow<'a, [f64]>,
     pub gradient: Cow<'a, [f64]>,
     pub bounds: (f64, f64),
 }
 
 impl<'a> Model<'a> {
-    fn linear_walls(self) -> Option<(&'a Linear<'a>, (f64, f64))> {
+    fn linear_constraints(self) -> Option<(&'a Linear<'a>, (f64, f64))> {
         match self.predictor.shape() {
             Shape::Linear(linear) => {
                 Some((linear, self.likelihood.bounds())).filter(|_| self.has_bounds())
@@ -36,16 +36,16 @@ impl<'a> Model<'a> {
     }
 
     /// The walls at `t`, if the model is known to have any.
-    pub fn walls(self, t: &[f64]) -> Result<Option<Walls<'a>>> {
-        if let Some((linear, bounds)) = self.linear_walls() {
+    pub fn constraints(self, t: &[f64]) -> Result<Option<Constraints<'a>>> {
+        if let Some((linear, bounds)) = self.linear_constraints() {
             let local = super::predictor::Predictor::at(linear, t, Depth::Gradient)?;
-            return Ok(Some(Walls { values: local.eta, gradient: local.gradient, bounds }));
+            return Ok(Some(Constraints { values: local.eta, gradient: local.gradient, bounds }));
         }
         if !self.has_bounds() {
             return Ok(None);
         }
         let local = self.predictor.at(t, Depth::Gradient)?;
-        Ok(Some(Walls {
+        Ok(Some(Constraints {
             values: local.eta,
             gradient: local.gradient,
             bounds: self.likelihood.bounds(),
@@ -64,7 +64,7 @@ pub struct Region<'a> {
 impl<'a> Region<'a> {
     /// The region, if its walls are flat.
     pub fn new(model: Model<'a>) -> Option<Self> {
-        let (linear, (low, high)) = model.linear_walls()?;
+        let (linear, (low, high)) = model.linear_constraints()?;
         let distance = |(value, row): (&f64, &[f64])| (value - low).min(high - value) / norm(row);
         let nearness: Vec<f64> =
             linear.base().iter().zip(linear.rows().iter()).map(|wall| -distance(wall)).collect();

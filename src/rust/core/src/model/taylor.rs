@@ -1,33 +1,33 @@
-//! A likelihood seen as a sum of small independent pieces, for the series of exact deletion.
+//! A likelihood seen as a sum of small independent summands, for the series of exact deletion.
 
 use super::likelihood::{Removal, Totals};
 
 /// The last power in the series of chi-squared.
 pub const CHISQ_ORDER: usize = 3;
 
-/// One function of `s = direction . t`, as a term in the series of a piece.
+/// One function of `s = direction . t`, as a term in the series of a summand.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Ridge {
+pub struct RankOneTerm {
     /// The coefficients of `s`, `s^2`, `s^3` and `s^4`.
     pub series: [f64; 4],
-    /// For a series cut after power m, the piece's remainder is at most `|t|^(m - 1)` times the sum
+    /// For a series cut after power m, the summand's remainder is at most `|t|^(m - 1)` times the sum
     /// over its ridges of `bound * s^2`. Not finite if no bound can be given.
     pub bound: f64,
 }
 
 /// A list of ridges and their directions.
 #[derive(Debug, Clone, Default)]
-pub struct Ridges {
+pub struct RankOneTerms {
     /// One direction after another.
     pub directions: Vec<f64>,
     /// The terms.
-    pub terms: Vec<Ridge>,
+    pub terms: Vec<RankOneTerm>,
 }
 
-impl Ridges {
+impl RankOneTerms {
     pub(crate) fn push(&mut self, direction: &[f64], series: [f64; 4], bound: f64) {
         self.directions.extend_from_slice(direction);
-        self.terms.push(Ridge { series, bound });
+        self.terms.push(RankOneTerm { series, bound });
     }
 }
 
@@ -39,9 +39,9 @@ pub struct Expansion {
     /// The bounds must hold wherever `|t| <= radius`.
     pub radius: f64,
     /// The terms of the deviance.
-    pub deviance: Ridges,
+    pub deviance: RankOneTerms,
     /// The terms of chi-squared.
-    pub chisq: Ridges,
+    pub chisq: RankOneTerms,
 }
 
 impl Expansion {
@@ -50,28 +50,28 @@ impl Expansion {
     }
 
     pub(crate) fn clear(&mut self) {
-        for ridges in [&mut self.deviance, &mut self.chisq] {
-            ridges.directions.clear();
-            ridges.terms.clear();
+        for rank_one in [&mut self.deviance, &mut self.chisq] {
+            rank_one.directions.clear();
+            rank_one.terms.clear();
         }
     }
 }
 
 /// Rows or matched sets, each of which can be expanded or evaluated alone.
-pub trait Pieces: Sync {
-    /// The number of pieces.
+pub trait TaylorTerms: Sync {
+    /// The number of summands.
     fn count(&self) -> usize;
 
-    /// The piece that holds a row.
+    /// The summand that holds a row.
     fn holding(&self, row: usize) -> usize;
 
-    /// Appends the series of one piece about `t = 0`.
-    fn expand(&self, piece: usize, expansion: &mut Expansion);
+    /// Appends the series of one summand about `t = 0`.
+    fn expand(&self, summand: usize, expansion: &mut Expansion);
 
-    /// The totals of one piece at `t`. Its score, times `sign`, is added to `score`.
+    /// The totals of one summand at `t`. Its score, times `sign`, is added to `score`.
     fn evaluate(
         &self,
-        piece: usize,
+        summand: usize,
         t: &[f64],
         removal: Removal,
         sign: f64,

@@ -2,17 +2,17 @@
 
 use std::borrow::Cow;
 
-use crate::deletion::one_step::{Anchor, Scratch};
-use crate::deletion::Record;
+use crate::deletion::one_step::{Linearization, Workspace};
+use crate::deletion::UnitResult;
 use crate::error::{Error, Result};
 use crate::estimate::maximize::{maximize, Problem};
-use crate::geometry::hat::NO_SLACK;
+use crate::geometry::hat::SINGULAR;
 use crate::kernel::blocks::map_spans;
 use crate::kernel::products::Rows;
 use crate::kernel::spectral::{least_eigenvalue, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::likelihood::{Information, Removal, Totals};
-use crate::model::predictor::{Depth, Local};
+use crate::model::predictor::{Depth, PredictorValues};
 use crate::model::{Fit, Model};
 use crate::status::Status;
 use crate::units::Units;
@@ -94,34 +94,34 @@ impl Refit {
             return Ok(None);
         }
         let totals = model.totals(found.point.as_slice(), removal)?;
-        self.at(model, removal, found.point, totals, NO_SLACK)
+        self.at(model, removal, found.point, totals, SINGULAR)
     }
 
     /// Applies `visit` to each unit's scoring step from here, in the coordinates whitened here.
     ///
     /// The step of a unit that has already been removed means nothing.
-    pub fn survey<T: Send>(
+    pub fn one_step_all<T: Send>(
         &self,
         fit: &Fit,
         model: Model,
         units: &Units,
-        visit: impl Fn(&Record, &[f64], &Scratch) -> T + Sync,
+        visit: impl Fn(&UnitResult, &[f64], &Workspace) -> T + Sync,
     ) -> Result<Vec<T>> {
         let local = model.predictor.at(self.point.as_slice(), Depth::Gradient)?;
         let gradient = Cow::Owned(local.rows().times(&self.whitener));
-        let local = Local { gradient, ..local };
-        let anchor = Anchor::new(fit, model, &local, Information::Expected)?;
+        let local = PredictorValues { gradient, ..local };
+        let linearization = Linearization::new(fit, model, &local, Information::Expected)?;
         let spans = map_spans(units.count(), |span| {
             model.control.check()?;
-            let (mut scratch, mut change) = (Scratch::default(), vec![0.0; model.dimension()]);
+            let (mut workspace, mut change) = (Workspace::default(), vec![0.0; model.dimension()]);
             let step = |unit: usize| {
-                let record = anchor.step(
+                let record = linearization.step(
                     units.rows(&unit),
                     Information::Expected,
-                    &mut scratch,
+                    &mut workspace,
                     &mut change,
                 )?;
-                Ok(visit(&record, &change, &scratch))
+                Ok(visit(&record, &change, &workspace))
             };
             span.map(step).collect::<Result<Vec<T>>>()
         })?;

@@ -13,8 +13,8 @@ use crate::error::{Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::products::{add_scaled, Rows};
 use crate::kernel::range_sums::RangeSums;
+use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
 use crate::model::likelihood::{Information, Totals};
-use crate::model::share::{Plane, Residual, Share, Shares};
 
 const MANY_ROWS: &str = "a person in a Cox model has a row in every risk set that they belong \
     to, and so no single row of the hat matrix";
@@ -27,7 +27,7 @@ struct Tie {
     escaped: Option<Vec<f64>>,
 }
 
-pub struct CoxShares<'a> {
+pub struct CoxContributions<'a> {
     hazard: Hazard<'a>,
     gradient: Rows<'a>,
     means: Vec<f64>,
@@ -42,7 +42,7 @@ fn add_escaped(sum: &mut [f64], scale: f64, hazard: &Hazard, means: Rows, steps:
     }
 }
 
-impl<'a> CoxShares<'a> {
+impl<'a> CoxContributions<'a> {
     pub fn new(hazard: Hazard<'a>, gradient: Rows<'a>) -> Self {
         let (means, p) = (hazard.means(gradient), gradient.width());
         let rows = Rows::new(&means, p);
@@ -88,7 +88,7 @@ impl<'a> CoxShares<'a> {
     }
 
     /// Adds one row's score residual and information.
-    fn add_row(&self, row: usize, share: &mut Share) {
+    fn add_row(&self, row: usize, contribution: &mut Contribution) {
         let (hazard, line, x) = (&self.hazard, &self.hazard.cox.timeline, self.gradient.row(row));
         let (means, span, risk) =
             (Rows::new(&self.means, x.len()), line.spans[row].clone(), hazard.risks[row]);
@@ -98,8 +98,8 @@ impl<'a> CoxShares<'a> {
             let (own, tie) =
                 (hazard.steps_in(span.end - 1..span.end), self.ties.get(&(span.end - 1)));
             let mean = tie.map_or(means.row(own.start), |tie| &tie.mean);
-            add_scaled(&mut share.score, hazard.weights[row], x);
-            add_scaled(&mut share.score, -hazard.weights[row], mean);
+            add_scaled(&mut contribution.score, hazard.weights[row], x);
+            add_scaled(&mut contribution.score, -hazard.weights[row], mean);
             match tie.map(|tie| &tie.escaped) {
                 Some(Some(escaped)) => add_scaled(&mut sum, -risk, escaped),
                 Some(None) => add_escaped(&mut sum, -risk, hazard, means, own),
@@ -107,10 +107,10 @@ impl<'a> CoxShares<'a> {
             }
         }
         let moments = |j: usize| &sum[(j + 1) * (j + 2) / 2..][..j + 2];
-        for (j, score) in share.score.iter_mut().enumerate() {
+        for (j, score) in contribution.score.iter_mut().enumerate() {
             *score += moments(j)[0] - sum[0] * x[j];
         }
-        let information = share.dense_mut();
+        let information = contribution.dense_mut();
         for j in 0..x.len() {
             let (first, second) = (moments(j)[0], &moments(j)[1..]);
             for k in 0..=j {
@@ -122,18 +122,18 @@ impl<'a> CoxShares<'a> {
     }
 }
 
-impl Shares for CoxShares<'_> {
-    fn add(&self, rows: &[usize], _: Information, share: &mut Share) -> Result<()> {
+impl Contributions for CoxContributions<'_> {
+    fn add(&self, rows: &[usize], _: Information, contribution: &mut Contribution) -> Result<()> {
         let hazard = &self.hazard;
         if let Some(&first) = rows.first() {
-            share.residual = self.residual(first);
+            contribution.residual = self.residual(first);
         }
         for &row in rows.iter().filter(|&&row| hazard.weights[row] > 0.0) {
-            self.add_row(row, share);
-            share.freedom += 1;
-            share.approximate = true;
+            self.add_row(row, contribution);
+            contribution.freedom += 1;
+            contribution.approximate = true;
             // Leaving a risk set raises the chance of its event.
-            share.totals += Totals { deviance: 2.0, chisq: 1.0 }.times(hazard.expected[row]);
+            contribution.totals += Totals { deviance: 2.0, chisq: 1.0 }.times(hazard.expected[row]);
             if hazard.cox.event[row] {
                 let chance = hazard.chance_at_failure(row);
                 // The chance is per failing weight at that time; the likelihood's is per unit.
@@ -142,11 +142,11 @@ impl Shares for CoxShares<'_> {
                     deviance: -2.0 * (chance / tied_weight).ln(),
                     chisq: chance.recip() - 2.0,
                 };
-                share.totals += own.times(hazard.weights[row]);
+                contribution.totals += own.times(hazard.weights[row]);
             }
         }
         // An event that leaves with the unit has no chance left to raise.
-        share.totals.deviance -= 2.0 * self.expected_at_own_events(rows);
+        contribution.totals.deviance -= 2.0 * self.expected_at_own_events(rows);
         Ok(())
     }
 
@@ -173,7 +173,7 @@ impl Shares for CoxShares<'_> {
         }
     }
 
-    fn plane(&self) -> Result<&dyn Plane> {
+    fn jacobian(&self) -> Result<&dyn WhitenedJacobian> {
         Err(Error::Undefined(MANY_ROWS))
     }
 }

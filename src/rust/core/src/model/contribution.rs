@@ -34,7 +34,7 @@ impl Residual {
 
 /// A unit's score, and its information: the sum of `sign * row' row`, plus `dense`.
 #[derive(Debug, Clone, Default)]
-pub struct Share {
+pub struct Contribution {
     /// `A_k' z_k`.
     pub score: Vec<f64>,
     /// The rows `A_k`, one after another.
@@ -55,7 +55,7 @@ pub struct Share {
     pub residual: Residual,
 }
 
-impl Share {
+impl Contribution {
     /// Empties the share, keeping its storage.
     pub(crate) fn reset(&mut self, dimension: usize) {
         self.score.clear();
@@ -96,9 +96,10 @@ impl Share {
 }
 
 /// Gives the share of any unit, at one value of the predictor.
-pub trait Shares: Sync {
+pub trait Contributions: Sync {
     /// Adds what deleting the sorted `rows` would take away to an empty `share`.
-    fn add(&self, rows: &[usize], kind: Information, share: &mut Share) -> Result<()>;
+    fn add(&self, rows: &[usize], kind: Information, contribution: &mut Contribution)
+        -> Result<()>;
 
     /// Brings what these rows will need into the cache. Fetched together, the waits overlap.
     fn prefetch(&self, _rows: &mut dyn Iterator<Item = usize>) {}
@@ -107,11 +108,11 @@ pub trait Shares: Sync {
     fn residual(&self, row: usize) -> Residual;
 
     /// The whitened Jacobian, or the reason why a row of data has no single row in it.
-    fn plane(&self) -> Result<&dyn Plane>;
+    fn jacobian(&self) -> Result<&dyn WhitenedJacobian>;
 }
 
 /// The whitened Jacobian `A` and residuals `z`, with a row for each row of data.
-pub trait Plane: Sync {
+pub trait WhitenedJacobian: Sync {
     /// Writes one row of `A` and returns its `z`.
     fn row(&self, row: usize, out: &mut [f64]) -> f64;
 
