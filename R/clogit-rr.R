@@ -192,7 +192,7 @@ estimable_columns <- function(fit) {
 
 counted_rows <- function(fit) tally_sets(fit$y, fit$prior.weights, "exact", fit$sets)$counts
 
-climb_from <- function(fit, start) {
+maximize_from <- function(fit, start) {
   fit$coefficients <- start
   maximize_model(read_clogit_rr(fit), fit)
 }
@@ -201,8 +201,8 @@ climb_from <- function(fit, start) {
 # search starts from the fits at several fixed exponents.
 fit_free_mixture <- function(fit, slopes) {
   from_fixed <- function(alpha) {
-    fixed <- climb_from(replace(fit, "alpha", alpha), slopes)
-    climb_from(fit, c(fixed$coefficients, alpha = alpha))
+    fixed <- maximize_from(replace(fit, "alpha", alpha), slopes)
+    maximize_from(fit, c(fixed$coefficients, alpha = alpha))
   }
   fits <- lapply(c(0, 0.1, 0.5, 0.9), function(alpha) {
     tryCatch(from_fixed(alpha), fulcrum_error = identity)
@@ -232,11 +232,11 @@ fit_index_risk <- function(fit, start) {
     slopes <- slopes + start[seq_along(slopes)]
   }
   if (length(start) > length(slopes)) {
-    climb_from(fit, c(slopes, alpha = start[[length(start)]]))
+    maximize_from(fit, c(slopes, alpha = start[[length(start)]]))
   } else if (free_alpha) {
     fit_free_mixture(fit, slopes)
   } else {
-    climb_from(fit, slopes)
+    maximize_from(fit, slopes)
   }
 }
 
@@ -259,7 +259,7 @@ fit_user_risk <- function(fit, risk, start) {
   per_row <- intersect(names(risk$variables), names(fit$model))
   risk$variables[per_row] <- fit$model[per_row]
   fit$risk <- risk
-  climb_from(fit, check_start(start)$values)
+  maximize_from(fit, check_start(start)$values)
 }
 
 # Keeps only the rows that count in what users read row by row, and records what was dropped.

@@ -9,7 +9,7 @@ matrix_request <- function(x, name) {
   if (!is.numeric(x) || length(x) == 0L || length(dim(x)) > 2L || !all(is.finite(x))) {
     bad_argument(name, "a numeric matrix with no missing or infinite values")
   }
-  check_memory(40 * as.double(NCOL(x))^2, paste0("Factoring `", name, "`"), "Pass fewer columns")
+  check_memory(40 * as.double(NCOL(x))^2, fill("Factoring `%s`", name), "Pass fewer columns")
   list(columns = list(doubles(x)), rows = NROW(x))
 }
 
@@ -63,7 +63,7 @@ collinearity <- function(x, scale = TRUE, ..., data = NULL) {
     list(direction = seq_along(indices), index = indices, condition_index = 1 / indices),
     stats::setNames(proportions, paste0("proportion_", terms))
   )
-  summary <- stats::setNames(as.list(result$summary), c("effective_dimension", "mci", "pmci"))
+  summary <- result[c("effective_dimension", "mci", "pmci")]
   new_table(
     columns,
     "collinearity",

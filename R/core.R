@@ -10,10 +10,8 @@ statuses <- c(
   "not_converged"
 )
 
-as_status <- function(codes) {
-  codes <- as.integer(codes)
-  attributes(codes) <- list(levels = statuses, class = "factor")
-  codes
+as_status <- function(names) {
+  structure(match(names, statuses), levels = statuses, class = "factor")
 }
 
 thread_count <- function() {
@@ -21,9 +19,8 @@ thread_count <- function() {
 }
 
 # A function of the model, as the core calls it.
-guarded <- function(evaluate) {
+guarded <- function(evaluate, lead = "A function of the model failed") {
   force(evaluate)
-  lead <- "A function of the model failed"
   function(...) with_context(suppressWarnings(evaluate(...)), "model_function", lead)
 }
 
@@ -41,6 +38,11 @@ raise_failure <- function(result, terms) {
       warn_separation(terms[result$index])
       abort("separation", "The coefficients of `fit` have run so far that no information is left.")
     },
+    diverges = abort(
+      "separation",
+      "The data are separated, and %s has no finite estimate.",
+      listing(terms[result$index])
+    ),
     not_at_maximum = abort(
       "not_at_maximum",
       "The fit is not at a maximum of its likelihood, so this is not defined. Refit it, from other
@@ -64,7 +66,15 @@ raise_failure <- function(result, terms) {
 
 # The core returns NULL when R began to jump out of it, for an error or an interrupt. Now that the
 # core has cleaned up, the jump goes on.
-resumed <- function(result) result %||% rust_resume()
+resumed <- function(result) {
+  result <- result %||% rust_resume()
+  oldClass(result) <- "fulcrum_reply"
+  result
+}
+
+# A field that the core did not send is an error, where a list would give NULL.
+#' @export
+`$.fulcrum_reply` <- function(x, name) .subset2(x, check_fields(name, names(x)))
 
 # For entry points that take no model. `labels` name what a failure's index points to.
 call_plain <- function(routine, request, labels = NULL) {
@@ -75,31 +85,34 @@ call_plain <- function(routine, request, labels = NULL) {
   result
 }
 
+with_guard <- function(part) {
+  if (!is.null(part[["evaluate"]])) {
+    part$evaluate <- guarded(part$evaluate)
+  }
+  part
+}
+
 # `advice` says how to ask for less work, should there be too much.
 call_unchecked <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
   bar <- progress_bar(progress)
   on.exit(bar$close())
-  parts <- lapply(model[c("predictor", "likelihood")], function(part) {
-    if (!is.null(part$evaluate)) {
-      part$evaluate <- guarded(part$evaluate)
-    }
-    part
-  })
-  settings <- list(
-    threads = thread_count(),
-    max_passes = work_limit() / model$pass_cost,
-    progress = bar$update
+  parts <- c(
+    lapply(model[c("predictor", "likelihood", "supplied")], with_guard),
+    model[c("multinomial", "unadjusted")]
   )
+  settings <- list(threads = thread_count(), max_visits = work_limit(), progress = bar$update)
   result <- resumed(routine(parts, c(request, settings)))
   if (identical(result[["failure"]], "too_large")) {
-    refuse_work(result$units, result$passes * model$pass_cost, advice %||% "Pick fewer units")
+    refuse_work(result$units, result$visits, advice %||% "Pick fewer units")
   }
   if (!is.null(result[["failure"]])) {
-    labels <- if (result$failure == "covariance") model$sets$labels else free_terms(model)
-    raise_failure(result, labels)
+    raise_failure(result, free_terms(model))
   }
   result
 }
+
+# The model's `capabilities`, which rows it `counts`, and its `pass_cost` and `refit_cost`.
+describe_model <- function(model) call_unchecked(rust_describe, model, progress = FALSE)
 
 call_core <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
   result <- call_unchecked(routine, model, request, progress, advice)
@@ -109,5 +122,5 @@ call_core <- function(routine, model, request = list(), progress = NULL, advice 
 
 # The part of a request that says how to delete.
 method_request <- function(method, tolerance) {
-  list(method = method, tolerance = check_tolerance(tolerance), converge = method == "exact")
+  list(method = method, tolerance = check_tolerance(tolerance))
 }

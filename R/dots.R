@@ -64,8 +64,14 @@ harmless_arguments <- c(
   "use.fallback"
 )
 
+# Values that ask for what the methods do anyway.
+is_idle_value <- function(name, value) {
+  usual <- list(na.action = stats::na.pass, interval = "none", reference = "zero")
+  is.null(value) || isFALSE(value) || identical(value, usual[[name]])
+}
+
 # For a method, to which generic code may pass anything. An argument that asks for other numbers is
-# an error, unless it is FALSE or NULL and so asks for nothing. Any other gets a warning.
+# an error, unless its value asks for nothing. Any other gets a warning.
 check_method_dots <- function(...) {
   if (...length() == 0L) {
     return(invisible())
@@ -82,7 +88,7 @@ check_method_dots <- function(...) {
     function(k) {
       given[[k]] %in%
         harmless_arguments ||
-        isTRUE(attempt(is.null(...elt(k)) || isFALSE(...elt(k))))
+        isTRUE(attempt(is_idle_value(given[[k]], ...elt(k))))
     },
     NA
   )

@@ -14,6 +14,10 @@ rust_unwritten <- function(request) .Call(wrap__rust_unwritten, request)
 
 rust_summarize <- function(model, request) .Call(wrap__rust_summarize, model, request)
 
+rust_estimate <- function(model, request) .Call(wrap__rust_estimate, model, request)
+
+rust_describe <- function(model, request) .Call(wrap__rust_describe, model, request)
+
 rust_deviance <- function(model, request) .Call(wrap__rust_deviance, model, request)
 
 rust_profile <- function(model, request) .Call(wrap__rust_profile, model, request)

@@ -49,7 +49,7 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
   limits <- matrix(NA_real_, length(chosen), 2L, dimnames = list(terms[chosen], percents))
   limits[chosen %in% free, ] <- model$coefficients[free] +
     matrix(result$offsets, ncol = 2L, byrow = TRUE)
-  notes <- limit_notes(statuses[result$status], terms[free])
+  notes <- limit_notes(result$status, terms[free])
   if (length(notes) > 0L) {
     message(condition_of("message", "limit", paste0(notes, "\n", collapse = "")))
     attr(limits, "notes") <- notes
@@ -57,7 +57,8 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
   limits
 }
 
-# A fit that has run off to infinity or to an edge is profiled from a tamer point on the way there.
+# A fit that has run off to infinity or to an edge is profiled from a moderate point on the way
+# there.
 profile_origin <- function(fit) {
   if (fit$status != "ok" && !is.null(fit[["x"]])) {
     shrinkage <- 0.5 / max(1, abs(risk_index(fit, offset = NULL)))
@@ -92,7 +93,7 @@ sequential_steps <- function(fit) {
     unique(assign),
     function(last) {
       start <- replace(0 * slopes, assign > last, NA)
-      if (all(is.na(start))) null$deviance else climb_from(fit, start)$deviance
+      if (all(is.na(start))) null$deviance else maximize_from(fit, start)$deviance
     },
     1
   )

@@ -33,9 +33,9 @@ frame_weights <- function(frame) {
 
 # `fit`, moved from its starting values to the maximum of `model`.
 maximize_model <- function(model, fit) {
-  result <- call_unchecked(rust_summarize, model, list(estimate = TRUE))
+  result <- call_unchecked(rust_estimate, model)
   fit$coefficients[] <- model$coefficients + over_all_terms(model, result$moved)
-  fit$status <- statuses[[result$maximum]]
+  fit$status <- result$maximum
   fit$diverging <- free_terms(model)[result$diverging]
   fit$deviance <- result$deviance
   terms <- names(fit$coefficients)

@@ -21,7 +21,8 @@
 #' | [hat_matrix()], [jacobian_leverage()] | yes | yes | no | no |
 #' | [neighbor_effects()], [set_geometry()] | yes | yes | no | no |
 #'
-#' [geometric_influence()] takes any other generalized least-squares problem.
+#' [as_equations()] adds any model that solves estimating equations, and [geometric_influence()]
+#' takes any generalized least-squares problem.
 #'
 #' Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, `tt()` and
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
@@ -52,14 +53,17 @@
 #' | `ok` | |
 #' | `excluded` | dropped under `na.exclude`; under `na.omit` the row is absent |
 #' | `uninformative` | weight 0, or in a set with no case or no control; its changes are 0 |
-#' | `not_identified` | some coefficient cannot be estimated without it; its leverage is 1 |
-#' | `no_finite_estimate` | the remaining data are separated |
+#' | `not_identified` | the remaining data say nothing of some coefficient; its leverage is 1 |
+#' | `no_finite_estimate` | the remaining data are separated, and some coefficient is infinite |
 #' | `out_of_range` | the maximum leaves the valid region, or one step does (which is still given) |
 #' | `not_converged` | the refit failed |
 #'
+#' That is the status of a unit. The coefficients that are still estimable without it keep their
+#' numbers, and `tidy()` gives each its own status; see [obs_influence()].
+#'
 #' Separation is decided by searching for a direction in which the likelihood never falls, and not
 #' by the size of a coefficient. For a predictor that is not linear no such search is complete, so
-#' the direction tested is the one along which the refit drifts. A refit that has gone so far that
+#' the direction tested is the one in which the refit is moving. A refit that has gone so far that
 #' doubling its distance no longer changes the likelihood also has no finite estimate.
 #'
 #' @section Conditions:
@@ -73,7 +77,7 @@
 #'
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
-#' `simulations_failed`, `model_misfit` and `unused_argument`.
+#' `simulations_failed`, `model_misfit`, `information` and `unused_argument`.
 #'
 #' @section Options:
 #' | option | default | meaning |

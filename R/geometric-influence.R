@@ -45,7 +45,6 @@ geometric_influence <- function(
   check_responses(residuals, by, n)
   p <- NCOL(jacobian)
   model <- new_model(
-    "glm",
     "generalized least-squares problem",
     coefficients = stats::setNames(numeric(p), column_names(jacobian)),
     rows = distinct_names(rownames(jacobian) %||% as.character(seq_len(n)))

@@ -30,7 +30,8 @@ hat_matrix <- function(
   check_no_dots(...)
   type <- check_choice(type)
   scheme <- check_choice(scheme)
-  model <- with_scheme(read_fit(fit, data), scheme)
+  model <- read_fit(fit, data)
+  model$multinomial <- scheme == "multinomial"
   chosen <- if (is.null(rows)) seq_along(model$rows) else fitted_positions(model, rows)
   if (scheme == "multinomial") {
     chosen <- chosen[model$likelihood$y[chosen] == 0]
@@ -46,6 +47,7 @@ hat_matrix <- function(
   result <- call_core(rust_hat_matrix, model, list(rows = chosen, jacobian = type == "jacobian"))
   names <- model$rows[chosen]
   # Set in place, since a copy can be most of a gigabyte.
+  oldClass(result) <- NULL
   attributes(result$matrix) <- list(dim = rep(length(chosen), 2L), dimnames = list(names, names))
   result$matrix
 }

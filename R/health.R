@@ -7,7 +7,7 @@ distance_from_maximum <- function(model, result) {
   usual <- 1e-3 * sqrt(abs(result$deviance) / dispersion + 1)
   list(
     found = result$score_length / sqrt(dispersion),
-    allowed = if (model$trusted) min(usual, 0.05) else 2e-3
+    allowed = if (model$trusted) min(usual, 0.05, na.rm = TRUE) else 2e-3
   )
 }
 
@@ -16,7 +16,7 @@ same_deviance <- function(found, stored) {
 }
 
 check_same_likelihood <- function(model, result) {
-  stored <- model[["deviance"]]
+  stored <- model$deviance
   if (is.null(stored) || same_deviance(result$deviance, stored) || model$confirm(model)) {
     return(invisible())
   }
@@ -36,9 +36,9 @@ check_health <- function(model, result) {
   if (away && !model$trusted) {
     refuse_subclass(model$class, "its coefficients do not solve the usual score equations")
   }
-  maximum <- statuses[[result$maximum]]
+  maximum <- result$maximum
   if (length(result$diverging) > 0L) {
-    warn_separation(free_terms(model)[result$diverging])
+    warn_separation(free_terms(model)[result$diverging], anyNA(result$standard_errors))
   } else if (maximum != "ok") {
     warn_no_maximum(maximum, "There is no estimate to measure an exact change from.")
   } else if (away || !model$converged) {
@@ -52,12 +52,17 @@ check_health <- function(model, result) {
   }
 }
 
-warn_separation <- function(terms) {
+# `in_the_limit` says that the limiting model was used.
+warn_separation <- function(terms, in_the_limit = FALSE) {
   warn(
     "separation",
-    "The data are separated (the likelihood is monotone), so there is no finite estimate of %s.
-    Diagnostics at the reported coefficients mean little. Merge or drop the terms involved.",
-    listing(terms)
+    "The data are separated (the likelihood is monotone), so there is no finite estimate of %s. %s",
+    listing(terms),
+    if (in_the_limit) {
+      "The other coefficients have finite limits, and the results are those of the limits."
+    } else {
+      "Diagnostics at the reported coefficients mean little. Merge or drop the terms involved."
+    }
   )
 }
 

@@ -6,8 +6,8 @@
 #' keeping the number of cases.
 #'
 #' `lower` and `upper` are a band for the unit's *rank*, so a few units fall outside by chance.
-#' `p_value` is the share of simulations whose *largest* value is at least the unit's, so it allows
-#' for having looked at every unit. Signed residuals are compared by size.
+#' `p_value` is the fraction of simulations whose *largest* value is at least the unit's, so it
+#' allows for having looked at every unit. Signed residuals are compared by size.
 #'
 #' @section Accuracy:
 #' The p-values assume all of the model, and above all that its rows are independent. If the rows of
@@ -16,7 +16,8 @@
 #' test the bulk of the units: the sum of their squared scores, without the largest 5%. If its
 #' p-value is 0.05 or less, the result says that the model fails as a whole, and if it then also
 #' singles out one of the groups in `by` there is a warning. Weak correlation can pass this test and
-#' still raise false alarms.
+#' still raise false alarms. With fewer than about 20 groups the test has little power, so its
+#' silence is no reassurance.
 #'
 #' If a normal linear model is true, the p-values are exact. Otherwise this is a bootstrap. In
 #' simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
@@ -70,21 +71,19 @@ influence_envelope <- function(
     measure = if (by_row && measure == "leverage") "row_leverage" else measure,
     nsim = nsim,
     level = level,
-    seed = simulation_seed(seed),
-    converge = TRUE
+    seed = simulation_seed(seed)
   )
   request <- c(request, simulation_dispersion(model, dispersion))
   result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
-  failures <- paste(
+  failures <- fill(
+    "%s of %s failed to give an estimate",
     result$failures,
-    "of",
-    counted(nsim, "simulation"),
-    "failed to give an estimate"
+    counted(nsim, "simulation")
   )
   if (result$failures > 0.05 * nsim) {
     warn("simulations_failed", "%s, so the band and p-values are only a rough guide.", failures)
   }
-  columns <- core_columns(result, c("observed", "lower", "upper", "p_value"))
+  columns <- core_columns(result)
   misfit <- describe_misfit(result$bulk_p_value, selection)
   if (all(!is.null(misfit), !is.null(by), !by_row, any(columns$p_value <= 0.05, na.rm = TRUE))) {
     warn("model_misfit", misfit)
@@ -94,7 +93,7 @@ influence_envelope <- function(
     columns,
     "envelope",
     list(
-      title = paste0("Simulated ", 100 * level, "% band for `", measure, "` in the ", model$label),
+      title = fill("Simulated %s%% band for `%s` in the %s", 100 * level, measure, model$label),
       rank_by = "observed",
       notes = c(
         fill(
@@ -117,7 +116,7 @@ influence_envelope <- function(
 
 # The dispersion to draw with, and the degrees of freedom if each refit is to estimate it again.
 simulation_dispersion <- function(model, dispersion) {
-  if (isTRUE(model$quasi)) {
+  if (model$quasi) {
     abort(
       "undefined",
       "A quasi family has no distribution to draw from. Refit with a full family, such as

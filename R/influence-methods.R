@@ -19,6 +19,17 @@ change_matrix <- function(x, standardized = FALSE) {
   matrix(changes / scales, nrow(x), length(terms), dimnames = list(x[[table_info(x)$unit]], terms))
 }
 
+# What units are ranked by. One that loses a coefficient has no `influence`, so its largest change
+# in standard errors stands in, which is a lower bound on the influence over the other coefficients.
+ranking <- function(x) {
+  values <- x$influence
+  lost <- which(is.na(values) & x$status == "not_identified")
+  if (length(lost) > 0L) {
+    values[lost] <- abs(largest_moves(x[lost, ])$by)
+  }
+  values
+}
+
 with_given_names <- function(changes, x) {
   given <- names(table_info(x)$coefficients)
   structure(
@@ -27,9 +38,32 @@ with_given_names <- function(changes, x) {
   )
 }
 
+# Each unit's status for each term, as a matrix of names. A term with no change has its own reason,
+# or that of the full fit, or else its unit's.
+term_statuses <- function(x) {
+  info <- table_info(x)
+  terms <- change_terms(x)
+  missing <- is.na(change_matrix(x))
+  status <- matrix(as.character(x$status), nrow(x), length(terms))
+  status[!missing & status %in% c("not_identified", "no_finite_estimate")] <- "ok"
+  # Format version 1 kept no reasons for terms.
+  in_full <- rep(info$term_statuses[terms] %||% rep(NA, length(terms)), each = nrow(x))
+  lost <- missing & !is.na(in_full) & in_full != "ok" & status != "excluded"
+  status[lost] <- in_full[lost]
+  for (term in intersect(terms, info$exceptions$term)) {
+    own <- info$exceptions$term == term
+    reasons <- info$exceptions$status[own][match(x[[info$unit]], info$exceptions$unit[own])]
+    status[!is.na(reasons), match(term, terms)] <- reasons[!is.na(reasons)]
+  }
+  # A function of the coefficients can have no value at an estimate that exists.
+  replace(status, missing & !is.na(in_full) & status == "ok", "out_of_range")
+}
+
 # The same units of the same fit, by another method.
 redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = change_terms(x)) {
   info <- intact_info(x)
+  derived <- terms %in% names(info$derived)
+  terms <- c(as.list(terms[!derived]), info$derived[terms[derived]])
   if (is.null(info$source)) {
     abort("undefined", "This result has no fit that could be refitted.")
   }
@@ -61,7 +95,7 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 #' @param data The data that the model was fitted to, if they cannot be found.
 #' @return
 #' `tidy()`: `unit` (repeated as `row` or `set`, for merging), `term`, `change`, `std_change` and
-#' `status`.
+#' `status`, which is that of the term without the unit.
 #'
 #' `glance()`: the method, the dispersion, the numbers of coefficients, units and `"ok"` units, the
 #' most influential unit, and the greatest influence and leverage.
@@ -81,12 +115,13 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ...) {
   brief <- c("row", "set", "size", "chisq", "std_resid", "leverage", "influence", "delta_deviance")
   columns <- intersect(names(x), brief)
-  if (is_intact(x) && any(x$status[leading(x$influence, 100L)] %in% statuses[-(1:3)])) {
+  if (is_intact(x) && any(x$status[leading(ranking(x), 100L)] %in% statuses[-(1:3)])) {
     columns <- c(columns, "status")
   }
   changes <- grep("^dfbeta_", names(x), value = TRUE)
   widths <- cumsum(pmax(nchar(c(columns, changes)), 6L) + 1L)[-seq_along(columns)]
-  print_table(x, n, digits, ..., columns = c(columns, changes[widths <= getOption("width")]))
+  columns <- c(columns, changes[widths <= getOption("width")])
+  print_table(x, n, digits, ..., columns = columns, ranks = ranking(x))
 }
 
 #' @rdname influence-methods
@@ -123,7 +158,7 @@ tidy.fulcrum_influence <- function(x, ...) {
     term = rep(terms, nrow(x)),
     change = as.vector(t(change_matrix(x))),
     std_change = as.vector(t(change_matrix(x, standardized = TRUE))),
-    status = each_term(x$status)
+    status = as_status(t(term_statuses(x)))
   )
   long[[unit]] <- long$unit
   list2DF(long)

@@ -7,27 +7,34 @@ typical_leverage <- function(x) {
   x[["average_leverage"]] %||% (1 - pmax(1 - x$size * info$row_leverage / info$p, 0)^info$p)
 }
 
+# A model with no residuals has no chi-squared statistic either.
+has_residuals <- function(x) !is.na(table_info(x)$chisq)
+
+cbar_guide <- function(x) list(x$cbar > 10 * x$leverage, "cbar over 10 times the leverage")
+
 # For each unit, whether it is past the guide lines; and those lines in words.
 guide_lines <- function(x) {
   info <- table_info(x)
   if (info$unit == "row") {
     high <- 2 * info$row_leverage
+    poor <- if (has_residuals(x)) list(abs(x$std_resid) > 2, "|std_resid| > 2") else cbar_guide(x)
     return(list(
-      poor = abs(x$std_resid) > 2,
+      poor = poor[[1L]],
       leveraged = x$leverage > high,
-      words = fill("|std_resid| > 2; high leverage is over twice the mean (%s)", signif(high, 2L))
+      words = fill("%s; high leverage is over twice the mean (%s)", poor[[2L]], signif(high, 2L))
     ))
   }
-  poor <- switch(
-    info$kind,
-    matched = list(x$chisq > 2 * x$expected_chisq, "chisq over twice its expected value"),
-    cox = list(x$cbar > 10 * x$leverage, "cbar over 10 times the leverage"),
+  poor <- if (!is.null(x[["expected_chisq"]])) {
+    list(x$chisq > 2 * x$expected_chisq, "chisq over twice its expected value")
+  } else if (info$chisq_has_reference) {
     list(x$chisq / info$dispersion > stats::qchisq(0.95, x$size), "chisq past its 95% point")
-  )
+  } else {
+    cbar_guide(x)
+  }
   list(
     poor = poor[[1L]],
     leveraged = x$leverage > 2 * typical_leverage(x),
-    words = paste0(poor[[2L]], "; high leverage is over twice the average for the set's size")
+    words = fill("%s; high leverage is over twice the average for the set's size", poor[[2L]])
   )
 }
 
@@ -65,12 +72,12 @@ summary.fulcrum_influence <- function(object, n = 5L, ...) {
   }
   check_method_dots(...)
   info <- table_info(object)
-  informative <- replace(object$influence, object$status == "uninformative", NA)
+  informative <- replace(ranking(object), object$status == "uninformative", NA)
   top <- leading(informative, check_count(n, "n"))
   labels <- object[[info$unit]][top]
   guides <- guide_lines(object)
   exact <- if (length(top) > 0L) {
-    tryCatch(redo_influence(object, "exact", labels, NULL), fulcrum_error = identity)
+    tryCatch(redo_influence(object, "exact", labels, table_terms(object)), fulcrum_error = identity)
   }
   checked <- is.data.frame(exact)
   moves <- largest_moves(if (checked) exact else object[top, ])
@@ -119,7 +126,9 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
     moves <- sprintf("%s by %+.2f SE", shorten(top$term, 28L), top$change)
     failed <- !is.na(top$exact_status) & top$exact_status != "ok"
     moves[is.na(top$term)] <- ""
-    moves[failed] <- as.character(top$exact_status[failed])
+    known <- failed & !is.na(top$term)
+    moves[known] <- sprintf("%s (%s)", moves[known], top$exact_status[known])
+    moves[failed & !known] <- as.character(top$exact_status[failed & !known])
     shown <- data.frame(top[1:3], "stands out for" = top$reason, moves = moves, check.names = FALSE)
     names(shown)[[2L]] <- x$method
     cat("\nInfluence of the leading ", x$unit, "s:\n", sep = "")

@@ -20,7 +20,7 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' @section Columns:
 #' A change `d` is always the full fit minus the reduced fit. `I` is the expected information at
-#' dispersion 1, `I_k` the unit's share of it, `H_k` its block of the hat matrix and `phi` the
+#' dispersion 1, `I_k` the unit's part of it, `H_k` its block of the hat matrix and `phi` the
 #' dispersion.
 #'
 #' | column | meaning |
@@ -37,10 +37,22 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' | `delta_deviance` | the fall in deviance; by one step, the unit's own plus `phi * cbar` |
 #' | `delta_chisq` | the fall in Pearson's statistic, likewise; the exact one can be negative |
 #' | `status` | `"ok"`, or why some numbers are missing; see [fulcrum-package] |
-#' | `dfbeta_<term>` | `d`; `NA` for an aliased term, and 0 for one held on its bound |
+#' | `dfbeta_<term>` | `d`; `NA` if it is not estimable, and 0 for a term held on its bound |
 #'
 #' A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
 #' whole: all the people in it go at once.
+#'
+#' @section When a coefficient is lost:
+#' Without a centre, that centre's coefficient has no estimate, but the treatment effect has. So a
+#' unit whose `status` is `not_identified` or `no_finite_estimate` still has a number for each term
+#' that is estimable without it, and `NA` for the others; `tidy()` gives each term's own status.
+#' Without the reference level, the intercept and every contrast with that level are lost, although
+#' a refit would report them against a new reference. `influence` and `cook` measure the change in
+#' all the coefficients at once, so they are `NA` if one is lost, and `Inf` if one is infinite.
+#'
+#' Where the data are separated, with the unit or without it, a coefficient that stays finite is
+#' estimated in the limiting model, from which the separated rows have dropped out. That needs a
+#' linear predictor.
 #'
 #' @section Matched sets and strata:
 #' `fitted` is the person's conditional probability `P` of being a case, and the residuals treat the
@@ -48,13 +60,13 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' set deletes the set; `leverage` stays the row's own. For any other control `"scoring"` is the
 #' formula at the end of Section 5 of Moolgavkar et al.
 #'
-#' If any stratum has several cases, a person's share is instead the score and information of their
-#' stratum less those of the stratum without them, under the likelihood that was fitted: exact,
-#' Efron's or Breslow's. That difference, and so `leverage`, can be slightly negative.
+#' If any stratum has several cases, a person's contribution is instead the score and information of
+#' their stratum less those of the stratum without them, under the likelihood that was fitted:
+#' exact, Efron's or Breslow's. That difference, and so `leverage`, can be slightly negative.
 #'
 #' @section Cox models:
 #' A row is a Poisson count in each risk set that it belongs to. `"scoring"` solves its score
-#' residual against the information less the share of those counts. `fitted` is its expected number
+#' residual against the information less that of those counts. `fitted` is its expected number
 #' of events, `deviance` is survival's deviance residual, and `pearson` is the martingale residual
 #' over the root of `fitted`; weights scale both residuals by their root. The deviance is minus
 #' twice the log partial likelihood. `chisq` sums over the unit's Poisson counts, so each event adds
@@ -65,7 +77,9 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' @param fit A fitted model; see [fulcrum-package] for the kinds.
 #' @param method How the estimate without a unit is found; see Methods in [obs_influence()].
 #' @param rows Names of rows in the data. The number 4 means the name `"4"`. `NULL` means all.
-#' @param terms The coefficients to give a `dfbeta_` column. `NULL` means all, `character()` none.
+#' @param terms What to give a `dfbeta_` column. The names of coefficients: `NULL` means all, and
+#'   `character()` none. Or a list, whose named elements are one-sided formulas in the coefficients
+#'   or functions of their vector, such as `list("sex", ratio = ~ age / sex)`.
 #' @param dispersion The dispersion `phi`. By default the family's own, if it states one; 1 for
 #'   binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 #'   `summary(fit)` uses.
@@ -109,7 +123,7 @@ obs_influence <- function(
   check_no_dots(...)
   method <- check_choice(method)
   model <- read_fit(fit, data)
-  model$likelihood$unadjusted <- !check_flag(adjust, "adjust")
+  model$unadjusted <- !check_flag(adjust, "adjust")
   table <- influence_table(
     model,
     select_rows(model, rows),
@@ -135,6 +149,7 @@ obs_influence <- function(
 #'
 #' @inheritParams obs_influence
 #' @inheritSection obs_influence Columns
+#' @inheritSection obs_influence When a coefficient is lost
 #' @inherit obs_influence references
 #' @param by The groups: a one-sided formula such as `~ clinic`, a vector as long as the data or the
 #'   fitted rows, or `"pattern"` for rows with the same covariates, numbered as they first appear.
@@ -174,7 +189,8 @@ set_influence <- function(
   check_no_dots(...)
   method <- check_choice(method)
   scheme <- check_choice(scheme)
-  model <- with_scheme(read_fit(fit, data), scheme)
+  model <- read_fit(fit, data)
+  model$multinomial <- scheme == "multinomial"
   table <- influence_table(
     model,
     select_sets(model, by, sets),
@@ -187,109 +203,64 @@ set_influence <- function(
   with_source(table, fit, data)
 }
 
-with_scheme <- function(model, scheme) {
-  if (scheme == "multinomial" && (model$kind != "matched" || model$has_several_cases)) {
-    abort("undefined", "The multinomial scheme is defined only for matched sets with one case.")
-  }
-  model$likelihood$multinomial <- scheme == "multinomial"
-  model
-}
-
 # Keeps the fit, which costs no copy, so that `summary()` and `augment()` can go back to it.
 with_source <- function(table, fit, data) {
   attr(table, "fulcrum")$source <- list(fit = fit, data = data)
   table
 }
 
-# A column for each of `terms`, given those of the free coefficients among them.
-change_columns <- function(model, terms, changes, status) {
-  columns <- vector("list", length(terms))
-  columns[model$free[terms]] <- changes
-  for (position in which(!model$free[terms])) {
-    held <- !is.na(model$coefficients[[terms[[position]]]])
-    columns[[position]] <- ifelse(held & status %in% c("ok", "uninformative"), 0, NA_real_)
-  }
-  stats::setNames(columns, sprintf("dfbeta_%s", names(model$coefficients)[terms]))
-}
-
-std_errors <- function(model, result, dispersion) {
-  unname(model$robust$errors %||% over_all_terms(model, result$standard_errors * sqrt(dispersion)))
-}
-
-matched_references <- function(model, selection) {
-  counts <- model$counts()
-  total <- function(values) {
-    diff(c(0, cumsum(values[selection$members]))[c(0L, cumsum(selection$sizes)) + 1L])
-  }
-  list(
-    expected_chisq = total(
-      counts * (model$likelihood$weights %||% 1) * (1 - as.vector(model$likelihood$y))
-    ),
-    average_leverage = 1 - (1 - total(counts) / sum(counts))^sum(model$free)
-  )
-}
-
-# Adds what identifies a unit and, for matched sets, what to compare it with.
-describe_units <- function(columns, model, selection) {
-  if (selection$type == "set") {
-    references <- if (model$kind == "matched") matched_references(model, selection)
-    return(c(
-      list(size = selection$sizes),
-      columns[1L],
-      references[1L],
-      columns[2L],
-      references[2L],
-      columns[-(1:2)]
-    ))
-  }
-  if (model$kind != "matched") {
-    return(columns)
-  }
-  c(list(set = model$sets$labels[model$sets$codes[selection$members %||% TRUE]]), columns)
-}
-
-influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
-  terms <- check_model_terms(terms, model)
-  dispersion <- resolve_dispersion(model, dispersion)
+# The measures that the core computes for each type of unit.
+unit_measures <- function(type) {
   own <- switch(
-    selection$type,
+    type,
     row = c("fitted", "pearson", "deviance", "std_resid", "row_leverage"),
     set = c("chisq", "leverage")
   )
-  measures <- c(own, change_measures)
-  narrower <- paste0("Pick fewer units with `", selection$type, "s`")
+  c(own, change_measures)
+}
+
+influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
+  targets <- read_targets(terms, model)
+  dispersion <- resolve_dispersion(model, dispersion)
+  measures <- unit_measures(selection$type)
   check_memory(
-    as.double(selection$count) * (length(measures) + length(terms)),
+    as.double(selection$count) * (length(measures) + length(targets$names)),
     "The result",
-    paste(narrower, "or fewer `terms`")
+    fill("Pick fewer units with `%ss` or fewer `terms`", selection$type)
   )
-  request <- list(
-    measures = measures,
-    dispersion = dispersion,
-    terms = free_positions(model, terms)
+  request <- c(
+    list(measures = measures, dispersion = dispersion),
+    target_request(targets, model),
+    unit_request(selection),
+    method_request(method, tolerance)
   )
-  request <- c(request, unit_request(selection), method_request(method, tolerance))
-  advice <- paste(narrower, "or use \"scoring\"")
+  advice <- fill("Pick fewer units with `%ss` or use \"scoring\"", selection$type)
   result <- call_core(rust_influence, model, request, progress, advice)
-  columns <- core_columns(result, sub("row_", "", measures))
-  changes <- change_columns(model, terms, result$columns[-seq_along(measures)], columns$status)
+  columns <- core_columns(result)
+  names(columns)[names(columns) == "row_leverage"] <- "leverage"
+  changes <- change_columns(targets, model, result$changes, columns$status)
+  sizes <- if (selection$type == "set") list(size = selection$sizes)
+  info <- list(
+    title = fill("Influence of each %s on the %s (%s)", selection$type, model$label, method),
+    rank_by = "influence",
+    method = method,
+    dispersion = dispersion,
+    p = sum(model$free),
+    row_leverage = sum(!is.na(result$standard_errors)) / result$counted_rows,
+    chisq = result$chisq,
+    chisq_has_reference = model$chisq_has_reference,
+    selection = if (selection$type == "set") selection,
+    paths = unlist(result[c("series", "passes", "refits")]),
+    exceptions = list(
+      unit = unit_labels(selection)[result$missing_units],
+      term = computed_targets(targets, model)[result$missing_targets],
+      status = result$missing_statuses
+    )
+  )
   unit_table(
     selection,
-    c(describe_units(columns, model, selection), changes),
+    c(sizes, model$annotate(columns, selection), changes),
     "influence",
-    list(
-      title = fill("Influence of each %s on the %s (%s)", selection$type, model$label, method),
-      rank_by = "influence",
-      method = method,
-      dispersion = dispersion,
-      p = sum(model$free),
-      row_leverage = sum(model$free) / result$counted_rows,
-      chisq = result$chisq,
-      kind = model$kind,
-      coefficients = stats::setNames(model$coefficients, model$given_names),
-      std_errors = std_errors(model, result, dispersion),
-      selection = if (selection$type == "set") selection,
-      paths = stats::setNames(result$paths, c("series", "passes", "refits"))
-    )
+    c(info, describe_targets(targets, model, result, dispersion))
   )
 }

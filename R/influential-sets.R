@@ -1,6 +1,9 @@
 # The most groups that an exhaustive search will hold.
 most_groups <- 2e6
 
+# The work, in visits to a row, that takes a second or so.
+cheap_visits <- 3e7
+
 #' Find the group that moves the estimate most
 #'
 #' Which few units, deleted together, change the fit most? Units that mask each other look harmless
@@ -45,24 +48,25 @@ influential_sets <- function(
   top <- check_count(top, "top")
   search <- check_choice(search)
   model <- read_fit(fit, data)
-  terms <- check_model_terms(terms, model)
+  targets <- read_targets(terms, model)
   selection <- select_units(model, by)
-  available <- informative_units(model, selection)
+  description <- describe_model(model)
+  available <- informative_units(description, selection)
   if (size >= available) {
     bad_argument("size", "less than the %s units that count in the fit", available)
   }
-  exhaustive <- is_exhaustive(model, search, choose(available, size), size)
+  exhaustive <- is_exhaustive(description, search, choose(available, size), size)
   dispersion <- resolve_dispersion(model, dispersion)
   request <- c(
-    list(size = size, top = top, exhaustive = exhaustive),
+    list(size = size, top = top, exhaustive = exhaustive, tolerance = check_tolerance(tolerance)),
     unit_request(selection),
-    method_request("exact", tolerance)
+    target_request(targets, model)
   )
   advice <- if (exhaustive) "Use `search = \"heuristic\"`" else "Use a smaller `size`"
   result <- call_core(rust_influential_sets, model, request, progress, advice)
   members <- matrix(unit_labels(selection)[result$members], size)
-  changes <- matrix(result$changes, sum(model$free))
-  changes <- lapply(free_positions(model, terms), function(row) changes[row, ])
+  changes <- matrix(result$changes, ncol = ncol(members))
+  changes <- lapply(seq_len(nrow(changes)), function(target) changes[target, ])
   columns <- list(
     set = as.character(seq_len(ncol(members))),
     members = apply(members, 2L, paste, collapse = ","),
@@ -71,48 +75,42 @@ influential_sets <- function(
     masking = result$masking,
     status = as_status(result$status)
   )
+  note <- if (exhaustive) {
+    "The search was exhaustive: all %s were deleted exactly."
+  } else {
+    "The search was heuristic, not exhaustive: it tried %s, and a better one may exist."
+  }
+  info <- list(
+    title = fill(
+      "The most influential groups of %s in the %s",
+      counted(size, selection$type),
+      model$label
+    ),
+    unit = "set",
+    glance = list(exhaustive = exhaustive, tried = result$tried),
+    notes = fill(note, counted(result$tried, "group"))
+  )
   table <- new_table(
-    c(columns, change_columns(model, terms, changes, columns$status)),
+    c(columns, change_columns(targets, model, changes, columns$status)),
     "sets",
-    list(
-      title = fill(
-        "The most influential groups of %s in the %s",
-        counted(size, selection$type),
-        model$label
-      ),
-      unit = "set",
-      coefficients = stats::setNames(model$coefficients, model$given_names),
-      std_errors = std_errors(model, result, dispersion),
-      glance = list(exhaustive = exhaustive, tried = result$tried),
-      notes = if (exhaustive) {
-        fill(
-          "The search was exhaustive: all %s were deleted exactly.",
-          counted(result$tried, "group")
-        )
-      } else {
-        fill(
-          "The search was heuristic, not exhaustive: it tried %s, and a better one may exist.",
-          counted(result$tried, "group")
-        )
-      }
-    )
+    c(info, describe_targets(targets, model, result, dispersion))
   )
   structure(table, exhaustive = exhaustive)
 }
 
-informative_units <- function(model, selection) {
-  counts <- model$counts()
+informative_units <- function(description, selection) {
+  counts <- description$counts == 1
   if (is.null(selection$members)) {
     return(sum(counts))
   }
   length(unique(rep(seq_len(selection$count), selection$sizes)[counts[selection$members]]))
 }
 
-is_exhaustive <- function(model, search, groups, size) {
-  slowness <- if (is.null(model$predictor$evaluate %||% model$likelihood$evaluate)) 1 else 50
-  cheap <- groups * (model$pass_cost + 100) * slowness <= 3e7 / max(1, sum(model$free) / 10)
+is_exhaustive <- function(description, search, groups, size) {
+  cheap <- groups * description$refit_cost <= cheap_visits
+  has_fast_deletion <- any(c("series", "linear_score") %in% description$capabilities)
   exhaustive <- search == "exhaustive" ||
-    (search == "auto" && (cheap || (size == 1L && model$has_series)))
+    (search == "auto" && (cheap || (size == 1L && has_fast_deletion)))
   if (exhaustive && groups > most_groups && size > 1L) {
     abort(
       "too_large",
@@ -122,7 +120,7 @@ is_exhaustive <- function(model, search, groups, size) {
     )
   }
   if (!exhaustive) {
-    check_work(model, 2000 * size, "Use a smaller `size`")
+    check_work(description, 2000 * size, "Use a smaller `size`")
   }
   exhaustive
 }

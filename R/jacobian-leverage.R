@@ -23,7 +23,7 @@
 jacobian_leverage <- function(fit, ..., data = NULL) {
   check_no_dots(...)
   model <- read_fit(fit, data)
-  columns <- core_columns(call_core(rust_leverages, model), c("tangent", "jacobian"))
+  columns <- core_columns(call_core(rust_leverages, model))
   # A leverage of exactly 1 can round to just above it.
   columns <- append(columns, list(superleverage = columns$jacobian > 1 + 1e-10), 2L)
   unit_table(
@@ -31,7 +31,7 @@ jacobian_leverage <- function(fit, ..., data = NULL) {
     columns,
     "leverage",
     list(
-      title = paste("Tangent and Jacobian leverage in the", model$label),
+      title = fill("Tangent and Jacobian leverage in the %s", model$label),
       rank_by = "jacobian",
       glance = list(max_difference = max(abs(columns$jacobian - columns$tangent)))
     )

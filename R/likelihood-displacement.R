@@ -60,16 +60,16 @@ likelihood_displacement <- function(
     dispersion = resolve_dispersion(model, dispersion)
   )
   if (rebuild_terms) {
-    check_work(model, 100 * selection$count, advice)
+    check_work(describe_model(model), 100 * selection$count, advice)
     request <- c(request, rebuilt_changes(model, selection, request, progress))
   }
   result <- call_core(rust_displacement, model, request, progress, advice)
   unit_table(
     selection,
-    core_columns(result, c("displacement", "divergence")),
+    core_columns(result),
     "displacement",
     list(
-      title = paste0("Likelihood displacement in the ", model$label, " (", method, ")"),
+      title = fill("Likelihood displacement in the %s (%s)", model$label, method),
       rank_by = "displacement",
       glance = list(method = method, dispersion = request$dispersion)
     )
@@ -81,14 +81,15 @@ rebuilt_changes <- function(model, selection, request, progress) {
   bar <- progress_bar(progress)
   on.exit(bar$close())
   failed <- function(status) {
-    function(error) list(status = match(status, statuses), change = rep(NA_real_, sum(model$free)))
+    function(error) list(status = status, change = rep(NA_real_, sum(model$free)))
   }
   rows <- seq_along(model$rows)
   members <- unit_members(selection)
-  # Missing or changed data must stop the call, and not be mistaken for one unit's failure.
-  if (model$predictor$type != "external") {
-    model$locate()
+  if (is.null(model$rebuild)) {
+    abort("undefined", "`fit` has no terms that could be rebuilt.")
   }
+  # Missing or changed data must stop the call, and not be mistaken for one unit's failure.
+  with_context(model$rebuild(rows > 0L), "undefined", "The terms of `fit` cannot be rebuilt")
   outcomes <- lapply(seq_along(members), function(unit) {
     bar$update(0, (unit - 1) / length(members))
     one <- list(
@@ -110,6 +111,6 @@ rebuilt_changes <- function(model, selection, request, progress) {
   })
   list(
     changes = unlist(lapply(outcomes, `[[`, "change")),
-    statuses = as.integer(vapply(outcomes, `[[`, 1, "status"))
+    statuses = vapply(outcomes, `[[`, "", "status")
   )
 }

@@ -42,7 +42,7 @@ refuse_work <- function(units, visits, advice) {
 }
 
 # For work that R arranges. The core checks its own, once it knows which path each unit takes.
-check_work <- function(model, units, advice) {
-  visits <- as.double(units) * model$pass_cost
+check_work <- function(description, units, advice) {
+  visits <- as.double(units) * description$pass_cost
   if (visits > work_limit()) refuse_work(units, visits, advice)
 }

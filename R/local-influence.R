@@ -48,14 +48,14 @@ local_influence <- function(
   unique <- !isTRUE(curvatures[2L] > curvatures[[1L]] * (1 - 1e-8))
   unit_table(
     selection,
-    core_columns(result, c("direction", "total")),
+    core_columns(result),
     "local",
     list(
-      title = paste0("Local influence of each ", perturb, " on the ", model$label),
+      title = fill("Local influence of each %s on the %s", perturb, model$label),
       rank_by = "direction",
       glance = list(perturb = perturb, curvature = curvatures[[1L]], unique = unique),
       notes = c(
-        paste("Greatest curvature:", signif(curvatures[[1L]], 3L)),
+        fill("Greatest curvature: %s", signif(curvatures[[1L]], 3L)),
         if (!unique) "Other directions are just as curved, so read `total` and not `direction`."
       )
     )

@@ -40,11 +40,10 @@ model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NU
   level <- check_share(level, "level")
   model <- read_fit(fit, data)
   p <- sum(model$free)
-  least_squares <- identical(model$likelihood$variance_parameter, 0)
-  flat <- model$predictor$type == "linear" && identical(model$likelihood[["link"]], "identity")
-  if (least_squares) {
+  capabilities <- describe_model(model)$capabilities
+  if ("least_squares" %in% capabilities) {
     check_memory(
-      if (flat) p^3 else 10 * (p * (p + 3))^2,
+      if ("linear_score" %in% capabilities) p^3 else 10 * (p * (p + 3))^2,
       "The curvature arrays",
       "Fit a smaller model"
     )
@@ -60,7 +59,7 @@ model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NU
   if (!isTRUE(result$eigenvalues[[1L]] < 1)) {
     warn("not_at_maximum", "`fit` is not at a maximum: I - B is not positive definite. Refit it.")
   }
-  if (!is.null(result[["intrinsic"]])) {
+  if (length(result$intrinsic) > 0L) {
     for (name in c("intrinsic", "parameter_effects")) {
       faces <- result[[paste0(name, "_array")]]
       curvature[[name]] <- stats::setNames(result[[name]], c("rms", "max"))

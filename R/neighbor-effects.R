@@ -36,17 +36,13 @@ neighbor_effects <- function(fit, rows, ..., dispersion = NULL, data = NULL) {
     labels = rep(each$labels, length(deleted)),
     entries = as.vector(outer(each$entries, n * (seq_along(deleted) - 1L), `+`))
   )
-  table <- unit_table(
-    pairs,
-    core_columns(result, c("hat", "fit_change", "delta_deviance")),
-    "neighbors"
-  )
+  table <- unit_table(pairs, core_columns(result), "neighbors")
   columns <- c(list(deleted = rep(model$rows[deleted], each = length(each$labels))), plain(table))
   new_table(
     columns,
     "neighbors",
     list(
-      title = paste("Effects of deleting a row on the others, in the", model$label),
+      title = fill("Effects of deleting a row on the others, in the %s", model$label),
       rank_by = "delta_deviance"
     )
   )

@@ -50,7 +50,7 @@ pin_to_edge <- function(values, convert) {
   replace(values, values == Inf, edges[[2L]])
 }
 
-# Of the points that would land on the same speck of the page, keeps one. An isolated point, and so
+# Of the points that would land on the same spot, to 1/50 inch, keeps one. An isolated point, and so
 # every extreme one, is always kept.
 thinned <- function(x, y) {
   if (length(x) <= 10000L) {
@@ -266,7 +266,7 @@ check_plottable <- function(x) {
 draw_by_index <- function(x, values, ylab, user, label, underlay = function() guide_line(h = 0)) {
   unit <- check_plottable(x)$unit
   series <- series_of(x, seq_along(values), values)
-  defaults <- list(xlab = paste0("Position of the ", unit), ylab = ylab, y_include = 0)
+  defaults <- list(xlab = fill("Position of the %s", unit), ylab = ylab, y_include = 0)
   draw_panel(list(series), x[[unit]], abs(series$y), defaults, user, check_label(label), underlay)
   invisible(x)
 }

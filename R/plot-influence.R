@@ -62,8 +62,9 @@ plot.fulcrum_influence <- function(
   info <- check_plottable(x)
   available <- change_terms(x)[!is.na(std_errors_of(x, change_terms(x))) | is.na(info$dispersion)]
   terms <- available[check_terms(terms, available)]
-  if (missing(which) && length(terms) == 0L) {
-    which <- replace(which, 3L, "hat")
+  if (missing(which)) {
+    empty <- c(FALSE, FALSE, length(terms) == 0L, all(is.na(x$delta_deviance)))
+    which[empty] <- c(NA, NA, "hat", "cbar")[empty]
   }
   choices <- c(names(index_panels), "leverage", "terms", "dfbeta", "dfbetas", "qq", "hstar")
   if (info$unit == "set") {
@@ -131,7 +132,7 @@ draw_index_panel <- function(context, ylab, values, main = NULL) {
   series <- lapply(context$tables, function(x) series_of(x, seq_len(nrow(x)), values(x)))
   baseline <- if (ylab == index_panels$m[[1L]]) 1 else 0
   defaults <- list(
-    xlab = paste("Position of the", table_info(context$x)$unit),
+    xlab = fill("Position of the %s", table_info(context$x)$unit),
     ylab = ylab,
     main = main,
     y_include = baseline
@@ -141,10 +142,22 @@ draw_index_panel <- function(context, ylab, values, main = NULL) {
   draw_panel(series, context$labels, priority, defaults, context$user, context$label, underlay)
 }
 
+# The best measure that the table has of how poorly a unit is fitted.
+misfit_measure <- function(x) {
+  info <- table_info(x)
+  if (!has_residuals(x)) {
+    list(label = "cbar", values = x$cbar)
+  } else if (info$unit == "row" && !info$chisq_has_reference) {
+    list(label = "Squared deviance residual", values = x$deviance^2)
+  } else {
+    list(label = "Chi-squared", values = unit_chisq(x))
+  }
+}
+
 draw_fit_against_leverage <- function(context) {
   x <- context$x
-  cox <- table_info(x)$kind == "cox" && table_info(x)$unit == "row"
-  series <- list(series_of(x, x$leverage, if (cox) x$deviance^2 else unit_chisq(x)))
+  measure <- misfit_measure(x)
+  series <- list(series_of(x, x$leverage, measure$values))
   counted <- x$status == "ok"
   # A few set sizes get a symbol each, as in the paper.
   sizes <- if (!is.null(x[["expected_chisq"]])) sort(unique(x$size[counted]), decreasing = TRUE)
@@ -163,8 +176,7 @@ draw_fit_against_leverage <- function(context) {
       )
     }
   }
-  ylab <- if (cox) "Squared deviance residual" else "Chi-squared"
-  defaults <- list(xlab = "Leverage", ylab = ylab, x_include = 0, y_include = 0)
+  defaults <- list(xlab = "Leverage", ylab = measure$label, x_include = 0, y_include = 0)
   styles <- if (by_size) list(pch = symbols[match(x$size, sizes)]) else list()
   draw_panel(
     series,
@@ -181,7 +193,7 @@ draw_fit_against_leverage <- function(context) {
 # The coefficients down the side, and how far each leading unit moves them.
 draw_leading_changes <- function(context) {
   x <- context$x
-  top <- leading(replace(x$influence, !is.finite(x$influence), NA), min(max(context$label, 1L), 4L))
+  top <- leading(replace(ranking(x), is.infinite(ranking(x)), NA), min(max(context$label, 1L), 4L))
   if (length(top) == 0L) {
     top <- 1L
   }

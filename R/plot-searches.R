@@ -45,12 +45,15 @@ plot.fulcrum_reversal <- function(x, ...) {
     graphics::axis(
       1L,
       1:2,
-      c("All the data", if (x$found) paste("Without", counted(x$size, info$noun)) else "None found")
+      c(
+        "All the data",
+        if (x$found) fill("Without %s", counted(x$size, info$noun)) else "None found"
+      )
     )
   }
   defaults <- list(
     xlab = "",
-    ylab = paste0("Estimate and ", 100 * info$glance$level, "% interval"),
+    ylab = fill("Estimate and %s%% interval", 100 * info$glance$level),
     xaxt = "n",
     main = shorten(x$term, 40L),
     xlim = c(0.5, 2.5),

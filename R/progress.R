@@ -1,9 +1,9 @@
 # A progress bar on stderr. The core calls `update` about ten times a second.
 
-progress_line <- function(share, elapsed) {
-  filled <- floor(30 * share)
-  seconds <- ceiling(elapsed * (1 - share) / share)
-  left <- if (!is.finite(seconds) || share >= 1) {
+progress_line <- function(fraction, elapsed) {
+  filled <- floor(30 * fraction)
+  seconds <- ceiling(elapsed * (1 - fraction) / fraction)
+  left <- if (!is.finite(seconds) || fraction >= 1) {
     ""
   } else if (seconds < 120) {
     paste(seconds, "s left")
@@ -11,7 +11,7 @@ progress_line <- function(share, elapsed) {
     paste(ceiling(seconds / 60), "min left")
   }
   bar <- paste0(strrep("=", filled), strrep(" ", 30 - filled))
-  sprintf("\r[%s] %3.0f%% %-14s", bar, 100 * share, left)
+  sprintf("\r[%s] %3.0f%% %-14s", bar, 100 * fraction, left)
 }
 
 progress_bar <- function(progress) {
@@ -22,14 +22,14 @@ progress_bar <- function(progress) {
   stage_started <- started
   current_stage <- 0
   drawn <- FALSE
-  update <- function(stage, share) {
+  update <- function(stage, fraction) {
     # Stages differ in cost, so the time left is that of the current one.
     if (stage != current_stage) {
       current_stage <<- stage
       stage_started <<- now() - 0.05
     }
     if (wanted && now() - started >= delay) {
-      cat(progress_line(share, now() - stage_started), file = stderr())
+      cat(progress_line(fraction, now() - stage_started), file = stderr())
       drawn <<- TRUE
     }
   }

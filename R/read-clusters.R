@@ -6,12 +6,16 @@ stores_clusters <- function(fit) !is.null(fit[["model"]]) && !inherits(fit, "cph
 
 # The values on the fitted rows of one of the call's arguments.
 argument_values <- function(expression, argument, located) {
+  force(located)
   values <- evaluate_variable(expression, located$data, located$home)
   if (inherits(values, "error")) {
     data_missing(located, reason_of(values))
   }
   if (is.null(values)) {
     return(NULL)
+  }
+  if (argument == "cluster" && inherits(values, "integer64") && isTRUE(any(values < 0))) {
+    check_no_integer64(list(values))
   }
   values <- if (length(values) == length(located$names)) identifiers(values)[located$positions]
   if (is.null(values) || anyNA(values)) {
@@ -36,7 +40,7 @@ argument_groups <- function(fit, argument, locate) {
   if (!is.null(values)) group_rows(list(values))
 }
 
-# `likelihood` is the model's in Cox's form. `is_reliable` says if the fit's own sums are right.
+# `likelihood` is the model's in Cox's form. `is_reliable()` says if the fit's sums are right.
 with_clusters <- function(model, fit, likelihood, is_reliable) {
   groups <- function(argument) argument_groups(fit, argument, model$locate)
   changed <- function(detail) if (!stores_clusters(fit)) data_changed(model$locate(), detail)
@@ -44,12 +48,12 @@ with_clusters <- function(model, fit, likelihood, is_reliable) {
   if (!is.null(fit[["naive.var"]])) {
     clusters <- function() {
       found <- groups("cluster") %||% groups("id")
-      if (is_reliable && !gives_variance(model, found, fit$var, fit$naive.var)) {
-        changed("its clusters no longer give its robust variance")
+      if (!gives_variance(model, found, fit$var, fit$naive.var) && is_reliable()) {
+        changed("its clusters do not give its robust variance")
       }
       found
     }
-    model$robust <- list(errors = sqrt(diag(fit$var)), clusters = clusters, likelihood = likelihood)
+    model$robust <- list(covariance = fit$var, clusters = clusters, likelihood = likelihood)
   }
   if (!inherits(fit, "clogit") && any(c("id", "cluster") %in% names(fit$call))) {
     model$sets <- function() {

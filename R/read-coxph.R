@@ -1,13 +1,22 @@
 # Fits from `survival::coxph()` and `survival::clogit()`. By default they keep no covariates, so the
 # design is rebuilt from the data and checked against the stored predictors and likelihood.
 
-# Beyond this range of log risks, survival's running sums over (start, stop] rows lose their digits.
-widest_safe_range <- 15
+# Beyond these ranges of log risks survival's sums can lose their digits; those over (start, stop]
+# rows do so much sooner.
+has_safe_range <- function(eta, likelihood) {
+  diff(range(eta)) <= if (is.null(likelihood[["start"]])) 500 else 15
+}
 
 check_ordinary_cox <- function(fit) {
   if (!is.null(attr(fit$terms, "specials")$tt)) {
     refuse_subclass("coxph", "it has a `tt()` term; split the rows with `survSplit()` instead")
   }
+}
+
+# A fit that ran out of iterations marks an aliased term only by a variance of 0.
+cox_coefficients <- function(fit) {
+  variances <- if (is.matrix(fit[["var"]])) diag(fit$var) else NA
+  replace(fit$coefficients, which(fit$coefficients == 0 & variances == 0), NA)
 }
 
 # `clogit()` writes the number of rows into its response, which would tie it to data of that size.
@@ -52,20 +61,49 @@ cox_response <- function(fit, frame) {
   list(start = if (ncol(y) == 3L) y[, 1L], stop = y[, ncol(y) - 1L], y = y[, ncol(y)])
 }
 
-# Whether the likelihood with no effects is the fit's, which confirms its strata and its response.
-has_null_likelihood <- function(model, fit, constant) {
-  if (!is.null(fit$call[["init"]])) {
+# Whether the likelihood at the fit's starting values is the fit's, which confirms its strata and
+# its response. That cannot be told if those values are unknown, or are too extreme themselves.
+has_initial_likelihood <- function(model, fit, constant, is_safe) {
+  p <- length(model$coefficients)
+  start <- evaluate_variable(fit$call[["init"]], NULL, environment(fit$terms)) %||% numeric(p)
+  if (!is.numeric(start) || length(start) != p) {
     return(TRUE)
   }
-  model$predictor$base <- model$offset() %||% numeric(length(model$rows))
-  null <- call_unchecked(rust_deviance, model, progress = FALSE)$deviance
-  same_deviance(null, -2 * fit$loglik[[1L]] - constant)
+  start <- replace(start, !model$free, NA)
+  base <- design_times(model$predictor$columns, start, length(model$rows)) + (model$offset() %||% 0)
+  model$predictor$base <- base
+  initial <- function() call_unchecked(rust_deviance, model, progress = FALSE)$deviance
+  (any(start != 0, na.rm = TRUE) && !is_safe(base)) ||
+    same_deviance(initial(), -2 * fit$loglik[[1L]] - constant)
+}
+
+# A response that the fit did not store must give its martingale residuals. The likelihood alone is
+# the same if responses are exchanged between rows with equal covariates.
+check_cox_response <- function(model, fit, likelihood) {
+  stored <- fit[["residuals"]]
+  usable <- length(stored) == length(model$rows) && !anyNA(stored) && fit$method != "exact"
+  if (!usable || !has_safe_range(model$predictor$base, likelihood)) {
+    return(invisible())
+  }
+  model$likelihood <- likelihood
+  # A failure here, or another likelihood, is reported by the call that the fit is read for.
+  found <- tryCatch(
+    call_unchecked(rust_summarize, model, progress = FALSE),
+    fulcrum_error = function(error) NULL
+  )
+  if (same_deviance(found$deviance, -2 * fit$loglik[[length(fit$loglik)]])) {
+    gaps <- abs(likelihood$y - found$fitted - stored) / (1 + found$fitted)
+    if (any(gaps[(likelihood$weights %||% 1) > 0] > 1e-4, na.rm = TRUE)) {
+      model$blame("its responses no longer give its residuals")
+    }
+  }
 }
 
 # `...` goes to the fit's source.
 read_coxph <- function(fit, data, ...) {
   check_ordinary_cox(fit)
   require_fields(fit, c("terms", "loglik", "method", "n"))
+  fit$coefficients <- cox_coefficients(fit)
   eta <- fit[["linear.predictors"]]
   layout <- new_layout(
     fit,
@@ -96,19 +134,31 @@ read_coxph <- function(fit, data, ...) {
     response
   )
   matched <- inherits(fit, "clogit")
-  # A matched deviance is 0 at a perfect fit, which moves it by a constant when there are weights.
-  constant <- if (matched && !is.null(weights)) 2 * sum(response$y * weights * log(weights)) else 0
-  is_reliable <- diff(range(linear$eta)) <= if (is.null(response$start)) 500 else widest_safe_range
   model <- if (matched) {
     label <- "conditional logistic model"
     matched_model(label, linear$fields, response$y, weights, fit$method, strata)
   } else {
-    new_model("cox", "Cox model", linear$fields, likelihood = likelihood)
-  }
-  model$deviance <- -2 * fit$loglik[[length(fit$loglik)]] - constant
-  model$confirm <- function(model) {
-    !is_reliable && has_null_likelihood(model, fit, constant)
+    new_model("Cox model", linear$fields, likelihood = likelihood, chisq_has_reference = FALSE)
   }
   model$blame <- if (from_data) changed
+  if (is.null(source$frame %||% fit[["y"]])) {
+    check_cox_response(model, fit, likelihood)
+  }
+  # A matched deviance is 0 at a perfect fit, which moves it by a constant when there are weights.
+  constant <- if (matched && !is.null(weights)) 2 * sum(response$y * weights * log(weights)) else 0
+  with_cox_checks(model, fit, likelihood, constant)
+}
+
+# The model with what confirms its likelihood and its clusters, as far as survival's sums allow.
+with_cox_checks <- function(model, fit, likelihood, constant) {
+  is_safe <- function(eta) has_safe_range(eta, likelihood)
+  model$deviance <- -2 * fit$loglik[[length(fit$loglik)]] - constant
+  model$confirm <- function(model) {
+    !is_safe(model$predictor$base) && has_initial_likelihood(model, fit, constant, is_safe)
+  }
+  is_reliable <- function() {
+    is_safe(model$predictor$base) ||
+      same_deviance(call_unchecked(rust_deviance, model, progress = FALSE)$deviance, model$deviance)
+  }
   with_clusters(model, fit, likelihood, is_reliable)
 }

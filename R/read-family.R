@@ -34,7 +34,7 @@ builtin_values <- function(link, variance, y, eta) {
   matrix(call_plain(rust_describe_family, request)$values, 4L)
 }
 
-# R's families keep their values a hair away from 0 and 1, hence the absolute allowance.
+# R's families keep their values slightly away from 0 and 1, hence the absolute allowance.
 agrees <- function(theirs, ours, where, allowance = 1e-12) {
   length(theirs) == length(ours) &&
     isTRUE(all((abs(theirs - ours) <= 1e-9 * abs(ours) + allowance)[where]))
@@ -142,7 +142,7 @@ glm_likelihood <- function(family, y, weights, eta) {
     rows <- c(which.min(eta), which.max(eta), round(seq(1, n, length.out = 100L)))
   }
   probe <- as.double(.subset(eta, rows))
-  # A family that fails away from its own fit is simply not a stock one.
+  # A family that fails away from its own fit is simply not a built-in one.
   confirmed <- function(candidate, test) {
     attempt(if (!is.null(candidate) && suppressWarnings(test(candidate))) candidate)
   }

@@ -1,4 +1,4 @@
-# Every kind of fit is read into the same description, and nothing else looks at a fit.
+# Every fit is read into the same description, and nothing else looks at a fit.
 
 # Classes that inherit from one we read, but whose coefficients maximize something else.
 refused_classes <- c(
@@ -27,46 +27,31 @@ refused_classes <- c(
   coxph.null = "it has no coefficients"
 )
 
-# The classes that are read, each with its reader. A subclass comes before its parent.
-readers <- function() {
-  list(
-    clogit_rr = read_clogit_rr,
-    nonlinear_glm = read_nonlinear_glm,
-    ols = read_ols,
-    Glm = read_rms_glm,
-    lrm = read_lrm,
-    cph = read_cph,
-    coxph = read_coxph,
-    nls = read_nls,
-    glm = read_glm,
-    lm = read_lm
-  )
-}
+# The classes whose likelihood is known. Any other subclass might maximize anything, so its score
+# is checked more strictly.
+known_classes <- c(
+  c("lm", "aov", "glm", "negbin", "nls", "coxph", "clogit"),
+  c("rms", "ols", "Glm", "lrm", "cph"),
+  c("fulcrum_fit", "clogit_rr", "nonlinear_glm")
+)
 
-# Any other subclass might maximize anything, so its score is checked more strictly.
-is_known_class <- function(fit) {
-  all(class(fit) %in% c(names(readers()), "aov", "negbin", "clogit", "fulcrum_fit", "rms"))
-}
+is_known_class <- function(fit) all(class(fit) %in% known_classes)
 
 refuse_subclass <- function(class, reason) {
   abort(
     "unsupported",
-    "A fit of class `%s` is not supported: %s. See `?fulcrum` for the models that are.",
+    "A fit of class `%s` is not supported: %s. See `?fulcrum` for the models that are, and
+    `?as_equations` to add one.",
     class,
     reason
   )
 }
 
-reader_for <- function(fit) {
+check_not_refused <- function(fit) {
   refused <- intersect(class(fit), names(refused_classes))
   if (length(refused) > 0L) {
     refuse_subclass(refused[[1L]], refused_classes[[refused[[1L]]]])
   }
-  kinds <- intersect(names(readers()), class(fit))
-  if (length(kinds) == 0L || !is.list(fit)) {
-    refuse_subclass(class(fit)[[1L]], "it is not an lm, glm, nls, clogit or coxph fit")
-  }
-  readers()[[kinds[[1L]]]]
 }
 
 require_fields <- function(fit, fields) {
@@ -113,7 +98,22 @@ read_fit <- function(fit, data = NULL) {
   if (missing(fit)) {
     bad_argument("fit", "a fitted model")
   }
-  reader <- reader_for(fit)
+  force(fit)
+  lead <- fill("The `as_equations()` method for class `%s` failed", class(fit)[[1L]])
+  model <- with_context(as_equations(fit, data = check_data(data)), "unsupported", lead)
+  if (!inherits(model, "fulcrum_equations")) {
+    refuse_subclass(class(fit)[[1L]], "its `as_equations()` method does not call `new_equations()`")
+  }
+  model
+}
+
+# What the package's own methods of `as_equations()` have in common.
+read_with <- function(reader, fit, data, ...) {
+  check_no_dots(...)
+  check_not_refused(fit)
+  if (!is.list(fit)) {
+    refuse_subclass(class(fit)[[1L]], "it is not a list")
+  }
   data <- check_data(data)
   if (!is.null(fit[["fail"]]) && !isFALSE(fit[["fail"]])) {
     refuse_subclass(class(fit)[[1L]], "its fitter failed")
@@ -128,6 +128,7 @@ read_fit <- function(fit, data = NULL) {
   lazy <- Filter(is.function, model[c("locate", "sets", "covariates", "confirm")])
   model[names(lazy)] <- lapply(lazy, deferred, fit)
   model$class <- class(fit)[[1L]]
+  model$origin <- list(fit = fit, data = data)
   model$trusted <- model$trusted && is_known_class(fit)
   if (!any(model$free)) {
     refuse_subclass(model$class, no_terms)
@@ -140,61 +141,3 @@ deferred <- function(read, fit) {
   force(read)
   function(...) reading(read(...), fit)
 }
-
-# kind              "glm" (lm too), "nonlinear", "matched" or "cox"
-# label             what to call the model
-# predictor,        what the core needs; see src/rust/src/description.rs
-#   likelihood
-# coefficients      all of them, NA where aliased, under names made distinct; `given_names` are the
-#                   fit's own, and `free` marks those in `predictor`
-# rows, na_action   the fitted rows' names, and the rows that were dropped
-# counts            a function giving whether each row takes part in the likelihood
-# sets              the default grouping, from `group_rows()`, or a function giving it or NULL
-# locate            a function giving `locate_rows()`; `frame` holds the variables that the fit
-#                   itself stores, and `in_call_order` says that only missing values were dropped
-# covariates        a function giving the columns that define a covariate pattern
-# offset            for a linear predictor, a function giving its offset or NULL
-# rebuild           a function from the rows kept to a predictor whose terms were evaluated anew
-# deviance          if given, the core must reproduce it, or else `confirm(model)` must be TRUE. If
-#                   neither holds and the data could be the cause, `blame(detail)` says so
-# robust            see robust-variance.R
-# has_series        whether exact deletion takes linear time; `pass_cost` is the cost of one pass
-#
-# They come in the list `fields` or in `...`.
-new_model <- function(kind, label, fields = list(), ...) {
-  fields <- c(fields, list(...))
-  rows <- fields$rows
-  model <- list(
-    kind = kind,
-    label = label,
-    free = !is.na(fields$coefficients),
-    given_names = names(fields$coefficients),
-    in_call_order = TRUE,
-    dispersion = 1,
-    dispersion_known = TRUE,
-    residual_df = Inf,
-    converged = TRUE,
-    trusted = TRUE,
-    perfect = FALSE,
-    has_series = FALSE,
-    has_several_cases = FALSE,
-    pass_cost = length(rows),
-    counts = function() (fields$likelihood$weights %||% rep(1, length(rows))) > 0,
-    confirm = function(model) FALSE
-  )
-  model[names(fields)] <- fields
-  names(model$coefficients) <- distinct_names(model$given_names)
-  model
-}
-
-free_terms <- function(model) names(model$coefficients)[model$free]
-
-# Values for the free coefficients, spread over all of them.
-over_all_terms <- function(model, values) {
-  all <- model$coefficients + NA_real_
-  all[model$free] <- values
-  all
-}
-
-# The positions of some coefficients among the free ones. The others are left out.
-free_positions <- function(model, terms) cumsum(model$free)[terms[model$free[terms]]]

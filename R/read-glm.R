@@ -58,14 +58,12 @@ read_lm <- function(fit, data, ...) {
   y <- fitted + residuals
   layout <- new_layout(fit, fitted, last_resort = function() design_from_qr(fit, length(y)))
   model <- new_model(
-    "glm",
     "linear model",
     read_linear(fit, response_source(fit, data, y, weights, ...), layout)$fields,
     likelihood = least_squares_likelihood(y, weights),
     dispersion = pearson_dispersion(residuals, weights, fit$df.residual),
     dispersion_known = FALSE,
-    residual_df = fit$df.residual,
-    has_series = TRUE
+    residual_df = fit$df.residual
   )
   check_perfect(model, fitted)
 }
@@ -88,12 +86,10 @@ glm_model <- function(linear, family, y, weights, ...) {
     sum(family$dev.resids(y, family$linkinv(linear$eta), weights %||% rep(1, length(y))))
   }
   new_model(
-    "glm",
     fill("%s glm with %s link", family$family, family$link),
     linear$fields,
     likelihood = likelihood,
     quasi = is_quasi(family),
-    has_series = is.null(likelihood$evaluate),
     confirm = function(model) same_deviance(own_deviance(), model$deviance),
     ...
   )

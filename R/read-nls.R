@@ -66,7 +66,6 @@ nonlinear_model <- function(label, fields, spec, coefficients, fitted, bounds = 
   }
   arguments <- c(list(spec, coefficients, n), bounds)
   model <- new_model(
-    "nonlinear",
     label,
     fields,
     predictor = do.call(formula_predictor, arguments),
@@ -74,7 +73,6 @@ nonlinear_model <- function(label, fields, spec, coefficients, fitted, bounds = 
     free = bounds$free %||% !is.na(coefficients),
     covariates = function() formula_covariates(spec, n),
     rebuild = do.call(formula_rebuilder, arguments),
-    pass_cost = 20 * n,
     ...
   )
   check_perfect(model, fitted)
@@ -116,7 +114,7 @@ mean_likelihood <- function(family, y, weights, mean) {
 read_nonlinear_glm <- function(fit, data) {
   fitted <- as.double(fit$fitted.values)
   nonlinear_model(
-    paste("nonlinear", fit$family$family, "model"),
+    fill("nonlinear %s model", fit$family$family),
     describe_own_rows(fit, data),
     fit$mean,
     fit$coefficients,

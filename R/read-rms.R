@@ -88,16 +88,26 @@ as_standard_fit <- function(fit) {
   fit
 }
 
+named_clusters <- function(model, fit) {
+  named <- fit[["clusterInfo"]]$name
+  if (is.null(named)) {
+    return(NULL)
+  }
+  values <- attempt(evaluate_variable(str2lang(named), NULL, environment(fit$terms)))
+  if (is.null(values) || !is.atomic(values)) {
+    abort("data_missing", "The clusters of `fit`, `%s`, cannot be found.", named)
+  }
+  groups_from(model, values)
+}
+
 # `robcov()` and `bootcov()` replace a fit's variance, and keep only the name of its clusters.
 with_replaced_variance <- function(model, fit) {
   if (is.null(fit[["orig.var"]]) && is.null(fit[["boot.Coef"]]) && is.null(fit[["boot.coef"]])) {
     return(model)
   }
-  model$robust <- list(errors = sqrt(diag(as.matrix(fit$var))))
+  model$robust <- list(covariance = as.matrix(fit$var))
   model$robust$clusters <- function() {
-    named <- fit[["clusterInfo"]]$name
-    values <- attempt(evaluate_variable(str2lang(named), NULL, environment(fit$terms)))
-    clusters <- if (!is.null(named)) groups_from(model, values)
+    clusters <- named_clusters(model, fit)
     if (is.null(fit[["orig.var"]]) || !gives_variance(model, clusters, fit$var, fit$orig.var)) {
       abort("undefined", "The variance of `fit` cannot be computed again from its clusters.")
     }
@@ -183,5 +193,15 @@ read_cph <- function(fit, data) {
   }
   replaced <- fit
   fit$var <- fit[["orig.var"]] %||% fit$var
-  with_replaced_variance(read_coxph(fit, data, subsets_first = TRUE), replaced)
+  model <- read_coxph(fit, data, subsets_first = TRUE)
+  if (!is.null(fit[["naive.var"]]) && is.null(fit$call$cluster %||% fit$call[["robust"]])) {
+    model$sets <- model$robust$clusters <- function() {
+      abort(
+        "data_missing",
+        "`fit` keeps no clusters, and its formula `%s` no longer names them. Give them as `by`.",
+        deparse1(fit$call[["formula"]])
+      )
+    }
+  }
+  with_replaced_variance(model, replaced)
 }

@@ -17,8 +17,11 @@ terms_without_strata <- function(terms) {
 
 # survival writes "set=33" where users say "33".
 stratum_labels <- function(labels, variables) {
-  labels <- gsub(" *, +", "; ", trimws(labels))
+  labels <- trimws(labels)
   call <- if (length(variables) == 1L) str2lang(variables)
+  if (length(call) != 2L) {
+    labels <- gsub(" *, +", "; ", labels)
+  }
   if (length(call) == 2L) {
     prefix <- paste0(deparse1(call[[2L]], backtick = FALSE), "=")
     named <- startsWith(labels, prefix)
@@ -58,7 +61,6 @@ tally_sets <- function(case, weights, ties, sets) {
 
 matched_model <- function(label, fields, case, weights, ties, sets, ...) {
   tally <- tally_sets(case, weights, ties, sets)
-  several <- any(tally$cases > 1L)
   table_sizes <- as.double(tally$people) * if (ties == "exact") tally$cases else 1
   check_memory(2 * max(table_sizes), "The recursion for the largest stratum", "Use finer strata")
   likelihood <- list(
@@ -68,18 +70,23 @@ matched_model <- function(label, fields, case, weights, ties, sets, ...) {
     ties = ties,
     strata = sets$codes
   )
-  predictor <- fields$predictor
-  additive <- identical(predictor$alpha, 0) && !predictor$free_alpha
-  new_model(
-    "matched",
-    label,
-    fields,
-    likelihood = likelihood,
-    sets = sets,
-    counts = function() tally$counts,
-    has_several_cases = several,
-    pass_cost = length(case) + sum(table_sizes) / 20,
-    has_series = !several && (predictor$type == "linear" || additive),
-    ...
-  )
+  p <- sum(!is.na(c(fields, list(...))$coefficients))
+  annotate <- function(columns, selection) {
+    if (selection$type == "row") {
+      return(c(list(set = sets$labels[sets$codes[selection$members %||% TRUE]]), columns))
+    }
+    controls <- (weights %||% 1) * (1 - as.vector(case))
+    with_matched_references(columns, selection, tally$counts, controls, p)
+  }
+  new_model(label, fields, likelihood = likelihood, sets = sets, annotate = annotate, ...)
+}
+
+# Puts what each set's `chisq` and `leverage` should be compared with after them.
+with_matched_references <- function(columns, selection, counts, controls, p) {
+  total <- function(values) {
+    diff(c(0, cumsum(values[selection$members]))[c(0L, cumsum(selection$sizes)) + 1L])
+  }
+  after <- function(columns, name, added) append(columns, added, match(name, names(columns)))
+  columns <- after(columns, "chisq", list(expected_chisq = total(counts * controls)))
+  after(columns, "leverage", list(average_leverage = 1 - (1 - total(counts) / sum(counts))^p))
 }

@@ -1,9 +1,15 @@
 # The robust variance of a fit that has one. Its description then has `robust`: the fit's own
-# `errors`, a function giving its `clusters` (NULL if each row is one), and perhaps another form of
-# its `likelihood`, in which each row has a score of its own.
+# `covariance`, a function giving its `clusters` (NULL if each row is one), and perhaps another form
+# of its `likelihood`, in which each row has a score of its own.
+
+# The fit's own robust standard errors of all its coefficients, or NULL.
+robust_errors <- function(model) {
+  if (!is.null(model$robust)) unname(sqrt(diag(model$robust$covariance)))
+}
 
 # The robust and the model-based standard errors, of a refit if some rows are `removed`.
 sandwich_errors <- function(model, clusters, removed = NULL) {
+  force(clusters)
   model$likelihood <- model$robust$likelihood %||% model$likelihood
   if (!is.null(removed)) {
     weights <- model$likelihood$weights %||% rep(1, length(model$rows))

@@ -59,17 +59,10 @@ set_geometry <- function(
     residual_freedom = as.double(model$residual_df)
   )
   result <- call_core(rust_set_geometry, model, c(request, unit_request(selection)), progress)
-  names <- c(
-    "angle",
-    "effective_dimension",
-    "andrews_pregibon",
-    "oldford_c",
-    "outlier_statistic",
-    "df"
-  )
-  columns <- core_columns(result, names)
+  columns <- core_columns(result)
   if (model$perfect) {
-    columns[names[-c(2L, 6L)]] <- list(rep(NA_real_, selection$count))
+    from_residuals <- c("angle", "andrews_pregibon", "oldford_c", "outlier_statistic")
+    columns[from_residuals] <- list(rep(NA_real_, selection$count))
   }
   p_value <- if (known) {
     stats::pchisq(columns$outlier_statistic, columns$df, lower.tail = FALSE)
@@ -83,7 +76,7 @@ set_geometry <- function(
   }
   columns <- c(
     list(size = selection$sizes),
-    append(columns, list(p_value = p_value), length(names))
+    append(columns, list(p_value = p_value), length(result$columns))
   )
   test <- if (known) "chi-squared" else "F"
   unit_table(
@@ -91,7 +84,7 @@ set_geometry <- function(
     columns,
     "geometry",
     list(
-      title = paste0("Geometry of groups in the ", model$label, " (", test, " tests)"),
+      title = fill("Geometry of groups in the %s (%s tests)", model$label, test),
       rank_by = "oldford_c",
       glance = list(test = test)
     )
@@ -109,6 +102,6 @@ principal_directions <- function(model, selection, progress) {
   new_table(
     columns,
     "directions",
-    list(title = paste("Principal directions of groups in the", model$label))
+    list(title = fill("Principal directions of groups in the %s", model$label))
   )
 }

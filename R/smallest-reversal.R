@@ -56,8 +56,8 @@ smallest_reversal <- function(
   check_model_terms(term, model, "term")
   check_reversible(model, change)
   selection <- select_units(model, by)
-  available <- informative_units(model, selection)
-  estimated <- !model$dispersion_known || isTRUE(model$test_estimates_dispersion)
+  available <- informative_units(describe_model(model), selection)
+  estimated <- !model$dispersion_known || model$test_estimates_dispersion
   limit <- as.integer(max_share * available + 1e-8)
   most_rows <- min(limit * max(selection$sizes %||% 1), model$residual_df - 1)
   df <- if (estimated) model$residual_df - seq(0, most_rows) else Inf
@@ -68,13 +68,12 @@ smallest_reversal <- function(
     limit = limit,
     critical = if (change == "significance") critical,
     dispersion = if (!estimated) model$dispersion,
-    residual_freedom = as.double(model$residual_df),
-    converge = TRUE
+    residual_freedom = as.double(model$residual_df)
   )
   result <- call_core(rust_reversal, model, c(request, unit_request(selection)), progress)
-  found <- !is.null(result$members)
+  found <- length(result$members) > 0L
   before <- result$before
-  after <- result$after %||% c(NA_real_, NA_real_)
+  after <- result$after[1:2]
   if (!is.null(model$robust)) {
     errors <- robust_reversal_errors(model, unlist(unit_members(selection)[result$members]))
     before[[2L]] <- errors[position, 1L]
@@ -121,7 +120,7 @@ check_reversible <- function(model, change) {
 # A column for the full fit, and one for the refit if any rows are `removed`.
 robust_reversal_errors <- function(model, removed) {
   after <- if (is.null(removed)) NA_real_ else robust_errors_without(model, removed)
-  cbind(model$robust$errors[model$free], after)
+  cbind(robust_errors(model)[model$free], after)
 }
 
 #' @export
@@ -130,9 +129,10 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
     return(NextMethod())
   }
   info <- table_info(x)
-  goal <- paste0("the ", info$glance$change, " of `", x$term, "`")
-  if (info$glance$change == "significance") {
-    goal <- paste0(goal, " at the ", 100 * (1 - info$glance$level), "% level")
+  goal <- if (info$glance$change == "significance") {
+    fill("the significance of `%s` at the %s%% level", x$term, 100 * (1 - info$glance$level))
+  } else {
+    fill("the sign of `%s`", x$term)
   }
   value <- function(estimate, error) {
     kind <- if (isTRUE(info$robust)) "robust SE" else "SE"

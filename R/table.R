@@ -24,15 +24,19 @@ unit_table <- function(selection, columns, class, info = list()) {
   new_table(c(labels, columns), class, c(info, unit = selection$type))
 }
 
-# The columns that the core filled, under these names, and their status.
-core_columns <- function(result, names) {
-  c(
-    stats::setNames(result$columns[seq_along(names)], names),
-    list(status = as_status(result$status))
-  )
+# The columns that the core filled, and their status.
+core_columns <- function(result) {
+  c(result$columns, list(status = as_status(result$status_names)[result$status]))
 }
 
-table_info <- function(x) attr(x, "fulcrum", exact = TRUE)
+table_info <- function(x) {
+  info <- attr(x, "fulcrum", exact = TRUE)
+  # Format version 1 named the kind of model instead.
+  if (!is.null(info[["kind"]])) {
+    info$chisq_has_reference <- info$kind != "cox"
+  }
+  info
+}
 
 # Whether the rows are still those of the original result, in its order.
 is_whole <- function(x) {
@@ -97,7 +101,7 @@ say <- function(...) writeLines(strwrap(fill(...), width = getOption("width"), e
 leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.last = NA), n)
 
 # A whole result prints its title and its leading rows. A part of one prints as the user cut it.
-print_table <- function(x, n, digits, ..., columns = names(x)) {
+print_table <- function(x, n, digits, ..., columns = names(x), ranks = abs(x[[info$rank_by]])) {
   info <- table_info(x)
   if (!is_whole(x)) {
     print(plain(x), digits = digits, ...)
@@ -108,7 +112,7 @@ print_table <- function(x, n, digits, ..., columns = names(x)) {
   shown <- if (is.null(info$rank_by)) {
     seq_len(min(n, nrow(x)))
   } else {
-    leading(abs(x[[info$rank_by]]), n)
+    leading(ranks, n)
   }
   if (length(shown) == 0L) {
     shown <- seq_len(min(n, nrow(x)))

@@ -56,13 +56,19 @@ weight_path <- function(
     all[model$free, ] <- values
     as.vector(all)
   }
+  status <- matrix(
+    ifelse(is.na(model$coefficients), "not_identified", "ok"),
+    length(terms),
+    length(weights)
+  )
+  status[model$free, ] <- result$status
   columns <- list(
     weight = each_term(as.double(weights)),
     term = rep(terms, length(weights)),
     estimate = unname(model$coefficients) + spread(result$shift),
     slope = spread(result$slope),
     deviance = each_term(result$deviances),
-    status = as_status(each_term(result$status))
+    status = as_status(status)
   )
   new_table(
     columns,

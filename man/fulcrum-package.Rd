@@ -28,7 +28,8 @@ R and SAS.
 }
 
 
-\code{\link[=geometric_influence]{geometric_influence()}} takes any other generalized least-squares problem.
+\code{\link[=as_equations]{as_equations()}} adds any model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}}
+takes any generalized least-squares problem.
 
 Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, \code{tt()} and
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
@@ -63,16 +64,19 @@ A number that cannot be had is \code{NA}, or \code{Inf} if that is its value. Th
    \code{ok} \tab  \cr
    \code{excluded} \tab dropped under \code{na.exclude}; under \code{na.omit} the row is absent \cr
    \code{uninformative} \tab weight 0, or in a set with no case or no control; its changes are 0 \cr
-   \code{not_identified} \tab some coefficient cannot be estimated without it; its leverage is 1 \cr
-   \code{no_finite_estimate} \tab the remaining data are separated \cr
+   \code{not_identified} \tab the remaining data say nothing of some coefficient; its leverage is 1 \cr
+   \code{no_finite_estimate} \tab the remaining data are separated, and some coefficient is infinite \cr
    \code{out_of_range} \tab the maximum leaves the valid region, or one step does (which is still given) \cr
    \code{not_converged} \tab the refit failed \cr
 }
 
 
+That is the status of a unit. The coefficients that are still estimable without it keep their
+numbers, and \code{tidy()} gives each its own status; see \code{\link[=obs_influence]{obs_influence()}}.
+
 Separation is decided by searching for a direction in which the likelihood never falls, and not
 by the size of a coefficient. For a predictor that is not linear no such search is complete, so
-the direction tested is the one along which the refit drifts. A refit that has gone so far that
+the direction tested is the one in which the refit is moving. A refit that has gone so far that
 doubling its distance no longer changes the likelihood also has no finite estimate.
 }
 
@@ -88,7 +92,7 @@ through unchanged.
 
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
-\code{simulations_failed}, \code{model_misfit} and \code{unused_argument}.
+\code{simulations_failed}, \code{model_misfit}, \code{information} and \code{unused_argument}.
 }
 
 \section{Options}{

@@ -36,7 +36,7 @@
 }
 \value{
 \code{tidy()}: \code{unit} (repeated as \code{row} or \code{set}, for merging), \code{term}, \code{change}, \code{std_change} and
-\code{status}.
+\code{status}, which is that of the term without the unit.
 
 \code{glance()}: the method, the dispersion, the numbers of coefficients, units and \code{"ok"} units, the
 most influential unit, and the greatest influence and leverage.

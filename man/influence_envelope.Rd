@@ -57,8 +57,8 @@ keeping the number of cases.
 }
 \details{
 \code{lower} and \code{upper} are a band for the unit's \emph{rank}, so a few units fall outside by chance.
-\code{p_value} is the share of simulations whose \emph{largest} value is at least the unit's, so it allows
-for having looked at every unit. Signed residuals are compared by size.
+\code{p_value} is the fraction of simulations whose \emph{largest} value is at least the unit's, so it
+allows for having looked at every unit. Signed residuals are compared by size.
 }
 \section{Accuracy}{
 
@@ -68,7 +68,8 @@ the model expects, and the largest looks like an outlier when it is not. So the 
 test the bulk of the units: the sum of their squared scores, without the largest 5\%. If its
 p-value is 0.05 or less, the result says that the model fails as a whole, and if it then also
 singles out one of the groups in \code{by} there is a warning. Weak correlation can pass this test and
-still raise false alarms.
+still raise false alarms. With fewer than about 20 groups the test has little power, so its
+silence is no reassurance.
 
 If a normal linear model is true, the p-values are exact. Otherwise this is a bootstrap. In
 simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary

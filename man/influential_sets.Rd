@@ -32,7 +32,9 @@ fit's person, or else the row.}
 
 \item{search}{Whether to try every group. \code{"auto"} does so if that takes a second or so.}
 
-\item{terms}{The coefficients to give a \code{dfbeta_} column. \code{NULL} means all, \code{character()} none.}
+\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
+\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
+or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that

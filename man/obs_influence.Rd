@@ -24,7 +24,9 @@ obs_influence(
 
 \item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.}
 
-\item{terms}{The coefficients to give a \code{dfbeta_} column. \code{NULL} means all, \code{character()} none.}
+\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
+\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
+or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
@@ -68,7 +70,7 @@ the data, so narrow a large problem with \code{rows} or \code{sets}. In a linear
 \section{Columns}{
 
 A change \code{d} is always the full fit minus the reduced fit. \code{I} is the expected information at
-dispersion 1, \code{I_k} the unit's share of it, \code{H_k} its block of the hat matrix and \code{phi} the
+dispersion 1, \code{I_k} the unit's part of it, \code{H_k} its block of the hat matrix and \code{phi} the
 dispersion.\tabular{ll}{
    column \tab meaning \cr
    \code{row}, \code{set}, \code{size} \tab the row's name in the data; the set's label; its number of rows \cr
@@ -83,12 +85,26 @@ dispersion.\tabular{ll}{
    \code{delta_deviance} \tab the fall in deviance; by one step, the unit's own plus \code{phi * cbar} \cr
    \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact one can be negative \cr
    \code{status} \tab \code{"ok"}, or why some numbers are missing; see \link{fulcrum-package} \cr
-   \verb{dfbeta_<term>} \tab \code{d}; \code{NA} for an aliased term, and 0 for one held on its bound \cr
+   \verb{dfbeta_<term>} \tab \code{d}; \code{NA} if it is not estimable, and 0 for a term held on its bound \cr
 }
 
 
 A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
 whole: all the people in it go at once.
+}
+
+\section{When a coefficient is lost}{
+
+Without a centre, that centre's coefficient has no estimate, but the treatment effect has. So a
+unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} still has a number for each term
+that is estimable without it, and \code{NA} for the others; \code{tidy()} gives each term's own status.
+Without the reference level, the intercept and every contrast with that level are lost, although
+a refit would report them against a new reference. \code{influence} and \code{cook} measure the change in
+all the coefficients at once, so they are \code{NA} if one is lost, and \code{Inf} if one is infinite.
+
+Where the data are separated, with the unit or without it, a coefficient that stays finite is
+estimated in the limiting model, from which the separated rows have dropped out. That needs a
+linear predictor.
 }
 
 \section{Matched sets and strata}{
@@ -98,15 +114,15 @@ case indicator as a Poisson count with that mean. Deleting the only case or the 
 set deletes the set; \code{leverage} stays the row's own. For any other control \code{"scoring"} is the
 formula at the end of Section 5 of Moolgavkar et al.
 
-If any stratum has several cases, a person's share is instead the score and information of their
-stratum less those of the stratum without them, under the likelihood that was fitted: exact,
-Efron's or Breslow's. That difference, and so \code{leverage}, can be slightly negative.
+If any stratum has several cases, a person's contribution is instead the score and information of
+their stratum less those of the stratum without them, under the likelihood that was fitted:
+exact, Efron's or Breslow's. That difference, and so \code{leverage}, can be slightly negative.
 }
 
 \section{Cox models}{
 
 A row is a Poisson count in each risk set that it belongs to. \code{"scoring"} solves its score
-residual against the information less the share of those counts. \code{fitted} is its expected number
+residual against the information less that of those counts. \code{fitted} is its expected number
 of events, \code{deviance} is survival's deviance residual, and \code{pearson} is the martingale residual
 over the root of \code{fitted}; weights scale both residuals by their root. The deviance is minus
 twice the log partial likelihood. \code{chisq} sums over the unit's Poisson counts, so each event adds

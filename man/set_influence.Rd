@@ -30,7 +30,9 @@ some of the groups in \code{by}.}
 
 \item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
 
-\item{terms}{The coefficients to give a \code{dfbeta_} column. \code{NULL} means all, \code{character()} none.}
+\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
+\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
+or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
@@ -67,7 +69,7 @@ that size among the \code{n} rows that count (Moolgavkar et al., 1984, Section 6
 \section{Columns}{
 
 A change \code{d} is always the full fit minus the reduced fit. \code{I} is the expected information at
-dispersion 1, \code{I_k} the unit's share of it, \code{H_k} its block of the hat matrix and \code{phi} the
+dispersion 1, \code{I_k} the unit's part of it, \code{H_k} its block of the hat matrix and \code{phi} the
 dispersion.\tabular{ll}{
    column \tab meaning \cr
    \code{row}, \code{set}, \code{size} \tab the row's name in the data; the set's label; its number of rows \cr
@@ -82,12 +84,26 @@ dispersion.\tabular{ll}{
    \code{delta_deviance} \tab the fall in deviance; by one step, the unit's own plus \code{phi * cbar} \cr
    \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact one can be negative \cr
    \code{status} \tab \code{"ok"}, or why some numbers are missing; see \link{fulcrum-package} \cr
-   \verb{dfbeta_<term>} \tab \code{d}; \code{NA} for an aliased term, and 0 for one held on its bound \cr
+   \verb{dfbeta_<term>} \tab \code{d}; \code{NA} if it is not estimable, and 0 for a term held on its bound \cr
 }
 
 
 A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
 whole: all the people in it go at once.
+}
+
+\section{When a coefficient is lost}{
+
+Without a centre, that centre's coefficient has no estimate, but the treatment effect has. So a
+unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} still has a number for each term
+that is estimable without it, and \code{NA} for the others; \code{tidy()} gives each term's own status.
+Without the reference level, the intercept and every contrast with that level are lost, although
+a refit would report them against a new reference. \code{influence} and \code{cook} measure the change in
+all the coefficients at once, so they are \code{NA} if one is lost, and \code{Inf} if one is infinite.
+
+Where the data are separated, with the unit or without it, a coefficient that stays finite is
+estimated in the limiting model, from which the separated rows have dropped out. That needs a
+linear predictor.
 }
 
 \examples{

@@ -84,7 +84,7 @@ test_that("the bindings survive gctorture()", {
     calls <- function() {
       list(
         rust_influence(model, request),
-        rust_hat_matrix(model, c(request, rows = 1L)),
+        rust_hat_matrix(model, list(rows = 1L, threads = 2L)),
         rust_influence(list(), request)
       )
     }
@@ -99,7 +99,7 @@ test_that("the bindings survive gctorture()", {
 
 test_that("an entry that the core does not write is NA", {
   unwritten <- call_plain(rust_unwritten, list(entries = 5000L))
-  expect_identical(unwritten$columns, rep(list(rep(NA_real_, 5000L)), 2L))
+  expect_identical(unname(unwritten$columns), rep(list(rep(NA_real_, 5000L)), 2L))
   expect_identical(unwritten$status, rep(NA_integer_, 5000L))
 })
 
@@ -111,4 +111,32 @@ test_that("the progress bar shows the share done and the time left, unless it is
   expect_identical(shown(FALSE), character())
   expect_match(progress_line(0.25, 10), "25% 30 s left")
   expect_match(progress_line(0.5, 600), "10 min left")
+})
+
+test_that("a misspelt field or flag is an error on both sides", {
+  model <- read_fit(finney_fit())
+  expect_refusal(model$coefs, "argument", "`coefs`")
+  expect_refusal(model$dispersoin <- 2, "argument", "`dispersoin`")
+  expect_refusal(
+    new_model("model", coefficients = c(a = 1), prefect = TRUE),
+    "argument",
+    "`prefect`"
+  )
+  expect_refusal(call_core(rust_leverages, model)$column, "argument", "`column`")
+  hat <- function(model, ...) call_core(rust_hat_matrix, model, list(rows = 1L, ...))
+  expect_refusal(hat(model, jacobain = TRUE), "input", "`jacobain`")
+  expect_refusal(hat(model, jacobian = "TRUE"), "input", "jacobian")
+  model$likelihood$wieghts <- rep(1, 39L)
+  expect_refusal(hat(model), "input", "`wieghts`")
+})
+
+test_that("the core names its statuses, capabilities and columns", {
+  result <- call_core(rust_leverages, read_fit(finney_fit()))
+  expect_identical(result$status_names, setdiff(statuses, "excluded"))
+  expect_named(result$columns, c("tangent", "jacobian"))
+  capabilities <- lapply(fit_of_each_kind(), function(fit) {
+    describe_model(read_fit(fit))$capabilities
+  })
+  expect_setequal(capabilities$glm, c("objective", "residuals", "jacobian", "series", "separation"))
+  expect_setequal(capabilities$coxph, c("objective", "residuals", "separation"))
 })

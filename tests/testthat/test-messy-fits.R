@@ -305,7 +305,8 @@ test_that("leverage 1 is not identified, and leverage just short of 1 is compute
     lone <- d$status == "not_identified"
     expect_identical(d$row[lone], c("Ferrari Dino", "Maserati Bora"))
     expect_identical(d$leverage[lone], c(1, 1))
-    expect_true(all(is.na(d[lone, c("influence", "std_resid", "dfbeta_wt")])))
+    expect_true(all(is.na(d[lone, c("influence", "std_resid")])))
+    expect_lt(max(abs(d$dfbeta_wt[lone])), 1e-9)
     cox <- coxph(Surv(time, status) ~ age + I(ph.ecog == 3), lung)
     expect_identical(with(obs_influence(cox, method), row[status == "not_identified"]), "28")
   }

@@ -6,25 +6,44 @@ use fulcrum_core::error::{Error, Result};
 use fulcrum_core::model::predictor::Column;
 use fulcrum_core::units::Units;
 
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 use crate::r_api::expand_vectors;
 
-/// A named list from R. An element of the wrong type is reported like a missing one.
-pub struct Arguments(Vec<(&'static str, Robj)>);
+/// The names that a list may have.
+pub type Fields = &'static [&'static str];
+
+/// The fields that [`Arguments::units`] reads.
+pub const UNITS: Fields = &["members", "sizes"];
+
+/// A named list from R. It may hold only the declared fields, and only those can be read, so a name
+/// that is misspelt in either language is an error. One of the wrong type is reported as empty.
+pub struct Arguments {
+    elements: Vec<(&'static str, Robj)>,
+    declared: Vec<&'static str>,
+}
+
+/// A list from R whose elements are read in order.
+pub struct Blocks(Vec<Robj>);
 
 impl Arguments {
     /// Reads an argument of an entry point.
-    pub fn from_r(list: &List) -> Outcome<Self> {
+    pub fn from_r(list: &List, fields: &[Fields]) -> Outcome<Self> {
         expand_vectors(list.as_robj())?;
-        Ok(Self::new(list))
+        Self::new(list, fields.concat())
     }
 
-    fn new(list: &List) -> Self {
-        Self(list.iter().collect())
+    fn new(list: &List, declared: Vec<&'static str>) -> Outcome<Self> {
+        let elements: Vec<_> = list.iter().collect();
+        match elements.iter().find(|(name, _)| !declared.contains(name)) {
+            Some((name, _)) => Err(Failure::UnknownField((*name).to_owned())),
+            None => Ok(Self { elements, declared }),
+        }
     }
 
     pub fn optional(&self, name: &str) -> Option<&Robj> {
-        self.0.iter().find(|(key, value)| *key == name && !value.is_null()).map(|(_, value)| value)
+        assert!(self.declared.contains(&name), "the field `{name}` is not declared");
+        let found = self.elements.iter().find(|(key, value)| *key == name && !value.is_null());
+        found.map(|(_, value)| value)
     }
 
     fn read<'a, T>(
@@ -35,8 +54,23 @@ impl Arguments {
         self.optional(what).and_then(convert).ok_or(Error::Empty { what })
     }
 
-    pub fn list(&self, name: &'static str) -> Result<Self> {
-        self.read(name, |value| List::try_from(value).ok()).map(|list| Self::new(&list))
+    /// A list whose `type` is one of `types`, and decides its other fields.
+    pub fn part(&self, name: &'static str, types: &[(&str, Fields)]) -> Outcome<Self> {
+        let list = self.read(name, |value| List::try_from(value).ok())?;
+        let given = list.iter().find(|(key, _)| *key == "type").map(|(_, value)| value);
+        let (_, fields) = types
+            .iter()
+            .find(|(name, _)| given.as_ref().and_then(Robj::as_str) == Some(name))
+            .ok_or(unknown("the type of a part of the model"))?;
+        Self::new(&list, [&["type"], *fields].concat())
+    }
+
+    pub fn declares(&self, name: &str) -> bool {
+        self.declared.contains(&name)
+    }
+
+    pub fn blocks(&self, name: &'static str) -> Result<Blocks> {
+        self.read(name, |value| List::try_from(value).ok()).map(|x| Blocks(x.values().collect()))
     }
 
     pub fn numbers(&self, name: &'static str) -> Result<&[f64]> {
@@ -71,8 +105,9 @@ impl Arguments {
         Ok(self.counts(name)?.into_iter().map(|position| position.wrapping_sub(1)).collect())
     }
 
-    pub fn flag(&self, name: &'static str) -> bool {
-        self.optional(name).and_then(Robj::as_bool).unwrap_or(false)
+    /// False if it is absent.
+    pub fn flag(&self, name: &'static str) -> Result<bool> {
+        self.optional(name).map_or(Ok(false), |_| self.read(name, Robj::as_bool))
     }
 
     pub fn texts(&self, name: &'static str) -> Result<Vec<&str>> {
@@ -83,13 +118,21 @@ impl Arguments {
         self.texts(name)?.first().copied().ok_or(Error::Empty { what: name })
     }
 
+    /// The groups given by `members` and `sizes`, or else each of `rows` rows alone.
+    pub fn units(&self, rows: usize) -> Result<Units> {
+        match self.optional("members") {
+            Some(_) => Units::from_sizes(&self.indices("members")?, &self.counts("sizes")?, rows),
+            None => Ok(Units::Rows(rows)),
+        }
+    }
+}
+
+impl Blocks {
     /// Every element of the list, as a numeric vector.
     pub fn vectors(&self) -> Result<Vec<&[f64]>> {
         self.0
             .iter()
-            .map(|(_, value)| {
-                value.as_typed_slice().ok_or(Error::Empty { what: "a numeric vector" })
-            })
+            .map(|value| value.as_typed_slice().ok_or(Error::Empty { what: "a numeric vector" }))
             .collect()
     }
 
@@ -98,11 +141,11 @@ impl Arguments {
         Ok(self.vectors()?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
     }
 
-    /// As [`Arguments::columns`], but an integer vector followed by a matrix is a factor: each
+    /// As [`Blocks::columns`], but an integer vector followed by a matrix is a factor: each
     /// row's level, and the columns' values at each level.
     pub fn design(&self, rows: usize) -> Result<Vec<Column<'_>>> {
         let (mut columns, mut levels) = (Vec::new(), None);
-        for (_, block) in &self.0 {
+        for block in &self.0 {
             if let Some(codes) = block.as_integer_slice() {
                 levels = Some(codes);
                 continue;
@@ -118,14 +161,6 @@ impl Arguments {
             }
         }
         Ok(columns)
-    }
-
-    /// The groups given by `members` and `sizes`, or else each of `rows` rows alone.
-    pub fn units(&self, rows: usize) -> Result<Units> {
-        match self.optional("members") {
-            Some(_) => Units::from_sizes(&self.indices("members")?, &self.counts("sizes")?, rows),
-            None => Ok(Units::Rows(rows)),
-        }
     }
 }
 

@@ -1,25 +1,67 @@
-//! Turns R's description of a model into the core's predictor and likelihood.
+//! Turns R's description of a model into the core's estimating equations.
 
-use extendr_api::prelude::Robj;
-use fulcrum_core::error::Result;
+use extendr_api::prelude::{List, Robj};
+use fulcrum_core::error::{Error, Result};
 use fulcrum_core::model::cox::{Cox, FollowUp};
+use fulcrum_core::model::external::{ExternalEquations, Supplied};
 use fulcrum_core::model::glm::{BuiltinFamily, Custom, Family, Glm, Link, Variance};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
-use fulcrum_core::model::predictor::{Column, External, ExternalMean, Linear, Mixture, Predictor};
-use fulcrum_core::model::strata::{Scheme, Strata, Ties};
+use fulcrum_core::model::predictor::{Column, ExternalMean, Linear, Mixture, Predictor};
+use fulcrum_core::model::regression::Regression;
+use fulcrum_core::model::strata::{Scheme, Strata, Ties, ONE_CASE_ONLY};
+use fulcrum_core::model::{BoxedEquations, External};
 
-use crate::arguments::{unknown, Arguments};
+use crate::arguments::{unknown, Arguments, Blocks, Fields};
+use crate::failure::Outcome;
+
+const MODEL: Fields = &["predictor", "likelihood", "supplied", "multinomial", "unadjusted"];
+
+const PREDICTORS: [(&str, Fields); 3] = [
+    ("linear", &["base", "columns"]),
+    ("mixture", &["base", "columns", "alpha", "free_alpha"]),
+    ("external", &["estimate", "symbolic", "lower", "upper", "evaluate"]),
+];
+
+/// The fields that describe a family.
+pub const FAMILY: Fields = &["link", "link_parameter", "variance", "variance_parameter"];
+
+const LIKELIHOODS: [(&str, Fields); 3] = [
+    (
+        "glm",
+        &[
+            "y",
+            "weights",
+            "link",
+            "link_parameter",
+            "variance",
+            "variance_parameter",
+            "evaluate",
+            "limits",
+        ],
+    ),
+    ("strata", &["y", "weights", "strata", "ties"]),
+    ("cox", &["y", "weights", "strata", "ties", "start", "stop"]),
+];
+
+const SUPPLIED: [(&str, Fields); 1] = [(
+    "equations",
+    &["estimate", "rows", "has_information", "has_deviance", "dispersion", "evaluate"],
+)];
 
 /// The parts of the description, which keep R's vectors alive while they are borrowed.
 pub struct Description {
-    predictor: Arguments,
-    columns: Option<Arguments>,
-    likelihood: Arguments,
+    model: Arguments,
+    parts: Parts,
 }
 
-/// Builds a part of the model on a worker thread, given the way back to R for that part.
-type Builder<'a, T> = Box<dyn FnOnce(External<'a>) -> Result<T> + Send + 'a>;
-pub type BoxedPredictor<'a> = Box<dyn Predictor + 'a>;
+enum Parts {
+    Regression { predictor: Arguments, columns: Option<Blocks>, likelihood: Arguments },
+    Supplied(Arguments),
+}
+
+/// Builds something on a worker thread, given the way back to R's `Functions`.
+type Builder<'a, Functions, T> = Box<dyn FnOnce(Functions) -> Result<T> + Send + 'a>;
+type BoxedPredictor<'a> = Box<dyn Predictor + 'a>;
 
 pub fn read_link(family: &Arguments) -> Result<Link> {
     Ok(match family.text("link")? {
@@ -52,99 +94,134 @@ fn read_ties(likelihood: &Arguments) -> Result<Ties> {
     })
 }
 
+fn read_predictor<'a>(
+    part: &'a Arguments,
+    columns: Option<&'a Blocks>,
+    rows: usize,
+) -> Result<Builder<'a, External<'a>, BoxedPredictor<'a>>> {
+    let design = || -> Result<Vec<Column>> { columns.ok_or(unknown("the design"))?.design(rows) };
+    Ok(match part.text("type")? {
+        "linear" => {
+            let (base, columns) = (part.numbers("base")?, design()?);
+            Box::new(move |_| Ok(Box::new(Linear::new(base, &columns)?)))
+        }
+        "mixture" => {
+            let (base, columns) = (part.numbers("base")?, design()?);
+            let (alpha, free) = (part.number("alpha")?, part.flag("free_alpha")?);
+            Box::new(move |_| Ok(Box::new(Mixture::new(base, &columns, alpha, free)?)))
+        }
+        _ => {
+            let (estimate, symbolic) = (part.numbers("estimate")?, part.flag("symbolic")?);
+            let (lower, upper) = (part.numbers("lower")?, part.numbers("upper")?);
+            let limits = lower.iter().copied().zip(upper.iter().copied()).collect();
+            Box::new(move |function| {
+                Ok(Box::new(ExternalMean::new(function, rows, estimate, limits, symbolic)?))
+            })
+        }
+    })
+}
+
+fn read_likelihood<'a>(
+    part: &'a Arguments,
+    scheme: Scheme,
+) -> Result<Builder<'a, External<'a>, BoxedLikelihood<'a>>> {
+    let (y, weights) = (part.numbers("y")?, part.optional_numbers("weights")?);
+    Ok(match part.text("type")? {
+        "strata" => {
+            let (labels, ties) = (part.indices("strata")?, read_ties(part)?);
+            Box::new(move |_| Ok(Box::new(Strata::new(labels, y, weights, ties, scheme)?)))
+        }
+        _ if matches!(scheme, Scheme::Multinomial) => return Err(Error::Undefined(ONE_CASE_ONLY)),
+        "cox" => {
+            let (labels, ties) = (part.indices("strata")?, read_ties(part)?);
+            let follow_up = FollowUp {
+                start: part.optional_numbers("start")?,
+                stop: part.numbers("stop")?,
+                status: y,
+            };
+            Box::new(move |_| Ok(Box::new(Cox::new(labels, &follow_up, weights, ties)?)))
+        }
+        _ if part.optional("evaluate").is_none() => {
+            let family =
+                Family::Builtin(BuiltinFamily::new(read_link(part)?, read_variance(part)?));
+            Box::new(move |_| Ok(Box::new(Glm::new(family, y, weights)?)))
+        }
+        _ => {
+            let variance = part.optional("variance").map(|_| read_variance(part)).transpose()?;
+            let limits = part
+                .numbers("limits")?
+                .try_into()
+                .map_err(|_| unknown("the limits of the mean"))?;
+            Box::new(move |function| {
+                let family = Family::Custom(Custom { function, variance, limits });
+                Ok(Box::new(Glm::new(family, y, weights)?))
+            })
+        }
+    })
+}
+
 impl Description {
-    pub fn new(model: &Arguments) -> Result<Self> {
-        let predictor = model.list("predictor")?;
-        Ok(Self {
-            columns: predictor.list("columns").ok(),
-            predictor,
-            likelihood: model.list("likelihood")?,
-        })
+    pub fn from_r(list: &List) -> Outcome<Self> {
+        let model = Arguments::from_r(list, &[MODEL])?;
+        let parts = if model.optional("supplied").is_some() {
+            Parts::Supplied(model.part("supplied", &SUPPLIED)?)
+        } else {
+            let predictor = model.part("predictor", &PREDICTORS)?;
+            let columns = predictor.declares("columns").then(|| predictor.blocks("columns"));
+            let likelihood = model.part("likelihood", &LIKELIHOODS)?;
+            Parts::Regression { predictor, columns: columns.transpose()?, likelihood }
+        };
+        Ok(Self { model, parts })
     }
 
     pub fn rows(&self) -> Result<usize> {
-        Ok(self.likelihood.numbers("y")?.len())
+        match &self.parts {
+            Parts::Regression { likelihood, .. } => Ok(likelihood.numbers("y")?.len()),
+            Parts::Supplied(part) => part.count("rows"),
+        }
     }
 
-    /// The R functions behind the predictor and the likelihood, if any.
+    /// The R functions that the model calls, in the order in which its builder takes them.
     pub fn callbacks(&self) -> [Option<Robj>; 2] {
-        [&self.predictor, &self.likelihood].map(|part| part.optional("evaluate").cloned())
+        let function = |part: &Arguments| {
+            part.declares("evaluate").then(|| part.optional("evaluate").cloned())?
+        };
+        match &self.parts {
+            Parts::Regression { predictor, likelihood, .. } => {
+                [predictor, likelihood].map(function)
+            }
+            Parts::Supplied(part) => [function(part), None],
+        }
     }
 
-    fn columns(&self) -> Result<Vec<Column<'_>>> {
-        self.columns.as_ref().ok_or(unknown("the design"))?.design(self.rows()?)
-    }
-
-    pub fn predictor<'a>(&'a self) -> Result<Builder<'a, BoxedPredictor<'a>>> {
-        let (part, rows) = (&self.predictor, self.rows()?);
-        Ok(match part.text("type")? {
-            "linear" => {
-                let (base, columns) = (part.numbers("base")?, self.columns()?);
-                Box::new(move |_| Ok(Box::new(Linear::new(base, &columns)?)))
+    pub fn builder<'a>(&'a self) -> Result<Builder<'a, [External<'a>; 2], BoxedEquations<'a>>> {
+        let scheme = match self.model.flag("multinomial")? {
+            true => Scheme::Multinomial,
+            false => Scheme::Poisson { adjust: !self.model.flag("unadjusted")? },
+        };
+        match &self.parts {
+            Parts::Regression { predictor, columns, likelihood } => {
+                let predictor = read_predictor(predictor, columns.as_ref(), self.rows()?)?;
+                let likelihood = read_likelihood(likelihood, scheme)?;
+                Ok(Box::new(|[first, second]| {
+                    Ok(Box::new(Regression::new(predictor(first)?, likelihood(second)?)?))
+                }))
             }
-            "mixture" => {
-                let (base, columns) = (part.numbers("base")?, self.columns()?);
-                let (alpha, free) = (part.number("alpha")?, part.flag("free_alpha"));
-                Box::new(move |_| Ok(Box::new(Mixture::new(base, &columns, alpha, free)?)))
+            Parts::Supplied(_) if matches!(scheme, Scheme::Multinomial) => {
+                Err(Error::Undefined(ONE_CASE_ONLY))
             }
-            "external" => {
-                let (estimate, symbolic) = (part.numbers("estimate")?, part.flag("symbolic"));
-                let limits = part
-                    .numbers("lower")?
-                    .iter()
-                    .copied()
-                    .zip(part.numbers("upper")?.iter().copied())
-                    .collect();
-                Box::new(move |function| {
-                    Ok(Box::new(ExternalMean::new(function, rows, estimate, limits, symbolic)?))
-                })
-            }
-            _ => return Err(unknown("the type of the predictor")),
-        })
-    }
-
-    pub fn likelihood<'a>(&'a self) -> Result<Builder<'a, BoxedLikelihood<'a>>> {
-        let part = &self.likelihood;
-        let (y, weights) = (part.numbers("y")?, part.optional_numbers("weights")?);
-        Ok(match part.text("type")? {
-            "glm" if part.optional("evaluate").is_none() => {
-                let family =
-                    Family::Builtin(BuiltinFamily::new(read_link(part)?, read_variance(part)?));
-                Box::new(move |_| Ok(Box::new(Glm::new(family, y, weights)?)))
-            }
-            "glm" => {
-                let variance = read_variance(part).ok();
-                let limits = part
-                    .numbers("limits")?
-                    .try_into()
-                    .map_err(|_| unknown("the limits of the mean"))?;
-                Box::new(move |function| {
-                    Ok(Box::new(Glm::new(
-                        Family::Custom(Custom { function, variance, limits }),
-                        y,
-                        weights,
-                    )?))
-                })
-            }
-            "strata" => {
-                let (labels, ties) = (part.indices("strata")?, read_ties(part)?);
-                let scheme = if part.flag("multinomial") {
-                    Scheme::Multinomial
-                } else {
-                    Scheme::Poisson { adjust: !part.flag("unadjusted") }
+            Parts::Supplied(part) => {
+                let estimate = part.numbers("estimate")?;
+                let supplied = Supplied {
+                    rows: self.rows()?,
+                    information: part.flag("has_information")?,
+                    deviance: part.flag("has_deviance")?,
+                    dispersion: part.number("dispersion")?,
                 };
-                Box::new(move |_| Ok(Box::new(Strata::new(labels, y, weights, ties, scheme)?)))
+                Ok(Box::new(move |[function, _]| {
+                    Ok(Box::new(ExternalEquations::new(function, estimate, supplied)?))
+                }))
             }
-            "cox" => {
-                let (labels, ties) = (part.indices("strata")?, read_ties(part)?);
-                let follow_up = FollowUp {
-                    start: part.optional_numbers("start")?,
-                    stop: part.numbers("stop")?,
-                    status: y,
-                };
-                Box::new(move |_| Ok(Box::new(Cox::new(labels, &follow_up, weights, ties)?)))
-            }
-            _ => return Err(unknown("the type of the likelihood")),
-        })
+        }
     }
 }

@@ -6,6 +6,8 @@ use fulcrum_core::error::Error;
 
 pub enum Failure {
     Core(Error),
+    /// A list from R has an element of this name, which nothing reads.
+    UnknownField(String),
     Panic(String),
     /// R began to jump out of the call, and the jump is waiting to be resumed.
     Jump,

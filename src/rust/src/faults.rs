@@ -4,12 +4,12 @@ use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::error::Result;
 
 use crate::host::run_plain;
-use crate::reply::{respond, with_table, Numbers, Reply};
+use crate::reply::{respond, with_table, Reply, Values};
 
 #[extendr]
 fn rust_panic(request: List) -> Robj {
-    respond(&request, |request| {
-        let fault = |_: &_| -> Result<Numbers> { panic!("a deliberate fault, 100%s") };
+    respond(&request, &[], |request| {
+        let fault = |_: &_| -> Result<Values> { panic!("a deliberate fault, 100%s") };
         Reply::of(run_plain(&request, fault)?)
     })
 }
@@ -17,8 +17,10 @@ fn rust_panic(request: List) -> Robj {
 // Returns a table that nothing has written to.
 #[extendr]
 fn rust_unwritten(request: List) -> Robj {
-    respond(&request, |request| {
-        with_table(&request, request.count("entries")?, 2, |_| Ok(Reply::default()))
+    respond(&request, &[&["entries"]], |request| {
+        with_table(&request, request.count("entries")?, &["first", "second"], 0, |_| {
+            Ok(Reply::default())
+        })
     })
 }
 

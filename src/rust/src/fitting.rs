@@ -1,33 +1,57 @@
-//! Entry points for the package's own fitters, and for checking a family.
+//! Entry points for the package's own fitters, and for questions about a model or a family.
 
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
-use fulcrum_core::estimate::profile::profile_limits;
-use fulcrum_core::model::contribution::Residual;
+use fulcrum_core::error::Result;
+use fulcrum_core::fit::Fit;
+use fulcrum_core::inference::profile::profile_limits;
+use fulcrum_core::inference::summary::{covariance, deviance, residuals};
+use fulcrum_core::model::capabilities::{capabilities, refit_cost};
 use fulcrum_core::model::glm::BuiltinFamily;
-use fulcrum_core::model::likelihood::Information;
-use fulcrum_core::model::Fit;
+use fulcrum_core::model::Information;
 
-use crate::description::{read_link, read_variance};
-use crate::job::Job;
-use crate::reply::{respond, Reply};
+use crate::description::{read_link, read_variance, FAMILY};
+use crate::job::{with_health, Job};
+use crate::reply::{counts, entries, numbers, respond, statuses, Reply, Value, Values};
 
-// With `estimate` in the request, this is the fitter. A covariance that does not exist is empty.
+/// A covariance that does not exist is empty.
+fn summary(fit: &Fit) -> Result<Values> {
+    let rows = residuals(fit)?;
+    Ok(vec![
+        ("expected", entries(covariance(fit, Information::Expected)?.iter().flatten())),
+        ("observed", entries(covariance(fit, Information::Observed)?.iter().flatten())),
+        ("fitted", numbers(rows.iter().map(|row| row.fitted))),
+        ("pearson", numbers(rows.iter().map(|row| row.pearson))),
+        ("deviance_residuals", numbers(rows.iter().map(|row| row.deviance))),
+    ])
+}
+
 #[extendr]
 fn rust_summarize(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
-        job.run(|fit| {
-            let residuals = fit.residuals()?;
-            let each = |part: fn(&Residual) -> f64| residuals.iter().map(part).collect();
-            let covariance = |kind: Information| {
-                fit.covariance(kind)
-                    .map(|found| found.map_or(Vec::new(), |matrix| matrix.data.into()))
-            };
+    Job::respond(&model, &request, &[], |job| job.on_fit(summary))
+}
+
+// The fitter: the summary at the estimate that it finds from the given coefficients.
+#[extendr]
+fn rust_estimate(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[], |job| {
+        job.on_equations(|equations, control, _| {
+            let fit = Fit::estimate(equations, control)?;
+            Ok(with_health(&fit, summary(&fit)?))
+        })
+    })
+}
+
+// What a model can do, which of its rows count, and its costs in visits to a row.
+#[extendr]
+fn rust_describe(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[], |job| {
+        job.on_equations(|equations, control, _| {
+            let rows = 0..equations.rows();
             Ok(vec![
-                ("expected", covariance(Information::Expected)?),
-                ("observed", covariance(Information::Observed)?),
-                ("fitted", each(|residual| residual.fitted)),
-                ("pearson", each(|residual| residual.pearson)),
-                ("deviance_residuals", each(|residual| residual.deviance)),
+                ("capabilities", Value::Texts(capabilities(&*equations, control)?)),
+                ("counts", counts(rows.map(|row| usize::from(equations.counts(row))))),
+                ("pass_cost", numbers([equations.properties().pass_cost])),
+                ("refit_cost", numbers([refit_cost(&*equations)])),
             ])
         })
     })
@@ -35,24 +59,24 @@ fn rust_summarize(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_deviance(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
-        job.run_on_parts(|predictor, likelihood, control| {
-            Ok(vec![("deviance", vec![Fit::deviance_at(predictor, likelihood, control)?])])
+    Job::respond(&model, &request, &[], |job| {
+        job.on_equations(|equations, control, _| {
+            Ok(vec![("deviance", numbers([deviance(&*equations, control)?]))])
         })
     })
 }
 
 #[extendr]
 fn rust_profile(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[&["terms", "critical", "origin", "coefficients"]], |job| {
         let (terms, critical) = (job.request.indices("terms")?, job.request.number("critical")?);
         let (origin, coefficients) =
             (job.request.numbers("origin")?, job.request.numbers("coefficients")?);
-        job.run(|fit| {
+        job.on_fit(|fit| {
             let limits = profile_limits(fit, origin, coefficients, &terms, critical)?;
             Ok(vec![
-                ("offsets", limits.iter().map(|limit| limit.offset).collect()),
-                ("status", limits.iter().map(|limit| f64::from(limit.status as i32)).collect()),
+                ("offsets", numbers(limits.iter().map(|limit| limit.offset))),
+                ("status", statuses(limits.iter().map(|limit| limit.status))),
             ])
         })
     })
@@ -61,16 +85,18 @@ fn rust_profile(model: List, request: List) -> Robj {
 // Four numbers for each pair of a response and a predictor.
 #[extendr]
 fn rust_describe_family(request: List) -> Robj {
-    respond(&request, |request| {
+    respond(&request, &[FAMILY, &["y", "eta"]], |request| {
         let family = BuiltinFamily::new(read_link(&request)?, read_variance(&request)?);
         let pairs = request.numbers("y")?.iter().zip(request.numbers("eta")?);
-        Reply::of(vec![("values", pairs.flat_map(|(&y, &eta)| family.describe(y, eta)).collect())])
+        Reply::of(vec![("values", numbers(pairs.flat_map(|(&y, &eta)| family.describe(y, eta))))])
     })
 }
 
 extendr_module! {
     mod fitting;
     fn rust_summarize;
+    fn rust_estimate;
+    fn rust_describe;
     fn rust_deviance;
     fn rust_profile;
     fn rust_describe_family;

@@ -3,96 +3,97 @@
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::Result;
+use fulcrum_core::fit::Fit;
 use fulcrum_core::geometry::collinearity::{
     collinearity, effective_dimension, root_of_columns, singular_values,
 };
 use fulcrum_core::geometry::curvature::residual_curvature;
-use fulcrum_core::geometry::groups::{group_geometry, principal_directions};
-use fulcrum_core::geometry::hat::{hat_matrix, leverages, neighbor_effects};
-use fulcrum_core::geometry::local_influence::{local_influence, Perturbation};
+use fulcrum_core::geometry::groups::{self, group_geometry, principal_directions};
+use fulcrum_core::geometry::hat::{self, hat_matrix, leverages, neighbor_effects};
+use fulcrum_core::geometry::local_influence::{self, local_influence, Perturbation};
 use fulcrum_core::geometry::relative_curvature::relative_curvatures;
-use fulcrum_core::geometry::sandwich::robust_covariance;
+use fulcrum_core::inference::sandwich::robust_covariance;
 use fulcrum_core::kernel::Matrix;
 use fulcrum_core::model::whiten::{whiten, Covariance};
 
+use crate::arguments::UNITS;
 use crate::failure::Outcome;
 use crate::host::run_plain;
-use crate::job::Job;
+use crate::job::{Job, Separated};
 use crate::r_api;
-use crate::reply::{missing_numbers, respond, with_table, Numbers, Reply};
+use crate::reply::{counts, entries, missing_numbers, numbers, respond, with_table, Reply, Values};
 
 #[extendr]
 fn rust_hat_matrix(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
-        let (rows, jacobian) = (job.request.indices("rows")?, job.request.flag("jacobian"));
+    Job::respond(&model, &request, &[&["rows", "jacobian"]], |job| {
+        let (rows, jacobian) = (job.request.indices("rows")?, job.request.flag("jacobian")?);
         let mut matrix = missing_numbers(rows.len() * rows.len())?;
         let cells = matrix.as_typed_slice_mut().unwrap_or_default();
         Ok(job
-            .run(|fit| hat_matrix(fit, &rows, jacobian, cells).map(|()| Vec::new()))?
+            .on_fit(|fit| hat_matrix(fit, &rows, jacobian, cells).map(|()| Vec::new()))?
             .with("matrix", matrix))
     })
 }
 
 #[extendr]
 fn rust_leverages(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
-        with_table(&job.request, job.model.rows()?, 2, |table| {
-            job.run(|fit| leverages(fit, table).map(|()| Vec::new()))
+    Job::respond(&model, &request, &[], |job| {
+        with_table(&job.request, job.model.rows()?, &hat::LEVERAGES, 0, |table| {
+            job.on_fit(|fit| leverages(fit, table).map(|()| Vec::new()))
         })
     })
 }
 
 #[extendr]
 fn rust_neighbor_effects(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[&["rows", "dispersion"]], |job| {
         let (rows, dispersion) = (job.request.indices("rows")?, job.request.number("dispersion")?);
-        with_table(&job.request, job.model.rows()? * rows.len(), 3, |table| {
-            job.run(|fit| neighbor_effects(fit, &rows, dispersion, table).map(|()| Vec::new()))
+        let pairs = job.model.rows()? * rows.len();
+        with_table(&job.request, pairs, &hat::NEIGHBOR_EFFECTS, 0, |table| {
+            job.on_fit(|fit| neighbor_effects(fit, &rows, dispersion, table).map(|()| Vec::new()))
         })
     })
 }
 
+// The relative curvatures are empty unless the model is one of least squares.
 #[extendr]
 fn rust_curvature(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[&["dispersion"]], |job| {
         let dispersion = job.request.number("dispersion")?;
-        job.run(|fit| {
+        job.on_fit(|fit| {
             let residual = residual_curvature(fit)?;
-            let mut numbers = vec![
-                ("B", residual.matrix.as_slice().to_vec()),
-                ("eigenvalues", residual.eigenvalues.as_slice().to_vec()),
-                ("axis_ratios", residual.axis_ratios.as_slice().to_vec()),
+            let mut values = vec![
+                ("B", entries(&residual.matrix)),
+                ("eigenvalues", entries(&residual.eigenvalues)),
+                ("axis_ratios", entries(&residual.axis_ratios)),
             ];
             let names = [
                 ["parameter_effects", "parameter_effects_array"],
                 ["intrinsic", "intrinsic_array"],
             ];
-            for (array, [summary, faces]) in
-                relative_curvatures(fit, dispersion)?.into_iter().flatten().zip(names)
-            {
-                numbers.push((summary, vec![array.rms, array.max]));
-                numbers.push((faces, array.faces.iter().flatten().copied().collect()));
+            let arrays = relative_curvatures(fit, dispersion)?;
+            for (k, [summary, faces]) in names.into_iter().enumerate() {
+                let array = || arrays.iter().map(|arrays| &arrays[k]);
+                values.push((summary, numbers(array().flat_map(|array| [array.rms, array.max]))));
+                values.push((faces, entries(array().flat_map(|array| &array.faces).flatten())));
             }
-            Ok(numbers)
+            Ok(values)
         })
     })
 }
 
 #[extendr]
 fn rust_local_influence(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[UNITS, &["dispersion", "response"]], |job| {
         let (units, dispersion) = (job.units()?, job.request.number("dispersion")?);
-        let perturbation = if job.request.flag("response") {
-            Perturbation::Response
-        } else {
-            Perturbation::Weight
+        let perturbation = match job.request.flag("response")? {
+            true => Perturbation::Response,
+            false => Perturbation::Weight,
         };
-        with_table(&job.request, units.count(), 2, |table| {
-            job.run(|fit| {
-                Ok(vec![(
-                    "curvatures",
-                    local_influence(fit, &units, perturbation, dispersion, table)?.data.into(),
-                )])
+        with_table(&job.request, units.count(), &local_influence::COLUMNS, 0, |table| {
+            job.on_fit(|fit| {
+                let curvatures = local_influence(fit, &units, perturbation, dispersion, table)?;
+                Ok(vec![("curvatures", entries(&curvatures))])
             })
         })
     })
@@ -100,11 +101,11 @@ fn rust_local_influence(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_set_geometry(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[UNITS, &["dispersion", "residual_freedom"]], |job| {
         let (units, dispersion) = (job.units()?, job.request.optional_number("dispersion")?);
         let freedom = job.request.number("residual_freedom")?;
-        with_table(&job.request, units.count(), 6, |table| {
-            job.run(|fit| {
+        with_table(&job.request, units.count(), &groups::COLUMNS, 0, |table| {
+            job.on_fit(|fit| {
                 group_geometry(fit, &units, dispersion, freedom, table).map(|()| Vec::new())
             })
         })
@@ -113,14 +114,14 @@ fn rust_set_geometry(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_principal_directions(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[UNITS], |job| {
         let units = job.units()?;
-        job.run(|fit| {
+        job.on_fit(|fit| {
             let groups = principal_directions(fit, &units)?;
             Ok(vec![
-                ("counts", groups.iter().map(|group| group.len() as f64).collect()),
-                ("indices", groups.iter().flatten().map(|direction| direction.index).collect()),
-                ("angles", groups.iter().flatten().map(|direction| direction.angle()).collect()),
+                ("counts", counts(groups.iter().map(Vec::len))),
+                ("indices", numbers(groups.iter().flatten().map(|direction| direction.index))),
+                ("angles", numbers(groups.iter().flatten().map(|direction| direction.angle()))),
             ])
         })
     })
@@ -128,33 +129,40 @@ fn rust_principal_directions(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_robust_covariance(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    Job::respond(&model, &request, &[UNITS, &["converge"]], |job| {
         let clusters = job.units()?;
-        job.run(|fit| Ok(vec![("covariance", robust_covariance(fit, &clusters)?.data.into())]))
+        let work =
+            |fit: &Fit| Ok(vec![("covariance", entries(&robust_covariance(fit, &clusters)?))]);
+        match job.request.flag("converge")? {
+            true => job.on_solution(Separated::AsGiven, |fit, _| work(fit)),
+            false => job.on_fit(work),
+        }
     })
 }
 
-fn describe_collinearity(root: Matrix, scale: bool) -> Result<Numbers> {
+fn describe_collinearity(root: Matrix, scale: bool) -> Result<Values> {
     let found = collinearity(root, scale)?;
     Ok(vec![
-        ("indices", found.indices.data.into()),
-        ("proportions", found.proportions.data.into()),
-        ("summary", vec![found.effective_dimension, found.mci, found.pmci]),
+        ("indices", entries(&found.indices)),
+        ("proportions", entries(&found.proportions)),
+        ("effective_dimension", numbers([found.effective_dimension])),
+        ("mci", numbers([found.mci])),
+        ("pmci", numbers([found.pmci])),
     ])
 }
 
 #[extendr]
 fn rust_fit_collinearity(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
-        let scale = job.request.flag("scale");
-        job.run(|fit| describe_collinearity(fit.root().clone(), scale))
+    Job::respond(&model, &request, &[&["scale"]], |job| {
+        let scale = job.request.flag("scale")?;
+        job.on_fit(|fit| describe_collinearity(fit.root().clone(), scale))
     })
 }
 
 #[extendr]
 fn rust_matrix_collinearity(request: List) -> Robj {
-    respond(&request, |request| {
-        let (blocks, scale) = (request.list("columns")?, request.flag("scale"));
+    respond(&request, &[&["columns", "rows", "scale"]], |request| {
+        let (blocks, scale) = (request.blocks("columns")?, request.flag("scale")?);
         let columns = blocks.columns(request.count("rows")?)?;
         run_plain(&request, |control| {
             describe_collinearity(root_of_columns(control, &columns)?, scale)
@@ -165,35 +173,35 @@ fn rust_matrix_collinearity(request: List) -> Robj {
 
 #[extendr]
 fn rust_singular_values(request: List) -> Robj {
-    respond(&request, |request| {
-        let blocks = request.list("columns")?;
+    respond(&request, &[&["columns", "rows"]], |request| {
+        let blocks = request.blocks("columns")?;
         let columns = blocks.columns(request.count("rows")?)?;
         let values =
             run_plain(&request, |control| singular_values(root_of_columns(control, &columns)?))?.0;
-        Reply::of(vec![("values", values.data.into())])
+        Reply::of(vec![("values", entries(&values))])
     })
 }
 
 #[extendr]
 fn rust_effective_dimension(request: List) -> Robj {
-    respond(&request, |request| {
+    respond(&request, &[&["values", "reference", "power"]], |request| {
         let dimension = effective_dimension(
             request.numbers("values")?,
             request.number("reference")?,
             request.number("power")?,
         )?;
-        Reply::of(vec![("dimension", vec![dimension])])
+        Reply::of(vec![("dimension", numbers([dimension]))])
     })
 }
 
 #[extendr]
 fn rust_whiten(request: List) -> Robj {
-    respond(&request, |request| {
+    respond(&request, &[UNITS, &["rows", "columns", "variances", "diagonal"]], |request| {
         let (rows, values, variances) =
-            (request.count("rows")?, request.list("columns")?, request.list("variances")?);
+            (request.count("rows")?, request.blocks("columns")?, request.blocks("variances")?);
         let (columns, groups, blocks) =
             (values.columns(rows)?, request.units(rows)?, variances.vectors()?);
-        let covariance = match (request.flag("diagonal"), &blocks[..]) {
+        let covariance = match (request.flag("diagonal")?, &blocks[..]) {
             (true, [variances]) => Covariance::Diagonal(variances),
             _ => Covariance::Blocks(&groups, &blocks),
         };

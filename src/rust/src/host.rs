@@ -11,9 +11,12 @@ use extendr_api::prelude::Robj;
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::kernel::control::{with_threads, Control};
 
-use crate::arguments::Arguments;
+use crate::arguments::{Arguments, Fields};
 use crate::failure::{Failure, Outcome};
 use crate::r_api;
+
+/// The fields of every request that say how it is to be run.
+pub const SETTINGS: Fields = &["threads", "max_visits", "progress"];
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -34,7 +37,7 @@ pub struct WorkerContext {
 /// The receiving end of a [`WorkerContext`], which stays on R's thread.
 pub struct Host {
     calls: std::sync::mpsc::Receiver<Option<Call>>,
-    functions: [Option<Robj>; 2],
+    functions: Vec<Option<Robj>>,
     progress: Option<Robj>,
     threads: usize,
 }
@@ -65,10 +68,9 @@ impl Drop for CompletionGuard<'_> {
 }
 
 impl Host {
-    /// `settings` holds `threads`, and perhaps `max_passes` and a `progress` function.
     pub fn new(
         settings: &Arguments,
-        functions: [Option<Robj>; 2],
+        functions: Vec<Option<Robj>>,
     ) -> Result<(Self, WorkerContext)> {
         let (sender, calls) = channel();
         let host = Self {
@@ -77,19 +79,19 @@ impl Host {
             progress: settings.optional("progress").cloned(),
             threads: settings.count("threads")?,
         };
-        let control = Control::with_max_passes(settings.optional_number("max_passes")?);
+        let control = Control::with_max_visits(settings.optional_number("max_visits")?);
         Ok((host, WorkerContext { control, calls: sender }))
     }
 
     fn answer(&self, call: &Call) -> Outcome<Option<Vec<f64>>> {
-        let Some(function) = &self.functions[call.function] else { return Ok(None) };
+        let Some(Some(function)) = self.functions.get(call.function) else { return Ok(None) };
         Ok(r_api::call(function, &call.input, call.depth as f64)?.as_real_vector())
     }
 
     fn poll(&self, control: &Control) -> Outcome<()> {
         r_api::check_interrupt()?;
-        let (stage, share) = control.progress();
-        let report = |function: &Robj| r_api::call(function, &[stage as f64], share).map(drop);
+        let (stage, fraction) = control.progress();
+        let report = |function: &Robj| r_api::call(function, &[stage as f64], fraction).map(drop);
         self.progress.as_ref().map_or(Ok(()), report)
     }
 
@@ -142,6 +144,6 @@ pub fn run_plain<T: Send>(
     request: &Arguments,
     work: impl FnOnce(&Control) -> Result<T> + Send,
 ) -> Outcome<T> {
-    let (host, context) = Host::new(request, [None, None])?;
+    let (host, context) = Host::new(request, Vec::new())?;
     host.run(&context, || work(&context.control))
 }

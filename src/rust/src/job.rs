@@ -1,46 +1,61 @@
 //! One call from R on one model: read both lists, build the fit on a worker, and report its health.
 
 use extendr_api::prelude::{List, Robj};
-use fulcrum_core::deletion::Method;
+use fulcrum_core::deletion::Deletion;
 use fulcrum_core::error::Result;
+use fulcrum_core::fit::{Converged, Fit};
 use fulcrum_core::kernel::control::Control;
-use fulcrum_core::model::likelihood::BoxedLikelihood;
-use fulcrum_core::model::Fit;
+use fulcrum_core::model::{BoxedEquations, External, Information};
 use fulcrum_core::units::Units;
 
-use crate::arguments::{unknown, Arguments};
-use crate::description::{BoxedPredictor, Description};
+use crate::arguments::{unknown, Arguments, Fields};
+use crate::description::Description;
 use crate::failure::Outcome;
 use crate::host::Host;
-use crate::reply::{positions, respond, Numbers, Reply};
+use crate::reply::{counts, entries, numbers, positions, respond, statuses, Reply, Values};
+
+/// The fields that say how to delete.
+pub const METHOD: Fields = &["method", "tolerance"];
 
 pub struct Job {
     pub model: Description,
     pub request: Arguments,
 }
 
-fn health(fit: &Fit) -> Numbers {
+/// What stands for a fit whose data are separated.
+#[derive(Clone, Copy)]
+pub enum Separated {
+    /// The model where its fitter stopped.
+    AsGiven,
+    /// The limiting model, for work that reports each target on its own.
+    InTheLimit,
+}
+
+/// The `values`, with the health of the fit that they are from.
+pub fn with_health(fit: &Fit, mut values: Values) -> Values {
     let health = fit.health();
-    vec![
-        ("deviance", vec![health.deviance]),
-        ("chisq", vec![health.chisq]),
-        ("counted_rows", vec![health.counted_rows as f64]),
-        ("score_length", vec![health.score_length]),
+    values.extend([
+        ("deviance", numbers([health.deviance])),
+        ("chisq", numbers([health.chisq])),
+        ("counted_rows", counts([health.counted_rows])),
+        ("score_length", numbers([health.score_length])),
         ("diverging", positions(health.diverging.iter().copied())),
-        ("maximum", vec![f64::from(health.maximum as i32)]),
-        ("moved", fit.moved().as_slice().to_vec()),
-        ("standard_errors", fit.standard_errors()),
-    ]
+        ("maximum", statuses([health.maximum])),
+        ("moved", entries(fit.moved())),
+        ("standard_errors", numbers(fit.standard_errors())),
+    ]);
+    values
 }
 
 impl Job {
     pub fn respond(
         model: &List,
         request: &List,
+        fields: &[Fields],
         work: impl FnOnce(&Self) -> Outcome<Reply>,
     ) -> Robj {
-        respond(request, |request| {
-            work(&Self { model: Description::new(&Arguments::from_r(model)?)?, request })
+        respond(request, fields, |request| {
+            work(&Self { model: Description::from_r(model)?, request })
         })
     }
 
@@ -48,40 +63,78 @@ impl Job {
         self.request.units(self.model.rows()?)
     }
 
-    pub fn method(&self) -> Result<Method> {
+    /// The information of one step, and the tolerance if the deletion is exact.
+    pub fn method(&self) -> Result<(Information, Option<f64>)> {
         Ok(match self.request.text("method")? {
-            "scoring" | "invariant" => Method::Scoring,
-            "newton" => Method::Newton,
-            "exact" => Method::Exact(self.request.number("tolerance")?),
+            "scoring" | "invariant" => (Information::Expected, None),
+            "newton" => (Information::Observed, None),
+            "exact" => (Information::Expected, Some(self.request.number("tolerance")?)),
             _ => return Err(unknown("the method")),
         })
     }
 
-    /// Runs `work` on the fit. The request's `estimate` or `converge` moves to the maximum first.
-    pub fn run(&self, work: impl FnOnce(&Fit) -> Result<Numbers> + Send) -> Outcome<Reply> {
-        let (estimate, converge) = (self.request.flag("estimate"), self.request.flag("converge"));
-        self.run_on_parts(|predictor, likelihood, control| {
-            let build = if estimate { Fit::estimate } else { Fit::new };
-            let mut fit = build(predictor, likelihood, control)?;
-            if converge {
-                fit.converge()?;
+    /// Runs `work` on the equations, which need not be at an estimate. It also gets the request's
+    /// `functions`.
+    pub fn on_equations<Work>(&self, work: Work) -> Outcome<Reply>
+    where
+        Work:
+            Send + for<'a> FnOnce(BoxedEquations<'a>, &'a Control, External<'a>) -> Result<Values>,
+    {
+        let mut callbacks = self.model.callbacks().to_vec();
+        if self.request.declares("functions") {
+            callbacks.push(self.request.optional("functions").cloned());
+        }
+        let (host, context) = Host::new(&self.request, callbacks)?;
+        let [first, second, targets] = [0, 1, 2].map(|position| context.function(position));
+        let build = self.model.builder()?;
+        Reply::of(
+            host.run(&context, || work(build([&first, &second])?, &context.control, &targets))?,
+        )
+    }
+
+    fn on_owned_fit(
+        &self,
+        separated: Separated,
+        work: impl FnOnce(Fit, External) -> Result<Values> + Send,
+    ) -> Outcome<Reply> {
+        self.on_equations(|equations, control, functions| match separated {
+            Separated::AsGiven => work(Fit::new(equations, control)?, functions),
+            Separated::InTheLimit => {
+                Fit::with_limit(equations, control, |fit| work(fit, functions))
             }
-            Ok([health(&fit), work(&fit)?].concat())
         })
     }
 
-    /// Runs `work` on the predictor and the likelihood, which need not be at an estimate.
-    pub fn run_on_parts<Work>(&self, work: Work) -> Outcome<Reply>
-    where
-        Work: Send
-            + for<'a> FnOnce(BoxedPredictor<'a>, BoxedLikelihood<'a>, &'a Control) -> Result<Numbers>,
-    {
-        let (host, context) = Host::new(&self.request, self.model.callbacks())?;
-        let functions = [context.function(0), context.function(1)];
-        let (predictor, likelihood) = (self.model.predictor()?, self.model.likelihood()?);
-        let numbers = host.run(&context, || {
-            work(predictor(&functions[0])?, likelihood(&functions[1])?, &context.control)
-        })?;
-        Reply::of(numbers)
+    /// Runs `work` on the fit at the coefficients that were given.
+    pub fn on_fit(&self, work: impl FnOnce(&Fit) -> Result<Values> + Send) -> Outcome<Reply> {
+        self.on_owned_fit(Separated::AsGiven, |fit, _| Ok(with_health(&fit, work(&fit)?)))
+    }
+
+    /// Runs `work` on the fit at its solution.
+    pub fn on_solution(
+        &self,
+        separated: Separated,
+        work: impl FnOnce(&Converged, External) -> Result<Values> + Send,
+    ) -> Outcome<Reply> {
+        self.on_owned_fit(separated, |fit, functions| {
+            let fit = fit.converge()?;
+            Ok(with_health(&fit, work(&fit, functions)?))
+        })
+    }
+
+    /// Runs `work` on the fit and the method of the request.
+    pub fn on_deletion(
+        &self,
+        separated: Separated,
+        work: impl FnOnce(Deletion, External) -> Result<Values> + Send,
+    ) -> Outcome<Reply> {
+        match self.method()? {
+            (_, Some(tolerance)) => self.on_solution(separated, |fit, functions| {
+                work(Deletion::Exact(fit, tolerance), functions)
+            }),
+            (kind, None) => self.on_owned_fit(separated, |fit, functions| {
+                Ok(with_health(&fit, work(Deletion::OneStep(&fit, kind), functions)?))
+            }),
+        }
     }
 }

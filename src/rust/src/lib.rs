@@ -16,6 +16,7 @@ mod memory;
 mod r_api;
 mod reply;
 mod search;
+mod targets;
 
 use extendr_api::prelude::*;
 

@@ -1,4 +1,4 @@
-//! What goes back to R: named numbers, columns written in place, or a failure.
+//! What goes back to R: named values, columns written in place, or a failure.
 
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
@@ -7,14 +7,44 @@ use extendr_api::AsTypedSlice;
 use extendr_ffi::SEXPTYPE;
 use fulcrum_core::error::Error;
 use fulcrum_core::kernel::control::with_threads;
+use fulcrum_core::status::Status;
 use fulcrum_core::table::Table;
 
-use crate::arguments::Arguments;
+use crate::arguments::{Arguments, Fields};
 use crate::failure::{Failure, Outcome};
+use crate::host::SETTINGS;
 use crate::r_api;
 
+/// A small result.
+pub enum Value {
+    Numbers(Vec<f64>),
+    Texts(Vec<&'static str>),
+}
+
 /// Small results, by name.
-pub type Numbers = Vec<(&'static str, Vec<f64>)>;
+pub type Values = Vec<(&'static str, Value)>;
+
+pub fn numbers(values: impl IntoIterator<Item = f64>) -> Value {
+    Value::Numbers(values.into_iter().collect())
+}
+
+/// The elements of a vector, or of a matrix by columns.
+pub fn entries<'a>(values: impl IntoIterator<Item = &'a f64>) -> Value {
+    numbers(values.into_iter().copied())
+}
+
+pub fn counts(values: impl IntoIterator<Item = usize>) -> Value {
+    numbers(values.into_iter().map(|count| count as f64))
+}
+
+/// Indices as R's positions.
+pub fn positions(indices: impl IntoIterator<Item = usize>) -> Value {
+    counts(indices.into_iter().map(|index| index + 1))
+}
+
+pub fn statuses(values: impl IntoIterator<Item = Status>) -> Value {
+    Value::Texts(values.into_iter().map(Status::name).collect())
+}
 
 /// Everything that one call returns, by name.
 #[derive(Default)]
@@ -23,17 +53,18 @@ pub struct Reply {
     values: Vec<Robj>,
 }
 
-/// Indices as R's positions.
-pub fn positions(indices: impl IntoIterator<Item = usize>) -> Vec<f64> {
-    indices.into_iter().map(|index| (index + 1) as f64).collect()
-}
-
 impl Reply {
     /// Any NaN is written as `NA`.
-    pub fn of(numbers: Numbers) -> Outcome<Self> {
-        numbers.into_iter().try_fold(Self::default(), |reply, (name, mut values)| {
-            values.iter_mut().filter(|x| x.is_nan()).for_each(|x| *x = f64::na());
-            Ok(reply.with(name, r_api::numbers(&values)?))
+    pub fn of(values: Values) -> Outcome<Self> {
+        values.into_iter().try_fold(Self::default(), |reply, (name, value)| {
+            let vector = match value {
+                Value::Numbers(mut numbers) => {
+                    numbers.iter_mut().filter(|x| x.is_nan()).for_each(|x| *x = f64::na());
+                    r_api::numbers(&numbers)?
+                }
+                Value::Texts(texts) => r_api::texts(&texts)?,
+            };
+            Ok(reply.with(name, vector))
         })
     }
 
@@ -46,6 +77,7 @@ impl Reply {
     fn of_failure(failure: Failure) -> Outcome<Self> {
         let (kind, message, details) = match failure {
             Failure::Jump => return Err(failure),
+            Failure::UnknownField(name) => ("input", format!("there is no field `{name}`"), vec![]),
             Failure::Panic(message) => ("panic", message, Vec::new()),
             Failure::Core(error) => {
                 let (kind, details) = describe(&error);
@@ -58,19 +90,20 @@ impl Reply {
     }
 }
 
-fn describe(error: &Error) -> (&'static str, Numbers) {
+fn describe(error: &Error) -> (&'static str, Values) {
     let index = |indices: &[usize]| vec![("index", positions(indices.iter().copied()))];
     match error {
         Error::Length { .. } | Error::Empty { .. } | Error::Value { .. } => ("input", vec![]),
         Error::OutOfRange => ("out_of_range", vec![]),
         Error::Singular { column } => ("singular", index(&[*column])),
         Error::Separated { terms } => ("separation", index(terms)),
+        Error::Diverges { term } => ("diverges", index(&[*term])),
         Error::NotAtMaximum => ("not_at_maximum", vec![]),
         Error::Covariance { block } => ("covariance", index(&[*block])),
         Error::Undefined(_) => ("undefined", vec![]),
         Error::External => ("external", vec![]),
-        Error::TooManyPasses { units, passes } => {
-            ("too_large", vec![("units", vec![*units as f64]), ("passes", vec![*passes])])
+        Error::TooMuchWork { units, visits } => {
+            ("too_large", vec![("units", counts([*units])), ("visits", numbers([*visits]))])
         }
         Error::Cancelled => ("cancelled", vec![]),
         Error::Threads => ("threads", vec![]),
@@ -78,8 +111,13 @@ fn describe(error: &Error) -> (&'static str, Numbers) {
 }
 
 /// Wraps every entry point. Whatever happens inside comes out as a list, or as `NULL` after a jump.
-pub fn respond(request: &List, work: impl FnOnce(Arguments) -> Outcome<Reply>) -> Robj {
-    catch_unwind(AssertUnwindSafe(|| work(Arguments::from_r(request)?)))
+pub fn respond(
+    request: &List,
+    fields: &[Fields],
+    work: impl FnOnce(Arguments) -> Outcome<Reply>,
+) -> Robj {
+    let fields = [fields, &[SETTINGS]].concat();
+    catch_unwind(AssertUnwindSafe(|| work(Arguments::from_r(request, &fields)?)))
         .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
         .or_else(Reply::of_failure)
         .and_then(|reply| r_api::list(&reply.values, &reply.names))
@@ -93,15 +131,17 @@ pub fn missing_numbers(length: usize) -> Outcome<Robj> {
     Ok(vector)
 }
 
-/// Lets `work` fill columns in R's own memory, and adds them to its reply with their `status`.
+/// Lets `work` fill columns in R's own memory: those with `names`, and then one for each of
+/// `targets`. The reply gains `columns`, `changes`, and a `status` that indexes `status_names`.
 pub fn with_table(
     request: &Arguments,
     entries: usize,
-    width: usize,
+    names: &[&str],
+    targets: usize,
     work: impl FnOnce(&Table) -> Outcome<Reply>,
 ) -> Outcome<Reply> {
     let column = |_| r_api::allocate(SEXPTYPE::REALSXP, entries);
-    let mut columns = (0..width).map(column).collect::<Outcome<Vec<Robj>>>()?;
+    let mut columns = (0..names.len() + targets).map(column).collect::<Outcome<Vec<Robj>>>()?;
     let mut status = r_api::allocate(SEXPTYPE::INTSXP, entries)?;
     let cells =
         columns.iter_mut().map(|column| column.as_typed_slice_mut().unwrap_or_default()).collect();
@@ -113,5 +153,10 @@ pub fn with_table(
     })?;
     let reply = work(&table)?;
     drop(table);
-    Ok(reply.with("columns", r_api::list(&columns, &[])?).with("status", status))
+    let (named, changes) = columns.split_at(names.len());
+    Ok(reply
+        .with("columns", r_api::list(named, names)?)
+        .with("changes", r_api::list(changes, &[])?)
+        .with("status", status)
+        .with("status_names", r_api::texts(&Status::ALL.map(Status::name))?))
 }

@@ -1,40 +1,47 @@
 //! Entry points for the searches and the simulation.
 
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
-use fulcrum_core::search::envelope::{envelope, Simulation};
+use fulcrum_core::deletion::influence::Measure;
+use fulcrum_core::search::envelope::{self, envelope, Simulation};
 use fulcrum_core::search::reversal::{smallest_reversal, Question};
-use fulcrum_core::search::subsets::{influential_sets, Finding};
+use fulcrum_core::search::subsets::influential_sets;
 
-use crate::deletion::read_measure;
-use crate::job::Job;
-use crate::reply::{positions, with_table};
+use crate::arguments::{unknown, Fields, UNITS};
+use crate::job::{Job, Separated};
+use crate::reply::{counts, entries, numbers, positions, statuses, with_table};
+use crate::targets::{TargetRequest, TARGETS};
 
 #[extendr]
 fn rust_influential_sets(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    const SEARCH: Fields = &["size", "top", "exhaustive", "tolerance"];
+    Job::respond(&model, &request, &[UNITS, TARGETS, SEARCH], |job| {
         let (units, request) = (job.units()?, &job.request);
         let (size, top, exhaustive) =
-            (request.count("size")?, request.count("top")?, request.flag("exhaustive"));
-        let tolerance = request.number("tolerance")?;
-        job.run(|fit| {
-            let (findings, tried) =
-                influential_sets(fit, &units, size, top, exhaustive, tolerance)?;
-            let each = |part: fn(&Finding) -> Vec<f64>| findings.iter().flat_map(part).collect();
-            Ok(vec![
-                ("members", each(|found| positions(found.members.iter().copied()))),
-                ("status", each(|found| vec![f64::from(found.status as i32)])),
-                ("lengths", each(|found| vec![found.length])),
-                ("masking", each(|found| vec![found.masking])),
-                ("changes", each(|found| found.change.clone())),
-                ("tried", vec![tried as f64]),
-            ])
+            (request.count("size")?, request.count("top")?, request.flag("exhaustive")?);
+        let (targets, tolerance) = (TargetRequest::read(request)?, request.number("tolerance")?);
+        job.on_solution(Separated::InTheLimit, |fit, functions| {
+            let (targets, mut values) = targets.build(fit, functions)?;
+            let (found, tried) =
+                influential_sets(fit, &units, &targets, size, top, exhaustive, tolerance)?;
+            values.extend([
+                ("members", positions(found.iter().flat_map(|set| set.members.iter().copied()))),
+                ("status", statuses(found.iter().map(|set| set.status))),
+                ("lengths", numbers(found.iter().map(|set| set.length))),
+                ("masking", numbers(found.iter().map(|set| set.masking))),
+                ("changes", entries(found.iter().flat_map(|set| &set.change))),
+                ("tried", counts([tried])),
+            ]);
+            Ok(values)
         })
     })
 }
 
+// `after` and `members` are empty if no reversal is found.
 #[extendr]
 fn rust_reversal(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    const QUESTION: Fields =
+        &["term", "coefficient", "critical", "dispersion", "residual_freedom", "limit"];
+    Job::respond(&model, &request, &[UNITS, QUESTION], |job| {
         let (units, request) = (job.units()?, &job.request);
         let question = Question {
             term: request.count("term")?.wrapping_sub(1),
@@ -44,36 +51,37 @@ fn rust_reversal(model: List, request: List) -> Robj {
             residual_freedom: request.number("residual_freedom")?,
             limit: request.count("limit")?,
         };
-        job.run(|fit| {
+        job.on_solution(Separated::InTheLimit, |fit, _| {
             let (full, found) = smallest_reversal(fit, &units, &question)?;
-            let mut numbers = vec![("before", vec![full.estimate, full.standard_error])];
-            if let Some(found) = found {
-                numbers.push(("after", vec![found.estimate, found.standard_error]));
-                numbers.push(("members", positions(found.members)));
-            }
-            Ok(numbers)
+            Ok(vec![
+                ("before", numbers([full.estimate, full.standard_error])),
+                ("after", numbers(found.iter().flat_map(|set| [set.estimate, set.standard_error]))),
+                ("members", positions(found.into_iter().flat_map(|set| set.members))),
+            ])
         })
     })
 }
 
 #[extendr]
 fn rust_envelope(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, |job| {
+    const SIMULATION: Fields =
+        &["measure", "nsim", "level", "seed", "dispersion", "residual_freedom"];
+    Job::respond(&model, &request, &[UNITS, SIMULATION], |job| {
         let (units, request) = (job.units()?, &job.request);
         let simulation = Simulation {
-            measure: read_measure(request.text("measure")?)?,
+            measure: Measure::from_name(request.text("measure")?).ok_or(unknown("the measure"))?,
             count: request.count("nsim")?,
             level: request.number("level")?,
             seed: request.number("seed")? as u64,
             dispersion: request.number("dispersion")?,
             residual_freedom: request.optional_number("residual_freedom")?,
         };
-        with_table(&job.request, units.count(), 4, |table| {
-            job.run(|fit| {
+        with_table(&job.request, units.count(), &envelope::COLUMNS, 0, |table| {
+            job.on_solution(Separated::AsGiven, |fit, _| {
                 let verdict = envelope(fit, &units, &simulation, table)?;
                 Ok(vec![
-                    ("failures", vec![verdict.failures as f64]),
-                    ("bulk_p_value", vec![verdict.bulk_p_value]),
+                    ("failures", counts([verdict.failures])),
+                    ("bulk_p_value", numbers([verdict.bulk_p_value])),
                 ])
             })
         })

@@ -20,6 +20,8 @@ pub enum Error {
     Singular { column: usize },
     /// The data are separated in these coefficients, so far that no information is left.
     Separated { terms: Vec<usize> },
+    /// The data are separated, and this coefficient is among those with no finite estimate.
+    Diverges { term: usize },
     /// The observed information is not positive definite.
     NotAtMaximum,
     /// This covariance block is not symmetric positive definite.
@@ -28,8 +30,8 @@ pub enum Error {
     Undefined(&'static str),
     /// A function supplied by the caller failed. The caller holds the reason.
     External,
-    /// These units need passes over the data, and more of them than the caller allows.
-    TooManyPasses { units: usize, passes: f64 },
+    /// These units need passes over the data, with more visits to a row than the caller allows.
+    TooMuchWork { units: usize, visits: f64 },
     /// The caller asked for the work to stop.
     Cancelled,
     /// The operating system refused to start the worker threads.
@@ -50,14 +52,14 @@ impl fmt::Display for Error {
             Self::Singular { column } => {
                 write!(f, "parameter {} is not identified", column + 1)
             }
-            Self::Separated { .. } => write!(f, "the data are separated"),
+            Self::Separated { .. } | Self::Diverges { .. } => write!(f, "the data are separated"),
             Self::NotAtMaximum => write!(f, "the fit is not at a maximum"),
             Self::Covariance { block } => {
                 write!(f, "covariance block {} is not positive definite", block + 1)
             }
             Self::Undefined(reason) => write!(f, "{reason}"),
             Self::External => write!(f, "a function of the model failed"),
-            Self::TooManyPasses { units, .. } => write!(f, "{units} units need their own passes"),
+            Self::TooMuchWork { units, .. } => write!(f, "{units} units need their own passes"),
             Self::Cancelled => write!(f, "the computation was interrupted"),
             Self::Threads => write!(f, "the worker threads could not be started"),
         }

@@ -1,17 +1,34 @@
 //! Influence diagnostics from the geometric hat matrix.
 //!
-//! At its estimate a model has a whitened Jacobian `A` and whitened residuals `z`. Deleting a block
-//! of rows `k` moves the estimate by about `(A'A)^-1 A_k' (I - H_k)^-1 z_k`, where
-//! `H = A (A'A)^-1 A'`. A [`model::Fit`] works in coordinates with `A'A = I`; the other modules
-//! build every measure on it.
+//! A model is a set of estimating equations. Where their information is the identity, deleting a
+//! unit with score `u` and information `I_k` moves the estimate by about `(I - I_k)^-1 u`. For a
+//! model with a whitened Jacobian `A`, that is `A_k' (I - H_k)^-1 z_k` with `H = A A'`.
+//!
+//! The modules are listed in layers, and each uses only those above it.
+
+pub mod error;
+
+pub mod kernel;
+
+pub mod status;
+
+pub mod table;
+
+pub mod units;
+
+pub mod model;
+
+mod estimate;
+
+pub mod fit;
+
+pub mod geometry;
+
+pub mod inference;
 
 pub mod deletion;
-pub mod error;
-pub mod estimate;
-pub mod geometry;
-pub mod kernel;
-pub mod model;
+
 pub mod search;
-pub mod status;
-pub mod table;
-pub mod units;
+
+#[cfg(test)]
+mod tests;

@@ -1,31 +1,48 @@
-//! What became of one unit.
+//! What became of one unit, or of one target without it.
 
-/// The outcome for a unit. The numbers are part of the interface to the bindings.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+/// An outcome.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub enum Status {
     /// Every number is available.
     #[default]
-    Ok = 1,
-    /// The unit adds nothing to the likelihood.
-    Uninformative = 3,
-    /// Some coefficient cannot be estimated without the unit.
-    NotIdentified = 4,
+    Ok,
+    /// The unit adds nothing to the equations.
+    Uninformative,
+    /// The remaining data say nothing of some direction.
+    NotIdentified,
     /// The likelihood of the remaining data keeps rising along some direction.
-    NoFiniteEstimate = 5,
-    /// The step or the maximum leaves the valid region.
-    OutOfRange = 6,
-    /// The search for the maximum failed.
-    NotConverged = 7,
+    NoFiniteEstimate,
+    /// The step or the solution leaves the valid region.
+    OutOfRange,
+    /// The search for the solution failed.
+    NotConverged,
 }
 
 impl Status {
-    /// The status with this number.
-    pub fn from_code(code: usize) -> Option<Self> {
-        use Status::{
-            NoFiniteEstimate, NotConverged, NotIdentified, Ok, OutOfRange, Uninformative,
-        };
-        [Ok, Uninformative, NotIdentified, NoFiniteEstimate, OutOfRange, NotConverged]
-            .into_iter()
-            .find(|&status| status as usize == code)
+    /// Every status, in the order of `status as usize`.
+    pub const ALL: [Self; 6] = [
+        Self::Ok,
+        Self::Uninformative,
+        Self::NotIdentified,
+        Self::NoFiniteEstimate,
+        Self::OutOfRange,
+        Self::NotConverged,
+    ];
+
+    /// The name by which callers know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Uninformative => "uninformative",
+            Self::NotIdentified => "not_identified",
+            Self::NoFiniteEstimate => "no_finite_estimate",
+            Self::OutOfRange => "out_of_range",
+            Self::NotConverged => "not_converged",
+        }
+    }
+
+    /// The status with this name.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|status| status.name() == name)
     }
 }

@@ -15,6 +15,8 @@ struct Page<'a> {
 }
 
 /// Numeric columns and a status, with one entry for each unit.
+///
+/// A status is written as its position in [`Status::ALL`], counted from 1.
 pub struct Table<'a> {
     pages: Vec<Mutex<Page<'a>>>,
     shape: (usize, usize),
@@ -67,7 +69,7 @@ impl<'a> Table<'a> {
                 }
             }
             for (k, unit) in run.iter().enumerate() {
-                page.status[unit % PAGE] = status(first + k) as i32;
+                page.status[unit % PAGE] = status(first + k) as i32 + 1;
             }
             first += run.len();
         }

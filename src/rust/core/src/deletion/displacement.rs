@@ -6,19 +6,30 @@
 //! 3.14).
 
 use super::one_step::Linearization;
-use super::series::{step_lengths, Goal, Series};
-use super::{delete_each, Batch, Method};
-use crate::error::{check_length, Result};
+use super::results::Batch;
+use super::series::{Goal, Series};
+use super::{step_lengths, Deletion, Options};
+use crate::error::{check_indices, check_length, check_values, Error, Result};
 use crate::estimate::maximize::{maximize, Problem};
+use crate::fit::Fit;
+use crate::geometry::hat::SINGULAR;
 use crate::kernel::products::Rows;
 use crate::kernel::spectral::least_eigenvalue;
 use crate::kernel::Vector;
-use crate::model::likelihood::{Information, Removal};
-use crate::model::predictor::Depth;
-use crate::model::{Fit, Model};
+use crate::model::capabilities::Objective;
+use crate::model::{Information, Model, Removal};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
+
+/// The columns that are filled.
+pub const COLUMNS: [&str; 2] = ["displacement", "divergence"];
+
+const NO_OBJECTIVE: &str = "its equations have no likelihood to displace";
+
+fn objective_of(model: Model<'_>) -> Result<&dyn Objective> {
+    model.equations.objective().ok_or(Error::Undefined(NO_OBJECTIVE))
+}
 
 /// The rise in one model's deviance as the estimate moves.
 struct Rise<'a> {
@@ -34,7 +45,7 @@ impl<'a> Rise<'a> {
             length.is_finite()
                 && series.as_ref().and_then(|series| series.tier_for_rise(length)).is_none()
         };
-        model.control.allow_passes(lengths.iter().filter(needs_pass).count(), 1.0)?;
+        model.allow_passes(lengths.iter().filter(needs_pass).count(), 1.0)?;
         Ok(Self { model, baseline: model.evaluate_origin()?.totals.deviance, series })
     }
 
@@ -48,7 +59,11 @@ impl<'a> Rise<'a> {
         let left: Vec<usize> = (0..points.count()).filter(open).collect();
         for some in left.chunks(32) {
             let places: Vec<f64> = some.iter().flat_map(|&k| points.row(k)).copied().collect();
-            let totals = self.model.totals_at_many(Rows::new(&places, points.width()))?;
+            let totals = objective_of(self.model)?.totals(
+                self.model.control,
+                Rows::new(&places, points.width()),
+                Removal::default(),
+            )?;
             for (&k, totals) in some.iter().zip(totals) {
                 let unmoved = points.row(k).iter().all(|&x| x == 0.0);
                 rises[k] = match totals.is_valid() {
@@ -74,19 +89,16 @@ fn with_writer(
     work: impl FnOnce(Writer) -> Result<()>,
 ) -> Result<()> {
     let model = fit.model();
-    let local = model.origin(Depth::Gradient)?;
-    let linearized_canonical = invariant
-        .then(|| model.likelihood.linearized_canonical(&local.eta, local.rows()))
-        .transpose()?;
-    let expectation = (!invariant).then(|| model.likelihood.expectation(&local.eta)).transpose()?;
-    let mut rises = Vec::new();
-    if let Some((likelihood, predictor)) = &linearized_canonical {
-        rises.push(Rise::new(Model { predictor, likelihood: &**likelihood, ..model }, lengths)?);
-    }
-    if let Some(likelihood) = &expectation {
-        rises.push(Rise::new(model, lengths)?);
-        rises.push(Rise::new(Model { likelihood: &**likelihood, ..model }, lengths)?);
-    }
+    let objective = objective_of(model)?;
+    let derived = if invariant {
+        Some(objective.linearized_canonical()?)
+    } else {
+        objective.expectation()?
+    };
+    let derived =
+        derived.as_deref().map(|equations| Rise::new(Model { equations, ..model }, lengths));
+    let own = (!invariant).then(|| Rise::new(model, lengths));
+    let rises = own.into_iter().chain(derived).collect::<Result<Vec<_>>>()?;
     work(&|units, changes, statuses| {
         let points: Vec<f64> = changes.iter().flatten().map(|change| -change).collect();
         let columns = rises
@@ -100,32 +112,35 @@ fn with_writer(
         };
         let value = |k: usize, column: usize| match statuses[k] {
             Status::NoFiniteEstimate if fit.health().maximum == Status::Ok => f64::INFINITY,
-            _ => columns[column.min(columns.len() - 1)][k] / dispersion,
+            _ => columns
+                .get(if invariant { 0 } else { column })
+                .map_or(f64::NAN, |rises| rises[k] / dispersion),
         };
         table.put(units, status, value);
         Ok(())
     })
 }
 
-/// Fills in each unit's displacement and divergence. If `invariant`, `method` should be scoring.
+/// Fills in each unit's displacement and divergence. The `invariant` measure is for scoring steps.
 pub fn displacement_table(
-    fit: &Fit,
+    deletion: Deletion,
     units: &Units,
-    method: Method,
     invariant: bool,
     dispersion: f64,
     table: &Table,
 ) -> Result<()> {
-    table.expect_shape(units.count(), 2)?;
-    let local = fit.model().origin(Depth::Gradient)?;
-    let lengths =
-        step_lengths(&Linearization::new(fit, fit.model(), &local, Information::Expected)?, units)?;
+    let (fit, kind) = (deletion.fit(), Information::Expected);
+    let (model, p) = (fit.model(), fit.dimension());
+    table.expect_shape(units.count(), COLUMNS.len())?;
+    model.allow_contributions(units.count())?;
+    let derivatives = model.origin(kind)?;
+    let lengths = step_lengths(&Linearization::new(fit, model, &*derivatives, kind)?, units)?;
     with_writer(fit, invariant, &lengths, dispersion, table, |write| {
         let sink = |batch: &Batch| {
-            let statuses: Vec<Status> = batch.records.iter().map(|record| record.status).collect();
-            write(&batch.units, batch.changes(fit.dimension()), &statuses)
+            let statuses: Vec<Status> = batch.results.iter().map(|result| result.status).collect();
+            write(&batch.units, Rows::new(&batch.whole_changes(p), p), &statuses)
         };
-        delete_each(fit, units, method, &sink).map(drop)
+        deletion.each(units, Options { screened: false, lengths: Some(&lengths) }, &sink).map(drop)
     })
 }
 
@@ -153,27 +168,31 @@ pub fn displacement_of_changes(
     })
 }
 
-/// The change in the coefficients from a real step or refit without the sorted `rows`.
+/// The change in the coefficients from a real step without the sorted `rows`, or with a `tolerance`
+/// from a refit.
 ///
 /// Unlike the one-step formula, this does not assume that the score of all the data is zero.
-pub fn real_change(fit: &Fit, rows: &[usize], method: Method) -> Result<(Status, Vec<f64>)> {
+pub fn real_change(
+    fit: &Fit,
+    rows: &[usize],
+    kind: Information,
+    tolerance: Option<f64>,
+) -> Result<(Status, Vec<f64>)> {
     let (model, removal, p) = (fit.model(), Removal::of(rows), fit.dimension());
-    crate::error::check_indices("the rows", rows, fit.rows())?;
-    let local = model.origin(Depth::Curvature)?;
-    let (evaluation, slopes) = model.evaluate_local(&local, removal)?;
-    let information = |kind: Information| model.information(&local, &slopes, removal, kind);
-    let (status, point) =
-        if least_eigenvalue(information(Information::Expected)?) < crate::geometry::hat::SINGULAR {
-            (Status::NotIdentified, None)
-        } else if let Method::Exact(tolerance) = method {
-            let found = maximize(&Problem::new(model, removal, tolerance), Vector::zeros(p))?;
-            (found.status, Some(found.point).filter(|_| found.status == Status::Ok))
-        } else {
-            let step = information(method.information())?.lu().solve(&evaluation.score);
-            (if step.is_some() { Status::Ok } else { Status::NotConverged }, step)
-        };
-    Ok((
-        status,
-        point.map_or(vec![f64::NAN; p], |point| (-(fit.to_coefficients() * point)).data.into()),
-    ))
+    check_indices("the rows", rows, fit.rows())?;
+    let derivatives = model.origin(kind)?;
+    let expected = derivatives.information(removal, Information::Expected)?;
+    let (status, point) = if least_eigenvalue(expected) < SINGULAR {
+        (Status::NotIdentified, None)
+    } else if let Some(tolerance) = tolerance {
+        check_values("the tolerance", &[tolerance], 1, |x| 0.0 < x && x < 1.0)?;
+        let found = maximize(&Problem::new(model, removal, tolerance), Vector::zeros(p))?;
+        (found.status, Some(found.point).filter(|_| found.status == Status::Ok))
+    } else {
+        let score = derivatives.evaluate(removal)?.score;
+        let step = derivatives.information(removal, kind)?.lu().solve(&score);
+        (if step.is_some() { Status::Ok } else { Status::NotConverged }, step)
+    };
+    let change = |point: Vector| (-(fit.to_coefficients() * point)).data.into();
+    Ok((status, point.map_or(vec![f64::NAN; p], change)))
 }

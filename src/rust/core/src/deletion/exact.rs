@@ -4,13 +4,15 @@
 use super::iteration::Iteration;
 use super::one_step::Linearization;
 use super::passes::{refit, run_passes};
+use super::results::{Batch, Sink};
 use super::series::{Goal, Series};
-use super::{step_batch, Batch, Sink};
+use super::{step_batch, step_lengths};
 use crate::error::Result;
+use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::{map_batches, map_each};
-use crate::model::likelihood::Information;
-use crate::model::predictor::PredictorValues;
-use crate::model::Fit;
+use crate::kernel::spectral::sorted_eigen;
+use crate::kernel::Matrix;
+use crate::model::{Information, Model, Removal};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -26,42 +28,58 @@ pub struct Paths {
 }
 
 /// Reports each unit's leverage and residuals, but no change, when the full fit has no maximum.
-fn without_a_maximum(
-    fit: &Fit,
-    local: &PredictorValues,
-    units: &Units,
-    sink: Sink,
-) -> Result<Paths> {
-    let linearization = Linearization::new(fit, fit.model(), local, Information::Expected)?;
-    map_batches(fit.model().control, units.count(), |batch| {
-        let mut results = step_batch(&linearization, units, batch, Information::Expected)?;
-        for (record, change) in
-            results.records.iter_mut().zip(results.changes.chunks_exact_mut(fit.dimension()))
+fn without_a_maximum(fit: &Fit, units: &Units, sink: Sink) -> Result<Paths> {
+    let (model, kind) = (fit.model(), Information::Expected);
+    let derivatives = model.origin(kind)?;
+    let linearization = Linearization::new(fit, model, &*derivatives, kind)?;
+    map_batches(model.control, units.count(), |batch| {
+        let mut done = step_batch(&linearization, None, units, batch, kind)?;
+        for (result, change) in
+            done.results.iter_mut().zip(done.changes.chunks_exact_mut(fit.dimension()))
         {
-            if record.status == Status::Ok {
-                record.fail(fit.health().maximum, change);
-                (record.distance, record.remaining_distance) = (f64::NAN, f64::NAN);
+            if result.status != Status::Uninformative {
+                result.fail(fit.health().maximum, change);
+                (result.distance, result.remaining_distance) = (f64::NAN, f64::NAN);
             }
         }
-        sink(&results)
+        done.lost.values_mut().for_each(|lost| lost.failure = Some(fit.health().maximum));
+        sink(&done)
     })?;
     Ok(Paths::default())
 }
 
+/// Adds the directions that are unidentified at each reduced estimate. Unless the predictor is
+/// linear, they need not be those at the full one.
+fn add_rotated_directions(model: Model, units: &Units, done: &mut Batch) -> Result<()> {
+    let (p, kind) = (model.dimension(), Information::Expected);
+    for (&k, lost) in done.lost.iter_mut().filter(|(_, lost)| lost.failure.is_none()) {
+        let Some(before) = &lost.unidentified else { continue };
+        let point: Vec<f64> = done.changes[k * p..][..p].iter().map(|x| -x).collect();
+        let removal = Removal::of(units.rows(&done.units[k]));
+        let vectors = sorted_eigen(model.at(&point, kind)?.information(removal, kind)?).1;
+        let after = vectors.columns(p - before.ncols(), before.ncols());
+        let both: Vec<_> = before.column_iter().chain(after.column_iter()).collect();
+        lost.unidentified = Some(Matrix::from_columns(&both));
+    }
+    Ok(())
+}
+
 pub fn delete_exactly(
-    fit: &Fit,
-    local: &PredictorValues,
+    fit: &Converged,
     units: &Units,
     tolerance: f64,
+    lengths: Option<&[f64]>,
     sink: Sink,
 ) -> Result<Paths> {
     if fit.health().maximum != Status::Ok {
-        return without_a_maximum(fit, local, units, sink);
+        return without_a_maximum(fit, units, sink);
     }
     let model = fit.model();
-    let linearization = Linearization::new(fit, model, local, Information::Observed)?;
+    let derivatives = model.origin(Information::Observed)?;
+    let linearization = Linearization::new(fit, model, &*derivatives, Information::Observed)?;
     let full = model.evaluate_origin()?.totals;
-    let lengths = || super::series::step_lengths(&linearization, units);
+    let lengths =
+        || lengths.map_or_else(|| step_lengths(&linearization, units), |known| Ok(known.to_vec()));
     let series = Series::plan(model, Goal::Estimates(tolerance), units.count(), lengths)?;
 
     // The series leaves a few units in each batch. They are gathered, to share their passes.
@@ -87,9 +105,8 @@ pub fn delete_exactly(
         left.extend((0..units.count()).map(|unit| (unit, Vec::new())));
     }
 
-    model.control.allow_passes(left.len(), 1.0)?;
-    let together = if model.likelihood.is_separable() { 32 } else { 4 };
-    let groups: Vec<_> = left.chunks((left.len() / 4).clamp(1, together)).collect();
+    model.allow_passes(left.len(), 1.0)?;
+    let groups: Vec<_> = left.chunks((left.len() / 4).clamp(1, model.properties().batch)).collect();
     let counts = map_each(model.control, &groups, |group| {
         let (batch, mut done): (Vec<usize>, _) =
             (group.iter().map(|(unit, _)| *unit).collect(), Batch::default());
@@ -104,6 +121,9 @@ pub fn delete_exactly(
         let failed = run_passes(model, started, full, tolerance, &mut done)?;
         let refits = failed.len();
         failed.into_iter().try_for_each(|unit| refit(model, unit, full, tolerance, &mut done))?;
+        if model.equations.separation().is_none() {
+            add_rotated_directions(model, units, &mut done)?;
+        }
         sink(&done).map(|()| (count - refits, refits))
     })?;
     (paths.passes, paths.refits) =

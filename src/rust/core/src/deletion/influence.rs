@@ -1,8 +1,11 @@
 //! The table of deletion diagnostics.
 
-use super::{delete_each, Batch, Method, Paths, UnitResult};
-use crate::error::{check_indices, Result};
-use crate::model::Fit;
+use std::sync::{Mutex, PoisonError};
+
+use super::results::{Batch, Missing, UnitResult};
+use super::{Deletion, Options, Paths};
+use crate::error::Result;
+use crate::fit::targets::Targets;
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
@@ -37,61 +40,101 @@ pub enum Measure {
 }
 
 impl Measure {
+    /// The measure that callers know by this name.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Some(match name {
+            "fitted" => Self::Fitted,
+            "pearson" => Self::Pearson,
+            "deviance" => Self::Deviance,
+            "std_resid" => Self::StandardizedResidual,
+            "row_leverage" => Self::RowLeverage,
+            "chisq" => Self::Chisq,
+            "leverage" => Self::Leverage,
+            "influence" => Self::Influence,
+            "cook" => Self::Cook,
+            "cbar" => Self::Cbar,
+            "delta_deviance" => Self::DeltaDeviance,
+            "delta_chisq" => Self::DeltaChisq,
+            _ => return None,
+        })
+    }
+
     #[inline]
-    pub(crate) fn of(self, record: &UnitResult, dispersion: f64, p: usize) -> f64 {
-        let row_leverage = || record.residual.leverage.unwrap_or(record.leverage);
+    pub(crate) fn of(self, result: &UnitResult, dispersion: f64, p: usize) -> f64 {
+        let row_leverage = || result.residual.leverage.unwrap_or(result.leverage);
         match self {
-            Self::Fitted => record.residual.fitted,
-            _ if record.status == Status::Uninformative => 0.0,
-            Self::Pearson => record.residual.pearson,
-            Self::Deviance => record.residual.deviance,
+            Self::Fitted => result.residual.fitted,
+            _ if result.status == Status::Uninformative => 0.0,
+            Self::Pearson => result.residual.pearson,
+            Self::Deviance => result.residual.deviance,
             Self::StandardizedResidual if row_leverage() >= 1.0 => f64::NAN,
             Self::StandardizedResidual => {
-                record.residual.deviance / (dispersion * (1.0 - row_leverage())).sqrt()
+                result.residual.deviance / (dispersion * (1.0 - row_leverage())).sqrt()
             }
             Self::RowLeverage => row_leverage(),
-            Self::Chisq => record.own.chisq,
-            Self::Leverage => record.leverage,
-            Self::Influence => (record.distance / dispersion).sqrt(),
-            Self::Cook => record.distance / (dispersion * p as f64),
-            Self::Cbar => record.remaining_distance / dispersion,
-            Self::DeltaDeviance => record.fall.deviance,
-            Self::DeltaChisq => record.fall.chisq,
+            Self::Chisq => result.own.chisq,
+            Self::Leverage => result.leverage,
+            Self::Influence => (result.whole_distance() / dispersion).sqrt(),
+            Self::Cook => result.whole_distance() / (dispersion * p as f64),
+            Self::Cbar => result.remaining_distance / dispersion,
+            Self::DeltaDeviance => result.fall.deviance,
+            Self::DeltaChisq => result.fall.chisq,
         }
     }
 }
 
-/// What to put in the table: `measures`, then the change in each of `terms`.
+/// What to put in the table: `measures`, then the change in each of `targets`.
+#[derive(Clone, Copy)]
 pub struct Request<'a> {
-    /// How the reduced estimate is found.
-    pub method: Method,
     /// The dispersion phi; NaN if it is not known.
     pub dispersion: f64,
     /// The first columns.
     pub measures: &'a [Measure],
-    /// The coefficients whose changes follow.
-    pub terms: &'a [usize],
+    /// Those whose changes follow.
+    pub targets: &'a Targets<'a>,
 }
 
-/// Fills `table` with one entry for each unit.
+/// A unit's status in the model as it was given, from that in its limit.
+pub(crate) fn given_status(deletion: Deletion, rows: &[usize], status: Status) -> Status {
+    let fit = deletion.fit();
+    if fit.health().diverging.is_empty() {
+        return status;
+    }
+    let dropped_out = status == Status::Uninformative && rows.iter().any(|&row| fit.counted(row));
+    match deletion {
+        _ if status != Status::Ok && !dropped_out => status,
+        Deletion::OneStep(..) => Status::Ok,
+        // What diverges with the unit diverges without it.
+        Deletion::Exact(..) => Status::NoFiniteEstimate,
+    }
+}
+
+/// Fills `table` with one entry for each unit. Also returns the targets that are missing for a
+/// reason that neither their own status nor their unit's gives.
 pub fn influence_table(
-    fit: &Fit,
+    deletion: Deletion,
     units: &Units,
     request: &Request,
     table: &Table,
-) -> Result<Paths> {
-    let (p, measures, terms) = (fit.dimension(), request.measures, request.terms);
-    check_indices("the terms", terms, p)?;
-    table.expect_shape(units.count(), measures.len() + terms.len())?;
-    let to_terms = fit.to_coefficients().select_rows(terms).transpose();
+) -> Result<(Paths, Vec<Missing>)> {
+    let (fit, Request { dispersion, measures, targets }) = (deletion.fit(), *request);
+    table.expect_shape(units.count(), measures.len() + targets.count())?;
+    let all_missing = Mutex::new(Vec::new());
     let write = |batch: &Batch| {
-        let changes = if terms.is_empty() { Vec::new() } else { batch.changes(p).times(&to_terms) };
+        let (changes, missing) = batch.target_changes(targets, fit.dimension())?;
+        let p = fit.coefficients();
         let value = |k: usize, column: usize| match measures.get(column) {
-            Some(measure) => measure.of(&batch.records[k], request.dispersion, p),
-            None => changes[k * terms.len() + column - measures.len()],
+            Some(measure) => measure.of(&batch.results[k], dispersion, p),
+            None => changes[k * targets.count() + column - measures.len()],
         };
-        table.put(&batch.units, |k| batch.records[k].status, value);
+        let status =
+            |k: usize| given_status(deletion, units.rows(&batch.units[k]), batch.results[k].status);
+        table.put(&batch.units, status, value);
+        all_missing.lock().unwrap_or_else(PoisonError::into_inner).extend(missing);
         Ok(())
     };
-    delete_each(fit, units, request.method, &write)
+    let paths = deletion.each(units, Options::USUAL, &write)?;
+    let mut missing = all_missing.into_inner().unwrap_or_else(PoisonError::into_inner);
+    missing.sort_unstable();
+    Ok((paths, missing))
 }

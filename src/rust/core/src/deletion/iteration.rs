@@ -1,17 +1,21 @@
 //! One unit on its way to the exact estimate, with its remaining information held fixed.
 
 use super::one_step::{Linearization, Workspace};
-use super::{Batch, UnitResult};
+use super::results::{Batch, UnitResult};
 use crate::error::Result;
+use crate::fit::targets::Lost;
 use crate::kernel::products::{add_scaled, dot, norm};
-use crate::model::likelihood::{Removal, Totals};
+use crate::kernel::Matrix;
+use crate::model::{Removal, Totals};
 use crate::status::Status;
 use crate::units::Units;
 
 /// Steps must shrink at least this fast for the last one to bound the error.
 const CONTRACTION: f64 = 0.6;
-/// The share of the tolerance that the last step may take.
+/// The fraction of the tolerance that the last step may take.
 const LAST_STEP: f64 = 0.15;
+/// A fall below this fraction of the whole deviance is lost in the difference of two totals.
+const UNRESOLVED_FALL: f64 = 1e-10;
 
 /// Where an iteration stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,13 +30,11 @@ pub struct Iteration<'a> {
     pub removal: Removal<'a>,
     /// The current estimate without the unit; minus the change.
     pub point: Vec<f64>,
-    pub record: UnitResult,
+    pub result: UnitResult,
     /// A lower bound on the least eigenvalue of the remaining observed information.
     pub min_eigenvalue: f64,
     /// The greatest ratio so far of one step to the step before.
     pub contraction: f64,
-    /// Whether only the totals at the current point are still needed.
-    pub arrived: bool,
     workspace: Box<Workspace<'a>>,
     last_step: f64,
     noise: f64,
@@ -48,29 +50,36 @@ impl<'a> Iteration<'a> {
     ) -> Result<Vec<Self>> {
         let mut started = Vec::with_capacity(batch.len());
         for unit in batch {
-            let (mut workspace, mut point) =
-                (Box::<Workspace>::default(), vec![0.0; linearization.model.dimension()]);
-            let record = linearization.first_step(units.rows(unit), &mut workspace, &mut point)?;
-            if matches!(record.status, Status::Uninformative | Status::NotIdentified) {
-                done.push(*unit, record, &point);
+            let mut workspace = Box::<Workspace>::default();
+            let mut point = vec![0.0; linearization.model.dimension()];
+            let mut result =
+                linearization.first_step(units.rows(unit), &mut workspace, &mut point)?;
+            if result.status == Status::Uninformative || workspace.nothing_remains() {
+                done.push(*unit, result, &point, Lost::default());
                 continue;
             }
+            // A first step that fails is only a poor start.
+            result.flag(Status::Ok);
             point.iter_mut().for_each(|x| *x = if x.is_finite() { -*x } else { 0.0 });
+            let remaining = workspace.solver().min_remaining_eigenvalue;
             started.push(Self {
                 unit: *unit,
                 removal: Removal::of(units.rows(unit)),
-                min_eigenvalue: linearization.min_eigenvalue
-                    * workspace.solver().min_remaining_eigenvalue,
+                min_eigenvalue: linearization.min_eigenvalue * remaining,
                 contraction: 0.0,
-                arrived: false,
                 last_step: norm(&point),
                 noise: linearization.model.scale.noise,
                 point,
-                record,
+                result,
                 workspace,
             });
         }
         Ok(started)
+    }
+
+    /// The directions that the remaining data identify, unless those are all.
+    pub fn identified(&self) -> Option<&Matrix> {
+        self.workspace.basis.as_ref().filter(|basis| !basis.is_square())
     }
 
     /// Takes a step from the score of the remaining data at the current point, which it overwrites.
@@ -100,24 +109,30 @@ impl<'a> Iteration<'a> {
     /// all the data.
     pub fn finish(mut self, mut fall: Totals, full: Totals, done: &mut Batch) {
         self.point.iter_mut().for_each(|x| *x = -*x);
-        let change = &self.point;
-        // A fall that a difference of totals cannot resolve is small enough for its quadratic.
-        if fall.deviance.abs() < 1e-10 * full.deviance.abs() {
-            fall.deviance = self.workspace.contribution.totals.deviance
-                + dot(change, &self.workspace.contribution.score);
+        let (change, workspace) = (&self.point, &mut self.workspace);
+        if fall.deviance.abs() < UNRESOLVED_FALL * full.deviance.abs() {
+            fall.deviance =
+                workspace.contribution.totals.deviance + dot(change, &workspace.contribution.score);
         }
         let (distance, remaining_distance) =
-            (dot(change, change), self.workspace.expected.quadratic(change));
-        done.push(
-            self.unit,
-            UnitResult { status: Status::Ok, distance, remaining_distance, fall, ..self.record },
-            change,
-        );
+            (dot(change, change), workspace.expected.quadratic(change));
+        let result = UnitResult { distance, remaining_distance, fall, ..self.result };
+        let lost = Lost { unidentified: workspace.unidentified.take(), ..Lost::default() };
+        done.push(self.unit, result, change, lost);
     }
 
-    /// Reports that the unit leaves no estimate.
-    pub fn fail(mut self, status: Status, done: &mut Batch) {
-        self.record.fail(status, &mut self.point);
-        done.push(self.unit, self.record, &self.point);
+    /// Reports the current point as the estimate of a limiting model that has lost `diverging`.
+    /// With a `failure`, there is no estimate along the other directions either.
+    pub fn finish_partly(
+        mut self,
+        diverging: Option<Matrix>,
+        failure: Option<Status>,
+        done: &mut Batch,
+    ) {
+        let status = failure.filter(|_| diverging.is_none()).unwrap_or(Status::NoFiniteEstimate);
+        self.result.lose(status);
+        self.point.iter_mut().for_each(|x| *x = if failure.is_some() { f64::NAN } else { -*x });
+        let lost = Lost { unidentified: self.workspace.unidentified.take(), diverging, failure };
+        done.push(self.unit, self.result, &self.point, lost);
     }
 }

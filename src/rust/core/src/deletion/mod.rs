@@ -6,152 +6,146 @@ pub mod influence;
 mod iteration;
 pub(crate) mod one_step;
 mod passes;
-mod series;
+mod region;
+pub(crate) mod results;
+mod screen;
+pub(crate) mod series;
 pub mod weight_path;
 
 pub use exact::Paths;
+pub use results::Missing;
 
 use self::one_step::{Linearization, Workspace};
+use self::region::Region;
+use self::results::{Batch, Sink};
+use self::screen::SeparationScreen;
 use crate::error::{check_values, Result};
+use crate::fit::targets::Lost;
+use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::map_batches;
-use crate::kernel::products::Rows;
-use crate::model::constraints::Region;
-use crate::model::contribution::Residual;
-use crate::model::likelihood::{Information, Removal, Totals};
-use crate::model::predictor::Depth;
-use crate::model::Fit;
+use crate::model::{Information, Removal};
 use crate::status::Status;
 use crate::units::Units;
 
-/// How the estimate without a unit is found.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Method {
-    /// One step of Fisher scoring: the geometric formula.
-    Scoring,
-    /// One Newton-Raphson step.
-    Newton,
-    /// Convergence, to this relative error in the information norm. Call [`Fit::converge`] first.
-    Exact(f64),
+/// A fit, and how its estimate without a unit is found.
+#[derive(Clone, Copy)]
+pub enum Deletion<'a> {
+    /// One step with this information: scoring's geometric formula, or Newton's step.
+    OneStep(&'a Fit<'a>, Information),
+    /// Convergence, to this relative error in the information norm.
+    Exact(&'a Converged<'a>, f64),
 }
 
-impl Method {
-    fn information(self) -> Information {
+/// How much a caller wants looked for, and what it already knows.
+#[derive(Clone, Copy)]
+pub(crate) struct Options<'a> {
+    /// Whether one step is to look for separation.
+    pub screened: bool,
+    /// The length of each unit's scoring step.
+    pub lengths: Option<&'a [f64]>,
+}
+
+impl Options<'_> {
+    pub const USUAL: Self = Self { screened: true, lengths: None };
+}
+
+impl<'a> Deletion<'a> {
+    /// The fit.
+    pub fn fit(self) -> &'a Fit<'a> {
         match self {
-            Self::Scoring => Information::Expected,
-            Self::Newton | Self::Exact(_) => Information::Observed,
+            Self::OneStep(fit, _) => fit,
+            Self::Exact(fit, _) => fit,
         }
     }
 
-    fn depth(self) -> Depth {
-        match self {
-            Self::Scoring => Depth::Gradient,
-            Self::Newton | Self::Exact(_) => Depth::Curvature,
-        }
+    /// Deletes each unit in turn.
+    pub(crate) fn each(self, units: &Units, options: Options, sink: Sink) -> Result<Paths> {
+        self.fit().model().allow_contributions(units.count())?;
+        let kind = match self {
+            Self::OneStep(_, kind) => kind,
+            Self::Exact(fit, tolerance) => {
+                check_values("the tolerance", &[tolerance], 1, |x| 0.0 < x && x < 1.0)?;
+                if !fit.model().properties().linear_score {
+                    return exact::delete_exactly(fit, units, tolerance, options.lengths, sink);
+                }
+                Information::Expected
+            }
+        };
+        step_each(self.fit(), units, kind, options.screened, sink).map(|()| Paths::default())
     }
 }
-
-/// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct UnitResult {
-    pub status: Status,
-    pub leverage: f64,
-    /// `d' I d`.
-    pub distance: f64,
-    /// `d' (I - I_k) d`.
-    pub remaining_distance: f64,
-    /// The unit's own deviance and chi-squared.
-    pub own: Totals,
-    /// The fall in each.
-    pub fall: Totals,
-    pub residual: Residual,
-}
-
-impl UnitResult {
-    /// Marks the unit as having no estimate, and blanks its `change`.
-    pub fn fail(&mut self, status: Status, change: &mut [f64]) {
-        let distance = if status == Status::NoFiniteEstimate { f64::INFINITY } else { f64::NAN };
-        (self.status, self.distance, self.remaining_distance) = (status, distance, distance);
-        self.fall = Totals::INVALID;
-        change.fill(f64::NAN);
-    }
-}
-
-/// The results for some units. A change is full fit minus reduced fit, in whitened coordinates.
-#[derive(Default)]
-pub(crate) struct Batch {
-    pub units: Vec<usize>,
-    pub records: Vec<UnitResult>,
-    changes: Vec<f64>,
-}
-
-impl Batch {
-    pub fn push(&mut self, unit: usize, record: UnitResult, change: &[f64]) {
-        self.units.push(unit);
-        self.records.push(record);
-        self.changes.extend_from_slice(change);
-    }
-
-    pub fn changes(&self, dimension: usize) -> Rows<'_> {
-        Rows::new(&self.changes, dimension)
-    }
-}
-
-/// Receives results as they are finished, on any thread and in any order.
-pub(crate) type Sink<'a> = &'a (dyn Fn(&Batch) -> Result<()> + Sync);
 
 /// One step for each of `batch`.
-pub(crate) fn step_batch(
+fn step_batch(
     linearization: &Linearization,
+    screen: Option<&SeparationScreen>,
     units: &Units,
     batch: &[usize],
     kind: Information,
 ) -> Result<Batch> {
-    let (mut workspace, mut change) =
-        (Workspace::default(), vec![0.0; linearization.model.dimension()]);
-    let mut results = Batch::default();
-    results.records.reserve(batch.len());
-    results.changes.reserve(batch.len() * change.len());
+    let mut workspace = Workspace::default();
+    let mut change = vec![0.0; linearization.model.dimension()];
+    let mut done = Batch::default();
+    done.results.reserve(batch.len());
+    done.changes.reserve(batch.len() * change.len());
     linearization
         .contributions
         .prefetch(&mut batch.iter().flat_map(|unit| units.rows(unit)).copied());
     for unit in batch {
-        results.push(
-            *unit,
-            linearization.step(units.rows(unit), kind, &mut workspace, &mut change)?,
-            &change,
-        );
+        let rows = units.rows(unit);
+        let mut result = linearization.step(rows, kind, &mut workspace, &mut change)?;
+        let remaining = workspace.expected.min_remaining_eigenvalue;
+        let diverging = match screen {
+            Some(screen) => screen.diverging(rows, &change, result.distance.sqrt(), remaining)?,
+            None => None,
+        };
+        if diverging.is_some() {
+            result.flag(Status::NoFiniteEstimate);
+        }
+        let failure = result.distance.is_nan().then_some(Status::NotConverged);
+        let unidentified = workspace.unidentified.take();
+        done.push(*unit, result, &change, Lost { unidentified, diverging, failure });
     }
-    Ok(results)
+    Ok(done)
 }
 
-/// Deletes each unit in turn.
-pub(crate) fn delete_each(fit: &Fit, units: &Units, method: Method, sink: Sink) -> Result<Paths> {
+fn step_each(
+    fit: &Fit,
+    units: &Units,
+    kind: Information,
+    screened: bool,
+    sink: Sink,
+) -> Result<()> {
     let model = fit.model();
-    let local = model.origin(method.depth())?;
-    if let Method::Exact(tolerance) = method {
-        check_values("the tolerance", &[tolerance], 1, |x| 0.0 < x && x < 1.0)?;
-        if !model.is_quadratic() {
-            return exact::delete_exactly(fit, &local, units, tolerance, sink);
-        }
+    if kind == Information::Observed && !model.properties().exact_contributions {
+        model.allow_passes(units.count(), 1.0)?;
     }
-    if method == Method::Newton && !model.likelihood.has_exact_contributions() {
-        model.control.allow_passes(units.count(), 1.0)?;
-    }
-    let linearization = Linearization::new(fit, model, &local, method.information())?;
-    let region = Region::new(model);
+    let derivatives = model.origin(kind)?;
+    let linearization = Linearization::new(fit, model, &*derivatives, kind)?;
+    let screen = SeparationScreen::new(model).filter(|_| screened && !fit.is_separated());
+    let region = Region::new(model)?;
     map_batches(model.control, units.count(), |batch| {
-        let mut results = step_batch(&linearization, units, batch, method.information())?;
+        let mut done = step_batch(&linearization, screen.as_ref(), units, batch, kind)?;
         if let Some(region) = &region {
-            let changes = results.changes.chunks_exact(model.dimension());
-            for ((record, change), unit) in results.records.iter_mut().zip(changes).zip(batch) {
-                if record.status == Status::Ok
+            let changes = done.changes.chunks_exact(model.dimension());
+            for ((result, change), unit) in done.results.iter_mut().zip(changes).zip(batch) {
+                if result.status == Status::Ok
                     && !region.allows(change, Removal::of(units.rows(unit)))
                 {
-                    record.status = Status::OutOfRange;
+                    result.status = Status::OutOfRange;
                 }
             }
         }
-        sink(&results)
-    })?;
-    Ok(Paths::default())
+        sink(&done)
+    })
+    .map(drop)
+}
+
+/// The length of each unit's scoring step.
+fn step_lengths(linearization: &Linearization, units: &Units) -> Result<Vec<f64>> {
+    let lengths = |batch: &[usize]| -> Result<Vec<f64>> {
+        let done = step_batch(linearization, None, units, batch, Information::Expected)?;
+        Ok(done.results.iter().map(|result| result.distance.sqrt()).collect())
+    };
+    Ok(map_batches(linearization.model.control, units.count(), lengths)?.concat())
 }

@@ -2,46 +2,50 @@
 
 use std::borrow::Cow;
 
-use super::UnitResult;
+use super::results::UnitResult;
 use crate::error::{Error, Result};
+use crate::fit::Fit;
 use crate::geometry::downdate::Downdate;
 use crate::geometry::hat::SINGULAR;
-use crate::kernel::products::{dot, Rows};
+use crate::kernel::products::dot;
 use crate::kernel::spectral::{least_eigenvalue, sorted_eigen, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::contribution::{Contribution, Contributions};
-use crate::model::likelihood::{Information, Removal, Totals};
-use crate::model::predictor::{PredictorValues, Shape};
-use crate::model::{Fit, Model};
+use crate::model::{Derivatives, Information, Model, Removal, Totals};
 use crate::status::Status;
 
-/// With less slack than this, subtraction has lost too many digits, and what remains is measured.
-const THIN: f64 = 1e-6;
-/// An approximate share with this much leverage may hide a coefficient that only it identifies.
+/// Where less information than this remains, subtraction has lost too many digits, and what remains
+/// is measured by a pass.
+const SMALL_EIGENVALUE: f64 = 1e-6;
+/// An approximate contribution with this much leverage, or with this fraction of the rows, may hide
+/// a direction that only it determines.
 const SUSPECT: f64 = 0.1;
-/// Numerical derivatives cannot show less information than this.
-const OPAQUE_FLOOR: f64 = 1e-14;
 
 /// A model at one point, in coordinates where its expected information is the identity.
 pub struct Linearization<'a> {
     pub model: Model<'a>,
-    local: &'a PredictorValues<'a>,
+    pub derivatives: &'a dyn Derivatives,
     pub contributions: Box<dyn Contributions + 'a>,
-    /// Makes the observed information the identity, unless it already is.
-    whitener: Option<Matrix>,
+    /// The observed information and the matrix that whitens it, unless it is the identity too.
+    observed: Option<(Matrix, Matrix)>,
     /// The least eigenvalue of the observed information.
     pub min_eigenvalue: f64,
-    least_information: f64,
+    resolution: f64,
+    canonical: bool,
 }
 
-/// One unit's share and solvers, with storage that is reused.
+/// One unit's contribution and solvers, with storage that is reused.
 #[derive(Default)]
 pub struct Workspace<'a> {
     pub contribution: Contribution,
     pub expected: Downdate<'a>,
     observed: Option<Downdate<'a>>,
-    /// The principal directions of what remains, when some are thin.
-    rotation: Option<Matrix>,
+    /// The principal directions of what remains, if some are nearly or wholly lost.
+    pub basis: Option<Matrix>,
+    /// Whether what remains was measured by a pass, and not found by subtraction.
+    measured: bool,
+    /// The directions of which the remaining data say nothing.
+    pub unidentified: Option<Matrix>,
 }
 
 impl<'a> Workspace<'a> {
@@ -49,37 +53,40 @@ impl<'a> Workspace<'a> {
     pub fn solver(&self) -> &Downdate<'a> {
         self.observed.as_ref().unwrap_or(&self.expected)
     }
+
+    /// Whether the remaining data determine no direction at all.
+    pub fn nothing_remains(&self) -> bool {
+        self.unidentified.as_ref().is_some_and(|lost| lost.is_square())
+    }
 }
 
 impl<'a> Linearization<'a> {
-    /// For steps with `kind` of information. The observed kind needs the curvature in `local`.
+    /// For steps with `kind` of information, which `derivatives` must be ready to give.
     pub fn new(
         fit: &Fit,
         model: Model<'a>,
-        local: &'a PredictorValues<'a>,
+        derivatives: &'a dyn Derivatives,
         kind: Information,
     ) -> Result<Self> {
-        let opaque = matches!(model.predictor.shape(), Shape::Opaque);
-        let least_information =
-            fit.least_information().max(if opaque { OPAQUE_FLOOR } else { 0.0 });
-        let contributions = model.likelihood.contributions(&local.eta, local.rows())?;
         let mut linearization = Self {
             model,
-            local,
-            contributions,
-            whitener: None,
+            derivatives,
+            contributions: derivatives.contributions()?,
+            observed: None,
             min_eigenvalue: 1.0,
-            least_information,
+            resolution: fit.resolution(),
+            canonical: model.properties().canonical,
         };
-        if kind == Information::Observed && !model.is_canonical() {
-            let observed = model.observed_information(local)?;
+        if kind == Information::Observed && !linearization.canonical {
+            let observed = derivatives.information(Removal::default(), kind)?.symmetric_part();
             linearization.min_eigenvalue = least_eigenvalue(observed.clone());
-            linearization.whitener = Some(whitener(observed).ok_or(Error::NotAtMaximum)?);
+            let whitener = whitener(observed.clone()).ok_or(Error::NotAtMaximum)?;
+            linearization.observed = Some((observed, whitener));
         }
         Ok(linearization)
     }
 
-    /// The score and information of the remaining data along `basis`, by a pass over them.
+    /// The score of the remaining data, and their information along `basis`, by a pass over them.
     pub fn remaining(
         &self,
         rows: &[usize],
@@ -87,56 +94,68 @@ impl<'a> Linearization<'a> {
         kind: Information,
     ) -> Result<(Vector, Matrix)> {
         let removal = Removal::of(rows);
-        let (evaluation, slopes) = self.model.evaluate_local(self.local, removal)?;
-        let Some(basis) = basis else {
-            return Ok((
-                evaluation.score,
-                self.model.information(self.local, &slopes, removal, kind)?,
-            ));
-        };
-        // Turning the rows first lets a thin direction keep its own digits.
-        let turned = self.local.rows().times(basis);
-        let turned = Rows::new(&turned, basis.ncols());
-        let mut information = self.model.likelihood.information(
-            self.model.control,
-            &self.local.eta,
-            turned,
-            removal,
-            kind,
-        )?;
-        if kind == Information::Observed {
-            if let Some(curvature) = self.local.curvature(slopes.iter().copied().enumerate()) {
-                information -= basis.tr_mul(&curvature) * basis;
-            }
-        }
-        Ok((basis * turned.combine(&slopes), information))
+        let rotated = basis.map(|basis| self.derivatives.along(basis));
+        let derivatives = rotated.as_deref().unwrap_or(self.derivatives);
+        let score = derivatives.evaluate(removal)?.score;
+        Ok((
+            basis.map_or(score.clone(), |basis| basis * score),
+            derivatives.information(removal, kind)?,
+        ))
     }
 
-    /// Whether every coefficient can still be estimated. If only just, corrects the downdate.
-    fn is_identified(&self, rows: &[usize], workspace: &mut Workspace<'a>) -> Result<bool> {
-        let (contribution, kind) = (&mut workspace.contribution, Information::Expected);
-        let suspect = contribution.approximate
-            && (workspace.expected.leverage > SUSPECT || rows.len() * 10 > self.model.rows());
-        if suspect && least_eigenvalue(self.remaining(rows, None, kind)?.1) < SINGULAR {
-            return Ok(false);
+    /// The remaining expected information, if some of it is too small for the usual downdate.
+    fn small_remainder(&self, rows: &[usize], workspace: &Workspace) -> Result<Option<Matrix>> {
+        let (contribution, downdate) = (&workspace.contribution, &workspace.expected);
+        let is_small = downdate.min_remaining_eigenvalue < SMALL_EIGENVALUE
+            || downdate.min_remaining_eigenvalue.is_nan();
+        if !contribution.approximate {
+            let p = contribution.score.len();
+            return Ok(is_small.then(|| Matrix::identity(p, p) - contribution.information()));
         }
-        if workspace.expected.min_remaining_eigenvalue >= THIN {
-            return Ok(true);
+        let is_large = rows.len() as f64 > SUSPECT * self.model.rows() as f64;
+        if !(is_small || is_large || downdate.leverage > SUSPECT) {
+            return Ok(None);
         }
-        let p = contribution.score.len();
-        let (values, vectors) = sorted_eigen(Matrix::identity(p, p) - contribution.information());
-        let firm = values.iter().filter(|&&value| value >= THIN).count().min(p - 1);
-        let thin = self.remaining(rows, Some(&vectors.columns(firm, p - firm).into()), kind)?.1;
-        let floor = self.least_information + 1e-14 * thin.trace();
-        if least_eigenvalue(thin) <= floor || floor.is_nan() {
-            return Ok(false);
+        let remaining = self.derivatives.information(Removal::of(rows), Information::Expected)?;
+        Ok((is_small || least_eigenvalue(remaining.clone()) < SINGULAR).then_some(remaining))
+    }
+
+    /// Parts the directions that the `remaining` information determines from those that it does
+    /// not, and confines the downdate to the former.
+    fn split(
+        &self,
+        rows: &[usize],
+        remaining: Matrix,
+        workspace: &mut Workspace<'a>,
+    ) -> Result<()> {
+        let (p, approximate) = (remaining.nrows(), workspace.contribution.approximate);
+        let (values, mut vectors) = sorted_eigen(remaining);
+        let large = values.iter().filter(|&&value| value >= SMALL_EIGENVALUE).count().min(p - 1);
+        let doubtful = vectors.columns(large, p - large).into_owned();
+        let rotated = self.derivatives.along(&doubtful);
+        let (small, rotation) =
+            sorted_eigen(rotated.information(Removal::of(rows), Information::Expected)?);
+        vectors.columns_mut(large, p - large).copy_from(&(&doubtful * rotation));
+        // An approximate contribution comes from sums that cancel, even when they are rotated.
+        let floor = if approximate { SINGULAR } else { self.resolution + 1e-14 * small.sum() };
+        let rank = large + small.iter().filter(|&&value| value > floor).count();
+        workspace.unidentified = (rank < p).then(|| vectors.columns(rank, p - rank).into_owned());
+        if rank == 0 {
+            return Ok(());
         }
-        let (score, information) = self.remaining(rows, Some(&vectors), kind)?;
-        contribution.score = (-score).data.into();
+        let basis = vectors.columns(0, rank).into_owned();
+        workspace.measured = approximate || rank > large;
+        let information = if workspace.measured {
+            let (score, information) = self.remaining(rows, Some(&basis), Information::Expected)?;
+            workspace.contribution.score = (-score).data.into();
+            information
+        } else {
+            Matrix::from_diagonal(&values.rows(0, rank))
+        };
         workspace.expected.set_remaining(information);
-        workspace.expected.along(Cow::Owned(vectors.clone()));
-        workspace.rotation = Some(vectors);
-        Ok(true)
+        workspace.expected.along(Cow::Owned(basis.clone()));
+        workspace.basis = Some(basis);
+        Ok(())
     }
 
     /// Sets up the observed information that remains. Unless `strict`, a close stand-in will do.
@@ -146,77 +165,61 @@ impl<'a> Linearization<'a> {
         strict: bool,
         workspace: &mut Workspace<'a>,
     ) -> Result<()> {
-        if self.model.is_canonical() && !workspace.contribution.approximate {
+        if self.canonical && (workspace.measured || !workspace.contribution.approximate) {
             return Ok(());
         }
         let (contribution, p) = (&mut workspace.contribution, self.model.dimension());
         contribution.reset(p);
         self.contributions.add(rows, Information::Observed, contribution)?;
         let mut observed = Downdate::default();
-        if workspace.rotation.is_some() || (strict && contribution.approximate) {
-            let (score, information) =
-                self.remaining(rows, workspace.rotation.as_ref(), Information::Observed)?;
+        let confined = workspace.basis.as_ref();
+        if workspace.measured || (contribution.approximate && (strict || confined.is_some())) {
+            let (score, information) = self.remaining(rows, confined, Information::Observed)?;
             contribution.score = (-score).data.into();
             observed.set_remaining(information);
-            if let Some(rotation) = &workspace.rotation {
-                observed.along(Cow::Owned(rotation.clone()));
-            }
-        } else {
-            if let Some(curvature) = self.local.curvature(contribution.slopes.iter().copied()) {
-                *contribution.dense_mut() -= curvature;
-            }
-            if let Some(whitener) = &self.whitener {
-                for row in contribution.rows.chunks_exact_mut(p) {
-                    // The whitener is upper triangular, so the last entry can be replaced first.
-                    (0..p)
-                        .rev()
-                        .for_each(|j| row[j] = dot(&row[..=j], &whitener.as_slice()[j * p..]));
-                }
-                contribution.dense =
-                    contribution.dense.take().map(|dense| whitener.tr_mul(&dense) * whitener);
-            }
+        } else if let (Some(basis), Some((full, _))) = (confined, &self.observed) {
+            observed.set_remaining(basis.tr_mul(&(full - contribution.information())) * basis);
+        } else if let Some((_, whitener)) = &self.observed {
+            contribution.whiten_information(whitener);
             observed.set(contribution);
-            if let Some(whitener) = &self.whitener {
-                observed.along(Cow::Borrowed(whitener));
-            }
+            observed.along(Cow::Borrowed(whitener));
+        } else {
+            observed.set(contribution);
+        }
+        if let Some(basis) = confined {
+            observed.along(Cow::Owned(basis.clone()));
         }
         workspace.observed = Some(observed);
         Ok(())
     }
 
-    /// The record of a unit that has not been moved yet. Unless its status says otherwise, the
-    /// expected downdate in `workspace` is then ready.
+    /// The result of a unit that has not been moved yet, with the expected downdate made ready.
     #[inline]
-    fn examine(
-        &self,
-        rows: &[usize],
-        workspace: &mut Workspace<'a>,
-        change: &mut [f64],
-    ) -> Result<UnitResult> {
-        workspace.contribution.reset(change.len());
-        (workspace.observed, workspace.rotation) = (None, None);
+    fn examine(&self, rows: &[usize], workspace: &mut Workspace<'a>) -> Result<UnitResult> {
+        workspace.contribution.reset(self.model.dimension());
+        (workspace.observed, workspace.basis, workspace.unidentified) = (None, None, None);
+        workspace.measured = false;
         self.contributions.add(rows, Information::Expected, &mut workspace.contribution)?;
-        let mut record = UnitResult {
-            own: workspace.contribution.totals,
-            residual: workspace.contribution.residual,
-            ..UnitResult::default()
-        };
-        if workspace.contribution.freedom == 0 {
-            record.status = Status::Uninformative;
-            change.fill(0.0);
-            return Ok(record);
+        let Contribution { totals: own, residual, freedom, .. } = workspace.contribution;
+        let mut result = UnitResult { own, residual, ..UnitResult::default() };
+        if freedom == 0 {
+            result.status = Status::Uninformative;
+            return Ok(result);
         }
         workspace.expected.set(&workspace.contribution);
-        if self.is_identified(rows, workspace)? {
-            record.leverage = workspace.expected.leverage;
-        } else {
-            record.leverage = 1.0;
-            record.fail(Status::NotIdentified, change);
+        if let Some(remaining) = self.small_remainder(rows, workspace)? {
+            self.split(rows, remaining, workspace)?;
         }
-        Ok(record)
+        result.leverage = workspace.expected.leverage;
+        if workspace.unidentified.is_some() {
+            (result.status, result.leverage) = (Status::NotIdentified, 1.0);
+        }
+        Ok(result)
     }
 
-    /// Writes the one-step change, and returns its record with Pregibon's (1981) Section 6.2 falls.
+    /// Writes the one-step change, and returns its result with Pregibon's (1981) Section 6.2 falls.
+    ///
+    /// If some directions are unidentified, the change has no part along them.
     #[inline]
     pub fn step(
         &'a self,
@@ -246,23 +249,28 @@ impl<'a> Linearization<'a> {
         workspace: &mut Workspace<'a>,
         change: &mut [f64],
     ) -> Result<UnitResult> {
-        let mut record = self.examine(rows, workspace, change)?;
-        if record.status != Status::Ok {
-            return Ok(record);
+        let mut result = self.examine(rows, workspace)?;
+        if result.status == Status::Uninformative {
+            change.fill(0.0);
+            return Ok(result);
+        }
+        if workspace.nothing_remains() {
+            result.fail(Status::NotIdentified, change);
+            return Ok(result);
         }
         if let Some(strict) = strictly_observed {
             self.observe(rows, strict, workspace)?;
         }
         change.copy_from_slice(&workspace.contribution.score);
         workspace.solver().solve(change);
-        record.distance = dot(change, change);
-        record.remaining_distance = workspace.expected.quadratic(change);
-        record.fall = record.own;
-        record.fall +=
-            Totals { deviance: record.remaining_distance, chisq: record.remaining_distance };
-        if !record.distance.is_finite() {
-            record.fail(Status::NotConverged, change);
+        result.distance = dot(change, change);
+        result.remaining_distance = workspace.expected.quadratic(change);
+        result.fall = result.own;
+        result.fall +=
+            Totals { deviance: result.remaining_distance, chisq: result.remaining_distance };
+        if !result.distance.is_finite() {
+            result.fail(Status::NotConverged, change);
         }
-        Ok(record)
+        Ok(result)
     }
 }

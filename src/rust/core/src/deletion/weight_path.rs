@@ -1,16 +1,19 @@
 //! The estimate as the weight of some rows goes from 1 to 0 (Pregibon, 1981, Sections 5 and 7).
 
+use std::sync::OnceLock;
+
 use super::one_step::{Linearization, Workspace};
-use super::Method;
+use super::region::Region;
+use super::results::Batch;
+use super::{Deletion, Options};
 use crate::error::{check_indices, check_values, Result};
 use crate::estimate::maximize::{maximize, Problem};
+use crate::fit::targets::Targets;
 use crate::kernel::blocks::map_each;
 use crate::kernel::{Matrix, Vector};
-use crate::model::constraints::Region;
-use crate::model::likelihood::{Information, Removal};
-use crate::model::predictor::Depth;
-use crate::model::{Fit, Model};
+use crate::model::{Information, Model, Removal};
 use crate::status::Status;
+use crate::units::Units;
 
 /// The step in the weight over which the score is differenced. Most scores are linear in it.
 const WEIGHT_STEP: f64 = 1e-5;
@@ -18,8 +21,8 @@ const WEIGHT_STEP: f64 = 1e-5;
 /// The fit at one weight.
 #[derive(Debug, Clone)]
 pub struct PathPoint {
-    /// Whether there is an estimate.
-    pub status: Status,
+    /// Whether each coefficient has an estimate.
+    pub statuses: Vec<Status>,
     /// The estimate less the coefficients that the fit was given.
     pub shift: Vector,
     /// Its derivative in the weight.
@@ -31,7 +34,7 @@ pub struct PathPoint {
 impl PathPoint {
     fn missing(status: Status, p: usize) -> Self {
         let blank = Vector::from_element(p, f64::NAN);
-        Self { status, shift: blank.clone(), slope: blank, deviance: f64::NAN }
+        Self { statuses: vec![status; p], shift: blank.clone(), slope: blank, deviance: f64::NAN }
     }
 }
 
@@ -42,17 +45,15 @@ fn converged(model: Model, removal: Removal, tolerance: f64) -> Result<PathPoint
     if found.status != Status::Ok {
         return Ok(PathPoint::missing(found.status, p));
     }
-    let local = model.predictor.at(found.point.as_slice(), Depth::Curvature)?;
-    let (evaluation, slopes) = model.evaluate_local(&local, removal)?;
-    let score =
-        |keep: f64| model.evaluate_local(&local, Removal { keep, ..removal }).map(|at| at.0.score);
+    let derivatives = model.at(found.point.as_slice(), Information::Observed)?;
+    let evaluation = derivatives.evaluate(removal)?;
+    let score = |keep: f64| derivatives.evaluate(Removal { keep, ..removal }).map(|at| at.score);
     let low = (removal.keep - WEIGHT_STEP).max(1e-3 * WEIGHT_STEP);
     let pull = (score(low + 2.0 * WEIGHT_STEP)? - score(low)?) / (2.0 * WEIGHT_STEP);
-    let slope =
-        model.information(&local, &slopes, removal, Information::Observed)?.lu().solve(&pull);
+    let slope = derivatives.information(removal, Information::Observed)?.lu().solve(&pull);
     let slope = slope.unwrap_or_else(|| Vector::from_element(p, f64::NAN));
     Ok(PathPoint {
-        status: Status::Ok,
+        statuses: vec![Status::Ok; p],
         shift: found.point,
         slope,
         deviance: evaluation.totals.deviance,
@@ -78,7 +79,7 @@ impl OneStep {
         let deviance =
             self.deviance - gone * self.own_deviance - gone * gone * pull.dot(&self.score);
         PathPoint {
-            status: Status::Ok,
+            statuses: vec![Status::Ok; p],
             slope: inverse * (&self.full * &pull),
             shift: pull * -gone,
             deviance,
@@ -86,59 +87,84 @@ impl OneStep {
     }
 }
 
+/// The fit without the rows, if that loses some direction. Only what is estimable has a value.
+fn partial_deletion(deletion: Deletion, rows: &[usize]) -> Result<Option<PathPoint>> {
+    let (fit, found) = (deletion.fit(), OnceLock::new());
+    let (p, terms) = (fit.coefficients(), (0..fit.coefficients()).collect::<Vec<_>>());
+    let targets = Targets::new(fit, &terms, None)?;
+    let keep = |batch: &Batch| {
+        let Some(result) = batch.results.first() else { return Ok(()) };
+        if matches!(result.status, Status::NotIdentified | Status::NoFiniteEstimate) {
+            let (changes, missing) = batch.target_changes(&targets, fit.dimension())?;
+            let mut point = PathPoint::missing(result.status, p);
+            point.shift = fit.moved() - Vector::from_vec(changes);
+            let estimable = (0..p).filter(|&term| point.shift[term].is_finite());
+            estimable.for_each(|term| point.statuses[term] = Status::Ok);
+            missing.iter().for_each(|missing| point.statuses[missing.target] = missing.status);
+            point.deviance = fit.model().evaluate_origin()?.totals.deviance - result.fall.deviance;
+            found.get_or_init(|| point);
+        }
+        Ok(())
+    };
+    deletion.each(&Units::from_groups([rows.to_vec()]), Options::USUAL, &keep)?;
+    Ok(found.into_inner())
+}
+
 /// The fit with the sorted `rows` at each of `weights`, which lie in [0, 1].
-pub fn weight_path(
-    fit: &Fit,
-    rows: &[usize],
-    weights: &[f64],
-    method: Method,
-) -> Result<Vec<PathPoint>> {
-    let (model, p, kind) = (fit.model(), fit.dimension(), method.information());
+pub fn weight_path(deletion: Deletion, rows: &[usize], weights: &[f64]) -> Result<Vec<PathPoint>> {
+    let (fit, model, p) = (deletion.fit(), deletion.fit().model(), deletion.fit().dimension());
     check_indices("the rows", rows, fit.rows())?;
     check_values("the weights", weights, weights.len(), |weight| (0.0..=1.0).contains(&weight))?;
     if fit.health().maximum != Status::Ok {
-        return Ok(vec![PathPoint::missing(fit.health().maximum, p); weights.len()]);
+        return Ok(vec![
+            PathPoint::missing(fit.health().maximum, fit.coefficients());
+            weights.len()
+        ]);
     }
-    let local = model.origin(Depth::Curvature)?;
-    let linearization = Linearization::new(fit, model, &local, Information::Expected)?;
+    let derivatives = model.origin(Information::Observed)?;
+    let linearization = Linearization::new(fit, model, &*derivatives, Information::Expected)?;
     let mut workspace = Workspace::default();
     let deleted =
         linearization.step(rows, Information::Expected, &mut workspace, &mut vec![0.0; p])?;
     let (origin, contribution) = (model.evaluate_origin()?, &workspace.contribution);
-    let (full, lost, score) = if kind == Information::Expected {
-        (
-            Matrix::identity(p, p),
-            contribution.information(),
-            Vector::from_column_slice(&contribution.score),
-        )
-    } else {
+    let (full, lost, score) = if let Deletion::OneStep(_, kind @ Information::Observed) = deletion {
         let (full, (score, remaining)) =
             (fit.observed_information()?, linearization.remaining(rows, None, kind)?);
         (full.clone(), full - remaining, &origin.score - score)
+    } else {
+        let score = Vector::from_column_slice(&contribution.score);
+        (Matrix::identity(p, p), contribution.information(), score)
     };
-    let one_step = OneStep {
-        full,
-        lost,
-        score,
-        deviance: origin.totals.deviance,
-        own_deviance: deleted.own.deviance,
-    };
-    let region = Region::new(model);
-    map_each(model.control, weights, |&keep| {
+    let (deviance, own_deviance) = (origin.totals.deviance, deleted.own.deviance);
+    let one_step = OneStep { full, lost, score, deviance, own_deviance };
+    let partial =
+        weights.contains(&0.0).then(|| partial_deletion(deletion, rows)).transpose()?.flatten();
+    let region = Region::new(model)?;
+    let point_at = |keep: f64| -> Result<PathPoint> {
+        if let Some(partial) = partial.as_ref().filter(|_| keep == 0.0) {
+            return Ok(partial.clone());
+        }
         let removal = Removal { rows, keep };
-        let mut point = match method {
-            _ if keep == 0.0 && deleted.status == Status::NotIdentified => {
-                PathPoint::missing(deleted.status, p)
-            }
-            Method::Exact(tolerance) => converged(model, removal, 1e-3 * tolerance)?,
-            Method::Scoring | Method::Newton => one_step.at(keep),
+        let mut point = match deletion {
+            Deletion::Exact(_, tolerance) => converged(model, removal, 1e-3 * tolerance)?,
+            Deletion::OneStep(..) => one_step.at(keep),
         };
         let leaves = |region: &Region| !region.allows((-&point.shift).as_slice(), removal);
-        if point.status == Status::Ok && region.as_ref().is_some_and(leaves) {
-            point.status = Status::OutOfRange;
-        }
+        let status = match point.statuses[0] {
+            Status::Ok if region.as_ref().is_some_and(leaves) => Status::OutOfRange,
+            status => status,
+        };
+        point.statuses = vec![status; fit.coefficients()];
         point.shift = fit.moved() + fit.to_coefficients() * point.shift;
         point.slope = fit.to_coefficients() * point.slope;
+        Ok(point)
+    };
+    map_each(model.control, weights, |&keep| {
+        let mut point = point_at(keep)?;
+        for &term in &fit.health().diverging {
+            point.statuses[term] = Status::NoFiniteEstimate;
+            (point.shift[term], point.slope[term]) = (f64::NAN, f64::NAN);
+        }
         Ok(point)
     })
 }

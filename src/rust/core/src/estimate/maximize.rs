@@ -1,14 +1,15 @@
-//! Damped Newton steps to the maximum of a likelihood, and the diagnosis when they fail.
+//! Damped Newton steps to the solution of the equations, and the diagnosis when they fail.
+//!
+//! Steps are damped by the deviance, or if the model has none, by the squared length of the score.
 
 use super::barrier::Barrier;
-use super::recession::direction_of_recession;
+use super::recession::is_separated;
 use crate::error::Result;
 use crate::kernel::ranking::largest;
 use crate::kernel::spectral::{least_eigenvalue, sorted_eigen, whitener};
 use crate::kernel::{Matrix, Vector};
-use crate::model::likelihood::{Information, Removal};
-use crate::model::predictor::{Depth, PredictorValues, Shape};
-use crate::model::Model;
+use crate::model::{Derivatives, Evaluation, Model};
+use crate::model::{Information, Removal};
 use crate::status::Status;
 
 /// Steps allowed before the data are tested for separation, and after.
@@ -18,7 +19,7 @@ const FLAT: f64 = 1e-6;
 
 /// An excess risk, or a distance in standard errors, beyond which a maximum is in doubt.
 const REMOTE: f64 = 1e4;
-/// A quantity whose square is less than this share of its variance leaves the likelihood flat to
+/// A quantity whose square is less than this fraction of its variance leaves the likelihood flat to
 /// within rounding when it doubles.
 const UNRESOLVED: f64 = 1e-11;
 
@@ -32,7 +33,8 @@ pub struct Problem<'a> {
     /// Orthonormal directions to which the search is confined.
     pub basis: Option<&'a Matrix>,
     /// The distance from the origin past which the search counts as having gone to infinity. If it
-    /// is given, a drifting search goes on that far, to come as near its limit as it can.
+    /// is given, the search keeps its start and goes on that far, to come as near its limit as it
+    /// can.
     pub horizon: Option<f64>,
     barrier: Option<Barrier>,
 }
@@ -52,13 +54,13 @@ enum Ending {
     /// Full steps keep leaving the valid region.
     Blocked,
     /// The steps do not shrink although the gains do, and going much further gains still.
-    Escaping,
+    Diverging,
     Unfinished,
 }
 
 /// The objective and its derivatives at one point, within the basis.
 struct NewtonSystem<'a> {
-    local: PredictorValues<'a>,
+    derivatives: Box<dyn Derivatives + 'a>,
     deviance: f64,
     score: Vector,
     observed: Matrix,
@@ -69,8 +71,26 @@ impl<'a> Problem<'a> {
         Self { model, removal, tolerance, basis: None, horizon: None, barrier: None }
     }
 
+    fn has_objective(&self) -> bool {
+        self.model.equations.objective().is_some()
+    }
+
+    /// What the search lowers. It is not finite outside the valid region.
+    fn merit(&self, at: &Evaluation) -> f64 {
+        match at.is_valid {
+            true if self.has_objective() => at.totals.deviance,
+            true => at.score.norm_squared(),
+            false => f64::NAN,
+        }
+    }
+
+    /// The merit at `t`, with any penalty.
     fn deviance(&self, t: &Vector) -> Result<f64> {
-        let deviance = self.model.totals(t.as_slice(), self.removal)?.deviance;
+        let deviance = if self.has_objective() {
+            self.model.totals(t.as_slice(), self.removal)?.deviance
+        } else {
+            self.merit(&self.model.evaluate(t.as_slice(), self.removal)?)
+        };
         let barrier = self.barrier.filter(|_| deviance.is_finite());
         let penalty = barrier
             .map_or(Ok(None), |barrier| barrier.penalty(self.model, t.as_slice(), self.removal))?;
@@ -84,12 +104,11 @@ impl<'a> Problem<'a> {
         }
     }
 
-    fn slope(&self, t: &Vector) -> Result<NewtonSystem<'a>> {
-        let local = self.model.predictor.at(t.as_slice(), Depth::Curvature)?;
-        let (evaluation, slopes) = self.model.evaluate_local(&local, self.removal)?;
-        let (mut deviance, mut score) = (evaluation.totals.deviance, evaluation.score);
-        let mut observed =
-            self.model.information(&local, &slopes, self.removal, Information::Observed)?;
+    fn newton_system(&self, t: &Vector) -> Result<NewtonSystem<'a>> {
+        let derivatives = self.model.at(t.as_slice(), Information::Observed)?;
+        let evaluation = derivatives.evaluate(self.removal)?;
+        let (mut deviance, mut score) = (self.merit(&evaluation), evaluation.score);
+        let mut observed = derivatives.information(self.removal, Information::Observed)?;
         if let Some(penalty) = self
             .barrier
             .map_or(Ok(None), |barrier| barrier.penalty(self.model, t.as_slice(), self.removal))?
@@ -99,25 +118,25 @@ impl<'a> Problem<'a> {
             observed += penalty.information;
         }
         let score = self.basis.map_or(score.clone(), |basis| basis.tr_mul(&score));
-        Ok(NewtonSystem { local, deviance, score, observed: self.confine(observed) })
+        Ok(NewtonSystem { derivatives, deviance, score, observed: self.confine(observed) })
     }
 
     /// An uphill step where the observed information is not positive definite.
-    fn cautious_step(&self, slope: &NewtonSystem) -> Result<Vector> {
-        if self.barrier.is_none() && !self.model.is_canonical() {
-            let expected =
-                self.model.information(&slope.local, &[], self.removal, Information::Expected)?;
+    fn ascent_step(&self, system: &NewtonSystem) -> Result<Vector> {
+        if self.barrier.is_none() && !self.model.properties().canonical {
+            let expected = system.derivatives.information(self.removal, Information::Expected)?;
             if let Some(factor) = self.confine(expected).cholesky() {
-                return Ok(factor.solve(&slope.score));
+                return Ok(factor.solve(&system.score));
             }
         }
-        let (values, vectors) = sorted_eigen(slope.observed.clone());
+        let (values, vectors) = sorted_eigen(system.observed.clone());
         let floor = (1e-12 * values.amax()).max(1e-100);
         Ok(&vectors
-            * vectors.tr_mul(&slope.score).zip_map(&values, |x, value| x / value.abs().max(floor)))
+            * vectors.tr_mul(&system.score).zip_map(&values, |x, value| x / value.abs().max(floor)))
     }
 
-    /// Halves `step` until it is no worse than `ceiling`. Also says whether it met a wall.
+    /// Halves `step` until it is no worse than `ceiling`. Also says whether it left the valid
+    /// region.
     fn damp(&self, t: &Vector, mut step: Vector, ceiling: f64) -> Result<(Option<Vector>, bool)> {
         let mut blocked = false;
         for _ in 0..60 {
@@ -131,18 +150,22 @@ impl<'a> Problem<'a> {
         Ok((None, blocked))
     }
 
-    fn climb(&self, t: &mut Vector, limit: usize) -> Result<Ending> {
+    fn iterate(&self, t: &mut Vector, limit: usize) -> Result<Ending> {
         let scale = self.model.scale;
-        let (mut previous, mut blocked_steps, mut drifting_steps) = (f64::INFINITY, 0, 0);
+        let (mut previous, mut blocked_steps, mut undiminished_steps) = (f64::INFINITY, 0, 0);
         for _ in 0..limit {
-            let slope = self.slope(t)?;
-            let newton = slope.observed.clone().cholesky().map(|factor| factor.solve(&slope.score));
+            let system = self.newton_system(t)?;
+            let newton = if self.has_objective() {
+                system.observed.clone().cholesky().map(|factor| factor.solve(&system.score))
+            } else {
+                system.observed.clone().lu().solve(&system.score)
+            };
             let concave = newton.is_some();
-            let step = newton.map_or_else(|| self.cautious_step(&slope), Ok)?;
-            let gain = step.dot(&slope.score);
+            let step = newton.map_or_else(|| self.ascent_step(&system), Ok)?;
+            let gain = step.dot(&system.score);
             let step = self.basis.map_or(step.clone(), |basis| basis * step);
             let length = step.norm();
-            if !(length.is_finite() && slope.deviance.is_finite()) {
+            if !(length.is_finite() && system.deviance.is_finite()) {
                 return Ok(Ending::Unfinished);
             }
             // Newton's steps shrink fast until they meet the noise in the derivatives.
@@ -155,32 +178,32 @@ impl<'a> Problem<'a> {
                 1.0
             };
             let small = length * shrinkage <= 0.1 * self.tolerance * t.norm() + scale.noise;
-            let rounding = 1e-12 * slope.deviance.abs()
-                + 10.0 * scale.noise * (slope.deviance.abs().sqrt() + scale.noise);
+            let rounding = 1e-12 * system.deviance.abs()
+                + 10.0 * scale.noise * (system.deviance.abs().sqrt() + scale.noise);
             let allowance = if gain < rounding { 1e4 * rounding } else { rounding };
-            let (taken, blocked) = self.damp(t, step.clone(), slope.deviance + allowance)?;
+            let (taken, blocked) = self.damp(t, step.clone(), system.deviance + allowance)?;
             if let Some(taken) = &taken {
                 if self.horizon.is_some_and(|horizon| (&*t + taken).norm() > horizon) {
-                    return Ok(Ending::Escaping);
+                    return Ok(Ending::Diverging);
                 }
                 *t += taken;
             }
             if concave && !blocked && (small || stagnant) {
-                return Ok(Ending::Converged { flat: least_eigenvalue(slope.observed) < FLAT });
+                return Ok(Ending::Converged { flat: least_eigenvalue(system.observed) < FLAT });
             }
             blocked_steps = if blocked { blocked_steps + 1 } else { 0 };
             if blocked && (taken.is_none() || (blocked_steps >= 10 && self.barrier.is_none())) {
                 return Ok(Ending::Blocked);
             }
-            let drifting =
+            let undiminished =
                 gain < 1e-4 * scale.residual.powi(2) && length > 0.9 * previous && !stagnant;
-            drifting_steps = if drifting { drifting_steps + 1 } else { 0 };
-            if drifting_steps >= 4
+            undiminished_steps = if undiminished { undiminished_steps + 1 } else { 0 };
+            if undiminished_steps >= 4
                 && self.horizon.is_none()
-                && self.model.linear().is_none()
+                && self.model.equations.separation().is_none()
                 && self.keeps_rising(t, &step, rounding)?
             {
-                return Ok(Ending::Escaping);
+                return Ok(Ending::Diverging);
             }
             if taken.is_none() {
                 break;
@@ -190,27 +213,25 @@ impl<'a> Problem<'a> {
         Ok(Ending::Unfinished)
     }
 
-    /// Whether `t` lies so far along a ridge that the steps have stopped only for lack of digits.
-    /// The ridge may be curved, so that going further in a straight line shows nothing.
+    /// Whether `t` lies so far out that the steps have stopped only for lack of digits. The path
+    /// to the supremum may be curved, so that going further in a straight line shows nothing.
     fn is_at_infinity(&self, t: &Vector) -> Result<bool> {
-        let (size, gradient) = match self.model.predictor.shape() {
-            Shape::Linear(_) => return Ok(false),
-            Shape::Additive(index) | Shape::Bounded(index) => {
-                let values = index.values(t.as_slice());
-                let row = largest(&values, 1).first().copied().unwrap_or(0);
-                (values[row], Vector::from_column_slice(index.rows().row(row)))
-            }
-            Shape::Opaque => {
-                let residual = self.model.scale.residual;
-                (t.norm() / residual, t.normalize())
-            }
-        };
-        if size.is_nan() || size < REMOTE || size.is_infinite() || self.basis.is_some() {
+        if self.model.equations.separation().is_some() || self.basis.is_some() {
             return Ok(false);
         }
-        let local = self.model.predictor.at(t.as_slice(), Depth::Gradient)?;
-        let information =
-            self.model.information(&local, &[], self.removal, Information::Expected)?;
+        // Where the constraints are linear, the furthest row measures the distance.
+        let (size, gradient) = match self.model.equations.constraints(t.as_slice())? {
+            Some(constraints) if constraints.is_flat => {
+                let row = largest(&constraints.values, 1).first().copied().unwrap_or(0);
+                (constraints.values[row], Vector::from_column_slice(constraints.rows().row(row)))
+            }
+            _ => (t.norm() / self.model.scale.residual, t.normalize()),
+        };
+        if !(REMOTE..f64::INFINITY).contains(&size) {
+            return Ok(false);
+        }
+        let kind = Information::Expected;
+        let information = self.model.at(t.as_slice(), kind)?.information(self.removal, kind)?;
         let variance = whitener(information).map(|root| root.tr_mul(&gradient).norm_squared());
         Ok(variance.map_or(true, |variance| size * size < UNRESOLVED * variance))
     }
@@ -222,22 +243,22 @@ impl<'a> Problem<'a> {
     }
 
     /// Follows a weakening barrier to the best valid point, then tries once more without it.
-    fn slide(&self, barrier: Barrier, t: &mut Vector) -> Result<Ending> {
+    fn follow_barrier(&self, barrier: Barrier, t: &mut Vector) -> Result<Ending> {
         let mut ending = Ending::Unfinished;
         for power in [1, 2, 3, 4, 6, 8] {
             let weight = self.model.scale.residual.powi(2) * 0.1_f64.powi(power);
             let barred =
                 Self { barrier: Some(Barrier { weight, ..barrier }), tolerance: 1e-10, ..*self };
             let before = t.clone();
-            ending = barred.climb(t, STEP_LIMITS[1])?;
+            ending = barred.iterate(t, STEP_LIMITS[1])?;
             // A strong barrier can itself drive the search away, which a weaker one will not.
-            if ending == Ending::Escaping && power < 8 {
+            if ending == Ending::Diverging && power < 8 {
                 *t = before;
             }
         }
         let mut free = t.clone();
-        Ok(match self.climb(&mut free, 40)? {
-            _ if ending == Ending::Escaping => ending,
+        Ok(match self.iterate(&mut free, 40)? {
+            _ if ending == Ending::Diverging => ending,
             inside @ Ending::Converged { .. } => {
                 *t = free;
                 inside
@@ -249,22 +270,28 @@ impl<'a> Problem<'a> {
         })
     }
 
-    /// A search that failed may have been turned aside by a wall, so it is tried again behind a
+    /// A search that failed may have been stopped by a constraint, so it is tried again with a
     /// barrier.
-    fn reconsider(&self, ending: Ending, t: &mut Vector, mut start: Vector) -> Result<Ending> {
+    fn retry_with_barrier(
+        &self,
+        ending: Ending,
+        t: &mut Vector,
+        mut start: Vector,
+    ) -> Result<Ending> {
         let Some(barrier) = Barrier::around(self.model, start.as_slice())? else {
-            // Without walls, an undefined likelihood is an overflow, unless only the caller knows.
-            let overflowed = ending == Ending::Blocked && self.model.taylor_terms().is_some();
+            // Without constraints, an undefined likelihood is an overflow, unless only the caller
+            // knows.
+            let overflowed = ending == Ending::Blocked && self.model.equations.series().is_some();
             return Ok(if overflowed { Ending::Unfinished } else { ending });
         };
-        let second = self.slide(barrier, &mut start)?;
+        let second = self.follow_barrier(barrier, &mut start)?;
         let (first, again) = (self.deviance(t)?, self.deviance(&start)?);
         if first < again - 1e-5 * self.model.scale.residual.powi(2)
-            || (ending == Ending::Escaping && first <= again)
+            || (ending == Ending::Diverging && first <= again)
         {
-            // Far enough out, the steps drown in rounding before they show that they are drifting.
-            let outward = t.norm() > 1e4 && self.keeps_rising(t, t, 1e-6)?;
-            return Ok(if outward { Ending::Escaping } else { ending });
+            // Far enough out, rounding hides that the steps do not shrink.
+            let outward = t.norm() > REMOTE && self.keeps_rising(t, t, 1e-6)?;
+            return Ok(if outward { Ending::Diverging } else { ending });
         }
         *t = start;
         Ok(second)
@@ -273,7 +300,7 @@ impl<'a> Problem<'a> {
 
 /// Maximizes from `start`, or from the origin if `start` is not valid.
 pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
-    if start.iter().any(|&x| x != 0.0) && problem.basis.is_none() {
+    if start.iter().any(|&x| x != 0.0) && problem.horizon.is_none() {
         let origin = Vector::zeros(start.len());
         let deviance = problem.deviance(&start)?;
         if !(deviance.is_finite() && deviance <= problem.deviance(&origin)?) {
@@ -281,16 +308,16 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
         }
     }
     let mut point = start.clone();
-    let mut ending = problem.climb(&mut point, STEP_LIMITS[0])?;
-    let doubtful = ending != Ending::Converged { flat: false } && problem.basis.is_none();
-    if doubtful && direction_of_recession(problem.model, problem.removal)?.is_some() {
+    let mut ending = problem.iterate(&mut point, STEP_LIMITS[0])?;
+    let doubtful = ending != Ending::Converged { flat: false } && problem.horizon.is_none();
+    if doubtful && is_separated(problem.model, problem.removal)? {
         return Ok(Maximum { point, status: Status::NoFiniteEstimate });
     }
     if ending == Ending::Unfinished {
-        ending = problem.climb(&mut point, STEP_LIMITS[1])?;
+        ending = problem.iterate(&mut point, STEP_LIMITS[1])?;
     }
     if !matches!(ending, Ending::Converged { .. }) {
-        ending = problem.reconsider(ending, &mut point, start)?;
+        ending = problem.retry_with_barrier(ending, &mut point, start)?;
     }
     let status = match ending {
         Ending::Converged { .. } | Ending::Unfinished if problem.is_at_infinity(&point)? => {
@@ -298,7 +325,7 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
         }
         Ending::Converged { .. } => Status::Ok,
         Ending::Blocked => Status::OutOfRange,
-        Ending::Escaping => Status::NoFiniteEstimate,
+        Ending::Diverging => Status::NoFiniteEstimate,
         Ending::Unfinished => Status::NotConverged,
     };
     Ok(Maximum { point, status })

@@ -1,6 +1,6 @@
-//! Finding a maximum of the likelihood, or the reason why there is none.
+//! Finding a solution of the estimating equations, or the reason why there is none.
 
-mod barrier;
+pub(crate) mod barrier;
+pub(crate) mod limit;
 pub(crate) mod maximize;
-pub mod profile;
 pub(crate) mod recession;

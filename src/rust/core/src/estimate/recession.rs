@@ -7,11 +7,13 @@
 //! The constraints are never listed: each round asks only for the one that is most violated.
 
 use crate::error::{Error, Result};
-use crate::kernel::products::{dot, norm};
+use crate::kernel::control::Control;
+use crate::kernel::products::{dot, norm, Rows};
 use crate::kernel::qr::{invert_root, root_of_rows};
 use crate::kernel::{Matrix, Vector};
-use crate::model::likelihood::Removal;
+use crate::model::separation::Separable;
 use crate::model::Model;
+use crate::model::Removal;
 
 /// Overlap smaller than this, relative to the largest move, is rounding.
 const OVERLAP: f64 = 1e-9;
@@ -40,14 +42,15 @@ impl ActiveSet {
             let Some(blocking) = blocking else {
                 self.multipliers = wanted.as_slice().to_vec();
                 let remainder = start + columns * wanted;
-                // Projecting once more keeps a short remainder orthogonal to the active constraints.
+                // Projecting once more keeps a short remainder orthogonal to the active
+                // constraints.
                 return Some(&remainder - &q * q.tr_mul(&remainder));
             };
-            let share = reach(blocking);
+            let fraction = reach(blocking);
             self.multipliers
                 .iter_mut()
                 .zip(&wanted)
-                .for_each(|(now, wanted)| *now += share * (wanted - *now));
+                .for_each(|(now, wanted)| *now += fraction * (wanted - *now));
             self.constraints.remove(blocking);
             self.multipliers.remove(blocking);
         }
@@ -55,32 +58,51 @@ impl ActiveSet {
     }
 }
 
-/// A direction in which the likelihood of the remaining data rises for ever, if there is one.
+/// The basis in which the design is orthonormal, if it has full rank.
 ///
-/// Only a linear predictor can be tested; for any other the answer is `None`.
-pub fn direction_of_recession(model: Model, removal: Removal) -> Result<Option<Vector>> {
-    let Some(linear) = model.linear() else { return Ok(None) };
-    let (design, weights) = (linear.rows(), model.likelihood.summed_constraints(removal)?);
+/// The model's own coordinates stretch a separating direction enormously; these do not.
+pub(super) fn design_basis(control: &Control, design: Rows) -> Result<Option<Matrix>> {
+    match invert_root(&root_of_rows(control, design)?) {
+        Err(Error::Singular { .. }) => Ok(None),
+        basis => basis.map(Some),
+    }
+}
+
+/// Whether the remaining data are separated. A model that cannot be tested is taken not to be.
+pub fn is_separated(model: Model, removal: Removal) -> Result<bool> {
+    let Some(separation) = model.equations.separation() else { return Ok(false) };
+    let (control, design) = (model.control, separation.predictor.rows());
+    if separation.likelihood.summed_constraints(removal)?.iter().all(|&weight| weight == 0.0) {
+        return Ok(false);
+    }
+    let Some(basis) = design_basis(control, design)? else { return Ok(false) };
+    Ok(recession_of(control, design, &basis, separation.likelihood, removal)?.is_some())
+}
+
+/// The moves of the predictors along a direction in which the likelihood rises for ever, if any.
+pub(super) fn recession_of(
+    control: &Control,
+    design: Rows,
+    basis: &Matrix,
+    likelihood: &dyn Separable,
+    removal: Removal,
+) -> Result<Option<Vec<f64>>> {
+    let weights = likelihood.summed_constraints(removal)?;
     if weights.iter().all(|&weight| weight == 0.0) {
         return Ok(None);
     }
-    // The model's own coordinates stretch a separating direction enormously; these do not.
-    let basis = match invert_root(&root_of_rows(model.control, design)?) {
-        Err(Error::Singular { .. }) => return Ok(None),
-        basis => basis?,
-    };
     let start = basis.tr_mul(&design.combine(&weights)) / norm(&weights);
     let (mut remainder, mut active) = (start.clone(), ActiveSet::default());
     for _ in 0..100 + 20 * start.len() {
-        model.control.check()?;
+        control.check()?;
         if remainder.norm() < 1e-10 {
             break;
         }
-        let direction = &basis * remainder.normalize();
+        let direction = basis * remainder.normalize();
         let moves: Vec<f64> = design.iter().map(|row| dot(row, direction.as_slice())).collect();
-        let Some(tightest) = model.likelihood.tightest_constraint(&moves, removal) else { break };
+        let Some(tightest) = likelihood.tightest_constraint(&moves, removal) else { break };
         if tightest.margin(&moves) >= -OVERLAP * moves.iter().fold(0.0, |top, x| x.abs().max(top)) {
-            return Ok(Some(direction));
+            return Ok(Some(moves));
         }
         let row = |row: Option<usize>| {
             row.map_or(Vector::zeros(start.len()), |row| Vector::from_column_slice(design.row(row)))

@@ -10,7 +10,7 @@ use crate::kernel::{Matrix, Vector};
 pub struct Collinearity {
     /// Each singular value over the largest, falling.
     pub indices: Vector,
-    /// Row i, column j: the share of coefficient j's variance that direction i brings.
+    /// Row i, column j: the fraction of coefficient j's variance that direction i brings.
     pub proportions: Matrix,
     /// The sum of the indices.
     pub effective_dimension: f64,

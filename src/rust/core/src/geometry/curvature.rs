@@ -4,9 +4,9 @@
 //! exists for every model.
 
 use crate::error::Result;
+use crate::fit::Fit;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
-use crate::model::Fit;
 
 /// `B` and what follows from it.
 pub struct ResidualCurvature {

@@ -12,6 +12,9 @@ use crate::kernel::spectral::least_eigenvalue;
 use crate::kernel::{Matrix, Vector};
 use crate::model::contribution::Contribution;
 
+/// More asymmetry than this, where the full information is 1, is not rounding.
+const ASYMMETRY: f64 = 1e-7;
+
 #[derive(Clone)]
 enum Factor {
     Definite(Cholesky<f64, Dyn>),
@@ -54,7 +57,7 @@ pub struct Downdate<'a> {
 }
 
 impl<'a> Downdate<'a> {
-    /// The identity less `share`.
+    /// The identity less `contribution`.
     #[inline]
     pub fn set(&mut self, contribution: &Contribution) {
         let (size, p) = (contribution.signs.len(), contribution.score.len());
@@ -92,8 +95,11 @@ impl<'a> Downdate<'a> {
         let lost =
             (matrix.norm_squared() - 2.0 * matrix.trace() + matrix.nrows() as f64).max(0.0).sqrt();
         self.min_remaining_eigenvalue =
-            if lost < 0.5 { 1.0 - lost } else { least_eigenvalue(matrix.clone()) };
-        match matrix.clone().cholesky() {
+            if lost < 0.5 { 1.0 - lost } else { least_eigenvalue(matrix.symmetric_part()) };
+        // Equations that are not a gradient have an observed information that is not symmetric.
+        let is_symmetric = (0..matrix.nrows())
+            .all(|j| (0..j).all(|k| (matrix[(j, k)] - matrix[(k, j)]).abs() <= ASYMMETRY));
+        match is_symmetric.then(|| matrix.clone().cholesky()).flatten() {
             Some(factor) => {
                 self.leverage = 1.0 - factor.determinant();
                 Factor::Definite(factor)

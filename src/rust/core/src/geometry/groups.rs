@@ -6,15 +6,19 @@
 
 use super::hat::{gather, SINGULAR};
 use crate::error::Result;
+use crate::fit::Fit;
 use crate::kernel::blocks::map_batches;
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
 use crate::model::contribution::WhitenedJacobian;
-use crate::model::Fit;
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
+
+/// The columns that [`group_geometry`] fills.
+pub const COLUMNS: [&str; 6] =
+    ["angle", "effective_dimension", "andrews_pregibon", "oldford_c", "outlier_statistic", "df"];
 
 /// A principal direction of a group.
 #[derive(Debug, Clone, Copy)]
@@ -45,8 +49,7 @@ fn directions(
     rows: &[usize],
     total: f64,
 ) -> Vec<Direction> {
-    let rows: Vec<usize> =
-        rows.iter().copied().filter(|&row| fit.model().likelihood.counts(row)).collect();
+    let rows: Vec<usize> = rows.iter().copied().filter(|&row| fit.model().counts(row)).collect();
     let (k, p) = (rows.len(), fit.dimension());
     let (q, z) = gather(jacobian, &rows, p);
     let q = Rows::new(&q, p);
@@ -65,8 +68,8 @@ fn directions(
         let part = projection * projection / if k <= p { 1.0 } else { square };
         rest -= part;
         found.push(match 1.0 - square {
-            slack if slack > SINGULAR => {
-                Direction { index: slack.sqrt(), cosine_squared: part / (slack * total) }
+            remaining if remaining > SINGULAR => {
+                Direction { index: remaining.sqrt(), cosine_squared: part / (remaining * total) }
             }
             _ => Direction { index: 0.0, cosine_squared: f64::NAN },
         });

@@ -3,13 +3,13 @@
 use ndarray::linalg::general_mat_mul;
 
 use crate::error::{check_indices, check_length, Error, Result};
+use crate::fit::Fit;
 use crate::kernel::blocks::{cut, map_batches, BLOCK};
 use crate::kernel::products::{dot, view_mut, Rows};
 use crate::kernel::spectral::whitener;
 use crate::kernel::Matrix;
 use crate::model::contribution::WhitenedJacobian;
-use crate::model::predictor::Depth;
-use crate::model::Fit;
+use crate::model::{Information, Removal};
 use crate::status::Status;
 use crate::table::Table;
 
@@ -22,18 +22,18 @@ impl Fit<'_> {
         &self,
         work: impl FnOnce(&dyn WhitenedJacobian) -> Result<T>,
     ) -> Result<T> {
-        let local = self.model().origin(Depth::Gradient)?;
-        let contributions = self.model().likelihood.contributions(&local.eta, local.rows())?;
+        let derivatives = self.model().origin(Information::Expected)?;
+        let contributions = derivatives.contributions()?;
         work(contributions.jacobian()?)
     }
 
     /// `I - B`: the observed information where the expected is the identity.
     pub(crate) fn observed_information(&self) -> Result<Matrix> {
         let (model, p) = (self.model(), self.dimension());
-        if model.is_canonical() {
+        if model.properties().canonical {
             return Ok(Matrix::identity(p, p));
         }
-        model.observed_information(&model.origin(Depth::Curvature)?)
+        model.origin(Information::Observed)?.information(Removal::default(), Information::Observed)
     }
 
     /// A matrix `W` with `W W' = (I - B)^-1`.
@@ -75,6 +75,11 @@ pub fn hat_matrix(fit: &Fit, rows: &[usize], curved: bool, out: &mut [f64]) -> R
     Ok(())
 }
 
+/// The columns that [`leverages`] fills.
+pub const LEVERAGES: [&str; 2] = ["tangent", "jacobian"];
+/// The columns that [`neighbor_effects`] fills.
+pub const NEIGHBOR_EFFECTS: [&str; 3] = ["hat", "fit_change", "delta_deviance"];
+
 /// Fills two columns with the diagonals of `H` and of `J`.
 pub fn leverages(fit: &Fit, table: &Table) -> Result<()> {
     let (model, p) = (fit.model(), fit.dimension());
@@ -86,7 +91,7 @@ pub fn leverages(fit: &Fit, table: &Table) -> Result<()> {
             let corrected = Rows::new(&tangent, p).times(&whitener);
             let sides = [Rows::new(&tangent, p), Rows::new(&corrected, p)];
             let status = |k: usize| {
-                if model.likelihood.counts(rows[k]) {
+                if model.counts(rows[k]) {
                     Status::Ok
                 } else {
                     Status::Uninformative
@@ -116,8 +121,9 @@ pub fn neighbor_effects(
             let (q, residuals) = gather(jacobian, rows, p);
             let q = Rows::new(&q, p);
             for (l, source) in Rows::new(&sources, p).iter().enumerate() {
-                let slack = 1.0 - dot(source, source);
-                let pull = if slack > SINGULAR { source_residuals[l] / slack } else { f64::NAN };
+                let remaining = 1.0 - dot(source, source);
+                let pull =
+                    if remaining > SINGULAR { source_residuals[l] / remaining } else { f64::NAN };
                 let effects = |(row, residual): (&[f64], &f64)| {
                     let hat = dot(source, row);
                     let shift = hat * pull;
@@ -129,10 +135,8 @@ pub fn neighbor_effects(
                     [hat, standardized, shift * (2.0 * residual + shift)]
                 };
                 let effects: Vec<[f64; 3]> = q.iter().zip(&residuals).map(effects).collect();
-                let status = |k: usize| match model.likelihood.counts(deleted[l])
-                    && model.likelihood.counts(rows[k])
-                {
-                    _ if slack <= SINGULAR => Status::NotIdentified,
+                let status = |k: usize| match model.counts(deleted[l]) && model.counts(rows[k]) {
+                    _ if remaining <= SINGULAR => Status::NotIdentified,
                     true => Status::Ok,
                     false => Status::Uninformative,
                 };

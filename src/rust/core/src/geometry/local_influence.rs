@@ -5,19 +5,21 @@
 //! in unit k's perturbation. Its rank is at most p, so a p by p eigenproblem gives its top.
 
 use crate::error::{Error, Result};
+use crate::fit::Fit;
 use crate::kernel::blocks::map_batches;
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Vector;
 use crate::model::contribution::Contribution;
-use crate::model::likelihood::Information;
-use crate::model::predictor::Depth;
-use crate::model::Fit;
+use crate::model::Information;
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
 
 const ROWS_ONLY: &str = "a response belongs to one row, so only weights can be perturbed by group";
+
+/// The columns that [`local_influence`] fills.
+pub const COLUMNS: [&str; 2] = ["direction", "total"];
 
 /// What is perturbed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,8 +41,9 @@ pub fn local_influence(
 ) -> Result<Vector> {
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(units.count(), 2)?;
-    let local = model.origin(Depth::Gradient)?;
-    let contributions = model.likelihood.contributions(&local.eta, local.rows())?;
+    model.allow_contributions(units.count())?;
+    let origin = model.origin(Information::Expected)?;
+    let contributions = origin.contributions()?;
     let (jacobian, scale) = match (perturbation, units) {
         (Perturbation::Weight, _) => (None, 2.0 / dispersion),
         (Perturbation::Response, Units::Rows(_)) => (Some(contributions.jacobian()?), 2.0),
@@ -79,7 +82,7 @@ pub fn local_influence(
         .copied()
         .max_by(|a, b| a.abs().total_cmp(&b.abs()))
         .map_or(1.0, f64::signum);
-    let counts = |unit: usize| units.rows(&unit).iter().any(|&row| model.likelihood.counts(row));
+    let counts = |unit: usize| units.rows(&unit).iter().any(|&row| model.counts(row));
     table.put(
         &(0..units.count()).collect::<Vec<_>>(),
         |unit| if counts(unit) { Status::Ok } else { Status::Uninformative },

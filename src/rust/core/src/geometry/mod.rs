@@ -7,4 +7,3 @@ pub mod groups;
 pub mod hat;
 pub mod local_influence;
 pub mod relative_curvature;
-pub mod sandwich;

@@ -5,12 +5,11 @@
 //! space.
 
 use crate::error::Result;
-use crate::kernel::products::add_outer;
+use crate::fit::Fit;
 use crate::kernel::qr::triangular_root;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
-use crate::model::predictor::Depth;
-use crate::model::Fit;
+use crate::model::Information;
 
 /// An array of symmetric p by p faces, and its two summaries.
 pub struct CurvatureArray {
@@ -26,18 +25,18 @@ impl CurvatureArray {
     fn new(faces: Vec<Matrix>, p: usize) -> Self {
         let sum: f64 =
             faces.iter().map(|face| 2.0 * face.norm_squared() + face.trace().powi(2)).sum();
-        // The greatest curvature is not a concave problem, so climb from every face's extremes.
+        // The greatest curvature is not a concave problem, so ascend from every face's extremes.
         let starts = faces.iter().flat_map(|face| {
             let vectors = sorted_eigen(face.clone()).1;
             [vectors.column(0).into_owned(), vectors.column(p - 1).into_owned()]
         });
-        let max = starts.take(64).map(|start| climb(&faces, start)).fold(0.0, f64::max);
+        let max = starts.take(64).map(|start| ascend(&faces, start)).fold(0.0, f64::max);
         Self { rms: (sum / (p * (p + 2)) as f64).sqrt(), max, faces }
     }
 }
 
 /// Alternates between the acceleration of a direction and the direction that best follows it.
-fn climb(faces: &[Matrix], mut direction: Vector) -> f64 {
+fn ascend(faces: &[Matrix], mut direction: Vector) -> f64 {
     let mut best = 0.0;
     for _ in 0..500 {
         let acceleration: Vec<f64> =
@@ -57,9 +56,9 @@ fn climb(faces: &[Matrix], mut direction: Vector) -> f64 {
 /// The parameter-effects and intrinsic arrays, or `None` unless the model is least squares.
 pub fn relative_curvatures(fit: &Fit, dispersion: f64) -> Result<Option<[CurvatureArray; 2]>> {
     let (model, p) = (fit.model(), fit.dimension());
-    let local = model.origin(Depth::Curvature)?;
-    let Some(derivatives) = model.likelihood.least_squares(&local.eta)? else { return Ok(None) };
-    if model.is_quadratic() {
+    let derivatives = model.origin(Information::Observed)?;
+    let Some(accelerations) = derivatives.accelerations()? else { return Ok(None) };
+    if model.properties().linear_score {
         let flat = |count: usize| CurvatureArray {
             faces: vec![Matrix::zeros(p, p); count],
             rms: 0.0,
@@ -71,13 +70,10 @@ pub fn relative_curvatures(fit: &Fit, dispersion: f64) -> Result<Option<[Curvatu
     let position = |j: usize, k: usize| p + j.max(k) * (j.max(k) + 1) / 2 + j.min(k);
     let root = triangular_root(model.control, fit.rows(), p + pairs, |row, out| {
         out.fill(0.0);
-        if model.likelihood.counts(row) {
-            let ([slope, bend], gradient) = (derivatives[row], local.rows().row(row));
-            let mut second =
-                local.curvature([(row, slope)].into_iter()).unwrap_or_else(|| Matrix::zeros(p, p));
-            add_outer(&mut second, bend, gradient, gradient);
+        if model.counts(row) {
+            let (velocity, second) = accelerations(row);
             for j in 0..p {
-                out[j] = slope * gradient[j];
+                out[j] = velocity[j];
                 (0..=j).for_each(|k| out[position(j, k)] = second[(j, k)]);
             }
         }

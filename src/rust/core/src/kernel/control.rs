@@ -11,20 +11,20 @@ pub struct Control {
     stage: AtomicUsize,
     done: AtomicUsize,
     total: AtomicUsize,
-    max_passes: Option<f64>,
+    max_visits: Option<f64>,
 }
 
 impl Control {
-    /// Allows no stage of the work more than this many passes over the data for single units.
-    pub fn with_max_passes(max_passes: Option<f64>) -> Self {
-        Self { max_passes, ..Self::default() }
+    /// Allows no stage of the work more than this many visits to a row on behalf of single units.
+    pub fn with_max_visits(max_visits: Option<f64>) -> Self {
+        Self { max_visits, ..Self::default() }
     }
 
-    /// Fails if `units` units may not each have this `share` of a pass.
-    pub(crate) fn allow_passes(&self, units: usize, share: f64) -> Result<()> {
-        let passes = units as f64 * share;
-        match self.max_passes {
-            Some(limit) if passes > limit => Err(Error::TooManyPasses { units, passes }),
+    /// Fails if `units` units may not have this many visits `each`.
+    pub fn allow_visits(&self, units: usize, each: f64) -> Result<()> {
+        let visits = units as f64 * each;
+        match self.max_visits {
+            Some(limit) if visits > limit => Err(Error::TooMuchWork { units, visits }),
             _ => Ok(()),
         }
     }
@@ -34,10 +34,10 @@ impl Control {
         self.cancelled.store(true, Relaxed);
     }
 
-    /// The number of the current stage of the work, and the share of it that is done.
+    /// The number of the current stage of the work, and the fraction of it that is done.
     pub fn progress(&self) -> (usize, f64) {
-        let share = self.done.load(Relaxed) as f64 / self.total.load(Relaxed).max(1) as f64;
-        (self.stage.load(Relaxed), share.min(1.0))
+        let fraction = self.done.load(Relaxed) as f64 / self.total.load(Relaxed).max(1) as f64;
+        (self.stage.load(Relaxed), fraction.min(1.0))
     }
 
     /// Fails once the work has been cancelled.

@@ -15,7 +15,8 @@ pub fn multiply_add<const FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
     }
 }
 
-/// Defines a function that runs `body::<true>` where multiply-adds are fused, or else `body::<false>`.
+/// Defines a function that runs `body::<true>` where multiply-adds are fused, or else
+/// `body::<false>`.
 macro_rules! dispatched {
     (
         $(#[$doc:meta])*

@@ -1,4 +1,4 @@
-//! Products over many rows, and the bridge between tall arrays and small matrices.
+//! Products over many rows, and conversions between tall arrays and small matrices.
 //!
 //! Tall arrays are stored by rows throughout the crate.
 

@@ -1,8 +1,8 @@
 //! What one unit contributes to the score and the information.
 
-use super::likelihood::{Information, Totals};
+use super::{Information, Totals};
 use crate::error::Result;
-use crate::kernel::products::{add_scaled, Rows};
+use crate::kernel::products::{add_scaled, dot, Rows};
 use crate::kernel::Matrix;
 
 /// How one row compares with its fitted value.
@@ -56,7 +56,7 @@ pub struct Contribution {
 }
 
 impl Contribution {
-    /// Empties the share, keeping its storage.
+    /// Empties the contribution, keeping its storage.
     pub(crate) fn reset(&mut self, dimension: usize) {
         self.score.clear();
         self.score.resize(dimension, 0.0);
@@ -85,6 +85,16 @@ impl Contribution {
         self.dense.get_or_insert_with(|| Matrix::zeros(p, p))
     }
 
+    /// Expresses the information along the columns of an upper triangular `whitener`.
+    pub(crate) fn whiten_information(&mut self, whitener: &Matrix) {
+        let p = self.score.len();
+        for row in self.rows.chunks_exact_mut(p) {
+            // Each entry needs only those before it, so the last can be replaced first.
+            (0..p).rev().for_each(|j| row[j] = dot(&row[..=j], &whitener.as_slice()[j * p..]));
+        }
+        self.dense = self.dense.take().map(|dense| whitener.tr_mul(&dense) * whitener);
+    }
+
     /// The whole information as one matrix.
     pub(crate) fn information(&self) -> Matrix {
         let from_rows = Rows::new(&self.rows, self.score.len()).gram(|k| self.signs[k]);
@@ -95,9 +105,9 @@ impl Contribution {
     }
 }
 
-/// Gives the share of any unit, at one value of the predictor.
+/// Gives the contribution of any unit, at one value of the predictor.
 pub trait Contributions: Sync {
-    /// Adds what deleting the sorted `rows` would take away to an empty `share`.
+    /// Adds what deleting the sorted `rows` would take away to an empty `contribution`.
     fn add(&self, rows: &[usize], kind: Information, contribution: &mut Contribution)
         -> Result<()>;
 

@@ -1,218 +1,243 @@
-//! A model is a predictor, which maps parameters to rows, and a likelihood of those rows.
+//! A model is a set of estimating equations: a score and an information, for any part of the data.
 //!
-//! Everything outside this module works through [`Model`] and [`Fit`], and never asks which
-//! predictor or likelihood it holds.
+//! Deletion and search need nothing more. All else is a capability that a model may lack. Nothing
+//! outside this module asks which model it holds.
 
-pub(crate) mod constraints;
+pub mod capabilities;
 pub mod contribution;
 pub mod cox;
-mod fit;
+pub mod external;
 pub mod glm;
 pub mod likelihood;
 pub mod predictor;
+pub mod regression;
+pub mod removal;
+pub mod separation;
 pub mod strata;
 pub mod taylor;
+pub mod totals;
 pub mod whiten;
 
-pub use fit::{Fit, Health};
+use rand_pcg::Pcg64;
 
-use self::likelihood::{Information, Likelihood, Removal, Totals};
-use self::predictor::{Depth, Linear, Predictor, PredictorValues, Shape};
+pub use self::removal::Removal;
+pub use self::totals::Totals;
+
+use self::capabilities::{Accelerations, Constraints, Objective};
+use self::contribution::Contributions;
+use self::separation::Separation;
 use self::taylor::TaylorTerms;
 use crate::error::Result;
-use crate::kernel::blocks::{cut, map_spans, BLOCK};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
 use crate::kernel::{Matrix, Vector};
 
+/// A function of the caller's, from numbers and a selector to numbers.
+pub type External<'a> = &'a (dyn Fn(&[f64], usize) -> Result<Vec<f64>> + Sync);
+
+/// Equations that borrow their data.
+pub type BoxedEquations<'a> = Box<dyn Equations + 'a>;
+
+/// Which information matrix is meant.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Information {
+    /// Fisher's, which scoring uses. It is symmetric.
+    Expected,
+    /// Minus the derivative of the score, which Newton's method uses.
+    Observed,
+}
+
+/// What a model knows of itself.
+#[derive(Debug, Clone, Copy)]
+pub struct Properties {
+    /// The observed information equals the expected everywhere.
+    pub canonical: bool,
+    /// The score is linear, so one step is exact.
+    pub linear_score: bool,
+    /// Each row has a fitted value and a residual.
+    pub residuals: bool,
+    /// Each row has one row of a whitened Jacobian.
+    pub jacobian: bool,
+    /// A unit's contribution is found without a pass over the data.
+    pub local_contributions: bool,
+    /// A unit's contribution is all the observed information that its deletion takes away.
+    pub exact_contributions: bool,
+    /// The least information that the derivatives can tell from none, where the full data's is 1.
+    pub resolution: f64,
+    /// The cost of one pass over the data, in visits to a row.
+    pub pass_cost: f64,
+    /// Whether a pass calls the caller's functions, which run on one thread.
+    pub calls_back: bool,
+    /// How many points one pass can usefully evaluate together.
+    pub batch: usize,
+}
+
 /// The sizes against which a step counts as small, in the model's coordinates.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Scale {
+pub struct Scale {
     /// The typical size of a whitened residual.
     pub residual: f64,
     /// The rounding error in a score.
     pub noise: f64,
+    /// The most that a step of length 1 moves any predictor.
+    pub reach: f64,
 }
 
-/// A predictor and a likelihood, borrowed together.
+/// The score and the measures of fit at one point.
+#[derive(Debug, Clone)]
+pub struct Evaluation {
+    /// Whether the point is in the model's valid region. If not, the rest mean nothing.
+    pub is_valid: bool,
+    /// The sum of the estimating functions.
+    pub score: Vector,
+    /// NaN where the model has no such measure.
+    pub totals: Totals,
+}
+
+/// Estimating equations in coordinates `t`, with `t = 0` at the estimate.
+///
+/// No method has a default, so a model claims only the capabilities that it states.
+pub trait Equations: Send + Sync {
+    /// The number of rows that can be deleted.
+    fn rows(&self) -> usize;
+
+    /// The number of coordinates.
+    fn dimension(&self) -> usize;
+
+    /// Whether the row takes part in the equations.
+    fn counts(&self, row: usize) -> bool;
+
+    /// What the model knows of itself.
+    fn properties(&self) -> Properties;
+
+    /// The score at each of `points`, each with its own removal: one pass over the data.
+    fn evaluate(
+        &self,
+        control: &Control,
+        points: Rows,
+        removals: &[Removal],
+    ) -> Result<Vec<Evaluation>>;
+
+    /// The equations at `t`, ready to give information of this `kind` or the expected.
+    fn at<'s>(
+        &'s self,
+        control: &'s Control,
+        t: &[f64],
+        kind: Information,
+    ) -> Result<Box<dyn Derivatives + 's>>;
+
+    /// Changes to coordinates `s` with `t = shift + map s`.
+    fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()>;
+
+    /// The scales of the model, once its information is the identity.
+    fn scale(&self, origin: &Evaluation) -> Result<Scale>;
+
+    /// The triangular factor of a design that the parameters enter through, unweighted.
+    fn design_root(&self, control: &Control) -> Result<Option<Matrix>>;
+
+    /// The function whose gradient is the score.
+    fn objective(&self) -> Option<&dyn Objective>;
+
+    /// The objective as a sum of small terms with known Taylor series.
+    fn series(&self) -> Option<Box<dyn TaylorTerms + '_>>;
+
+    /// The known edges of the valid region, at `t`.
+    fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>>;
+
+    /// The means of deciding whether the data are separated.
+    fn separation(&self) -> Option<Separation<'_>>;
+
+    /// The equations of new data drawn from the model at its estimate.
+    fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>>;
+}
+
+/// The equations at one point.
+pub trait Derivatives: Sync {
+    /// The score of the data that remain.
+    fn evaluate(&self, removal: Removal) -> Result<Evaluation>;
+
+    /// Their information.
+    fn information(&self, removal: Removal, kind: Information) -> Result<Matrix>;
+
+    /// Prepares to give any unit's part of the score and the information.
+    fn contributions(&self) -> Result<Box<dyn Contributions + '_>>;
+
+    /// The same point, with derivatives along the columns of `basis`.
+    ///
+    /// Rotating before summing avoids cancellation where the remaining information is small.
+    fn along<'s>(&'s self, basis: &'s Matrix) -> Box<dyn Derivatives + 's>;
+
+    /// For least squares, the derivatives of each row's whitened mean.
+    fn accelerations(&self) -> Result<Option<Accelerations<'_>>>;
+}
+
+/// Equations, with what is needed to work on them.
 #[derive(Clone, Copy)]
 pub(crate) struct Model<'a> {
-    pub predictor: &'a dyn Predictor,
-    pub likelihood: &'a dyn Likelihood,
+    pub equations: &'a dyn Equations,
     pub control: &'a Control,
     pub scale: Scale,
 }
 
-/// The fit and the score at one point.
-#[derive(Debug, Clone)]
-pub(crate) struct Evaluation {
-    pub totals: Totals,
-    pub score: Vector,
-}
-
 impl<'a> Model<'a> {
+    /// Equations that have not been whitened, and so have no scale yet.
+    pub fn unscaled(equations: &'a dyn Equations, control: &'a Control) -> Self {
+        Self {
+            equations,
+            control,
+            scale: Scale { residual: 1.0, noise: 0.0, reach: f64::INFINITY },
+        }
+    }
+
     pub fn rows(self) -> usize {
-        self.predictor.size().0
+        self.equations.rows()
     }
 
     pub fn dimension(self) -> usize {
-        self.predictor.size().1
+        self.equations.dimension()
     }
 
-    /// The predictor at the estimate.
-    pub fn origin(self, depth: Depth) -> Result<PredictorValues<'a>> {
-        self.predictor.at(&vec![0.0; self.dimension()], depth)
+    pub fn counts(self, row: usize) -> bool {
+        self.equations.counts(row)
     }
 
-    /// The predictor, if it is linear.
-    pub fn linear(self) -> Option<&'a Linear<'a>> {
-        match self.predictor.shape() {
-            Shape::Linear(linear) => Some(linear),
-            _ => None,
-        }
+    pub fn properties(self) -> Properties {
+        self.equations.properties()
     }
 
-    /// Whether the observed information equals the expected everywhere.
-    pub fn is_canonical(self) -> bool {
-        self.linear().is_some() && self.likelihood.is_canonical()
+    pub fn at(self, t: &[f64], kind: Information) -> Result<Box<dyn Derivatives + 'a>> {
+        self.equations.at(self.control, t, kind)
     }
 
-    /// Whether one step is exact.
-    pub fn is_quadratic(self) -> bool {
-        self.linear().is_some() && self.likelihood.is_quadratic()
+    pub fn origin(self, kind: Information) -> Result<Box<dyn Derivatives + 'a>> {
+        self.at(&vec![0.0; self.dimension()], kind)
     }
 
-    pub fn taylor_terms(self) -> Option<Box<dyn TaylorTerms + 'a>> {
-        self.likelihood.taylor_terms(self.predictor.shape())
-    }
-
-    /// The fit and score at `local`, and the slopes in `eta` behind them.
-    pub fn evaluate_local(
-        self,
-        local: &PredictorValues,
-        removal: Removal,
-    ) -> Result<(Evaluation, Vec<f64>)> {
-        self.control.check()?;
-        let mut slopes = local.eta.to_vec();
-        let totals = self.likelihood.evaluate(0, &mut slopes, removal)?;
-        Ok((Evaluation { totals, score: local.rows().combine(&slopes) }, slopes))
-    }
-
-    /// The information at `local`. The observed kind needs the predictor's curvature and the
-    /// slopes.
-    pub fn information(
-        self,
-        local: &PredictorValues,
-        slopes: &[f64],
-        removal: Removal,
-        kind: Information,
-    ) -> Result<Matrix> {
-        let flat =
-            self.likelihood.information(self.control, &local.eta, local.rows(), removal, kind)?;
-        let slopes = (kind == Information::Observed).then(|| slopes.iter().copied().enumerate());
-        Ok(match slopes.and_then(|slopes| local.curvature(slopes)) {
-            Some(curvature) => flat - curvature,
-            None => flat,
-        })
-    }
-
-    /// The observed information of all the data at `local`, which must hold the curvature.
-    pub fn observed_information(self, local: &PredictorValues) -> Result<Matrix> {
-        let slopes = match local.hessian {
-            Some(_) => self.evaluate_local(local, Removal::default())?.1,
-            None => Vec::new(),
-        };
-        self.information(local, &slopes, Removal::default(), Information::Observed)
-    }
-
-    /// The fit at `t`.
-    pub fn totals(self, t: &[f64], removal: Removal) -> Result<Totals> {
-        self.control.check()?;
-        self.likelihood.evaluate(
-            0,
-            &mut self.predictor.at(t, Depth::Value)?.eta.into_owned(),
-            removal,
-        )
-    }
-
-    /// The fit and score at each of `points`, each with its own removal: one real pass over the
-    /// data.
     pub fn evaluate_many(self, points: Rows, removals: &[Removal]) -> Result<Vec<Evaluation>> {
-        let Some(linear) = self.linear() else {
-            let evaluate = |(t, &removal)| {
-                Ok(self.evaluate_local(&self.predictor.at(t, Depth::Gradient)?, removal)?.0)
-            };
-            return points.iter().zip(removals).map(evaluate).collect();
-        };
-        if !self.likelihood.is_separable() {
-            // Each point holds a whole column of predictors, so take few at a time.
-            let width = (BLOCK * BLOCK * 4 / self.rows()).max(1);
-            let evaluate = |some: std::ops::Range<usize>| {
-                self.evaluate_span(
-                    linear,
-                    0..self.rows(),
-                    self.rows(),
-                    points.part(some.clone()),
-                    &removals[some],
-                )
-            };
-            let parts = cut(0..points.count(), width).map(evaluate).collect::<Result<Vec<_>>>()?;
-            return Ok(parts.into_iter().flatten().collect());
-        }
-        let mut parts = map_spans(self.rows(), |span| {
-            self.evaluate_span(linear, span, BLOCK, points, removals)
-        })?
-        .into_iter();
-        let mut sums = parts.next().unwrap_or_default();
-        for part in parts {
-            for (sum, term) in sums.iter_mut().zip(part) {
-                sum.totals += term.totals;
-                sum.score += term.score;
-            }
-        }
-        Ok(sums)
+        self.equations.evaluate(self.control, points, removals)
     }
 
-    /// The fit of all the data at each of `points`.
-    pub fn totals_at_many(self, points: Rows) -> Result<Vec<Totals>> {
-        if self.linear().is_none() {
-            return points.iter().map(|t| self.totals(t, Removal::default())).collect();
-        }
-        let evaluations = self.evaluate_many(points, &vec![Removal::default(); points.count()])?;
-        Ok(evaluations.into_iter().map(|evaluation| evaluation.totals).collect())
+    pub fn evaluate(self, t: &[f64], removal: Removal) -> Result<Evaluation> {
+        Ok(self.evaluate_many(Rows::new(t, t.len()), &[removal])?.remove(0))
     }
 
-    /// Two matrix products for each block of rows: points to predictors, and slopes to scores.
-    fn evaluate_span(
-        self,
-        linear: &Linear,
-        span: std::ops::Range<usize>,
-        height: usize,
-        points: Rows,
-        removals: &[Removal],
-    ) -> Result<Vec<Evaluation>> {
-        let (count, p) = (points.count(), points.width());
-        let (mut totals, mut scores) = (vec![Totals::default(); count], vec![0.0; count * p]);
-        let mut values = Vec::with_capacity(count * height);
-        for block in cut(span, height) {
-            self.control.check()?;
-            let (design, height) = (linear.rows().part(block.clone()), block.len());
-            values.clear();
-            (0..count).for_each(|_| values.extend_from_slice(&linear.base()[block.clone()]));
-            design.add_products(points, &mut values);
-            for (k, eta) in values.chunks_exact_mut(height).enumerate() {
-                totals[k] += self.likelihood.evaluate(block.start, eta, removals[k])?;
-            }
-            design.add_combinations(Rows::new(&values, height), &mut scores);
-        }
-        let evaluation =
-            |(totals, score)| Evaluation { totals, score: Vector::from_column_slice(score) };
-        Ok(totals.into_iter().zip(scores.chunks_exact(p)).map(evaluation).collect())
-    }
-
-    /// The fit and score of all the data at the estimate.
     pub fn evaluate_origin(self) -> Result<Evaluation> {
-        let origin = vec![0.0; self.dimension()];
-        Ok(self.evaluate_many(Rows::new(&origin, origin.len()), &[Removal::default()])?.remove(0))
+        self.evaluate(&vec![0.0; self.dimension()], Removal::default())
+    }
+
+    /// The measures of fit at `t`; NaN if the model has no objective.
+    pub fn totals(self, t: &[f64], removal: Removal) -> Result<Totals> {
+        let Some(objective) = self.equations.objective() else { return Ok(Totals::UNDEFINED) };
+        Ok(objective.totals(self.control, Rows::new(t, t.len()), removal)?[0])
+    }
+
+    /// Fails if the contributions of `units` units would take more passes than the caller allows.
+    pub fn allow_contributions(self, units: usize) -> Result<()> {
+        self.allow_passes(units, if self.properties().local_contributions { 0.0 } else { 1.0 })
+    }
+
+    /// Fails if the caller does not allow `units` units this many `passes` over the data each.
+    pub fn allow_passes(self, units: usize, passes: f64) -> Result<()> {
+        self.control.allow_visits(units, passes * self.properties().pass_cost)
     }
 }

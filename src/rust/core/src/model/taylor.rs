@@ -1,21 +1,25 @@
 //! A likelihood seen as a sum of small independent summands, for the series of exact deletion.
 
-use super::likelihood::{Removal, Totals};
+use super::{Removal, Totals};
 
 /// The last power in the series of chi-squared.
 pub const CHISQ_ORDER: usize = 3;
+
+pub(crate) fn factorial(k: usize) -> f64 {
+    (1..=k).product::<usize>() as f64
+}
 
 /// One function of `s = direction . t`, as a term in the series of a summand.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct RankOneTerm {
     /// The coefficients of `s`, `s^2`, `s^3` and `s^4`.
     pub series: [f64; 4],
-    /// For a series cut after power m, the summand's remainder is at most `|t|^(m - 1)` times the sum
-    /// over its ridges of `bound * s^2`. Not finite if no bound can be given.
+    /// For a series cut after power m, the summand's remainder is at most `|t|^(m - 1)` times the
+    /// sum over its terms of `bound * s^2`. Not finite if no bound can be given.
     pub bound: f64,
 }
 
-/// A list of ridges and their directions.
+/// A list of terms and their directions.
 #[derive(Debug, Clone, Default)]
 pub struct RankOneTerms {
     /// One direction after another.

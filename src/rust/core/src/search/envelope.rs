@@ -6,21 +6,24 @@ use rand_pcg::Pcg64;
 use super::refit::Refit;
 use crate::deletion::influence::Measure;
 use crate::deletion::one_step::Workspace;
-use crate::deletion::UnitResult;
+use crate::deletion::results::UnitResult;
 use crate::error::{check_values, Result};
+use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::kernel::products::dot;
 use crate::kernel::ranking::falling_order;
-use crate::model::predictor::Depth;
-use crate::model::{Fit, Model};
+use crate::model::Model;
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
 
+/// The columns that [`envelope`] fills.
+pub const COLUMNS: [&str; 4] = ["observed", "lower", "upper", "p_value"];
+
 /// The relative error allowed in a refit. Values within ten times this of each other are tied.
 const TOLERANCE: f64 = 1e-5;
 
-/// The share of the most influential units that the check of the model as a whole leaves out, so
+/// The fraction of the most influential units that the check of the model as a whole leaves out, so
 /// that a few outliers cannot fail it.
 const TRIMMED: f64 = 0.05;
 
@@ -57,7 +60,7 @@ fn squared_score(workspace: &Workspace) -> f64 {
     dot(&workspace.contribution.score, &workspace.contribution.score)
 }
 
-/// The share of the data sets, the observed one included, whose statistic is at least `value`.
+/// The fraction of the data sets, the observed one included, whose statistic is at least `value`.
 fn p_value(draws: &[Draw], value: f64, statistic: impl Fn(&Draw) -> f64) -> f64 {
     if value.is_nan() || draws.is_empty() {
         return f64::NAN;
@@ -84,14 +87,14 @@ pub struct Simulation {
 
 impl Simulation {
     /// The measure with its own fit's dispersion taken out, and the observed fit's put back in.
-    fn measure(&self, record: &UnitResult, dispersion: f64, p: usize) -> f64 {
+    fn measure(&self, result: &UnitResult, dispersion: f64, p: usize) -> f64 {
         let ratio = self.dispersion / dispersion;
         let scale = match self.measure {
             Measure::Pearson | Measure::Deviance => ratio.sqrt(),
             Measure::Chisq | Measure::DeltaDeviance | Measure::DeltaChisq => ratio,
             _ => 1.0,
         };
-        scale * self.measure.of(record, dispersion, p).abs()
+        scale * self.measure.of(result, dispersion, p).abs()
     }
 
     /// One new data set, seen through the `ranked` units. `None` if it has no estimate.
@@ -100,21 +103,17 @@ impl Simulation {
         fit: &Fit,
         full: &Refit,
         units: &Units,
-        eta: &[f64],
         ranked: &[usize],
         seed: u64,
     ) -> Result<Option<Draw>> {
-        let likelihood = fit.model().likelihood.simulate(
-            eta,
-            self.dispersion,
-            &mut Pcg64::seed_from_u64(seed),
-        )?;
-        let (model, p) = (Model { likelihood: &*likelihood, ..fit.model() }, fit.dimension());
+        let drawn =
+            fit.model().equations.simulate(self.dispersion, &mut Pcg64::seed_from_u64(seed))?;
+        let (model, p) = (Model { equations: &*drawn, ..fit.model() }, fit.dimension());
         let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
         let dispersion =
             self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
-        let found = refit.one_step_all(fit, model, units, |record, _, workspace| {
-            (self.measure(record, dispersion, p), squared_score(workspace) / dispersion)
+        let found = refit.one_step_all(fit, model, units, |result, _, workspace| {
+            (self.measure(result, dispersion, p), squared_score(workspace) / dispersion)
         })?;
         let (mut measures, squares): (Vec<f64>, _) = ranked.iter().map(|&unit| found[unit]).unzip();
         // Numbers that are not negative sort as their bits do, and that is quicker.
@@ -124,9 +123,9 @@ impl Simulation {
 }
 
 /// Fills in each unit's measure, the band for its rank, and its p-value against the simulated
-/// maxima. Call [`Fit::converge`] first.
+/// maxima.
 pub fn envelope(
-    fit: &Fit,
+    fit: &Converged,
     units: &Units,
     simulation: &Simulation,
     table: &Table,
@@ -135,11 +134,11 @@ pub fn envelope(
     table.expect_shape(units.count(), 4)?;
     check_values("the level", &[simulation.level], 1, |level| 0.0 < level && level < 1.0)?;
     let full = Refit::full(fit, TOLERANCE)?;
-    let observe = |record: &UnitResult, _: &[f64], workspace: &Workspace| {
+    let observe = |result: &UnitResult, _: &[f64], workspace: &Workspace| {
         let dispersion = simulation.dispersion;
         (
-            record.status,
-            simulation.measure(record, dispersion, p),
+            result.status,
+            simulation.measure(result, dispersion, p),
             squared_score(workspace) / dispersion,
         )
     };
@@ -153,11 +152,10 @@ pub fn envelope(
     };
     let ranked = falling_order(&observed.iter().map(usable).collect::<Vec<_>>());
 
-    let (local, mut rng) = (model.origin(Depth::Value)?, Pcg64::seed_from_u64(simulation.seed));
+    let mut rng = Pcg64::seed_from_u64(simulation.seed);
     let seeds: Vec<u64> = (0..simulation.count).map(|_| rng.gen()).collect();
-    let draws = map_each(model.control, &seeds, |&seed| {
-        simulation.draw(fit, &full, units, &local.eta, &ranked, seed)
-    })?;
+    let draws =
+        map_each(model.control, &seeds, |&seed| simulation.draw(fit, &full, units, &ranked, seed))?;
     let draws: Vec<Draw> = draws.into_iter().flatten().collect();
 
     let mut rank_of = vec![None; units.count()];

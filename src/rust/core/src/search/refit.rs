@@ -1,24 +1,21 @@
 //! A refit without some units, and from there, one step for every unit that remains.
 
-use std::borrow::Cow;
-
 use crate::deletion::one_step::{Linearization, Workspace};
-use crate::deletion::UnitResult;
+use crate::deletion::results::UnitResult;
 use crate::error::{Error, Result};
 use crate::estimate::maximize::{maximize, Problem};
+use crate::fit::{Converged, Fit};
 use crate::geometry::hat::SINGULAR;
 use crate::kernel::blocks::map_spans;
-use crate::kernel::products::Rows;
 use crate::kernel::spectral::{least_eigenvalue, whitener};
 use crate::kernel::{Matrix, Vector};
-use crate::model::likelihood::{Information, Removal, Totals};
-use crate::model::predictor::{Depth, PredictorValues};
-use crate::model::{Fit, Model};
+use crate::model::Model;
+use crate::model::{Information, Removal, Totals};
 use crate::status::Status;
 use crate::units::Units;
 
 /// With less of the full fit's information than this, small steps do not prove convergence.
-const FIRM: f64 = 0.05;
+const AMPLE_INFORMATION: f64 = 0.05;
 
 /// A maximum of the likelihood of some data.
 #[derive(Clone)]
@@ -32,8 +29,8 @@ pub struct Refit {
 }
 
 impl Refit {
-    /// The fit of all the data, which must have converged.
-    pub fn full(fit: &Fit, tolerance: f64) -> Result<Self> {
+    /// The fit of all the data.
+    pub fn full(fit: &Converged, tolerance: f64) -> Result<Self> {
         if fit.health().maximum != Status::Ok {
             return Err(Error::NotAtMaximum);
         }
@@ -46,11 +43,9 @@ impl Refit {
     fn approach(&self, model: Model, removal: Removal) -> Result<(Vector, Option<Totals>)> {
         let (mut point, mut previous) = (self.point.clone(), f64::INFINITY);
         loop {
-            let at = model
-                .evaluate_many(Rows::new(point.as_slice(), point.len()), &[removal])?
-                .remove(0);
+            let at = model.evaluate(point.as_slice(), removal)?;
             let step = &self.whitener * self.whitener.tr_mul(&at.score);
-            if !(at.totals.is_valid() && step.norm() < 0.25 * previous) {
+            if !(at.is_valid && step.norm() < 0.25 * previous) {
                 return Ok((point, None));
             }
             previous = step.norm();
@@ -69,10 +64,10 @@ impl Refit {
         totals: Totals,
         least: f64,
     ) -> Result<Option<Self>> {
-        let local = model.predictor.at(point.as_slice(), Depth::Gradient)?;
-        let information = model.information(&local, &[], removal, Information::Expected)?;
-        let firm = least_eigenvalue(information.clone()) > least;
-        Ok(whitener(information).filter(|_| firm).map(|whitener| Self {
+        let kind = Information::Expected;
+        let information = model.at(point.as_slice(), kind)?.information(removal, kind)?;
+        let is_enough = least_eigenvalue(information.clone()) > least;
+        Ok(whitener(information).filter(|_| is_enough).map(|whitener| Self {
             point,
             whitener,
             totals,
@@ -84,9 +79,9 @@ impl Refit {
     pub fn moved(&self, model: Model, rows: &[usize]) -> Result<Option<Self>> {
         let removal = Removal::of(rows);
         let (point, totals) = self.approach(model, removal)?;
-        if let Some(refit) = totals
-            .map_or(Ok(None), |totals| self.at(model, removal, point.clone(), totals, FIRM))?
-        {
+        if let Some(refit) = totals.map_or(Ok(None), |totals| {
+            self.at(model, removal, point.clone(), totals, AMPLE_INFORMATION)
+        })? {
             return Ok(Some(refit));
         }
         let found = maximize(&Problem::new(model, removal, self.tolerance), point)?;
@@ -107,21 +102,24 @@ impl Refit {
         units: &Units,
         visit: impl Fn(&UnitResult, &[f64], &Workspace) -> T + Sync,
     ) -> Result<Vec<T>> {
-        let local = model.predictor.at(self.point.as_slice(), Depth::Gradient)?;
-        let gradient = Cow::Owned(local.rows().times(&self.whitener));
-        let local = PredictorValues { gradient, ..local };
-        let linearization = Linearization::new(fit, model, &local, Information::Expected)?;
+        model.allow_contributions(units.count())?;
+        let here = model.at(self.point.as_slice(), Information::Expected)?;
+        let whitened = here.along(&self.whitener);
+        let linearization = Linearization::new(fit, model, &*whitened, Information::Expected)?;
         let spans = map_spans(units.count(), |span| {
             model.control.check()?;
             let (mut workspace, mut change) = (Workspace::default(), vec![0.0; model.dimension()]);
             let step = |unit: usize| {
-                let record = linearization.step(
+                let result = linearization.step(
                     units.rows(&unit),
                     Information::Expected,
                     &mut workspace,
                     &mut change,
                 )?;
-                Ok(visit(&record, &change, &workspace))
+                if result.status == Status::NotIdentified {
+                    change.fill(f64::NAN);
+                }
+                Ok(visit(&result, &change, &workspace))
             };
             span.map(step).collect::<Result<Vec<T>>>()
         })?;

@@ -6,15 +6,15 @@
 
 use super::refit::Refit;
 use crate::error::{check_filled, check_indices, Error, Result};
+use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::map_each;
 use crate::kernel::products::dot;
 use crate::kernel::ranking::falling_order;
 use crate::kernel::Vector;
-use crate::model::Fit;
 use crate::status::Status;
 use crate::units::Units;
 
-/// A test must cross its level by this share, so that a refit which stops earlier still agrees.
+/// A test must cross its level by this fraction, so that a refit which stops earlier still agrees.
 const MARGIN: f64 = 1e-4;
 /// Below this count of operations, every unit is tried by a real refit at every step.
 const SMALL_PROBLEM: f64 = 6e6;
@@ -101,7 +101,7 @@ impl Search<'_> {
     fn without(&self, members: Vec<usize>, from: &Refit) -> Result<Option<Reversal>> {
         let (model, rows) = (self.fit.model(), self.units.union(&members));
         let Some(refit) = from.moved(model, &rows)? else { return Ok(None) };
-        let rows_removed = rows.iter().filter(|&&row| model.likelihood.counts(row)).count();
+        let rows_removed = rows.iter().filter(|&&row| model.counts(row)).count();
         let estimate = self.question.estimate
             + self.fit.moved()[self.question.term]
             + self.contrast.dot(&refit.point);
@@ -129,15 +129,15 @@ impl Search<'_> {
             self.fit,
             self.fit.model(),
             self.units,
-            |record, change, workspace| {
-                if record.status != Status::Ok {
+            |result, change, workspace| {
+                if result.status != Status::Ok {
                     return f64::NAN;
                 }
                 let mut solved = contrast.clone();
                 workspace.expected.solve(solved.as_mut_slice());
                 let rows_removed = state.rows_removed + workspace.contribution.freedom;
                 let variance = contrast.dot(&solved)
-                    * self.dispersion(state.refit.totals.chisq - record.fall.chisq, rows_removed);
+                    * self.dispersion(state.refit.totals.chisq - result.fall.chisq, rows_removed);
                 self.gap_of(state)
                     - self.gap(
                         state.estimate - dot(contrast.as_slice(), change),
@@ -225,18 +225,23 @@ impl Search<'_> {
     }
 }
 
-/// The full fit, and the smallest reversal found. Call [`Fit::converge`] first.
+/// The full fit, and the smallest reversal found.
 pub fn smallest_reversal(
-    fit: &Fit,
+    fit: &Converged,
     units: &Units,
     question: &Question,
 ) -> Result<(Reversal, Option<Reversal>)> {
     let p = fit.dimension();
-    check_indices("the term", &[question.term], p)?;
+    check_indices("the term", &[question.term], fit.coefficients())?;
+    if fit.health().diverging.contains(&question.term) {
+        return Err(Error::Diverges { term: question.term });
+    }
     check_filled("the list of critical values", question.critical.map_or(1, <[f64]>::len))?;
     let contrast = fit.to_coefficients().row(question.term).transpose();
-    let small =
-        units.count() as f64 * fit.rows() as f64 * (0.25 * (p * p) as f64 + 20.0) <= SMALL_PROBLEM;
+    let properties = fit.model().properties();
+    let pass_cost =
+        if properties.local_contributions { fit.rows() as f64 } else { properties.pass_cost };
+    let small = units.count() as f64 * pass_cost * (0.25 * (p * p) as f64 + 20.0) <= SMALL_PROBLEM;
     let mut search = Search { fit, units, question, contrast, push: 0.0, gaining: true, small };
     let full =
         search.without(Vec::new(), &Refit::full(fit, TOLERANCE)?)?.ok_or(Error::NotAtMaximum)?;

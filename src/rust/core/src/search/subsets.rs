@@ -8,13 +8,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, PoisonError};
 
 use super::refit::Refit;
-use crate::deletion::{delete_each, Batch, Method};
+use crate::deletion::influence::given_status;
+use crate::deletion::results::{Batch, UnitResult};
+use crate::deletion::{Deletion, Options};
 use crate::error::{Error, Result};
+use crate::fit::targets::Targets;
+use crate::fit::Converged;
 use crate::kernel::blocks::map_each;
 use crate::kernel::products::{dot, norm, Rows};
 use crate::kernel::ranking::largest;
-use crate::kernel::Vector;
-use crate::model::Fit;
 use crate::status::Status;
 use crate::units::Units;
 
@@ -42,12 +44,12 @@ pub struct Finding {
     pub length: f64,
     /// `length` over the sum of the members' own.
     pub masking: f64,
-    /// The change in the coefficients.
+    /// The change in each target; NaN if it is not estimable.
     pub change: Vec<f64>,
 }
 
 struct Search<'a> {
-    fit: &'a Fit<'a>,
+    fit: &'a Converged<'a>,
     units: &'a Units,
     tolerance: f64,
     full: Refit,
@@ -78,28 +80,29 @@ fn combinations(units: &[usize], size: usize) -> Vec<Group> {
 }
 
 impl Search<'_> {
-    /// Deletes each group exactly, and keeps what `keep` makes of its status, length and change.
+    /// Deletes each group exactly, and keeps what `keep` makes of each batch's results.
     fn delete<T: Clone + Default + Send>(
         &self,
         groups: &[Group],
-        keep: impl Fn(Status, f64, &[f64]) -> T + Sync,
+        keep: impl Fn(&Batch) -> Result<Vec<T>> + Sync,
     ) -> Result<Vec<T>> {
         let rows = Units::from_groups(groups.iter().map(|group| self.units.union(group)));
         let results = Mutex::new(vec![T::default(); groups.len()]);
         let sink = |batch: &Batch| {
+            let kept = keep(batch)?;
             let mut results = results.lock().unwrap_or_else(PoisonError::into_inner);
-            for ((&unit, record), change) in batch
-                .units
-                .iter()
-                .zip(&batch.records)
-                .zip(batch.changes(self.fit.dimension()).iter())
-            {
-                results[unit] = keep(record.status, record.distance.sqrt(), change);
-            }
+            batch.units.iter().zip(kept).for_each(|(&unit, kept)| results[unit] = kept);
             Ok(())
         };
-        delete_each(self.fit, &rows, Method::Exact(self.tolerance), &sink)?;
+        Deletion::Exact(self.fit, self.tolerance).each(&rows, Options::USUAL, &sink)?;
         Ok(results.into_inner().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// The length of each group's exact change.
+    fn lengths_of(&self, groups: &[Group]) -> Result<Vec<f64>> {
+        self.delete(groups, |batch| {
+            Ok(batch.results.iter().map(|result| result.whole_distance().sqrt()).collect())
+        })
     }
 
     fn try_groups(&mut self, groups: impl IntoIterator<Item = Group>) -> Result<()> {
@@ -107,7 +110,7 @@ impl Search<'_> {
             groups.into_iter().filter(|group| !self.lengths.contains_key(group)).collect();
         let fresh: Vec<Group> = fresh.into_iter().collect();
         let lengths =
-            self.delete(&fresh, |_, length, _| if length.is_nan() { -1.0 } else { length })?;
+            self.lengths_of(&fresh)?.into_iter().map(|x| if x.is_nan() { -1.0 } else { x });
         self.lengths.extend(fresh.into_iter().zip(lengths));
         Ok(())
     }
@@ -167,8 +170,8 @@ impl Search<'_> {
             self.fit,
             self.fit.model(),
             self.units,
-            |record, change, _| {
-                ([record.distance, record.leverage, record.own.deviance], change.to_vec())
+            |result, change, _| {
+                ([result.whole_distance(), result.leverage, result.own.deviance], change.to_vec())
             },
         )?;
         let of_kind = |kind: usize| self.leaders(&[], SEEDS, |unit| singles[unit].0[kind]);
@@ -224,17 +227,24 @@ impl Search<'_> {
         Ok(())
     }
 
-    fn describe(&self, members: Vec<Group>) -> Result<Vec<Finding>> {
-        let outcomes =
-            self.delete(&members, |status, length, change| (status, length, change.to_vec()))?;
+    fn describe(&self, members: Vec<Group>, targets: &Targets) -> Result<Vec<Finding>> {
+        let outcomes = self.delete(&members, |batch| {
+            let changes = batch.target_changes(targets, self.fit.dimension())?.0;
+            let outcome = |(k, result): (usize, &UnitResult)| {
+                let change = changes[k * targets.count()..][..targets.count()].to_vec();
+                (result.status, result.whole_distance().sqrt(), change)
+            };
+            Ok(batch.results.iter().enumerate().map(outcome).collect())
+        })?;
         let singles: Vec<Group> = members.iter().flatten().map(|&unit| vec![unit]).collect();
-        let mut own = self.delete(&singles, |_, length, _| length)?.into_iter();
+        let mut own = self.lengths_of(&singles)?.into_iter();
+        let deletion = Deletion::Exact(self.fit, self.tolerance);
         let finding =
             |(members, (status, length, change)): (Group, (Status, f64, Vec<f64>))| Finding {
                 masking: length / own.by_ref().take(members.len()).sum::<f64>(),
-                change: (self.fit.to_coefficients() * Vector::from_vec(change)).data.into(),
+                status: given_status(deletion, &self.units.union(&members), status),
+                change,
                 members,
-                status,
                 length,
             };
         Ok(members.into_iter().zip(outcomes).map(finding).collect())
@@ -242,18 +252,16 @@ impl Search<'_> {
 }
 
 /// The `top` groups of `size` units, most influential first, and how many groups were tried.
-///
-/// Call [`Fit::converge`] first.
 pub fn influential_sets(
-    fit: &Fit,
+    fit: &Converged,
     units: &Units,
+    targets: &Targets,
     size: usize,
     top: usize,
     exhaustive: bool,
     tolerance: f64,
 ) -> Result<(Vec<Finding>, usize)> {
-    let counts =
-        |unit: &usize| units.rows(unit).iter().any(|&row| fit.model().likelihood.counts(row));
+    let counts = |unit: &usize| units.rows(unit).iter().any(|&row| fit.counted(row));
     let eligible: Vec<usize> = (0..units.count()).filter(counts).collect();
     if !(1..=eligible.len()).contains(&size) {
         return Err(Error::Value { what: "the size of the groups", index: 0 });
@@ -266,5 +274,5 @@ pub fn influential_sets(
         search.grow_and_swap(size, top)?;
     }
     let tried = search.lengths.keys().filter(|group| group.len() == size).count();
-    Ok((search.describe(search.best(size, top, |_| true))?, tried))
+    Ok((search.describe(search.best(size, top, |_| true), targets)?, tried))
 }

@@ -6,30 +6,28 @@
 //! the answer.
 //!
 //! A few rows, such as those of a rare level, can dominate the bound for every unit. So there are
-//! tiers, which leave more and more of the heaviest summands out of the polynomial and evaluate them
-//! exactly. Each unit takes the first tier that is good enough for it.
+//! tiers, which leave more and more of the summands with the largest bounds out of the polynomial
+//! and evaluate them exactly. Each unit takes the first tier that is accurate enough for it.
 
 mod plan;
 mod polynomial;
 
 use self::polynomial::Polynomial;
 use super::iteration::{Iteration, Progress};
-use super::one_step::Linearization;
-use super::{step_batch, Batch};
-use crate::error::Result;
-use crate::kernel::blocks::map_batches;
+use super::results::Batch;
 use crate::kernel::products::{norm, Rows};
-use crate::model::likelihood::{Information, Removal, Totals};
 use crate::model::taylor::TaylorTerms;
-use crate::units::Units;
+use crate::model::{Removal, Totals};
 
 /// The relative error allowed in a change of deviance or chi-squared.
 const TOTALS_TOLERANCE: f64 = 5e-6;
-/// The share of the tolerance given to the remainder. The iteration and its contraction take the
-/// rest.
-const REMAINDER_SHARE: f64 = 0.7;
+/// The fraction of the tolerance given to the remainder. See "The error budget" in
+/// docs/mathematics.md.
+const REMAINDER_FRACTION: f64 = 0.7;
 /// A slower iteration shows that the information changes too much for the bound to hold.
 const CONTRACTION: f64 = 0.1;
+/// How much longer than its first step a unit's exact change is expected to be.
+const GROWTH: f64 = 1.02;
 const MOST_STEPS: usize = 10;
 
 /// What a series is for.
@@ -79,21 +77,12 @@ pub struct Series<'a> {
     tiers: Vec<Tier>,
 }
 
-/// The length of each unit's scoring step.
-pub fn step_lengths(linearization: &Linearization, units: &Units) -> Result<Vec<f64>> {
-    let lengths = |batch: &[usize]| -> Result<Vec<f64>> {
-        let records = step_batch(linearization, units, batch, Information::Expected)?.records;
-        Ok(records.iter().map(|record| record.distance.sqrt()).collect())
-    };
-    Ok(map_batches(linearization.model.control, units.count(), lengths)?.concat())
-}
-
 impl Tier {
     /// Whether the remainder is small enough for a unit at `length` whose totals fall by `fall`.
     fn is_enough(&self, unit: &Iteration, length: f64, fall: Totals, tolerance: f64) -> bool {
         let chisq_error = self.chisq.as_ref().map_or(0.0, |chisq| chisq.value_error(length));
         0.5 * self.deviance.gradient_error(length)
-            <= REMAINDER_SHARE * tolerance * length * unit.min_eigenvalue
+            <= REMAINDER_FRACTION * tolerance * length * unit.min_eigenvalue
             && self.deviance.value_error(length)
                 <= TOTALS_TOLERANCE * fall.deviance.abs().max(length * length)
             && chisq_error <= TOTALS_TOLERANCE * fall.chisq.abs().max(length * length)
@@ -182,7 +171,7 @@ impl Series<'_> {
         for unit in units {
             let length = norm(&unit.point);
             let likely =
-                |tier: &Tier| tier.is_enough(&unit, 1.02 * length, unit.record.fall, tolerance);
+                |tier: &Tier| tier.is_enough(&unit, GROWTH * length, unit.result.fall, tolerance);
             match self.tiers.iter().position(likely) {
                 _ if length > self.radius => left.push(unit),
                 tier => queues[tier.unwrap_or(0)].push(unit),

@@ -8,11 +8,11 @@ use crate::error::Result;
 use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK};
 use crate::kernel::products::{dot, Rows};
 use crate::kernel::ranking::largest;
-use crate::model::likelihood::{Removal, Totals};
 use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
 use crate::model::Model;
+use crate::model::{Removal, Totals};
 
-/// How many of the heaviest summands each tier keeps exact.
+/// How many summands each tier keeps exact, taking those with the largest bounds.
 const TIER_SIZES: [usize; 4] = [0, 16, 128, 1024];
 const SAMPLE: usize = 512;
 /// The most numbers in one polynomial.
@@ -91,8 +91,7 @@ impl<'a> Planner<'a> {
 
     /// The cheapest series, if any is cheaper than passes.
     fn choose(&self, lengths: &[f64]) -> Option<Forecast> {
-        // The radius covers every unit but a few strays, or failing that, all but the longest
-        // tenth.
+        // The radius covers all but a few outlying units, or failing that, nine tenths of them.
         let longest = largest(lengths, 33);
         let widest = lengths[*longest.first()?].min(3.0 * lengths[*longest.last()?]);
         let sample: Vec<f64> = sample_of(lengths.len()).map(|unit| lengths[unit]).collect();
@@ -109,7 +108,7 @@ impl<'a> Planner<'a> {
                 forecasts.push(self.forecast(4, radius, lengths));
             }
             forecasts.push(cubic);
-            // A narrow radius strands a share of the units, so it is a last resort.
+            // A small radius leaves some units to passes, so it is a last resort.
             forecasts
                 .retain(|forecast| forecast.cost < lengths.len() as f64 * self.cost_by_passes());
             if !forecasts.is_empty() {
@@ -119,7 +118,7 @@ impl<'a> Planner<'a> {
         forecasts.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost))
     }
 
-    /// The summands that have no bound, then the heaviest of the others; and how many have none.
+    /// The summands that have no bound, then those with the largest; and how many have none.
     fn largest_summands(&self, order: usize, radius: f64) -> Result<(Vec<usize>, usize)> {
         let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.summands.count() / 16));
         let spans = map_spans(self.summands.count(), |span| {
@@ -177,32 +176,32 @@ impl<'a> Planner<'a> {
     }
 
     fn build(self, order: usize, radius: f64, units: usize) -> Result<Series<'a>> {
-        let ((heavy, unbounded), count) =
+        let ((exact, unbounded), count) =
             (self.largest_summands(order, radius)?, self.summands.count());
-        self.model.control.allow_passes(units, unbounded as f64 / count as f64)?;
-        let mut is_heavy = vec![false; count];
-        heavy.iter().for_each(|&summand| is_heavy[summand] = true);
+        self.model.allow_passes(units, unbounded as f64 / count as f64)?;
+        let mut is_exact = vec![false; count];
+        exact.iter().for_each(|&summand| is_exact[summand] = true);
         let spans: Vec<_> = cut(0..count, count.div_ceil(PARTS).max(BLOCK)).collect();
-        let light = |span: &std::ops::Range<usize>| {
-            self.sum_over(order, radius, span.clone().filter(|&summand| !is_heavy[summand]))
+        let in_polynomial = |span: &std::ops::Range<usize>| {
+            self.sum_over(order, radius, span.clone().filter(|&summand| !is_exact[summand]))
         };
         let mut sums = self.sum_over(order, radius, std::iter::empty())?;
         let gather = |sums: &mut Vec<Sums>, part: Vec<Sums>| {
             sums.iter_mut().zip(&part).for_each(|(sum, part)| sum.add(part))
         };
-        map_each(self.model.control, &spans, light)?
+        map_each(self.model.control, &spans, in_polynomial)?
             .into_iter()
             .for_each(|part| gather(&mut sums, part));
 
         let (origin, mut tiers) = (vec![0.0; self.model.dimension()], Vec::new());
-        let mut sizes = TIER_SIZES.map(|size| heavy.len().min(unbounded + size)).to_vec();
+        let mut sizes = TIER_SIZES.map(|size| exact.len().min(unbounded + size)).to_vec();
         sizes.dedup();
-        let mut included = heavy.len();
+        let mut included = exact.len();
         for &size in sizes.iter().rev() {
-            gather(&mut sums, self.sum_over(order, radius, heavy[size..included].iter().copied())?);
+            gather(&mut sums, self.sum_over(order, radius, exact[size..included].iter().copied())?);
             included = size;
             let mut baseline = Totals::default();
-            for &summand in &heavy[..size] {
+            for &summand in &exact[..size] {
                 baseline += self.summands.evaluate(
                     summand,
                     &origin,
@@ -212,7 +211,7 @@ impl<'a> Planner<'a> {
                 );
             }
             let (deviance, chisq) = (sums[0].polynomial(), sums.get(1).map(Sums::polynomial));
-            tiers.push(Tier { exact: heavy[..size].to_vec(), baseline, deviance, chisq });
+            tiers.push(Tier { exact: exact[..size].to_vec(), baseline, deviance, chisq });
         }
         tiers.reverse();
         Ok(Series { summands: self.summands, dimension: origin.len(), radius, tiers })
@@ -229,7 +228,7 @@ impl<'a> Series<'a> {
         units: usize,
         lengths: impl FnOnce() -> Result<Vec<f64>>,
     ) -> Result<Option<Self>> {
-        let Some(summands) = model.taylor_terms() else { return Ok(None) };
+        let Some(summands) = model.equations.series() else { return Ok(None) };
         let planner = Planner { model, summands, goal };
         if units as f64 * planner.cost_by_passes()
             < 20.0 * SUMMAND_COST * (planner.summands.count() + units) as f64

@@ -1,4 +1,4 @@
-//! A sum of ridge functions `sum c_k (u . t)^k`, collected into one polynomial in `t`.
+//! A sum of rank-one terms `sum c_k (u . t)^k`, collected into one polynomial in `t`.
 //!
 //! The power k is stored as the products of the monomials of degree k - 1 in `u` with `u` itself.
 //! Building it and evaluating it are then both matrix products.
@@ -46,7 +46,7 @@ fn multiplicities(p: usize, degree: usize) -> Vec<f64> {
     monomials.into_iter().map(|(count, _, _)| count).collect()
 }
 
-/// The sums over ridges, while they are being collected.
+/// The sums over terms, while they are being collected.
 #[derive(Clone)]
 pub struct Sums {
     powers: Vec<Vec<f64>>,
@@ -170,7 +170,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_polynomial_equals_the_sum_of_its_ridges() {
+    fn the_polynomial_equals_the_sum_of_its_terms() {
         let (mut rank_one, point) = (RankOneTerms::default(), [0.3, -0.7, 0.2]);
         let (mut value, mut gradient) = (0.0, [0.0; 3]);
         for k in 0..300 {

@@ -1,4 +1,4 @@
-//! A person's share of a Cox model: their Poisson rows in every risk set that they belong to
+//! A person's contribution to a Cox model: their Poisson rows in every risk set that they belong to
 //! (Moolgavkar et al., 1984, Section 7).
 //!
 //! With hazard steps `h` and risk-set means `m`, a row with covariates `x` and risk `r` has the
@@ -14,7 +14,7 @@ use crate::kernel::blocks::BLOCK;
 use crate::kernel::products::{add_scaled, Rows};
 use crate::kernel::range_sums::RangeSums;
 use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
-use crate::model::likelihood::{Information, Totals};
+use crate::model::{Information, Totals};
 
 const MANY_ROWS: &str = "a person in a Cox model has a row in every risk set that they belong \
     to, and so no single row of the hat matrix";
@@ -69,7 +69,7 @@ impl<'a> CoxContributions<'a> {
         let (hazard, spans) = (&self.hazard, &self.hazard.cox.timeline.spans);
         let at_risk = || rows.iter().copied().filter(|&row| hazard.weights[row] > 0.0);
         let failing = || at_risk().filter(|&row| hazard.cox.event[row]);
-        // A row holds this share of the events at its time.
+        // A row holds this fraction of the events at its time.
         let part = |row: usize| hazard.weights[row] / hazard.jumps[spans[row].end - 1].events;
         if rows.len() == 1 {
             let own = |row: usize| part(row) * hazard.weights[row] * hazard.chance_at_failure(row);

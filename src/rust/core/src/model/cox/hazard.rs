@@ -9,13 +9,13 @@ use super::Cox;
 use crate::kernel::products::{add_scaled, Rows};
 use crate::kernel::range_sums::RangeSums;
 use crate::kernel::vector_math::exp_in_place;
-use crate::model::likelihood::{Removal, Totals};
+use crate::model::{Removal, Totals};
 
 /// One event.
 #[derive(Clone, Copy)]
 pub struct Step {
     pub time: usize,
-    /// The share of the tied events' risk that has already left.
+    /// The fraction of the tied events' risk that has already left.
     pub fraction: f64,
     /// The total risk that remains.
     pub risk: f64,

@@ -3,6 +3,7 @@
 mod contributions;
 mod hazard;
 mod moments;
+mod separation;
 mod timeline;
 
 use rand_pcg::Pcg64;
@@ -11,17 +12,17 @@ use self::contributions::CoxContributions;
 use self::hazard::Hazard;
 use self::timeline::Timeline;
 use super::contribution::Contributions;
-use super::likelihood::{
-    slopes_at, BoxedLikelihood, Information, Likelihood, Removal, SeparationConstraint, Totals,
-};
+use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Structure};
+use super::separation::Separable;
 use super::strata::Ties;
+use super::{Information, Removal, Totals};
 use crate::error::{
     check_filled, check_finite, check_indices, check_length, check_values, Error, Result,
 };
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
-use crate::kernel::ranking::falling_order;
 use crate::kernel::Matrix;
+use crate::model::predictor::Linear;
 
 const NO_DISTRIBUTION: &str = "a Cox model says nothing of the baseline hazard or of censoring, \
     so it has no distribution to draw new data from";
@@ -73,21 +74,29 @@ impl Cox {
                 return Err(Error::Value { what: "the start times", index });
             }
         }
-        let mut weights = weights.map_or_else(|| vec![1.0; n], <[f64]>::to_vec);
+        let weights = weights.map_or_else(|| vec![1.0; n], <[f64]>::to_vec);
         check_values("the weights", &weights, n, |weight| weight >= 0.0)?;
         let event: Vec<bool> =
             status.iter().zip(&weights).map(|(&y, &weight)| y == 1.0 && weight > 0.0).collect();
         let timeline = Timeline::new(&labels, start, stop, &event);
-        for (weight, _) in
-            weights.iter_mut().zip(&timeline.spans).filter(|(_, span)| span.is_empty())
-        {
-            *weight = 0.0;
-        }
-        let events: Vec<usize> = (0..n).filter(|&row| event[row]).collect();
-        if ties == Ties::Exact && events.len() > timeline.times() {
+        let cox = Self::on_timeline(timeline, event, weights, ties);
+        if ties == Ties::Exact && cox.events.len() > cox.timeline.times() {
             return Err(Error::Undefined(EXACT_TIES));
         }
-        Ok(Self { timeline, event, events, weights, ties, response_shift: None })
+        Ok(cox)
+    }
+
+    fn on_timeline(
+        timeline: Timeline,
+        event: Vec<bool>,
+        mut weights: Vec<f64>,
+        ties: Ties,
+    ) -> Self {
+        let never_at_risk =
+            weights.iter_mut().zip(&timeline.spans).filter(|(_, span)| span.is_empty());
+        never_at_risk.for_each(|(weight, _)| *weight = 0.0);
+        let events = (0..event.len()).filter(|&row| event[row]).collect();
+        Self { timeline, event, events, weights, ties, response_shift: None }
     }
 }
 
@@ -96,12 +105,17 @@ impl Likelihood for Cox {
         self.event.len()
     }
 
-    fn has_exact_contributions(&self) -> bool {
-        false
-    }
-
-    fn has_jacobian(&self) -> bool {
-        false
+    fn structure(&self) -> Structure {
+        Structure {
+            predictors: 1,
+            by_blocks: false,
+            canonical: true,
+            quadratic: false,
+            jacobian: false,
+            exact_contributions: false,
+            pass_cost: self.rows() as f64,
+            calls_back: false,
+        }
     }
 
     fn counts(&self, row: usize) -> bool {
@@ -148,21 +162,21 @@ impl Likelihood for Cox {
         Ok(Box::new(CoxContributions::new(Hazard::new(self, eta, Removal::default()), gradient)))
     }
 
-    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
-        let kept = |row: &usize| self.weights[*row] * removal.factor(*row) > 0.0;
-        let leaders = self.timeline.first_at_risk(falling_order(moves).into_iter().filter(kept));
-        let constraint = |row: usize| SeparationConstraint {
-            above: Some(row),
-            below: leaders[self.timeline.spans[row].end - 1],
-        };
-        SeparationConstraint::tightest(
-            self.events.iter().copied().filter(kept).map(constraint),
-            moves,
-        )
+    fn separable(&self) -> Option<&dyn Separable> {
+        Some(self)
     }
 
-    fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
-        Ok(Box::new(Self { response_shift: Some(slopes_at(self, eta)?), ..self.clone() }))
+    fn expectation(&self, eta: &[f64]) -> Result<Option<BoxedLikelihood<'_>>> {
+        let response_shift = Some(slopes_at(self, eta, Removal::default())?);
+        Ok(Some(Box::new(Self { response_shift, ..self.clone() })))
+    }
+
+    fn linearized_canonical(
+        &self,
+        eta: &[f64],
+        gradient: Rows,
+    ) -> Result<(BoxedLikelihood<'_>, Linear<'_>)> {
+        linearized(self, eta, gradient)
     }
 
     fn simulate(&self, _: &[f64], _: f64, _: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {

@@ -1,4 +1,5 @@
-//! Sums of `h (1, m)(1, m)'` over the steps of a Cox model, with hazards `h` and risk-set means `m`.
+//! Sums of `h (1, m)(1, m)'` over the steps of a Cox model, with hazards `h` and risk-set means
+//! `m`.
 //!
 //! They are stored for blocks of a few steps and completed on demand, so memory stays O(n p). A sum
 //! is the lower triangle of the matrix, row after row.

@@ -1,12 +1,13 @@
 //! The Taylor series of each row's deviance and chi-squared, with a bound on what is left out.
 
 use super::family::BuiltinFamily;
+use super::remainder::next_coefficients;
 use super::Glm;
 use crate::kernel::jet::Jet;
 use crate::kernel::products::{add_scaled, norm};
-use crate::model::likelihood::{Removal, Totals};
 use crate::model::predictor::Linear;
 use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
+use crate::model::{Removal, Totals};
 
 /// A slope or a variance below this cannot affect any result.
 const NEGLIGIBLE: f64 = 1e-40;
@@ -48,6 +49,23 @@ impl RowTerms<'_> {
                 && variance.0[0] < NEGLIGIBLE,
         }
     }
+
+    /// An estimate of [`next_coefficients`] for any family, and no proof: it is read at the middle
+    /// and both `ends`, and is infinite unless the weight changes little between them.
+    fn sampled_coefficients(middle: &RowSeries, ends: &[RowSeries; 2], order: usize) -> Totals {
+        let steady = ends.iter().all(|end| (0.5..=2.0).contains(&(end.weight / middle.weight)));
+        let peak = |coefficient: &dyn Fn(&RowSeries) -> f64| {
+            let sizes = [middle, &ends[0], &ends[1]].map(|point| coefficient(point).abs());
+            match steady && sizes.iter().all(|size| size.is_finite()) {
+                true => PEAK_ALLOWANCE * sizes.into_iter().fold(0.0, f64::max),
+                false => f64::INFINITY,
+            }
+        };
+        Totals {
+            deviance: peak(&|point| point.deviance.0[order + 1]),
+            chisq: peak(&|point| point.chisq.0[CHISQ_ORDER + 1]),
+        }
+    }
 }
 
 impl TaylorTerms for RowTerms<'_> {
@@ -59,8 +77,7 @@ impl TaylorTerms for RowTerms<'_> {
         row
     }
 
-    /// Lagrange's remainder needs the greatest next derivative over the predictors in reach. It is
-    /// read at the middle and both ends, which is trusted only if the weight changes little there.
+    /// Lagrange's remainder needs the greatest next derivative over the predictors in reach.
     fn expand(&self, row: usize, expansion: &mut Expansion) {
         let (weight, direction) = (self.glm.weight(row), self.predictor.rows().row(row));
         if weight == 0.0 {
@@ -68,29 +85,25 @@ impl TaylorTerms for RowTerms<'_> {
         }
         let (eta, length) = (self.predictor.base()[row], norm(direction));
         let (y, reach) = (self.glm.y[row], length * expansion.radius);
-        let points =
-            [self.series(y, eta), self.series(y, eta - reach), self.series(y, eta + reach)];
-        if points.iter().all(|point| point.settled) && self.glm.family.open_side(y) != 0.0 {
+        let (middle, order) = (self.series(y, eta), expansion.order);
+        let ends = || [self.series(y, eta - reach), self.series(y, eta + reach)];
+        if middle.settled
+            && ends().iter().all(|end| end.settled)
+            && self.glm.family.open_side(y) != 0.0
+        {
             return;
         }
-        let bounded =
-            points.iter().all(|point| (0.5..=2.0).contains(&(point.weight / points[0].weight)));
-        let push = |rank_one: &mut RankOneTerms, order: usize, [middle, low, high]: [&Jet; 3]| {
+        let peaks = next_coefficients(self.builtin, y, eta, order, reach)
+            .unwrap_or_else(|| Self::sampled_coefficients(&middle, &ends(), order));
+        let push = |terms: &mut RankOneTerms, order: usize, jet: &Jet, peak: f64| {
             let mut series = [0.0; 4];
-            add_scaled(&mut series[..order], weight, &middle.0[1..]);
-            let next = [middle.0[order + 1], low.0[order + 1], high.0[order + 1]];
-            let known = bounded && series.iter().chain(&next).all(|x| x.is_finite());
-            let peak = PEAK_ALLOWANCE * next.iter().fold(0.0, |peak, x| x.abs().max(peak));
+            add_scaled(&mut series[..order], weight, &jet.0[1..]);
+            let known = peak.is_finite() && series.iter().all(|x| x.is_finite());
             let bound = weight * peak * (1..order).fold(1.0, |power, _| power * length);
-            rank_one.push(direction, series, if known { bound } else { f64::INFINITY });
+            terms.push(direction, series, if known { bound } else { f64::INFINITY });
         };
-        let [middle, low, high] = &points;
-        push(
-            &mut expansion.deviance,
-            expansion.order,
-            [&middle.deviance, &low.deviance, &high.deviance],
-        );
-        push(&mut expansion.chisq, CHISQ_ORDER, [&middle.chisq, &low.chisq, &high.chisq]);
+        push(&mut expansion.deviance, order, &middle.deviance, peaks.deviance);
+        push(&mut expansion.chisq, CHISQ_ORDER, &middle.chisq, peaks.chisq);
     }
 
     fn evaluate(

@@ -2,13 +2,14 @@
 
 use super::link::{Link, Mean, Tail};
 use super::variance::Variance;
-use crate::model::predictor::External;
+use crate::model::External;
 
 /// A row whose response sits at the end of its range keeps at least this weight, so that the
 /// design of a separated fit keeps its rank when the true weights underflow.
 pub const LEAST_WEIGHT: f64 = 1e-24;
 
-/// Below this variance a row is evaluated through the logarithm of its tail, which cannot underflow.
+/// Below this variance a row is evaluated through the logarithm of its tail, which cannot
+/// underflow.
 const FAR_TAIL: f64 = 1e-200;
 
 /// A family that this crate can evaluate.

@@ -4,7 +4,9 @@ mod draw;
 mod expansion;
 mod family;
 mod link;
+mod remainder;
 mod responses;
+mod separation;
 mod variance;
 mod vectorized;
 
@@ -20,11 +22,11 @@ use self::expansion::RowTerms;
 use self::responses::{Responses, RowContributions};
 use self::vectorized::Vectorized;
 use super::contribution::Contributions;
-use super::likelihood::{
-    BoxedLikelihood, Information, Likelihood, Removal, SeparationConstraint, Totals,
-};
+use super::likelihood::{BoxedLikelihood, Likelihood, Structure};
 use super::predictor::{Depth, Linear, Shape};
+use super::separation::Separable;
 use super::taylor::TaylorTerms;
+use super::{Information, Removal, Totals};
 use crate::error::{check_filled, check_values, Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::control::Control;
@@ -40,7 +42,7 @@ const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natur
 pub struct Glm<'a> {
     family: Family<'a>,
     y: Cow<'a, [f64]>,
-    weights: Option<&'a [f64]>,
+    weights: Option<Cow<'a, [f64]>>,
     vectorized: Option<Vectorized>,
 }
 
@@ -53,21 +55,21 @@ impl<'a> Glm<'a> {
         if let Some(weights) = weights {
             check_values("the weights", weights, y.len(), |weight| weight >= 0.0)?;
         }
-        Ok(Self::unchecked(family, Cow::Borrowed(y), weights))
+        Ok(Self::unchecked(family, Cow::Borrowed(y), weights.map(Cow::Borrowed)))
     }
 
-    fn unchecked(family: Family<'a>, y: Cow<'a, [f64]>, weights: Option<&'a [f64]>) -> Self {
+    fn unchecked(family: Family<'a>, y: Cow<'a, [f64]>, weights: Option<Cow<'a, [f64]>>) -> Self {
         let vectorized = family.builtin().and_then(|builtin| Vectorized::new(builtin, &y));
         Self { family, y, weights, vectorized }
     }
 
-    fn observing(&self, family: Family<'a>, y: Vec<f64>) -> BoxedLikelihood<'a> {
-        Box::new(Self::unchecked(family, Cow::Owned(y), self.weights))
+    fn observing(&self, family: Family<'a>, y: Vec<f64>) -> BoxedLikelihood<'_> {
+        Box::new(Glm::unchecked(family, Cow::Owned(y), self.weights.as_deref().map(Cow::Borrowed)))
     }
 
     #[inline]
     fn weight(&self, row: usize) -> f64 {
-        self.weights.map_or(1.0, |weights| weights[row])
+        self.weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
     fn evaluate_block(
@@ -79,7 +81,7 @@ impl<'a> Glm<'a> {
     ) -> Totals {
         let range = first..first + values.len();
         let mut weights = [1.0; BLOCK];
-        if let Some(prior) = self.weights {
+        if let Some(prior) = &self.weights {
             weights[..values.len()].copy_from_slice(&prior[range.clone()]);
         }
         for row in removal.within(range.clone()) {
@@ -107,28 +109,32 @@ impl Likelihood for Glm<'_> {
         self.y.len()
     }
 
-    fn is_separable(&self) -> bool {
-        self.family.builtin().is_some()
-    }
-
-    fn is_canonical(&self) -> bool {
-        self.family.builtin().is_some_and(|builtin| builtin.natural_scale.is_some())
-    }
-
-    fn is_quadratic(&self) -> bool {
-        self.is_canonical() && self.family.variance() == Some(Variance::Power(0.0))
-    }
-
-    fn has_jacobian(&self) -> bool {
-        true
+    fn structure(&self) -> Structure {
+        let builtin = self.family.builtin();
+        let canonical = builtin.is_some_and(|builtin| builtin.natural_scale.is_some());
+        Structure {
+            predictors: 1,
+            by_blocks: builtin.is_some(),
+            canonical,
+            quadratic: canonical && self.family.variance() == Some(Variance::Power(0.0)),
+            jacobian: true,
+            exact_contributions: true,
+            pass_cost: self.rows() as f64,
+            calls_back: builtin.is_none(),
+        }
     }
 
     fn counts(&self, row: usize) -> bool {
         self.weight(row) > 0.0
     }
 
-    fn bounds(&self) -> (f64, f64) {
-        self.family.builtin().map_or((f64::NEG_INFINITY, f64::INFINITY), |builtin| builtin.bounds)
+    fn bounds(&self) -> Option<(f64, f64)> {
+        let bounds = self.family.builtin()?.bounds;
+        (bounds.0.is_finite() || bounds.1.is_finite()).then_some(bounds)
+    }
+
+    fn separable(&self) -> Option<&dyn Separable> {
+        Some(self)
     }
 
     fn evaluate(&self, first: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
@@ -186,30 +192,11 @@ impl Likelihood for Glm<'_> {
         }))
     }
 
-    fn summed_constraints(&self, removal: Removal) -> Result<Vec<f64>> {
-        let side = |row: usize| match self.weight(row) * removal.factor(row) {
-            0.0 => 0.0,
-            _ => self.family.open_side(self.y[row]),
-        };
-        Ok((0..self.rows()).map(side).collect())
-    }
-
-    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
-        let constraint = |row: usize| {
-            // A row that is open on neither side must not move at all.
-            let side = self.family.open_side(self.y[row]);
-            let upward = if side == 0.0 { moves[row] < 0.0 } else { side > 0.0 };
-            SeparationConstraint { above: upward.then_some(row), below: (!upward).then_some(row) }
-        };
-        let kept = (0..self.rows()).filter(|&row| self.weight(row) * removal.factor(row) > 0.0);
-        SeparationConstraint::tightest(kept.map(constraint), moves)
-    }
-
-    fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
+    fn expectation(&self, eta: &[f64]) -> Result<Option<BoxedLikelihood<'_>>> {
         let responses = Responses::new(self, eta, Depth::Gradient)?;
         let fitted =
             |row: usize| if self.counts(row) { responses.at(row).mean.value } else { self.y[row] };
-        Ok(self.observing(self.family, (0..self.rows()).map(fitted).collect()))
+        Ok(Some(self.observing(self.family, (0..self.rows()).map(fitted).collect())))
     }
 
     /// Vos (1991), Section 3: the step is taken along the natural parameter.

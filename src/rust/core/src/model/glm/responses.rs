@@ -6,8 +6,8 @@ use super::Glm;
 use crate::error::{check_length, Result};
 use crate::kernel::products::Rows;
 use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
-use crate::model::likelihood::{Information, Totals};
 use crate::model::predictor::Depth;
+use crate::model::{Information, Totals};
 
 /// BuiltinFamily rows are worked out when asked for; custom ones are fetched together.
 pub struct Responses<'a> {

@@ -7,7 +7,7 @@ use crate::kernel::blocks::BLOCK;
 use crate::kernel::dispatch::dispatched;
 use crate::kernel::products::dot;
 use crate::kernel::vector_math::{exp_in_place, ln_1p_in_place};
-use crate::model::likelihood::Totals;
+use crate::model::Totals;
 
 /// A family with a vector kernel, and each row's saturated log-likelihood (empty if all are 0).
 #[derive(Clone)]
@@ -74,7 +74,7 @@ impl Vectorized {
             deviance.copy_from_slice(chisq);
             ln_1p_in_place(deviance);
             for i in 0..n {
-                // `against` is the share of the response on the side that eta makes less likely.
+                // `against` is the fraction of the response on the side that eta makes less likely.
                 let (eta, odds) = (values[i], chisq[i].max(f64::MIN_POSITIVE));
                 let against = if eta < 0.0 { y[i] } else { 1.0 - y[i] };
                 let excess = against - (1.0 - against) * odds;

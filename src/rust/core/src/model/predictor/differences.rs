@@ -53,19 +53,20 @@ impl<'a> Differences<'a> {
         (self.values)(&points)
     }
 
-    /// The size of the change over `step`, and the share of it that is not linear.
+    /// The size of the change over `step`, and the fraction of it that is not linear.
     fn probe(&self, step: &Vector) -> Result<(f64, f64)> {
         let (n, ladder) = (self.centre.len(), self.ladder(step, 2)?);
-        let (mut change, mut bend) = (0.0, 0.0);
+        let (mut change, mut nonlinearity) = (0.0, 0.0);
         for (i, centre) in self.centre.iter().enumerate().filter(|(_, x)| x.is_finite()) {
             let [up, down, half_up, half_down] = [0, 1, 2, 3].map(|k| ladder[k * n + i] - centre);
             change += (up - down).powi(2);
-            bend += (up + down).powi(2) + 4.0 * (up - down - 2.0 * (half_up - half_down)).powi(2);
+            nonlinearity +=
+                (up + down).powi(2) + 4.0 * (up - down - 2.0 * (half_up - half_down)).powi(2);
         }
-        Ok((change.sqrt(), (bend / change).sqrt()))
+        Ok((change.sqrt(), (nonlinearity / change).sqrt()))
     }
 
-    /// For each direction, the longest step over which the function is still nearly straight.
+    /// For each direction, the longest step over which the function is still nearly linear.
     ///
     /// No step is shorter than the parameters' own `scales` allow. In a poorly determined direction
     /// the first-order changes cancel, so the function looks bent long before it stops being
@@ -79,10 +80,10 @@ impl<'a> Differences<'a> {
                 direction.component_div(&Vector::from_column_slice(&scales)).norm().recip();
             let mut previous_change = 0.0;
             for _ in 0..80 {
-                let (change, bend) = self.probe(&(&direction * (4.0 * step)))?;
+                let (change, nonlinearity) = self.probe(&(&direction * (4.0 * step)))?;
                 let lost_in_rounding = change <= 1e-9 * size;
-                let straight = bend <= 0.1 && previous_change <= 0.5 * size;
-                if !(lost_in_rounding || straight) {
+                let is_linear = nonlinearity <= 0.1 && previous_change <= 0.5 * size;
+                if !(lost_in_rounding || is_linear) {
                     break;
                 }
                 (step, previous_change) = (4.0 * step, change);

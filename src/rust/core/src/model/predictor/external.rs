@@ -6,9 +6,7 @@ use crate::error::{check_filled, check_finite, check_length, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
 use crate::kernel::{Matrix, Vector};
-
-/// A function of the caller's, from numbers and a depth of derivatives to numbers.
-pub type External<'a> = &'a (dyn Fn(&[f64], usize) -> Result<Vec<f64>> + Sync);
+use crate::model::External;
 
 /// A predictor behind an [`External`] function.
 ///

@@ -77,7 +77,7 @@ impl<'a> Linear<'a> {
         Ok(Self { base: Cow::Borrowed(base), design, dimension: p })
     }
 
-    /// The plane through `base` along the rows of `gradient`, each times `scale(row)`.
+    /// The linear predictor through `base` along the rows of `gradient`, each times `scale(row)`.
     pub(crate) fn tangent(base: Vec<f64>, gradient: Rows, scale: impl Fn(usize) -> f64) -> Self {
         let mut design = Vec::with_capacity(base.len() * gradient.width());
         for (index, row) in gradient.iter().enumerate() {
@@ -85,6 +85,12 @@ impl<'a> Linear<'a> {
             design.extend(row.iter().map(|x| factor * x));
         }
         Self { base: Cow::Owned(base), design, dimension: gradient.width() }
+    }
+
+    /// The same predictor along the columns of `basis` alone.
+    pub(crate) fn confined(&self, basis: &Matrix) -> Linear<'_> {
+        let design = self.rows().times(basis);
+        Linear { base: Cow::Borrowed(&self.base), design, dimension: basis.ncols() }
     }
 
     pub(crate) fn base(&self) -> &[f64] {

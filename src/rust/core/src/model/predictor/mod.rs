@@ -7,7 +7,7 @@ mod risk;
 
 use std::borrow::Cow;
 
-pub use external::{External, ExternalMean};
+pub use external::ExternalMean;
 pub use linear::{Column, Linear};
 pub use risk::Mixture;
 

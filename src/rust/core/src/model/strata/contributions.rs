@@ -6,8 +6,8 @@ use crate::error::{Error, Result};
 use crate::kernel::products::{add_scaled, dot, Rows};
 use crate::kernel::{Matrix, Vector};
 use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
-use crate::model::likelihood::Information;
 use crate::model::whiten::whiten_block;
+use crate::model::Information;
 
 const SEVERAL_CASES: &str = "in a stratum with several cases the responses of different people \
     are tied together, so no person has a row of the hat matrix to themselves";

@@ -3,9 +3,9 @@
 use super::stratum::Stratum;
 use super::Strata;
 use crate::kernel::products::{add_scaled, norm, Rows};
-use crate::model::likelihood::{Removal, Totals};
 use crate::model::predictor::Linear;
-use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
+use crate::model::taylor::{factorial, Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
+use crate::model::{Removal, Totals};
 
 /// Matched sets whose risk is `exp(v)` or, if `additive`, `1 + v`, with `v` linear.
 pub struct SetTerms<'a> {
@@ -23,12 +23,8 @@ fn series(order: usize, coefficient: impl Fn(usize) -> f64) -> [f64; 4] {
     std::array::from_fn(|k| if k < order { coefficient(k + 1) } else { 0.0 })
 }
 
-fn factorial(k: usize) -> f64 {
-    (1..=k).product::<usize>() as f64
-}
-
 /// `1 / (1 - reach)`, as long as `1 + s` stays well clear of 0 for `|s| <= reach`.
-fn closeness(reach: f64) -> f64 {
+fn greatest_reciprocal(reach: f64) -> f64 {
     if reach < 0.5 {
         (1.0 - reach).recip()
     } else {
@@ -45,7 +41,7 @@ fn push_logarithm(
     radius: f64,
 ) {
     let (length, power) = (norm(direction), order as i32);
-    let peak = closeness(length * radius).powi(power + 1) / (order + 1) as f64;
+    let peak = greatest_reciprocal(length * radius).powi(power + 1) / (order + 1) as f64;
     let terms = series(order, |k| scale * (-1.0_f64).powi(k as i32 + 1) / k as f64);
     rank_one.push(
         direction,
@@ -70,20 +66,21 @@ impl SetTerms<'_> {
 
     /// The deviance is twice a cumulant generating function, less a linear term. Past the power m,
     /// the next cumulant is at most `c_m D^(m-1)` times the variance, where `D` is the spread of
-    /// the set; `c_3 = 1` and `c_4 = 1.9`. Tilting can raise the variance by `exp(D |t|)`.
+    /// the set; `c_3 = 1` and `c_4 = 1.6`. Tilting can raise the variance by `exp(D |t|)`. The
+    /// proofs are under "Matched sets" in docs/mathematics.md.
     fn expand_multiplicative(&self, set: &Stratum, case: usize, out: &mut Expansion) {
         let (order, weight) = (out.order, set.expected.iter().sum::<f64>());
         let centred = set.centred(self.index.rows());
         let rows = Rows::new(&centred, self.index.rows().width());
         let spread = 2.0 * rows.iter().map(norm).fold(0.0, f64::max);
-        let constant = if order == 3 { 1.0 } else { 1.9 };
+        let constant = if order == 3 { 1.0 } else { 1.6 };
         let peak = constant * spread.powi(order as i32 - 1) * (spread * out.radius).exp()
             / factorial(order + 1);
         for (j, row) in rows.iter().enumerate() {
-            // The fourth cumulant is E s^4 - 3 (E s^2)^2, and the square is spread over ridges by
-            // 12 a^2 b^2 = (a + b)^4 + (a - b)^4 - 2 a^4 - 2 b^4.
-            let (expected, chance) = (set.expected[j], set.expected[j] / weight);
-            let fourth = expected * (2.0 - 4.0 * chance);
+            // The fourth cumulant is E s^4 - 3 (E s^2)^2, and the square is made of rank-one terms
+            // by 12 a^2 b^2 = (a + b)^4 + (a - b)^4 - 2 a^4 - 2 b^4.
+            let (expected, probability) = (set.expected[j], set.expected[j] / weight);
+            let fourth = expected * (2.0 - 4.0 * probability);
             let cumulants = [-set.slopes[j], expected, expected, fourth];
             out.deviance.push(
                 row,
@@ -92,7 +89,7 @@ impl SetTerms<'_> {
             );
             for k in (0..j).filter(|_| order == 4) {
                 for sign in [1.0, -1.0] {
-                    let term = -chance * set.expected[k] / factorial(4);
+                    let term = -probability * set.expected[k] / factorial(4);
                     out.deviance.push(
                         &combination(row, sign, rows.row(k)),
                         [0.0, 0.0, 0.0, term],
@@ -127,7 +124,7 @@ impl SetTerms<'_> {
             add_scaled(&mut total, set.expected[j] / weight, &direction);
             // A control has no term of its own, but its risk too must stay positive.
             let response = set.slopes[j] + set.expected[j];
-            if response != 0.0 || closeness(norm(&direction) * radius).is_infinite() {
+            if response != 0.0 || greatest_reciprocal(norm(&direction) * radius).is_infinite() {
                 push_logarithm(&mut out.deviance, &direction, -2.0 * response, order, radius);
             }
         }
@@ -138,7 +135,7 @@ impl SetTerms<'_> {
         let own = relative(set.members[case]);
         let (q, excess) = (weight * weight / set.expected[case], combination(&total, -1.0, &own));
         let cubic = q / 6.0;
-        let bound = q * norm(&excess) * norm(&own) * closeness(norm(&own) * radius);
+        let bound = q * norm(&excess) * norm(&own) * greatest_reciprocal(norm(&own) * radius);
         out.chisq.push(&excess, [q, 0.0, -2.0 * cubic, 0.0], 0.0);
         out.chisq.push(&total, [0.0, -0.25 * q, cubic, 0.0], 0.0);
         out.chisq.push(&combination(&excess, -1.0, &own), [0.0, 0.25 * q, cubic, 0.0], 0.0);

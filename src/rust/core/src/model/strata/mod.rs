@@ -3,6 +3,7 @@
 mod contributions;
 mod expansion;
 mod recursion;
+mod separation;
 mod stratum;
 
 use rand_pcg::Pcg64;
@@ -12,11 +13,11 @@ use self::expansion::SetTerms;
 use self::recursion::ConditionalBernoulli;
 use self::stratum::Stratum;
 use super::contribution::Contributions;
-use super::likelihood::{
-    slopes_at, BoxedLikelihood, Information, Likelihood, Removal, SeparationConstraint, Totals,
-};
-use super::predictor::Shape;
+use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Structure};
+use super::predictor::{Linear, Shape};
+use super::separation::Separable;
 use super::taylor::TaylorTerms;
+use super::{Information, Removal, Totals};
 use crate::error::{check_filled, check_indices, check_length, check_values, Error, Result};
 use crate::kernel::blocks::map_spans;
 use crate::kernel::control::Control;
@@ -26,6 +27,11 @@ use crate::units::Units;
 
 const NO_DISTRIBUTION: &str = "a weighted or approximate conditional likelihood is not the \
     distribution of any data, so there is nothing to draw from";
+
+/// Why a model does not have [`Scheme::Multinomial`].
+pub const ONE_CASE_ONLY: &str = "the multinomial scheme is only for matched sets with one case";
+/// How many cells of the recursion cost as much as one visit to a row.
+const CELLS_PER_VISIT: f64 = 20.0;
 
 /// How several events in one risk set are handled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,7 +45,7 @@ pub enum Ties {
 }
 
 impl Ties {
-    /// The share of the tied events' risk that has left the risk set before event `k`.
+    /// The fraction of the tied events' risk that has left the risk set before event `k`.
     pub(crate) fn fraction(self, k: usize, events: usize) -> f64 {
         if self == Self::Efron {
             k as f64 / events as f64
@@ -77,6 +83,7 @@ pub struct Strata<'a> {
     scheme: Scheme,
     counts: Vec<bool>,
     one_case: bool,
+    pass_cost: f64,
     /// Subtracted from the responses, to turn them into fitted values.
     response_shift: Option<Vec<f64>>,
 }
@@ -110,6 +117,7 @@ impl<'a> Strata<'a> {
             scheme,
             counts,
             one_case: true,
+            pass_cost: n as f64,
             response_shift: None,
         };
         for index in 0..strata.groups.count() {
@@ -131,15 +139,15 @@ impl<'a> Strata<'a> {
             let cases = members.iter().filter(|&&row| strata.case[row]).count();
             if ties.informs(cases, members.len()) {
                 strata.one_case &= cases == 1;
+                let cells = members.len() * if ties == Ties::Exact { cases } else { 1 };
+                strata.pass_cost += cells as f64 / CELLS_PER_VISIT;
                 members.iter().for_each(|&row| strata.counts[row] = true);
             }
         }
+        if scheme == Scheme::Multinomial && !strata.one_case {
+            return Err(Error::Undefined(ONE_CASE_ONLY));
+        }
         Ok(strata)
-    }
-
-    /// The rows of each stratum.
-    pub fn groups(&self) -> &Units {
-        &self.groups
     }
 
     fn weight(&self, row: usize) -> f64 {
@@ -165,7 +173,9 @@ impl<'a> Strata<'a> {
     ) -> impl Iterator<Item = (f64, &'r [usize])> {
         let touched = self.groups.rows(&index).iter().any(|&row| removal.factor(row) != 1.0);
         let keep = if touched { removal.keep } else { 1.0 };
-        [(keep, &[][..]), (1.0 - keep, removal.rows)].into_iter().filter(|(share, _)| *share != 0.0)
+        [(keep, &[][..]), (1.0 - keep, removal.rows)]
+            .into_iter()
+            .filter(|(fraction, _)| *fraction != 0.0)
     }
 }
 
@@ -174,8 +184,17 @@ impl Likelihood for Strata<'_> {
         self.case.len()
     }
 
-    fn has_jacobian(&self) -> bool {
-        self.one_case
+    fn structure(&self) -> Structure {
+        Structure {
+            predictors: 1,
+            by_blocks: false,
+            canonical: true,
+            quadratic: false,
+            jacobian: self.one_case,
+            exact_contributions: true,
+            pass_cost: self.pass_cost,
+            calls_back: false,
+        }
     }
 
     fn counts(&self, row: usize) -> bool {
@@ -191,15 +210,15 @@ impl Likelihood for Strata<'_> {
         let mut slopes = Vec::new();
         for index in 0..self.groups.count() {
             slopes.clear();
-            for (share, left_out) in self.versions(index, removal) {
+            for (fraction, left_out) in self.versions(index, removal) {
                 stratum.solve(self, index, left_out, |row| values[row]);
-                totals += stratum.totals.times(share);
+                totals += stratum.totals.times(fraction);
                 slopes.extend(
                     stratum
                         .members
                         .iter()
                         .zip(&stratum.slopes)
-                        .map(|(&row, slope)| (row, share * slope)),
+                        .map(|(&row, slope)| (row, fraction * slope)),
                 );
             }
             self.groups.rows(&index).iter().for_each(|&row| values[row] = 0.0);
@@ -221,9 +240,9 @@ impl Likelihood for Strata<'_> {
                 (Matrix::zeros(gradient.width(), gradient.width()), Stratum::default());
             for index in span {
                 control.check()?;
-                for (share, left_out) in self.versions(index, removal) {
+                for (fraction, left_out) in self.versions(index, removal) {
                     stratum.solve(self, index, left_out, |row| eta[row]);
-                    stratum.add_information(self, gradient, share, &mut sum);
+                    stratum.add_information(self, gradient, fraction, &mut sum);
                 }
             }
             Ok(sum)
@@ -239,21 +258,21 @@ impl Likelihood for Strata<'_> {
         Ok(Box::new(StrataContributions::new(self, eta, gradient)?))
     }
 
-    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
-        let by_move = |a: &usize, b: &usize| moves[*a].total_cmp(&moves[*b]);
-        let tightest = |index: usize| {
-            let rows = self.groups.rows(&index).iter().copied();
-            let kept = rows.filter(|&row| self.counts[row] && removal.factor(row) > 0.0);
-            let case = kept.clone().filter(|&row| self.case[row]).min_by(by_move)?;
-            let better_maximum =
-                kept.filter(|&row| !self.case[row] || self.ties != Ties::Exact).max_by(by_move)?;
-            Some(SeparationConstraint { above: Some(case), below: Some(better_maximum) })
-        };
-        SeparationConstraint::tightest((0..self.groups.count()).filter_map(tightest), moves)
+    fn separable(&self) -> Option<&dyn Separable> {
+        Some(self)
     }
 
-    fn expectation(&self, eta: &[f64]) -> Result<BoxedLikelihood<'_>> {
-        Ok(Box::new(Self { response_shift: Some(slopes_at(self, eta)?), ..self.clone() }))
+    fn expectation(&self, eta: &[f64]) -> Result<Option<BoxedLikelihood<'_>>> {
+        let response_shift = Some(slopes_at(self, eta, Removal::default())?);
+        Ok(Some(Box::new(Self { response_shift, ..self.clone() })))
+    }
+
+    fn linearized_canonical(
+        &self,
+        eta: &[f64],
+        gradient: Rows,
+    ) -> Result<(BoxedLikelihood<'_>, Linear<'_>)> {
+        linearized(self, eta, gradient)
     }
 
     fn simulate(&self, eta: &[f64], _: f64, rng: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {

@@ -1,7 +1,7 @@
 //! The exact conditional likelihood of a stratum with several cases.
 //!
-//! Given the number of cases c, the m people are independent coin conditional with odds
-//! `exp(eta + shift)`, conditioned on c heads. The shift cancels, so it is chosen to make c the
+//! Given the number of cases c, the m people are independent Bernoulli trials with odds
+//! `exp(eta + shift)`, conditioned on c successes. The shift cancels, so it is chosen to make c the
 //! expected count. The recursion of Gail, Lubin and Rubinstein (1981) then runs on probabilities,
 //! which cannot overflow, and the one that divides is at least 1 / (m + 1).
 //!
@@ -13,17 +13,17 @@ use rand_pcg::Pcg64;
 use crate::kernel::products::{add_outer, add_scaled, Rows};
 use crate::kernel::Matrix;
 
-/// Independent conditional and the table that conditions them.
+/// Independent trials and the table that conditions them.
 pub struct ConditionalBernoulli {
-    /// The chance of tails and of heads for each person.
-    chances: Vec<[f64; 2]>,
+    /// Each person's probability of being a control, and of being a case.
+    probabilities: Vec<[f64; 2]>,
     log_odds: Vec<f64>,
     cases: usize,
-    /// Row i, column k: the chance that people i and later give exactly k heads.
+    /// Row i, column k: the probability that people i and later have exactly k cases.
     later: Vec<f64>,
 }
 
-fn chances_of(log_odds: f64) -> [f64; 2] {
+fn probabilities_of(log_odds: f64) -> [f64; 2] {
     let odds = (-log_odds.abs()).exp();
     let (likely, unlikely) = (1.0 / (1.0 + odds), odds / (1.0 + odds));
     if log_odds < 0.0 {
@@ -33,14 +33,15 @@ fn chances_of(log_odds: f64) -> [f64; 2] {
     }
 }
 
-/// The shift that makes `cases` the expected number of heads, near enough, by bisection.
+/// The shift that makes `cases` the expected number of success, near enough, by bisection.
 fn balancing_shift(eta: &[f64], cases: usize) -> f64 {
     let even = (cases as f64 / (eta.len() - cases) as f64).ln();
     let mut low = even - eta.iter().copied().fold(f64::MIN, f64::max);
     let mut high = even - eta.iter().copied().fold(f64::MAX, f64::min);
     for _ in 0..100 {
         let shift = 0.5 * (low + high);
-        let excess = eta.iter().map(|eta| chances_of(eta + shift)[1]).sum::<f64>() - cases as f64;
+        let excess =
+            eta.iter().map(|eta| probabilities_of(eta + shift)[1]).sum::<f64>() - cases as f64;
         if excess.abs() < 0.5 {
             break;
         }
@@ -49,12 +50,12 @@ fn balancing_shift(eta: &[f64], cases: usize) -> f64 {
     0.5 * (low + high)
 }
 
-/// Adds one toss to a distribution of counts, whose entries are `width` numbers each.
-fn toss(counts: &mut [f64], width: usize, [tails, heads]: [f64; 2]) {
+/// Adds one trial to a distribution of counts, whose entries are `width` numbers each.
+fn add_trial(counts: &mut [f64], width: usize, [failure, success]: [f64; 2]) {
     for k in (width..counts.len()).rev() {
-        counts[k] = tails * counts[k] + heads * counts[k - width];
+        counts[k] = failure * counts[k] + success * counts[k - width];
     }
-    counts[..width].iter_mut().for_each(|count| *count *= tails);
+    counts[..width].iter_mut().for_each(|count| *count *= failure);
 }
 
 impl ConditionalBernoulli {
@@ -62,23 +63,23 @@ impl ConditionalBernoulli {
     pub fn new(eta: &[f64], cases: usize) -> Self {
         let shift = balancing_shift(eta, cases);
         let log_odds: Vec<f64> = eta.iter().map(|eta| eta + shift).collect();
-        let chances: Vec<[f64; 2]> = log_odds.iter().map(|&x| chances_of(x)).collect();
+        let probabilities: Vec<[f64; 2]> = log_odds.iter().map(|&x| probabilities_of(x)).collect();
         let width = cases + 1;
         let mut later = vec![0.0; (eta.len() + 1) * width];
         later[eta.len() * width] = 1.0;
-        for (person, [tails, heads]) in chances.iter().enumerate().rev() {
+        for (person, [failure, success]) in probabilities.iter().enumerate().rev() {
             let (row, next) = later[person * width..].split_at_mut(width);
-            add_scaled(row, *tails, next);
-            add_scaled(&mut row[1..], *heads, next);
+            add_scaled(row, *failure, next);
+            add_scaled(&mut row[1..], *success, next);
         }
-        Self { chances, log_odds, cases, later }
+        Self { probabilities, log_odds, cases, later }
     }
 
     fn later(&self, person: usize) -> &[f64] {
         Rows::new(&self.later, self.cases + 1).row(person)
     }
 
-    /// Minus twice the log of the chance that exactly these people are the cases.
+    /// Minus twice the log of the probability that exactly these people are the cases.
     pub fn deviance(&self, is_case: impl Iterator<Item = bool>) -> f64 {
         let surprise = |(case, &x): (bool, &f64)| {
             (if case { -x } else { x }).max(0.0) + (-x.abs()).exp().ln_1p()
@@ -87,39 +88,40 @@ impl ConditionalBernoulli {
             + self.later(0)[self.cases].ln())
     }
 
-    /// Visits each person with the distribution of heads before them, and with the weights that
-    /// turn it into the conditional chance that the person is a case.
+    /// Visits each person with the distribution of success before them, and with the weights that
+    /// turn it into the conditional probability that the person is a case.
     fn sweep(&self, mut visit: impl FnMut(usize, &[f64], &[f64])) {
         let (mut earlier, mut completion) = (vec![0.0; self.cases], vec![0.0; self.cases]);
         earlier[0] = 1.0;
-        for (person, &chances) in self.chances.iter().enumerate() {
-            let scale = chances[1] / self.later(0)[self.cases];
+        for (person, &probabilities) in self.probabilities.iter().enumerate() {
+            let scale = probabilities[1] / self.later(0)[self.cases];
             let rest = self.later(person + 1)[..self.cases].iter().rev();
             completion.iter_mut().zip(rest).for_each(|(weight, rest)| *weight = scale * rest);
             visit(person, &earlier, &completion);
-            toss(&mut earlier, 1, chances);
+            add_trial(&mut earlier, 1, probabilities);
         }
     }
 
-    /// Each person's conditional chance of being a case.
-    pub fn inclusion(&self, chances: &mut Vec<f64>) {
+    /// Each person's conditional probability of being a case.
+    pub fn inclusion(&self, probabilities: &mut Vec<f64>) {
         self.sweep(|_, earlier, completion| {
-            chances.push(crate::kernel::products::dot(earlier, completion))
+            probabilities.push(crate::kernel::products::dot(earlier, completion))
         });
     }
 
-    /// The conditional covariance of the sum of the cases' `rows`, given [`ConditionalBernoulli::inclusion`].
+    /// The conditional covariance of the sum of the cases' `rows`, given
+    /// [`ConditionalBernoulli::inclusion`].
     pub fn covariance(&self, rows: Rows, inclusion: &[f64]) -> Matrix {
         let p = rows.width();
-        // Entry k: the sum of the earlier heads' rows, on the event of k earlier heads.
+        // Entry k: the sum of the earlier success' rows, on the event of k earlier success.
         let mut sums = vec![0.0; self.cases * p];
         let mut pairs = Matrix::zeros(p, p);
         self.sweep(|person, earlier, completion| {
             let (row, partners) = (rows.row(person), Rows::new(&sums, p).combine(completion));
             add_outer(&mut pairs, 1.0, row, partners.as_slice());
-            toss(&mut sums, p, self.chances[person]);
-            for (sum, chance) in sums[p..].chunks_exact_mut(p).zip(earlier) {
-                add_scaled(sum, self.chances[person][1] * chance, row);
+            add_trial(&mut sums, p, self.probabilities[person]);
+            for (sum, probability) in sums[p..].chunks_exact_mut(p).zip(earlier) {
+                add_scaled(sum, self.probabilities[person][1] * probability, row);
             }
         });
         let mean = rows.combine(inclusion);
@@ -132,11 +134,11 @@ impl ConditionalBernoulli {
         let decide = |person: usize| {
             let case = needed > 0
                 && rng.gen::<f64>() * self.later(person)[needed]
-                    < self.chances[person][1] * self.later(person + 1)[needed - 1];
+                    < self.probabilities[person][1] * self.later(person + 1)[needed - 1];
             needed -= usize::from(case);
             case
         };
-        (0..self.chances.len()).map(decide).collect()
+        (0..self.probabilities.len()).map(decide).collect()
     }
 }
 

@@ -4,7 +4,7 @@ use super::recursion::ConditionalBernoulli;
 use super::{Strata, Ties};
 use crate::kernel::products::{add_outer, add_scaled, Rows};
 use crate::kernel::Matrix;
-use crate::model::likelihood::Totals;
+use crate::model::Totals;
 
 /// The people of a stratum and what the model expects of them. Its storage is reused.
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl Stratum {
             return;
         }
         if !self.log_risks.iter().all(|x| x.is_finite()) {
-            self.totals = Totals::INVALID;
+            self.totals = Totals::UNDEFINED;
             self.members.clear();
             return;
         }
@@ -76,7 +76,7 @@ impl Stratum {
         self.conditional = Some(conditional);
     }
 
-    /// For each case in turn, the share of the cases' risk that remains, and the total risk.
+    /// For each case in turn, the fraction of the cases' risk that remains, and the total risk.
     fn denominators(&self, ties: Ties) -> impl Iterator<Item = (f64, f64)> {
         let (cases, [controls_risk, cases_risk]) = (self.cases, self.risk_sums);
         (0..cases).map(move |k| {
@@ -115,7 +115,7 @@ impl Stratum {
     }
 
     fn compare(&mut self, strata: &Strata) {
-        // A lone case's residual is the controls' share, which keeps its precision when tiny.
+        // A lone case's residual is the controls' fraction, which keeps its precision when tiny.
         let lone_case =
             self.case_weight * self.risk_sums[0] / (self.risk_sums[0] + self.risk_sums[1]);
         for (&row, &expected) in self.members.iter().zip(&self.expected) {

@@ -1,16 +1,17 @@
 //! Confidence limits from the profile likelihood.
 //!
 //! One coefficient is walked away from its estimate while the others are maximized, until the
-//! deviance has risen by the critical value. A walk can also end at a wall, or never.
+//! deviance has risen by the critical value. A walk can also end at the boundary, or never.
 
-use super::barrier::move_inside;
-use super::maximize::{maximize, Problem};
 use crate::error::{check_finite, check_indices, check_values, Result};
+use crate::estimate::barrier::move_inside;
+use crate::estimate::maximize::{maximize, Problem};
+use crate::fit::Fit;
 use crate::kernel::blocks::map_each;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
-use crate::model::likelihood::Removal;
-use crate::model::{Fit, Model};
+use crate::model::Model;
+use crate::model::Removal;
 use crate::status::Status;
 
 /// A walk this long, in standard errors, is taken to go on for ever.
@@ -102,11 +103,11 @@ impl ProfileSearch<'_> {
                 best = Some((deviance, start));
             }
         }
-        best.map(|(_, start)| self.climb(distance, start)).transpose()
+        best.map(|(_, start)| self.maximize_others(distance, start)).transpose()
     }
 
     /// Maximizes over the other coefficients, from a valid point.
-    fn climb(&self, distance: f64, mut point: Vector) -> Result<ProfilePoint> {
+    fn maximize_others(&self, distance: f64, mut point: Vector) -> Result<ProfilePoint> {
         if self.others.ncols() > 0 {
             let mut problem = Problem::new(self.model, Removal::default(), 1e-9);
             (problem.basis, problem.horizon) = (Some(&self.others), Some(horizon(distance)));
@@ -123,7 +124,7 @@ impl ProfileSearch<'_> {
             for reach in [0.1, -0.1, 3.0, -3.0] {
                 let start = &end.point + axis * (reach * (1.0 + end.point.norm()));
                 if self.model.totals(start.as_slice(), Removal::default())?.is_valid() {
-                    let found = self.climb(end.distance, start)?;
+                    let found = self.maximize_others(end.distance, start)?;
                     if found.rise < (1.0 - 1e-3) * critical {
                         return Ok(Some(found));
                     }
@@ -164,7 +165,8 @@ impl ProfileSearch<'_> {
                     } else if outer.rise - critical < 1e-4 * critical {
                         return Ok((outer.distance, Status::Ok));
                     }
-                    // A jump means that the far side was stuck at a lesser maximum. ProfileSearch on.
+                    // A jump means that the far side was stuck at a lesser maximum. ProfileSearch
+                    // on.
                     (stride, jumps) = (0.25 * stride, jumps + 1);
                     if jumps > MOST_JUMPS {
                         break;
@@ -214,7 +216,8 @@ pub fn profile_limits(
         let direction = row.normalize() * sign;
         let others = sorted_eigen(&direction * direction.transpose()).1.remove_column(0);
         let alone = fit.root().column(term) * (sign * row.norm());
-        let is_other_axis = |&other: &usize| other != term && model.linear().is_none();
+        let is_other_axis =
+            |&other: &usize| other != term && model.equations.separation().is_none();
         let other_axes =
             (0..p).filter(is_other_axis).map(|j| fit.root().column(j).normalize()).collect();
         let (distance, status) = ProfileSearch {

@@ -1,0 +1,145 @@
+#' Add a model of your own
+#'
+#' Every function in fulcrum reads its `fit` with the generic `as_equations()`. Write a method for
+#' your class that returns `new_equations()`, or pass that object itself as `fit`. All that is
+#' needed is the estimate and the equations that it solves, with a weight for each row.
+#'
+#' @section What such a model gets:
+#' [obs_influence()] and [set_influence()] by every method, [weight_path()], [influential_sets()]
+#' and [smallest_reversal()]. With a `deviance` it also gets `delta_deviance`, and
+#' [likelihood_displacement()] by any method but the invariant one. It has no fitted values or
+#' residuals, so those columns are `NA`, and a function that needs them says so.
+#'
+#' Each unit costs a few calls of `score` and `information`, or `2 p` more calls of `score` if there
+#' is no `information`; an exact deletion costs several times that. So the time grows with the
+#' number of units times the number of rows.
+#'
+#' A coefficient that the remaining rows do not identify is lost on its own, as in other models.
+#' Separation is not searched for: a refit that diverges loses every coefficient.
+#'
+#' @section The functions:
+#' Each takes the named coefficients and a vector of weights between 0 and 1, one for each row. With
+#' every weight 1 it describes the fit, and a weight of 0 must be the same as dropping the row.
+#' Multiply in any prior weights yourself. The rows need not be independent: a risk set may use the
+#' weights as it must. Away from the estimate, an error or a value that is not finite marks the
+#' coefficients as outside the valid region.
+#'
+#' The score must be smooth, and must fall as a coefficient rises, as the gradient of a
+#' log-likelihood does. `new_equations()` checks that the functions use the weights and agree with
+#' each other. Whether the coefficients solve the equations is checked whenever they are used.
+#'
+#' @param fit A fitted model.
+#' @param data For `as_equations()`, what the user passed as `data`, or `NULL`. For
+#'   `new_equations()`, a data frame with one row for each of `rows`, which lets users write
+#'   `by = ~ clinic` and call `augment()`.
+#' @param ... Must be empty.
+#' @param coefficients The estimate: a named vector of finite numbers.
+#' @param score A function giving the weighted sum of the estimating functions, one number for each
+#'   coefficient.
+#' @param rows The names of the rows, or their number.
+#' @param information A function giving the expected information matrix, which `"scoring"` uses. By
+#'   default it is the symmetric part of minus the derivative of `score`, found by differences.
+#' @param deviance A function giving the objective, such as minus twice the log-likelihood, whose
+#'   gradient is `-2 * score`.
+#' @param dispersion The variance of the estimate is this times the inverse of the information. It
+#'   is held fixed when rows are deleted.
+#' @param vcov The variance of the estimate, if it is not of that form, as with most equations that
+#'   are not a likelihood's. It scales `dfbetas()`. It cannot be followed through refits, so a
+#'   reversal of significance is then refused.
+#' @param sets The default groups: a vector with a value for each row.
+#' @param label What results call the model.
+#' @return An object of class `fulcrum_equations`, whose contents are private.
+#' @examples
+#' # A normal regression, censored at 0, with the logarithm of its scale as a coefficient
+#' tobit <- function(formula, data) {
+#'   frame <- model.frame(formula, data)
+#'   fit <- list(x = model.matrix(formula, frame), y = model.response(frame), frame = frame)
+#'   start <- c(lm.fit(fit$x, fit$y)$coefficients, log_scale = log(sd(fit$y)))
+#'   fit$loglik <- function(b, w) {
+#'     z <- drop(fit$y - fit$x %*% head(b, -1)) / exp(b[["log_scale"]])
+#'     sum(w * ifelse(fit$y > 0, dnorm(z, log = TRUE) - b[["log_scale"]], pnorm(z, log.p = TRUE)))
+#'   }
+#'   fit$score <- function(b, w) {
+#'     z <- drop(fit$y - fit$x %*% head(b, -1)) / exp(b[["log_scale"]])
+#'     pull <- ifelse(fit$y > 0, z, -dnorm(z) / pnorm(z))
+#'     c(crossprod(fit$x, w * pull) / exp(b[["log_scale"]]), sum(w * (pull * z - (fit$y > 0))))
+#'   }
+#'   control <- list(fnscale = -1, reltol = 1e-14, maxit = 1000)
+#'   best <- optim(start, fit$loglik, fit$score, w = 1, method = "BFGS", control = control)
+#'   structure(c(fit, list(coefficients = best$par)), class = "tobit_fit")
+#' }
+#'
+#' as_equations.tobit_fit <- function(fit, data = NULL, ...) {
+#'   new_equations(
+#'     fit$coefficients,
+#'     fit$score,
+#'     deviance = function(b, w) -2 * fit$loglik(b, w),
+#'     data = fit$frame,
+#'     label = "tobit model"
+#'   )
+#' }
+#' # A package would register the method in its NAMESPACE
+#' registerS3method("as_equations", "tobit_fit", as_equations.tobit_fit)
+#'
+#' fit <- tobit(durable ~ age + quant, survival::tobin)
+#' obs_influence(fit, "exact")
+#' @export
+as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
+
+#' @export
+as_equations.default <- function(fit, data = NULL, ...) {
+  check_not_refused(fit)
+  refuse_subclass(class(fit)[[1L]], "it is not an lm, glm, nls, clogit or coxph fit")
+}
+
+# It may have been saved by another release, so it is made again.
+#' @export
+as_equations.fulcrum_equations <- function(fit, data = NULL, ...) {
+  origin <- .subset2(fit, "origin")
+  origin$data <- data %||% origin[["data"]]
+  do.call(if (is.null(origin[["fit"]])) new_equations else as_equations, origin, quote = TRUE)
+}
+
+#' @export
+as_equations.lm <- function(fit, data = NULL, ...) read_with(read_lm, fit, data, ...)
+
+#' @export
+as_equations.glm <- function(fit, data = NULL, ...) read_with(read_glm, fit, data, ...)
+
+#' @export
+as_equations.nls <- function(fit, data = NULL, ...) read_with(read_nls, fit, data, ...)
+
+#' @export
+as_equations.coxph <- function(fit, data = NULL, ...) read_with(read_coxph, fit, data, ...)
+
+#' @export
+as_equations.ols <- function(fit, data = NULL, ...) read_with(read_ols, fit, data, ...)
+
+#' @export
+as_equations.Glm <- function(fit, data = NULL, ...) read_with(read_rms_glm, fit, data, ...)
+
+#' @export
+as_equations.lrm <- function(fit, data = NULL, ...) read_with(read_lrm, fit, data, ...)
+
+#' @export
+as_equations.cph <- function(fit, data = NULL, ...) read_with(read_cph, fit, data, ...)
+
+#' @export
+as_equations.clogit_rr <- function(fit, data = NULL, ...) read_with(read_clogit_rr, fit, data, ...)
+
+#' @export
+as_equations.nonlinear_glm <- function(fit, data = NULL, ...) {
+  read_with(read_nonlinear_glm, fit, data, ...)
+}
+
+#' @export
+print.fulcrum_equations <- function(x, ...) {
+  model <- read_fit(x)
+  say(
+    "The estimating equations of the %s: %s and %s.",
+    model$label,
+    counted(sum(model$free), "coefficient"),
+    counted(length(model$rows), "row")
+  )
+  invisible(x)
+}

@@ -1,0 +1,106 @@
+# The description that every fit is read into. Reading or setting a field that is not listed here is
+# an error, where a list would give NULL or grow.
+model_defaults <- list(
+  # What to call the model, and the class of its fit.
+  label = NULL,
+  class = NULL,
+  # What it was made from, so that one that was saved can be made again.
+  origin = NULL,
+  # For the core: a predictor and a likelihood, or else supplied equations. The last two flags
+  # choose among the schemes for matched sets. See src/rust/src/description.rs.
+  predictor = NULL,
+  likelihood = NULL,
+  supplied = NULL,
+  multinomial = FALSE,
+  unadjusted = FALSE,
+  # All the coefficients, NA where aliased, under names made distinct; the fit's own names; and
+  # which of them the core sees.
+  coefficients = NULL,
+  given_names = NULL,
+  free = NULL,
+  # The fitted rows' names, and the rows that were dropped.
+  rows = NULL,
+  na_action = NULL,
+  # The default grouping, from `group_rows()`, or a function giving it or NULL.
+  sets = NULL,
+  # A function giving `locate_rows()`; the variables that the fit itself stores; and whether only
+  # missing values were dropped from its data.
+  locate = NULL,
+  frame = NULL,
+  in_call_order = TRUE,
+  # Functions giving the columns that define a covariate pattern, a linear predictor's offset, and
+  # from the rows kept, a predictor whose terms were evaluated anew.
+  covariates = NULL,
+  offset = NULL,
+  rebuild = NULL,
+  # Adds the model's own columns to a table of influence.
+  annotate = function(columns, selection) columns,
+  dispersion = 1,
+  dispersion_known = TRUE,
+  test_estimates_dispersion = FALSE,
+  residual_df = Inf,
+  # Whether the family has no distribution, and whether a unit's `chisq` has one.
+  quasi = FALSE,
+  chisq_has_reference = TRUE,
+  # See robust-variance.R.
+  robust = NULL,
+  converged = TRUE,
+  perfect = FALSE,
+  # Whether the fit is known to maximize this likelihood.
+  trusted = TRUE,
+  # If there is a deviance, the core must reproduce it, or else `confirm(model)` must be TRUE. If
+  # neither holds and the data could be the cause, `blame(detail)` says so.
+  deviance = NULL,
+  confirm = function(model) FALSE,
+  blame = NULL
+)
+
+check_fields <- function(names, known) {
+  if (is.character(names) && !all(names %in% known)) {
+    abort("argument", "There is no field %s.", listing(setdiff(names, known)))
+  }
+  names
+}
+
+# The fields come in the list `fields` or in `...`.
+new_model <- function(label, fields = list(), ...) {
+  fields <- c(fields, list(...))
+  model <- structure(model_defaults, class = "fulcrum_equations")
+  model[c("label", "free", "given_names")] <- list(
+    label,
+    !is.na(fields$coefficients),
+    names(fields$coefficients)
+  )
+  model[names(fields)] <- fields
+  names(model$coefficients) <- distinct_names(model$given_names)
+  model
+}
+
+#' @export
+`$.fulcrum_equations` <- function(x, name) .subset2(x, check_fields(name, names(x)))
+
+#' @export
+`[<-.fulcrum_equations` <- function(x, i, value) {
+  check_fields(i, names(x))
+  NextMethod()
+}
+
+# nolint start: object_name_linter. lintr does not know this generic.
+#' @export
+`$<-.fulcrum_equations` <- function(x, name, value) {
+  x[name] <- list(value)
+  x
+}
+# nolint end
+
+free_terms <- function(model) names(model$coefficients)[model$free]
+
+# Values for the free coefficients, spread over all of them.
+over_all_terms <- function(model, values) {
+  all <- model$coefficients + NA_real_
+  all[model$free] <- values
+  all
+}
+
+# The positions of some coefficients among the free ones. The others are left out.
+free_positions <- function(model, terms) cumsum(model$free)[terms[model$free[terms]]]

@@ -1,0 +1,128 @@
+//! What deletion finds, for one unit and for a batch of them.
+
+use std::collections::BTreeMap;
+
+use crate::error::Result;
+use crate::fit::targets::{Lost, Targets};
+use crate::kernel::products::Rows;
+use crate::model::contribution::Residual;
+use crate::model::Totals;
+use crate::status::Status;
+
+/// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct UnitResult {
+    pub status: Status,
+    pub leverage: f64,
+    /// `d' I d`, along the directions that are still identified.
+    pub distance: f64,
+    /// `d' (I - I_k) d`.
+    pub remaining_distance: f64,
+    /// The unit's own deviance and chi-squared.
+    pub own: Totals,
+    /// The fall in each.
+    pub fall: Totals,
+    pub residual: Residual,
+}
+
+impl UnitResult {
+    /// Gives the unit this status, unless it is already known to leave something unidentified.
+    pub fn flag(&mut self, status: Status) {
+        if self.status != Status::NotIdentified {
+            self.status = status;
+        }
+    }
+
+    /// Marks the unit as having no estimate as a whole.
+    pub fn lose(&mut self, status: Status) {
+        let distance = if status == Status::NoFiniteEstimate { f64::INFINITY } else { f64::NAN };
+        (self.distance, self.remaining_distance) = (distance, distance);
+        self.fall = Totals::UNDEFINED;
+        self.flag(status);
+    }
+
+    /// As [`UnitResult::lose`], and blanks its `change`.
+    pub fn fail(&mut self, status: Status, change: &mut [f64]) {
+        self.lose(status);
+        change.fill(f64::NAN);
+    }
+
+    /// `d' I d`, which has no value if part of `d` has none.
+    pub fn whole_distance(&self) -> f64 {
+        if self.status == Status::NotIdentified {
+            f64::NAN
+        } else {
+            self.distance
+        }
+    }
+}
+
+/// The results for some units. A change is full fit minus reduced fit, in whitened coordinates.
+#[derive(Default)]
+pub struct Batch {
+    pub units: Vec<usize>,
+    pub results: Vec<UnitResult>,
+    pub changes: Vec<f64>,
+    /// By position in the batch. Those changes mean nothing along the directions that are lost.
+    pub lost: BTreeMap<usize, Lost>,
+}
+
+/// A target that has no change without a unit, and why.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Missing {
+    /// The unit's number.
+    pub unit: usize,
+    /// The target's position.
+    pub target: usize,
+    /// The reason.
+    pub status: Status,
+}
+
+impl Batch {
+    pub fn push(&mut self, unit: usize, result: UnitResult, change: &[f64], lost: Lost) {
+        if lost.unidentified.is_some() || lost.diverging.is_some() {
+            self.lost.insert(self.units.len(), lost);
+        }
+        self.units.push(unit);
+        self.results.push(result);
+        self.changes.extend_from_slice(change);
+    }
+
+    pub fn changes(&self, dimension: usize) -> Rows<'_> {
+        Rows::new(&self.changes, dimension)
+    }
+
+    /// The changes, with NaN for any that has lost a direction.
+    pub fn whole_changes(&self, dimension: usize) -> Vec<f64> {
+        let mut changes = self.changes.clone();
+        self.lost.keys().for_each(|k| changes[k * dimension..][..dimension].fill(f64::NAN));
+        changes
+    }
+
+    /// Each unit's changes in the targets, NaN where one is not estimable.
+    ///
+    /// The reason is the target's own status in the full fit, or else the unit's. Where it is
+    /// neither, the list gives it.
+    pub fn target_changes(
+        &self,
+        targets: &Targets,
+        dimension: usize,
+    ) -> Result<(Vec<f64>, Vec<Missing>)> {
+        let (mut changes, mut missing) = (targets.changes(self.changes(dimension))?, Vec::new());
+        for (&k, lost) in &self.lost {
+            let statuses = targets.statuses_after(self.changes(dimension).row(k), lost)?;
+            for (target, status) in statuses.into_iter().enumerate() {
+                if status != Status::Ok && targets.statuses()[target] == Status::Ok {
+                    changes[k * targets.count() + target] = f64::NAN;
+                    if status != self.results[k].status {
+                        missing.push(Missing { unit: self.units[k], target, status });
+                    }
+                }
+            }
+        }
+        Ok((changes, missing))
+    }
+}
+
+/// Receives results as they are finished, on any thread and in any order.
+pub type Sink<'a> = &'a (dyn Fn(&Batch) -> Result<()> + Sync);

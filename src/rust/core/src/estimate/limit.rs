@@ -1,0 +1,54 @@
+//! The limiting model of separated data, and the directions that it no longer determines.
+
+use super::recession::{design_basis, recession_of};
+use crate::error::Result;
+use crate::kernel::products::Rows;
+use crate::kernel::spectral::sorted_eigen;
+use crate::kernel::Matrix;
+use crate::model::likelihood::BoxedLikelihood;
+use crate::model::{BoxedEquations, Model, Removal};
+
+/// With the design orthonormal, one row adds about 1 / n to the span, and rounding about 1e-16.
+const NO_SPAN: f64 = 1e-12;
+
+/// What is left of a model when every separating direction has been followed to infinity.
+pub struct Limit<'a> {
+    /// Orthonormal directions along which nothing is determined. They include the separating ones.
+    pub lost: Matrix,
+    /// Orthonormal directions that complete them.
+    pub basis: Matrix,
+    /// The limiting model in the coordinates of `basis`, unless that is empty.
+    pub equations: Option<BoxedEquations<'a>>,
+}
+
+/// The limit of the data that remain, if they are separated.
+///
+/// A direction need not separate all that can be separated, so the limit is tested again. Each
+/// round loses a dimension.
+pub fn limit_of<'a>(model: Model<'a>, removal: Removal) -> Result<Option<Limit<'a>>> {
+    let Some(separation) = model.equations.separation() else { return Ok(None) };
+    let (control, design, p) = (model.control, separation.predictor.rows(), model.dimension());
+    let Some(orthonormal) = design_basis(control, design)? else { return Ok(None) };
+    let (mut directions, mut limit): (_, Option<BoxedLikelihood>) = (Vec::new(), None);
+    while directions.len() < p {
+        let current = limit.as_ref().map_or(Some(separation.likelihood), |limit| limit.separable());
+        let Some(current) = current else { break };
+        let Some(moves) = recession_of(control, design, &orthonormal, current, removal)? else {
+            break;
+        };
+        directions.push(moves);
+        limit = Some(separation.likelihood.limit(&directions)?);
+    }
+    let Some(limit) = limit else { return Ok(None) };
+    let Some(separable) = limit.separable() else { return Ok(None) };
+
+    let rotated = design.times(&orthonormal);
+    let rotated = Rows::new(&rotated, p);
+    let size = separation.likelihood.span(control, rotated, Removal::default())?.amax();
+    let (values, vectors) = sorted_eigen(separable.span(control, rotated, removal)?);
+    let rank = values.iter().filter(|&&value| value > NO_SPAN * size).count().min(p - 1);
+    let lost = (orthonormal * vectors.columns(rank, p - rank)).qr().q();
+    let basis = sorted_eigen(&lost * lost.transpose()).1.columns(p - rank, rank).into_owned();
+    let equations = (rank > 0).then(|| separation.confined(limit, &basis)).transpose()?;
+    Ok(Some(Limit { lost, basis, equations }))
+}

@@ -1,0 +1,121 @@
+//! Coordinates in which the expected information is the identity.
+//!
+//! There the whitened Jacobian is the `Q` of `A = QR`, and every later step is well conditioned
+//! however badly the design was scaled.
+
+use crate::error::{check_finite, Error, Result};
+use crate::kernel::control::Control;
+use crate::kernel::qr::{invert_root, scaled_condition, triangular_root};
+use crate::kernel::spectral::whitener;
+use crate::kernel::{Matrix, Vector};
+use crate::model::{BoxedEquations, Information, Model, Removal};
+
+/// A QR factorization worse conditioned than this leaves `Q` too far from orthonormal.
+const REFINE_ABOVE: f64 = 1e3;
+
+/// Equations, and how their coordinates are related to the coefficients.
+pub struct Coordinates<'a> {
+    pub equations: BoxedEquations<'a>,
+    pub control: &'a Control,
+    /// How far the origin has moved from the coefficients that were given.
+    pub moved: Vector,
+    /// A change in the coefficients is this matrix times a change in the coordinates.
+    pub to_coefficients: Matrix,
+    /// Its left inverse: the `R` of `A = QR`.
+    pub root: Matrix,
+    /// The worst condition number among the changes of coordinates so far.
+    pub condition: f64,
+}
+
+impl<'a> Coordinates<'a> {
+    /// The coordinates of the coefficients themselves.
+    pub fn new(equations: BoxedEquations<'a>, control: &'a Control) -> Self {
+        let p = equations.dimension();
+        let (to_coefficients, root) = (Matrix::identity(p, p), Matrix::identity(p, p));
+        Self { equations, control, moved: Vector::zeros(p), to_coefficients, root, condition: 1.0 }
+    }
+
+    /// Those of `equations` that are confined to the orthonormal `basis` of these.
+    pub fn confined<'s>(
+        &'s self,
+        equations: BoxedEquations<'s>,
+        basis: &Matrix,
+    ) -> Coordinates<'s> {
+        Coordinates {
+            equations,
+            control: self.control,
+            moved: self.moved.clone(),
+            to_coefficients: &self.to_coefficients * basis,
+            root: basis.tr_mul(&self.root),
+            condition: self.condition,
+        }
+    }
+
+    pub fn model(&self) -> Model<'_> {
+        Model::unscaled(&*self.equations, self.control)
+    }
+
+    /// Moves the origin to `point`.
+    pub fn shift(&mut self, point: &Vector) -> Result<()> {
+        self.moved += &self.to_coefficients * point;
+        self.equations.rebase(self.control, point, &Matrix::identity(point.len(), point.len()))
+    }
+
+    /// Divides by a triangular factor, and returns its condition number.
+    fn divide_by(&mut self, root: &Matrix) -> Result<f64> {
+        check_finite("the derivatives of the model", root.as_slice(), root.len())?;
+        let inverse = invert_root(root)?;
+        self.equations.rebase(self.control, &Vector::zeros(root.nrows()), &inverse)?;
+        self.root = root * &self.root;
+        self.to_coefficients = &self.to_coefficients * &inverse;
+        let condition = scaled_condition(root, &inverse);
+        self.condition = self.condition.max(condition);
+        Ok(condition)
+    }
+
+    /// Makes the unweighted design orthonormal. Returns whether the model has one.
+    pub fn orthogonalize(&mut self) -> Result<bool> {
+        let root = self.equations.design_root(self.control)?;
+        root.map(|root| self.divide_by(&root)).transpose().map(|done| done.is_some())
+    }
+
+    fn jacobian_root(&self) -> Result<Matrix> {
+        let model = self.model();
+        let derivatives = model.origin(Information::Expected)?;
+        let contributions = derivatives.contributions()?;
+        let jacobian = contributions.jacobian()?;
+        let fill = |row: usize, out: &mut [f64]| _ = jacobian.row(row, out);
+        triangular_root(self.control, model.rows(), model.dimension(), fill)
+    }
+
+    fn information_root(&self) -> Result<Matrix> {
+        let derivatives = self.model().origin(Information::Expected)?;
+        let information = derivatives.information(Removal::default(), Information::Expected)?;
+        let leading = |k: usize| whitener(information.view((0, 0), (k + 1, k + 1)).into());
+        let singular = || Error::Singular {
+            column: (0..information.nrows()).find(|&k| leading(k).is_none()).unwrap_or(0),
+        };
+        Ok(information.clone().cholesky().ok_or_else(singular)?.unpack().transpose())
+    }
+
+    /// Makes the expected information the identity.
+    ///
+    /// Forming the information squares the condition number, so a Jacobian or a design is factored
+    /// first. With neither, the information is factored twice.
+    pub fn whiten(&mut self) -> Result<()> {
+        if self.equations.properties().jacobian {
+            if self.divide_by(&self.jacobian_root()?)? <= REFINE_ABOVE {
+                return Ok(());
+            }
+        } else if !self.orthogonalize()? {
+            self.divide_by(&self.information_root()?)?;
+        }
+        self.divide_by(&self.information_root()?).map(drop)
+    }
+
+    /// The least information, relative to the full data's, that is more than rounding.
+    pub fn resolution(&self) -> f64 {
+        let rounding = (1e-14 * self.condition).clamp(1e-10, 1e-5).powi(2);
+        rounding.max(self.equations.properties().resolution)
+    }
+}

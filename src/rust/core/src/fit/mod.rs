@@ -1,0 +1,231 @@
+//! A model at its estimate: whitened, checked, and perhaps moved to the exact solution.
+
+mod coordinates;
+mod health;
+pub mod targets;
+
+use std::ops::Deref;
+
+pub use health::Health;
+
+use self::coordinates::Coordinates;
+use self::health::{examine, rules_out_separation, Divergence};
+use crate::error::{Error, Result};
+use crate::estimate::limit::{limit_of, Limit};
+use crate::estimate::maximize::{maximize, Problem};
+use crate::estimate::recession::is_separated;
+use crate::kernel::control::Control;
+use crate::kernel::{Matrix, Vector};
+use crate::model::{BoxedEquations, Model, Removal, Scale};
+use crate::status::Status;
+
+/// The relative error allowed in the solution for all the data.
+const TOLERANCE: f64 = 1e-12;
+
+/// A fitted model, where its information is the identity.
+pub struct Fit<'a> {
+    coordinates: Coordinates<'a>,
+    scale: Scale,
+    health: Health,
+    /// Present if this is the limit of a separated model.
+    divergence: Option<Divergence>,
+}
+
+/// A fit whose solution has been sought. [`Health::maximum`] says how that went.
+pub struct Converged<'a>(Fit<'a>);
+
+impl<'a> Deref for Converged<'a> {
+    type Target = Fit<'a>;
+    fn deref(&self) -> &Fit<'a> {
+        &self.0
+    }
+}
+
+/// A model that has been tested for separation.
+enum Tested<'a> {
+    Finite(Box<Fit<'a>>),
+    /// Its design is orthonormal, since whitening stretches a separating direction enormously.
+    Separated(Coordinates<'a>),
+}
+
+fn test_for_separation(mut coordinates: Coordinates, whitened: Result<()>) -> Result<Tested> {
+    let examined = whitened.and_then(|()| examine(coordinates.model()));
+    let in_doubt = match &examined {
+        Ok((health, scale)) => !rules_out_separation(health, *scale),
+        Err(error) => matches!(error, Error::Singular { .. } | Error::Value { .. }),
+    };
+    if in_doubt && is_separated(coordinates.model(), Removal::default())? {
+        coordinates.orthogonalize()?;
+        return Ok(Tested::Separated(coordinates));
+    }
+    match examined {
+        Ok((health, scale)) => {
+            Ok(Tested::Finite(Box::new(Fit { coordinates, scale, health, divergence: None })))
+        }
+        Err(_) if in_doubt && !coordinates.model().evaluate_origin()?.is_valid => {
+            Err(Error::OutOfRange)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// The coefficients that move along the `lost` directions.
+fn diverging_terms(coordinates: &Coordinates, lost: &Matrix) -> Vec<usize> {
+    let (map, tolerance) =
+        (&coordinates.to_coefficients, targets::tolerance(coordinates.resolution()));
+    (0..map.nrows())
+        .filter(|&j| (map.row(j) * lost).norm() > tolerance * map.row(j).norm())
+        .collect()
+}
+
+impl<'a> Fit<'a> {
+    /// Whitens the model at its estimate, and checks that. A separated one stays where it stopped.
+    pub fn new(equations: BoxedEquations<'a>, control: &'a Control) -> Result<Self> {
+        let mut coordinates = Coordinates::new(equations, control);
+        let whitened = coordinates.whiten();
+        Self::from_tested(test_for_separation(coordinates, whitened)?)
+    }
+
+    /// As [`Fit::new`], but `work` gets the limiting model if the data are separated and it still
+    /// determines anything.
+    pub fn with_limit<T>(
+        equations: BoxedEquations<'a>,
+        control: &'a Control,
+        work: impl FnOnce(Fit) -> Result<T>,
+    ) -> Result<T> {
+        let mut coordinates = Coordinates::new(equations, control);
+        let whitened = coordinates.whiten();
+        let tested = test_for_separation(coordinates, whitened)?;
+        if let Tested::Separated(full) = &tested {
+            if let Some(Limit { lost, basis, equations: Some(equations) }) =
+                limit_of(full.model(), Removal::default())?
+            {
+                let mut coordinates = full.confined(equations, &basis);
+                coordinates.whiten()?;
+                let (mut health, scale) = examine(coordinates.model())?;
+                health.diverging = diverging_terms(full, &lost);
+                let counted =
+                    (0..full.model().rows()).map(|row| full.model().counts(row)).collect();
+                let directions = &full.to_coefficients * lost;
+                let divergence = Some(Divergence { directions, counted });
+                return work(Fit { coordinates, scale, health, divergence });
+            }
+        }
+        work(Self::from_tested(tested)?)
+    }
+
+    fn from_tested(tested: Tested<'a>) -> Result<Self> {
+        let mut coordinates = match tested {
+            Tested::Finite(fit) => return Ok(*fit),
+            Tested::Separated(coordinates) => coordinates,
+        };
+        let lost = limit_of(coordinates.model(), Removal::default())?.map(|limit| limit.lost);
+        let terms = lost.map_or(Vec::new(), |lost| diverging_terms(&coordinates, &lost));
+        if let Err(error) = coordinates.whiten() {
+            let used_up = matches!(error, Error::Singular { .. } | Error::Value { .. });
+            return Err(if used_up { Error::Separated { terms } } else { error });
+        }
+        let (health, scale) = examine(coordinates.model())?;
+        Ok(Self {
+            coordinates,
+            scale,
+            health: Health { diverging: terms, ..health },
+            divergence: None,
+        })
+    }
+
+    /// Finds the estimate from a starting point.
+    pub fn estimate(equations: BoxedEquations<'a>, control: &'a Control) -> Result<Converged<'a>> {
+        let mut coordinates = Coordinates::new(equations, control);
+        let whitened = match coordinates.whiten() {
+            // The information can be singular at a start and nowhere near the estimate.
+            Err(Error::Singular { .. }) => coordinates.orthogonalize().map(drop),
+            other => other,
+        };
+        let mut fit = Self::from_tested(test_for_separation(coordinates, whitened)?)?.converge()?;
+        fit.0.health.deviance = fit.model().evaluate_origin()?.totals.deviance;
+        Ok(fit)
+    }
+
+    /// Moves to the solution itself: a fitter's stopping error can exceed one row's effect.
+    pub fn converge(mut self) -> Result<Converged<'a>> {
+        let separated = self.is_separated();
+        // The score also vanishes at infinity, which not every model can be tested for.
+        let finite = !separated && self.model().equations.separation().is_some();
+        if finite && self.health.score_length <= self.scale.noise {
+            return Ok(Converged(self));
+        }
+        let problem = Problem::new(self.model(), Removal::default(), TOLERANCE);
+        let found = maximize(&problem, Vector::zeros(self.dimension()))?;
+        self.health.maximum = if separated { Status::NoFiniteEstimate } else { found.status };
+        self.coordinates.shift(&found.point)?;
+        if self.health.maximum == Status::Ok {
+            self.coordinates.whiten()?;
+        }
+        Ok(Converged(self))
+    }
+
+    pub(crate) fn model(&self) -> Model<'_> {
+        Model { scale: self.scale, ..self.coordinates.model() }
+    }
+
+    /// The number of coordinates: of coefficients, less any directions lost to separation.
+    pub fn dimension(&self) -> usize {
+        self.model().dimension()
+    }
+
+    /// The number of coefficients.
+    pub fn coefficients(&self) -> usize {
+        self.coordinates.to_coefficients.nrows()
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.model().rows()
+    }
+
+    /// What the checks found.
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    /// Whether the data are separated, and no limit has been taken.
+    pub(crate) fn is_separated(&self) -> bool {
+        !self.health.diverging.is_empty() && self.divergence.is_none()
+    }
+
+    /// Whether a row counts in the model as it was given, before any limit.
+    pub(crate) fn counted(&self, row: usize) -> bool {
+        self.divergence.as_ref().map_or_else(|| self.model().counts(row), |was| was.counted[row])
+    }
+
+    /// The estimate less the coefficients that were given.
+    pub fn moved(&self) -> &Vector {
+        &self.coordinates.moved
+    }
+
+    /// The triangular `R` with `R'R` the expected information of the coefficients.
+    pub fn root(&self) -> &Matrix {
+        &self.coordinates.root
+    }
+
+    pub(crate) fn to_coefficients(&self) -> &Matrix {
+        &self.coordinates.to_coefficients
+    }
+
+    /// The least information, relative to the full data's, that is more than rounding.
+    pub(crate) fn resolution(&self) -> f64 {
+        self.coordinates.resolution()
+    }
+
+    /// The standard errors at dispersion 1, from the expected information. In a limiting model
+    /// they are NaN for the coefficients that diverge.
+    pub fn standard_errors(&self) -> Vec<f64> {
+        let mut errors: Vec<f64> =
+            self.to_coefficients().row_iter().map(|row| row.norm()).collect();
+        if self.divergence.is_some() {
+            self.health.diverging.iter().for_each(|&term| errors[term] = f64::NAN);
+        }
+        errors
+    }
+}

@@ -1,0 +1,5 @@
+//! Intervals, variances and the rest of what a fitter reports.
+
+pub mod profile;
+pub mod sandwich;
+pub mod summary;

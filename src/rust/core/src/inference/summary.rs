@@ -1,0 +1,28 @@
+//! What a fitter reports at its estimate.
+
+use crate::error::Result;
+use crate::fit::Fit;
+use crate::kernel::control::Control;
+use crate::kernel::spectral::whitener;
+use crate::kernel::Matrix;
+use crate::model::contribution::Residual;
+use crate::model::{Equations, Information, Model, Removal};
+
+/// The inverse of the information of the coefficients, if that is positive definite.
+pub fn covariance(fit: &Fit, kind: Information) -> Result<Option<Matrix>> {
+    let information = fit.model().origin(kind)?.information(Removal::default(), kind)?;
+    let factor = whitener(information).map(|whitener| fit.to_coefficients() * whitener);
+    Ok(factor.map(|factor| &factor * factor.transpose()))
+}
+
+/// Each row's fitted value and residuals.
+pub fn residuals(fit: &Fit) -> Result<Vec<Residual>> {
+    let derivatives = fit.model().origin(Information::Expected)?;
+    let contributions = derivatives.contributions()?;
+    Ok((0..fit.rows()).map(|row| contributions.residual(row)).collect())
+}
+
+/// The deviance where the equations stand, even if the information is singular there.
+pub fn deviance(equations: &dyn Equations, control: &Control) -> Result<f64> {
+    Ok(Model::unscaled(equations, control).evaluate_origin()?.totals.deviance)
+}

@@ -1,0 +1,60 @@
+//! A monotone Cox likelihood: along some direction, whoever fails leads their risk set.
+
+use std::ops::Range;
+
+use super::hazard::Hazard;
+use super::timeline::Timeline;
+use super::Cox;
+use crate::error::Result;
+use crate::kernel::control::Control;
+use crate::kernel::products::Rows;
+use crate::kernel::ranking::falling_order;
+use crate::kernel::Matrix;
+use crate::model::likelihood::{slopes_at, BoxedLikelihood, Likelihood};
+use crate::model::separation::{split_by_moves, Sensitivity, Separable, SeparationConstraint};
+use crate::model::{Information, Removal};
+
+impl Separable for Cox {
+    /// The slopes at equal risks are such a sum.
+    fn summed_constraints(&self, removal: Removal) -> Result<Vec<f64>> {
+        slopes_at(self, &vec![0.0; self.rows()], removal)
+    }
+
+    fn tightest_constraint(&self, moves: &[f64], removal: Removal) -> Option<SeparationConstraint> {
+        let kept = |row: &usize| self.weights[*row] * removal.factor(*row) > 0.0;
+        let leaders = self.timeline.first_at_risk(falling_order(moves).into_iter().filter(kept));
+        let constraint = |row: usize| SeparationConstraint {
+            above: Some(row),
+            below: leaders[self.timeline.spans[row].end - 1],
+        };
+        SeparationConstraint::tightest(
+            self.events.iter().copied().filter(kept).map(constraint),
+            moves,
+        )
+    }
+
+    fn span(&self, control: &Control, design: Rows, removal: Removal) -> Result<Matrix> {
+        self.information(control, &vec![0.0; self.rows()], design, removal, Information::Expected)
+    }
+
+    fn sensitivities(&self, eta: &[f64]) -> Result<Vec<Sensitivity>> {
+        let expected = Hazard::new(self, eta, Removal::default()).expected;
+        Ok(expected.into_iter().map(Sensitivity::at_risk).collect())
+    }
+
+    fn limit(&self, directions: &[Vec<f64>]) -> Result<BoxedLikelihood<'_>> {
+        let line = &self.timeline;
+        let ends = |end: fn(&Range<usize>) -> usize| {
+            line.spans.iter().map(|span| end(span) as f64).collect::<Vec<_>>()
+        };
+        let (start, stop) = (ends(|span| span.start), ends(|span| span.end));
+        let strata = split_by_moves(&line.labels, directions);
+        let timeline = Timeline::new(&strata, Some(&start), &stop, &self.event);
+        Ok(Box::new(Self::on_timeline(
+            timeline,
+            self.event.clone(),
+            self.weights.clone(),
+            self.ties,
+        )))
+    }
+}

@@ -1,0 +1,121 @@
+//! A regression at one point, by the chain rule through its predictor.
+
+use std::borrow::Cow;
+
+use crate::error::Result;
+use crate::kernel::control::Control;
+use crate::kernel::products::add_outer;
+use crate::kernel::{Matrix, Vector};
+use crate::model::capabilities::Accelerations;
+use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
+use crate::model::likelihood::Likelihood;
+use crate::model::predictor::{PredictorHessian, PredictorValues};
+use crate::model::{Derivatives, Evaluation, Information, Removal, Totals};
+
+pub struct RegressionDerivatives<'a> {
+    pub control: &'a Control,
+    pub likelihood: &'a dyn Likelihood,
+    pub values: PredictorValues<'a>,
+}
+
+/// Another point's second derivatives, along the columns of `basis`.
+struct RotatedHessian<'a> {
+    hessian: &'a dyn PredictorHessian,
+    basis: &'a Matrix,
+}
+
+impl PredictorHessian for RotatedHessian<'_> {
+    fn add(&self, row: usize, weight: f64, sum: &mut Matrix) {
+        let mut face = Matrix::zeros(self.basis.nrows(), self.basis.nrows());
+        self.hessian.add(row, weight, &mut face);
+        *sum += self.basis.tr_mul(&face) * self.basis;
+    }
+}
+
+/// The likelihood's contributions, with the predictor's curvature in their observed information.
+struct Curved<'a> {
+    flat: Box<dyn Contributions + 'a>,
+    values: &'a PredictorValues<'a>,
+}
+
+impl Contributions for Curved<'_> {
+    fn add(&self, rows: &[usize], kind: Information, sum: &mut Contribution) -> Result<()> {
+        self.flat.add(rows, kind, sum)?;
+        let slopes = (kind == Information::Observed).then(|| sum.slopes.iter().copied());
+        if let Some(curvature) = slopes.and_then(|slopes| self.values.curvature(slopes)) {
+            *sum.dense_mut() -= curvature;
+        }
+        Ok(())
+    }
+
+    fn residual(&self, row: usize) -> Residual {
+        self.flat.residual(row)
+    }
+
+    fn jacobian(&self) -> Result<&dyn WhitenedJacobian> {
+        self.flat.jacobian()
+    }
+}
+
+impl RegressionDerivatives<'_> {
+    /// The measures of fit, and the derivative of the log-likelihood in each predictor.
+    fn slopes(&self, removal: Removal) -> Result<(Totals, Vec<f64>)> {
+        self.control.check()?;
+        let mut slopes = self.values.eta.to_vec();
+        Ok((self.likelihood.evaluate(0, &mut slopes, removal)?, slopes))
+    }
+}
+
+impl Derivatives for RegressionDerivatives<'_> {
+    fn evaluate(&self, removal: Removal) -> Result<Evaluation> {
+        let (totals, slopes) = self.slopes(removal)?;
+        let score = self.values.rows().combine(&slopes);
+        Ok(Evaluation { is_valid: totals.is_valid(), score, totals })
+    }
+
+    fn information(&self, removal: Removal, kind: Information) -> Result<Matrix> {
+        let values = &self.values;
+        let mut information =
+            self.likelihood.information(self.control, &values.eta, values.rows(), removal, kind)?;
+        if kind == Information::Observed && values.hessian.is_some() {
+            let slopes = self.slopes(removal)?.1.into_iter().enumerate();
+            values.curvature(slopes).into_iter().for_each(|curvature| information -= curvature);
+        }
+        Ok(information)
+    }
+
+    fn contributions(&self) -> Result<Box<dyn Contributions + '_>> {
+        let flat = self.likelihood.contributions(&self.values.eta, self.values.rows())?;
+        Ok(match self.values.hessian {
+            Some(_) => Box::new(Curved { flat, values: &self.values }),
+            None => flat,
+        })
+    }
+
+    fn along<'s>(&'s self, basis: &'s Matrix) -> Box<dyn Derivatives + 's> {
+        let rotate = |hessian| Box::new(RotatedHessian { hessian, basis }) as Box<_>;
+        let values = PredictorValues {
+            eta: Cow::Borrowed(&self.values.eta),
+            gradient: Cow::Owned(self.values.rows().times(basis)),
+            dimension: basis.ncols(),
+            hessian: self.values.hessian.as_deref().map(rotate),
+        };
+        Box::new(RegressionDerivatives {
+            control: self.control,
+            likelihood: self.likelihood,
+            values,
+        })
+    }
+
+    fn accelerations(&self) -> Result<Option<Accelerations<'_>>> {
+        let (values, p) = (&self.values, self.values.dimension);
+        let Some(means) = self.likelihood.least_squares(&values.eta)? else { return Ok(None) };
+        Ok(Some(Box::new(move |row: usize| {
+            let ([first, second], gradient) = (means[row], values.rows().row(row));
+            let mut acceleration =
+                values.curvature([(row, first)].into_iter()).unwrap_or_else(|| Matrix::zeros(p, p));
+            add_outer(&mut acceleration, second, gradient, gradient);
+            (Vector::from_column_slice(gradient) * first, acceleration)
+        })))
+    }
+}

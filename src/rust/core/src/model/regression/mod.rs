@@ -1,0 +1,204 @@
+//! The equations of a predictor, which maps parameters to `k` numbers a row, and a likelihood of
+//! those numbers.
+//!
+//! A parameter of the likelihood's own, such as a scale or a threshold, is one more predictor.
+
+mod derivatives;
+mod objective;
+mod passes;
+
+use rand_pcg::Pcg64;
+
+use self::derivatives::RegressionDerivatives;
+use super::capabilities::{Constraints, Objective};
+use super::likelihood::BoxedLikelihood;
+use super::predictor::{Depth, Linear, Predictor, PredictorValues, Shape};
+use super::separation::Separation;
+use super::taylor::TaylorTerms;
+use super::{
+    BoxedEquations, Derivatives, Equations, Evaluation, Information, Properties, Removal, Scale,
+};
+use crate::error::{check_length, Error, Result};
+use crate::kernel::blocks::map_spans;
+use crate::kernel::control::Control;
+use crate::kernel::products::{dot, Rows};
+use crate::kernel::qr::root_of_rows;
+use crate::kernel::{Matrix, Vector};
+use crate::units::Units;
+
+/// Numerical derivatives of a predictor cannot show less information than this.
+const OPAQUE_RESOLUTION: f64 = 1e-14;
+/// What a row costs when the caller evaluates its predictor and the derivatives.
+const OPAQUE_ROW_COST: f64 = 20.0;
+/// The valid interval of `v` in a risk `1 + v`.
+const EXCESS_RISK: (f64, f64) = (-1.0, f64::INFINITY);
+
+enum Held<'a> {
+    Owned(Box<dyn Predictor + 'a>),
+    /// Another model's, which keeps its coordinates.
+    Shared(&'a dyn Predictor),
+}
+
+/// A predictor and a likelihood.
+pub struct Regression<'a> {
+    predictor: Held<'a>,
+    likelihood: BoxedLikelihood<'a>,
+}
+
+impl<'a> Regression<'a> {
+    /// Joins the two. The predictor must give each row as many numbers as the likelihood takes.
+    pub fn new(
+        mut predictor: Box<dyn Predictor + 'a>,
+        likelihood: BoxedLikelihood<'a>,
+    ) -> Result<Self> {
+        let wanted = likelihood.rows() * likelihood.structure().predictors;
+        check_length("the predictor", predictor.size().0, wanted)?;
+        if let Some(labels) = likelihood.baseline_groups() {
+            predictor.centre_within(&Units::from_labels(labels));
+        }
+        Ok(Self { predictor: Held::Owned(predictor), likelihood })
+    }
+
+    fn predictor(&self) -> &dyn Predictor {
+        match &self.predictor {
+            Held::Owned(predictor) => &**predictor,
+            Held::Shared(predictor) => *predictor,
+        }
+    }
+
+    fn linear(&self) -> Option<&Linear<'_>> {
+        match self.predictor().shape() {
+            Shape::Linear(linear) => Some(linear),
+            _ => None,
+        }
+    }
+
+    fn origin(&self, depth: Depth) -> Result<PredictorValues<'_>> {
+        self.predictor().at(&vec![0.0; self.dimension()], depth)
+    }
+
+    /// The same predictor with other data.
+    fn observing<'s>(&'s self, likelihood: BoxedLikelihood<'s>) -> BoxedEquations<'s> {
+        Box::new(Regression { predictor: Held::Shared(self.predictor()), likelihood })
+    }
+}
+
+impl Equations for Regression<'_> {
+    fn rows(&self) -> usize {
+        self.likelihood.rows()
+    }
+
+    fn dimension(&self) -> usize {
+        self.predictor().size().1
+    }
+
+    fn counts(&self, row: usize) -> bool {
+        self.likelihood.counts(row)
+    }
+
+    fn properties(&self) -> Properties {
+        let (structure, linear) = (self.likelihood.structure(), self.linear().is_some());
+        let opaque = matches!(self.predictor().shape(), Shape::Opaque);
+        let predictor_cost = if opaque { OPAQUE_ROW_COST * self.rows() as f64 } else { 0.0 };
+        Properties {
+            canonical: linear && structure.canonical,
+            linear_score: linear && structure.quadratic,
+            residuals: true,
+            jacobian: structure.jacobian,
+            local_contributions: true,
+            exact_contributions: structure.exact_contributions,
+            resolution: if opaque { OPAQUE_RESOLUTION } else { 0.0 },
+            pass_cost: structure.pass_cost.max(predictor_cost),
+            calls_back: opaque || structure.calls_back,
+            batch: if structure.by_blocks { 32 } else { 4 },
+        }
+    }
+
+    fn evaluate(
+        &self,
+        control: &Control,
+        points: Rows,
+        removals: &[Removal],
+    ) -> Result<Vec<Evaluation>> {
+        if let Some(linear) = self.linear() {
+            return passes::evaluate_linear(control, linear, &*self.likelihood, points, removals);
+        }
+        let evaluate =
+            |(t, &removal)| self.at(control, t, Information::Expected)?.evaluate(removal);
+        points.iter().zip(removals).map(evaluate).collect()
+    }
+
+    fn at<'s>(
+        &'s self,
+        control: &'s Control,
+        t: &[f64],
+        kind: Information,
+    ) -> Result<Box<dyn Derivatives + 's>> {
+        let depth = if kind == Information::Observed { Depth::Curvature } else { Depth::Gradient };
+        let values = self.predictor().at(t, depth)?;
+        Ok(Box::new(RegressionDerivatives { control, likelihood: &*self.likelihood, values }))
+    }
+
+    fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {
+        match &mut self.predictor {
+            Held::Owned(predictor) => predictor.rebase(control, shift, map),
+            Held::Shared(_) => Err(Error::Undefined("a derived model cannot change coordinates")),
+        }
+    }
+
+    fn scale(&self, origin: &Evaluation) -> Result<Scale> {
+        let (values, k) = (self.origin(Depth::Gradient)?, self.likelihood.structure().predictors);
+        let sums = map_spans(self.rows(), |span| {
+            let (mut widest, mut sizes, mut lengths, mut count) = (0.0_f64, 0.0, 0.0, 0.0);
+            for row in span.filter(|&row| self.counts(row)) {
+                for index in k * row..k * (row + 1) {
+                    let square = dot(values.rows().row(index), values.rows().row(index));
+                    widest = widest.max(square);
+                    sizes += values.eta[index].powi(2);
+                    lengths += square;
+                }
+                count += 1.0;
+            }
+            Ok([widest, sizes, lengths, count])
+        })?;
+        let combine =
+            |a: [f64; 4], b: [f64; 4]| [a[0].max(b[0]), a[1] + b[1], a[2] + b[2], a[3] + b[3]];
+        let [widest, sizes, lengths, count] = sums.into_iter().fold([0.0; 4], combine);
+        let residual = (origin.totals.deviance.abs() / count).sqrt();
+        // The predictor's own rounding, on the whitened scale, is about |eta| / |gradient| a row.
+        let rounding = (sizes / lengths * self.dimension() as f64 / count).sqrt();
+        Ok(Scale { residual, noise: 1e-14 * (residual + rounding), reach: widest.sqrt() })
+    }
+
+    fn design_root(&self, control: &Control) -> Result<Option<Matrix>> {
+        root_of_rows(control, self.origin(Depth::Gradient)?.rows()).map(Some)
+    }
+
+    fn objective(&self) -> Option<&dyn Objective> {
+        Some(self)
+    }
+
+    fn series(&self) -> Option<Box<dyn TaylorTerms + '_>> {
+        self.likelihood.taylor_terms(self.predictor().shape())
+    }
+
+    fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>> {
+        let (bounded, bounds): (&dyn Predictor, _) = match self.predictor().shape() {
+            Shape::Additive(index) | Shape::Bounded(index) => (index, Some(EXCESS_RISK)),
+            Shape::Linear(_) | Shape::Opaque => (self.predictor(), self.likelihood.bounds()),
+        };
+        let Some(bounds) = bounds else { return Ok(None) };
+        let PredictorValues { eta, gradient, .. } = bounded.at(t, Depth::Gradient)?;
+        let is_flat = matches!(bounded.shape(), Shape::Linear(_));
+        Ok(Some(Constraints { values: eta, gradient, bounds, is_flat }))
+    }
+
+    fn separation(&self) -> Option<Separation<'_>> {
+        Some(Separation { predictor: self.linear()?, likelihood: self.likelihood.separable()? })
+    }
+
+    fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>> {
+        let eta = self.origin(Depth::Value)?.eta;
+        Ok(self.observing(self.likelihood.simulate(&eta, dispersion, rng)?))
+    }
+}

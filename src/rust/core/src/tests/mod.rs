@@ -1,0 +1,10 @@
+//! Tests that cross the crate's layers. Each compares with a likelihood written out in full here.
+
+mod cox;
+mod deletion;
+mod estimate;
+mod layers;
+mod predictors;
+mod remainder;
+mod search;
+mod studies;

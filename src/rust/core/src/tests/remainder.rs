@@ -1,0 +1,118 @@
+//! The true remainder of every summand's series lies within its bound, in value and in gradient.
+
+use rand::Rng;
+
+use super::studies::{generator, normal_matrix, Study};
+use crate::kernel::products::Rows;
+use crate::kernel::{Matrix, Vector};
+use crate::model::glm::{Link, Variance};
+use crate::model::predictor::Mixture;
+use crate::model::regression::Regression;
+use crate::model::strata::{Scheme, Strata, Ties};
+use crate::model::taylor::{Expansion, RankOneTerms, CHISQ_ORDER};
+use crate::model::{Equations, Removal};
+
+/// The series at `t`, its gradient, and the matrix of its bound.
+fn series_at(terms: &RankOneTerms, t: &Vector) -> (f64, Vector, Matrix) {
+    let p = t.len();
+    let (mut value, mut gradient, mut bound) = (0.0, Vector::zeros(p), Matrix::zeros(p, p));
+    for (direction, term) in Rows::new(&terms.directions, p).iter().zip(&terms.terms) {
+        let direction = Vector::from_column_slice(direction);
+        let s = direction.dot(t);
+        for (power, coefficient) in (1..).zip(term.series) {
+            value += coefficient * s.powi(power);
+            gradient += &direction * (f64::from(power) * coefficient * s.powi(power - 1));
+        }
+        bound += &direction * direction.transpose() * term.bound;
+    }
+    (value, gradient, bound)
+}
+
+/// The greatest ratio of a true error to its bound, over summands, orders, radii and points.
+fn worst_ratio(equations: &dyn Equations) -> f64 {
+    let (summands, p, mut rng) = (equations.series().unwrap(), equations.dimension(), generator(1));
+    let mut worst = 0.0_f64;
+    for (order, radius) in [3, 4].into_iter().flat_map(|k| [0.03, 0.1, 0.4].map(|r| (k, r))) {
+        for summand in 0..summands.count() {
+            let mut expansion = Expansion::new(order, radius);
+            summands.expand(summand, &mut expansion);
+            let at = |t: &Vector, score: &mut Vector| {
+                summands.evaluate(
+                    summand,
+                    t.as_slice(),
+                    Removal::default(),
+                    1.0,
+                    score.as_mut_slice(),
+                )
+            };
+            let origin = at(&Vector::zeros(p), &mut Vector::zeros(p));
+            for direction in normal_matrix(p, 10, &mut rng).column_iter() {
+                let (t, mut score) = (direction.normalize() * radius, Vector::zeros(p));
+                let rise = at(&t, &mut score) - origin;
+                // Rounding is allowed for. A summand with no bound gives NaN, which `max` skips.
+                let mut compare =
+                    |error: f64, bound: f64| worst = worst.max((error - 1e-12) / bound);
+                let (value, gradient, bound) = series_at(&expansion.deviance, &t);
+                let scale = radius.powi(order as i32 - 1);
+                compare((rise.deviance - value).abs(), scale * t.dot(&(&bound * &t)));
+                if bound.iter().all(|x| x.is_finite()) {
+                    let steepest = (order + 1) as f64 * bound.symmetric_eigenvalues().max();
+                    compare((gradient + 2.0 * score).norm(), steepest * scale * radius);
+                }
+                let (value, _, bound) = series_at(&expansion.chisq, &t);
+                let scale = radius.powi(CHISQ_ORDER as i32 - 1);
+                compare((rise.chisq - value).abs(), scale * t.dot(&(bound * &t)));
+            }
+        }
+    }
+    worst
+}
+
+/// Covariates, and predictors spread over `range`.
+fn spread(y: Vec<f64>, range: std::ops::Range<f64>) -> Study {
+    let mut rng = generator(2);
+    let x = normal_matrix(y.len(), 2, &mut rng);
+    Study { base: y.iter().map(|_| rng.gen_range(range.clone())).collect(), x, y }
+}
+
+#[test]
+fn the_remainder_of_a_glm_row_is_within_its_bound() {
+    let (proportions, counts, sizes) = ([0.0, 0.3, 1.0], [0.0, 1.0, 7.0], [0.2, 1.0, 7.0]);
+    let families = [
+        (Link::Logit, Variance::Binomial, proportions, -5.0..5.0),
+        (Link::Probit, Variance::Binomial, proportions, -3.0..3.0),
+        (Link::Cloglog, Variance::Binomial, proportions, -4.0..1.5),
+        (Link::Cauchit, Variance::Binomial, proportions, -4.0..4.0),
+        (Link::Log, Variance::Binomial, proportions, -4.0..-0.5),
+        (Link::Log, Variance::Power(0.0), sizes, -2.0..2.0),
+        (Link::Log, Variance::Power(1.0), counts, -2.0..2.0),
+        (Link::Log, Variance::Power(1.5), counts, -2.0..2.0),
+        (Link::Log, Variance::Power(2.0), sizes, -2.0..2.0),
+        (Link::Log, Variance::NegativeBinomial(1.5), counts, -2.0..3.0),
+        (Link::Identity, Variance::Power(1.0), counts, 1.0..8.0),
+        (Link::Power(-1.0), Variance::Power(2.0), sizes, 0.5..3.0),
+    ];
+    for (link, variance, responses, range) in families {
+        let study = spread(responses.repeat(20), range);
+        let worst = worst_ratio(&*study.glm(link, variance));
+        assert!(0.5 < worst && worst <= 1.0, "{link:?} with {variance:?}: {worst}");
+    }
+}
+
+#[test]
+fn the_remainder_of_a_matched_set_is_within_its_bound() {
+    for size in [2, 3, 6] {
+        let study =
+            spread((0..20 * size).map(|row| f64::from(row % size == 0)).collect(), -0.3..3.0);
+        let sets = || {
+            let labels = (0..study.y.len()).map(|row| row / size).collect();
+            let scheme = Scheme::Poisson { adjust: true };
+            Box::new(Strata::new(labels, &study.y, None, Ties::Exact, scheme).unwrap())
+        };
+        let additive = Mixture::new(&study.base, &study.columns(), 0.0, false).unwrap();
+        let additive = Regression::new(Box::new(additive), sets()).unwrap();
+        for worst in [worst_ratio(&*study.equations(sets())), worst_ratio(&additive)] {
+            assert!(0.5 < worst && worst <= 1.0, "sets of {size}: {worst}");
+        }
+    }
+}
