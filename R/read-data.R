@@ -30,7 +30,8 @@ find_data <- function(source) {
   # A formula that was made elsewhere leads there, and not to where the call found its data.
   formula <- source$call[["formula"]]
   inline <- is.call(formula) && identical(formula[[1L]], quote(`~`)) && !is.object(formula)
-  found <- list(origin = if (inline || is.null(named)) "known" else "guessed", name = named)
+  known <- is.null(named) || (inline && is.name(named))
+  found <- list(origin = if (known) "known" else "guessed", name = named)
   value <- attempt(keeping_seed(eval(named, home)) %||% home, identity)
   if (inherits(value, "error")) {
     data_missing(found, reason_of(value))
@@ -38,6 +39,16 @@ find_data <- function(source) {
   found$data <- as_model_data(value) %||%
     data_missing(found, fill("`%s` is not a data frame here", deparse1(named)))
   found
+}
+
+# The constants that a formula takes from its environment, such as the `k` of `I(x^k)`.
+outside_constants <- function(terms, data) {
+  names <- setdiff(all.vars(terms), if (!is.environment(data)) names(data))
+  is_constant <- function(value) is.atomic(value) && length(value) == 1L
+  Filter(
+    function(name) is_constant(attempt(get0(name, environment(terms)))),
+    setdiff(names, c("pi", "T", "F"))
+  )
 }
 
 data_missing <- function(found, reason) {
@@ -52,6 +63,15 @@ data_missing <- function(found, reason) {
 }
 
 data_changed <- function(found, detail) {
+  if (length(found$outside) > 0L) {
+    abort(
+      "data_changed",
+      "The data no longer give `fit` (%s). Its formula also uses %s, from outside the data. Restore
+      that, or pass the original data as `data`, or refit the model.",
+      detail,
+      listing(found$outside)
+    )
+  }
   switch(
     found$origin,
     given = abort("data_changed", "`data` is not what `fit` was made from (%s).", detail),

@@ -91,7 +91,7 @@ frame_difference <- function(source, frame) {
   shared <- intersect(intersect(variable_names(source$terms), names(frame)), names(source$frame))
   same <- vapply(shared, function(name) same_values(frame[[name]], source$frame[[name]]), NA)
   if (!all(same)) {
-    return(paste(listing(shared[!same]), if (sum(!same) == 1L) "differs" else "differ"))
+    return(fill(if (sum(!same) == 1L) "%s differs" else "%s differ", listing(shared[!same])))
   }
   source$check(frame) %||%
     if (any(vapply(source$hints(frame), function(pair) is_reordered(pair[[1L]], pair[[2L]]), NA))) {
@@ -132,7 +132,7 @@ identifies_rows <- function(source, located) {
 check_guess <- function(source, located, whole) {
   positions <- located$positions
   if (anyNA(positions)) {
-    return(list(complaint = paste(counted(sum(is.na(positions)), "row"), "cannot be found")))
+    return(list(complaint = fill("%s cannot be found", counted(sum(is.na(positions)), "row"))))
   }
   if (length(positions) != source$n) {
     return(list(complaint = "the number of rows differs"))
@@ -147,6 +147,7 @@ check_guess <- function(source, located, whole) {
 # `dropped` as missing, and the `frame` of the model's variables at the former.
 locate_rows <- function(source) {
   found <- find_data(source)
+  found$outside <- outside_constants(source$terms, found$data)
   home <- variable_home(source)
   whole <- evaluate_source(source, found$data, home)
   lacking <- intersect(source$needed, names(whole$reasons))

@@ -16,6 +16,26 @@ covariate_patterns <- function(model) {
   list(codes = codes, labels = as.character(seq_len(max(codes))))
 }
 
+# A fit without data has its formula's environment, `home`. A variable there hides one that `by`
+# sees only further out, but not one in an environment of `by` that `home` cannot see.
+is_nearer <- function(by, home) {
+  ancestors <- function(scope) {
+    if (!identical(scope, emptyenv())) c(scope, ancestors(parent.env(scope)))
+  }
+  shared <- ancestors(home)
+  own <- Filter(
+    function(scope) !any(vapply(shared, identical, NA, scope)),
+    ancestors(environment(by) %||% home)
+  )
+  function(name) {
+    any(vapply(
+      own,
+      function(scope) !is.function(get0(name, scope, inherits = FALSE, ifnotfound = c)),
+      NA
+    ))
+  }
+}
+
 by_formula <- function(model, by) {
   if (length(by) != 2L || length(all.vars(by)) == 0L) {
     bad_argument("by", "a one-sided formula, such as `~ clinic`")
@@ -23,16 +43,8 @@ by_formula <- function(model, by) {
   stored <- all(all.vars(by) %in% names(model$frame))
   located <- if (stored) list(data = model$frame, names = model$rows) else model$locate()
   data <- located$data
-  # A fit without data has its formula's environment, which must not hide the one that `by` sees.
   if (is.environment(data)) {
-    seen <- if (identical(data, located$home)) {
-      Filter(
-        function(name) {
-          exists(name, environment(by))
-        },
-        all.vars(by)
-      )
-    }
+    seen <- if (identical(data, located$home)) Filter(is_nearer(by, data), all.vars(by))
     wanted <- setdiff(all.vars(by), seen)
     data <- Filter(length, mget(wanted, data, ifnotfound = list(NULL), inherits = TRUE))
   }
@@ -106,6 +118,11 @@ match_names <- function(wanted, names, argument, noun) {
   }
   labels <- as_label(wanted)
   positions <- match(labels, names)
+  # Before R 4.3, a time at midnight is written without its hour only if no other has one.
+  if (inherits(wanted, "POSIXt")) {
+    positions[is.na(positions)] <- match(paste(labels[is.na(positions)], "00:00:00"), names)
+    positions[is.na(positions)] <- match(sub(" 00:00:00$", "", labels[is.na(positions)]), names)
+  }
   if (anyNA(positions)) {
     abort(
       "unknown_name",

@@ -113,3 +113,43 @@ test_that("variables outside a data frame work, even if the response's names rep
     expect_brute_force(set_influence(fit, ~group), glm_reference(fit), rows_by(group), "exact")
   }
 })
+
+test_that("edits are seen in a (start, stop] fit whose risks are far apart", {
+  first <- subset(pbc, id <= 312L, c(id:sex))
+  visits <- tmerge(first, first, id = id, death = event(time, status == 2))
+  visits <- tmerge(
+    visits,
+    pbcseq,
+    id = id,
+    bili = tdc(day, bili),
+    pro = tdc(day, protime),
+    alb = tdc(day, albumin)
+  )
+  formula <- Surv(tstart, tstop, death) ~ age + log(bili) + log(pro) + alb
+  fit <- coxph(formula, visits, cluster = id)
+  expect_gt(diff(range(fit$linear.predictors)), 15)
+  expect_identical(nrow(set_influence(fit)), 312L)
+  expect_refusal(set_influence(fit, data = transform(visits, id = id %% 5L)), "data_changed")
+  started <- coxph(update(formula, ~ . + strata(sex)), visits, init = rep(0, 4L))
+  expect_no_error(obs_influence(started))
+  expect_refusal(obs_influence(started, data = transform(visits, sex = rev(sex))), "data_changed")
+})
+
+test_that("responses that the fit did not keep cannot be exchanged between like rows", {
+  fit <- coxph(Surv(time, status) ~ sex, lung, y = FALSE)
+  swapped <- lung
+  swapped[1:2, c("time", "status")] <- lung[2:1, c("time", "status")]
+  expect_no_error(obs_influence(fit))
+  expect_refusal(obs_influence(fit, data = swapped), "data_changed", "residuals")
+})
+
+test_that("the data are not blamed for a change in a constant or in their expression", {
+  k <- 2
+  fit <- coxph(Surv(time, status) ~ I(age^k), lung)
+  k <- 1
+  expect_refusal(obs_influence(fit), "data_changed", "also uses `k`")
+  chosen <- 1
+  fit <- coxph(Surv(time, status) ~ age, lung[lung$sex == chosen, ])
+  chosen <- 2
+  expect_refusal(obs_influence(fit), "data_changed", "that can be seen from the formula")
+})

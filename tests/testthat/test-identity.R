@@ -189,3 +189,22 @@ test_that("covariance blocks are matched by name, or the mismatch is an error", 
   names(blocks)[[1L]] <- "100"
   expect_refusal(geometric_influence(cbind(1:4), residuals, blocks, by), "covariance", "`100000`")
 })
+
+test_that("a fit's own variable is not hidden by one that `by` sees only further out", {
+  fit <- with(MASS::nlschools[1:60, ], lm(lang ~ IQ))
+  expect_identical(nrow(set_influence(fit, ~class)), length(unique(MASS::nlschools$class[1:60])))
+  id <- 1:50
+  inner <- (function(id) with(cars, lm(dist ~ speed)))(rep(1:5, 10L))
+  expect_identical(set_influence(inner, ~id)$size, rep(10L, 5L))
+})
+
+test_that("a comma in a stratum's label, and a time at midnight, are kept", {
+  rows <- transform(infert, family = paste0("Smith, ", stratum))
+  expect_identical(
+    set_influence(clogit(case ~ induced + strata(family), rows))$set[[1L]],
+    "Smith, 1"
+  )
+  visits <- as.POSIXct("2020-01-01 12:00", "UTC") + 43200 * rep(0:4, 10L)
+  table <- set_influence(lm(dist ~ speed, cars), visits, sets = visits[2L])
+  expect_identical(values_of(table), values_of(set_influence(lm(dist ~ speed, cars), visits)[2L, ]))
+})

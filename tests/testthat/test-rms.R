@@ -143,3 +143,15 @@ test_that("penalized and ordinal rms fits are refused by name", {
   expect_refusal(obs_influence(rms::lrm(w ~ age, patients)), "unsupported", "`lrm`.*ordinal")
   expect_refusal(obs_influence(rms::orm(w ~ age, patients)), "unsupported", "`orm`")
 })
+
+test_that("clusters that can no longer be found are said to be missing", {
+  formula <- Surv(futime, status) ~ trt + cluster(id)
+  fit <- rms::cph(formula, survival::retinopathy, x = TRUE, y = TRUE)
+  formula <- NULL
+  expect_refusal(set_influence(fit), "data_missing", "no longer names them")
+  expect_identical(nrow(set_influence(fit, ~id)), 197L)
+  clinic <- rep(1:10, 5L)
+  robust <- rms::robcov(rms::ols(dist ~ speed, cars, x = TRUE, y = TRUE), clinic)
+  rm(clinic)
+  warned(smallest_reversal(robust, "Intercept", max_share = 0.9), "data_missing", "`clinic`")
+})
