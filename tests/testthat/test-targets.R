@@ -22,14 +22,9 @@ test_that("a derived target is evaluated at the reduced estimate", {
   expect_close(table$dfbeta_reri, wanted, 1e-5)
   expect_identical(table$dfbeta_same, table$dfbeta_reri)
   expect_no_error(summary(unserialize(serialize(table, NULL))))
-  pair <- influential_sets(
-    births,
-    2L,
-    1L,
-    by = rep(1:21, 9L),
-    terms = list(reri = reri),
-    search = "heuristic"
-  )
+  pair <- influential_sets(births, 2L, 2L, by = rep(1:21, 9L), terms = list(reri = reri))
+  expect_identical(is.na(pair$dfbeta_reri), pair$status != "ok")
+  pair <- pair[2L, ]
   members <- list(rownames(MASS::birthwt)[rep(1:21, 9L) %in% strsplit(pair$members, ",")[[1L]]])
   expect_close(
     pair$dfbeta_reri,
