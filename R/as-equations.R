@@ -5,8 +5,10 @@
 #' needed is the estimate and the equations that it solves, with a weight for each row.
 #'
 #' @section What such a model gets:
-#' [obs_influence()] and [set_influence()] by every method, [weight_path()], [influential_sets()]
-#' and [smallest_reversal()]. With a `deviance` it also gets `delta_deviance`, and
+#' [obs_influence()] and [set_influence()] by every method, [weight_path()], [influential_sets()],
+#' [smallest_reversal()], [collinearity()], and [local_influence()] of the weights, which takes a
+#' unit's score to be what its deletion removes. With `information` it gets [model_curvature()].
+#' With a `deviance` it also gets `delta_deviance`, and
 #' [likelihood_displacement()] by any method but the invariant one. It has no fitted values or
 #' residuals, so those columns are `NA`, and a function that needs them says so.
 #'
@@ -20,9 +22,10 @@
 #' @section The functions:
 #' Each takes the named coefficients and a vector of weights between 0 and 1, one for each row. With
 #' every weight 1 it describes the fit, and a weight of 0 must be the same as dropping the row.
-#' Multiply in any prior weights yourself. The rows need not be independent: a risk set may use the
-#' weights as it must. Away from the estimate, an error or a value that is not finite marks the
-#' coefficients as outside the valid region.
+#' They are sums, not means, and must stay finite when a weight is 0. Multiply in any prior weights
+#' yourself. The rows need not be independent: a risk set may use the weights as it must. Away from
+#' the estimate, an error or a value that is not finite marks the coefficients as outside the valid
+#' region.
 #'
 #' The score must be smooth, and must fall as a coefficient rises, as the gradient of a
 #' log-likelihood does. `new_equations()` checks that the functions use the weights and agree with
@@ -42,7 +45,8 @@
 #' @param deviance A function giving the objective, such as minus twice the log-likelihood, whose
 #'   gradient is `-2 * score`.
 #' @param dispersion The variance of the estimate is this times the inverse of the information. It
-#'   is held fixed when rows are deleted.
+#'   is held fixed when rows are deleted. The default is 1, or with `vcov`, the factor that makes
+#'   the two agree on average.
 #' @param vcov The variance of the estimate, if it is not of that form, as with most equations that
 #'   are not a likelihood's. It scales `dfbetas()`. It cannot be followed through refits, so a
 #'   reversal of significance is then refused.

@@ -66,6 +66,16 @@ warn_separation <- function(terms, in_the_limit = FALSE) {
   )
 }
 
+# What a result says of a full fit that is separated, since its warning may be long gone.
+separation_note <- function(model, result) {
+  if (length(result$diverging) > 0L) {
+    fill(
+      "The full fit is separated, and has no finite estimate of %s.",
+      listing(free_terms(model)[result$diverging])
+    )
+  }
+}
+
 describe_maximum <- function(status) {
   switch(
     status,

@@ -52,7 +52,9 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' Where the data are separated, with the unit or without it, a coefficient that stays finite is
 #' estimated in the limiting model, from which the separated rows have dropped out. That needs a
-#' linear predictor.
+#' linear predictor. If the full fit is separated, `influence` and the falls are those of its
+#' limiting model, and are `Inf` or `NA` only for a unit that separates the data further; by exact
+#' deletion every unit's `status` is then `no_finite_estimate`.
 #'
 #' @section Matched sets and strata:
 #' `fitted` is the person's conditional probability `P` of being a case, and the residuals treat the
@@ -250,6 +252,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,
     selection = if (selection$type == "set") selection,
+    notes = separation_note(model, result),
     paths = unlist(result[c("series", "passes", "refits")]),
     exceptions = list(
       unit = unit_labels(selection)[result$missing_units],

@@ -15,7 +15,9 @@ cheap_visits <- 3e7
 #' That nearly always finds the best group but cannot promise to, and the result says which search
 #' it was.
 #'
-#' A group that leaves no finite estimate has infinite influence, and is listed first.
+#' A group that leaves no finite estimate has infinite influence, and is listed first. One that
+#' leaves some coefficient unidentified has no `influence`, and is ranked by how far it moves the
+#' rest.
 #'
 #' @inheritParams obs_influence
 #' @inheritParams likelihood_displacement
@@ -88,7 +90,7 @@ influential_sets <- function(
     ),
     unit = "set",
     glance = list(exhaustive = exhaustive, tried = result$tried),
-    notes = fill(note, counted(result$tried, "group"))
+    notes = c(fill(note, counted(result$tried, "group")), separation_note(model, result))
   )
   table <- new_table(
     c(columns, change_columns(targets, model, changes, columns$status)),

@@ -1,4 +1,4 @@
-# Estimating equations that a user supplies as R functions, and the checks of them.
+# Estimating equations that a user supplies as R functions.
 
 #' @rdname as_equations
 #' @export
@@ -9,7 +9,7 @@ new_equations <- function(
   ...,
   information = NULL,
   deviance = NULL,
-  dispersion = 1,
+  dispersion = NULL,
   vcov = NULL,
   data = NULL,
   sets = NULL,
@@ -27,7 +27,7 @@ new_equations <- function(
   if (!is.character(label) || length(label) != 1L || is.na(label)) {
     bad_argument("label", "one string")
   }
-  dispersion <- check_number(dispersion, "dispersion", "a positive number", function(x) x > 0)
+  dispersion <- check_dispersion(dispersion)
   model <- new_model(
     label,
     supplied_rows(rows, data),
@@ -40,15 +40,15 @@ new_equations <- function(
       rows = length(rows),
       has_information = !is.null(information),
       has_deviance = !is.null(deviance),
-      dispersion = dispersion,
+      dispersion = dispersion %||% 1,
       evaluate = equations_evaluator(functions, coefficients, length(rows))
     ),
-    dispersion = dispersion,
     chisq_has_reference = FALSE,
     robust = supplied_variance(vcov, coefficients)
   )
   model$sets <- supplied_sets(sets, length(rows))
-  check_equations_agree(model, functions)
+  model$dispersion <- model$supplied$dispersion <- dispersion %||% implied_dispersion(model)
+  check_equations(model, functions)
   model
 }
 
@@ -103,20 +103,29 @@ supplied_variance <- function(vcov, coefficients) {
     return(NULL)
   }
   p <- length(coefficients)
-  in_order <- is.null(colnames(vcov)) || identical(colnames(vcov), names(coefficients))
   if (
-    !is.numeric(vcov) ||
-      !identical(dim(vcov), c(p, p)) ||
-      !all(is.finite(vcov), diag(vcov) > 0, in_order)
+    !is.numeric(vcov) || !identical(dim(vcov), c(p, p)) || !all(is.finite(vcov), diag(vcov) > 0)
   ) {
-    bad_argument("vcov", "a %s by %s covariance matrix, in the order of `coefficients`", p, p)
+    bad_argument("vcov", "a %s by %s covariance matrix", p, p)
+  }
+  if (!identical(colnames(vcov) %||% names(coefficients), names(coefficients))) {
+    differing <- colnames(vcov)[colnames(vcov) != names(coefficients)]
+    bad_argument(
+      "vcov",
+      "named as `coefficients` are, or not at all, but has %s",
+      listing(differing)
+    )
   }
   clusters <- function() abort("undefined", "The variance of `fit` cannot be computed again.")
   list(covariance = vcov, clusters = clusters)
 }
 
-# Weights that drop some rows and lighten others, with no pattern that data are likely to share.
-trial_weights <- function(n) pmin(1, pmax(0, 1.5 * (seq_len(n) * sqrt(2)) %% 1 - 0.05))
+check_not_recycled <- function(warning, name, n) {
+  recycled <- "longer object length is not a multiple of shorter object length"
+  if (conditionMessage(warning) %in% c(recycled, gettext(recycled, domain = "R"))) {
+    abort("model_function", "`%s` recycles a vector. Are there really %s?", name, counted(n, "row"))
+  }
+}
 
 # The functions that were given, each giving a plain vector of the right length.
 checked_functions <- function(functions, coefficients, n) {
@@ -140,7 +149,10 @@ checked_functions <- function(functions, coefficients, n) {
       as.double(value)
     }
     at_estimate <- function(weights) {
-      with_context(evaluate(coefficients, weights), "model_function", fill("`%s` failed", name))
+      withCallingHandlers(
+        with_context(evaluate(coefficients, weights), "model_function", fill("`%s` failed", name)),
+        warning = function(warning) check_not_recycled(warning, name, n)
+      )
     }
     if (!all(is.finite(c(at_estimate(rep(1, n)), at_estimate(replace(rep(1, n), n, 0)))))) {
       abort("model_function", "`%s` is not finite at `coefficients`, with weights of 1 or 0.", name)
@@ -174,11 +186,10 @@ equations_evaluator <- function(functions, coefficients, n) {
   }
 }
 
-# A short step from the estimate, in a direction that involves every coefficient.
-trial_step <- function(model) {
-  p <- length(model$coefficients)
-  covariance <- tryCatch(
-    call_unchecked(rust_summarize, model, progress = FALSE)$expected,
+# The inverse of the information at the coefficients.
+inverse_information <- function(model) {
+  found <- tryCatch(
+    call_unchecked(rust_summarize, model, progress = FALSE),
     fulcrum_error_singular = function(error) {
       abort(
         "singular",
@@ -187,57 +198,14 @@ trial_step <- function(model) {
       )
     }
   )
-  root <- chol(matrix(covariance, p) * model$dispersion)
-  drop(crossprod(root, 0.01 * sin(seq_len(p)) / sqrt(p)))
+  matrix(found$expected, length(model$coefficients))
 }
 
-# Catches the usual slips: weights that are ignored, and a wrong sign or factor.
-check_equations_agree <- function(model, functions) {
-  step <- trial_step(model)
-  ones <- rep(1, length(model$rows))
-  weights <- trial_weights(length(ones))
-  at <- function(name, along, weights) {
-    lead <- fill("`%s` failed near `coefficients`", name)
-    with_context(
-      functions[[name]](model$coefficients + along * step, weights),
-      "model_function",
-      lead
-    )
+# The factor that makes the inverse information as large as the given variance, on average over all
+# directions, so that `influence` is about in standard errors.
+implied_dispersion <- function(model) {
+  if (is.null(model$robust)) {
+    return(1)
   }
-  for (name in names(functions)) {
-    if (identical(at(name, 1, weights), at(name, 1, ones))) {
-      abort("model_function", "`%s` does not use its second argument, the weights.", name)
-    }
-  }
-  slopes <- function(weights) {
-    vapply(-1:1, function(along) sum(step * at("score", along, weights)), 1)
-  }
-  if (!is.null(functions$deviance)) {
-    check_gradient(vapply(c(-1, 1), at, 1, name = "deviance", weights), slopes(weights))
-  }
-  if (!is.null(functions$information)) {
-    check_information(sum(outer(step, step) * at("information", 0, ones)), slopes(ones))
-  }
-}
-
-# Across the step, the deviance must fall by twice the integral of the score, by Simpson's rule.
-check_gradient <- function(deviances, slopes) {
-  fall <- 2 * sum(slopes * c(1, 4, 1)) / 3
-  allowed <- 1e-4 * sum(abs(slopes)) + 1e-12 * sum(abs(deviances))
-  if (isTRUE(abs(deviances[[1L]] - deviances[[2L]] - fall) > allowed)) {
-    abort("model_function", "The gradient of `deviance` is not `-2 * score`.")
-  }
-}
-
-# The expected information need not be the observed, so only a large gap is reported.
-check_information <- function(curvature, slopes) {
-  ratio <- curvature / ((slopes[[1L]] - slopes[[3L]]) / 2)
-  if (isTRUE(ratio < 0.6 || ratio > 1 / 0.6)) {
-    warn(
-      "information",
-      "In one direction `information` is %s times minus the derivative of `score`. If that is a
-      slip, scoring steps and standard errors are wrong.",
-      signif(ratio, 2L)
-    )
-  }
+  sum(chol2inv(chol(inverse_information(model))) * model$robust$covariance) / sum(model$free)
 }

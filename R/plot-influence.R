@@ -70,6 +70,9 @@ plot.fulcrum_influence <- function(
   if (info$unit == "set") {
     choices <- setdiff(choices, c("pearson", "deviance", "qq"))
   }
+  if (!has_residuals(x)) {
+    choices <- setdiff(choices, c("pearson", "deviance", "qq", "chisq", "delta_chisq", "hstar"))
+  }
   if (length(which) == 0L) {
     bad_argument("which", "the name of one or more panels")
   }

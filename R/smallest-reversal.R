@@ -11,7 +11,7 @@
 #' Units are removed in order of their predicted effect, with a refit and a new prediction after
 #' each batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step,
 #' and up to 100 units every pair is tried too. Members that turn out not to be needed are then put
-#' back.
+#' back. A set counts as long as `term` is estimable without it, whatever else is lost.
 #'
 #' The test is that of `summary()` on the refit: a t test with a new estimate of the dispersion
 #' where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative

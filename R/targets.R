@@ -33,6 +33,9 @@ value_at_estimate <- function(target, name, coefficients) {
 
 read_targets <- function(terms, model) {
   derived <- list()
+  if (is.function(terms) || inherits(terms, "formula")) {
+    bad_argument("terms", "a list if it holds a formula or a function, as in `list(or = ~ exp(x))`")
+  }
   if (is.list(terms)) {
     is_name <- vapply(terms, is.character, NA)
     derived <- terms[!is_name]
@@ -73,17 +76,20 @@ target_request <- function(targets, model) {
   }
   coefficients <- model$coefficients
   free <- which(model$free)
-  at <- function(point) {
-    coefficients[free] <- point
-    vapply(targets$functions, function(target) as.double(target(coefficients)), 1)
+  # The core also probes far from any estimate, where a function may fail.
+  evaluate <- function(points, is_probe) {
+    at <- function(point) {
+      coefficients[free] <- point
+      value <- function(target) as.double(target(coefficients))
+      probe <- function(target) attempt(value(target)) %||% NaN
+      vapply(targets$functions, if (is_probe) probe else value, 1)
+    }
+    as.double(apply(matrix(points, length(free)), 2L, at))
   }
   c(
     request,
     list(
-      functions = guarded(
-        function(points, selector) as.double(apply(matrix(points, length(free)), 2L, at)),
-        "A function in `terms` failed"
-      ),
+      functions = guarded(evaluate, "A function in `terms` failed"),
       function_count = length(targets$functions),
       coefficients = unname(coefficients[free]),
       covariance = if (!is.null(model$robust)) as.double(model$robust$covariance[free, free])
@@ -109,11 +115,13 @@ describe_targets <- function(targets, model, result, dispersion) {
   scale <- if (is.null(errors)) sqrt(dispersion) else 1
   errors <- errors %||% over_all_terms(model, result$standard_errors * scale)
   errors[which(model$free)[is.na(result$standard_errors)]] <- NA_real_
+  # A function that is flat at the estimate has no standard error to divide by.
+  of_functions <- result$function_errors * scale
   in_full <- ifelse(is.na(model$coefficients), "not_identified", "ok")
   in_full[computed_targets(targets, model)] <- result$target_statuses
   list(
     coefficients = c(stats::setNames(model$coefficients, model$given_names), targets$values),
-    std_errors = unname(c(errors, result$function_errors * scale)),
+    std_errors = unname(c(errors, replace(of_functions, which(of_functions == 0), NA))),
     term_statuses = in_full,
     derived = targets$derived
   )

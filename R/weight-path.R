@@ -15,7 +15,8 @@
 #' @param weights The factors on their weights, between 0 and 1.
 #' @param set Instead of `rows`, the label of a matched set, or of a person in a Cox fit.
 #' @return A data frame with a row for each weight and coefficient: `weight`, `term`, `estimate`,
-#'   `slope` (its derivative in the weight), `deviance` (of the weighted data) and `status`.
+#'   `slope` (its derivative in the weight), `deviance` (of the weighted data) and `status`. Where a
+#'   weight of 0 loses some coefficient, the others have an `estimate` but no `slope`.
 #' @seealso [plot.fulcrum_path()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

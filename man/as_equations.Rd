@@ -14,7 +14,7 @@ new_equations(
   ...,
   information = NULL,
   deviance = NULL,
-  dispersion = 1,
+  dispersion = NULL,
   vcov = NULL,
   data = NULL,
   sets = NULL,
@@ -44,7 +44,8 @@ default it is the symmetric part of minus the derivative of \code{score}, found 
 gradient is \code{-2 * score}.}
 
 \item{dispersion}{The variance of the estimate is this times the inverse of the information. It
-is held fixed when rows are deleted.}
+is held fixed when rows are deleted. The default is 1, or with \code{vcov}, the factor that makes
+the two agree on average.}
 
 \item{vcov}{The variance of the estimate, if it is not of that form, as with most equations that
 are not a likelihood's. It scales \code{dfbetas()}. It cannot be followed through refits, so a
@@ -64,8 +65,10 @@ needed is the estimate and the equations that it solves, with a weight for each 
 }
 \section{What such a model gets}{
 
-\code{\link[=obs_influence]{obs_influence()}} and \code{\link[=set_influence]{set_influence()}} by every method, \code{\link[=weight_path]{weight_path()}}, \code{\link[=influential_sets]{influential_sets()}}
-and \code{\link[=smallest_reversal]{smallest_reversal()}}. With a \code{deviance} it also gets \code{delta_deviance}, and
+\code{\link[=obs_influence]{obs_influence()}} and \code{\link[=set_influence]{set_influence()}} by every method, \code{\link[=weight_path]{weight_path()}}, \code{\link[=influential_sets]{influential_sets()}},
+\code{\link[=smallest_reversal]{smallest_reversal()}}, \code{\link[=collinearity]{collinearity()}}, and \code{\link[=local_influence]{local_influence()}} of the weights, which takes a
+unit's score to be what its deletion removes. With \code{information} it gets \code{\link[=model_curvature]{model_curvature()}}.
+With a \code{deviance} it also gets \code{delta_deviance}, and
 \code{\link[=likelihood_displacement]{likelihood_displacement()}} by any method but the invariant one. It has no fitted values or
 residuals, so those columns are \code{NA}, and a function that needs them says so.
 
@@ -81,9 +84,10 @@ Separation is not searched for: a refit that diverges loses every coefficient.
 
 Each takes the named coefficients and a vector of weights between 0 and 1, one for each row. With
 every weight 1 it describes the fit, and a weight of 0 must be the same as dropping the row.
-Multiply in any prior weights yourself. The rows need not be independent: a risk set may use the
-weights as it must. Away from the estimate, an error or a value that is not finite marks the
-coefficients as outside the valid region.
+They are sums, not means, and must stay finite when a weight is 0. Multiply in any prior weights
+yourself. The rows need not be independent: a risk set may use the weights as it must. Away from
+the estimate, an error or a value that is not finite marks the coefficients as outside the valid
+region.
 
 The score must be smooth, and must fall as a coefficient rises, as the gradient of a
 log-likelihood does. \code{new_equations()} checks that the functions use the weights and agree with

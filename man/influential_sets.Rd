@@ -64,7 +64,9 @@ and from their neighbours. It grows those groups, refitting as it goes, and then
 That nearly always finds the best group but cannot promise to, and the result says which search
 it was.
 
-A group that leaves no finite estimate has infinite influence, and is listed first.
+A group that leaves no finite estimate has infinite influence, and is listed first. One that
+leaves some coefficient unidentified has no \code{influence}, and is ranked by how far it moves the
+rest.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

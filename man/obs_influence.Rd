@@ -104,7 +104,9 @@ all the coefficients at once, so they are \code{NA} if one is lost, and \code{In
 
 Where the data are separated, with the unit or without it, a coefficient that stays finite is
 estimated in the limiting model, from which the separated rows have dropped out. That needs a
-linear predictor.
+linear predictor. If the full fit is separated, \code{influence} and the falls are those of its
+limiting model, and are \code{Inf} or \code{NA} only for a unit that separates the data further; by exact
+deletion every unit's \code{status} is then \code{no_finite_estimate}.
 }
 
 \section{Matched sets and strata}{

@@ -31,8 +31,9 @@ Says which units stand out, why, and which coefficient each one moves. The top f
 again exactly and both values are shown, so that a one-step understatement cannot hide.
 }
 \details{
-The guide lines are rules of thumb, and the report states them. To ask whether a value is more
-than chance would give, use \code{\link[=influence_envelope]{influence_envelope()}}.
+The guide lines are rules of thumb, and the report states them; a model with no residuals has
+none. A unit that loses a coefficient is ranked by its largest move in the others. To ask whether
+a value is more than chance would give, use \code{\link[=influence_envelope]{influence_envelope()}}.
 }
 \examples{
 summary(obs_influence(glm(response ~ log(rate) + log(volume), binomial, finney)))

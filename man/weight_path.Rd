@@ -39,7 +39,8 @@ R is interactive.}
 }
 \value{
 A data frame with a row for each weight and coefficient: \code{weight}, \code{term}, \code{estimate},
-\code{slope} (its derivative in the weight), \code{deviance} (of the weighted data) and \code{status}.
+\code{slope} (its derivative in the weight), \code{deviance} (of the weighted data) and \code{status}. Where a
+weight of 0 loses some coefficient, the others have an \code{estimate} but no \code{slope}.
 }
 \description{
 Is the estimate sensitive to a small loss of trust in these rows, or only to their removal?

@@ -71,7 +71,9 @@ test_that("a score alone is enough, even one that is no gradient", {
     expect_true(all(is.na(table[c("fitted", "std_resid", "delta_deviance")])))
   }
   expect_table(table)
-  expect_output(print(summary(table)), "cbar over")
+  expect_false(any(grepl("poor|stands out", capture.output(summary(table)))))
+  expect_refusal(model_curvature(model), "undefined", "no expected information")
+  expect_refusal(plot(table, "qq"), "argument", "`which`")
   withr::local_pdf(NULL)
   expect_silent(plot(table))
   expect_output(print(model), "2 coefficients and 40 rows")
@@ -132,6 +134,12 @@ test_that("the constructor catches the usual slips", {
     "gradient"
   )
   warned(make(information = function(b, w) good$expected(b, w) / 39), "information")
+  expect_refusal(make(score = function(b, w) good$score(b, w) / sum(w)), "model_function", "mean")
+  expect_refusal(make(score = function(b, w) good$score(b, w > 0)), "model_function", "halved")
+  expect_refusal(make(rows = 30L), "model_function", "really 30 rows")
+  expect_refusal(make(vcov = vcov(probit)[3:1, 3:1]), "argument", "has `log\\(volume\\)`")
+  separated <- glm(Man.trans.avail ~ Type + Weight, binomial, MASS::Cars93)
+  warned(glm_equations(separated), "separation")
   warned(obs_influence(make(coef(probit) + 0.1)), "not_converged")
 })
 
@@ -147,4 +155,10 @@ test_that("a method for a refused class wins, and one that fails is reported", {
   method(function(fit, ...) list())
   expect_refusal(obs_influence(robust), "unsupported", "new_equations")
   expect_refusal(as_equations(probit, dat = finney, typo = 1), "argument", "`typo`")
+})
+
+test_that("a variance puts influence in standard errors", {
+  fit <- glm(stack.loss ~ ., gaussian, stackloss)
+  table <- obs_influence(glm_equations(fit, character(), vcov = vcov(fit)))
+  expect_close(table$influence, obs_influence(fit)$influence, 1e-6)
 })

@@ -51,6 +51,20 @@ test_that("leaving out a type of ship leaves the effect of the period", {
   expect_output(print(table, n = 1L), "\n +B ")
 })
 
+test_that("a search ranks a group that loses a coefficient by how far it moves the others", {
+  rows <- transform(cars, site = rep(1:10, 5L), own = seq_along(dist) == 3L)
+  rows$dist[rows$site == 3L] <- rows$dist[rows$site == 3L] + 100
+  for (search in c("exhaustive", "heuristic")) {
+    found <- influential_sets(lm(dist ~ speed + own, rows), 2L, 1L, by = ~site, search = search)
+    expect_match(found$members, "\\b3\\b")
+    expect_identical(as.character(found$status), "not_identified")
+    expect_identical(
+      is.na(dfbeta(found)[1L, ]),
+      c("(Intercept)" = FALSE, speed = FALSE, ownTRUE = TRUE)
+    )
+  }
+})
+
 test_that("without the reference level, the intercept and every contrast with it are lost", {
   long <- tidy(set_influence(ships_fit(), by = ~type, method = "exact"))
   lost <- long[long$status == "not_identified", ]
@@ -110,4 +124,50 @@ test_that("a term that an unconverged clogit() left at 0 with no variance is ali
   fit <- suppressWarnings(sparse_models$matched(study, sparse_designs[["nested"]])$fit)
   long <- tidy(without_warnings(set_influence(fit, terms = "centred:ward2")))
   expect_identical(as.character(unique(long$status)), "not_identified")
+})
+
+test_that("a reversal may lose other coefficients, and is what the refit reports", {
+  centres <- transform(na.omit(lung[1:6]), inst = factor(inst))
+  cases <- list(
+    list(update(ships_fit(), data = ships), ships, "factor(period)75", "significance", "type"),
+    list(
+      coxph(Surv(time, status) ~ inst + age + sex, centres),
+      centres,
+      "age",
+      "significance",
+      "inst"
+    ),
+    list(lm(Y ~ B + V + as.numeric(N), MASS::oats), MASS::oats, "VMarvellous", "sign", "B")
+  )
+  sizes <- vapply(cases, FUN.VALUE = 1L, function(case) {
+    groups <- case[[2L]][[case[[5L]]]]
+    found <- smallest_reversal(case[[1L]], case[[3L]], case[[4L]], max_share = 0.4, by = groups)
+    rest <- case[[2L]][!groups %in% strsplit(found$members, ",")[[1L]], ]
+    refit <- update(case[[1L]], data = droplevels(rest))
+    wanted <- c(coef(refit)[[case[[3L]]]], sqrt(diag(vcov(refit)))[[case[[3L]]]])
+    expect_close(c(found$estimate, found$std_error), wanted, 1e-4)
+    found$size
+  })
+  expect_identical(sizes, c(1L, 1L, 2L))
+})
+
+test_that("a reversal may separate the data in another coefficient", {
+  rows <- data.frame(x = c(rep(0:1, 10L), 1, 1, 0, 0), rare = rep(0:1, c(20L, 4L)))
+  rows$y <- c(rep(c(2, 2, 3, 2), 5L), 12, 0, 0, 0)
+  rows$block <- c(rep(1:5, 4L), 6L, 7L, 8L, 9L)
+  fit <- glm(y ~ x + rare, quasipoisson, rows)
+  found <- smallest_reversal(fit, "x", max_share = 0.2, by = ~block)
+  expect_identical(found$members, "6")
+  refit <- update(fit, subset = block != 6L, epsilon = 1e-14, maxit = 100L)
+  expect_close(c(found$estimate, found$std_error), summary(refit)$coefficients["x", 1:2], 1e-6)
+})
+
+test_that("reports say that the full fit is separated, and that a lost level has high leverage", {
+  fit <- glm(Man.trans.avail ~ Type + Weight, binomial, MASS::Cars93)
+  table <- without_warnings(obs_influence(fit))
+  expect_output(print(table), "full fit is separated")
+  expect_output(print(summary(table)), "full fit is separated")
+  report <- summary(set_influence(lm(Y ~ B + V, MASS::oats), ~B))
+  expect_identical(report$counts[["high_leverage"]], 6L)
+  expect_output(print(report), "a term is lost")
 })

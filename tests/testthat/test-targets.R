@@ -81,3 +81,16 @@ test_that("targets that make no sense are refused", {
   only_there <- function(b) if (identical(b, coef(births))) 1 else stop("elsewhere")
   refuse(list(or = only_there), "model_function", "in `terms` failed: elsewhere")
 })
+
+test_that("a function that is flat near the estimate is still lost with its coefficient", {
+  fit <- lm(Y ~ B + V, MASS::oats)
+  terms <- list(
+    worst = ~ min(BII, BIII, BIV, BV, BVI),
+    sign = ~ sign(BII),
+    fussy = function(b) if (abs(b[["BII"]]) > 500) stop("too far") else b[["VVictory"]]
+  )
+  long <- tidy(set_influence(fit, ~B, "II", terms = terms))
+  expect_identical(as.character(long$status), c("not_identified", "not_identified", "ok"))
+  expect_table(tidy(set_influence(fit, ~B, terms = terms)))
+  expect_refusal(obs_influence(fit, terms = ~BII), "argument", "a list")
+})

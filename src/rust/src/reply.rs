@@ -6,7 +6,6 @@ use extendr_api::prelude::{CanBeNA, List, Robj};
 use extendr_api::AsTypedSlice;
 use extendr_ffi::SEXPTYPE;
 use fulcrum_core::error::Error;
-use fulcrum_core::kernel::control::with_threads;
 use fulcrum_core::status::Status;
 use fulcrum_core::table::Table;
 
@@ -134,7 +133,6 @@ pub fn missing_numbers(length: usize) -> Outcome<Robj> {
 /// Lets `work` fill columns in R's own memory: those with `names`, and then one for each of
 /// `targets`. The reply gains `columns`, `changes`, and a `status` that indexes `status_names`.
 pub fn with_table(
-    request: &Arguments,
     entries: usize,
     names: &[&str],
     targets: usize,
@@ -146,13 +144,8 @@ pub fn with_table(
     let cells =
         columns.iter_mut().map(|column| column.as_typed_slice_mut().unwrap_or_default()).collect();
     let table = Table::new(cells, status.as_typed_slice_mut().unwrap_or_default(), f64::na())?;
-    // The first write to fresh pages is slow, so the threads share it.
-    with_threads(request.count("threads")?, || {
-        table.clear(i32::na());
-        Ok(())
-    })?;
     let reply = work(&table)?;
-    drop(table);
+    table.finish(i32::na());
     let (named, changes) = columns.split_at(names.len());
     Ok(reply
         .with("columns", r_api::list(named, names)?)

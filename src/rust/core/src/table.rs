@@ -2,12 +2,12 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use rayon::prelude::*;
-
 use crate::error::{check_length, Result};
 use crate::status::Status;
 
 const PAGE: usize = 1024;
+/// The status of an entry that has not been written.
+const UNWRITTEN: i32 = 0;
 
 struct Page<'a> {
     columns: Vec<&'a mut [f64]>,
@@ -27,6 +27,7 @@ impl<'a> Table<'a> {
     /// Wraps the caller's storage. Any NaN is written as `missing`.
     pub fn new(columns: Vec<&'a mut [f64]>, status: &'a mut [i32], missing: f64) -> Result<Self> {
         let shape = (status.len(), columns.len());
+        status.fill(UNWRITTEN);
         let mut pages: Vec<Page> =
             status.chunks_mut(PAGE).map(|status| Page { columns: Vec::new(), status }).collect();
         for column in columns {
@@ -38,13 +39,17 @@ impl<'a> Table<'a> {
         Ok(Self { pages: pages.into_iter().map(Mutex::new).collect(), shape, missing })
     }
 
-    /// Marks every entry as missing, so that one which is never written cannot pass for a number.
-    pub fn clear(&self, missing_status: i32) {
-        self.pages.par_iter().for_each(|page| {
-            let mut page = page.lock().unwrap_or_else(PoisonError::into_inner);
-            page.columns.iter_mut().for_each(|cells| cells.fill(self.missing));
-            page.status.fill(missing_status);
-        });
+    /// Marks any entry that was never written as missing, so that it cannot pass for a number.
+    pub fn finish(self, missing_status: i32) {
+        for page in self.pages {
+            let Page { mut columns, status } =
+                page.into_inner().unwrap_or_else(PoisonError::into_inner);
+            for (k, status) in status.iter_mut().enumerate().filter(|(_, code)| **code == UNWRITTEN)
+            {
+                *status = missing_status;
+                columns.iter_mut().for_each(|cells| cells[k] = self.missing);
+            }
+        }
     }
 
     pub(crate) fn expect_shape(&self, units: usize, columns: usize) -> Result<()> {

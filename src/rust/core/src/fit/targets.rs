@@ -13,10 +13,28 @@ use crate::status::Status;
 /// The step for the gradient of a function, in standard errors.
 const STEP: f64 = 1e-4;
 
+/// How far a function is followed along a lost direction, in standard errors. It may be flat
+/// nearby.
+const PROBES: [f64; 6] = [1.0, -1.0, 30.0, -30.0, 1e3, -1e3];
+
+/// Where the caller's functions are wanted.
+#[derive(Clone, Copy)]
+enum Place {
+    /// At or near an estimate, where a failure is an error.
+    Estimate = 0,
+    /// Anywhere, so a failure gives NaN.
+    Probe = 1,
+}
+
 /// The part of its standard error that an estimable target may owe to lost directions, through
 /// rounding in them.
 pub(super) fn tolerance(resolution: f64) -> f64 {
     (100.0 * resolution.sqrt()).clamp(1e-7, 1e-5)
+}
+
+/// Whether a linear target with this gradient has no part along the `lost` directions.
+pub(crate) fn is_estimable(fit: &Fit, gradient: &Vector, lost: &Matrix) -> bool {
+    lost.tr_mul(gradient).norm() <= tolerance(fit.resolution()) * gradient.norm()
 }
 
 /// The directions, each of length 1, that the data without a unit leave undetermined.
@@ -33,7 +51,8 @@ pub struct Lost {
 /// Functions of the coefficients, which only the caller can evaluate.
 #[derive(Clone, Copy)]
 pub struct Functions<'a> {
-    /// Takes vectors of coefficients, end to end, and returns the `count` values at each.
+    /// Takes vectors of coefficients, end to end, and returns the `count` values at each. Its
+    /// selector is 1 if a failure is to give NaN.
     pub evaluate: External<'a>,
     /// The number of functions.
     pub count: usize,
@@ -93,38 +112,49 @@ impl<'a> Targets<'a> {
     }
 
     /// The functions at the estimate plus each of `shifts`, which are in the coefficients.
-    fn functions_at(&self, shifts: Rows) -> Result<Vec<f64>> {
+    fn functions_at(&self, shifts: Rows, place: Place) -> Result<Vec<f64>> {
         let Some(functions) = self.functions else { return Ok(Vec::new()) };
         let estimate = Vector::from_column_slice(functions.coefficients) + self.fit.moved();
         let points: Vec<f64> = shifts
             .iter()
             .flat_map(|shift| shift.iter().zip(&estimate).map(|(a, b)| a + b))
             .collect();
-        let values = (functions.evaluate)(&points, 0)?;
+        let values = (functions.evaluate)(&points, place as usize)?;
         check_length("the value of the targets", values.len(), shifts.count() * functions.count)?;
         Ok(values)
     }
 
-    /// Whether each function keeps its value from `shift` to `shift + direction`.
+    /// Whether each function keeps its value on the line through `shift` along `direction`.
     fn are_constant(&self, shift: &Vector, direction: &Vector) -> Result<Vec<bool>> {
-        let shifts = Matrix::from_columns(&[shift.clone(), shift + direction]);
-        let values = self.functions_at(Rows::new(shifts.as_slice(), shift.len()))?;
-        let (here, there) = values.split_at(self.values.len());
+        let mut shifts = vec![shift.clone()];
+        shifts.extend(PROBES.map(|reach| shift + direction * reach));
+        let shifts = Matrix::from_columns(&shifts);
+        let values = self.functions_at(Rows::new(shifts.as_slice(), shift.len()), Place::Probe)?;
+        let count = self.values.len();
         let allowed = tolerance(self.fit.resolution()) * self.fit.model().scale.residual;
         let is_constant = |k: usize| {
-            let rounding = 1e-14 * here[k].abs();
-            (there[k] - here[k]).abs() <= allowed * self.standard_errors[self.terms + k] + rounding
+            let here = values[k];
+            let allowed = allowed * self.standard_errors[self.terms + k] + 1e-14 * here.abs();
+            PROBES.iter().zip(values[k + count..].iter().step_by(count)).all(|(reach, there)| {
+                // Far away, even a constant function can overflow on the way to its value.
+                (there - here).abs() <= allowed * reach.abs()
+                    || (reach.abs() > 1.0 && !there.is_finite())
+            })
         };
-        Ok((0..here.len()).map(is_constant).collect())
+        Ok((0..count).map(is_constant).collect())
     }
 
     /// Finds each function's value, its standard error by the delta method, and its status.
     fn describe_functions(&mut self) -> Result<()> {
         let (fit, p) = (self.fit, self.fit.coefficients());
-        self.values = self.functions_at(Rows::new(&vec![0.0; p], p))?;
+        self.values = self.functions_at(Rows::new(&vec![0.0; p], p), Place::Estimate)?;
         let step = STEP * fit.model().scale.residual;
-        let [up, down] = [step, -step]
-            .map(|step| self.functions_at(Rows::new((fit.to_coefficients() * step).as_slice(), p)));
+        let [up, down] = [step, -step].map(|step| {
+            self.functions_at(
+                Rows::new((fit.to_coefficients() * step).as_slice(), p),
+                Place::Estimate,
+            )
+        });
         let differences = Vector::from_vec(up?) - Vector::from_vec(down?);
         self.function_gradients =
             Matrix::from_vec(self.values.len(), fit.dimension(), differences.data.into())
@@ -172,11 +202,11 @@ impl<'a> Targets<'a> {
 
     /// For each change in the coordinates, the full fit's targets less the reduced fit's.
     pub(crate) fn changes(&self, changes: Rows) -> Result<Vec<f64>> {
-        let linear = if self.terms == 0 { Vec::new() } else { changes.times(&self.gradients) };
-        let mut all = linear;
+        let mut all = if self.terms == 0 { Vec::new() } else { changes.times(&self.gradients) };
         if !self.values.is_empty() {
             let shifts = changes.times(&-self.fit.to_coefficients().transpose());
-            let reduced = self.functions_at(Rows::new(&shifts, self.fit.coefficients()))?;
+            let reduced =
+                self.functions_at(Rows::new(&shifts, self.fit.coefficients()), Place::Estimate)?;
             let linear = std::mem::take(&mut all);
             for (k, reduced) in reduced.chunks_exact(self.values.len()).enumerate() {
                 all.extend_from_slice(&linear[k * self.terms..][..self.terms]);
@@ -194,7 +224,7 @@ impl<'a> Targets<'a> {
 
     /// The status of each target after a `change` that leaves some directions `lost`.
     pub(crate) fn statuses_after(&self, change: &[f64], lost: &Lost) -> Result<Vec<Status>> {
-        let (map, tolerance) = (self.fit.to_coefficients(), tolerance(self.fit.resolution()));
+        let map = self.fit.to_coefficients();
         let mut statuses = self.statuses.clone();
         let known = |&x: &f64| if x.is_finite() { -x } else { 0.0 };
         let shift = map * Vector::from_iterator(change.len(), change.iter().map(known));
@@ -208,7 +238,7 @@ impl<'a> Targets<'a> {
             let is_constant = self
                 .gradients
                 .column_iter()
-                .map(|gradient| directions.tr_mul(&gradient).norm() <= tolerance * gradient.norm())
+                .map(|gradient| is_estimable(self.fit, &gradient.into_owned(), directions))
                 .chain(self.are_constant(&shift, &step)?);
             for (status, is_constant) in statuses.iter_mut().zip(is_constant) {
                 if *status == Status::Ok && !is_constant {

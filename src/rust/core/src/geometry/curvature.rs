@@ -3,7 +3,7 @@
 //! The observed information is `R' (I - B) R`, so `B` needs no basis for the residual space, and
 //! exists for every model.
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fit::Fit;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::{Matrix, Vector};
@@ -20,6 +20,10 @@ pub struct ResidualCurvature {
 
 /// The curvature of the model in the direction of its residuals.
 pub fn residual_curvature(fit: &Fit) -> Result<ResidualCurvature> {
+    const NO_EXPECTED: &str = "its equations have no expected information to compare with";
+    if !fit.model().properties().has_expected {
+        return Err(Error::Undefined(NO_EXPECTED));
+    }
     let (observed, p) = (fit.observed_information()?, fit.dimension());
     let matrix = Matrix::identity(p, p) - (&observed + observed.transpose()) * 0.5;
     let eigenvalues = sorted_eigen(matrix.clone()).0;

@@ -159,6 +159,7 @@ impl Equations for ExternalEquations<'_> {
     fn properties(&self) -> Properties {
         Properties {
             canonical: false,
+            has_expected: self.supplied.information,
             linear_score: false,
             residuals: false,
             jacobian: false,

@@ -52,6 +52,8 @@ pub enum Information {
 pub struct Properties {
     /// The observed information equals the expected everywhere.
     pub canonical: bool,
+    /// The expected information is known in its own right, and is not just the observed.
+    pub has_expected: bool,
     /// The score is linear, so one step is exact.
     pub linear_score: bool,
     /// Each row has a fitted value and a residual.

@@ -84,6 +84,11 @@ impl Refit {
         })? {
             return Ok(Some(refit));
         }
+        let kind = Information::Expected;
+        let remaining = model.at(self.point.as_slice(), kind)?.information(removal, kind)?;
+        if least_eigenvalue(remaining) <= SINGULAR {
+            return Ok(None);
+        }
         let found = maximize(&Problem::new(model, removal, self.tolerance), point)?;
         if found.status != Status::Ok {
             return Ok(None);
@@ -94,7 +99,8 @@ impl Refit {
 
     /// Applies `visit` to each unit's scoring step from here, in the coordinates whitened here.
     ///
-    /// The step of a unit that has already been removed means nothing.
+    /// The step of a unit that has already been removed means nothing, and no step has a part
+    /// along the directions that it leaves unidentified.
     pub fn one_step_all<T: Send>(
         &self,
         fit: &Fit,
@@ -116,9 +122,6 @@ impl Refit {
                     &mut workspace,
                     &mut change,
                 )?;
-                if result.status == Status::NotIdentified {
-                    change.fill(f64::NAN);
-                }
                 Ok(visit(&result, &change, &workspace))
             };
             span.map(step).collect::<Result<Vec<T>>>()

@@ -4,6 +4,7 @@
 //! linearization after each batch. The last few, and all of them in a small problem, are chosen one
 //! at a time by real refits. Members that turn out not to be needed are then put back.
 
+use super::partial::{refit_partly, TargetRefit};
 use super::refit::Refit;
 use crate::error::{check_filled, check_indices, Error, Result};
 use crate::fit::{Converged, Fit};
@@ -51,7 +52,10 @@ pub struct Reversal {
     pub estimate: f64,
     /// Its standard error.
     pub standard_error: f64,
+    /// The residual degrees of freedom that have gone.
     rows_removed: usize,
+    chisq: f64,
+    /// The last refit on the way here that kept every coefficient.
     refit: Refit,
 }
 
@@ -97,16 +101,27 @@ impl Search<'_> {
         self.gap(state.estimate, state.standard_error, state.rows_removed)
     }
 
-    /// The refit without `members`. `None` if there is none, or it is significant the other way.
+    /// The coefficient without `members`. `None` if it is lost, or is significant the other way.
     fn without(&self, members: Vec<usize>, from: &Refit) -> Result<Option<Reversal>> {
-        let (model, rows) = (self.fit.model(), self.units.union(&members));
-        let Some(refit) = from.moved(model, &rows)? else { return Ok(None) };
-        let rows_removed = rows.iter().filter(|&&row| model.counts(row)).count();
-        let estimate = self.question.estimate
-            + self.fit.moved()[self.question.term]
-            + self.contrast.dot(&refit.point);
-        let standard_error = refit.whitener.tr_mul(&self.contrast).norm()
-            * self.dispersion(refit.totals.chisq, rows_removed).sqrt();
+        let rows = self.units.union(&members);
+        let refit = from.moved(self.fit.model(), &rows)?;
+        let target = match &refit {
+            Some(refit) => Some(TargetRefit {
+                shift: self.contrast.dot(&refit.point),
+                standard_error: refit.whitener.tr_mul(&self.contrast).norm(),
+                chisq: refit.totals.chisq,
+                aliased: 0,
+            }),
+            None => refit_partly(self.fit, &rows, &self.contrast, TOLERANCE)?,
+        };
+        let Some(TargetRefit { shift, standard_error, chisq, aliased }) = target else {
+            return Ok(None);
+        };
+        let counted = rows.iter().filter(|&&row| self.fit.counted(row)).count();
+        let rows_removed = counted.saturating_sub(aliased);
+        let estimate = self.question.estimate + self.fit.moved()[self.question.term] + shift;
+        let standard_error = standard_error * self.dispersion(chisq, rows_removed).sqrt();
+        let refit = refit.unwrap_or_else(|| from.clone());
         let overshot = self.critical(rows_removed).is_some_and(|critical| {
             let significant_beyond =
                 self.push * estimate / standard_error >= critical * (1.0 - MARGIN);
@@ -118,6 +133,7 @@ impl Search<'_> {
             estimate,
             standard_error,
             rows_removed,
+            chisq,
             refit,
         }))
     }
@@ -125,19 +141,23 @@ impl Search<'_> {
     /// The remaining units in falling order of how much each is predicted to close the gap.
     fn ranking(&self, state: &Reversal) -> Result<Vec<(usize, f64)>> {
         let contrast = state.refit.whitener.tr_mul(&self.contrast);
+        // This is 1 unless some coefficient has been lost since that refit.
+        let rescaling = state.standard_error.powi(2)
+            / (contrast.norm_squared() * self.dispersion(state.chisq, state.rows_removed));
         let mut gains = state.refit.one_step_all(
             self.fit,
             self.fit.model(),
             self.units,
             |result, change, workspace| {
-                if result.status != Status::Ok {
+                if !matches!(result.status, Status::Ok | Status::NotIdentified) {
                     return f64::NAN;
                 }
                 let mut solved = contrast.clone();
                 workspace.expected.solve(solved.as_mut_slice());
                 let rows_removed = state.rows_removed + workspace.contribution.freedom;
                 let variance = contrast.dot(&solved)
-                    * self.dispersion(state.refit.totals.chisq - result.fall.chisq, rows_removed);
+                    * rescaling
+                    * self.dispersion(state.chisq - result.fall.chisq, rows_removed);
                 self.gap_of(state)
                     - self.gap(
                         state.estimate - dot(contrast.as_slice(), change),

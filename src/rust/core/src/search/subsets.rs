@@ -98,10 +98,10 @@ impl Search<'_> {
         Ok(results.into_inner().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// The length of each group's exact change.
+    /// The length of each group's exact change, along the directions that are still identified.
     fn lengths_of(&self, groups: &[Group]) -> Result<Vec<f64>> {
         self.delete(groups, |batch| {
-            Ok(batch.results.iter().map(|result| result.whole_distance().sqrt()).collect())
+            Ok(batch.results.iter().map(|result| result.distance.sqrt()).collect())
         })
     }
 
@@ -146,54 +146,54 @@ impl Search<'_> {
             .collect()
     }
 
-    /// `group` with each of the units that promise to take its estimate furthest, best first.
+    /// `group` with each of the units that are predicted to take its estimate furthest, best first.
     fn extensions(&self, group: &Group) -> Result<Vec<Group>> {
         let refit = self.refit(group)?;
         let back = refit.whitener.transpose();
         let back = Rows::new(back.as_slice(), back.nrows());
         let reach = |row: &[f64], at: f64, change: &[f64]| (at - dot(row, change)).powi(2);
-        let promises =
+        let predicted =
             refit.one_step_all(self.fit, self.fit.model(), self.units, |_, change, _| {
                 back.iter().zip(&refit.point).map(|(row, &at)| reach(row, at, change)).sum::<f64>()
             })?;
         Ok(self
-            .leaders(group, BRANCHES, |unit| promises[unit])
+            .leaders(group, BRANCHES, |unit| predicted[unit])
             .into_iter()
             .map(|unit| joined(group, unit))
             .collect())
     }
 
     /// The seeds, and for each the groups of its nearest neighbours, who pull the same way. That
-    /// finds a clump whose members mask each other until the last is gone.
+    /// finds a cluster whose members mask each other until the last is gone.
     fn seeds(&self, size: usize) -> Result<(Vec<Group>, Vec<Group>)> {
         let singles = self.full.one_step_all(
             self.fit,
             self.fit.model(),
             self.units,
             |result, change, _| {
-                ([result.whole_distance(), result.leverage, result.own.deviance], change.to_vec())
+                ([result.distance, result.leverage, result.own.deviance], change.to_vec())
             },
         )?;
         let of_kind = |kind: usize| self.leaders(&[], SEEDS, |unit| singles[unit].0[kind]);
         let seeds: BTreeSet<usize> = (0..3).flat_map(of_kind).collect();
-        let mut clumps = Vec::new();
+        let mut clusters = Vec::new();
         for &seed in &seeds {
             let pull = |unit: usize| dot(&singles[unit].1, &singles[seed].1);
             let by_angle =
                 self.leaders(&[seed], size - 1, |unit| pull(unit) / norm(&singles[unit].1));
             for mut neighbours in [self.leaders(&[seed], size - 1, pull), by_angle] {
                 neighbours.sort_unstable();
-                clumps.push(joined(&neighbours, seed));
+                clusters.push(joined(&neighbours, seed));
             }
         }
-        Ok((seeds.into_iter().map(|seed| vec![seed]).collect(), clumps))
+        Ok((seeds.into_iter().map(|seed| vec![seed]).collect(), clusters))
     }
 
     fn grow_and_swap(&mut self, size: usize, top: usize) -> Result<()> {
         let control = self.fit.model().control;
         let finite = |length: f64| (0.0..f64::INFINITY).contains(&length);
-        let (mut growing, clumps) = self.seeds(size)?;
-        self.try_groups(growing.iter().cloned().chain(clumps))?;
+        let (mut growing, clusters) = self.seeds(size)?;
+        self.try_groups(growing.iter().cloned().chain(clusters))?;
         let mut extended: BTreeSet<Group> = BTreeSet::new();
         for reached in 2..=size {
             let branches = map_each(control, &growing, |group| self.extensions(group))?;
@@ -201,9 +201,9 @@ impl Search<'_> {
             self.try_groups(branches.iter().flatten().cloned())?;
             // Each line keeps its own best, however it compares with the others so far.
             let by_length = |a: &Group, b: &Group| self.lengths[a].total_cmp(&self.lengths[b]);
-            let heirs =
+            let continued =
                 branches.into_iter().filter_map(|branches| branches.into_iter().max_by(by_length));
-            growing = heirs
+            growing = continued
                 .chain(self.best(reached, BEAM, finite))
                 .collect::<BTreeSet<_>>()
                 .into_iter()

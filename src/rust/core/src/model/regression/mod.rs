@@ -102,6 +102,7 @@ impl Equations for Regression<'_> {
         let predictor_cost = if opaque { OPAQUE_ROW_COST * self.rows() as f64 } else { 0.0 };
         Properties {
             canonical: linear && structure.canonical,
+            has_expected: true,
             linear_score: linear && structure.quadratic,
             residuals: true,
             jacobian: structure.jacobian,
