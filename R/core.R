@@ -100,7 +100,12 @@ call_unchecked <- function(routine, model, request = list(), progress = NULL, ad
     lapply(model[c("predictor", "likelihood", "supplied")], with_guard),
     model[c("multinomial", "unadjusted")]
   )
-  settings <- list(threads = thread_count(), max_visits = work_limit(), progress = bar$update)
+  settings <- list(
+    threads = thread_count(),
+    max_visits = work_limit(),
+    progress = bar$update,
+    status_names = statuses
+  )
   result <- resumed(routine(parts, c(request, settings)))
   if (identical(result[["failure"]], "too_large")) {
     refuse_work(result$units, result$visits, advice %||% "Pick fewer units")

@@ -26,7 +26,9 @@ unit_table <- function(selection, columns, class, info = list()) {
 
 # The columns that the core filled, and their status.
 core_columns <- function(result) {
-  c(result$columns, list(status = as_status(result$status_names)[result$status]))
+  status <- result$status
+  attributes(status) <- list(levels = result$status_names, class = "factor")
+  c(result$columns, list(status = status))
 }
 
 table_info <- function(x) {

@@ -132,7 +132,10 @@ test_that("a misspelt field or flag is an error on both sides", {
 
 test_that("the core names its statuses, capabilities and columns", {
   result <- call_core(rust_leverages, read_fit(finney_fit()))
-  expect_identical(result$status_names, setdiff(statuses, "excluded"))
+  expect_identical(levels(core_columns(result)$status), statuses)
+  named <- function(names) call_plain(rust_unwritten, list(entries = 1L, status_names = names))
+  expect_identical(named(NULL)$status_names, setdiff(statuses, "excluded"))
+  expect_refusal(named(replace(statuses, 1L, "okay")), "input", "statuses")
   expect_named(result$columns, c("tangent", "jacobian"))
   capabilities <- lapply(fit_of_each_kind(), function(fit) {
     describe_model(read_fit(fit))$capabilities

@@ -22,7 +22,7 @@ fn rust_influence(model: List, request: List) -> Robj {
         let measures: Option<Vec<Measure>> =
             names.iter().copied().map(Measure::from_name).collect();
         let measures = measures.ok_or(unknown("the measures"))?;
-        with_table(units.count(), &names, targets.count(), |table| {
+        with_table(&job.request, units.count(), &names, targets.count(), |table| {
             job.on_deletion(Separated::InTheLimit, |deletion, functions| {
                 let (targets, mut values) = targets.build(deletion.fit(), functions)?;
                 let request = Request { dispersion, measures: &measures, targets: &targets };
@@ -55,7 +55,7 @@ fn rust_displacement(model: List, request: List) -> Robj {
             let names = if changes.is_some() { job.request.texts("statuses")? } else { Vec::new() };
             let statuses: Option<Vec<Status>> = names.into_iter().map(Status::from_name).collect();
             let statuses = statuses.ok_or(unknown("the statuses"))?;
-            with_table(units.count(), &displacement::COLUMNS, 0, |table| {
+            with_table(&job.request, units.count(), &displacement::COLUMNS, 0, |table| {
                 job.on_deletion(Separated::AsGiven, |deletion, _| {
                     let fit = deletion.fit();
                     match changes {

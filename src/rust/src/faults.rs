@@ -18,7 +18,9 @@ fn rust_panic(request: List) -> Robj {
 #[extendr]
 fn rust_unwritten(request: List) -> Robj {
     respond(&request, &[&["entries"]], |request| {
-        with_table(request.count("entries")?, &["first", "second"], 0, |_| Ok(Reply::default()))
+        with_table(&request, request.count("entries")?, &["first", "second"], 0, |_| {
+            Ok(Reply::default())
+        })
     })
 }
 

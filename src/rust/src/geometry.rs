@@ -38,7 +38,7 @@ fn rust_hat_matrix(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_leverages(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        with_table(job.model.rows()?, &hat::LEVERAGES, 0, |table| {
+        with_table(&job.request, job.model.rows()?, &hat::LEVERAGES, 0, |table| {
             job.on_fit(|fit| leverages(fit, table).map(|()| Vec::new()))
         })
     })
@@ -49,7 +49,7 @@ fn rust_neighbor_effects(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[&["rows", "dispersion"]], |job| {
         let (rows, dispersion) = (job.request.indices("rows")?, job.request.number("dispersion")?);
         let pairs = job.model.rows()? * rows.len();
-        with_table(pairs, &hat::NEIGHBOR_EFFECTS, 0, |table| {
+        with_table(&job.request, pairs, &hat::NEIGHBOR_EFFECTS, 0, |table| {
             job.on_fit(|fit| neighbor_effects(fit, &rows, dispersion, table).map(|()| Vec::new()))
         })
     })
@@ -90,7 +90,7 @@ fn rust_local_influence(model: List, request: List) -> Robj {
             true => Perturbation::Response,
             false => Perturbation::Weight,
         };
-        with_table(units.count(), &local_influence::COLUMNS, 0, |table| {
+        with_table(&job.request, units.count(), &local_influence::COLUMNS, 0, |table| {
             job.on_fit(|fit| {
                 let curvatures = local_influence(fit, &units, perturbation, dispersion, table)?;
                 Ok(vec![("curvatures", entries(&curvatures))])
@@ -104,7 +104,7 @@ fn rust_set_geometry(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[UNITS, &["dispersion", "residual_freedom"]], |job| {
         let (units, dispersion) = (job.units()?, job.request.optional_number("dispersion")?);
         let freedom = job.request.number("residual_freedom")?;
-        with_table(units.count(), &groups::COLUMNS, 0, |table| {
+        with_table(&job.request, units.count(), &groups::COLUMNS, 0, |table| {
             job.on_fit(|fit| {
                 group_geometry(fit, &units, dispersion, freedom, table).map(|()| Vec::new())
             })

@@ -9,7 +9,7 @@ use fulcrum_core::error::Error;
 use fulcrum_core::status::Status;
 use fulcrum_core::table::Table;
 
-use crate::arguments::{Arguments, Fields};
+use crate::arguments::{unknown, Arguments, Fields};
 use crate::failure::{Failure, Outcome};
 use crate::host::SETTINGS;
 use crate::r_api;
@@ -115,7 +115,7 @@ pub fn respond(
     fields: &[Fields],
     work: impl FnOnce(Arguments) -> Outcome<Reply>,
 ) -> Robj {
-    let fields = [fields, &[SETTINGS]].concat();
+    let fields = [fields, &[SETTINGS, &["status_names"]]].concat();
     catch_unwind(AssertUnwindSafe(|| work(Arguments::from_r(request, &fields)?)))
         .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
         .or_else(Reply::of_failure)
@@ -132,12 +132,20 @@ pub fn missing_numbers(length: usize) -> Outcome<Robj> {
 
 /// Lets `work` fill columns in R's own memory: those with `names`, and then one for each of
 /// `targets`. The reply gains `columns`, `changes`, and a `status` that indexes `status_names`.
+/// Those are the request's `status_names`, if it has any, so that R need not recode them.
 pub fn with_table(
+    request: &Arguments,
     entries: usize,
     names: &[&str],
     targets: usize,
     work: impl FnOnce(&Table) -> Outcome<Reply>,
 ) -> Outcome<Reply> {
+    let own = Status::ALL.map(Status::name);
+    let given = request.optional("status_names").map(|_| request.texts("status_names"));
+    let levels = given.transpose()?.unwrap_or(own.to_vec());
+    let code = |name: &&str| (1..).zip(&levels).find(|(_, level)| *level == name).map(|(k, _)| k);
+    let codes: Option<Vec<i32>> = own.iter().map(code).collect();
+    let codes = codes.ok_or(unknown("the names of the statuses"))?;
     let column = |_| r_api::allocate(SEXPTYPE::REALSXP, entries);
     let mut columns = (0..names.len() + targets).map(column).collect::<Outcome<Vec<Robj>>>()?;
     let mut status = r_api::allocate(SEXPTYPE::INTSXP, entries)?;
@@ -145,11 +153,11 @@ pub fn with_table(
         columns.iter_mut().map(|column| column.as_typed_slice_mut().unwrap_or_default()).collect();
     let table = Table::new(cells, status.as_typed_slice_mut().unwrap_or_default(), f64::na())?;
     let reply = work(&table)?;
-    table.finish(i32::na());
+    table.finish(&codes, i32::na());
     let (named, changes) = columns.split_at(names.len());
     Ok(reply
         .with("columns", r_api::list(named, names)?)
         .with("changes", r_api::list(changes, &[])?)
         .with("status", status)
-        .with("status_names", r_api::texts(&Status::ALL.map(Status::name))?))
+        .with("status_names", r_api::texts(&levels)?))
 }

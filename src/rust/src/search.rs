@@ -76,7 +76,7 @@ fn rust_envelope(model: List, request: List) -> Robj {
             dispersion: request.number("dispersion")?,
             residual_freedom: request.optional_number("residual_freedom")?,
         };
-        with_table(units.count(), &envelope::COLUMNS, 0, |table| {
+        with_table(&job.request, units.count(), &envelope::COLUMNS, 0, |table| {
             job.on_solution(Separated::AsGiven, |fit, _| {
                 let verdict = envelope(fit, &units, &simulation, table)?;
                 Ok(vec![

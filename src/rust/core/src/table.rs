@@ -39,15 +39,19 @@ impl<'a> Table<'a> {
         Ok(Self { pages: pages.into_iter().map(Mutex::new).collect(), shape, missing })
     }
 
-    /// Marks any entry that was never written as missing, so that it cannot pass for a number.
-    pub fn finish(self, missing_status: i32) {
+    /// Gives each of [`Status::ALL`] the caller's code for it. Any entry that was never written
+    /// is marked as missing, so that it cannot pass for a number.
+    pub fn finish(self, codes: &[i32], missing_code: i32) {
         for page in self.pages {
             let Page { mut columns, status } =
                 page.into_inner().unwrap_or_else(PoisonError::into_inner);
-            for (k, status) in status.iter_mut().enumerate().filter(|(_, code)| **code == UNWRITTEN)
-            {
-                *status = missing_status;
-                columns.iter_mut().for_each(|cells| cells[k] = self.missing);
+            for (k, code) in status.iter_mut().enumerate() {
+                if *code == UNWRITTEN {
+                    *code = missing_code;
+                    columns.iter_mut().for_each(|cells| cells[k] = self.missing);
+                } else {
+                    *code = codes[*code as usize - 1];
+                }
             }
         }
     }
