@@ -124,9 +124,10 @@ read_glm <- function(fit, data, ...) {
     # Another fitter may define its deviance otherwise, and is judged by its score alone.
     deviance = if (trusted) fit[["deviance"]]
   )
+  fitted <- doubles(fit$fitted.values)
   # A binary response is fitted perfectly only when it is separated, which has its own warning.
-  if (fit$df.residual > 0L && all(y == 0 | y == 1)) {
+  if (fit$df.residual > 0L && (!is_nearly_perfect(model, fitted) || all(y == 0 | y == 1))) {
     return(model)
   }
-  check_perfect(model, doubles(fit$fitted.values), function() family$mu.eta(eta))
+  check_perfect(model, fitted, function() family$mu.eta(eta))
 }
