@@ -2,6 +2,10 @@
 
 rust_influence <- function(model, request) .Call(wrap__rust_influence, model, request)
 
+rust_leave_out <- function(model, request) .Call(wrap__rust_leave_out, model, request)
+
+rust_held_out <- function(model, request) .Call(wrap__rust_held_out, model, request)
+
 rust_displacement <- function(model, request) .Call(wrap__rust_displacement, model, request)
 
 rust_real_change <- function(model, request) .Call(wrap__rust_real_change, model, request)
@@ -20,6 +24,8 @@ rust_describe <- function(model, request) .Call(wrap__rust_describe, model, requ
 
 rust_deviance <- function(model, request) .Call(wrap__rust_deviance, model, request)
 
+rust_covariance <- function(model, request) .Call(wrap__rust_covariance, model, request)
+
 rust_profile <- function(model, request) .Call(wrap__rust_profile, model, request)
 
 rust_describe_family <- function(request) .Call(wrap__rust_describe_family, request)
@@ -37,8 +43,6 @@ rust_local_influence <- function(model, request) .Call(wrap__rust_local_influenc
 rust_set_geometry <- function(model, request) .Call(wrap__rust_set_geometry, model, request)
 
 rust_principal_directions <- function(model, request) .Call(wrap__rust_principal_directions, model, request)
-
-rust_robust_covariance <- function(model, request) .Call(wrap__rust_robust_covariance, model, request)
 
 rust_fit_collinearity <- function(model, request) .Call(wrap__rust_fit_collinearity, model, request)
 

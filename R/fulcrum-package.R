@@ -1,17 +1,20 @@
 #' fulcrum: which observations drive a fitted model
 #'
-#' Call [obs_influence()] or [set_influence()] on a fit, then `summary()` and `plot()` on the
-#' result. `vignette("fulcrum")` is a short tour, and translates the names used by the papers, base
+#' Call [leave_out()] on a fit to see whether a result survives without each subject or centre. Call
+#' [obs_influence()] or [set_influence()], then `summary()` and `plot()`, to see which drive the fit
+#' and why. `vignette("fulcrum")` is a short tour, and translates the names used by the papers, base
 #' R and SAS.
 #'
 #' @section Which function takes which model:
-#' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()` with theta held fixed,
+#' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()`,
 #' [nls()], `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and
 #' [clogit_rr()] with one case in each set, and *strata* the same with several. From rms, `ols()`,
-#' `Glm()` and binary `lrm()` fits are rows, and `cph()` is read as `coxph()` is.
+#' `Glm()` and binary `lrm()` fits are rows, and `cph()` is read as `coxph()` is. The first three
+#' functions below estimate a negative binomial's theta again; the others hold it fixed.
 #'
 #' | function | rows | sets | strata | [survival::coxph()] |
 #' |---|---|---|---|---|
+#' | [leave_out()], [jackknife_vcov()], [leave_out_fitted()] | yes | yes | yes | yes |
 #' | [obs_influence()], [set_influence()] | yes | yes | yes | yes |
 #' | [likelihood_displacement()], [weight_path()] | yes | yes | yes | yes |
 #' | [model_curvature()], [collinearity()] | yes | yes | yes | yes |
@@ -26,7 +29,9 @@
 #'
 #' Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, `tt()` and
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
-#' other subclass is accepted only if its coefficients solve the usual score equations.
+#' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
+#' is refused, or is of no known class, can still be really refitted without each unit: see the
+#' refit route in [leave_out()], which serves the first three functions and `method = "exact"`.
 #'
 #' @section The data behind a fit:
 #' What a fit does not store is taken from `data`, or else from where the fit's call found it. Rows
@@ -77,7 +82,8 @@
 #'
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
-#' `simulations_failed`, `model_misfit`, `information` and `unused_argument`.
+#' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms` and
+#' `unused_argument`.
 #'
 #' @section Options:
 #' | option | default | meaning |

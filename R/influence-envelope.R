@@ -35,6 +35,7 @@
 #' @inheritParams likelihood_displacement
 #' @param measure A column of [obs_influence()] or [set_influence()], other than `fitted` or a
 #'   `dfbeta_`.
+#' @param term What `influence` or `cook` is to measure the change in, as in [influential_sets()].
 #' @param nsim The number of simulations.
 #' @param level The coverage of the band at each rank.
 #' @param seed A whole number. By default the simulation follows [set.seed()]. Either way R's random
@@ -54,6 +55,7 @@ influence_envelope <- function(
   seed = NULL,
   ...,
   by = NULL,
+  term = NULL,
   dispersion = NULL,
   data = NULL,
   progress = NULL
@@ -66,6 +68,10 @@ influence_envelope <- function(
   by_row <- selection$type == "row"
   own <- if (by_row) c("pearson", "deviance", "std_resid") else "chisq"
   measure <- check_choice(measure, c(change_measures, "leverage", own))
+  followed <- read_followed(term, model)
+  if (!is.null(term) && !measure %in% c("influence", "cook")) {
+    bad_argument("measure", "\"influence\" or \"cook\" if `term` is given")
+  }
   check_memory(as.double(nsim) * selection$count, "The simulations", "Use a smaller `nsim`")
   request <- list(
     measure = if (by_row && measure == "leverage") "row_leverage" else measure,
@@ -73,7 +79,7 @@ influence_envelope <- function(
     level = level,
     seed = simulation_seed(seed)
   )
-  request <- c(request, simulation_dispersion(model, dispersion))
+  request <- c(request, simulation_dispersion(model, dispersion), target_request(followed, model))
   result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
   failures <- fill(
     "%s of %s failed to give an estimate",
@@ -93,7 +99,13 @@ influence_envelope <- function(
     columns,
     "envelope",
     list(
-      title = fill("Simulated %s%% band for `%s` in the %s", 100 * level, measure, model$label),
+      title = fill(
+        "Simulated %s%% band for `%s`%s in the %s",
+        100 * level,
+        measure,
+        if (!is.null(term)) fill(" on %s", listing(followed$names, 3L)),
+        model$label
+      ),
       rank_by = "observed",
       notes = c(
         fill(

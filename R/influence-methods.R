@@ -67,6 +67,9 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
   if (is.null(info$source)) {
     abort("undefined", "This result has no fit that could be refitted.")
   }
+  if (identical(info[["route"]], "refit") && method == "exact") {
+    return(x[match(labels, x[[info$unit]]), ])
+  }
   without_warnings({
     model <- read_fit(info$source$fit, info$source$data)
     selection <- if (info$unit == "row") {
@@ -209,7 +212,13 @@ augment.fulcrum_influence <- function(x, data = NULL, ...) {
   if (is.null(info$source)) {
     abort("undefined", "This result has no fit, and so no data.")
   }
-  model <- without_warnings(read_fit(info$source$fit, data %||% info$source$data))
+  model <- without_warnings(on_route(
+    info$source$fit,
+    data %||% info$source$data,
+    info[["route"]] %||% "core",
+    parent.frame(),
+    identity
+  ))
   entries <- seq_len(nrow(x))
   labels <- x[["row"]]
   if (info$unit == "set") {

@@ -18,6 +18,9 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' with one case it takes time linear in the rows. For other models each unit needs passes over all
 #' the data, so narrow a large problem with `rows` or `sets`. In a linear model all three agree.
 #'
+#' `"exact"` also takes any other fit that can be refitted, by the refit route of [leave_out()]. Its
+#' `influence` is `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`, and it has no leverages or residuals.
+#'
 #' @section Columns:
 #' A change `d` is always the full fit minus the reduced fit. `I` is the expected information at
 #' dispersion 1, `I_k` the unit's part of it, `H_k` its block of the hat matrix and `phi` the
@@ -79,9 +82,10 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' @param fit A fitted model; see [fulcrum-package] for the kinds.
 #' @param method How the estimate without a unit is found; see Methods in [obs_influence()].
 #' @param rows Names of rows in the data. The number 4 means the name `"4"`. `NULL` means all.
-#' @param terms What to give a `dfbeta_` column. The names of coefficients: `NULL` means all, and
-#'   `character()` none. Or a list, whose named elements are one-sided formulas in the coefficients
-#'   or functions of their vector, such as `list("sex", ratio = ~ age / sex)`.
+#'   A result of [smallest_reversal()] or [influential_sets()], or its `members`, means those rows.
+#' @param terms What to give a `dfbeta_` column: names of coefficients or of whole terms, or a list
+#'   that may also hold functions of the coefficients, as in [leave_out()]. `NULL` means all, and
+#'   `character()` none.
 #' @param dispersion The dispersion `phi`. By default the family's own, if it states one; 1 for
 #'   binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 #'   `summary(fit)` uses.
@@ -124,17 +128,10 @@ obs_influence <- function(
 ) {
   check_no_dots(...)
   method <- check_choice(method)
-  model <- read_fit(fit, data)
-  model$unadjusted <- !check_flag(adjust, "adjust")
-  table <- influence_table(
-    model,
-    select_rows(model, rows),
-    method,
-    terms,
-    dispersion,
-    tolerance,
-    progress
-  )
+  table <- on_route(fit, data, route_for(method), parent.frame(), function(model) {
+    model$unadjusted <- !check_flag(adjust, "adjust")
+    influence_table(model, select_rows(model, rows), method, terms, dispersion, tolerance, progress)
+  })
   with_source(table, fit, data)
 }
 
@@ -153,11 +150,14 @@ obs_influence <- function(
 #' @inheritSection obs_influence Columns
 #' @inheritSection obs_influence When a coefficient is lost
 #' @inherit obs_influence references
-#' @param by The groups: a one-sided formula such as `~ clinic`, a vector as long as the data or the
-#'   fitted rows, or `"pattern"` for rows with the same covariates, numbered as they first appear.
-#'   The default is the matched set, or a Cox fit's `id` or else its `cluster`.
+#' @param by The groups: a one-sided formula such as `~ clinic`, the name of a column, a vector as
+#'   long as the data or the fitted rows, or `"pattern"` for rows with the same covariates, numbered
+#'   as they first appear. The default is the matched set, or a Cox fit's `id` or else its
+#'   `cluster`.
 #' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-#'   some of the groups in `by`.
+#'   some of the groups in `by`. Or a result of [smallest_reversal()] or [influential_sets()], each
+#'   line of which is one set. Its `members` will do too; they are read as labels of the groups if
+#'   there are any, and otherwise, or with `by = "row"`, as names of rows.
 #' @param scheme For matched sets with one case: whether each person is a Poisson count or each set
 #'   a multinomial draw. The two are computed separately and give the same answers.
 #' @return A data frame with one row for each group, in order of first appearance. See
@@ -191,19 +191,15 @@ set_influence <- function(
   check_no_dots(...)
   method <- check_choice(method)
   scheme <- check_choice(scheme)
-  model <- read_fit(fit, data)
-  model$multinomial <- scheme == "multinomial"
-  table <- influence_table(
-    model,
-    select_sets(model, by, sets),
-    method,
-    terms,
-    dispersion,
-    tolerance,
-    progress
-  )
+  table <- on_route(fit, data, route_for(method), parent.frame(), function(model) {
+    model$multinomial <- scheme == "multinomial"
+    selection <- select_sets(model, by, sets)
+    influence_table(model, selection, method, terms, dispersion, tolerance, progress)
+  })
   with_source(table, fit, data)
 }
+
+route_for <- function(method) if (method == "exact") "auto" else "core"
 
 # Keeps the fit, which costs no copy, so that `summary()` and `augment()` can go back to it.
 with_source <- function(table, fit, data) {
@@ -221,8 +217,36 @@ unit_measures <- function(type) {
   c(own, change_measures)
 }
 
+# The core's reply, or its like from real refits.
+delete_units <- function(
+  model,
+  selection,
+  targets,
+  measures,
+  method,
+  dispersion,
+  tolerance,
+  progress
+) {
+  request <- method_request(method, tolerance)
+  if (!is.null(model$refits)) {
+    return(influence_by_refits(model, selection, targets, measures, progress))
+  }
+  request <- c(
+    request,
+    list(measures = measures, dispersion = dispersion),
+    target_request(targets, model),
+    unit_request(selection)
+  )
+  advice <- fill("Pick fewer units with `%ss` or use \"scoring\"", selection$type)
+  call_core(rust_influence, model, request, progress, advice)
+}
+
 influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
   targets <- read_targets(terms, model)
+  if (!is.null(dispersion) && !is.null(model$refits)) {
+    bad_argument("dispersion", "NULL for a fit that is refitted, which is scaled by its `vcov()`")
+  }
   dispersion <- resolve_dispersion(model, dispersion)
   measures <- unit_measures(selection$type)
   check_memory(
@@ -230,14 +254,16 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     "The result",
     fill("Pick fewer units with `%ss` or fewer `terms`", selection$type)
   )
-  request <- c(
-    list(measures = measures, dispersion = dispersion),
-    target_request(targets, model),
-    unit_request(selection),
-    method_request(method, tolerance)
+  result <- delete_units(
+    model,
+    selection,
+    targets,
+    measures,
+    method,
+    dispersion,
+    tolerance,
+    progress
   )
-  advice <- fill("Pick fewer units with `%ss` or use \"scoring\"", selection$type)
-  result <- call_core(rust_influence, model, request, progress, advice)
   columns <- core_columns(result)
   names(columns)[names(columns) == "row_leverage"] <- "leverage"
   changes <- change_columns(targets, model, result$changes, columns$status)
@@ -252,7 +278,11 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,
     selection = if (selection$type == "set") selection,
-    notes = separation_note(model, result),
+    route = route_of(model),
+    notes = c(
+      separation_note(model, result),
+      if (!is.null(model$refits)) c(result$notes, route_notes(model))
+    ),
     paths = unlist(result[c("series", "passes", "refits")]),
     exceptions = list(
       unit = unit_labels(selection)[result$missing_units],

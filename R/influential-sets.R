@@ -21,6 +21,9 @@ cheap_visits <- 3e7
 #'
 #' @inheritParams obs_influence
 #' @inheritParams likelihood_displacement
+#' @param term What to rank the groups by, given as `terms` is: usually one coefficient. `influence`
+#'   is then its change in model-based standard errors, or for several, the greatest such change in
+#'   any combination of them. By default it is the whole estimate.
 #' @param size The number of units in a group.
 #' @param top How many groups to return.
 #' @param search Whether to try every group. `"auto"` does so if that takes a second or so.
@@ -31,6 +34,7 @@ cheap_visits <- 3e7
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' influential_sets(fit, size = 2, top = 3)
+#' influential_sets(fit, size = 2, top = 3, term = "log(rate)")
 #' @export
 influential_sets <- function(
   fit,
@@ -38,6 +42,7 @@ influential_sets <- function(
   top = 10,
   ...,
   by = NULL,
+  term = NULL,
   search = c("auto", "exhaustive", "heuristic"),
   terms = NULL,
   dispersion = NULL,
@@ -50,7 +55,8 @@ influential_sets <- function(
   top <- check_count(top, "top")
   search <- check_choice(search)
   model <- read_fit(fit, data)
-  targets <- read_targets(terms, model)
+  followed <- read_followed(term, model)
+  targets <- read_targets(with_followed(terms, followed, model), model)
   selection <- select_units(model, by)
   description <- describe_model(model)
   available <- informative_units(description, selection)
@@ -61,6 +67,7 @@ influential_sets <- function(
   dispersion <- resolve_dispersion(model, dispersion)
   request <- c(
     list(size = size, top = top, exhaustive = exhaustive, tolerance = check_tolerance(tolerance)),
+    list(followed = which(computed_targets(targets, model) %in% followed$names)),
     unit_request(selection),
     target_request(targets, model)
   )
@@ -84,9 +91,18 @@ influential_sets <- function(
   }
   info <- list(
     title = fill(
-      "The most influential groups of %s in the %s",
+      "The most influential groups of %s in the %s%s",
       counted(size, selection$type),
-      model$label
+      model$label,
+      if (!is.null(term)) fill(", for %s", listing(followed$names, 3L))
+    ),
+    noun = selection$type,
+    followed = if (!is.null(term)) followed$names,
+    member_rows = members_by_row(
+      model,
+      selection,
+      asplit(matrix(result$members, size), 2L),
+      columns$members
     ),
     unit = "set",
     glance = list(exhaustive = exhaustive, tried = result$tried),
@@ -134,6 +150,9 @@ print.fulcrum_sets <- function(x, n = 10L, digits = 3L, ...) {
     n,
     digits,
     ...,
-    columns = grep("^dfbeta_|^size$", names(x), value = TRUE, invert = TRUE)
+    columns = c(
+      grep("^dfbeta_|^size$", names(x), value = TRUE, invert = TRUE),
+      intersect(sprintf("dfbeta_%s", utils::head(table_info(x)[["followed"]], 1L)), names(x))
+    )
   )
 }

@@ -33,6 +33,16 @@ model_defaults <- list(
   covariates = NULL,
   offset = NULL,
   rebuild = NULL,
+  # A function giving the positions of each term's coefficients, by its label; and the terms, such
+  # as splines, whose basis depends on the rows and is held.
+  term_columns = function() list(),
+  held_terms = NULL,
+  # What the exponential of a coefficient is called.
+  ratio = NULL,
+  # A function giving the likelihood with what `likelihood` holds, such as theta, estimated again.
+  refitted_likelihood = NULL,
+  # For a fit that the core does not see; see read-refittable.R.
+  refits = NULL,
   # Adds the model's own columns to a table of influence.
   annotate = function(columns, selection) columns,
   dispersion = 1,
@@ -44,6 +54,8 @@ model_defaults <- list(
   chisq_has_reference = TRUE,
   # See robust-variance.R.
   robust = NULL,
+  # Whether a clustered variance also corrects for the number of coefficients.
+  clusters_count_coefficients = FALSE,
   converged = TRUE,
   perfect = FALSE,
   # Whether the fit is known to maximize this likelihood.

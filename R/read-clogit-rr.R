@@ -72,6 +72,11 @@ read_clogit_rr <- function(fit, data = NULL) {
     fit$sets,
     coefficients = fit$coefficients,
     rebuild = rebuild,
+    term_columns = function() {
+      if (is.null(fit$risk)) columns_by_term(attr(fit$x, "assign"), terms_without_strata(fit$terms))
+    },
+    held_terms = if (is.null(fit$risk)) held_terms(fit$terms),
+    ratio = if (predictor$type == "linear") "odds ratio",
     covariates = function() if (is.null(fit$risk)) fit$x else formula_covariates(fit$risk, n),
     converged = identical(fit$status, "ok"),
     deviance = if (!is.null(fit$risk)) fit$deviance,

@@ -40,8 +40,8 @@ argument_groups <- function(fit, argument, locate) {
   if (!is.null(values)) group_rows(list(values))
 }
 
-# `likelihood` is the model's in Cox's form. `is_reliable()` says if the fit's sums are right.
-with_clusters <- function(model, fit, likelihood, is_reliable) {
+# `is_reliable()` says if the fit's sums are right.
+with_clusters <- function(model, fit, is_reliable) {
   groups <- function(argument) argument_groups(fit, argument, model$locate)
   changed <- function(detail) if (!stores_clusters(fit)) data_changed(model$locate(), detail)
   clusters <- function() NULL
@@ -53,7 +53,7 @@ with_clusters <- function(model, fit, likelihood, is_reliable) {
       }
       found
     }
-    model$robust <- list(covariance = fit$var, clusters = clusters, likelihood = likelihood)
+    model$robust <- list(covariance = fit$var, clusters = clusters)
   }
   if (!inherits(fit, "clogit") && any(c("id", "cluster") %in% names(fit$call))) {
     model$sets <- function() {

@@ -55,5 +55,5 @@ with_cox_checks <- function(model, fit, likelihood, constant) {
     is_safe(model$predictor$base) ||
       same_deviance(call_unchecked(rust_deviance, model, progress = FALSE)$deviance, model$deviance)
   }
-  with_clusters(model, fit, likelihood, is_reliable)
+  with_clusters(model, fit, is_reliable)
 }

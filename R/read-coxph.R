@@ -96,6 +96,7 @@ read_coxph <- function(fit, data, ...) {
   } else {
     new_model("Cox model", linear$fields, likelihood = likelihood, chisq_has_reference = FALSE)
   }
+  model$ratio <- if (matched) "odds ratio" else "hazard ratio"
   model$blame <- if (from_data) changed
   if (is.null(source$frame %||% fit[["y"]])) {
     check_cox_response(model, fit, likelihood)

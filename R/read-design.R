@@ -31,18 +31,22 @@ with_levels <- function(frame, levels) {
   frame
 }
 
-# The columns of the coefficients that are not aliased, or NULL if the terms do not have them.
-# `intercept` says if the first is one.
-design_of <- function(terms, frame, fit, coefficients, intercept) {
-  variables <- variable_names(terms)
-  check_no_integer64(unclass(frame)[variables])
-  frame <- with_levels(frame, fit[["xlevels"]])
-  contrasts <- fit[["contrasts"]][names(fit[["contrasts"]]) %in% variables]
-  expand <- function(frame) {
+# `model.matrix()` for a frame, with the contrasts of the fit.
+expander <- function(terms, fit) {
+  contrasts <- fit[["contrasts"]][names(fit[["contrasts"]]) %in% variable_names(terms)]
+  function(frame) {
     attr(frame, "terms") <- terms
     # Any warning, such as that of a response on the right, was given when the model was fitted.
     suppressWarnings(stats::model.matrix(terms, frame, if (length(contrasts) > 0L) contrasts))
   }
+}
+
+# The columns of the coefficients that are not aliased, or NULL if the terms do not have them.
+# `intercept` says if the first is one.
+design_of <- function(terms, frame, fit, coefficients, intercept) {
+  check_no_integer64(unclass(frame)[variable_names(terms)])
+  frame <- with_levels(frame, fit[["xlevels"]])
+  expand <- expander(terms, fit)
   blocks <- if (!anyNA(coefficients)) main_effects(terms, frame, expand)
   if (!is.null(blocks) && design_width(blocks) + intercept == length(coefficients)) {
     return(c(if (intercept) list(1), blocks))

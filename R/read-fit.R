@@ -41,7 +41,7 @@ refuse_subclass <- function(class, reason) {
   abort(
     "unsupported",
     "A fit of class `%s` is not supported: %s. See `?fulcrum` for the models that are, and
-    `?as_equations` to add one.",
+    `?as_equations` to add one. Others may be refitted by `leave_out()` or `method = \"exact\"`.",
     class,
     reason
   )
@@ -65,7 +65,7 @@ require_fields <- function(fit, fields) {
 check_no_integer64 <- function(columns) {
   if (any(vapply(columns, inherits, NA, "integer64"))) {
     abort(
-      "unsupported",
+      c("integer64", "unsupported"),
       "`fit` was made from an `integer64` variable, which R's fitters misread. Convert it with
       `as.numeric()` and refit the model."
     )

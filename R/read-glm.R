@@ -63,7 +63,9 @@ read_lm <- function(fit, data, ...) {
     likelihood = least_squares_likelihood(y, weights),
     dispersion = pearson_dispersion(residuals, weights, fit$df.residual),
     dispersion_known = FALSE,
-    residual_df = fit$df.residual
+    residual_df = fit$df.residual,
+    # As `sandwich::vcovCL()` decides it.
+    clusters_count_coefficients = class(fit)[[1L]] == "lm"
   )
   check_perfect(model, fitted)
 }
@@ -78,6 +80,36 @@ recover_response <- function(fit) {
   y
 }
 
+ratio_name <- function(likelihood) {
+  binary <- identical(likelihood[["variance"]], "binomial")
+  counts <- identical(likelihood[["variance"]], "negative_binomial") ||
+    identical(likelihood[["variance_parameter"]], 1)
+  switch(
+    likelihood[["link"]] %||% "",
+    logit = "odds ratio",
+    cloglog = "hazard ratio",
+    log = if (binary) {
+      "risk ratio"
+    } else if (counts) {
+      "rate ratio"
+    } else {
+      "ratio of means"
+    }
+  )
+}
+
+# A function giving the likelihood of `MASS::glm.nb()`, which estimates theta too.
+with_free_theta <- function(likelihood) {
+  force(likelihood)
+  function() {
+    if (!is.null(likelihood[["evaluate"]])) {
+      refuse_subclass("negbin", "its link or variance is not a usual one")
+    }
+    kept <- likelihood[intersect(c("y", "weights", "link", "link_parameter"), names(likelihood))]
+    c(list(type = "negative_binomial", theta = likelihood$variance_parameter), kept)
+  }
+}
+
 # The description of a glm, from what `read_linear()` found.
 glm_model <- function(linear, family, y, weights, ...) {
   likelihood <- glm_likelihood(family, y, weights, linear$eta)
@@ -90,6 +122,7 @@ glm_model <- function(linear, family, y, weights, ...) {
     linear$fields,
     likelihood = likelihood,
     quasi = is_quasi(family),
+    ratio = ratio_name(likelihood),
     confirm = function(model) same_deviance(own_deviance(), model$deviance),
     ...
   )
@@ -124,6 +157,9 @@ read_glm <- function(fit, data, ...) {
     # Another fitter may define its deviance otherwise, and is judged by its score alone.
     deviance = if (trusted) fit[["deviance"]]
   )
+  if (inherits(fit, "negbin")) {
+    model$refitted_likelihood <- with_free_theta(model$likelihood)
+  }
   fitted <- doubles(fit$fitted.values)
   # A binary response is fitted perfectly only when it is separated, which has its own warning.
   if (fit$df.residual > 0L && (!is_nearly_perfect(model, fitted) || all(y == 0 | y == 1))) {

@@ -144,10 +144,34 @@ read_linear <- function(fit, source, layout) {
     predictor = predictor,
     coefficients = coefficients,
     offset = offset,
+    term_columns = function() {
+      if (is.list(fit[["assign"]])) fit$assign else term_columns(fit, layout$terms, frame)
+    },
+    held_terms = held_terms(fit$terms),
     covariates = function() cbind(design_matrix(design, seq_along(eta)), offset()),
     rebuild = term_rebuilder(predictor, fit$terms, locate, design_from, coefficients)
   )
   list(fields = c(fields, describe_rows(source, locate)), eta = eta, frame = frame)
+}
+
+held_terms <- function(terms) {
+  written <- as.list(attr(terms, "variables"))[-1L]
+  fixed <- as.list(attr(terms, "predvars") %||% attr(terms, "variables"))[-1L]
+  variable_names(terms)[!unlist(Map(identical, written, fixed))]
+}
+
+# The positions of each term's coefficients, from the term of each coefficient.
+columns_by_term <- function(assign, terms) {
+  labels <- attr(terms, "term.labels")
+  Filter(length, split(seq_along(assign), factor(assign, seq_along(labels), labels)))
+}
+
+# A glm does not keep the term of each coefficient, so one row of its design is built again.
+term_columns <- function(fit, terms, frame) {
+  assign <- fit[["assign"]] %||%
+    attr(fit[["x"]], "assign") %||%
+    attr(expander(terms, fit)(with_levels(frame()[1L, , drop = FALSE], fit[["xlevels"]])), "assign")
+  columns_by_term(assign, terms)
 }
 
 # A function from the rows kept to `predictor` with its terms evaluated on those rows alone.

@@ -57,7 +57,7 @@ smallest_reversal <- function(
   check_reversible(model, change)
   selection <- select_units(model, by)
   available <- informative_units(describe_model(model), selection)
-  estimated <- !model$dispersion_known || model$test_estimates_dispersion
+  estimated <- uses_t_test(model)
   limit <- as.integer(max_share * available + 1e-8)
   most_rows <- min(limit * max(selection$sizes %||% 1), model$residual_df - 1)
   df <- if (estimated) model$residual_df - seq(0, most_rows) else Inf
@@ -75,9 +75,9 @@ smallest_reversal <- function(
   before <- result$before
   after <- result$after[1:2]
   if (!is.null(model$robust)) {
-    errors <- robust_reversal_errors(model, unlist(unit_members(selection)[result$members]))
-    before[[2L]] <- errors[position, 1L]
-    after[[2L]] <- errors[position, 2L]
+    removed <- unlist(unit_members(selection)[result$members])
+    before[[2L]] <- robust_errors(model)[model$free][[position]]
+    after[[2L]] <- if (found) robust_error_without(model, position, removed) else NA_real_
   }
   members <- unit_labels(selection)[sort(result$members)]
   columns <- list(
@@ -96,6 +96,9 @@ smallest_reversal <- function(
     list(
       noun = selection$type,
       members = members,
+      member_rows = if (found) {
+        members_by_row(model, selection, list(result$members), columns$members)
+      },
       available = available,
       limit = limit,
       robust = !is.null(model$robust),
@@ -115,12 +118,6 @@ check_reversible <- function(model, change) {
   if (model$perfect) {
     abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
   }
-}
-
-# A column for the full fit, and one for the refit if any rows are `removed`.
-robust_reversal_errors <- function(model, removed) {
-  after <- if (is.null(removed)) NA_real_ else robust_errors_without(model, removed)
-  cbind(robust_errors(model)[model$free], after)
 }
 
 #' @export

@@ -3,38 +3,37 @@
 # Targets have the positions of the coefficients as `terms`, the user's `derived` formulas and
 # functions, those as `functions` of all the coefficients, and the `names` of both.
 
-as_target_function <- function(target, name, coefficients) {
-  if (is.function(target)) {
-    return(target)
+# The names, with the label of a term replaced by those of its coefficients.
+expand_labels <- function(terms, model) {
+  names <- names(model$coefficients)
+  if (!is.character(terms) || all(terms %in% names)) {
+    return(terms)
   }
-  if (!inherits(target, "formula") || length(target) != 2L) {
-    bad_argument("terms", "made of names of coefficients, one-sided formulas and functions")
-  }
-  used <- intersect(all.vars(target), names(coefficients))
-  if (length(used) == 0L) {
+  columns <- as.list(model$term_columns())
+  bare <- function(labels) gsub("[ `]", "", labels)
+  found <- match(bare(terms), bare(names(columns)))
+  unknown <- terms[!terms %in% names & is.na(found)]
+  if (length(unknown) > 0L) {
+    labels <- setdiff(names(columns), names)
     abort(
       "unknown_name",
-      "The formula for `%s` uses no coefficient. The choices are %s.",
-      name,
-      listing(names(coefficients), 12L)
+      "There is no coefficient %s. The choices are %s.%s",
+      listing(unknown),
+      listing(names, 20L),
+      if (length(labels) > 0L) fill(" A whole term may be named too: %s.", listing(labels, 20L))
     )
   }
-  positions <- match(used, names(coefficients))
-  function(values) eval(target[[2L]], as.list(values[positions]), environment(target))
+  expand <- function(term, found) if (term %in% names) term else names[columns[[found]]]
+  unlist(Map(expand, terms, found), use.names = FALSE)
 }
 
-value_at_estimate <- function(target, name, coefficients) {
-  value <- with_context(target(coefficients), "argument", fill("`%s` cannot be evaluated", name))
-  if (!is.numeric(value) || length(value) != 1L || !is.finite(value)) {
-    abort("argument", "`%s` in `terms` must be one finite number at the estimate.", name)
-  }
-  as.double(value)
-}
-
-read_targets <- function(terms, model) {
+read_targets <- function(terms, model, argument = "terms") {
   derived <- list()
   if (is.function(terms) || inherits(terms, "formula")) {
-    bad_argument("terms", "a list if it holds a formula or a function, as in `list(or = ~ exp(x))`")
+    bad_argument(
+      argument,
+      "a list if it holds a formula or a function, as in `list(or = ~ exp(x))`"
+    )
   }
   if (is.list(terms)) {
     is_name <- vapply(terms, is.character, NA)
@@ -45,10 +44,15 @@ read_targets <- function(terms, model) {
   if (
     anyNA(labels) || !all(nzchar(labels)) || anyDuplicated(c(names(model$coefficients), labels))
   ) {
-    bad_argument("terms", "given a new name for each formula and function")
+    bad_argument(argument, "given a new name for each formula and function")
   }
-  positions <- check_model_terms(terms, model)
-  functions <- Map(as_target_function, derived, labels, MoreArgs = list(model$coefficients))
+  positions <- check_model_terms(expand_labels(terms, model), model, argument)
+  functions <- Map(
+    as_target_function,
+    derived,
+    labels,
+    MoreArgs = list(model$coefficients, argument)
+  )
   values <- vapply(
     labels,
     function(name) value_at_estimate(functions[[name]], name, model$coefficients),
@@ -61,6 +65,26 @@ read_targets <- function(terms, model) {
     values = values,
     names = c(names(model$coefficients)[positions], labels)
   )
+}
+
+# The targets that a search follows; none if it follows the whole estimate.
+read_followed <- function(term, model) {
+  targets <- read_targets(term %||% character(), model, "term")
+  if (!is.null(term) && length(computed_targets(targets, model)) == 0L) {
+    bad_argument("term", "a term that has an estimate")
+  }
+  targets
+}
+
+# `terms`, and any of the `followed` targets that it lacks.
+with_followed <- function(terms, followed, model) {
+  if (length(followed$names) == 0L) {
+    return(terms)
+  }
+  own <- read_targets(terms, model)
+  derived <- c(own$derived, followed$derived)
+  coefficients <- names(model$coefficients)[c(own$terms, followed$terms)]
+  c(as.list(coefficients), derived[!duplicated(names(derived))])
 }
 
 # The names of those that the core computes, in its order.
@@ -76,21 +100,25 @@ target_request <- function(targets, model) {
   }
   coefficients <- model$coefficients
   free <- which(model$free)
-  # The core also probes far from any estimate, where a function may fail.
-  evaluate <- function(points, is_probe) {
-    at <- function(point) {
-      coefficients[free] <- point
-      value <- function(target) as.double(target(coefficients))
-      probe <- function(target) attempt(value(target)) %||% NaN
-      vapply(targets$functions, if (is_probe) probe else value, 1)
-    }
-    as.double(apply(matrix(points, length(free)), 2L, at))
+  uses <- function(target) if (is.function(target)) names(coefficients) else all.vars(target)
+  used <- which(names(coefficients)[free] %in% unlist(lapply(targets$derived, uses)))
+  used <- if (length(used) > 0L) used else 1L
+  evaluate <- function(points, selector) {
+    points <- matrix(points, length(used))
+    values <- Map(
+      values_at,
+      targets$derived,
+      targets$functions,
+      MoreArgs = list(points, coefficients, free[used])
+    )
+    c(do.call(rbind, unname(values)))
   }
   c(
     request,
     list(
       functions = guarded(evaluate, "A function in `terms` failed"),
       function_count = length(targets$functions),
+      used = used,
       coefficients = unname(coefficients[free]),
       covariance = if (!is.null(model$robust)) as.double(model$robust$covariance[free, free])
     )

@@ -36,9 +36,9 @@ is_nearer <- function(by, home) {
   }
 }
 
-by_formula <- function(model, by) {
+by_formula <- function(model, by, argument = "by") {
   if (length(by) != 2L || length(all.vars(by)) == 0L) {
-    bad_argument("by", "a one-sided formula, such as `~ clinic`")
+    bad_argument(argument, "a one-sided formula, such as `~ clinic`")
   }
   stored <- all(all.vars(by) %in% names(model$frame))
   located <- if (stored) list(data = model$frame, names = model$rows) else model$locate()
@@ -48,18 +48,37 @@ by_formula <- function(model, by) {
     wanted <- setdiff(all.vars(by), seen)
     data <- Filter(length, mget(wanted, data, ifnotfound = list(NULL), inherits = TRUE))
   }
-  columns <- with_context(whole_frame(by, data), "argument", "`by` cannot be evaluated")
+  columns <- with_context(
+    whole_frame(by, data),
+    "argument",
+    fill("`%s` cannot be evaluated", argument)
+  )
   columns[] <- lapply(columns, identifiers)
   if (nrow(columns) != length(located$names)) {
-    bad_argument("by", "as long as the data")
+    bad_argument(argument, "as long as the data")
   }
   take_rows(columns, located$positions %||% seq_along(model$rows))
+}
+
+# The formula for a column that is named by a string.
+column_formula <- function(model, name) {
+  if (!name %in% names(model$frame)) {
+    data <- model$locate()$data
+    if (!(if (is.environment(data)) exists(name, data) else name %in% names(data))) {
+      choices <- if (!is.environment(data)) fill(" The columns are %s.", listing(names(data), 20L))
+      abort("unknown_name", "`by` names no column of the data: `%s`.%s", name, choices)
+    }
+  }
+  stats::as.formula(call("~", as.name(name)), baseenv())
 }
 
 by_vector <- function(model, by) {
   by <- identifiers(by)
   if (!is.atomic(by) || length(dim(by)) > 1L || length(by) < 2L) {
-    bad_argument("by", "a one-sided formula such as `~ clinic`, a vector, or \"pattern\"")
+    bad_argument(
+      "by",
+      "a one-sided formula such as `~ clinic`, a column's name, a vector, or \"pattern\""
+    )
   }
   n <- length(model$rows)
   in_data <- data_positions(model, required = length(by) != n)
@@ -95,20 +114,28 @@ groups_from <- function(model, by) {
   if (identical(by, "pattern")) {
     return(covariate_patterns(model))
   }
+  if (is.character(by) && length(by) == 1L && isTRUE(nzchar(by, keepNA = TRUE))) {
+    by <- column_formula(model, by)
+  }
   columns <- if (inherits(by, "formula")) by_formula(model, by) else list(by_vector(model, by))
+  group_rows(check_grouping(model, columns))
+}
+
+check_grouping <- function(model, columns, argument = "by") {
   if (any(vapply(columns, NCOL, 1L) > 1L)) {
-    bad_argument("by", "made of plain vectors")
+    bad_argument(argument, "made of plain vectors")
   }
   missing <- Reduce(`|`, lapply(columns, is.na))
   if (any(missing)) {
     abort(
       "missing_by",
-      "`by` is missing (NA) for %s: %s. Give those rows a group, or refit without them.",
+      "`%s` is missing (NA) for %s: %s. Give those rows a group, or refit without them.",
+      argument,
       counted(sum(missing), "fitted row"),
       listing(model$rows[missing])
     )
   }
-  group_rows(columns)
+  columns
 }
 
 # The positions of `wanted` among `names`, in the order given.
@@ -156,7 +183,7 @@ select_rows <- function(model, rows = NULL) {
   if (is.null(rows)) {
     return(c(selection, count = length(model$rows)))
   }
-  chosen <- sort(unique(match_names(rows, selection$labels, "rows", "row")))
+  chosen <- sort(unique(match_names(as_row_names(rows, model), selection$labels, "rows", "row")))
   entries <- selection$entries[chosen] %||% chosen
   members <- entries[!is.na(entries)]
   list(
@@ -171,7 +198,7 @@ select_rows <- function(model, rows = NULL) {
 
 # The positions among the fitted rows of named rows, which must all be in the fit.
 fitted_positions <- function(model, rows) {
-  sort(unique(match_names(rows, model$rows, "rows", "row")))
+  sort(unique(match_names(as_row_names(rows, model), model$rows, "rows", "row")))
 }
 
 set_selection <- function(labels, members, sizes) {
@@ -203,20 +230,38 @@ listed_sets <- function(model, sets) {
   set_selection(make.unique(labels), members[!is.na(members)], tabulate(owners, length(given)))
 }
 
+# The sets of a search's result. Without the rows that it keeps, its members are read as labels.
+searched_sets <- function(model, by, result) {
+  result_rows(result, "sets") %||%
+    joined_sets(result$members, model, if (has_set_members(result)) required_groups(model, by))
+}
+
+required_groups <- function(model, by) {
+  groups_from(model, by) %||%
+    abort(
+      "argument",
+      "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, such as
+      `sets = list(c(4, 18))`."
+    )
+}
+
 select_sets <- function(model, by = NULL, sets = NULL) {
+  if (is_search_result(sets)) {
+    return(listed_sets(model, searched_sets(model, by, sets)))
+  }
   if (is.list(sets)) {
     if (!is.null(by)) {
       abort("argument", "Give `by` or a list of `sets`, not both.")
     }
     return(listed_sets(model, sets))
   }
-  groups <- groups_from(model, by) %||%
-    abort(
-      "argument",
-      "Say which rows belong together: give `by`, such as `by = ~ clinic`, or `sets`, such as
-      `sets = list(c(4, 18))`."
-    )
-  all <- grouped_selection(groups)
+  if (is.character(sets)) {
+    groups <- if (!identical(by, "row")) groups_from(model, by)
+    if (!all(sets %in% groups$labels)) {
+      return(listed_sets(model, joined_sets(sets, model, groups)))
+    }
+  }
+  all <- grouped_selection(required_groups(model, by))
   if (is.null(sets)) {
     all
   } else {
@@ -226,10 +271,11 @@ select_sets <- function(model, by = NULL, sets = NULL) {
 
 # For functions that take either: sets where they are asked for or natural, and otherwise rows.
 select_units <- function(model, by = NULL, sets = NULL) {
-  if (is.null(by) && !is.list(sets)) {
-    model$sets <- default_groups(model)
+  if (is.character(sets) || is_search_result(sets)) {
+    return(select_sets(model, by, sets))
   }
-  rows <- identical(by, "row") || (is.null(by) && is.null(sets) && is.null(model$sets))
+  model$sets <- if (is.null(by) && !is.list(sets)) default_groups(model)
+  rows <- identical(by, "row") || is.null(by %||% sets %||% model$sets)
   if (rows && !is.null(sets)) {
     abort("argument", "Give `by = \"row\"` or `sets`, not both.")
   }

@@ -85,15 +85,21 @@ group_rows <- function(columns, separator = ":") {
 }
 
 same_values <- function(now, then) {
-  if (is.factor(then) || is.character(then) || inherits(then, "integer64")) {
-    return(identical(as_label(now), as_label(then)))
+  # The usual case needs no copies.
+  if (identical(now, then) && !anyNA(now)) {
+    TRUE
+  } else if (is.factor(then) || is.character(then) || inherits(then, "integer64")) {
+    identical(as_label(now), as_label(then))
+  } else {
+    is.atomic(now) && length(unclass(now)) == length(unclass(then)) && same_numbers(now, then)
   }
-  if (!is.atomic(now) || length(unclass(now)) != length(unclass(then))) {
-    return(FALSE)
-  }
+}
+
+same_numbers <- function(now, then) {
   now <- as.vector(suppressWarnings(doubles(now)))
   then <- as.vector(doubles(then))
-  isTRUE(all(now == then | abs(now - then) <= 1e-9 * max(0, abs(then[is.finite(then)]))))
+  isTRUE(all(now == then)) ||
+    isTRUE(all(now == then | abs(now - then) <= 1e-9 * max(0, abs(then[is.finite(then)]))))
 }
 
 # Names for things that must be told apart: a repeat of "a" is "a.1", and a blank is its position.

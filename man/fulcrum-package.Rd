@@ -6,17 +6,20 @@
 \alias{fulcrum-package}
 \title{fulcrum: which observations drive a fitted model}
 \description{
-Call \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}} on a fit, then \code{summary()} and \code{plot()} on the
-result. \code{vignette("fulcrum")} is a short tour, and translates the names used by the papers, base
+Call \code{\link[=leave_out]{leave_out()}} on a fit to see whether a result survives without each subject or centre. Call
+\code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}, then \code{summary()} and \code{plot()}, to see which drive the fit
+and why. \code{vignette("fulcrum")} is a short tour, and translates the names used by the papers, base
 R and SAS.
 }
 \section{Which function takes which model}{
 
-\emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()} with theta held fixed,
+\emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()},
 \code{\link[=nls]{nls()}}, \code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Sets} means \code{\link[survival:clogit]{survival::clogit()}} and
 \code{\link[=clogit_rr]{clogit_rr()}} with one case in each set, and \emph{strata} the same with several. From rms, \code{ols()},
-\code{Glm()} and binary \code{lrm()} fits are rows, and \code{cph()} is read as \code{coxph()} is.\tabular{lllll}{
+\code{Glm()} and binary \code{lrm()} fits are rows, and \code{cph()} is read as \code{coxph()} is. The first three
+functions below estimate a negative binomial's theta again; the others hold it fixed.\tabular{lllll}{
    function \tab rows \tab sets \tab strata \tab \code{\link[survival:coxph]{survival::coxph()}} \cr
+   \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=weight_path]{weight_path()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=model_curvature]{model_curvature()}}, \code{\link[=collinearity]{collinearity()}} \tab yes \tab yes \tab yes \tab yes \cr
@@ -33,7 +36,9 @@ takes any generalized least-squares problem.
 
 Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, \code{tt()} and
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
-other subclass is accepted only if its coefficients solve the usual score equations.
+other subclass is accepted only if its coefficients solve the usual score equations. A fit that
+is refused, or is of no known class, can still be really refitted without each unit: see the
+refit route in \code{\link[=leave_out]{leave_out()}}, which serves the first three functions and \code{method = "exact"}.
 }
 
 \section{The data behind a fit}{
@@ -92,7 +97,8 @@ through unchanged.
 
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
-\code{simulations_failed}, \code{model_misfit}, \code{information} and \code{unused_argument}.
+\code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms} and
+\code{unused_argument}.
 }
 
 \section{Options}{

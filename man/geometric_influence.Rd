@@ -27,9 +27,9 @@ list has names and otherwise in order of first appearance.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
-\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
-or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
+\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
+that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
+\code{character()} none.}
 
 \item{dispersion}{A factor on \code{variance}.}
 }

@@ -16,7 +16,8 @@ hat_matrix(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.}
+\item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.
+A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, or its \code{members}, means those rows.}
 
 \item{type}{The tangent plane's projection, or the derivative of the fitted values.}
 

@@ -12,6 +12,7 @@ influence_envelope(
   seed = NULL,
   ...,
   by = NULL,
+  term = NULL,
   dispersion = NULL,
   data = NULL,
   progress = NULL
@@ -34,6 +35,8 @@ number stream is left as it was, and the answer does not depend on the number of
 
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
+
+\item{term}{What \code{influence} or \code{cook} is to measure the change in, as in \code{\link[=influential_sets]{influential_sets()}}.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that

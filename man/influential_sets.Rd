@@ -10,6 +10,7 @@ influential_sets(
   top = 10,
   ...,
   by = NULL,
+  term = NULL,
   search = c("auto", "exhaustive", "heuristic"),
   terms = NULL,
   dispersion = NULL,
@@ -30,11 +31,15 @@ influential_sets(
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
+\item{term}{What to rank the groups by, given as \code{terms} is: usually one coefficient. \code{influence}
+is then its change in model-based standard errors, or for several, the greatest such change in
+any combination of them. By default it is the whole estimate.}
+
 \item{search}{Whether to try every group. \code{"auto"} does so if that takes a second or so.}
 
-\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
-\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
-or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
+\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
+that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
+\code{character()} none.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
@@ -71,6 +76,7 @@ rest.
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 influential_sets(fit, size = 2, top = 3)
+influential_sets(fit, size = 2, top = 3, term = "log(rate)")
 }
 \seealso{
 \code{\link[=plot.fulcrum_sets]{plot.fulcrum_sets()}}

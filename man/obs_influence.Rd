@@ -22,11 +22,12 @@ obs_influence(
 
 \item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
 
-\item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.}
+\item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.
+A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, or its \code{members}, means those rows.}
 
-\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
-\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
-or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
+\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
+that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
+\code{character()} none.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
@@ -65,6 +66,9 @@ Moolgavkar et al. (1984, eq. 6). \code{"newton"} takes one Newton-Raphson step. 
 because the stopping error of \code{glm()} can exceed one row's effect. For glms and for matched sets
 with one case it takes time linear in the rows. For other models each unit needs passes over all
 the data, so narrow a large problem with \code{rows} or \code{sets}. In a linear model all three agree.
+
+\code{"exact"} also takes any other fit that can be refitted, by the refit route of \code{\link[=leave_out]{leave_out()}}. Its
+\code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, and it has no leverages or residuals.
 }
 
 \section{Columns}{

@@ -18,12 +18,15 @@ set_geometry(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{by}{The groups: a one-sided formula such as \code{~ clinic}, a vector as long as the data or the
-fitted rows, or \code{"pattern"} for rows with the same covariates, numbered as they first appear.
-The default is the matched set, or a Cox fit's \code{id} or else its \code{cluster}.}
+\item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
+long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
+as they first appear. The default is the matched set, or a Cox fit's \code{id} or else its
+\code{cluster}.}
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-some of the groups in \code{by}.}
+some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
+line of which is one set. Its \code{members} will do too; they are read as labels of the groups if
+there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
 
 \item{directions}{Whether to return each group's principal directions instead.}
 

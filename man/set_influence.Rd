@@ -21,18 +21,21 @@ set_influence(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{by}{The groups: a one-sided formula such as \code{~ clinic}, a vector as long as the data or the
-fitted rows, or \code{"pattern"} for rows with the same covariates, numbered as they first appear.
-The default is the matched set, or a Cox fit's \code{id} or else its \code{cluster}.}
+\item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
+long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
+as they first appear. The default is the matched set, or a Cox fit's \code{id} or else its
+\code{cluster}.}
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-some of the groups in \code{by}.}
+some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
+line of which is one set. Its \code{members} will do too; they are read as labels of the groups if
+there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
 
 \item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
 
-\item{terms}{What to give a \code{dfbeta_} column. The names of coefficients: \code{NULL} means all, and
-\code{character()} none. Or a list, whose named elements are one-sided formulas in the coefficients
-or functions of their vector, such as \code{list("sex", ratio = ~ age / sex)}.}
+\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
+that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
+\code{character()} none.}
 
 \item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that

@@ -210,6 +210,55 @@ searches <- function() {
   )
 }
 
+leaving_out <- function() {
+  data <- glm_data(1e5, 10L)
+  fitter <- glm_fitter(data)
+  fit <- fitter()
+  work <- function(what) paste0("`leave_out()`; ", what, "; ", size(1e5))
+  compare(
+    work("one term, every row"),
+    function() leave_out(fit, "V1"),
+    "one `glm()` fit",
+    fitter,
+    3
+  )
+  compare(work("nine terms, every row"), function() leave_out(fit), "one `glm()` fit", fitter)
+  ratio <- function() leave_out(fit, list(ratio = ~ V1 / V2))
+  compare(work("a ratio, every row"), ratio, "one `glm()` fit", fitter)
+  compare(
+    paste("`leave_out_fitted()`;", size(1e5)),
+    function() leave_out_fitted(fit),
+    "one `glm()` fit",
+    fitter
+  )
+  formula <- formula(fit)
+  data$clinic <- rep_len(1:50, 1e5)
+  fit <- glm(formula, binomial, data)
+  without <- function(clinic) {
+    kept <- data[data$clinic != clinic, ]
+    sandwich::vcovCL(glm(formula, binomial, kept, start = coef(fit)), kept$clinic)
+  }
+  compare(
+    work("50 clusters, clustered variance"),
+    function() leave_out(fit, "V1", ~clinic, vcov = ~clinic),
+    "warm `glm()` and sandwich, from 5 clusters",
+    function() lapply(1:5, without),
+    least = 10,
+    scale = 10
+  )
+  data <- glm_data(5000L, 10L)
+  fit <- glm_fitter(data)()
+  refit <- function(row) sandwich::vcovHC(glm(y ~ ., binomial, data[-row, ], start = coef(fit)))
+  compare(
+    paste("`leave_out()`; HC3, every row;", size(5000L)),
+    function() leave_out(fit, "V1", vcov = "HC3"),
+    "warm `glm()` and sandwich, from 20 rows",
+    function() lapply(1:20, refit),
+    faster = TRUE,
+    scale = 5000 / 20
+  )
+}
+
 growth <- function() {
   heading("work", "rows", "time", "10 times the rows", "ratio (target 12)")
   grow <- function(work, rows, prepare, call) {
@@ -228,6 +277,7 @@ growth <- function() {
   logistic <- function(n) glm_fitter(glm_data(n, 10L))()
   grow("scoring", 10^(5:6), logistic, obs_influence)
   grow("exact", 10^(3:6), logistic, function(fit) obs_influence(fit, "exact"))
+  grow("`leave_out()`, one term", 10^(4:6), logistic, function(fit) leave_out(fit, "V1"))
   grow("exact displacement", 10^(5:6), logistic, function(fit) {
     likelihood_displacement(fit, "exact")
   })
@@ -250,9 +300,19 @@ measure_memory <- function(work, n, p, model) {
   resident <- function(field) {
     1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
   }
-  call <- if (work == "set_geometry") in_fives else function(fit) obs_influence(fit, work)
-  call(glm_fitter(glm_data(2000L, p))())
-  fit <- glm_fitter(glm_data(n, p, model))()
+  call <- switch(
+    work,
+    set_geometry = in_fives,
+    leave_out = function(fit) leave_out(fit, "V1"),
+    "leave_out, 50 clusters" = function(fit) leave_out(fit, "V1", ~clinic, vcov = ~clinic),
+    function(fit) obs_influence(fit, work)
+  )
+  fit_to <- function(data) {
+    formula <- reformulate(setdiff(names(data), "y"), "y")
+    glm(formula, binomial, cbind(data, clinic = rep_len(1:50, nrow(data))))
+  }
+  call(fit_to(glm_data(2000L, p)))
+  fit <- fit_to(glm_data(n, p, model))
   gc()
   writeLines("5", "/proc/self/clear_refs")
   before <- resident("VmRSS")
@@ -298,6 +358,10 @@ groups <- list(
     exact_matched()
     cox()
   },
+  leave_out = function() {
+    timing_heading()
+    leaving_out()
+  },
   searches = function() {
     timing_heading()
     searches()
@@ -311,6 +375,9 @@ groups <- list(
       c("exact", 1e6, 10),
       c("exact", 1e5, 50),
       c("exact", 1e6, 10, "logistic, factors"),
+      c("leave_out", 1e5, 10),
+      c("leave_out", 1e6, 10),
+      c("leave_out, 50 clusters", 1e5, 10),
       c("set_geometry", 5e4, 10),
       c("set_geometry", 5e5, 10)
     )

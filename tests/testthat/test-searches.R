@@ -269,3 +269,100 @@ test_that("the envelope says when the model fails as a whole, and not when one c
   overdispersed <- glm(breaks ~ wool + tension, poisson, warpbreaks)
   expect_output(print(influence_envelope(overdispersed, seed = 1)), "overdispersion")
 })
+
+test_that("`term` ranks groups by their exact change in it", {
+  fit <- lm(stack.loss ~ ., stackloss)
+  pairs <- combn(21L, 2L)
+  changes <- apply(pairs, 2L, function(rows) {
+    coef(fit) - coef(lm(stack.loss ~ ., stackloss[-rows, ]))
+  })
+  best <- function(sizes) apply(pairs[, order(-sizes)[1:3]], 2L, paste, collapse = ",")
+  for (search in c("exhaustive", "heuristic")) {
+    x <- influential_sets(fit, top = 3, term = "Acid.Conc.", search = search)
+    sizes <- abs(changes[4L, ]) / sqrt(vcov(fit)[4L, 4L])
+    expect_identical(x$members, best(sizes))
+    expect_close(x$influence, sort(sizes, TRUE)[1:3])
+    x <- influential_sets(fit, top = 3, term = c("Air.Flow", "Acid.Conc."), search = search)
+    sizes <- sqrt(mahalanobis(t(changes[c(2L, 4L), ]), c(0, 0), vcov(fit)[c(2L, 4L), c(2L, 4L)]))
+    expect_close(x$influence, sort(sizes, TRUE)[1:3])
+    x <- influential_sets(
+      fit,
+      top = 3,
+      term = list(r = ~ Water.Temp / Air.Flow),
+      terms = character(),
+      search = search
+    )
+    reduced <- coef(fit) - changes
+    expect_identical(
+      x$members,
+      best(abs(reduced[3L, ] / reduced[2L, ] - coef(fit)[[3L]] / coef(fit)[[2L]]))
+    )
+    expect_identical(colnames(dfbeta(x)), "r")
+  }
+  x <- influential_sets(ships_fit(), 1, by = ~type, term = "factor(period)")
+  expect_identical(x$members[[1L]], "B")
+  expect_close(x$influence, abs(dfbetas(x)[, "factor(period)75"]), 1e-6)
+  expect_refusal(influential_sets(fit, term = "Acid"), "unknown_name", "Acid.Conc.")
+})
+
+test_that("an envelope for `term` is of its change in standard errors, and keeps its level", {
+  fit <- lm(breaks ~ wool + tension, warpbreaks)
+  x <- influence_envelope(fit, term = "woolB", seed = 1)
+  expect_close(x$observed, abs(dfbeta(fit)[, "woolB"]) / sqrt(vcov(fit)[2L, 2L]))
+  untied <- lm(mpg ~ wt + qsec, mtcars)
+  whole <- influence_envelope(untied, "cook", term = names(coef(untied)), seed = 1)
+  expect_equal(values_of(whole), values_of(influence_envelope(untied, "cook", seed = 1)))
+  by_type <- without_warnings(influence_envelope(
+    ships_fit(),
+    by = ~type,
+    term = "factor(period)",
+    seed = 1
+  ))
+  expect_true(all(by_type$status == "ok" & by_type$p_value > 0))
+  expect_refusal(influence_envelope(fit, "leverage", term = "woolB"), "argument", "`measure`")
+  withr::local_seed(1)
+  design <- matrix(rexp(60L), 20L)
+  alarm <- function(run) {
+    min(
+      influence_envelope(lm(rnorm(20L) ~ design), nsim = 19, term = "design2", seed = run)$p_value
+    ) <=
+      0.25
+  }
+  expect_lt(abs(mean(vapply(1:300, alarm, NA)) - 0.25), 0.075)
+})
+
+test_that("results and their members are taken as `rows` and `sets`", {
+  fit <- finney_fit()
+  pairs <- influential_sets(fit, top = 3)
+  for (sets in list(pairs, pairs$members)) {
+    x <- set_influence(fit, sets = sets, method = "exact")
+    expect_identical(x$set, pairs$members)
+    expect_close(dfbeta(x), dfbeta(pairs), 1e-5)
+  }
+  expect_identical(leave_out(fit, sets = pairs[2L, ])$set[[1L]], pairs$members[[2L]])
+  for (rows in list(pairs[1L, ], pairs$members[[1L]])) {
+    expect_identical(obs_influence(fit, rows = rows)$row, c("4", "18"))
+    expect_identical(unique(leave_out(fit, rows = rows)$row), c("4", "18"))
+  }
+
+  # Names may hold commas, and the members of a search by groups are groups.
+  cars <- mtcars
+  rownames(cars) <- sub(" ", ", ", rownames(cars))
+  fit <- lm(mpg ~ wt + qsec + am, cars)
+  found <- smallest_reversal(fit, "am", max_share = 0.3)
+  for (sets in list(found, found$members)) {
+    x <- leave_out(fit, "am", sets = sets)
+    expect_close(
+      x[c("size", "estimate", "std_error")],
+      found[c("size", "estimate", "std_error")],
+      1e-6
+    )
+  }
+  found <- influential_sets(fit, top = 2, by = "carb")
+  expect_close(leave_out(fit, "am", sets = found)$change, found$dfbeta_am)
+  expect_close(leave_out(fit, "am", "carb", sets = found$members)$change, found$dfbeta_am)
+  attr(found, "fulcrum")[c("member_rows", "noun")] <- NULL
+  expect_close(leave_out(fit, "am", "carb", sets = found)$change, found$dfbeta_am)
+  expect_refusal(leave_out(fit, sets = found), "argument", "`by`")
+  expect_refusal(leave_out(fit, sets = smallest_reversal(fit, "wt")), "argument", "no members")
+})

@@ -75,11 +75,11 @@ test_that("targets that make no sense are refused", {
   refuse(list(~smoke), "argument", "a new name")
   refuse(list(smoke = ~ exp(smoke)), "argument", "a new name")
   refuse(list(or = y ~ smoke), "argument", "one-sided")
-  refuse(list(or = ~ exp(smok)), "unknown_name", "uses no coefficient")
-  refuse(list(or = ~ exp(smoke + hyper)), "argument", "`or` cannot be evaluated")
+  refuse(list(or = ~ exp(smok)), "unknown_name", "`smok`.*`smoke`")
+  refuse(list(or = ~ exp(2)), "unknown_name", "uses no coefficient")
+  refuse(list(or = ~ exp(smoke + hyper)), "unknown_name", "`hyper`")
+  refuse(list(or = function(b) b[["hyper"]]), "argument", "`or` cannot be evaluated.*`smoke`")
   refuse(list(or = exp), "argument", "one finite number")
-  only_there <- function(b) if (identical(b, coef(births))) 1 else stop("elsewhere")
-  refuse(list(or = only_there), "model_function", "in `terms` failed: elsewhere")
 })
 
 test_that("a function that is flat near the estimate is still lost with its coefficient", {

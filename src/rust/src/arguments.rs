@@ -89,11 +89,15 @@ impl Arguments {
         self.optional(name).map(|_| self.number(name)).transpose()
     }
 
+    pub fn integers(&self, name: &'static str) -> Result<&[i32]> {
+        self.read(name, Robj::as_integer_slice)
+    }
+
     pub fn counts(&self, name: &'static str) -> Result<Vec<usize>> {
         let count = |(index, &value): (usize, &i32)| {
             usize::try_from(value).map_err(|_| Error::Value { what: name, index })
         };
-        self.read(name, Robj::as_integer_slice)?.iter().enumerate().map(count).collect()
+        self.integers(name)?.iter().enumerate().map(count).collect()
     }
 
     pub fn count(&self, name: &'static str) -> Result<usize> {

@@ -4,7 +4,9 @@ use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::deletion::displacement::{
     self, displacement_of_changes, displacement_table, real_change,
 };
+use fulcrum_core::deletion::held_out::{self, held_out};
 use fulcrum_core::deletion::influence::{influence_table, Measure, Request};
+use fulcrum_core::deletion::leave_out::{self, leave_out};
 use fulcrum_core::deletion::weight_path::weight_path;
 use fulcrum_core::status::Status;
 
@@ -12,6 +14,7 @@ use crate::arguments::{unknown, UNITS};
 use crate::job::{Job, Separated, METHOD};
 use crate::reply::{counts, entries, numbers, positions, statuses, with_table};
 use crate::targets::{TargetRequest, TARGETS};
+use crate::variance::{read_variance, VARIANCE};
 
 #[extendr]
 fn rust_influence(model: List, request: List) -> Robj {
@@ -36,6 +39,42 @@ fn rust_influence(model: List, request: List) -> Robj {
                     ("missing_statuses", statuses(missing.iter().map(|entry| entry.status))),
                 ]);
                 Ok(values)
+            })
+        })
+    })
+}
+
+#[extendr]
+fn rust_leave_out(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[UNITS, TARGETS, VARIANCE, &["tolerance"]], |job| {
+        let (units, targets) = (job.units()?, TargetRequest::read(&job.request)?);
+        let variance = read_variance(&job.request, job.model.rows()?)?;
+        let tolerance = job.request.number("tolerance")?;
+        let names = &leave_out::COLUMNS[..2 + usize::from(variance.dispersion.is_none())];
+        with_table(&job.request, units.count() * targets.count(), names, 0, |table| {
+            job.on_solution(Separated::InTheLimit, |fit, functions| {
+                let (targets, mut values) = targets.build(fit, functions)?;
+                let summary = leave_out(fit, &units, &targets, &variance, tolerance, table)?;
+                values.extend([
+                    ("full_errors", numbers(summary.errors)),
+                    ("series", counts([summary.paths.series])),
+                    ("passes", counts([summary.paths.passes])),
+                    ("refits", counts([summary.paths.refits])),
+                    ("variance_passes", counts([summary.variance_passes])),
+                ]);
+                Ok(values)
+            })
+        })
+    })
+}
+
+#[extendr]
+fn rust_held_out(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[UNITS, &["tolerance"]], |job| {
+        let (units, tolerance) = (job.units()?, job.request.number("tolerance")?);
+        with_table(&job.request, job.model.rows()?, &held_out::COLUMNS, 0, |table| {
+            job.on_solution(Separated::InTheLimit, |fit, _| {
+                held_out(fit, &units, tolerance, table).map(|()| Vec::new())
             })
         })
     })
@@ -101,6 +140,8 @@ fn rust_weight_path(model: List, request: List) -> Robj {
 extendr_module! {
     mod deletion;
     fn rust_influence;
+    fn rust_leave_out;
+    fn rust_held_out;
     fn rust_displacement;
     fn rust_real_change;
     fn rust_weight_path;

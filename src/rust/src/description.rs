@@ -4,7 +4,9 @@ use extendr_api::prelude::{List, Robj};
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::model::cox::{Cox, FollowUp};
 use fulcrum_core::model::external::{ExternalEquations, Supplied};
-use fulcrum_core::model::glm::{BuiltinFamily, Custom, Family, Glm, Link, Variance};
+use fulcrum_core::model::glm::{
+    BuiltinFamily, Custom, Family, Glm, Link, NegativeBinomial, Variance,
+};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
 use fulcrum_core::model::predictor::{Column, ExternalMean, Linear, Mixture, Predictor};
 use fulcrum_core::model::regression::Regression;
@@ -25,7 +27,7 @@ const PREDICTORS: [(&str, Fields); 3] = [
 /// The fields that describe a family.
 pub const FAMILY: Fields = &["link", "link_parameter", "variance", "variance_parameter"];
 
-const LIKELIHOODS: [(&str, Fields); 3] = [
+const LIKELIHOODS: [(&str, Fields); 4] = [
     (
         "glm",
         &[
@@ -39,6 +41,7 @@ const LIKELIHOODS: [(&str, Fields); 3] = [
             "limits",
         ],
     ),
+    ("negative_binomial", &["y", "weights", "link", "link_parameter", "theta"]),
     ("strata", &["y", "weights", "strata", "ties"]),
     ("cox", &["y", "weights", "strata", "ties", "start", "stop"]),
 ];
@@ -76,7 +79,7 @@ pub fn read_link(family: &Arguments) -> Result<Link> {
     })
 }
 
-pub fn read_variance(family: &Arguments) -> Result<Variance> {
+pub fn read_variance_function(family: &Arguments) -> Result<Variance> {
     Ok(match family.text("variance")? {
         "binomial" => Variance::Binomial,
         "power" => Variance::Power(family.number("variance_parameter")?),
@@ -141,13 +144,20 @@ fn read_likelihood<'a>(
             };
             Box::new(move |_| Ok(Box::new(Cox::new(labels, &follow_up, weights, ties)?)))
         }
+        "negative_binomial" => {
+            let (link, theta) = (read_link(part)?, part.number("theta")?);
+            Box::new(move |_| Ok(Box::new(NegativeBinomial::new(link, theta, y, weights)?)))
+        }
         _ if part.optional("evaluate").is_none() => {
-            let family =
-                Family::Builtin(BuiltinFamily::new(read_link(part)?, read_variance(part)?));
+            let family = Family::Builtin(BuiltinFamily::new(
+                read_link(part)?,
+                read_variance_function(part)?,
+            ));
             Box::new(move |_| Ok(Box::new(Glm::new(family, y, weights)?)))
         }
         _ => {
-            let variance = part.optional("variance").map(|_| read_variance(part)).transpose()?;
+            let variance =
+                part.optional("variance").map(|_| read_variance_function(part)).transpose()?;
             let limits = part
                 .numbers("limits")?
                 .try_into()

@@ -9,9 +9,10 @@ use fulcrum_core::model::capabilities::{capabilities, refit_cost};
 use fulcrum_core::model::glm::BuiltinFamily;
 use fulcrum_core::model::Information;
 
-use crate::description::{read_link, read_variance, FAMILY};
+use crate::description::{read_link, read_variance_function, FAMILY};
 use crate::job::{with_health, Job};
 use crate::reply::{counts, entries, numbers, respond, statuses, Reply, Value, Values};
+use crate::variance::{read_variance, VARIANCE};
 
 /// A covariance that does not exist is empty.
 fn summary(fit: &Fit) -> Result<Values> {
@@ -67,6 +68,14 @@ fn rust_deviance(model: List, request: List) -> Robj {
 }
 
 #[extendr]
+fn rust_covariance(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[VARIANCE], |job| {
+        let variance = read_variance(&job.request, job.model.rows()?)?;
+        job.on_fit(|fit| Ok(vec![("covariance", entries(&variance.of_coefficients(fit)?))]))
+    })
+}
+
+#[extendr]
 fn rust_profile(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[&["terms", "critical", "origin", "coefficients"]], |job| {
         let (terms, critical) = (job.request.indices("terms")?, job.request.number("critical")?);
@@ -86,7 +95,7 @@ fn rust_profile(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_describe_family(request: List) -> Robj {
     respond(&request, &[FAMILY, &["y", "eta"]], |request| {
-        let family = BuiltinFamily::new(read_link(&request)?, read_variance(&request)?);
+        let family = BuiltinFamily::new(read_link(&request)?, read_variance_function(&request)?);
         let pairs = request.numbers("y")?.iter().zip(request.numbers("eta")?);
         Reply::of(vec![("values", numbers(pairs.flat_map(|(&y, &eta)| family.describe(y, eta))))])
     })
@@ -98,6 +107,7 @@ extendr_module! {
     fn rust_estimate;
     fn rust_describe;
     fn rust_deviance;
+    fn rust_covariance;
     fn rust_profile;
     fn rust_describe_family;
 }

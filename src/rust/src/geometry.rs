@@ -3,7 +3,6 @@
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::Result;
-use fulcrum_core::fit::Fit;
 use fulcrum_core::geometry::collinearity::{
     collinearity, effective_dimension, root_of_columns, singular_values,
 };
@@ -12,14 +11,13 @@ use fulcrum_core::geometry::groups::{self, group_geometry, principal_directions}
 use fulcrum_core::geometry::hat::{self, hat_matrix, leverages, neighbor_effects};
 use fulcrum_core::geometry::local_influence::{self, local_influence, Perturbation};
 use fulcrum_core::geometry::relative_curvature::relative_curvatures;
-use fulcrum_core::inference::sandwich::robust_covariance;
 use fulcrum_core::kernel::Matrix;
 use fulcrum_core::model::whiten::{whiten, Covariance};
 
 use crate::arguments::UNITS;
 use crate::failure::Outcome;
 use crate::host::run_plain;
-use crate::job::{Job, Separated};
+use crate::job::Job;
 use crate::r_api;
 use crate::reply::{counts, entries, missing_numbers, numbers, respond, with_table, Reply, Values};
 
@@ -127,19 +125,6 @@ fn rust_principal_directions(model: List, request: List) -> Robj {
     })
 }
 
-#[extendr]
-fn rust_robust_covariance(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, &[UNITS, &["converge"]], |job| {
-        let clusters = job.units()?;
-        let work =
-            |fit: &Fit| Ok(vec![("covariance", entries(&robust_covariance(fit, &clusters)?))]);
-        match job.request.flag("converge")? {
-            true => job.on_solution(Separated::AsGiven, |fit, _| work(fit)),
-            false => job.on_fit(work),
-        }
-    })
-}
-
 fn describe_collinearity(root: Matrix, scale: bool) -> Result<Values> {
     let found = collinearity(root, scale)?;
     Ok(vec![
@@ -220,7 +205,6 @@ extendr_module! {
     fn rust_local_influence;
     fn rust_set_geometry;
     fn rust_principal_directions;
-    fn rust_robust_covariance;
     fn rust_fit_collinearity;
     fn rust_matrix_collinearity;
     fn rust_singular_values;

@@ -17,6 +17,7 @@ mod r_api;
 mod reply;
 mod search;
 mod targets;
+mod variance;
 
 use extendr_api::prelude::*;
 

@@ -4,7 +4,7 @@ use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::deletion::influence::Measure;
 use fulcrum_core::search::envelope::{self, envelope, Simulation};
 use fulcrum_core::search::reversal::{smallest_reversal, Question};
-use fulcrum_core::search::subsets::influential_sets;
+use fulcrum_core::search::subsets::{influential_sets, Request};
 
 use crate::arguments::{unknown, Fields, UNITS};
 use crate::job::{Job, Separated};
@@ -13,16 +13,18 @@ use crate::targets::{TargetRequest, TARGETS};
 
 #[extendr]
 fn rust_influential_sets(model: List, request: List) -> Robj {
-    const SEARCH: Fields = &["size", "top", "exhaustive", "tolerance"];
+    const SEARCH: Fields = &["size", "top", "exhaustive", "tolerance", "followed"];
     Job::respond(&model, &request, &[UNITS, TARGETS, SEARCH], |job| {
         let (units, request) = (job.units()?, &job.request);
         let (size, top, exhaustive) =
             (request.count("size")?, request.count("top")?, request.flag("exhaustive")?);
         let (targets, tolerance) = (TargetRequest::read(request)?, request.number("tolerance")?);
+        let followed = &request.indices("followed")?;
         job.on_solution(Separated::InTheLimit, |fit, functions| {
             let (targets, mut values) = targets.build(fit, functions)?;
-            let (found, tried) =
-                influential_sets(fit, &units, &targets, size, top, exhaustive, tolerance)?;
+            let request =
+                Request { size, top, exhaustive, tolerance, reported: &targets, followed };
+            let (found, tried) = influential_sets(fit, &units, &request)?;
             values.extend([
                 ("members", positions(found.iter().flat_map(|set| set.members.iter().copied()))),
                 ("status", statuses(found.iter().map(|set| set.status))),
@@ -66,9 +68,11 @@ fn rust_reversal(model: List, request: List) -> Robj {
 fn rust_envelope(model: List, request: List) -> Robj {
     const SIMULATION: Fields =
         &["measure", "nsim", "level", "seed", "dispersion", "residual_freedom"];
-    Job::respond(&model, &request, &[UNITS, SIMULATION], |job| {
+    Job::respond(&model, &request, &[UNITS, TARGETS, SIMULATION], |job| {
         let (units, request) = (job.units()?, &job.request);
+        let targets = TargetRequest::read(request)?;
         let simulation = Simulation {
+            followed: None,
             measure: Measure::from_name(request.text("measure")?).ok_or(unknown("the measure"))?,
             count: request.count("nsim")?,
             level: request.number("level")?,
@@ -77,8 +81,10 @@ fn rust_envelope(model: List, request: List) -> Robj {
             residual_freedom: request.optional_number("residual_freedom")?,
         };
         with_table(&job.request, units.count(), &envelope::COLUMNS, 0, |table| {
-            job.on_solution(Separated::AsGiven, |fit, _| {
-                let verdict = envelope(fit, &units, &simulation, table)?;
+            job.on_solution(Separated::AsGiven, |fit, functions| {
+                let targets = targets.build(fit, functions)?.0;
+                let followed = (targets.count() > 0).then_some(&targets);
+                let verdict = envelope(fit, &units, &Simulation { followed, ..simulation }, table)?;
                 Ok(vec![
                     ("failures", counts([verdict.failures])),
                     ("bulk_p_value", numbers([verdict.bulk_p_value])),

@@ -34,9 +34,23 @@ impl Units {
         for label in 0..count {
             starts[label + 1] += starts[label];
         }
-        let mut members: Vec<usize> = (0..labels.len()).collect();
-        members.sort_by_key(|&row| labels[row]);
+        let (mut members, mut next) = (vec![0; labels.len()], starts.clone());
+        for (row, &label) in labels.iter().enumerate() {
+            members[next[label]] = row;
+            next[label] += 1;
+        }
         Self::Groups { members, starts }
+    }
+
+    /// One group for each code from 1 to the largest. A row whose code is 0 is in none.
+    pub fn from_codes(codes: &[i32]) -> Result<Self> {
+        let labels: Vec<usize> = codes.iter().map(|&code| code as usize).collect();
+        check_indices("the clusters", &labels, codes.len() + 1)?;
+        let mut units = Self::from_labels(&labels);
+        if let Self::Groups { starts, .. } = &mut units {
+            starts.drain(..1.min(starts.len() - 1));
+        }
+        Ok(units)
     }
 
     pub(crate) fn from_groups(groups: impl IntoIterator<Item = Vec<usize>>) -> Self {

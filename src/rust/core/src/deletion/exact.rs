@@ -11,7 +11,6 @@ use crate::error::Result;
 use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::Matrix;
 use crate::model::{Information, Model, Removal};
 use crate::status::Status;
 use crate::units::Units;
@@ -57,9 +56,7 @@ fn add_rotated_directions(model: Model, units: &Units, done: &mut Batch) -> Resu
         let point: Vec<f64> = done.changes[k * p..][..p].iter().map(|x| -x).collect();
         let removal = Removal::of(units.rows(&done.units[k]));
         let vectors = sorted_eigen(model.at(&point, kind)?.information(removal, kind)?).1;
-        let after = vectors.columns(p - before.ncols(), before.ncols());
-        let both: Vec<_> = before.column_iter().chain(after.column_iter()).collect();
-        lost.unidentified = Some(Matrix::from_columns(&both));
+        lost.rotated = Some(vectors.columns(p - before.ncols(), before.ncols()).into_owned());
     }
     Ok(())
 }

@@ -58,6 +58,7 @@ impl<'a> Iteration<'a> {
                 done.push(*unit, result, &point, Lost::default());
                 continue;
             }
+            workspace.contribution.release_rows();
             // A first step that fails is only a poor start.
             result.flag(Status::Ok);
             point.iter_mut().for_each(|x| *x = if x.is_finite() { -*x } else { 0.0 });
@@ -132,7 +133,12 @@ impl<'a> Iteration<'a> {
         let status = failure.filter(|_| diverging.is_none()).unwrap_or(Status::NoFiniteEstimate);
         self.result.lose(status);
         self.point.iter_mut().for_each(|x| *x = if failure.is_some() { f64::NAN } else { -*x });
-        let lost = Lost { unidentified: self.workspace.unidentified.take(), diverging, failure };
+        let lost = Lost {
+            unidentified: self.workspace.unidentified.take(),
+            rotated: None,
+            diverging,
+            failure,
+        };
         done.push(self.unit, self.result, &self.point, lost);
     }
 }

@@ -1,9 +1,12 @@
 //! What deleting a unit does to a fit: by one step, or exactly.
 
 pub mod displacement;
+mod errors;
 mod exact;
+pub mod held_out;
 pub mod influence;
 mod iteration;
+pub mod leave_out;
 pub(crate) mod one_step;
 mod passes;
 mod region;
@@ -104,7 +107,7 @@ fn step_batch(
         }
         let failure = result.distance.is_nan().then_some(Status::NotConverged);
         let unidentified = workspace.unidentified.take();
-        done.push(*unit, result, &change, Lost { unidentified, diverging, failure });
+        done.push(*unit, result, &change, Lost { unidentified, rotated: None, diverging, failure });
     }
     Ok(done)
 }

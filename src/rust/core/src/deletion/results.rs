@@ -112,6 +112,9 @@ impl Batch {
         for (&k, lost) in &self.lost {
             let statuses = targets.statuses_after(self.changes(dimension).row(k), lost)?;
             for (target, status) in statuses.into_iter().enumerate() {
+                let is_undefined =
+                    status == Status::Ok && changes[k * targets.count() + target].is_nan();
+                let status = if is_undefined { Status::OutOfRange } else { status };
                 if status != Status::Ok && targets.statuses()[target] == Status::Ok {
                     changes[k * targets.count() + target] = f64::NAN;
                     if status != self.results[k].status {
@@ -121,6 +124,35 @@ impl Batch {
             }
         }
         Ok((changes, missing))
+    }
+
+    /// Each unit's changes in the targets, and the status of each.
+    pub fn target_outcomes(
+        &self,
+        targets: &Targets,
+        dimension: usize,
+    ) -> Result<(Vec<f64>, Vec<Status>)> {
+        let (changes, missing) = self.target_changes(targets, dimension)?;
+        let status = |(entry, change): (usize, &f64)| {
+            let (k, target) = (entry / targets.count(), entry % targets.count());
+            match (change.is_nan(), targets.statuses()[target], self.results[k].status) {
+                (false, _, Status::Uninformative) => Status::Uninformative,
+                (false, ..) => Status::Ok,
+                (true, Status::Ok, unit) => {
+                    let has_estimate = self.changes(dimension).row(k).iter().all(|x| x.is_finite());
+                    let own = missing
+                        .iter()
+                        .find(|own| (own.unit, own.target) == (self.units[k], target));
+                    let is_undefined = has_estimate && !self.lost.contains_key(&k);
+                    own.map_or(if is_undefined { Status::OutOfRange } else { unit }, |own| {
+                        own.status
+                    })
+                }
+                (true, in_full, _) => in_full,
+            }
+        };
+        let statuses = changes.iter().enumerate().map(status).collect();
+        Ok((changes, statuses))
     }
 }
 

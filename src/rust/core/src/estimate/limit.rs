@@ -9,7 +9,7 @@ use crate::model::likelihood::BoxedLikelihood;
 use crate::model::{BoxedEquations, Model, Removal};
 
 /// With the design orthonormal, one row adds about 1 / n to the span, and rounding about 1e-16.
-const NO_SPAN: f64 = 1e-12;
+pub const NO_SPAN: f64 = 1e-12;
 
 /// What is left of a model when every separating direction has been followed to infinity.
 pub struct Limit<'a> {

@@ -1,7 +1,6 @@
 //! The checks of a fit: how near it is to a solution, and whether a finite one exists.
 
 use crate::error::{Error, Result};
-use crate::kernel::Matrix;
 use crate::model::{Evaluation, Model, Scale};
 use crate::status::Status;
 
@@ -45,13 +44,4 @@ pub(super) fn rules_out_separation(health: &Health, scale: Scale) -> bool {
     /// Beyond this, the weights of separated rows may have been held up from underflow.
     const LONGEST_REACH: f64 = 1e4;
     scale.reach * health.score_length < SMALL_MOVE && scale.reach < LONGEST_REACH
-}
-
-/// The directions that separation leaves undetermined in the fit of all the data.
-#[derive(Debug, Clone)]
-pub(crate) struct Divergence {
-    /// In the coefficients, by columns. Each moves the predictors by a vector of length 1.
-    pub directions: Matrix,
-    /// The rows that counted before the limit was taken.
-    pub counted: Vec<bool>,
 }

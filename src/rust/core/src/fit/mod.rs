@@ -1,6 +1,9 @@
 //! A model at its estimate: whitened, checked, and perhaps moved to the exact solution.
 
 mod coordinates;
+pub(crate) mod focus;
+pub mod functions;
+mod given;
 mod health;
 pub mod targets;
 
@@ -9,7 +12,8 @@ use std::ops::Deref;
 pub use health::Health;
 
 use self::coordinates::Coordinates;
-use self::health::{examine, rules_out_separation, Divergence};
+use self::given::Divergence;
+use self::health::{examine, rules_out_separation};
 use crate::error::{Error, Result};
 use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::maximize::{maximize, Problem};
@@ -28,7 +32,7 @@ pub struct Fit<'a> {
     scale: Scale,
     health: Health,
     /// Present if this is the limit of a separated model.
-    divergence: Option<Divergence>,
+    divergence: Option<Divergence<'a>>,
 }
 
 /// A fit whose solution has been sought. [`Health::maximum`] says how that went.
@@ -104,10 +108,8 @@ impl<'a> Fit<'a> {
                 coordinates.whiten()?;
                 let (mut health, scale) = examine(coordinates.model())?;
                 health.diverging = diverging_terms(full, &lost);
-                let counted =
-                    (0..full.model().rows()).map(|row| full.model().counts(row)).collect();
                 let directions = &full.to_coefficients * lost;
-                let divergence = Some(Divergence { directions, counted });
+                let divergence = Some(Divergence { given: full, directions });
                 return work(Fit { coordinates, scale, health, divergence });
             }
         }
@@ -192,11 +194,6 @@ impl<'a> Fit<'a> {
     /// Whether the data are separated, and no limit has been taken.
     pub(crate) fn is_separated(&self) -> bool {
         !self.health.diverging.is_empty() && self.divergence.is_none()
-    }
-
-    /// Whether a row counts in the model as it was given, before any limit.
-    pub(crate) fn counted(&self, row: usize) -> bool {
-        self.divergence.as_ref().map_or_else(|| self.model().counts(row), |was| was.counted[row])
     }
 
     /// The estimate less the coefficients that were given.

@@ -3,28 +3,16 @@
 //! A target is *estimable* without a unit if it does not change along any direction that the
 //! remaining data leave undetermined.
 
+use super::functions::{Derived, Functions};
 use super::Fit;
-use crate::error::{check_finite, check_indices, check_length, Result};
+use crate::error::{check_indices, check_length, Result};
 use crate::kernel::products::Rows;
 use crate::kernel::{Matrix, Vector};
-use crate::model::External;
 use crate::status::Status;
-
-/// The step for the gradient of a function, in standard errors.
-const STEP: f64 = 1e-4;
 
 /// How far a function is followed along a lost direction, in standard errors. It may be flat
 /// nearby.
 const PROBES: [f64; 6] = [1.0, -1.0, 30.0, -30.0, 1e3, -1e3];
-
-/// Where the caller's functions are wanted.
-#[derive(Clone, Copy)]
-enum Place {
-    /// At or near an estimate, where a failure is an error.
-    Estimate = 0,
-    /// Anywhere, so a failure gives NaN.
-    Probe = 1,
-}
 
 /// The part of its standard error that an estimable target may owe to lost directions, through
 /// rounding in them.
@@ -42,41 +30,35 @@ pub(crate) fn is_estimable(fit: &Fit, gradient: &Vector, lost: &Matrix) -> bool 
 pub struct Lost {
     /// Those of which they say nothing.
     pub unidentified: Option<Matrix>,
+    /// As many, at the reduced estimate. Only with a linear predictor must they be the same.
+    pub rotated: Option<Matrix>,
     /// Those that their limiting model does not determine, if they are separated.
     pub diverging: Option<Matrix>,
     /// Why there is no estimate along the others either, if there is none.
     pub failure: Option<Status>,
 }
 
-/// Functions of the coefficients, which only the caller can evaluate.
-#[derive(Clone, Copy)]
-pub struct Functions<'a> {
-    /// Takes vectors of coefficients, end to end, and returns the `count` values at each. Its
-    /// selector is 1 if a failure is to give NaN.
-    pub evaluate: External<'a>,
-    /// The number of functions.
-    pub count: usize,
-    /// The coefficients that the fit was given.
-    pub coefficients: &'a [f64],
+impl Lost {
+    /// The number of coefficients that a refit would drop as aliased.
+    pub(crate) fn aliased(&self) -> usize {
+        self.unidentified.as_ref().map_or(0, Matrix::ncols)
+    }
 }
 
 /// Some coefficients, and then some functions.
 pub struct Targets<'a> {
     fit: &'a Fit<'a>,
-    functions: Option<Functions<'a>>,
+    derived: Option<Derived<'a>>,
     terms: usize,
-    /// The derivatives of the coefficients in the coordinates, by columns.
+    /// The derivatives of all of them in the coordinates, by columns.
     gradients: Matrix,
-    /// Those of the functions, by rows.
-    function_gradients: Matrix,
     /// The values of the functions at the estimate.
     values: Vec<f64>,
-    standard_errors: Vec<f64>,
     statuses: Vec<Status>,
 }
 
 /// A combination of the columns that no target is likely to be orthogonal to.
-fn generic_direction(directions: &Matrix) -> Vector {
+pub(crate) fn generic_direction(directions: &Matrix) -> Vector {
     directions
         * Vector::from_fn(directions.ncols(), |k, _| ((k + 2) as f64).sqrt().sin()).normalize()
 }
@@ -93,77 +75,54 @@ impl<'a> Targets<'a> {
             true => Status::NoFiniteEstimate,
             false => Status::Ok,
         };
-        let errors = fit.standard_errors();
         let mut targets = Self {
             fit,
-            functions,
+            derived: functions.map(|functions| Derived::new(fit, functions)).transpose()?,
             terms: terms.len(),
             gradients: fit.to_coefficients().select_rows(terms).transpose(),
-            function_gradients: Matrix::zeros(0, fit.dimension()),
             values: Vec::new(),
-            standard_errors: terms.iter().map(|&term| errors[term]).collect(),
             statuses: terms.iter().map(status).collect(),
         };
-        if let Some(functions) = functions {
-            check_finite("the coefficients", functions.coefficients, fit.coefficients())?;
-            targets.describe_functions()?;
-        }
+        targets.describe_functions()?;
         Ok(targets)
     }
 
-    /// The functions at the estimate plus each of `shifts`, which are in the coefficients.
-    fn functions_at(&self, shifts: Rows, place: Place) -> Result<Vec<f64>> {
-        let Some(functions) = self.functions else { return Ok(Vec::new()) };
-        let estimate = Vector::from_column_slice(functions.coefficients) + self.fit.moved();
-        let points: Vec<f64> = shifts
-            .iter()
-            .flat_map(|shift| shift.iter().zip(&estimate).map(|(a, b)| a + b))
-            .collect();
-        let values = (functions.evaluate)(&points, place as usize)?;
-        check_length("the value of the targets", values.len(), shifts.count() * functions.count)?;
-        Ok(values)
-    }
-
-    /// Whether each function keeps its value on the line through `shift` along `direction`.
+    /// Whether each function keeps its value on the line through `shift` along `direction`. Both
+    /// are in the coefficients.
     fn are_constant(&self, shift: &Vector, direction: &Vector) -> Result<Vec<bool>> {
+        let Some(derived) = &self.derived else { return Ok(Vec::new()) };
         let mut shifts = vec![shift.clone()];
         shifts.extend(PROBES.map(|reach| shift + direction * reach));
-        let shifts = Matrix::from_columns(&shifts);
-        let values = self.functions_at(Rows::new(shifts.as_slice(), shift.len()), Place::Probe)?;
-        let count = self.values.len();
+        let (values, count) =
+            (derived.at_shifts(&Matrix::from_columns(&shifts))?, self.values.len());
         let allowed = tolerance(self.fit.resolution()) * self.fit.model().scale.residual;
         let is_constant = |k: usize| {
             let here = values[k];
-            let allowed = allowed * self.standard_errors[self.terms + k] + 1e-14 * here.abs();
+            let allowed =
+                allowed * self.gradients.column(self.terms + k).norm() + 1e-14 * here.abs();
             PROBES.iter().zip(values[k + count..].iter().step_by(count)).all(|(reach, there)| {
                 // Far away, even a constant function can overflow on the way to its value.
                 (there - here).abs() <= allowed * reach.abs()
-                    || (reach.abs() > 1.0 && !there.is_finite())
+                    || (!there.is_finite() && (reach.abs() > 1.0 || !here.is_finite()))
             })
         };
         Ok((0..count).map(is_constant).collect())
     }
 
-    /// Finds each function's value, its standard error by the delta method, and its status.
+    /// Finds each function's value, its gradient and its status.
     fn describe_functions(&mut self) -> Result<()> {
-        let (fit, p) = (self.fit, self.fit.coefficients());
-        self.values = self.functions_at(Rows::new(&vec![0.0; p], p), Place::Estimate)?;
-        let step = STEP * fit.model().scale.residual;
-        let [up, down] = [step, -step].map(|step| {
-            self.functions_at(
-                Rows::new((fit.to_coefficients() * step).as_slice(), p),
-                Place::Estimate,
-            )
-        });
-        let differences = Vector::from_vec(up?) - Vector::from_vec(down?);
-        self.function_gradients =
-            Matrix::from_vec(self.values.len(), fit.dimension(), differences.data.into())
-                / (2.0 * step);
-        self.standard_errors.extend(self.function_gradients.row_iter().map(|row| row.norm()));
+        let (fit, origin) = (self.fit, vec![0.0; self.fit.dimension()]);
+        let Some(derived) = &self.derived else { return Ok(()) };
+        let origin = Rows::new(&origin, origin.len());
+        self.values = derived.at(origin)?;
+        if let Some(mut all) = self.gradients_at(origin, &[fit.model().scale.residual])? {
+            self.gradients = all.remove(0);
+        }
         let finite = match &fit.divergence {
-            Some(divergence) => {
-                self.are_constant(&Vector::zeros(p), &generic_direction(&divergence.directions))?
-            }
+            Some(divergence) => self.are_constant(
+                &Vector::zeros(fit.coefficients()),
+                &generic_direction(&divergence.directions),
+            )?,
             None => vec![!fit.is_separated(); self.values.len()],
         };
         self.statuses.extend(self.values.iter().zip(finite).map(|(value, finite)| match finite {
@@ -172,6 +131,27 @@ impl<'a> Targets<'a> {
             false => Status::NoFiniteEstimate,
         }));
         Ok(())
+    }
+
+    /// The gradients at the estimate, by columns.
+    pub(crate) fn gradients(&self) -> &Matrix {
+        &self.gradients
+    }
+
+    /// The gradients at each of `points`, given the size of a standard error there. `None` if they
+    /// are the same everywhere.
+    pub(crate) fn gradients_at(&self, points: Rows, scales: &[f64]) -> Result<Option<Vec<Matrix>>> {
+        let Some(derived) = &self.derived else { return Ok(None) };
+        let with_terms = |functions: Matrix| {
+            let terms = self.gradients.column_iter().take(self.terms);
+            Matrix::from_columns(&terms.chain(functions.column_iter()).collect::<Vec<_>>())
+        };
+        Ok(Some(derived.gradients_at(points, scales)?.into_iter().map(with_terms).collect()))
+    }
+
+    /// The values of the functions at the estimate.
+    pub fn function_values(&self) -> &[f64] {
+        &self.values
     }
 
     /// The number of targets.
@@ -187,11 +167,13 @@ impl<'a> Targets<'a> {
     /// The standard errors of the functions by the delta method, from a `covariance` of the
     /// coefficients or else from the inverse information. NaN where there is no estimate.
     pub fn function_errors(&self, covariance: Option<&[f64]>) -> Result<Vec<f64>> {
-        let (p, mut errors) =
-            (self.fit.coefficients(), self.standard_errors[self.terms..].to_vec());
+        let (p, gradients) =
+            (self.fit.coefficients(), self.gradients.columns(self.terms, self.values.len()));
+        let mut errors: Vec<f64> =
+            gradients.column_iter().map(|gradient| gradient.norm()).collect();
         if let Some(entries) = covariance {
             check_length("the covariance", entries.len(), p * p)?;
-            let gradients = &self.function_gradients * self.fit.root();
+            let gradients = gradients.tr_mul(self.fit.root());
             let variances = &gradients * Matrix::from_column_slice(p, p, entries);
             errors =
                 (0..errors.len()).map(|k| variances.row(k).dot(&gradients.row(k)).sqrt()).collect();
@@ -202,11 +184,11 @@ impl<'a> Targets<'a> {
 
     /// For each change in the coordinates, the full fit's targets less the reduced fit's.
     pub(crate) fn changes(&self, changes: Rows) -> Result<Vec<f64>> {
-        let mut all = if self.terms == 0 { Vec::new() } else { changes.times(&self.gradients) };
-        if !self.values.is_empty() {
-            let shifts = changes.times(&-self.fit.to_coefficients().transpose());
-            let reduced =
-                self.functions_at(Rows::new(&shifts, self.fit.coefficients()), Place::Estimate)?;
+        let of_terms = self.gradients.columns(0, self.terms).into_owned();
+        let mut all = if self.terms == 0 { Vec::new() } else { changes.times(&of_terms) };
+        if let Some(derived) = &self.derived {
+            let points: Vec<f64> = changes.iter().flatten().map(|change| -change).collect();
+            let reduced = derived.at(Rows::new(&points, changes.width()))?;
             let linear = std::mem::take(&mut all);
             for (k, reduced) in reduced.chunks_exact(self.values.len()).enumerate() {
                 all.extend_from_slice(&linear[k * self.terms..][..self.terms]);
@@ -230,6 +212,7 @@ impl<'a> Targets<'a> {
         let shift = map * Vector::from_iterator(change.len(), change.iter().map(known));
         let causes = [
             (&lost.unidentified, Status::NotIdentified),
+            (&lost.rotated, Status::NotIdentified),
             (&lost.diverging, Status::NoFiniteEstimate),
         ];
         for (directions, cause) in causes {
@@ -238,6 +221,7 @@ impl<'a> Targets<'a> {
             let is_constant = self
                 .gradients
                 .column_iter()
+                .take(self.terms)
                 .map(|gradient| is_estimable(self.fit, &gradient.into_owned(), directions))
                 .chain(self.are_constant(&shift, &step)?);
             for (status, is_constant) in statuses.iter_mut().zip(is_constant) {

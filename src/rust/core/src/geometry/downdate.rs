@@ -62,10 +62,10 @@ impl<'a> Downdate<'a> {
     pub fn set(&mut self, contribution: &Contribution) {
         let (size, p) = (contribution.signs.len(), contribution.score.len());
         self.basis = None;
-        self.rows.clone_from(&contribution.rows);
         if contribution.dense.is_none() && size == 1 {
             self.leverage = contribution.signs[0] * dot(&contribution.rows, &contribution.rows);
             self.min_remaining_eigenvalue = 1.0 - self.leverage.max(0.0);
+            self.rows.clone_from(&contribution.rows);
             self.form = Form::Row(contribution.signs[0]);
         } else if contribution.dense.is_none()
             && size < p
@@ -73,6 +73,7 @@ impl<'a> Downdate<'a> {
         {
             let rows = Rows::new(&contribution.rows, p);
             let hat = Matrix::from_fn(size, size, |i, j| dot(rows.row(i), rows.row(j)));
+            self.rows.clone_from(&contribution.rows);
             self.form = Form::Rows(self.factor(Matrix::identity(size, size) - hat));
         } else {
             self.set_remaining(Matrix::identity(p, p) - contribution.information());

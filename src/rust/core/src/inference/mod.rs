@@ -3,3 +3,4 @@
 pub mod profile;
 pub mod sandwich;
 pub mod summary;
+pub mod variance;

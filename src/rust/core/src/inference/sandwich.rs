@@ -1,29 +1,138 @@
-//! The robust covariance `I^-1 (sum u_k u_k') I^-1`, where `u_k` is the score of cluster `k`.
+//! The middle of the robust covariance `I^-1 (sum u_k u_k') I^-1`, where `u_k` is the score of
+//! cluster `k`. The corrections are those of Zeileis, Köll and Graham (2020).
 
 use crate::error::Result;
-use crate::fit::Fit;
-use crate::kernel::blocks::map_spans;
-use crate::kernel::products::add_outer;
+use crate::kernel::blocks::{cut, map_spans, BLOCK};
+use crate::kernel::control::Control;
+use crate::kernel::products::{dot, Rows};
 use crate::kernel::Matrix;
-use crate::model::contribution::Contribution;
-use crate::model::Information;
+use crate::model::contribution::Scores;
+use crate::model::Removal;
 use crate::units::Units;
 
-/// The robust covariance of the coefficients, with no small-sample factor.
-pub fn robust_covariance(fit: &Fit, clusters: &Units) -> Result<Matrix> {
-    let (model, p) = (fit.model(), fit.dimension());
-    let derivatives = model.origin(Information::Expected)?;
-    let contributions = derivatives.contributions()?;
-    let parts = map_spans(clusters.count(), |span| {
-        let (mut sum, mut contribution) = (Matrix::zeros(p, p), Contribution::default());
-        for cluster in span {
-            model.control.check()?;
-            contribution.reset(p);
-            contributions.add(clusters.rows(&cluster), Information::Expected, &mut contribution)?;
-            add_outer(&mut sum, 1.0, &contribution.score, &contribution.score);
+/// A row with a leverage this close to 1 has a residual that is only rounding.
+const FULL_LEVERAGE: f64 = 1.0 - 1e-8;
+
+/// What makes up for the bias of a small sample, of `n` rows in `G` clusters with `p` coefficients.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Correction {
+    /// Nothing: HC0.
+    None,
+    /// `n / (n - p)`: HC1.
+    Rows,
+    /// Each row's term is divided by this power of 1 less its leverage: HC2 and HC3.
+    Leverage(i32),
+    /// `G / (G - 1)`.
+    Clusters,
+    /// `G / (G - 1) * (n - 1) / (n - p)`.
+    ClustersAndRows,
+}
+
+/// A robust variance.
+pub struct Sandwich {
+    /// Each way of clustering the rows, with the sign of its term: crossed clusterings are added,
+    /// and their intersection is taken away. A row in no cluster is not counted in `n`.
+    pub clusterings: Vec<(f64, Units)>,
+    /// With [`Correction::Leverage`], each cluster must be one row.
+    pub correction: Correction,
+}
+
+/// The sum over clusters.
+pub(super) struct Meat {
+    pub sum: Matrix,
+    /// The whitened rows of leverage 1, whose terms are 0 / 0 and have been left out.
+    pub undefined: Vec<f64>,
+}
+
+/// Some clusters' part of the sum, with the numbers of them and of their rows that remain.
+struct Part {
+    meat: Meat,
+    clusters: usize,
+    rows: usize,
+}
+
+impl Sandwich {
+    fn sum_over(
+        &self,
+        scores: &dyn Scores,
+        clusters: &Units,
+        block: &[usize],
+        removal: Removal,
+        whitener: &Matrix,
+        part: &mut Part,
+    ) -> Result<()> {
+        let (p, rank) = whitener.shape();
+        let (mut stacked, mut weights) = (vec![0.0; block.len() * p], vec![1.0; block.len()]);
+        for (cluster, score) in block.iter().zip(stacked.chunks_exact_mut(p)) {
+            let rows = clusters.rows(cluster);
+            let remaining = rows.iter().filter(|&&row| removal.factor(row) > 0.0).count();
+            if remaining > 0 {
+                (part.clusters, part.rows) = (part.clusters + 1, part.rows + remaining);
+                scores.add(rows, score)?;
+            }
         }
-        Ok(sum)
-    })?;
-    let map = fit.to_coefficients();
-    Ok(map * parts.into_iter().sum::<Matrix>() * map.transpose())
+        if let Correction::Leverage(power) = self.correction {
+            let mut rows = vec![0.0; block.len() * p];
+            for (cluster, out) in block.iter().zip(rows.chunks_exact_mut(p)) {
+                clusters
+                    .rows(cluster)
+                    .iter()
+                    .try_for_each(|&row| scores.add_whitened_row(row, out))?;
+            }
+            for (weight, row) in
+                weights.iter_mut().zip(Rows::new(&rows, p).times(whitener).chunks(rank))
+            {
+                let leverage = dot(row, row);
+                *weight =
+                    if leverage < FULL_LEVERAGE { (1.0 - leverage).powi(-power) } else { 0.0 };
+                part.meat.undefined.extend(row.iter().filter(|_| leverage >= FULL_LEVERAGE));
+            }
+        }
+        part.meat.sum += Rows::new(&stacked, p).gram(|k| weights[k]);
+        Ok(())
+    }
+
+    /// The corrected sum along the columns of `whitener`, which whitens the remaining information.
+    /// A refit would have this many `coefficients`.
+    pub(super) fn meat(
+        &self,
+        control: &Control,
+        scores: &dyn Scores,
+        removal: Removal,
+        whitener: &Matrix,
+        coefficients: usize,
+    ) -> Result<Meat> {
+        let empty = || Meat {
+            sum: Matrix::zeros(whitener.nrows(), whitener.nrows()),
+            undefined: Vec::new(),
+        };
+        let mut meat = empty();
+        for (sign, clusters) in &self.clusterings {
+            let parts = map_spans(clusters.count(), |span| {
+                let mut part = Part { meat: empty(), clusters: 0, rows: 0 };
+                for block in cut(span, BLOCK) {
+                    control.check()?;
+                    let block: Vec<usize> = block.collect();
+                    self.sum_over(scores, clusters, &block, removal, whitener, &mut part)?;
+                }
+                Ok(part)
+            })?;
+            let total = |count: fn(&Part) -> usize| parts.iter().map(count).sum::<usize>() as f64;
+            let (groups, n) = (total(|part| part.clusters), total(|part| part.rows));
+            let freedom = (n - coefficients as f64).max(0.0);
+            let factor = match self.correction {
+                // One cluster's score is the whole score, which is 0.
+                _ if groups < 2.0 => f64::NAN,
+                Correction::None | Correction::Leverage(_) => 1.0,
+                Correction::Rows => n / freedom,
+                Correction::Clusters => groups / (groups - 1.0),
+                Correction::ClustersAndRows => groups / (groups - 1.0) * (n - 1.0) / freedom,
+            };
+            for part in parts {
+                meat.sum += part.meat.sum * (sign * factor);
+                meat.undefined.extend(part.meat.undefined);
+            }
+        }
+        Ok(Meat { sum: whitener.tr_mul(&meat.sum) * whitener, ..meat })
+    }
 }

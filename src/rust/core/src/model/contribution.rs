@@ -1,9 +1,12 @@
 //! What one unit contributes to the score and the information.
 
 use super::{Information, Totals};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::kernel::products::{add_scaled, dot, Rows};
 use crate::kernel::Matrix;
+
+const NO_LEVERAGE: &str = "HC2 and HC3 need independent rows, each with a leverage of its own; \
+    use HC0, HC1 or clusters";
 
 /// How one row compares with its fitted value.
 #[derive(Debug, Clone, Copy, Default)]
@@ -69,6 +72,11 @@ impl Contribution {
         self.approximate = false;
     }
 
+    /// Frees what grows with the unit, once its information has been factored.
+    pub(crate) fn release_rows(&mut self) {
+        (self.rows, self.signs, self.slopes) = Default::default();
+    }
+
     /// Adds `weight * direction' direction` to the information, and `slope * direction` to the
     /// score.
     #[inline]
@@ -119,6 +127,17 @@ pub trait Contributions: Sync {
 
     /// The whitened Jacobian, or the reason why a row of data has no single row in it.
     fn jacobian(&self) -> Result<&dyn WhitenedJacobian>;
+}
+
+/// The parts into which a robust variance cuts the score.
+pub trait Scores: Sync {
+    /// Adds the score of those of the sorted `rows` that remain.
+    fn add(&self, rows: &[usize], score: &mut [f64]) -> Result<()>;
+
+    /// Adds the vector whose outer product is an independent row's information.
+    fn add_whitened_row(&self, _row: usize, _out: &mut [f64]) -> Result<()> {
+        Err(Error::Undefined(NO_LEVERAGE))
+    }
 }
 
 /// The whitened Jacobian `A` and residuals `z`, with a row for each row of data.

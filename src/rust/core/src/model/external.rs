@@ -5,7 +5,8 @@
 use rand_pcg::Pcg64;
 
 use super::capabilities::{Accelerations, Constraints, Objective};
-use super::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
+use super::contribution::{Contribution, Contributions, Residual, Scores, WhitenedJacobian};
+use super::prediction::Prediction;
 use super::separation::Separation;
 use super::taylor::TaylorTerms;
 use super::{
@@ -14,11 +15,12 @@ use super::{
 };
 use crate::error::{check_filled, check_finite, check_length, check_values, Error, Result};
 use crate::kernel::control::Control;
-use crate::kernel::products::Rows;
+use crate::kernel::products::{add_scaled, Rows};
 use crate::kernel::{Matrix, Vector};
 
 const NO_JACOBIAN: &str = "its equations give only a score and an information, and no row of the \
     hat matrix";
+const NO_PREDICTION: &str = "its equations give no fitted values";
 const NO_DISTRIBUTION: &str = "its equations give no distribution to draw new data from";
 const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
     which its equations do not give; use another method";
@@ -162,6 +164,7 @@ impl Equations for ExternalEquations<'_> {
             has_expected: self.supplied.information,
             linear_score: false,
             residuals: false,
+            independent_rows: false,
             jacobian: false,
             local_contributions: false,
             exact_contributions: false,
@@ -222,6 +225,10 @@ impl Equations for ExternalEquations<'_> {
         None
     }
 
+    fn predict(&self, _: &[f64], _: &[usize]) -> Result<Vec<Prediction>> {
+        Err(Error::Undefined(NO_PREDICTION))
+    }
+
     fn simulate(&self, _: f64, _: &mut Pcg64) -> Result<BoxedEquations<'_>> {
         Err(Error::Undefined(NO_DISTRIBUTION))
     }
@@ -267,6 +274,14 @@ impl Derivatives for ExternalDerivatives<'_> {
         Ok(Box::new(Differenced { derivatives: self, whole, information }))
     }
 
+    fn scores<'s>(&'s self, removal: Removal<'s>) -> Result<Box<dyn Scores + 's>> {
+        Ok(Box::new(DifferencedScores {
+            derivatives: self,
+            removal,
+            whole: self.evaluate(removal)?.score,
+        }))
+    }
+
     fn along<'s>(&'s self, basis: &'s Matrix) -> Box<dyn Derivatives + 's> {
         let (t, basis) = (self.t.clone(), &self.basis * basis);
         Box::new(ExternalDerivatives { equations: self.equations, t, basis })
@@ -307,5 +322,23 @@ impl Contributions for Differenced<'_> {
 
     fn jacobian(&self) -> Result<&dyn WhitenedJacobian> {
         Err(Error::Undefined(NO_JACOBIAN))
+    }
+}
+
+/// The score of the data that remain, from which their score without a cluster is subtracted.
+struct DifferencedScores<'a> {
+    derivatives: &'a dyn Derivatives,
+    removal: Removal<'a>,
+    whole: Vector,
+}
+
+impl Scores for DifferencedScores<'_> {
+    fn add(&self, rows: &[usize], score: &mut [f64]) -> Result<()> {
+        let mut both = [rows, self.removal.rows].concat();
+        both.sort_unstable();
+        both.dedup();
+        let rest = self.derivatives.evaluate(Removal::of(&both))?.score;
+        add_scaled(score, 1.0, (&self.whole - rest).as_slice());
+        Ok(())
     }
 }

@@ -2,7 +2,8 @@
 
 use rand_pcg::Pcg64;
 
-use super::contribution::Contributions;
+use super::contribution::{Contributions, Scores};
+use super::prediction::Prediction;
 use super::predictor::{Linear, Shape};
 use super::separation::Separable;
 use super::taylor::TaylorTerms;
@@ -14,6 +15,8 @@ use crate::kernel::Matrix;
 
 const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
     which is not known for this model; use another method";
+const NO_SCORES: &str = "its score is not a sum over rows, so it has no robust variance";
+const NO_PREDICTION: &str = "it has no fitted values";
 const NO_DISTRIBUTION: &str = "it has no distribution to draw new data from";
 
 /// A likelihood that borrows its data.
@@ -30,6 +33,8 @@ pub struct Structure {
     pub canonical: bool,
     /// The deviance is a quadratic in the predictors.
     pub quadratic: bool,
+    /// The rows are independent, each with a likelihood of its own.
+    pub independent_rows: bool,
     /// [`Contributions::jacobian`] exists.
     pub jacobian: bool,
     /// A unit's contribution is all the observed information that its deletion takes away.
@@ -72,6 +77,21 @@ pub trait Likelihood: Send + Sync {
         eta: &'a [f64],
         gradient: Rows<'a>,
     ) -> Result<Box<dyn Contributions + 'a>>;
+
+    /// Prepares to give the score of any cluster of the data that remain.
+    fn scores<'a>(
+        &'a self,
+        _eta: &'a [f64],
+        _gradient: Rows<'a>,
+        _: Removal<'a>,
+    ) -> Result<Box<dyn Scores + 'a>> {
+        Err(Error::Undefined(NO_SCORES))
+    }
+
+    /// What the other rows predict for the sorted `rows`, given each predictor by its index.
+    fn predict(&self, _eta: &dyn Fn(usize) -> f64, _rows: &[usize]) -> Result<Vec<Prediction>> {
+        Err(Error::Undefined(NO_PREDICTION))
+    }
 
     /// Each predictor's group, if adding a constant to those of a group changes nothing.
     fn baseline_groups(&self) -> Option<&[usize]> {

@@ -9,6 +9,7 @@ pub mod cox;
 pub mod external;
 pub mod glm;
 pub mod likelihood;
+pub mod prediction;
 pub mod predictor;
 pub mod regression;
 pub mod removal;
@@ -24,7 +25,8 @@ pub use self::removal::Removal;
 pub use self::totals::Totals;
 
 use self::capabilities::{Accelerations, Constraints, Objective};
-use self::contribution::Contributions;
+use self::contribution::{Contributions, Scores};
+use self::prediction::Prediction;
 use self::separation::Separation;
 use self::taylor::TaylorTerms;
 use crate::error::Result;
@@ -58,6 +60,8 @@ pub struct Properties {
     pub linear_score: bool,
     /// Each row has a fitted value and a residual.
     pub residuals: bool,
+    /// The rows are independent, each with a likelihood of its own.
+    pub independent_rows: bool,
     /// Each row has one row of a whitened Jacobian.
     pub jacobian: bool,
     /// A unit's contribution is found without a pass over the data.
@@ -149,6 +153,9 @@ pub trait Equations: Send + Sync {
     /// The means of deciding whether the data are separated.
     fn separation(&self) -> Option<Separation<'_>>;
 
+    /// What the other rows, with the parameters `t`, predict for the sorted `rows`.
+    fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>>;
+
     /// The equations of new data drawn from the model at its estimate.
     fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>>;
 }
@@ -163,6 +170,9 @@ pub trait Derivatives: Sync {
 
     /// Prepares to give any unit's part of the score and the information.
     fn contributions(&self) -> Result<Box<dyn Contributions + '_>>;
+
+    /// Prepares to give the score of any cluster of the data that remain.
+    fn scores<'s>(&'s self, removal: Removal<'s>) -> Result<Box<dyn Scores + 's>>;
 
     /// The same point, with derivatives along the columns of `basis`.
     ///

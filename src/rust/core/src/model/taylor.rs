@@ -1,6 +1,7 @@
 //! A likelihood seen as a sum of small independent summands, for the series of exact deletion.
 
 use super::{Removal, Totals};
+use crate::kernel::Matrix;
 
 /// The last power in the series of chi-squared.
 pub const CHISQ_ORDER: usize = 3;
@@ -61,6 +62,31 @@ impl Expansion {
     }
 }
 
+/// The change in the expected information, to the first power of `t`.
+#[derive(Debug, Clone, Default)]
+pub struct InformationExpansion {
+    /// The bounds must hold wherever `|t| <= radius`.
+    pub radius: f64,
+    /// The change is the sum of `(rate . t) u u'`. These are the `u`, one after another.
+    pub directions: Vec<f64>,
+    /// These are the rates.
+    pub rates: Vec<f64>,
+    /// The norm of what is left out is at most the sum over these terms of `bound * s^2`.
+    pub remainder: RankOneTerms,
+}
+
+impl InformationExpansion {
+    /// Adds a term whose rate is `scale` times `along`.
+    pub(crate) fn push(&mut self, direction: &[f64], scale: f64, along: &[f64]) {
+        self.directions.extend_from_slice(direction);
+        self.rates.extend(along.iter().map(|x| scale * x));
+    }
+
+    pub(crate) fn push_bound(&mut self, direction: &[f64], bound: f64) {
+        self.remainder.push(direction, [0.0; 4], bound);
+    }
+}
+
 /// Rows or matched sets, each of which can be expanded or evaluated alone.
 pub trait TaylorTerms: Sync {
     /// The number of summands.
@@ -68,6 +94,14 @@ pub trait TaylorTerms: Sync {
 
     /// The summand that holds a row.
     fn holding(&self, row: usize) -> usize;
+
+    /// The summands that hold any of `rows`.
+    fn touched_by(&self, rows: &[usize]) -> Vec<usize> {
+        let mut touched: Vec<usize> = rows.iter().map(|&row| self.holding(row)).collect();
+        touched.sort_unstable();
+        touched.dedup();
+        touched
+    }
 
     /// Appends the series of one summand about `t = 0`.
     fn expand(&self, summand: usize, expansion: &mut Expansion);
@@ -81,4 +115,17 @@ pub trait TaylorTerms: Sync {
         sign: f64,
         score: &mut [f64],
     ) -> Totals;
+
+    /// Appends the series of one summand's expected information about `t = 0`.
+    fn expand_information(&self, summand: usize, expansion: &mut InformationExpansion);
+
+    /// Adds `sign` times one summand's expected information at `t` to `sum`.
+    fn add_information(
+        &self,
+        summand: usize,
+        t: &[f64],
+        removal: Removal,
+        sign: f64,
+        sum: &mut Matrix,
+    );
 }

@@ -8,10 +8,13 @@ use crate::deletion::influence::Measure;
 use crate::deletion::one_step::Workspace;
 use crate::deletion::results::UnitResult;
 use crate::error::{check_values, Result};
+use crate::fit::focus::Focus;
+use crate::fit::targets::{is_estimable, Targets};
 use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::{map_batches, map_each};
-use crate::kernel::products::dot;
+use crate::kernel::products::{dot, Rows};
 use crate::kernel::ranking::falling_order;
+use crate::kernel::Vector;
 use crate::model::Model;
 use crate::status::Status;
 use crate::table::Table;
@@ -70,9 +73,11 @@ fn p_value(draws: &[Draw], value: f64, statistic: impl Fn(&Draw) -> f64) -> f64 
 }
 
 /// How to simulate.
-pub struct Simulation {
+pub struct Simulation<'a> {
     /// The one-step measure, whose sign is dropped.
     pub measure: Measure,
+    /// If there are any, a change counts only in these targets.
+    pub followed: Option<&'a Targets<'a>>,
     /// The number of data sets to draw.
     pub count: usize,
     /// The coverage of the band at each rank.
@@ -85,7 +90,64 @@ pub struct Simulation {
     pub residual_freedom: Option<f64>,
 }
 
-impl Simulation {
+/// A unit's result with the length of its `change` in the targets of `focus` alone.
+fn focused(
+    fit: &Fit,
+    focus: &Focus,
+    result: &UnitResult,
+    change: &[f64],
+    workspace: &Workspace,
+) -> UnitResult {
+    let estimable = |gradient: &Vector| {
+        workspace.unidentified.as_ref().map_or(true, |lost| is_estimable(fit, gradient, lost))
+    };
+    let target_change = |gradient: Vector| {
+        if estimable(&gradient) {
+            dot(gradient.as_slice(), change)
+        } else {
+            f64::NAN
+        }
+    };
+    let changes: Vec<f64> = focus
+        .gradients()
+        .column_iter()
+        .map(|gradient| target_change(gradient.into_owned()))
+        .collect();
+    let distance = focus.length(&changes).powi(2);
+    let kept = result.status == Status::NotIdentified && distance.is_finite();
+    UnitResult { distance, status: if kept { Status::Ok } else { result.status }, ..*result }
+}
+
+impl Simulation<'_> {
+    /// Each unit's status, measure and squared score, one step from `refit`.
+    fn observe(
+        &self,
+        fit: &Fit,
+        model: Model,
+        refit: &Refit,
+        units: &Units,
+        dispersion: f64,
+    ) -> Result<Vec<(Status, f64, f64)>> {
+        let focus_on = |targets: &Targets| {
+            let point = Rows::new(refit.point.as_slice(), refit.point.len());
+            let moved = targets.gradients_at(point, &[model.scale.residual])?;
+            let gradients = moved.as_ref().map_or(targets.gradients(), |all| &all[0]);
+            Ok(Focus::new(refit.whitener.tr_mul(gradients)))
+        };
+        let focus: Option<Focus> = self.followed.map(focus_on).transpose()?;
+        let p = focus.as_ref().map_or(fit.dimension(), Focus::rank);
+        refit.one_step_all(fit, model, units, |result, change, workspace| {
+            let narrowed =
+                focus.as_ref().map(|focus| focused(fit, focus, result, change, workspace));
+            let result = narrowed.as_ref().unwrap_or(result);
+            (
+                result.status,
+                self.measure(result, dispersion, p),
+                squared_score(workspace) / dispersion,
+            )
+        })
+    }
+
     /// The measure with its own fit's dispersion taken out, and the observed fit's put back in.
     fn measure(&self, result: &UnitResult, dispersion: f64, p: usize) -> f64 {
         let ratio = self.dispersion / dispersion;
@@ -108,14 +170,13 @@ impl Simulation {
     ) -> Result<Option<Draw>> {
         let drawn =
             fit.model().equations.simulate(self.dispersion, &mut Pcg64::seed_from_u64(seed))?;
-        let (model, p) = (Model { equations: &*drawn, ..fit.model() }, fit.dimension());
+        let model = Model { equations: &*drawn, ..fit.model() };
         let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
         let dispersion =
             self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
-        let found = refit.one_step_all(fit, model, units, |result, _, workspace| {
-            (self.measure(result, dispersion, p), squared_score(workspace) / dispersion)
-        })?;
-        let (mut measures, squares): (Vec<f64>, _) = ranked.iter().map(|&unit| found[unit]).unzip();
+        let found = self.observe(fit, model, &refit, units, dispersion)?;
+        let (mut measures, squares): (Vec<f64>, _) =
+            ranked.iter().map(|&unit| (found[unit].1, found[unit].2)).unzip();
         // Numbers that are not negative sort as their bits do, and that is quicker.
         measures.sort_unstable_by_key(|x| !x.to_bits());
         Ok(measures.iter().all(|x| !x.is_nan()).then(|| Draw { measures, bulk: bulk(squares) }))
@@ -130,19 +191,14 @@ pub fn envelope(
     simulation: &Simulation,
     table: &Table,
 ) -> Result<Verdict> {
-    let (model, p) = (fit.model(), fit.dimension());
+    let model = fit.model();
+    if let Some(targets) = simulation.followed {
+        Focus::of(targets, &(0..targets.count()).collect::<Vec<_>>())?;
+    }
     table.expect_shape(units.count(), 4)?;
     check_values("the level", &[simulation.level], 1, |level| 0.0 < level && level < 1.0)?;
     let full = Refit::full(fit, TOLERANCE)?;
-    let observe = |result: &UnitResult, _: &[f64], workspace: &Workspace| {
-        let dispersion = simulation.dispersion;
-        (
-            result.status,
-            simulation.measure(result, dispersion, p),
-            squared_score(workspace) / dispersion,
-        )
-    };
-    let observed = full.one_step_all(fit, model, units, observe)?;
+    let observed = simulation.observe(fit, model, &full, units, simulation.dispersion)?;
     let usable = |&(status, value, _): &(Status, f64, f64)| {
         if status == Status::Ok {
             value

@@ -12,11 +12,13 @@ use crate::deletion::influence::given_status;
 use crate::deletion::results::{Batch, UnitResult};
 use crate::deletion::{Deletion, Options};
 use crate::error::{Error, Result};
+use crate::fit::focus::Focus;
 use crate::fit::targets::Targets;
 use crate::fit::Converged;
 use crate::kernel::blocks::map_each;
 use crate::kernel::products::{dot, norm, Rows};
 use crate::kernel::ranking::largest;
+use crate::kernel::Matrix;
 use crate::status::Status;
 use crate::units::Units;
 
@@ -40,7 +42,7 @@ pub struct Finding {
     pub members: Group,
     /// Whether an estimate remains.
     pub status: Status,
-    /// `sqrt(d' I d)`.
+    /// `sqrt(d' I d)`, or the length of the changes in the targets that the search follows.
     pub length: f64,
     /// `length` over the sum of the members' own.
     pub masking: f64,
@@ -48,10 +50,31 @@ pub struct Finding {
     pub change: Vec<f64>,
 }
 
+/// What to search for.
+pub struct Request<'a> {
+    /// The number of units in a group.
+    pub size: usize,
+    /// How many groups to report.
+    pub top: usize,
+    /// Whether to try every group.
+    pub exhaustive: bool,
+    /// The relative error allowed in a change.
+    pub tolerance: f64,
+    /// The targets whose changes are reported.
+    pub reported: &'a Targets<'a>,
+    /// The positions among them of those that rank the groups. With none, the whole estimate does.
+    pub followed: &'a [usize],
+}
+
 struct Search<'a> {
     fit: &'a Converged<'a>,
     units: &'a Units,
     tolerance: f64,
+    targets: &'a Targets<'a>,
+    followed: &'a [usize],
+    focus: Option<Focus>,
+    /// Orthonormal directions along which a change counts.
+    basis: Matrix,
     full: Refit,
     /// The units that add something to the likelihood.
     eligible: Vec<usize>,
@@ -98,11 +121,32 @@ impl Search<'_> {
         Ok(results.into_inner().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// The length of each group's exact change, along the directions that are still identified.
+    /// The length of each exact change in a batch, along the directions that are still identified.
+    fn lengths_in(&self, batch: &Batch) -> Result<Vec<f64>> {
+        let (targets, Some(focus)) = (self.targets, &self.focus) else {
+            return Ok(batch.results.iter().map(|result| result.distance.sqrt()).collect());
+        };
+        let (changes, statuses) = batch.target_outcomes(targets, self.fit.dimension())?;
+        let length = |(changes, statuses): (&[f64], &[Status])| {
+            let diverges = |&k: &usize| {
+                (statuses[k], targets.statuses()[k]) == (Status::NoFiniteEstimate, Status::Ok)
+            };
+            match self.followed.iter().any(diverges) {
+                true => f64::INFINITY,
+                false => {
+                    focus.length(&self.followed.iter().map(|&k| changes[k]).collect::<Vec<_>>())
+                }
+            }
+        };
+        Ok(changes
+            .chunks(targets.count())
+            .zip(statuses.chunks(targets.count()))
+            .map(length)
+            .collect())
+    }
+
     fn lengths_of(&self, groups: &[Group]) -> Result<Vec<f64>> {
-        self.delete(groups, |batch| {
-            Ok(batch.results.iter().map(|result| result.distance.sqrt()).collect())
-        })
+        self.delete(groups, |batch| self.lengths_in(batch))
     }
 
     fn try_groups(&mut self, groups: impl IntoIterator<Item = Group>) -> Result<()> {
@@ -149,12 +193,12 @@ impl Search<'_> {
     /// `group` with each of the units that are predicted to take its estimate furthest, best first.
     fn extensions(&self, group: &Group) -> Result<Vec<Group>> {
         let refit = self.refit(group)?;
-        let back = refit.whitener.transpose();
+        let (back, reached) = (refit.whitener.tr_mul(&self.basis), self.basis.tr_mul(&refit.point));
         let back = Rows::new(back.as_slice(), back.nrows());
         let reach = |row: &[f64], at: f64, change: &[f64]| (at - dot(row, change)).powi(2);
         let predicted =
             refit.one_step_all(self.fit, self.fit.model(), self.units, |_, change, _| {
-                back.iter().zip(&refit.point).map(|(row, &at)| reach(row, at, change)).sum::<f64>()
+                back.iter().zip(&reached).map(|(row, &at)| reach(row, at, change)).sum::<f64>()
             })?;
         Ok(self
             .leaders(group, BRANCHES, |unit| predicted[unit])
@@ -166,16 +210,23 @@ impl Search<'_> {
     /// The seeds, and for each the groups of its nearest neighbours, who pull the same way. That
     /// finds a cluster whose members mask each other until the last is gone.
     fn seeds(&self, size: usize) -> Result<(Vec<Group>, Vec<Group>)> {
+        let directions = Rows::new(self.basis.as_slice(), self.basis.nrows());
         let singles = self.full.one_step_all(
             self.fit,
             self.fit.model(),
             self.units,
             |result, change, _| {
-                ([result.distance, result.leverage, result.own.deviance], change.to_vec())
+                let along: Vec<f64> = directions.iter().map(|u| dot(u, change)).collect();
+                // One target can be pushed either way, and each way has its own best units.
+                let [up, down] = match along[..] {
+                    [only] => [only, -only],
+                    _ => [dot(&along, &along); 2],
+                };
+                ([up, down, result.leverage, result.own.deviance], along)
             },
         )?;
         let of_kind = |kind: usize| self.leaders(&[], SEEDS, |unit| singles[unit].0[kind]);
-        let seeds: BTreeSet<usize> = (0..3).flat_map(of_kind).collect();
+        let seeds: BTreeSet<usize> = (0..4).flat_map(of_kind).collect();
         let mut clusters = Vec::new();
         for &seed in &seeds {
             let pull = |unit: usize| dot(&singles[unit].1, &singles[seed].1);
@@ -227,12 +278,15 @@ impl Search<'_> {
         Ok(())
     }
 
-    fn describe(&self, members: Vec<Group>, targets: &Targets) -> Result<Vec<Finding>> {
+    fn describe(&self, members: Vec<Group>) -> Result<Vec<Finding>> {
+        let targets = self.targets;
         let outcomes = self.delete(&members, |batch| {
             let changes = batch.target_changes(targets, self.fit.dimension())?.0;
+            let lengths = self.lengths_in(batch)?;
             let outcome = |(k, result): (usize, &UnitResult)| {
                 let change = changes[k * targets.count()..][..targets.count()].to_vec();
-                (result.status, result.whole_distance().sqrt(), change)
+                let whole = || result.whole_distance().sqrt();
+                (result.status, if self.focus.is_some() { lengths[k] } else { whole() }, change)
             };
             Ok(batch.results.iter().enumerate().map(outcome).collect())
         })?;
@@ -255,24 +309,35 @@ impl Search<'_> {
 pub fn influential_sets(
     fit: &Converged,
     units: &Units,
-    targets: &Targets,
-    size: usize,
-    top: usize,
-    exhaustive: bool,
-    tolerance: f64,
+    request: &Request,
 ) -> Result<(Vec<Finding>, usize)> {
+    let Request { size, top, exhaustive, tolerance, reported: targets, followed } = *request;
     let counts = |unit: &usize| units.rows(unit).iter().any(|&row| fit.counted(row));
     let eligible: Vec<usize> = (0..units.count()).filter(counts).collect();
     if !(1..=eligible.len()).contains(&size) {
         return Err(Error::Value { what: "the size of the groups", index: 0 });
     }
     let full = Refit::full(fit, GUIDE_TOLERANCE)?;
-    let mut search = Search { fit, units, tolerance, full, eligible, lengths: BTreeMap::new() };
+    let focus = (!followed.is_empty()).then(|| Focus::of(targets, followed)).transpose()?;
+    let whole = || Matrix::identity(fit.dimension(), fit.dimension());
+    let basis = focus.as_ref().map_or_else(whole, Focus::basis);
+    let mut search = Search {
+        fit,
+        units,
+        tolerance,
+        targets,
+        followed,
+        focus,
+        basis,
+        full,
+        eligible,
+        lengths: BTreeMap::new(),
+    };
     if exhaustive {
         search.try_groups(combinations(&search.eligible, size))?;
     } else {
         search.grow_and_swap(size, top)?;
     }
     let tried = search.lengths.keys().filter(|group| group.len() == size).count();
-    Ok((search.describe(search.best(size, top, |_| true), targets)?, tried))
+    Ok((search.describe(search.best(size, top, |_| true))?, tried))
 }

@@ -41,6 +41,7 @@ fn the_bindings_run_one_way() {
         "host",
         "reply",
         "targets",
+        "variance",
         "job",
         "deletion",
         "fitting",

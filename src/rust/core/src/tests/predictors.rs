@@ -72,6 +72,7 @@ impl Likelihood for Normal<'_> {
             by_blocks: true,
             canonical: false,
             quadratic: false,
+            independent_rows: true,
             jacobian: false,
             exact_contributions: true,
             pass_cost: self.rows() as f64,

@@ -3,14 +3,15 @@
 use rand::Rng;
 
 use super::studies::{generator, normal_matrix, Study};
+use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
 use crate::kernel::{Matrix, Vector};
 use crate::model::glm::{Link, Variance};
 use crate::model::predictor::Mixture;
 use crate::model::regression::Regression;
 use crate::model::strata::{Scheme, Strata, Ties};
-use crate::model::taylor::{Expansion, RankOneTerms, CHISQ_ORDER};
-use crate::model::{Equations, Removal};
+use crate::model::taylor::{Expansion, InformationExpansion, RankOneTerms, CHISQ_ORDER};
+use crate::model::{Equations, Information, Removal};
 
 /// The series at `t`, its gradient, and the matrix of its bound.
 fn series_at(terms: &RankOneTerms, t: &Vector) -> (f64, Vector, Matrix) {
@@ -68,6 +69,44 @@ fn worst_ratio(equations: &dyn Equations) -> f64 {
     worst
 }
 
+/// As [`worst_ratio`], for the expected information. Its summands must also add up to the whole.
+fn worst_information_ratio(equations: &dyn Equations) -> f64 {
+    let (summands, p, mut rng) = (equations.series().unwrap(), equations.dimension(), generator(1));
+    let at = |summand: usize, t: &Vector| {
+        let mut sum = Matrix::zeros(p, p);
+        summands.add_information(summand, t.as_slice(), Removal::default(), 1.0, &mut sum);
+        sum
+    };
+    let (t, control, kind) =
+        (Vector::from_element(p, 0.01), Control::default(), Information::Expected);
+    let whole = equations
+        .at(&control, t.as_slice(), kind)
+        .unwrap()
+        .information(Removal::default(), kind)
+        .unwrap();
+    let sum: Matrix = (0..summands.count()).map(|summand| at(summand, &t)).sum();
+    assert!((sum - &whole).amax() < 1e-12 * whole.amax());
+
+    let mut worst = 0.0_f64;
+    for (summand, radius) in (0..summands.count()).flat_map(|k| [0.003, 0.1, 0.4].map(|r| (k, r))) {
+        let mut expansion = InformationExpansion { radius, ..Default::default() };
+        summands.expand_information(summand, &mut expansion);
+        for direction in normal_matrix(p, 10, &mut rng).column_iter() {
+            let t = direction.normalize() * radius;
+            let mut error = at(summand, &t) - at(summand, &Vector::zeros(p));
+            for (u, rate) in expansion.directions.chunks(p).zip(expansion.rates.chunks(p)) {
+                let u = Vector::from_column_slice(u);
+                error -= &u * u.transpose() * Vector::from_column_slice(rate).dot(&t);
+            }
+            let bound = t.dot(&(series_at(&expansion.remainder, &t).2 * &t));
+            if bound.is_finite() {
+                worst = worst.max((error.symmetric_eigenvalues().amax() - 1e-13) / bound);
+            }
+        }
+    }
+    worst
+}
+
 /// Covariates, and predictors spread over `range`.
 fn spread(y: Vec<f64>, range: std::ops::Range<f64>) -> Study {
     let mut rng = generator(2);
@@ -96,6 +135,13 @@ fn the_remainder_of_a_glm_row_is_within_its_bound() {
         let study = spread(responses.repeat(20), range);
         let worst = worst_ratio(&*study.glm(link, variance));
         assert!(0.5 < worst && worst <= 1.0, "{link:?} with {variance:?}: {worst}");
+        // The weight is constant for a gamma response with the log link.
+        let worst = worst_information_ratio(&*study.glm(link, variance));
+        let constant = (link, variance) == (Link::Log, Variance::Power(2.0));
+        assert!(
+            (constant || 0.5 < worst) && worst <= 1.0,
+            "the weight, {link:?} with {variance:?}: {worst}"
+        );
     }
 }
 
@@ -113,6 +159,11 @@ fn the_remainder_of_a_matched_set_is_within_its_bound() {
         let additive = Regression::new(Box::new(additive), sets()).unwrap();
         for worst in [worst_ratio(&*study.equations(sets())), worst_ratio(&additive)] {
             assert!(0.5 < worst && worst <= 1.0, "sets of {size}: {worst}");
+        }
+        for worst in
+            [worst_information_ratio(&*study.equations(sets())), worst_information_ratio(&additive)]
+        {
+            assert!(0.1 < worst && worst <= 1.0, "the information of sets of {size}: {worst}");
         }
     }
 }

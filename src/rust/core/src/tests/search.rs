@@ -4,7 +4,7 @@ use crate::fit::targets::Targets;
 use crate::kernel::control::{with_threads, Control};
 use crate::search::envelope::{envelope, Simulation};
 use crate::search::reversal::{smallest_reversal, Question};
-use crate::search::subsets::influential_sets;
+use crate::search::subsets::{influential_sets, Request};
 use crate::table::Table;
 use crate::units::Units;
 
@@ -18,8 +18,19 @@ fn both_searches_find_the_pair_that_refits_find() {
         pairs.map(|pair| (length(&pair), pair)).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap();
     let targets = Targets::new(&fit, &[], None).unwrap();
     for exhaustive in [true, false] {
-        let (found, _) =
-            influential_sets(&fit, &Units::Rows(14), &targets, 2, 1, exhaustive, 1e-8).unwrap();
+        let (found, _) = influential_sets(
+            &fit,
+            &Units::Rows(14),
+            &Request {
+                size: 2,
+                top: 1,
+                exhaustive,
+                tolerance: 1e-8,
+                reported: &targets,
+                followed: &[],
+            },
+        )
+        .unwrap();
         assert_eq!(found[0].members[..], best);
         assert!((found[0].length - longest).abs() < 1e-7);
     }
@@ -58,6 +69,7 @@ fn the_envelope_singles_out_a_planted_outlier_on_any_number_of_threads() {
     study.y[7] += 12.0;
     let fit = estimate(study.poisson(), &control);
     let simulation = Simulation {
+        followed: None,
         measure: Measure::DeltaDeviance,
         count: 39,
         level: 0.95,

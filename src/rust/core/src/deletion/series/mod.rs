@@ -9,8 +9,11 @@
 //! tiers, which leave more and more of the summands with the largest bounds out of the polynomial
 //! and evaluate them exactly. Each unit takes the first tier that is accurate enough for it.
 
+mod information;
 mod plan;
 mod polynomial;
+
+pub use self::information::InformationSeries;
 
 use self::polynomial::Polynomial;
 use super::iteration::{Iteration, Progress};
@@ -101,12 +104,8 @@ impl Series<'_> {
 
     /// What a unit's removal takes from the totals at its point. Its score is taken from `score`.
     fn own_part(&self, unit: &Iteration, score: &mut [f64]) -> Totals {
-        let mut touched: Vec<usize> =
-            unit.removal.rows.iter().map(|&row| self.summands.holding(row)).collect();
-        touched.sort_unstable();
-        touched.dedup();
         let mut totals = Totals::default();
-        for summand in touched {
+        for summand in self.summands.touched_by(unit.removal.rows) {
             let with =
                 self.summands.evaluate(summand, &unit.point, Removal::default(), -1.0, score);
             totals += with - self.summands.evaluate(summand, &unit.point, unit.removal, 1.0, score);

@@ -46,6 +46,8 @@ pub struct Hazard<'a> {
     /// Each row's expected number of events, times its weight.
     pub expected: Vec<f64>,
     pub deviance: f64,
+    /// For each period, the predictor whose relative risk is taken as 1.
+    tops: Vec<f64>,
 }
 
 /// Each row's risk, times the hazard that it meets.
@@ -107,7 +109,21 @@ impl<'a> Hazard<'a> {
             jumps.push(jump);
         }
         let expected = expected_events(cox, &risks, &jumps);
-        Self { cox, weights, risks, steps, first_step, jumps, expected, deviance }
+        Self { cox, weights, risks, steps, first_step, jumps, expected, deviance, tops }
+    }
+
+    /// The expected events of removed `rows` under this hazard. NaN for a row that meets no one.
+    pub fn expected_of_absent(&self, eta: &[f64], rows: &[usize]) -> Vec<f64> {
+        let line = &self.cox.timeline;
+        let hazards: Vec<f64> = self.jumps.iter().map(|jump| jump.hazard).collect();
+        let at_risk = line.sum_at_risk(&self.risks, 1, |_| &[1.0]);
+        let [hazards, at_risk] = [hazards, at_risk].map(|values| RangeSums::new(&values, 1));
+        let expected = |&row: &usize| match line.spans[row].clone() {
+            span if span.is_empty() => 0.0,
+            span if at_risk.sum(span.clone()) == 0.0 => f64::NAN,
+            span => (eta[row] - self.tops[line.labels[row]]).exp() * hazards.sum(span),
+        };
+        rows.iter().map(expected).collect()
     }
 
     /// The steps of a range of times.

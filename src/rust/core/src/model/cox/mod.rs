@@ -3,6 +3,7 @@
 mod contributions;
 mod hazard;
 mod moments;
+mod scores;
 mod separation;
 mod timeline;
 
@@ -10,9 +11,11 @@ use rand_pcg::Pcg64;
 
 use self::contributions::CoxContributions;
 use self::hazard::Hazard;
+use self::scores::CoxScores;
 use self::timeline::Timeline;
-use super::contribution::Contributions;
+use super::contribution::{Contributions, Scores};
 use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Structure};
+use super::prediction::Prediction;
 use super::separation::Separable;
 use super::strata::Ties;
 use super::{Information, Removal, Totals};
@@ -111,6 +114,7 @@ impl Likelihood for Cox {
             by_blocks: false,
             canonical: true,
             quadratic: false,
+            independent_rows: false,
             jacobian: false,
             exact_contributions: false,
             pass_cost: self.rows() as f64,
@@ -160,6 +164,26 @@ impl Likelihood for Cox {
         gradient: Rows<'s>,
     ) -> Result<Box<dyn Contributions + 's>> {
         Ok(Box::new(CoxContributions::new(Hazard::new(self, eta, Removal::default()), gradient)))
+    }
+
+    fn scores<'s>(
+        &'s self,
+        eta: &'s [f64],
+        gradient: Rows<'s>,
+        removal: Removal<'s>,
+    ) -> Result<Box<dyn Scores + 's>> {
+        Ok(Box::new(CoxScores::new(Hazard::new(self, eta, removal), gradient)))
+    }
+
+    /// The deviance is the cross-validated one of Verweij and van Houwelingen (1993).
+    fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {
+        let eta: Vec<f64> = (0..self.rows()).map(eta).collect();
+        let rest = Hazard::new(self, &eta, Removal::of(rows));
+        let added = Hazard::new(self, &eta, Removal::default()).deviance - rest.deviance;
+        let predict = |(&row, expected)| {
+            Prediction::of_event(self.event[row], expected, added / rows.len() as f64)
+        };
+        Ok(rows.iter().zip(rest.expected_of_absent(&eta, rows)).map(predict).collect())
     }
 
     fn separable(&self) -> Option<&dyn Separable> {

@@ -4,8 +4,10 @@ mod draw;
 mod expansion;
 mod family;
 mod link;
+mod negative_binomial;
 mod remainder;
 mod responses;
+mod scores;
 mod separation;
 mod variance;
 mod vectorized;
@@ -16,19 +18,21 @@ use rand_pcg::Pcg64;
 
 pub use family::{BuiltinFamily, Custom, Family};
 pub use link::Link;
+pub use negative_binomial::NegativeBinomial;
 pub use variance::Variance;
 
 use self::expansion::RowTerms;
 use self::responses::{Responses, RowContributions};
 use self::vectorized::Vectorized;
-use super::contribution::Contributions;
+use super::contribution::{Contributions, Scores};
 use super::likelihood::{BoxedLikelihood, Likelihood, Structure};
+use super::prediction::Prediction;
 use super::predictor::{Depth, Linear, Shape};
 use super::separation::Separable;
 use super::taylor::TaylorTerms;
 use super::{Information, Removal, Totals};
 use crate::error::{check_filled, check_values, Error, Result};
-use crate::kernel::blocks::BLOCK;
+use crate::kernel::blocks::{map_spans, BLOCK};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
 use crate::kernel::Matrix;
@@ -65,6 +69,11 @@ impl<'a> Glm<'a> {
 
     fn observing(&self, family: Family<'a>, y: Vec<f64>) -> BoxedLikelihood<'_> {
         Box::new(Glm::unchecked(family, Cow::Owned(y), self.weights.as_deref().map(Cow::Borrowed)))
+    }
+
+    /// The same data under another family.
+    fn in_family<'s>(&'s self, family: Family<'s>) -> Glm<'s> {
+        Glm::unchecked(family, Cow::Borrowed(&self.y), self.weights.as_deref().map(Cow::Borrowed))
     }
 
     #[inline]
@@ -117,6 +126,7 @@ impl Likelihood for Glm<'_> {
             by_blocks: builtin.is_some(),
             canonical,
             quadratic: canonical && self.family.variance() == Some(Variance::Power(0.0)),
+            independent_rows: true,
             jacobian: true,
             exact_contributions: true,
             pass_cost: self.rows() as f64,
@@ -170,15 +180,21 @@ impl Likelihood for Glm<'_> {
         let observed = kind == Information::Observed;
         let responses =
             Responses::new(self, eta, if observed { Depth::Curvature } else { Depth::Gradient })?;
-        let together = self.vectorized.as_ref().map(|vectorized| vectorized.information(eta));
-        gradient.parallel_gram(control, |row| {
-            match (self.weight(row) * removal.factor(row), &together) {
-                (0.0, _) => 0.0,
-                (weight, Some(information)) => weight * information[row],
-                (weight, None) if observed => weight * responses.at(row).observed(),
-                (weight, None) => weight * responses.at(row).expected(),
-            }
-        })
+        let parts = map_spans(eta.len(), |span| {
+            control.check()?;
+            let together =
+                self.vectorized.as_ref().map(|kernel| kernel.information(&eta[span.clone()]));
+            Ok(gradient.part(span.clone()).gram(|k| {
+                let row = span.start + k;
+                match (self.weight(row) * removal.factor(row), &together) {
+                    (0.0, _) => 0.0,
+                    (weight, Some(information)) => weight * information[k],
+                    (weight, None) if observed => weight * responses.at(row).observed(),
+                    (weight, None) => weight * responses.at(row).expected(),
+                }
+            }))
+        })?;
+        Ok(parts.into_iter().sum())
     }
 
     fn contributions<'s>(
@@ -190,6 +206,42 @@ impl Likelihood for Glm<'_> {
             responses: Responses::new(self, eta, Depth::Curvature)?,
             gradient,
         }))
+    }
+
+    fn scores<'s>(
+        &'s self,
+        eta: &'s [f64],
+        gradient: Rows<'s>,
+        removal: Removal<'s>,
+    ) -> Result<Box<dyn Scores + 's>> {
+        self.scores_in(self.family, eta, gradient, removal)
+    }
+
+    fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {
+        let prediction = |row: usize, fitted: f64, deviance: f64| Prediction {
+            observed: self.y[row],
+            fitted,
+            link: eta(row),
+            deviance: if self.counts(row) { self.weight(row) * deviance } else { 0.0 },
+        };
+        if let Some(builtin) = self.family.builtin() {
+            let predict = |&row: &usize| {
+                let response = builtin.response(self.y[row], eta(row));
+                prediction(
+                    row,
+                    response.mean.value,
+                    builtin.deviance(self.y[row], eta(row), &response),
+                )
+            };
+            return Ok(rows.iter().map(predict).collect());
+        }
+        let all: Vec<f64> = (0..self.rows()).map(eta).collect();
+        let responses = Responses::new(self, &all, Depth::Gradient)?;
+        let predict = |&row: &usize| {
+            let response = responses.at(row);
+            prediction(row, response.mean.value, responses.totals(row, &response).deviance)
+        };
+        Ok(rows.iter().map(predict).collect())
     }
 
     fn expectation(&self, eta: &[f64]) -> Result<Option<BoxedLikelihood<'_>>> {

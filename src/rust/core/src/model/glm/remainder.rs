@@ -17,11 +17,12 @@ fn exponentials(terms: &[(f64, f64)], k: usize, reach: f64) -> f64 {
     centre.abs() + growth
 }
 
-/// A bound on the fourth or fifth derivative of `log(1 + exp(eta + s))` for `|s| <= reach`, where
-/// `odds` is `exp(eta)`.
+/// A bound on the third, fourth or fifth derivative of `log(1 + exp(eta + s))` for `|s| <= reach`,
+/// where `odds` is `exp(eta)`.
 fn logistic(odds: f64, k: usize, reach: f64) -> f64 {
     let variance = (2.0 + odds + odds.recip()).recip();
     let factor = match k {
+        3 => 1.0 - 2.0 / (1.0 + odds),
         4 => 1.0 - 6.0 * variance,
         _ => (1.0 - 2.0 / (1.0 + odds)) * (1.0 - 12.0 * variance),
     };
@@ -63,4 +64,21 @@ pub fn next_coefficients(
         deviance: 2.0 * half_deviance / factorial(order + 1),
         chisq: chisq / factorial(next),
     })
+}
+
+/// The greatest size, within `reach` of `eta`, of half the second derivative of the expected
+/// weight. `None` if the family has no proof.
+pub fn weight_curvature(family: &BuiltinFamily, eta: f64, reach: f64) -> Option<f64> {
+    Some(
+        0.5 * match (family.link, family.variance) {
+            (Link::Logit, Variance::Binomial) => logistic(eta.exp(), 4, reach),
+            (Link::Log, Variance::Power(power)) => {
+                exponentials(&[(((2.0 - power) * eta).exp(), 2.0 - power)], 2, reach)
+            }
+            (Link::Log, Variance::NegativeBinomial(theta)) => {
+                theta * logistic(eta.exp() / theta, 3, reach)
+            }
+            _ => return None,
+        },
+    )
 }

@@ -9,32 +9,43 @@ use crate::model::contribution::{Contribution, Contributions, Residual, Whitened
 use crate::model::predictor::Depth;
 use crate::model::{Information, Totals};
 
-/// BuiltinFamily rows are worked out when asked for; custom ones are fetched together.
+/// A builtin family's rows are worked out when asked for; a custom one's are fetched together.
 pub struct Responses<'a> {
-    glm: &'a Glm<'a>,
+    pub glm: &'a Glm<'a>,
+    family: Family<'a>,
     eta: &'a [f64],
     fetched: Vec<f64>,
 }
 
 impl<'a> Responses<'a> {
     pub fn new(glm: &'a Glm<'a>, eta: &'a [f64], depth: Depth) -> Result<Self> {
+        Self::in_family(glm, glm.family, eta, depth)
+    }
+
+    /// The responses of the same data under another family.
+    pub fn in_family(
+        glm: &'a Glm<'a>,
+        family: Family<'a>,
+        eta: &'a [f64],
+        depth: Depth,
+    ) -> Result<Self> {
         let mut fetched = Vec::new();
-        if let Family::Custom(custom) = glm.family {
+        if let Family::Custom(custom) = family {
             fetched = (custom.function)(&[eta, &glm.y].concat(), depth as usize)?;
             check_length("the value of the family's functions", fetched.len(), 5 * eta.len())?;
         }
-        Ok(Self { glm, eta, fetched })
+        Ok(Self { glm, family, eta, fetched })
     }
 
     #[inline]
     pub fn at(&self, row: usize) -> Response {
         let y = self.glm.y[row];
-        if let Some(builtin) = self.glm.family.builtin() {
+        if let Some(builtin) = self.family.builtin() {
             return builtin.response(y, self.eta[row]);
         }
         let [mu, slope, variance, ratio_slope] =
             [0, 1, 2, 4].map(|k| self.fetched[k * self.eta.len() + row]);
-        // The second_derivative is read only for least squares, where the variance is constant.
+        // The second derivative is read only for least squares, where the variance is constant.
         let mean = Mean::plain(mu, slope, ratio_slope * variance);
         Response { mean, variance, residual: y - mu, ratio: slope / variance, ratio_slope }
     }
@@ -42,7 +53,7 @@ impl<'a> Responses<'a> {
     /// The deviance and chi-squared of a row at weight 1.
     #[inline]
     pub fn totals(&self, row: usize, response: &Response) -> Totals {
-        let deviance = match self.glm.family.builtin() {
+        let deviance = match self.family.builtin() {
             Some(builtin) => builtin.deviance(self.glm.y[row], self.eta[row], response),
             None => self.fetched[3 * self.eta.len() + row],
         };

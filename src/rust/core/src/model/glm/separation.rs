@@ -55,12 +55,19 @@ impl Separable for Glm<'_> {
     }
 
     fn limit(&self, directions: &[Vec<f64>]) -> Result<BoxedLikelihood<'_>> {
+        Ok(Box::new(self.without_moved(directions)))
+    }
+}
+
+impl Glm<'_> {
+    /// The same data with a weight of 0 for every row that one of `directions` moves.
+    pub(super) fn without_moved(&self, directions: &[Vec<f64>]) -> Glm<'_> {
         let mut weights: Vec<f64> = (0..self.rows()).map(|row| self.weight(row)).collect();
         for moves in directions {
             let negligible = negligible_move(moves);
             let moved = weights.iter_mut().zip(moves).filter(|(_, size)| size.abs() > negligible);
             moved.for_each(|(weight, _)| *weight = 0.0);
         }
-        Ok(Box::new(Glm::unchecked(self.family, Cow::Borrowed(&self.y), Some(Cow::Owned(weights)))))
+        Glm::unchecked(self.family, Cow::Borrowed(&self.y), Some(Cow::Owned(weights)))
     }
 }

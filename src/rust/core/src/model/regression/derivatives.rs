@@ -7,7 +7,7 @@ use crate::kernel::control::Control;
 use crate::kernel::products::add_outer;
 use crate::kernel::{Matrix, Vector};
 use crate::model::capabilities::Accelerations;
-use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
+use crate::model::contribution::{Contribution, Contributions, Residual, Scores, WhitenedJacobian};
 use crate::model::likelihood::Likelihood;
 use crate::model::predictor::{PredictorHessian, PredictorValues};
 use crate::model::{Derivatives, Evaluation, Information, Removal, Totals};
@@ -90,6 +90,10 @@ impl Derivatives for RegressionDerivatives<'_> {
             Some(_) => Box::new(Curved { flat, values: &self.values }),
             None => flat,
         })
+    }
+
+    fn scores<'s>(&'s self, removal: Removal<'s>) -> Result<Box<dyn Scores + 's>> {
+        self.likelihood.scores(&self.values.eta, self.values.rows(), removal)
     }
 
     fn along<'s>(&'s self, basis: &'s Matrix) -> Box<dyn Derivatives + 's> {

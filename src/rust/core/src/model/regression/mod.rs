@@ -12,6 +12,7 @@ use rand_pcg::Pcg64;
 use self::derivatives::RegressionDerivatives;
 use super::capabilities::{Constraints, Objective};
 use super::likelihood::BoxedLikelihood;
+use super::prediction::Prediction;
 use super::predictor::{Depth, Linear, Predictor, PredictorValues, Shape};
 use super::separation::Separation;
 use super::taylor::TaylorTerms;
@@ -105,6 +106,7 @@ impl Equations for Regression<'_> {
             has_expected: true,
             linear_score: linear && structure.quadratic,
             residuals: true,
+            independent_rows: structure.independent_rows,
             jacobian: structure.jacobian,
             local_contributions: true,
             exact_contributions: structure.exact_contributions,
@@ -196,6 +198,14 @@ impl Equations for Regression<'_> {
 
     fn separation(&self) -> Option<Separation<'_>> {
         Some(Separation { predictor: self.linear()?, likelihood: self.likelihood.separable()? })
+    }
+
+    fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>> {
+        if let Some(linear) = self.linear() {
+            return self.likelihood.predict(&|index| linear.value(index, t), rows);
+        }
+        let eta = self.predictor().at(t, Depth::Value)?.eta;
+        self.likelihood.predict(&|index| eta[index], rows)
     }
 
     fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>> {

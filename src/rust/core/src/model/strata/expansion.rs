@@ -2,9 +2,12 @@
 
 use super::stratum::Stratum;
 use super::Strata;
-use crate::kernel::products::{add_scaled, norm, Rows};
+use crate::kernel::products::{add_outer, add_scaled, dot, norm, Rows};
+use crate::kernel::Matrix;
 use crate::model::predictor::Linear;
-use crate::model::taylor::{factorial, Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
+use crate::model::taylor::{
+    factorial, Expansion, InformationExpansion, RankOneTerms, TaylorTerms, CHISQ_ORDER,
+};
 use crate::model::{Removal, Totals};
 
 /// Matched sets whose risk is `exp(v)` or, if `additive`, `1 + v`, with `v` linear.
@@ -51,10 +54,14 @@ fn push_logarithm(
 }
 
 impl SetTerms<'_> {
+    fn value(&self, row: usize, t: Option<&[f64]>) -> f64 {
+        t.map_or_else(|| self.index.base()[row], |t| self.index.value(row, t))
+    }
+
     fn solve(&self, set: usize, t: Option<&[f64]>, left_out: &[usize]) -> Stratum {
         let mut stratum = Stratum::default();
         stratum.solve(self.strata, set, left_out, |row| {
-            let v = t.map_or_else(|| self.index.base()[row], |t| self.index.value(row, t));
+            let v = self.value(row, t);
             if self.additive {
                 v.ln_1p()
             } else {
@@ -112,34 +119,42 @@ impl SetTerms<'_> {
         }
     }
 
+    /// The derivatives of the members' log risks at `t`, by rows, and their mean under the model.
+    fn gradients(&self, set: &Stratum, t: Option<&[f64]>) -> (Vec<f64>, Vec<f64>) {
+        let (design, weight) = (self.index.rows(), set.expected.iter().sum::<f64>());
+        let (mut rows, mut mean) = (Vec::new(), vec![0.0; design.width()]);
+        for (&row, expected) in set.members.iter().zip(&set.expected) {
+            let chain = if self.additive { (1.0 + self.value(row, t)).recip() } else { 1.0 };
+            rows.extend(design.row(row).iter().map(|x| chain * x));
+            add_scaled(&mut mean, chain * expected / weight, design.row(row));
+        }
+        (rows, mean)
+    }
+
     /// The total risk and each person's risk are linear, so the deviance is a sum of logarithms.
     fn expand_additive(&self, set: &Stratum, case: usize, out: &mut Expansion) {
         let (order, radius, weight) = (out.order, out.radius, set.expected.iter().sum::<f64>());
-        let relative = |row: usize| -> Vec<f64> {
-            self.index.rows().row(row).iter().map(|x| x / (1.0 + self.index.base()[row])).collect()
-        };
-        let mut total = vec![0.0; self.index.rows().width()];
-        for (j, &row) in set.members.iter().enumerate() {
-            let direction = relative(row);
-            add_scaled(&mut total, set.expected[j] / weight, &direction);
+        let (rows, total) = self.gradients(set, None);
+        let rows = Rows::new(&rows, total.len());
+        for (j, direction) in rows.iter().enumerate() {
             // A control has no term of its own, but its risk too must stay positive.
             let response = set.slopes[j] + set.expected[j];
-            if response != 0.0 || greatest_reciprocal(norm(&direction) * radius).is_infinite() {
-                push_logarithm(&mut out.deviance, &direction, -2.0 * response, order, radius);
+            if response != 0.0 || greatest_reciprocal(norm(direction) * radius).is_infinite() {
+                push_logarithm(&mut out.deviance, direction, -2.0 * response, order, radius);
             }
         }
         push_logarithm(&mut out.deviance, &total, 2.0 * weight, order, radius);
 
         // Chi-squared changes by q e / (1 + b) = q (e - e b + e b^2 - ...), where b is the relative
         // change in the case's risk, and e + b that in the total.
-        let own = relative(set.members[case]);
-        let (q, excess) = (weight * weight / set.expected[case], combination(&total, -1.0, &own));
+        let own = rows.row(case);
+        let (q, excess) = (weight * weight / set.expected[case], combination(&total, -1.0, own));
         let cubic = q / 6.0;
-        let bound = q * norm(&excess) * norm(&own) * greatest_reciprocal(norm(&own) * radius);
+        let bound = q * norm(&excess) * norm(own) * greatest_reciprocal(norm(own) * radius);
         out.chisq.push(&excess, [q, 0.0, -2.0 * cubic, 0.0], 0.0);
         out.chisq.push(&total, [0.0, -0.25 * q, cubic, 0.0], 0.0);
-        out.chisq.push(&combination(&excess, -1.0, &own), [0.0, 0.25 * q, cubic, 0.0], 0.0);
-        out.chisq.push(&own, [0.0; 4], bound);
+        out.chisq.push(&combination(&excess, -1.0, own), [0.0, 0.25 * q, cubic, 0.0], 0.0);
+        out.chisq.push(own, [0.0; 4], bound);
     }
 }
 
@@ -175,5 +190,49 @@ impl TaylorTerms for SetTerms<'_> {
             add_scaled(score, sign * slope * chain, self.index.rows().row(row));
         }
         set.totals
+    }
+
+    /// The bounds are derived under "The reduced information" in docs/mathematics.md.
+    fn expand_information(&self, summand: usize, out: &mut InformationExpansion) {
+        let set = self.solve(summand, None, &[]);
+        let (weight, p) = (set.expected.iter().sum::<f64>(), self.index.rows().width());
+        if !self.additive {
+            let centred = set.centred(self.index.rows());
+            let members = || Rows::new(&centred, p).iter().zip(&set.expected);
+            let spread = 2.0 * members().map(|(row, _)| norm(row)).fold(0.0, f64::max);
+            let trace: f64 = members().map(|(row, expected)| expected * dot(row, row)).sum();
+            for (row, &expected) in members() {
+                out.push(row, expected, row);
+                out.push_bound(row, trace * (spread * out.radius).exp());
+            }
+            return;
+        }
+        // Each term is its value at 0 over (1 + a)(1 + b), for the relative changes in two risks.
+        let (rows, mean) = self.gradients(&set, None);
+        let members = Rows::new(&rows, p).iter().zip(set.expected.iter().copied());
+        for (row, size) in members.chain([(&mean[..], -weight)]) {
+            let reach = out.radius * norm(row).max(norm(&mean));
+            let peak = (1.5 + reach) * greatest_reciprocal(reach).powi(2);
+            out.push(row, -size, &combination(row, 1.0, &mean));
+            for direction in [row, &mean] {
+                out.push_bound(direction, size.abs() * dot(row, row) * peak);
+            }
+        }
+    }
+
+    fn add_information(
+        &self,
+        summand: usize,
+        t: &[f64],
+        removal: Removal,
+        sign: f64,
+        sum: &mut Matrix,
+    ) {
+        let set = self.solve(summand, Some(t), removal.rows);
+        let (mut rows, mean) = self.gradients(&set, Some(t));
+        for (row, expected) in rows.chunks_exact_mut(mean.len()).zip(&set.expected) {
+            add_scaled(row, -1.0, &mean);
+            add_outer(sum, sign * expected, row, row);
+        }
     }
 }

@@ -3,6 +3,7 @@
 mod contributions;
 mod expansion;
 mod recursion;
+mod scores;
 mod separation;
 mod stratum;
 
@@ -11,9 +12,11 @@ use rand_pcg::Pcg64;
 use self::contributions::StrataContributions;
 use self::expansion::SetTerms;
 use self::recursion::ConditionalBernoulli;
+use self::scores::StrataScores;
 use self::stratum::Stratum;
-use super::contribution::Contributions;
+use super::contribution::{Contributions, Scores};
 use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Structure};
+use super::prediction::Prediction;
 use super::predictor::{Linear, Shape};
 use super::separation::Separable;
 use super::taylor::TaylorTerms;
@@ -190,6 +193,7 @@ impl Likelihood for Strata<'_> {
             by_blocks: false,
             canonical: true,
             quadratic: false,
+            independent_rows: false,
             jacobian: self.one_case,
             exact_contributions: true,
             pass_cost: self.pass_cost,
@@ -256,6 +260,38 @@ impl Likelihood for Strata<'_> {
         gradient: Rows<'s>,
     ) -> Result<Box<dyn Contributions + 's>> {
         Ok(Box::new(StrataContributions::new(self, eta, gradient)?))
+    }
+
+    fn scores<'s>(
+        &'s self,
+        eta: &'s [f64],
+        gradient: Rows<'s>,
+        removal: Removal<'s>,
+    ) -> Result<Box<dyn Scores + 's>> {
+        Ok(Box::new(StrataScores::new(self, eta, gradient, removal)))
+    }
+
+    /// A person's chance of being a case is conditional on the whole of their stratum.
+    fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {
+        let certain = |&row: &usize| {
+            let fitted = if self.weight(row) > 0.0 { f64::from(self.case[row]) } else { f64::NAN };
+            Prediction::of_event(self.case[row], fitted, 0.0)
+        };
+        let mut predictions: Vec<Prediction> = rows.iter().map(certain).collect();
+        let mut stratum = Stratum::default();
+        for (index, gone) in self.by_stratum(rows) {
+            stratum.solve(self, index, &gone, eta);
+            let rest = stratum.totals.deviance;
+            stratum.solve(self, index, &[], eta);
+            let deviance = (stratum.totals.deviance - rest) / gone.len() as f64;
+            for &row in &gone {
+                let member = stratum.members.binary_search(&row);
+                let fitted = member.map_or(f64::NAN, |k| stratum.expected[k] / self.weight(row));
+                predictions[rows.partition_point(|&other| other < row)] =
+                    Prediction::of_event(self.case[row], fitted, deviance);
+            }
+        }
+        Ok(predictions)
     }
 
     fn separable(&self) -> Option<&dyn Separable> {

@@ -3,7 +3,7 @@
 use super::recursion::ConditionalBernoulli;
 use super::{Strata, Ties};
 use crate::kernel::products::{add_outer, add_scaled, Rows};
-use crate::kernel::Matrix;
+use crate::kernel::{Matrix, Vector};
 use crate::model::Totals;
 
 /// The people of a stratum and what the model expects of them. Its storage is reused.
@@ -164,21 +164,50 @@ impl Stratum {
         for (row, expected) in rows.iter().zip(&self.expected) {
             add_outer(sum, factor * expected, row, row);
         }
-        if self.cases > 1 && !self.members.is_empty() {
-            let [controls, cases] = [false, true].map(|side| {
-                let risk = |(&row, &risk): (&usize, &f64)| {
-                    if strata.case[row] == side {
-                        risk
-                    } else {
-                        0.0
-                    }
+        for (_, _, mean) in self.tied_steps(strata, rows) {
+            add_outer(sum, -factor * self.case_weight, mean.as_slice(), mean.as_slice());
+        }
+    }
+
+    /// Where an approximation shares out several cases: each of [`Stratum::denominators`], with the
+    /// mean of the `centred` rows under it. Otherwise that mean is 0, and there are none.
+    fn tied_steps(&self, strata: &Strata, centred: Rows) -> Vec<(f64, f64, Vector)> {
+        if self.cases < 2 || self.members.is_empty() || self.conditional.is_some() {
+            return Vec::new();
+        }
+        let [controls, cases] = [false, true].map(|side| {
+            let risk =
+                |(&row, &risk): (&usize, &f64)| if strata.case[row] == side { risk } else { 0.0 };
+            centred.combine(&self.members.iter().zip(&self.risks).map(risk).collect::<Vec<_>>())
+        });
+        let step =
+            |(remaining, total)| (remaining, total, (&controls + &cases * remaining) / total);
+        self.denominators(strata.ties).map(step).collect()
+    }
+
+    /// Each member's part of the score, by rows.
+    pub fn scores(&self, strata: &Strata, gradient: Rows) -> Vec<f64> {
+        let (p, mut scores) = (gradient.width(), self.centred(gradient));
+        let steps = self.tied_steps(strata, Rows::new(&scores, p));
+        // The means as a control and as a case meet them, and as a case is compared with them.
+        let [mut by_control, mut by_case, mut average] = [(); 3].map(|()| Vector::zeros(p));
+        for (remaining, total, mean) in &steps {
+            by_control += mean * (self.case_weight / total);
+            by_case += mean * (self.case_weight * remaining / total);
+            average += mean / self.cases as f64;
+        }
+        for (k, (&row, score)) in self.members.iter().zip(scores.chunks_exact_mut(p)).enumerate() {
+            score.iter_mut().for_each(|x| *x *= self.slopes[k]);
+            if !steps.is_empty() {
+                let (met, events) = if strata.case[row] {
+                    (&by_case, strata.weight(row))
+                } else {
+                    (&by_control, 0.0)
                 };
-                rows.combine(&self.members.iter().zip(&self.risks).map(risk).collect::<Vec<_>>())
-            });
-            for (remaining, total) in self.denominators(strata.ties) {
-                let mean = (&controls + &cases * remaining) / total;
-                add_outer(sum, -factor * self.case_weight, mean.as_slice(), mean.as_slice());
+                add_scaled(score, self.risks[k], met.as_slice());
+                add_scaled(score, -events, average.as_slice());
             }
         }
+        scores
     }
 }

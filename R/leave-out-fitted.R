@@ -1,0 +1,126 @@
+#' Each row's fitted value from the fit without it
+#'
+#' How well does the model predict data that it has not seen? `leave_out_fitted()` is
+#' cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with `by`. It gives
+#' what `boot::cv.glm()` would, at about the price of one fit. As in [leave_out()], everything that
+#' the fitter estimates is estimated again, spline bases are held, and other fits take the refit
+#' route, where they need a `predict()` method.
+#'
+#' A row has no `held_out` value if that depends on a coefficient that its unit takes away, as when
+#' it is the only row of a level. If the remaining data send it to 0 or 1 together with other rows,
+#' as in a level with no events, it gets that limit and the status `no_finite_estimate`.
+#'
+#' In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
+#' the expected number of events under the baseline hazard of the remaining data, and the deviance
+#' is minus twice the cross-validated partial log-likelihood (Verweij and van Houwelingen, 1993).
+#'
+#' @inheritParams leave_out
+#' @return A data frame with `row`, `observed`, `fitted`, `held_out` and `status`; for groups, also
+#'   `set`. `glance()` gives the cross-validated `deviance`, a weighted sum like `deviance(fit)`,
+#'   and the `mean_squared_error`, which is unweighted as in `boot::cv.glm()`. Both leave out the
+#'   `uninformative` rows and, with a warning, any that have no value. A negative binomial deviance
+#'   is at the full fit's theta.
+#' @references Verweij, P. J. M. and van Houwelingen, H. C. (1993). Cross-validation in survival
+#'   analysis. *Statistics in Medicine* 12, 2305-2314.
+#' @examples
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' x <- leave_out_fitted(fit)
+#' x
+#' c(apparent = deviance(fit), cross_validated = glance(x)$deviance)
+#' @export
+leave_out_fitted <- function(
+  fit,
+  by = NULL,
+  ...,
+  route = c("auto", "core", "refit"),
+  tolerance = 1e-6,
+  data = NULL,
+  progress = NULL
+) {
+  check_no_dots(...)
+  route <- check_choice(route)
+  tolerance <- check_tolerance(tolerance)
+  on_route(fit, data, route, parent.frame(), function(model) {
+    model <- as_refitted(model)
+    selection <- select_units(model, by)
+    found <- if (is.null(model$refits)) {
+      request <- c(unit_request(selection), tolerance = tolerance)
+      result <- call_core(rust_held_out, model, request, progress, "Use larger groups in `by`")
+      list(columns = core_columns(result), notes = separation_note(model, result))
+    } else {
+      held_out_by_refits(model, selection, progress)
+    }
+    held_out_table(model, selection, found)
+  })
+}
+
+held_out_table <- function(model, selection, found) {
+  columns <- found$columns
+  rows <- select_rows(model)
+  deviances <- columns$deviance[rows$entries %||% TRUE]
+  columns$deviance <- NULL
+  if (selection$type == "set") {
+    columns$set <- rep(selection$labels, selection$sizes)[order(selection$members)]
+  }
+  info <- list(
+    title = fill("Fitted values of the %s without each %s", model$label, selection$type),
+    deviances = deviances,
+    route = route_of(model),
+    notes = c(found$notes, route_notes(model))
+  )
+  unit_table(rows, columns, "leave_out_fitted", info)
+}
+
+# The cross-validated measures of the rows in `x`, and how many rows each had to leave out.
+cross_validation <- function(x) {
+  info <- intact_info(x)
+  counted <- !x$status %in% c("excluded", "uninformative")
+  deviances <- info$deviances[match(x$row[counted], info$labels)]
+  squares <- (x$observed - x$held_out)[counted]^2
+  total <- function(values, summary) {
+    if (all(is.na(values))) NA_real_ else summary(values, na.rm = TRUE)
+  }
+  unknown <- is.na(squares) | (is.na(deviances) & !all(is.na(deviances)))
+  list(
+    deviance = total(deviances, sum),
+    mean_squared_error = total(squares, mean),
+    unknown = x$row[counted][unknown]
+  )
+}
+
+#' @export
+glance.fulcrum_leave_out_fitted <- function(x, ...) {
+  check_method_dots(...)
+  found <- cross_validation(x)
+  if (length(found$unknown) > 0L) {
+    warn(
+      "lost_terms",
+      "These measures leave out %s with no held-out value: %s.",
+      counted(length(found$unknown), "row"),
+      listing(found$unknown)
+    )
+  }
+  data.frame(
+    found[c("deviance", "mean_squared_error")],
+    n = sum(x$status != "excluded"),
+    n_missing = length(found$unknown),
+    route = table_info(x)$route
+  )
+}
+
+#' @export
+print.fulcrum_leave_out_fitted <- function(x, n = 10L, digits = 3L, ...) {
+  print_table(x, n, digits, ...)
+  if (is_whole(x)) {
+    found <- cross_validation(x)
+    say(
+      "Cross-validated deviance %s, and mean squared error %s%s.",
+      format(found$deviance, digits = digits + 1L),
+      format(found$mean_squared_error, digits = digits),
+      if (length(found$unknown) > 0L) {
+        fill(", leaving out %s", counted(length(found$unknown), "row"))
+      }
+    )
+  }
+  invisible(x)
+}

@@ -1,0 +1,173 @@
+# The verdict of `leave_out()`: how far each estimate moves, and which deletions overturn it.
+
+null_value <- function(info) as.double(info$exponentiate)
+
+# One term's lines, with whether each `flips` its sign or `crosses` the level.
+term_lines <- function(x, term) {
+  info <- table_info(x)
+  full <- info$full[info$full$term == term, ]
+  lines <- plain(x)[x$term == term & x$status != "excluded", ]
+  lines$unit <- lines[[info$unit]]
+  side <- function(estimate) sign(estimate - null_value(info))
+  is_significant <- function(p_value) p_value < 1 - info$level
+  lines$flips <- (side(lines$estimate) * side(full$estimate) < 0) %in% TRUE
+  lines$crosses <- (is_significant(lines$p_value) != is_significant(full$p_value)) %in% TRUE
+  list(full = full, lines = lines)
+}
+
+term_verdict <- function(x, term) {
+  found <- term_lines(x, term)
+  lines <- found$lines
+  ends <- c(which.min(lines$estimate)[1L], which.max(lines$estimate)[1L])
+  count <- function(values, known) if (is.na(known)) NA_integer_ else sum(values)
+  data.frame(
+    found$full,
+    lowest = lines$estimate[ends[[1L]]],
+    lowest_unit = lines$unit[ends[[1L]]],
+    highest = lines$estimate[ends[[2L]]],
+    highest_unit = lines$unit[ends[[2L]]],
+    sign_changes = count(lines$flips, found$full$estimate),
+    level_crossings = count(lines$crosses, found$full$p_value),
+    unanswered = sum(is.na(lines$p_value)),
+    n = nrow(lines),
+    row.names = NULL
+  )
+}
+
+#' @export
+glance.fulcrum_leave_out <- function(x, ...) {
+  check_method_dots(...)
+  info <- intact_info(x)
+  verdicts <- lapply(info$full$term, term_verdict, x = x)
+  data.frame(do.call(rbind, verdicts), route = info$route)
+}
+
+estimate_name <- function(info) {
+  if (!info$exponentiate) {
+    "estimate"
+  } else if (is.null(info$ratio)) {
+    "exp(estimate)"
+  } else {
+    info$ratio
+  }
+}
+
+# "centre 3", "centre 3 or 8", each perhaps with a remark.
+units_phrase <- function(info, units, remarks = NULL, most = 5L) {
+  shown <- shorten(utils::head(units, most), 30L)
+  if (!is.null(remarks)) {
+    shown <- sprintf("%s (%s)", shown, utils::head(remarks, most))
+  }
+  if (length(units) > most) {
+    shown <- c(shown, fill("any of %s", counted(length(units) - most, "other")))
+  }
+  last <- length(shown)
+  joined <- if (last > 1L) {
+    paste(paste(shown[-last], collapse = ", "), "or", shown[[last]])
+  } else {
+    shown
+  }
+  paste(info$unit_name, joined)
+}
+
+describe_overturns <- function(info, full, lines, number) {
+  percent <- signif(100 * (1 - info$level), 6L)
+  significant <- isTRUE(full$p_value < 1 - info$level)
+  flips <- lines[lines$flips, ][order(-abs(lines$change[lines$flips])), ]
+  crossed <- lines[lines$crosses, ][order(lines$p_value[lines$crosses], decreasing = significant), ]
+  among <- function(values) if (anyNA(values)) " that has an answer" else ""
+  c(
+    if (nrow(flips) > 0L) {
+      fill(
+        "It changes direction without %s.",
+        units_phrase(info, flips$unit, number(flips$estimate))
+      )
+    } else {
+      fill("No deletion%s changes its direction.", among(lines$estimate))
+    },
+    if (nrow(crossed) > 0L) {
+      fill(
+        "It %s significance at %s%% without %s.",
+        if (significant) "loses" else "gains",
+        percent,
+        units_phrase(info, crossed$unit, p_phrase(crossed$p_value, info$level))
+      )
+    } else if (!is.na(full$p_value) && !all(is.na(lines$p_value))) {
+      fill(
+        "No deletion%s %s at %s%% (p from %s to %s).",
+        among(lines$p_value),
+        if (significant) "costs it its significance" else "makes it significant",
+        percent,
+        format_p_beside(min(lines$p_value, na.rm = TRUE), info$level),
+        format_p_beside(max(lines$p_value, na.rm = TRUE), info$level)
+      )
+    }
+  )
+}
+
+describe_unanswered <- function(info, lines) {
+  lines <- lines[is.na(lines$p_value), ]
+  reasons <- c(
+    not_identified = "It cannot be estimated without %s.",
+    no_finite_estimate = "It has no finite estimate without %s.",
+    out_of_range = "It has no valid value without %s.",
+    not_converged = "The refit failed without %s.",
+    no_variance = "It has no standard error without %s."
+  )
+  present <- intersect(names(reasons), lines$status)
+  vapply(
+    present,
+    function(status) {
+      fill(reasons[[status]], units_phrase(info, lines$unit[lines$status == status]))
+    },
+    ""
+  )
+}
+
+# The sentences of one term's verdict.
+describe_term <- function(x, term, digits) {
+  info <- table_info(x)
+  found <- term_lines(x, term)
+  full <- found$full
+  if (is.na(full$estimate)) {
+    return(fill("`%s` has no estimate in the full fit (%s).", term, full$status))
+  }
+  verdict <- term_verdict(x, term)
+  number <- number_format(c(verdict$lowest, verdict$highest), digits)
+  test <- if (is.na(full$p_value)) {
+    "with no standard error"
+  } else {
+    limits <- number(c(full$conf_low, full$conf_high))
+    fill(
+      "(%s%% CI %s to %s), %s",
+      100 * info$level,
+      limits[[1L]],
+      limits[[2L]],
+      p_phrase(full$p_value, info$level)
+    )
+  }
+  at <- function(value, unit) fill("%s without %s", number(value), units_phrase(info, unit))
+  range <- if (sum(!is.na(found$lines$estimate)) > 1L) {
+    fill(
+      "It ranges from %s to %s.",
+      at(verdict$lowest, verdict$lowest_unit),
+      at(verdict$highest, verdict$highest_unit)
+    )
+  } else if (!is.na(verdict$lowest)) {
+    fill("It is %s.", at(verdict$lowest, verdict$lowest_unit))
+  }
+  c(
+    fill("`%s`: %s %s %s.", term, estimate_name(info), number(full$estimate), test),
+    range,
+    if (!is.null(range)) describe_overturns(info, full, found$lines, number),
+    describe_unanswered(info, found$lines)
+  )
+}
+
+# How much each term has to worry about, for showing the worst first.
+term_order <- function(x) {
+  verdicts <- glance(x)
+  spread <- vapply(split(abs(x$change), factor(x$term, verdicts$term)), max, 1, 0, na.rm = TRUE)
+  overturned <- (verdicts$sign_changes > 0L) + 2L * (verdicts$level_crossings > 0L)
+  order(-overturned, -spread / verdicts$std_error)
+}

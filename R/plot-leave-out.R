@@ -1,0 +1,310 @@
+#' A forest plot of the result without each unit
+#'
+#' The first line is the fit of all the data, whose estimate and interval also run down the plot.
+#' Each other line is the estimate and interval without one unit, in order of the estimate. Those
+#' that change its direction, or take its p-value across the level, are marked. Ratios get a log
+#' axis.
+#'
+#' If there are too many units to name, those at each end are shown, with any that overturn the
+#' result. One line stands for the rest: its box spans their estimates, and its whiskers their
+#' limits. A unit without an estimate gets its reason in words. An arrow marks a limit that is off
+#' the axis.
+#'
+#' @param x A result of [leave_out()].
+#' @param terms The terms to draw, a panel each. By default the four most affected, at most.
+#' @param n The most units to name in a panel. By default as many as fit, up to 30.
+#' @param numbers Whether to write the estimates, limits and p-values beside the lines. By default
+#'   they are written if there is room.
+#' @param ... Graphical parameters, such as `main`, `xlab`, `xlim` and `col`.
+#' @return `x`, invisibly.
+#' @examples
+#' library(survival)
+#' fit <- coxph(Surv(time, status) ~ age + sex, lung, subset = !is.na(inst))
+#' plot(leave_out(fit, "age", by = ~inst, exponentiate = TRUE))
+#' plot(leave_out(fit, exponentiate = TRUE))
+#' @export
+plot.fulcrum_leave_out <- function(x, terms = NULL, n = NULL, numbers = NULL, ...) {
+  info <- check_plottable(x)
+  available <- intersect(info$full$term, x$term)
+  chosen <- available[check_terms(terms, available)]
+  if (is.null(terms) && length(available) > 4L) {
+    worst <- utils::head(intersect(info$full$term[term_order(x)], available), 4L)
+    chosen <- intersect(available, worst)
+    message(condition_of(
+      "message",
+      "terms",
+      "Showing the 4 most affected of %s terms. Choose others with `terms`.\n",
+      length(available)
+    ))
+  }
+  n <- if (!is.null(n)) max(2L, check_count(n, "n"))
+  numbers <- if (!is.null(numbers)) check_flag(numbers, "numbers")
+  user <- list(...)
+  panel <- function(term) {
+    own <- user
+    if (length(chosen) > 1L && !is.null(own$main)) {
+      own$main <- rep_len(own$main, length(chosen))[[match(term, chosen)]]
+    }
+    function() draw_forest(term_lines(x, term), info, n, numbers, own)
+  }
+  draw_pages(lapply(chosen, panel))
+  invisible(x)
+}
+
+# The positions of at most `n` lines to name: the ends, and those that most overturn the result.
+named_lines <- function(lines, full, n) {
+  if (nrow(lines) <= n) {
+    return(seq_len(nrow(lines)))
+  }
+  rising <- order(lines$estimate, na.last = NA)
+  ends <- c(rbind(rising, rev(rising)))
+  crossing <- which(lines$crosses)
+  crossing <- crossing[order(-abs(lines$p_value[crossing] - full$p_value))]
+  room <- max(2L, n - 1L - anyNA(lines$estimate))
+  utils::head(unique(c(utils::head(ends, 2L), utils::head(crossing, room %/% 3L), ends)), room)
+}
+
+status_words <- c(
+  not_identified = "cannot be estimated",
+  no_finite_estimate = "no finite estimate",
+  out_of_range = "no valid value",
+  not_converged = "the refit failed"
+)
+
+# What to draw, from the top down. `low` and `high` are the ends of a box of estimates.
+forest_rows <- function(lines, full, n) {
+  rows <- function(label, kind, from, marked = FALSE, low = from$estimate, high = low) {
+    remark <- unname(status_words[as.character(from$status)])
+    data.frame(label, kind, low, high, from[c("conf_low", "conf_high", "p_value")], marked, remark)
+  }
+  named <- seq_len(nrow(lines)) %in% named_lines(lines, full, n)
+  overturns <- lines$flips | lines$crosses
+  shown <- which(named)[order(lines$estimate[named])]
+  drawn <- if (length(shown) > 0L) rows(lines$unit[shown], "unit", lines[shown, ], overturns[shown])
+  rest <- which(!named & !is.na(lines$estimate))
+  if (length(rest) > 0L) {
+    span <- function(ends, values) if (all(is.na(values))) NA else ends(values, na.rm = TRUE)
+    from <- data.frame(
+      conf_low = span(min, lines$conf_low[rest]),
+      conf_high = span(max, lines$conf_high[rest]),
+      p_value = NA,
+      status = "ok"
+    )
+    ends <- range(lines$estimate[rest])
+    others <- rows(
+      counted(length(rest), "other"),
+      "rest",
+      from,
+      any(overturns[rest]),
+      ends[[1L]],
+      ends[[2L]]
+    )
+    drawn <- rbind(drawn, others)
+    drawn <- drawn[order(drawn$low + drawn$high), ]
+  }
+  lost <- which(!named & is.na(lines$estimate))
+  if (length(lost) > 0L) {
+    label <- if (length(lost) == 1L) {
+      lines$unit[lost]
+    } else {
+      fill("%s more", format(length(lost), big.mark = ","))
+    }
+    drawn <- rbind(drawn, rows(label, "unit", lines[lost[[1L]], ]))
+    if (length(unique(lines$status[lost])) > 1L) {
+      drawn$remark[[nrow(drawn)]] <- "no estimate"
+    }
+  }
+  rbind(rows("All the data", "full", full), drawn)
+}
+
+# The limits of the axis. One wild interval must not squeeze the rest, nor a distant null value.
+forest_limits <- function(rows, info) {
+  scale <- if (info$exponentiate) log else identity
+  finite <- function(values) scale(values)[is.finite(scale(values))]
+  estimates <- finite(c(rows$low, rows$high))
+  if (length(estimates) == 0L) {
+    estimates <- c(-1, 1)
+  }
+  widths <- scale(rows$conf_high) - scale(rows$conf_low)
+  reach <- 2 * stats::median(widths[is.finite(widths)])
+  limits <- finite(c(rows$conf_low, rows$conf_high))
+  ends <- range(estimates, pmin(pmax(limits, min(estimates) - reach), max(estimates) + reach))
+  if (min(abs(ends)) <= diff(ends)) {
+    ends <- range(ends, 0)
+  }
+  if (info$exponentiate) exp(pmin(pmax(ends, -700), 700)) else ends
+}
+
+forest_numbers <- function(rows, info) {
+  known <- c(rows$low, rows$high)
+  number <- number_format(if (all(is.na(known))) 0:1 else range(known, na.rm = TRUE), 3L)
+  interval <- ifelse(
+    is.na(rows$conf_low),
+    "",
+    sprintf(" (%s, %s)", number(rows$conf_low), number(rows$conf_high))
+  )
+  text <- ifelse(
+    rows$kind == "rest",
+    paste(number(rows$low), "to", number(rows$high)),
+    paste0(number(rows$low), interval)
+  )
+  list(
+    estimate = c(fill("Estimate (%s%% CI)", 100 * info$level), replace(text, is.na(rows$low), "")),
+    p_value = c("p", replace(format_p_beside(rows$p_value, info$level), is.na(rows$p_value), ""))
+  )
+}
+
+draw_intervals <- function(rows, y, colours, symbol) {
+  edges <- graphics::grconvertX(0:1, "npc")
+  clipped <- function(values) pmin(pmax(values, edges[[1L]]), edges[[2L]])
+  graphics::segments(
+    clipped(rows$conf_low),
+    y,
+    clipped(rows$conf_high),
+    y,
+    col = colours,
+    lwd = 1.5
+  )
+  for (side in 1:2) {
+    off <- which(if (side == 1L) rows$conf_low < edges[[1L]] else rows$conf_high > edges[[2L]])
+    from <- graphics::grconvertX(c(0.02, 0.98)[[side]], "npc")
+    if (length(off) > 0L) {
+      graphics::arrows(from, y[off], edges[[side]], y[off], 0.05, col = colours[off])
+    }
+  }
+  box <- rows$kind == "rest"
+  if (any(box)) {
+    graphics::rect(
+      rows$low[box],
+      y[box] - 0.3,
+      rows$high[box],
+      y[box] + 0.3,
+      col = colours[box],
+      border = colours[box]
+    )
+  }
+  symbols <- ifelse(rows$kind == "full", 18, ifelse(rows$marked, 17, symbol))
+  graphics::points(
+    rows$low[!box],
+    y[!box],
+    pch = symbols[!box],
+    col = colours[!box],
+    cex = ifelse(rows$kind == "full", 1.8, 1)[!box]
+  )
+  lost <- which(is.na(rows$low))
+  if (length(lost) > 0L) {
+    graphics::text(
+      edges[[1L]],
+      y[lost],
+      rows$remark[lost],
+      pos = 4L,
+      cex = 0.8,
+      font = 3L,
+      col = "grey30",
+      xpd = NA
+    )
+  }
+}
+
+# Sets the margins for the labels and the columns of `text`, which are dropped if they are optional
+# and leave too little room. Returns the widths of those columns, in inches.
+set_forest_margins <- function(labels, text, numbers) {
+  width <- function(text) max(graphics::strwidth(text, "inches", cex = 0.85, font = 2L))
+  line <- graphics::par("mai")[[1L]] / graphics::par("mar")[[1L]]
+  left <- width(labels) + line
+  widths <- vapply(text, width, 1) + 0.6 * line
+  figure <- graphics::par("fin")[[1L]]
+  if (!(numbers %||% (left + sum(widths) < 0.62 * figure)) || left + sum(widths) > 0.9 * figure) {
+    widths <- NULL
+  }
+  graphics::par(mai = c(4.2 * line, min(left, 0.6 * figure), 2.8 * line, sum(widths) + 0.8 * line))
+  widths
+}
+
+draw_forest <- function(found, info, n, numbers, user) {
+  before <- graphics::par(c("mar", "mgp"))
+  on.exit(graphics::par(before))
+  graphics::par(mar = c(4.2, 1, 2.8, 1), mgp = c(1.8, 0.5, 0))
+  fitting <- floor(graphics::par("pin")[[2L]] / (0.95 * graphics::par("csi"))) - 1L
+  full <- found$full
+  rows <- forest_rows(found$lines, full, n %||% max(3L, min(30L, fitting)))
+  longest <- max(
+    12L,
+    floor(0.35 * graphics::par("fin")[[1L]] / graphics::strwidth("n", "inches", cex = 0.85))
+  )
+  short <- shorten(rows$label, longest)
+  labels <- c(
+    fill("Without %s", shorten(info$unit_name, 14L)),
+    if (anyDuplicated(short)) rows$label else short
+  )
+  text <- forest_numbers(rows, info)
+  widths <- set_forest_margins(labels, text, numbers)
+  name <- if (info$exponentiate) fill("%s (log scale)", estimate_name(info)) else "estimate"
+  defaults <- list(
+    xlim = forest_limits(rows, info),
+    ylim = c(nrow(rows) + 0.5, 0.5),
+    yaxs = "i",
+    yaxt = "n",
+    ylab = "",
+    xlab = if (startsWith(name, "exp(")) name else sub("^(.)", "\\U\\1", name, perl = TRUE),
+    log = if (info$exponentiate) "x" else ""
+  )
+  style <- open_panel(defaults, utils::modifyList(list(bty = "n"), user[names(user) != "main"]))
+  y <- seq_len(nrow(rows))
+  edges <- graphics::grconvertX(0:1, "npc")
+  band <- pmin(pmax(c(full$conf_low, full$conf_high), edges[[1L]]), edges[[2L]])
+  graphics::rect(band[[1L]], 0.5, band[[2L]], nrow(rows) + 0.5, col = "grey93", border = NA)
+  guide_line(v = full$estimate)
+  graphics::abline(v = null_value(info), col = "grey30")
+  colours <- ifelse(rows$marked, series_colours[[2L]], (style$col %||% series_colours)[[1L]])
+  draw_intervals(rows, y, replace(colours, 1L, "black"), (style$pch %||% 15)[[1L]])
+  annotate_forest(rows, labels, text[seq_along(widths)], widths)
+  title <- user$main %||%
+    shorten(
+      full$term,
+      floor(graphics::par("fin")[[1L]] / graphics::strwidth("n", "inches", font = 2L))
+    )
+  graphics::mtext(
+    title,
+    line = 1.5,
+    at = graphics::grconvertX(0.5, "nfc"),
+    font = 2L,
+    cex = graphics::par("cex")
+  )
+  if (any(rows$marked)) {
+    key <- fill("changes direction, or crosses p = %s", signif(1 - info$level, 6L))
+    graphics::legend(
+      graphics::grconvertX(0.5, "nfc"),
+      graphics::grconvertY(0, "nfc"),
+      key,
+      pch = 17,
+      col = series_colours[[2L]],
+      xjust = 0.5,
+      yjust = 0.15,
+      bty = "n",
+      cex = 0.8,
+      xpd = NA
+    )
+  }
+}
+
+# The labels on the left, and the columns of numbers on the right, each under its heading.
+annotate_forest <- function(rows, labels, text, widths) {
+  top <- graphics::grconvertY(1, "npc", "inches")
+  y <- c(graphics::grconvertY(top + 0.5 * graphics::par("csi"), "inches"), seq_len(nrow(rows)))
+  fonts <- c(2L, ifelse(rows$kind == "rest", 3L, 1L))
+  write <- function(inches, text) {
+    graphics::text(
+      graphics::grconvertX(inches, "inches"),
+      y,
+      text,
+      adj = 1,
+      cex = 0.85,
+      font = fonts,
+      xpd = NA
+    )
+  }
+  sides <- graphics::grconvertX(0:1, "npc", "inches")
+  write(sides[[1L]] - 0.06, labels)
+  Map(write, sides[[2L]] + cumsum(widths), text)
+}

@@ -1,0 +1,122 @@
+# Which coefficients of a refit have lost their meaning. A fitter that loses a reference level takes
+# another and keeps the old names, so that is judged here, from the linear parts of the formulas.
+
+# The parts of `a + b | c`.
+formula_parts <- function(expression) {
+  if (head_name(expression) == "|") {
+    c(formula_parts(expression[[2L]]), formula_parts(expression[[3L]]))
+  } else {
+    list(expression)
+  }
+}
+
+# The model matrix of those terms of a part that are plain columns, on the fitted rows.
+part_matrix <- function(part, recipe, positions, contrasts) {
+  terms <- stats::terms(stats::as.formula(call("~", part), recipe$formula_home))
+  leaves <- stats::setNames(as.list(attr(terms, "variables"))[-1L], variable_names(terms))
+  special <- vapply(leaves, head_name, "") %in% c("|", "||", "strata", "cluster", "frailty")
+  values <- Filter(Negate(is.null), lapply(leaves[!special], leaf_value, recipe))
+  unusable <- attr(terms, "factors")[!names(leaves) %in% names(values), , drop = FALSE]
+  labels <- attr(terms, "term.labels")[colSums(unusable) == 0L]
+  terms <- stats::terms(stats::reformulate(
+    c("1", labels),
+    intercept = attr(terms, "intercept") == 1L
+  ))
+  frame <- structure(values, class = "data.frame", row.names = .set_row_names(recipe$size))
+  kept <- take_rows(frame, positions)
+  kept <- structure(without_unused(kept), terms = terms)
+  x <- stats::model.matrix(terms, kept, contrasts[names(contrasts) %in% variable_names(terms)])
+  factors <- qr(x)
+  columns <- sort(factors$pivot[seq_len(factors$rank)])
+  list(
+    x = x[, columns, drop = FALSE],
+    labels = c(NA, attr(terms, "term.labels"))[attr(x, "assign")[columns] + 1L]
+  )
+}
+
+without_unused <- function(frame) {
+  unused <- vapply(frame, function(column) is.factor(column) && any(table(column) == 0L), NA)
+  frame[unused] <- lapply(frame[unused], droplevels)
+  frame
+}
+
+# For each column, the coefficients that go with it: those of its name, or of that with a prefix
+# such as "count_". NULL if the columns are not among the coefficients.
+matching_coefficients <- function(columns, names) {
+  slopes <- setdiff(columns, "(Intercept)")
+  last <- columns[[length(columns)]]
+  prefixes <- substr(
+    names[endsWith(names, last)],
+    1L,
+    nchar(names[endsWith(names, last)]) - nchar(last)
+  )
+  prefixes <- Filter(function(prefix) all(sprintf("%s%s", prefix, slopes) %in% names), prefixes)
+  if (length(prefixes) > 0L) {
+    lapply(columns, function(column) which(names %in% paste0(prefixes, column)))
+  }
+}
+
+# For each part of each formula: its matrix `x`, the `labels` of its columns' terms, and their
+# `coefficients`.
+refit_designs <- function(recipe, positions, names, fit) {
+  parts <- do.call(
+    c,
+    lapply(unname(recipe$formulas), function(formula) formula_parts(formula[[length(formula)]]))
+  )
+  contrasts <- if (is.list(fit) && is.list(fit[["contrasts"]])) fit[["contrasts"]]
+  designs <- lapply(parts, function(part) {
+    attempt({
+      design <- suppressWarnings(part_matrix(part, recipe, positions, contrasts))
+      c(design, list(coefficients = matching_coefficients(colnames(design$x), names)))
+    })
+  })
+  # If the main part's columns have other names, any of the coefficients may be theirs.
+  if (length(designs) > 0L && !is.null(designs[[1L]]) && is.null(designs[[1L]]$coefficients)) {
+    designs[[1L]]$coefficients <- rep(list(seq_along(names)), ncol(designs[[1L]]$x))
+    designs[[1L]]$labels[] <- NA
+  }
+  Filter(function(design) !is.null(design$coefficients), designs)
+}
+
+design_term_columns <- function(designs) {
+  labels <- unlist(lapply(designs, `[[`, "labels"))
+  coefficients <- do.call(c, lapply(designs, `[[`, "coefficients"))
+  lapply(split(as.list(coefficients), factor(labels, unique(labels))), function(part) {
+    sort(unique(unlist(part)))
+  })
+}
+
+# Whether each unit, by rows, takes the meaning from each coefficient. Least squares on the same
+# design loses the same ones.
+lost_coefficients <- function(model, selection) {
+  lost <- matrix(FALSE, selection$count, length(model$coefficients))
+  for (design in model$refits$designs) {
+    zeros <- numeric(nrow(design$x))
+    linear <- model
+    linear$predictor <- list(type = "linear", base = zeros, columns = list(doubles(design$x)))
+    linear$likelihood <- least_squares_likelihood(zeros, NULL)
+    request <- list(measures = character(), dispersion = 1, terms = seq_len(ncol(design$x)))
+    request <- c(request, unit_request(selection), method_request("scoring", 1e-6))
+    changes <- call_unchecked(rust_influence, linear, request, progress = FALSE)$changes
+    for (column in seq_along(changes)) {
+      lost[is.na(changes[[column]]), design$coefficients[[column]]] <- TRUE
+    }
+  }
+  lost | loses_category(model, selection)
+}
+
+# A response that loses a category may be coded anew.
+loses_category <- function(model, selection) {
+  recipe <- model$refits$recipe
+  formula <- if (length(recipe$formulas) > 0L) recipe$formulas[[1L]]
+  y <- if (length(formula) == 3L) leaf_value(formula[[2L]], recipe)[model$refits$positions]
+  if (!is.factor(y)) {
+    return(FALSE)
+  }
+  counts <- tabulate(y, nlevels(y))
+  vapply(
+    unit_members(selection),
+    function(rows) any(counts > 0L & tabulate(y[rows], nlevels(y)) == counts),
+    NA
+  )
+}

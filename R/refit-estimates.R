@@ -1,0 +1,162 @@
+# What can be asked of any fit: its coefficients, their covariance, and the test that it reports.
+
+# A method of the generic in stats, or for an S4 fit of that in stats4.
+ask <- function(generic, fit) {
+  attempt(getExportedValue("stats", generic)(fit), function(error) {
+    if (isS4(fit)) getExportedValue("stats4", generic)(fit) else stop(error)
+  })
+}
+
+residuals_of <- function(fit) attempt(suppressWarnings(stats::residuals(fit)))
+
+covariance_of <- function(fit, found = ask("vcov", fit)) {
+  # glmmTMB gives a block for each part of the model, unless it is asked for the whole.
+  if (is.list(found) && !is.data.frame(found)) {
+    found <- stats::vcov(fit, full = TRUE)
+  }
+  as.matrix(found)
+}
+
+# Coefficients in several columns or parts get the names that `vcov()` gives them.
+flat_coefficients <- function(found, fit) {
+  if (is.list(found)) {
+    prefixes <- ifelse(names(found) == "cond", "", paste0(names(found), "~"))
+    names <- unlist(Map(
+      function(prefix, part) sprintf("%s%s", prefix, names(part)),
+      prefixes,
+      found
+    ))
+    found <- stats::setNames(unlist(found, use.names = FALSE), names)
+    return(found[!startsWith(names, "disp~")])
+  }
+  if (!is.matrix(found)) {
+    return(found)
+  }
+  flatten <- function(x) stats::setNames(c(x), t(outer(colnames(x), rownames(x), paste, sep = ":")))
+  by_rows <- flatten(t(found))
+  if (all(names(by_rows) %in% rownames(covariance_of(fit)))) by_rows else flatten(found)
+}
+
+coefficients_of <- function(fit) {
+  found <- attempt(ask("coef", fit))
+  # The `coef()` of a mixed model is a list, with the random effects added in.
+  if (!is.numeric(found) && isNamespaceLoaded("nlme")) {
+    found <- attempt(nlme::fixef(fit))
+  }
+  found <- flat_coefficients(found, fit)
+  if (!is.numeric(found) || is.null(names(found)) || all(is.na(found))) {
+    stop("it has no named coefficients")
+  }
+  stats::setNames(as.double(found), distinct_names(names(found)))
+}
+
+# `found`, with a row and a column for each coefficient.
+aligned_covariance <- function(found, coefficients) {
+  known <- names(coefficients)[!is.na(coefficients)]
+  if (!is.numeric(found) || nrow(found) != ncol(found)) {
+    stop("its variance is not a square matrix")
+  }
+  names <- make.unique(as.character(rownames(found) %||% colnames(found)))
+  if (!all(known %in% names)) {
+    names <- Find(
+      function(names) length(names) == nrow(found),
+      list(known, names(coefficients))
+    ) %||%
+      stop("its variance does not have a row for each coefficient")
+  }
+  positions <- match(names(coefficients), names)
+  matrix(
+    found[positions, positions],
+    length(positions),
+    dimnames = rep(list(names(coefficients)), 2L)
+  )
+}
+
+# The table in a fit's summary that has a row for this coefficient and a test.
+summary_table <- function(fit, term) {
+  has_test <- function(table) {
+    length(dim(table)) == 2L &&
+      any(grepl("^[tz][ .-]?(value)?$|^Pr\\(", colnames(table))) &&
+      any(endsWith(term, as.character(rownames(table))))
+  }
+  search <- function(part, depth) {
+    if (has_test(part)) {
+      part
+    } else if (is.list(part) && depth > 0L) {
+      Find(Negate(is.null), lapply(unclass(part), search, depth - 1L))
+    }
+  }
+  attempt(search(summary(fit), 2L))
+}
+
+# A function of a fit and its coefficients that gives the degrees of freedom of their tests.
+freedom_rule <- function(fit, coefficients) {
+  term <- names(coefficients)[!is.na(coefficients)][[1L]]
+  columns <- colnames(summary_table(fit, term))
+  if (!any(grepl("^t[ .-]?(value)?$|^Pr\\(>\\|t", columns))) {
+    return(function(fit, coefficients) Inf)
+  }
+  column <- intersect(c("df", "DF"), columns)
+  function(fit, coefficients) {
+    if (length(column) > 0L) {
+      table <- summary_table(fit, names(coefficients)[!is.na(coefficients)][[1L]])
+      return(table[match(names(coefficients), rownames(table)), column[[1L]]])
+    }
+    stated <- attempt(stats::df.residual(fit))
+    if (isTRUE(stated >= 0)) {
+      stated
+    } else {
+      attempt(stats::nobs(fit) - sum(!is.na(coefficients))) %||% Inf
+    }
+  }
+}
+
+# Their `vcov()` is robust already, and there is no general way to the other.
+robust_classes <- c("gee", "geeglm", "svyglm", "svycoxph", "lm_robust", "iv_robust", "fixest")
+
+naive_covariance <- function(fit) if (is.list(fit)) fit[["naive.var"]] %||% fit[["orig.var"]]
+
+# A function of a refit, and of which fitted rows it kept, that gives the covariance `vcov` asks
+# for.
+covariance_rule <- function(vcov, model) {
+  if (is.function(vcov)) {
+    return(function(fit, kept) covariance_of(fit, vcov(fit)))
+  }
+  if (is.null(vcov)) {
+    return(function(fit, kept) covariance_of(fit))
+  }
+  if (identical(vcov, "model")) {
+    if (inherits(model$refits$fit, robust_classes)) {
+      bad_argument("vcov", "NULL or a function for a fit of class `%s`", model$class)
+    }
+    return(function(fit, kept) naive_covariance(fit) %||% covariance_of(fit))
+  }
+  if (!requireNamespace("sandwich", quietly = TRUE)) {
+    abort("argument", "Install the package sandwich, which gives this `vcov` for real refits.")
+  }
+  if (is.character(vcov)) {
+    return(function(fit, kept) sandwich::vcovHC(fit, type = vcov))
+  }
+  codes <- list2DF(cluster_codes(model, vcov))
+  function(fit, kept) sandwich::vcovCL(fit, cluster = codes[kept, , drop = FALSE])
+}
+
+# The standard error of a function of the coefficients, by the delta method.
+delta_error <- function(target, coefficients, covariance) {
+  known <- which(!is.na(coefficients) & is.finite(diag(covariance)))
+  if (length(known) == 0L || is.na(safe_value(target, replace(coefficients, -known, NA)))) {
+    return(NA_real_)
+  }
+  scales <- sqrt(abs(diag(covariance)[known])) + .Machine$double.xmin
+  spectrum <- eigen(covariance[known, known] / outer(scales, scales), symmetric = TRUE)
+  slope <- function(k) {
+    step <- 1e-5 * sqrt(abs(spectrum$values[[k]])) * scales * spectrum$vectors[, k]
+    at <- function(sign) {
+      safe_value(target, replace(coefficients, known, coefficients[known] + sign * step))
+    }
+    (at(1) - at(-1)) / 2e-5
+  }
+  root_or_na(sum(sign(spectrum$values) * vapply(seq_along(known), slope, 1)^2))
+}
+
+root_or_na <- function(variances) sqrt(replace(variances, which(variances < 0), NA))

@@ -1,0 +1,193 @@
+//! The covariance of the estimate from the data that remain, as their refit would report it.
+
+use super::sandwich::{Correction, Meat, Sandwich};
+use crate::error::Result;
+use crate::estimate::limit::{limit_of, Limit};
+use crate::fit::targets::Lost;
+use crate::fit::Fit;
+use crate::kernel::products::{dot, Rows};
+use crate::kernel::spectral::{sorted_eigen, whitener};
+use crate::kernel::{Matrix, Vector};
+use crate::model::{Derivatives, Information, Model, Removal};
+
+/// Where the inverse information is larger than this, its sums are formed again after a rotation.
+const ILL_CONDITIONED: f64 = 1e5;
+/// The part of its standard error that a target may owe to a row of leverage 1, through rounding.
+const UNINVOLVED: f64 = 1e-6;
+
+/// How a variance is estimated.
+pub struct Variance {
+    /// The robust variance, or `None` for the inverse information times the dispersion.
+    pub sandwich: Option<Sandwich>,
+    /// The dispersion, or `None` if each refit estimates it from Pearson's statistic.
+    pub dispersion: Option<f64>,
+    /// The residual degrees of freedom of the full fit.
+    pub residual_freedom: f64,
+}
+
+/// A covariance at dispersion 1, as `W M W'`. `W` whitens the remaining information.
+pub struct Covariance {
+    whitener: Matrix,
+    /// `M`, unless it is the identity.
+    meat: Option<Meat>,
+}
+
+impl Covariance {
+    /// The variance of a target with this gradient. NaN if it has none.
+    pub fn of(&self, gradient: &[f64]) -> f64 {
+        let whitened = self.whitener.tr_mul(&Vector::from_column_slice(gradient));
+        let Some(meat) = &self.meat else { return whitened.norm_squared() };
+        let involved =
+            |row: &[f64]| dot(row, whitened.as_slice()).abs() > UNINVOLVED * whitened.norm();
+        if Rows::new(&meat.undefined, whitened.len()).iter().any(involved) {
+            return f64::NAN;
+        }
+        whitened.dot(&(&meat.sum * &whitened))
+    }
+
+    fn mapped(self, map: &Matrix) -> Self {
+        Self { whitener: map * self.whitener, ..self }
+    }
+
+    fn matrix(&self) -> Matrix {
+        let transpose = self.whitener.transpose();
+        &self.whitener * self.meat.as_ref().map_or(transpose.clone(), |meat| &meat.sum * transpose)
+    }
+}
+
+/// The data that remain, at their own estimate.
+#[derive(Clone, Copy)]
+pub(crate) struct Reduced<'a> {
+    /// The sorted rows that have gone.
+    pub rows: &'a [usize],
+    pub point: &'a [f64],
+    pub lost: Option<&'a Lost>,
+    /// The number of coefficients that a refit would keep.
+    pub coefficients: usize,
+}
+
+impl Reduced<'_> {
+    /// Applies `work` to the model that is at its maximum here, and the point in that model. If the
+    /// data are separated that is their limit, whose basis `work` gets too.
+    fn in_the_limit<T>(
+        self,
+        model: Model,
+        work: impl FnOnce(Model, &[f64], Option<&Matrix>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        if self.lost.map_or(true, |lost| lost.diverging.is_none()) {
+            return work(model, self.point, None).map(Some);
+        }
+        let limit = limit_of(model, Removal::of(self.rows))?;
+        let Some(Limit { basis, equations: Some(equations), .. }) = limit else { return Ok(None) };
+        let point = basis.tr_mul(&Vector::from_column_slice(self.point));
+        work(Model { equations: &*equations, ..model }, point.as_slice(), Some(&basis)).map(Some)
+    }
+
+    /// Pearson's statistic, by a pass.
+    pub fn chisq(self, model: Model) -> Result<f64> {
+        let totals = self
+            .in_the_limit(model, |model, point, _| model.totals(point, Removal::of(self.rows)))?;
+        Ok(totals.map_or(f64::NAN, |totals| totals.chisq))
+    }
+}
+
+impl Variance {
+    /// Whether it depends on the number of coefficients that a refit would keep.
+    pub(crate) fn needs_rank(&self) -> bool {
+        let correction = self.sandwich.as_ref().map(|sandwich| sandwich.correction);
+        self.dispersion.is_none()
+            || matches!(correction, Some(Correction::Rows | Correction::ClustersAndRows))
+    }
+
+    /// About how many passes over the data one covariance takes.
+    pub(crate) fn passes(&self, model: Model) -> f64 {
+        match &self.sandwich {
+            Some(sandwich) if !model.properties().local_contributions => {
+                sandwich.clusterings.iter().map(|(_, clusters)| clusters.count() as f64).sum()
+            }
+            _ => 1.0,
+        }
+    }
+
+    /// The residual degrees of freedom of a refit.
+    pub(crate) fn freedom(&self, fit: &Fit, reduced: Reduced) -> f64 {
+        let gone = reduced.rows.iter().filter(|&&row| fit.counted(row)).count();
+        self.residual_freedom - gone as f64 + (fit.coefficients() - reduced.coefficients) as f64
+    }
+
+    /// What multiplies a [`Covariance`], given a refit's Pearson statistic and its `freedom`.
+    pub(crate) fn factor(&self, chisq: f64, freedom: f64) -> f64 {
+        match self.dispersion {
+            None if freedom <= 0.0 => f64::NAN,
+            _ if self.sandwich.is_some() => 1.0,
+            dispersion => dispersion.unwrap_or(chisq.max(0.0) / freedom),
+        }
+    }
+
+    fn complete(
+        &self,
+        model: Model,
+        derivatives: &dyn Derivatives,
+        whitener: Matrix,
+        reduced: Reduced,
+    ) -> Result<Covariance> {
+        let Some(sandwich) = &self.sandwich else { return Ok(Covariance { whitener, meat: None }) };
+        let removal = Removal::of(reduced.rows);
+        let scores = derivatives.scores(removal)?;
+        let mut meat =
+            sandwich.meat(model.control, &*scores, removal, &whitener, reduced.coefficients)?;
+        if !model.properties().has_expected {
+            // The derivative of such a score need not be symmetric.
+            let slope = whitener.tr_mul(&derivatives.information(removal, Information::Observed)?)
+                * &whitener;
+            let inverse = slope.try_inverse().unwrap_or_else(|| &meat.sum * f64::NAN);
+            meat.sum = &inverse * meat.sum * inverse.transpose();
+        }
+        Ok(Covariance { whitener, meat: Some(meat) })
+    }
+
+    /// The covariance at `point`, along all but the `unidentified` directions of least information.
+    fn within(
+        &self,
+        model: Model,
+        point: &[f64],
+        unidentified: usize,
+        reduced: Reduced,
+    ) -> Result<Option<Covariance>> {
+        let (removal, kind) = (Removal::of(reduced.rows), Information::Expected);
+        let derivatives = model.at(point, kind)?;
+        let information = derivatives.information(removal, kind)?;
+        let direct = (unidentified == 0).then(|| whitener(information.clone())).flatten();
+        if let Some(whitener) = direct.filter(|whitener| whitener.amax().powi(2) < ILL_CONDITIONED)
+        {
+            return self.complete(model, &*derivatives, whitener, reduced).map(Some);
+        }
+        let basis = sorted_eigen(information).1.columns(0, point.len() - unidentified).into_owned();
+        let rotated = derivatives.along(&basis);
+        let Some(whitener) = whitener(rotated.information(removal, kind)?) else { return Ok(None) };
+        Ok(Some(self.complete(model, &*rotated, whitener, reduced)?.mapped(&basis)))
+    }
+
+    /// The covariance of the coordinates, by passes over the data. It holds for estimable targets.
+    pub(crate) fn covariance(&self, model: Model, reduced: Reduced) -> Result<Option<Covariance>> {
+        let found = reduced.in_the_limit(model, |model, point, basis| match basis {
+            Some(basis) => {
+                Ok(self.within(model, point, 0, reduced)?.map(|found| found.mapped(basis)))
+            }
+            None => self.within(model, point, reduced.lost.map_or(0, Lost::aliased), reduced),
+        })?;
+        Ok(found.flatten())
+    }
+
+    /// The covariance of the coefficients in the fit of all the data, at dispersion 1.
+    pub fn of_coefficients(&self, fit: &Fit) -> Result<Matrix> {
+        let (point, p) = (vec![0.0; fit.dimension()], fit.coefficients());
+        let found = self.covariance(
+            fit.model(),
+            Reduced { rows: &[], point: &point, lost: None, coefficients: p },
+        )?;
+        Ok(found.map_or(Matrix::from_element(p, p, f64::NAN), |found| {
+            found.mapped(fit.to_coefficients()).matrix()
+        }))
+    }
+}
