@@ -12,9 +12,6 @@
 #' @return A matrix like that of `vcov(fit)`, ready for `lmtest::coeftest()`. A coefficient that
 #'   some deletion loses has `NA`, with a warning. If real refits made it, it has the attribute
 #'   `route = "refit"`.
-#' @references MacKinnon, J. G., Nielsen, M. Ø. and Webb, M. D. (2023). Fast and reliable jackknife
-#'   and bootstrap methods for cluster-robust inference. *Journal of Applied Econometrics* 38,
-#'   671-694.
 #' @examples
 #' fit <- lm(weight ~ Time * Diet, ChickWeight)
 #' cbind(usual = sqrt(diag(vcov(fit))), jackknife = sqrt(diag(jackknife_vcov(fit, ~Chick))))

@@ -12,7 +12,8 @@
 #'
 #' In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
 #' the expected number of events under the baseline hazard of the remaining data, and the deviance
-#' is minus twice the cross-validated partial log-likelihood (Verweij and van Houwelingen, 1993).
+#' is minus twice the cross-validated partial log-likelihood: what each unit adds to that of the
+#' rest, at their estimate.
 #'
 #' @inheritParams leave_out
 #' @return A data frame with `row`, `observed`, `fitted`, `held_out` and `status`; for groups, also
@@ -20,8 +21,6 @@
 #'   and the `mean_squared_error`, which is unweighted as in `boot::cv.glm()`. Both leave out the
 #'   `uninformative` rows and, with a warning, any that have no value. A negative binomial deviance
 #'   is at the full fit's theta.
-#' @references Verweij, P. J. M. and van Houwelingen, H. C. (1993). Cross-validation in survival
-#'   analysis. *Statistics in Medicine* 12, 2305-2314.
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' x <- leave_out_fitted(fit)

@@ -38,8 +38,7 @@ cluster_codes <- function(model, vcov) {
   codes
 }
 
-# With several ways of clustering, the overlaps are taken away and added in turn (Cameron, Gelbach
-# and Miller, 2011).
+# With several ways of clustering, the overlaps are taken away and added in turn.
 crossed_clusterings <- function(codes) {
   subsets <- unlist(
     lapply(seq_along(codes), utils::combn, x = length(codes), simplify = FALSE),

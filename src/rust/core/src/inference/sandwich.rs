@@ -1,5 +1,5 @@
 //! The middle of the robust covariance `I^-1 (sum u_k u_k') I^-1`, where `u_k` is the score of
-//! cluster `k`. The corrections are those of Zeileis, Köll and Graham (2020).
+//! cluster `k`. The corrections are those of the R package sandwich.
 
 use crate::error::Result;
 use crate::kernel::blocks::{cut, map_spans, BLOCK};

@@ -175,7 +175,7 @@ impl Likelihood for Cox {
         Ok(Box::new(CoxScores::new(Hazard::new(self, eta, removal), gradient)))
     }
 
-    /// The deviance is the cross-validated one of Verweij and van Houwelingen (1993).
+    /// The deviance is that of all the data less that of the rest.
     fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {
         let eta: Vec<f64> = (0..self.rows()).map(eta).collect();
         let rest = Hazard::new(self, &eta, Removal::of(rows));

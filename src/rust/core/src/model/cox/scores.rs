@@ -1,4 +1,4 @@
-//! The score residuals of a Cox model (Therneau and Grambsch, 2000, Section 4.5).
+//! The score residuals of a Cox model.
 //!
 //! A row's is its covariates less the risk-set mean at its own event, less the same difference at
 //! every step that it meets, times its expected events there.
