@@ -19,7 +19,7 @@ p_phrase <- function(p_value, level) sub("= <", "< ", paste("p =", format_p_besi
 number_format <- function(ends, digits) {
   size <- max(abs(ends[is.finite(ends)]), 0)
   gap <- abs(diff(ends)) / size
-  digits <- max(digits, if (isTRUE(gap > 0)) min(8, ceiling(-log10(gap)) + 1))
+  digits <- max(digits, if (isTRUE(gap > 1e-10)) min(8, ceiling(-log10(gap)) + 1))
   decimals <- if (size > 0) max(0, digits - 1 - floor(log10(size))) else digits
   function(values) {
     places <- pmax(decimals, (decimals < 2) - floor(log10(abs(values))))

@@ -281,6 +281,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     route = route_of(model),
     notes = c(
       separation_note(model, result),
+      joining_note(selection),
       if (!is.null(model$refits)) c(result$notes, route_notes(model))
     ),
     paths = unlist(result[c("series", "passes", "refits")]),

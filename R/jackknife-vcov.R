@@ -9,7 +9,7 @@
 #' @inheritParams leave_out
 #' @param center Whether the reduced estimates are compared with that of the full fit, or with their
 #'   own mean.
-#' @return A matrix like that of `vcov(fit)`, ready for `lmtest::coeftest()`. A coefficient that
+#' @return A matrix with a row for each coefficient, ready for `lmtest::coeftest()`. One that
 #'   some deletion loses has `NA`, with a warning. If real refits made it, it has the attribute
 #'   `route = "refit"`.
 #' @examples

@@ -31,7 +31,7 @@ print_verdicts <- function(x, n, digits) {
   say(
     "Each %s with all the data, and at its extremes without the %s in brackets. The counts are of
     deletions that change its direction (flips), take its p-value across %s (crosses)%s.",
-    estimate_name(info),
+    estimate_name(info, shown$term),
     info$unit_name,
     signif(1 - info$level, 6L),
     if (any(table$lost > 0L)) ", or leave no answer (lost)" else ""
@@ -41,17 +41,12 @@ print_verdicts <- function(x, n, digits) {
     3L
   )) {
     found <- term_lines(x, term)
-    sentences <- describe_overturns(
-      info,
-      found$full,
-      found$lines,
-      number_format(range(found$lines$estimate, na.rm = TRUE), digits)
+    number <- number_format(range(found$lines$estimate, na.rm = TRUE), digits)
+    sentences <- c(
+      if (any(found$lines$flips)) describe_direction(info, found$lines, number),
+      if (any(found$lines$crosses)) describe_significance(info, found$full, found$lines)
     )
-    say(
-      "`%s`: %s",
-      term,
-      paste(sentences[c(any(found$lines$flips), any(found$lines$crosses))], collapse = " ")
-    )
+    say("`%s`: %s", term, paste(sentences, collapse = " "))
   }
 }
 

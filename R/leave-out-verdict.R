@@ -2,7 +2,8 @@
 
 null_value <- function(info) as.double(info$exponentiate)
 
-# One term's lines, with whether each `flips` its sign or `crosses` the level.
+# One term's lines, with whether each `flips` its sign, `crosses` the level, or `reverses` it: is
+# significant with the other sign.
 term_lines <- function(x, term) {
   info <- table_info(x)
   full <- info$full[info$full$term == term, ]
@@ -12,6 +13,7 @@ term_lines <- function(x, term) {
   is_significant <- function(p_value) p_value < 1 - info$level
   lines$flips <- (side(lines$estimate) * side(full$estimate) < 0) %in% TRUE
   lines$crosses <- (is_significant(lines$p_value) != is_significant(full$p_value)) %in% TRUE
+  lines$reverses <- lines$flips & is_significant(lines$p_value) %in% TRUE
   list(full = full, lines = lines)
 }
 
@@ -42,10 +44,11 @@ glance.fulcrum_leave_out <- function(x, ...) {
   data.frame(do.call(rbind, verdicts), route = info$route)
 }
 
-estimate_name <- function(info) {
+# Only the exponential of a slope is the model's ratio.
+estimate_name <- function(info, terms) {
   if (!info$exponentiate) {
     "estimate"
-  } else if (is.null(info$ratio)) {
+  } else if (is.null(info$ratio) || any(terms %in% c(info$derived, "(Intercept)", "Intercept"))) {
     "exp(estimate)"
   } else {
     info$ratio
@@ -70,37 +73,57 @@ units_phrase <- function(info, units, remarks = NULL, most = 5L) {
   paste(info$unit_name, joined)
 }
 
-describe_overturns <- function(info, full, lines, number) {
-  percent <- signif(100 * (1 - info$level), 6L)
-  significant <- isTRUE(full$p_value < 1 - info$level)
-  flips <- lines[lines$flips, ][order(-abs(lines$change[lines$flips])), ]
-  crossed <- lines[lines$crosses, ][order(lines$p_value[lines$crosses], decreasing = significant), ]
-  among <- function(values) if (anyNA(values)) " that has an answer" else ""
+among_answered <- function(values) if (anyNA(values)) " that has an answer" else ""
+
+describe_direction <- function(info, lines, number) {
+  lines <- lines[order(-abs(lines$change)), ]
+  flips <- lines[lines$flips & !lines$reverses, ]
+  reversed <- lines[lines$reverses, ]
+  remarks <- paste0(number(reversed$estimate), ", ", p_phrase(reversed$p_value, info$level))
   c(
+    if (nrow(reversed) > 0L) {
+      fill(
+        "It is significant in the opposite direction without %s.",
+        units_phrase(info, reversed$unit, remarks)
+      )
+    },
     if (nrow(flips) > 0L) {
       fill(
         "It changes direction without %s.",
         units_phrase(info, flips$unit, number(flips$estimate))
       )
-    } else {
-      fill("No deletion%s changes its direction.", among(lines$estimate))
     },
-    if (nrow(crossed) > 0L) {
-      fill(
-        "It %s significance at %s%% without %s.",
-        if (significant) "loses" else "gains",
-        percent,
-        units_phrase(info, crossed$unit, p_phrase(crossed$p_value, info$level))
-      )
-    } else if (!is.na(full$p_value) && !all(is.na(lines$p_value))) {
-      fill(
-        "No deletion%s %s at %s%% (p from %s to %s).",
-        among(lines$p_value),
-        if (significant) "costs it its significance" else "makes it significant",
-        percent,
-        format_p_beside(min(lines$p_value, na.rm = TRUE), info$level),
-        format_p_beside(max(lines$p_value, na.rm = TRUE), info$level)
-      )
+    if (!any(lines$flips)) {
+      fill("No deletion%s changes its direction.", among_answered(lines$estimate))
+    }
+  )
+}
+
+describe_significance <- function(info, full, lines) {
+  percent <- signif(100 * (1 - info$level), 6L)
+  significant <- isTRUE(full$p_value < 1 - info$level)
+  crossed <- lines[lines$crosses, ][order(lines$p_value[lines$crosses], decreasing = significant), ]
+  if (nrow(crossed) > 0L) {
+    return(fill(
+      "It %s significance at %s%% without %s.",
+      if (significant) "loses" else "gains",
+      percent,
+      units_phrase(info, crossed$unit, p_phrase(crossed$p_value, info$level))
+    ))
+  }
+  if (is.na(full$p_value) || all(is.na(lines$p_value)) || any(lines$reverses)) {
+    return(NULL)
+  }
+  ends <- format_p_beside(range(lines$p_value, na.rm = TRUE), info$level)
+  fill(
+    "No deletion%s %s at %s%% (%s).",
+    among_answered(lines$p_value),
+    if (significant) "costs it its significance" else "makes it significant",
+    percent,
+    if (ends[[1L]] == ends[[2L]]) {
+      p_phrase(max(lines$p_value, na.rm = TRUE), info$level)
+    } else {
+      fill("p from %s to %s", ends[[1L]], ends[[2L]])
     }
   )
 }
@@ -157,9 +180,10 @@ describe_term <- function(x, term, digits) {
     fill("It is %s.", at(verdict$lowest, verdict$lowest_unit))
   }
   c(
-    fill("`%s`: %s %s %s.", term, estimate_name(info), number(full$estimate), test),
+    fill("`%s`: %s %s %s.", term, estimate_name(info, term), number(full$estimate), test),
     range,
-    if (!is.null(range)) describe_overturns(info, full, found$lines, number),
+    if (!is.null(range)) describe_direction(info, found$lines, number),
+    if (!is.null(range)) describe_significance(info, full, found$lines),
     describe_unanswered(info, found$lines)
   )
 }
@@ -168,6 +192,9 @@ describe_term <- function(x, term, digits) {
 term_order <- function(x) {
   verdicts <- glance(x)
   spread <- vapply(split(abs(x$change), factor(x$term, verdicts$term)), max, 1, 0, na.rm = TRUE)
-  overturned <- (verdicts$sign_changes > 0L) + 2L * (verdicts$level_crossings > 0L)
+  # A significant estimate that changes direction is overturned, whatever its new p-value.
+  flipped <- verdicts$sign_changes > 0L
+  was_significant <- verdicts$p_value < 1 - table_info(x)$level
+  overturned <- flipped + 2L * (verdicts$level_crossings > 0L | (flipped & was_significant))
   order(-overturned, -spread / verdicts$std_error)
 }

@@ -8,8 +8,9 @@
 #' Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
 #' and the theta of `MASS::glm.nb()`. Limits and tests are Wald's, with t where `summary()` of the
 #' fit uses t, whatever `vcov` is. Standard errors are within 1e-4, relative, of those of a tightly
-#' converged refit. The basis of a term such as `ns(age, 3)` or `scale(age)` is held as in the full
-#' fit, so that its coefficients keep their meaning; the result says when that applies.
+#' converged refit. A term that depends on all the rows, such as `ns(age, 3)` or
+#' `I(age - mean(age))`, is held as in the full fit, so that its coefficients keep their meaning;
+#' the result says when that applies.
 #'
 #' A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 #' the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -55,9 +56,12 @@
 #' A refit that fails marks its own unit as `not_converged`. So does one whose fitter says that it
 #' stopped early, which keeps its numbers. Failures and warnings are reported
 #' together. A coefficient that loses its meaning, as when a reference level goes, is
-#' `not_identified`. Separation is not detected: the numbers are then the fitter's. A term that R
-#' cannot hold, such as a smooth or `cut(x, 3)`, is rebuilt in each refit, and the result says so;
-#' the coefficients of a smooth are left out of the default `terms`.
+#' `not_identified`, and so is any function of it. Separation is detected only in models that the
+#' core knows; in others the numbers are then the fitter's. A term that R cannot hold, such as a
+#' smooth or `cut(x, 3)`, is rebuilt in each refit, and the result says so; the coefficients of a
+#' smooth are left out of the default `terms`. `"HC0"` to `"HC3"` and `~ clinic` come from sandwich,
+#' and are refused where its assumptions fail: for penalized fits, fits whose own variance is
+#' robust, and frequency weights.
 #'
 #' @inheritParams obs_influence
 #' @param terms What to follow; see Terms. The default is every coefficient but the intercept.
@@ -66,7 +70,8 @@
 #' @param rows Names of rows to leave out one at a time, or a result of [smallest_reversal()] or
 #'   [influential_sets()], or its `members`.
 #' @param sets Groups to leave out, as in [set_influence()]. Each line of a search's result is one
-#'   group, so `sets = smallest_reversal(...)` leaves out all its members together.
+#'   group, so `sets = smallest_reversal(...)` leaves out all its members together. Its `members`
+#'   alone do not say what they name, so they need the search's `by`.
 #' @param vcov The variance; see Variances.
 #' @param level The confidence level. The verdict judges p-values against `1 - level`.
 #' @param exponentiate Whether to give the estimate and its limits as ratios: odds, rate or hazard
@@ -113,8 +118,7 @@ leave_out <- function(
     level = check_share(level, "level"),
     exponentiate = check_flag(exponentiate, "exponentiate"),
     tolerance = min(check_tolerance(tolerance), 1e-5),
-    progress = progress,
-    unit_name = grouping_name(by, sets)
+    progress = progress
   )
   route <- check_choice(route)
   if (is.function(vcov) && route == "core") {
@@ -124,9 +128,10 @@ leave_out <- function(
     if (is.null(vcov) && is.null(model$refits)) {
       check_usual_variance(model, fit)
     }
+    named <- c(settings, unit_name = grouping_name(by, sets, model))
     model <- as_refitted(model)
     targets <- read_targets(terms %||% default_terms(model), model)
-    leave_out_table(model, select_deleted(model, by, rows, sets), targets, settings)
+    leave_out_table(model, select_deleted(model, by, rows, sets), targets, named)
   })
 }
 
@@ -135,13 +140,26 @@ leave_out_statuses <- c(statuses, "no_variance")
 default_terms <- function(model) {
   names <- names(model$coefficients)
   usable <- !is.na(model$coefficients) & !is_smooth_coefficient(model)
-  slopes <- usable & !grepl("\\(Intercept\\)$|^Intercept$", names)
+  # The thresholds of an ordinal model are its intercepts.
+  pattern <- "\\(Intercept\\)$|^Intercept$"
+  pattern <- if (is.null(model$refits)) pattern else paste0(pattern, "|^y>=|^[^ ]+[|][^ ]+$")
+  slopes <- usable & !grepl(pattern, names)
   names[if (any(slopes)) slopes else usable]
 }
 
+# One row says little of a fit whose rows come in clusters.
+rows_note <- function(model, selection) {
+  mixed <- c("merMod", "lme", "glmmTMB", "gee", "geeglm")
+  if (selection$type == "row" && inherits(model$refits$fit, mixed)) {
+    "To leave out whole subjects or clusters, give `by`."
+  }
+}
+
 # What to call one of the groups in `by`.
-grouping_name <- function(by, sets) {
-  name <- if (inherits(by, "formula")) {
+grouping_name <- function(by, sets, model) {
+  name <- if (is.null(by %||% sets)) {
+    model$set_name
+  } else if (inherits(by, "formula")) {
     all.vars(by)
   } else if (is.character(by)) {
     by
@@ -273,7 +291,12 @@ leave_out_table <- function(model, selection, targets, settings) {
     ratio = model$ratio,
     derived = names(targets$functions),
     full = list2DF(c(list(term = targets$names), spread_lines(full, computed, 1L))),
-    notes = c(found$notes, route_notes(model)),
+    notes = c(
+      found$notes,
+      joining_note(selection),
+      route_notes(model),
+      rows_note(model, selection)
+    ),
     paths = found$paths
   )
   new_table(c(columns, spread_lines(lines, computed, selection$entries)), "leave_out", info)

@@ -67,7 +67,32 @@ as_row_names <- function(rows, model) {
     return(rows)
   }
   joined <- !check_found(rows, "rows") %in% model$rows
-  c(rows[!joined], unlist(lapply(rows[joined], split_members, model$rows)))
+  pieces <- unlist(lapply(rows[joined], split_members, model$rows))
+  if (length(pieces) > 0L && all(pieces %in% default_groups(model)$labels)) {
+    check_same_rows(pieces, model)
+  }
+  c(rows[!joined], pieces)
+}
+
+# A search takes the fit's own groups unless it is told otherwise, and its `members` do not say.
+check_same_rows <- function(labels, model) {
+  groups <- default_groups(model)
+  if (!setequal(labels, model$rows[groups$labels[groups$codes] %in% labels])) {
+    abort(
+      "argument",
+      "%s may be rows, or groups of `fit`. Give the search's whole result as `rows`.",
+      listing(labels)
+    )
+  }
+}
+
+joining_note <- function(selection) {
+  if (!is.null(selection[["joins"]])) {
+    fill(
+      "`sets` was read as the names of %s. If the search had other units, give its whole result.",
+      selection$joins
+    )
+  }
 }
 
 # A list of row names for each of `members`, which join the labels of `groups`, or else of rows.

@@ -23,6 +23,8 @@ model_defaults <- list(
   na_action = NULL,
   # The default grouping, from `group_rows()`, or a function giving it or NULL.
   sets = NULL,
+  # What to call one of those groups.
+  set_name = NULL,
   # A function giving `locate_rows()`; the variables that the fit itself stores; and whether only
   # missing values were dropped from its data.
   locate = NULL,

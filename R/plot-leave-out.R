@@ -27,6 +27,11 @@ plot.fulcrum_leave_out <- function(x, terms = NULL, n = NULL, numbers = NULL, ..
   info <- check_plottable(x)
   available <- intersect(info$full$term, x$term)
   chosen <- available[check_terms(terms, available)]
+  blank <- intersect(available, info$full$term[is.na(info$full$estimate)])
+  if (is.null(terms) && length(blank) %in% seq_len(length(available) - 1L)) {
+    chosen <- available <- setdiff(available, blank)
+    message(condition_of("message", "terms", "Not showing %s, with no estimate.\n", listing(blank)))
+  }
   if (is.null(terms) && length(available) > 4L) {
     worst <- utils::head(intersect(info$full$term[term_order(x)], available), 4L)
     chosen <- intersect(available, worst)
@@ -191,13 +196,21 @@ draw_intervals <- function(rows, y, colours, symbol) {
     col = colours[!box],
     cex = ifelse(rows$kind == "full", 1.8, 1)[!box]
   )
-  lost <- which(is.na(rows$low))
-  if (length(lost) > 0L) {
+}
+
+# Each reason is written on a ground of its own, which hides the lines behind it.
+draw_remarks <- function(rows, y) {
+  for (line in which(is.na(rows$low))) {
+    remark <- rows$remark[[line]]
+    left <- graphics::grconvertX(0, "npc", "inches")
+    width <- graphics::strwidth(remark, "inches", cex = 0.8, font = 3L)
+    x <- graphics::grconvertX(left + c(0, 0.05, width + 0.1), "inches")
+    graphics::rect(x[[1L]], y[[line]] - 0.45, x[[3L]], y[[line]] + 0.45, col = "white", border = NA)
     graphics::text(
-      edges[[1L]],
-      y[lost],
-      rows$remark[lost],
-      pos = 4L,
+      x[[2L]],
+      y[[line]],
+      remark,
+      adj = 0,
       cex = 0.8,
       font = 3L,
       col = "grey30",
@@ -229,8 +242,8 @@ draw_forest <- function(found, info, n, numbers, user) {
   full <- found$full
   rows <- forest_rows(found$lines, full, n %||% max(3L, min(30L, fitting)))
   longest <- max(
-    12L,
-    floor(0.35 * graphics::par("fin")[[1L]] / graphics::strwidth("n", "inches", cex = 0.85))
+    16L,
+    floor(0.45 * graphics::par("fin")[[1L]] / graphics::strwidth("n", "inches", cex = 0.85))
   )
   short <- shorten(rows$label, longest)
   labels <- c(
@@ -239,7 +252,11 @@ draw_forest <- function(found, info, n, numbers, user) {
   )
   text <- forest_numbers(rows, info)
   widths <- set_forest_margins(labels, text, numbers)
-  name <- if (info$exponentiate) fill("%s (log scale)", estimate_name(info)) else "estimate"
+  name <- if (info$exponentiate) {
+    fill("%s (log scale)", estimate_name(info, full$term))
+  } else {
+    "estimate"
+  }
   defaults <- list(
     xlim = forest_limits(rows, info),
     ylim = c(nrow(rows) + 0.5, 0.5),
@@ -258,6 +275,7 @@ draw_forest <- function(found, info, n, numbers, user) {
   graphics::abline(v = null_value(info), col = "grey30")
   colours <- ifelse(rows$marked, series_colours[[2L]], (style$col %||% series_colours)[[1L]])
   draw_intervals(rows, y, replace(colours, 1L, "black"), (style$pch %||% 15)[[1L]])
+  draw_remarks(rows, y)
   annotate_forest(rows, labels, text[seq_along(widths)], widths)
   title <- user$main %||%
     shorten(

@@ -56,6 +56,8 @@ with_clusters <- function(model, fit, is_reliable) {
     model$robust <- list(covariance = fit$var, clusters = clusters)
   }
   if (!inherits(fit, "clogit") && any(c("id", "cluster") %in% names(fit$call))) {
+    named <- all.vars(fit$call[["id"]] %||% fit$call[["cluster"]])
+    model$set_name <- if (length(named) == 1L) named
     model$sets <- function() {
       confirmed <- clusters()
       people <- groups("id")

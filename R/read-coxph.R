@@ -7,6 +7,21 @@ check_ordinary_cox <- function(fit) {
   }
 }
 
+check_cox_ties <- function(likelihood) {
+  events <- likelihood$y > 0
+  strata <- rep_len(likelihood$strata %||% 1L, length(events))
+  if (
+    likelihood$ties == "exact" &&
+      anyDuplicated(cbind(strata, likelihood$stop)[events, , drop = FALSE])
+  ) {
+    abort(
+      c("undefined", "unsupported"),
+      "The exact treatment of tied event times in a Cox model needs real refits, as by `leave_out()`
+      or `method = \"exact\"`. Otherwise refit with Efron's or Breslow's."
+    )
+  }
+}
+
 # A fit that ran out of iterations marks an aliased term only by a variance of 0.
 cox_coefficients <- function(fit) {
   variances <- if (is.matrix(fit[["var"]])) diag(fit$var) else NA
@@ -94,6 +109,7 @@ read_coxph <- function(fit, data, ...) {
     label <- "conditional logistic model"
     matched_model(label, linear$fields, response$y, weights, fit$method, strata)
   } else {
+    check_cox_ties(likelihood)
     new_model("Cox model", linear$fields, likelihood = likelihood, chisq_has_reference = FALSE)
   }
   model$ratio <- if (matched) "odds ratio" else "hazard ratio"

@@ -154,10 +154,21 @@ read_linear <- function(fit, source, layout) {
   list(fields = c(fields, describe_rows(source, locate)), eta = eta, frame = frame)
 }
 
+# Each element of their value depends on one row alone, or they only name or order levels.
+row_wise_functions <- c(
+  c("(", "+", "-", "*", "/", "^", "%%", "%/%", "%in%", ":", "$", "[", "[[", "::", "c", "I"),
+  c("==", "!=", "<", "<=", ">", ">=", "!", "&", "|", "ifelse", "is.na", "pmax", "pmin"),
+  c("abs", "cos", "exp", "floor", "log", "log10", "log1p", "log2", "round", "sin", "sqrt"),
+  c("as.factor", "as.integer", "as.numeric", "factor", "interaction", "ordered", "relevel"),
+  c("cbind", "cluster", "offset", "rep", "strat", "strata", "Surv", "survival")
+)
+
+# The terms that may depend on all the rows, such as `ns(x, 3)` and `I(x - mean(x))`.
 held_terms <- function(terms) {
-  written <- as.list(attr(terms, "variables"))[-1L]
-  fixed <- as.list(attr(terms, "predvars") %||% attr(terms, "variables"))[-1L]
-  variable_names(terms)[!unlist(Map(identical, written, fixed))]
+  depends <- function(variable) {
+    !all(setdiff(all.names(variable), all.vars(variable)) %in% row_wise_functions)
+  }
+  variable_names(terms)[vapply(as.list(attr(terms, "variables"))[-1L], depends, NA)]
 }
 
 # The positions of each term's coefficients, from the term of each coefficient.

@@ -1,5 +1,6 @@
 # The description of a fit that is known only through its call. Its field `refits` has the `recipe`,
-# the `fit` that this gives on all the data, and the `positions` of the fitted rows in the data.
+# the `fit` that this gives on all the data, the `positions` of the fitted rows in the data, and a
+# function giving the `core`'s description of the fit if there is one.
 
 # Optimizers stop in slightly different places on different machines.
 reproduction_tolerance <- 1e-4
@@ -38,6 +39,11 @@ frames_differ <- function(now, then) {
   anyNA(order) || !all(vapply(intersect(names(now), names(then)), same, NA))
 }
 
+# NULL for a fit with no `vcov()`, which may still be given one.
+errors_of <- function(fit, coefficients) {
+  attempt(root_or_na(diag(aligned_covariance(covariance_of(fit), coefficients))))
+}
+
 # How a refit of all the data differs from the fit, or NULL.
 refit_difference <- function(refit, fit) {
   then <- coefficients_of(fit)
@@ -45,23 +51,30 @@ refit_difference <- function(refit, fit) {
   if (!identical(is.na(now), is.na(then))) {
     return("it has other coefficients")
   }
-  errors <- lapply(list(fit, refit), function(fit) {
-    root_or_na(diag(aligned_covariance(covariance_of(fit), then)))
-  })
-  scale <- ifelse(is.finite(errors[[1L]]), errors[[1L]], abs(then))
+  errors <- errors_of(fit, then) %||% (then + NA)
+  scale <- ifelse(is.finite(errors), errors, abs(then))
   fitted_of <- function(fit) attempt(suppressWarnings(stats::fitted(fit)))
   if (any(abs(now - then) > reproduction_tolerance * scale + 1e-9 * abs(then), na.rm = TRUE)) {
     "the coefficients differ"
-  } else if (
-    any(abs(errors[[2L]] - errors[[1L]]) > 10 * reproduction_tolerance * scale, na.rm = TRUE)
-  ) {
-    "the standard errors differ"
   } else if (frames_differ(stored_frame(refit), stored_frame(fit))) {
     "the variables differ"
   } else if (!same_by_row(residuals_of(refit), residuals_of(fit))) {
     "the residuals differ"
   } else if (!same_by_row(fitted_of(refit), fitted_of(fit))) {
     "the fitted values differ"
+  }
+}
+
+check_same_errors <- function(refit, fit) {
+  coefficients <- coefficients_of(fit)
+  ratios <- errors_of(refit, coefficients) / errors_of(fit, coefficients)
+  if (any(abs(ratios - 1) > 10 * reproduction_tolerance, na.rm = TRUE)) {
+    abort(
+      c("data_changed", "unsupported"),
+      "Running the call of `fit` again gives its coefficients but not its standard errors. If its
+      variance was replaced afterwards, as by `robcov()`, give the fit from before that, and a
+      function as `vcov`. Otherwise its clusters have changed, or its variance is random."
+    )
   }
 }
 
@@ -102,6 +115,7 @@ try_recipe <- function(recipe, fit) {
       difference
     )
   }
+  quietly(check_same_errors(made$value, fit))
   list(recipe = recipe, fit = made$value, warning = made$warning)
 }
 
@@ -133,15 +147,31 @@ fitted_rows <- function(recipe, fit) {
   complete
 }
 
+# The positions of the coefficients of each penalized term, by its label.
+smooth_terms <- function(fit, names) {
+  if (!is.list(fit)) {
+    return(NULL)
+  }
+  labels <- unlist(lapply(fit[["smooth"]], `[[`, "label"))
+  penalized <- fit[["assign2"]][names(fit[["pterms"]])[fit[["pterms"]] == 1]]
+  c(
+    sapply(labels, function(label) which(startsWith(names, paste0(label, "."))), simplify = FALSE),
+    penalized
+  )
+}
+
 refittable_model <- function(fit, data, caller) {
   coefficients <- coefficients_of(fit)
   refits <- find_recipe(fit, data, caller)
   recipe <- refits$recipe
   positions <- fitted_rows(recipe, refits$fit)
-  smooths <- if (is.list(fit)) unlist(lapply(fit[["smooth"]], `[[`, "label"))
+  smooths <- smooth_terms(fit, names(coefficients))
   refits[c("positions", "fitter", "smooths")] <- list(positions, head_name(recipe$call), smooths)
-  refits$rebuilt <- c(recipe$rebuilt, smooths)
+  refits$rebuilt <- union(recipe$rebuilt, names(smooths))
   refits$designs <- refit_designs(recipe, positions, names(coefficients), fit)
+  refits$core <- function() {
+    tryCatch(read_fit(fit, data), fulcrum_error_unsupported = function(error) NULL)
+  }
   dropped <- attempt(stats::na.action(refits$fit))
   located <- list(
     data = recipe$data %||% recipe$formula_home,
@@ -159,12 +189,9 @@ refittable_model <- function(fit, data, caller) {
     na_action = if (inherits(dropped, "exclude")) dropped,
     locate = function() located,
     in_call_order = FALSE,
-    sets = function() {
-      tryCatch(default_groups(read_fit(fit, data)), fulcrum_error_unsupported = function(error) {
-        NULL
-      })
-    },
+    sets = function() default_groups(refits$core()),
     covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
+    set_name = attempt(refits$core()$set_name),
     term_columns = function() design_term_columns(refits$designs),
     held_terms = names(recipe$held),
     chisq_has_reference = FALSE,

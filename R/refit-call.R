@@ -51,6 +51,9 @@ formula_candidates <- function(fit, call, home) {
 # The data frame of a call, or NULL if its variables are elsewhere.
 call_data <- function(call, data, home) {
   if (is.null(data) && !is.null(call[["data"]])) {
+    if (grepl("^[.][.][0-9]+$", deparse1(call[["data"]]))) {
+      data_missing(list(origin = "known"), "they were passed on through `...`")
+    }
     found <- attempt(keeping_seed(eval(call[["data"]], home)), identity)
     if (inherits(found, "error") || is.null(data <- as_model_data(found))) {
       data_missing(list(origin = "known"), fill("`%s` is not there", deparse1(call[["data"]])))
@@ -92,12 +95,13 @@ new_recipe <- function(fit, reading, data) {
   formulas <- reading$formulas
   home <- reading$home
   data <- call_data(call, data, home)
-  data_name <- if (is.name(call[["data"]])) as.character(call[["data"]]) else ".data"
+  data_name <- if (is.name(call[["data"]])) as.character(call[["data"]]) else ".rows_of_data"
   if (!is.null(data)) {
     call$data <- as.name(data_name)
   }
   formula_home <- if (length(formulas) > 0L) environment(formulas[[1L]]) else home
   used <- unique(c(all.vars(call), unlist(lapply(formulas, all.vars))))
+  used <- used[!grepl("^[.][.][.0-9]", used)]
   find <- function(name) attempt(get0(name, formula_home) %||% get0(name, home))
   variables <- lapply(stats::setNames(nm = used), find)
   if (is.environment(data)) {
@@ -232,6 +236,10 @@ refit_rows <- function(recipe, rows) {
   call <- recipe$call
   for (name in names(recipe$formulas)) {
     call[[name]] <- `environment<-`(recipe$formulas[[name]], scope)
+  }
+  # A method may make the call again from anywhere, and must find these rows and not the user's.
+  if (!is.null(recipe$data)) {
+    call$data <- call("$", scope, call$data)
   }
   caller <- list2env(as.list(scope, all.names = TRUE), parent = recipe$home)
   if (is.name(call[[1L]])) {

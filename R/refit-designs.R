@@ -56,6 +56,28 @@ matching_coefficients <- function(columns, names) {
   }
 }
 
+# The main part's columns have other names than the coefficients. A column may then go with any
+# coefficient that names its variables, or with any at all if none does.
+with_likely_coefficients <- function(design, names) {
+  variables <- lapply(design$labels, function(label) if (!is.na(label)) all.vars(str2lang(label)))
+  naming <- function(variables) {
+    Reduce(`+`, lapply(variables, grepl, names, fixed = TRUE), numeric(length(names)))
+  }
+  likely <- Map(colnames(design$x), variables, f = function(column, own) {
+    if (column %in% names) {
+      match(column, names)
+    } else if (is.null(own)) {
+      which(naming(unlist(variables)) == 0 | grepl("Intercept|>=|[|]", names))
+    } else {
+      which(naming(own) == length(own))
+    }
+  })
+  unknown <- lengths(likely) == 0L & !is.na(design$labels)
+  design$labels[!colnames(design$x) %in% names] <- NA
+  design$coefficients <- unname(replace(likely, unknown, list(seq_along(names))))
+  design
+}
+
 # For each part of each formula: its matrix `x`, the `labels` of its columns' terms, and their
 # `coefficients`.
 refit_designs <- function(recipe, positions, names, fit) {
@@ -70,10 +92,8 @@ refit_designs <- function(recipe, positions, names, fit) {
       c(design, list(coefficients = matching_coefficients(colnames(design$x), names)))
     })
   })
-  # If the main part's columns have other names, any of the coefficients may be theirs.
   if (length(designs) > 0L && !is.null(designs[[1L]]) && is.null(designs[[1L]]$coefficients)) {
-    designs[[1L]]$coefficients <- rep(list(seq_along(names)), ncol(designs[[1L]]$x))
-    designs[[1L]]$labels[] <- NA
+    designs[[1L]] <- with_likely_coefficients(designs[[1L]], names)
   }
   Filter(function(design) !is.null(design$coefficients), designs)
 }

@@ -89,11 +89,30 @@ summary_table <- function(fit, term) {
   attempt(search(summary(fit), 2L))
 }
 
+test_columns <- function(fit, coefficients) {
+  colnames(summary_table(fit, names(coefficients)[!is.na(coefficients)][[1L]]))
+}
+
+t_columns <- "^t[ .-]?(value)?$|^Pr\\(>\\|t"
+
+# Some summaries give t but no p-value, because their authors know of no degrees of freedom.
+freedom_note <- function(fit, coefficients, df) {
+  columns <- test_columns(fit, coefficients)
+  if (any(grepl(t_columns, columns)) && !any(grepl("^Pr|^p", columns))) {
+    fill(
+      "`summary()` of the fit has no p-values. These take t on the residual degrees of freedom (%s),
+      and may be too small%s.",
+      format(min(df, na.rm = TRUE), big.mark = ","),
+      if (inherits(fit, "merMod")) " for a term that varies between few groups"
+    )
+  }
+}
+
 # A function of a fit and its coefficients that gives the degrees of freedom of their tests.
 freedom_rule <- function(fit, coefficients) {
-  term <- names(coefficients)[!is.na(coefficients)][[1L]]
-  columns <- colnames(summary_table(fit, term))
-  if (!any(grepl("^t[ .-]?(value)?$|^Pr\\(>\\|t", columns))) {
+  columns <- test_columns(fit, coefficients)
+  is_least_squares <- inherits(fit, "lm") && !inherits(fit, "glm")
+  if (!(if (is.null(columns)) is_least_squares else any(grepl(t_columns, columns)))) {
     return(function(fit, coefficients) Inf)
   }
   column <- intersect(c("df", "DF"), columns)
@@ -116,6 +135,27 @@ robust_classes <- c("gee", "geeglm", "svyglm", "svycoxph", "lm_robust", "iv_robu
 
 naive_covariance <- function(fit) if (is.list(fit)) fit[["naive.var"]] %||% fit[["orig.var"]]
 
+# sandwich answers for any subclass, and assumes a model-based `vcov()`, scores that sum to 0, and
+# one of them for each observation.
+check_sandwich <- function(fit, class) {
+  scores <- attempt(stats::na.omit(as.matrix(sandwich::estfun(fit))))
+  reason <- if (inherits(fit, robust_classes) || !is.null(naive_covariance(fit))) {
+    "its own variance is robust already"
+  } else if (is.null(scores)) {
+    "sandwich has no scores for it"
+  } else if (
+    length(smooth_terms(fit, character())) > 0L ||
+      any(abs(colSums(scores)) > 0.02 * sqrt(colSums(scores^2)) + 1e-8)
+  ) {
+    "its estimate does not solve the equations that sandwich assumes"
+  } else if (isTRUE(attempt(stats::nobs(fit)) > nrow(scores))) {
+    "sandwich takes no account of its frequency weights"
+  }
+  if (!is.null(reason)) {
+    bad_argument("vcov", "NULL or a function for this fit of class `%s`: %s", class, reason)
+  }
+}
+
 # A function of a refit, and of which fitted rows it kept, that gives the covariance `vcov` asks
 # for.
 covariance_rule <- function(vcov, model) {
@@ -134,6 +174,7 @@ covariance_rule <- function(vcov, model) {
   if (!requireNamespace("sandwich", quietly = TRUE)) {
     abort("argument", "Install the package sandwich, which gives this `vcov` for real refits.")
   }
+  quietly(check_sandwich(model$refits$fit, model$class))
   if (is.character(vcov)) {
     return(function(fit, kept) sandwich::vcovHC(fit, type = vcov))
   }

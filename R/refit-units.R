@@ -103,8 +103,7 @@ stacked <- function(values, field, width, missing = NA_real_) {
 }
 
 is_smooth_coefficient <- function(model) {
-  starts <- sprintf("%s.", model$refits$smooths)
-  vapply(names(model$coefficients), function(name) any(startsWith(name, starts)), NA)
+  seq_along(model$coefficients) %in% unlist(model$refits$smooths)
 }
 
 # A smooth's basis is made anew from each refit's rows, and may even change its sign.
@@ -114,10 +113,30 @@ warn_of_smooths <- function(model, targets) {
     warn(
       "rebuilt_terms",
       "Each refit builds its own basis for %s, so the changes in %s mean nothing.",
-      listing(model$refits$smooths),
+      listing(names(model$refits$smooths)),
       listing(smooth)
     )
   }
+}
+
+# A fitter gives large numbers for an infinite estimate. If the core knows the model, it can say
+# for which targets of the `full` fit, and on which `lines`, that is so.
+separated_lines <- function(model, selection, targets) {
+  core <- model$refits$core()
+  if (!identical(core$rows, model$rows) || !identical(core$free, model$free)) {
+    return(NULL)
+  }
+  found <- tryCatch(
+    without_warnings(leave_out_by_core(
+      core,
+      selection,
+      targets,
+      read_variance("model", core),
+      list(tolerance = 1e-4, progress = FALSE)
+    )),
+    fulcrum_error = function(error) NULL
+  )
+  lapply(found[c("full", "lines")], function(part) which(part$status == "no_finite_estimate"))
 }
 
 leave_out_by_refits <- function(model, selection, targets, vcov, progress) {
@@ -127,7 +146,13 @@ leave_out_by_refits <- function(model, selection, targets, vcov, progress) {
   freedom <- quietly(freedom_rule(full, model$coefficients))$value
   measure <- function(refit, coefficients, kept) {
     own <- coefficients_of(refit)
-    found <- aligned_covariance(covariance(refit, kept), own)
+    found <- attempt(aligned_covariance(covariance(refit, kept), own), function(error) {
+      if (all(kept)) {
+        stop(error)
+      }
+      warning("there is no variance: ", reason_of(error))
+      outer(own, own) + NA
+    })
     shared <- match(names(coefficients), names(own))
     estimates <- target_estimates(targets, model, coefficients)
     df <- rep_len(freedom(refit, own), length(own))[shared]
@@ -148,16 +173,20 @@ leave_out_by_refits <- function(model, selection, targets, vcov, progress) {
   )
   found <- each_refit(model, selection, measure, progress)
   long <- function(field, ...) c(t(stacked(found$values, field, length(whole$estimate), ...)))
+  status <- long("status", "not_converged")
   change <- whole$estimate - long("estimate")
+  separated <- separated_lines(model, selection, targets)
+  status[separated$lines] <- whole$status[separated$full] <- "no_finite_estimate"
+  change[separated$lines] <- whole$estimate[separated$full] <- whole$std_error[separated$full] <- NA
   list(
     full = whole,
     lines = list(
       change = change,
       std_error = replace(long("std_error"), is.na(change), NA),
       df = long("df"),
-      status = as_status(long("status", "not_converged"))
+      status = as_status(status)
     ),
-    notes = found$notes
+    notes = c(found$notes, quietly(freedom_note(full, model$coefficients, whole$df))$value)
   )
 }
 
@@ -196,67 +225,6 @@ influence_by_refits <- function(model, selection, targets, measures, progress) {
     counted_rows = length(model$rows),
     chisq = NA_real_,
     refits = selection$count,
-    notes = found$notes
-  )
-}
-
-# The response of a refitted model as numbers, for comparing with its fitted values.
-refit_response <- function(model) {
-  recipe <- model$refits$recipe
-  formula <- if (length(recipe$formulas) > 0L) recipe$formulas[[1L]]
-  y <- if (length(formula) == 3L) leaf_value(formula[[2L]], recipe)
-  if (
-    !is.null(y) && !inherits(y, "Surv") && nlevels(droplevels(as.factor(if (is.factor(y)) y))) <= 2L
-  ) {
-    as.double(numeric_response(cut_rows(y, model$refits$positions, recipe$size)))
-  }
-}
-
-held_out_by_refits <- function(model, selection, progress) {
-  refits <- model$refits
-  data <- refits$recipe$data
-  predicted <- function(fit, rows) {
-    new <- data[refits$positions[rows], , drop = FALSE]
-    as.double(stats::predict(fit, newdata = new, type = "response"))
-  }
-  observed <- refit_response(model)
-  fitted <- attempt(quietly(predicted(refits$fit, TRUE))$value)
-  own <- attempt(as.double(stats::na.omit(stats::fitted(refits$fit))))
-  if (
-    length(observed) != length(model$rows) ||
-      is.null(fitted) ||
-      is.null(own) ||
-      !same_by_row(fitted, own)
-  ) {
-    abort(
-      "undefined",
-      "`predict()` on the data of `fit` does not give one fitted value for each row."
-    )
-  }
-  measure <- function(refit, coefficients, kept) {
-    values <- if (anyNA(coefficients[model$free])) NA_real_ else predicted(refit, !kept)
-    list(values = values, status = ifelse(is.na(values), "not_identified", "ok"))
-  }
-  found <- each_refit(model, selection, measure, progress)
-  held_out <- rep(NA_real_, length(fitted))
-  status <- rep("not_converged", length(fitted))
-  members <- unit_members(selection)
-  for (unit in which(lengths(found$values) > 0L)) {
-    rows <- sort(members[[unit]])
-    held_out[rows] <- found$values[[unit]]$values
-    status[rows] <- found$values[[unit]]$status
-  }
-  weights <- attempt(stats::na.omit(stats::weights(refits$fit))) %||% rep(1, length(fitted))
-  status[status == "ok" & weights == 0] <- "uninformative"
-  deviance <- attempt(stats::family(refits$fit)$dev.resids(observed, held_out, weights))
-  list(
-    columns = list(
-      observed = observed,
-      fitted = fitted,
-      held_out = held_out,
-      deviance = if (length(deviance) == length(fitted)) as.double(deviance) else fitted + NA,
-      status = as_status(status)
-    ),
     notes = found$notes
   )
 }

@@ -10,9 +10,12 @@ robust_errors <- function(model) {
 # covariances a little off, so the `naive` one shows how much to allow.
 gives_variance <- function(model, clusters, robust, naive) {
   found <- core_errors(model, own_variance_request(model, clusters))
-  gap <- function(ours, theirs) max(abs(ours / sqrt(diag(as.matrix(theirs)))[model$free] - 1))
-  allowed <- 1e-6 + 10 * gap(found$naive * sqrt(model$dispersion), naive)
-  found$separated || !isTRUE(gap(found$chosen, robust) > allowed)
+  ratios <- function(ours, theirs) ours / sqrt(diag(as.matrix(theirs)))[model$free]
+  slack <- ratios(found$naive, naive)
+  # A dispersion may be in the naive covariance or not.
+  scale <- if (model$dispersion_known && model$dispersion == 1) 1 else slack[[1L]]
+  allowed <- 1e-6 + 10 * max(abs(slack / scale - 1))
+  found$separated || !isTRUE(max(abs(ratios(found$chosen, robust) - 1)) > allowed)
 }
 
 # The robust standard error of one free coefficient without some rows, or NA if the clusters are not

@@ -42,7 +42,7 @@ route_notes <- function(model) {
   c(
     if (!is.null(model$refits)) fill("Made by real refits, with `%s()`.", model$refits$fitter),
     if (length(model$held_terms) > 0L) {
-      fill("The basis or scaling of %s is held as in the full fit.", listing(model$held_terms))
+      fill("The value of %s is held as in the full fit.", listing(model$held_terms))
     },
     if (length(model$refits$rebuilt) > 0L) {
       fill(

@@ -4,6 +4,25 @@ unknown_coefficient <- function(problem, coefficients) {
   abort("unknown_name", "%s. The coefficients are %s.", problem, listing(names(coefficients), 20L))
 }
 
+# Without backticks, `a:b` is a sequence, and `I(x^2)` the square of the coefficient `x`.
+check_quoted <- function(expression, name, names) {
+  if (!is.call(expression)) {
+    return(invisible())
+  }
+  text <- deparse1(expression)
+  if (text %in% names || (head_name(expression) == ":" && any(all.vars(expression) %in% names))) {
+    abort(
+      "argument",
+      "The formula for `%s` has %s, which R would calculate. Put a coefficient's name in backticks.
+      The coefficients are %s.",
+      name,
+      text,
+      listing(names, 20L)
+    )
+  }
+  lapply(Filter(is.call, as.list(expression)[-1L]), check_quoted, name, names)
+}
+
 as_target_function <- function(target, name, coefficients, argument) {
   if (is.function(target)) {
     return(target)
@@ -11,6 +30,7 @@ as_target_function <- function(target, name, coefficients, argument) {
   if (!inherits(target, "formula") || length(target) != 2L) {
     bad_argument(argument, "made of names of coefficients, one-sided formulas and functions")
   }
+  check_quoted(target[[2L]], name, names(coefficients))
   used <- intersect(all.vars(target), names(coefficients))
   is_constant <- function(name) {
     value <- get0(name, environment(target) %||% baseenv())

@@ -32,7 +32,8 @@ read_targets <- function(terms, model, argument = "terms") {
   if (is.function(terms) || inherits(terms, "formula")) {
     bad_argument(
       argument,
-      "a list if it holds a formula or a function, as in `list(or = ~ exp(x))`"
+      "a list if it holds a formula or a function, as in `list(or = ~ exp(x))`. Groups to leave out
+      go in `by`, as in `by = ~ clinic`"
     )
   }
   if (is.list(terms)) {

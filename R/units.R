@@ -2,7 +2,8 @@
 #
 # A selection has a `type` ("row" or "set"), `labels`, and the `members` and `sizes` of its units;
 # those are NULL when every row is its own unit. For rows, `entries` maps each label to its unit,
-# and is NA for a row that was excluded from the fit.
+# and is NA for a row that was excluded from the fit. If a set's label is a search's `members`,
+# `joins` says whether those were read as "rows" or as "groups".
 
 # Values that differ only by rounding, as those of `poly()` do, are the same pattern.
 covariate_patterns <- function(model) {
@@ -258,7 +259,8 @@ select_sets <- function(model, by = NULL, sets = NULL) {
   if (is.character(sets)) {
     groups <- if (!identical(by, "row")) groups_from(model, by)
     if (!all(sets %in% groups$labels)) {
-      return(listed_sets(model, joined_sets(sets, model, groups)))
+      selection <- listed_sets(model, joined_sets(sets, model, groups))
+      return(c(selection, joins = if (is.null(groups)) "rows" else "groups"))
     }
   }
   all <- grouped_selection(required_groups(model, by))

@@ -37,7 +37,7 @@ only if the fit does not store what is required and the data cannot be found whe
 R is interactive.}
 }
 \value{
-A matrix like that of \code{vcov(fit)}, ready for \code{lmtest::coeftest()}. A coefficient that
+A matrix with a row for each coefficient, ready for \code{lmtest::coeftest()}. One that
 some deletion loses has \code{NA}, with a warning. If real refits made it, it has the attribute
 \code{route = "refit"}.
 }
@@ -51,9 +51,4 @@ refit route.
 \examples{
 fit <- lm(weight ~ Time * Diet, ChickWeight)
 cbind(usual = sqrt(diag(vcov(fit))), jackknife = sqrt(diag(jackknife_vcov(fit, ~Chick))))
-}
-\references{
-MacKinnon, J. G., Nielsen, M. Ø. and Webb, M. D. (2023). Fast and reliable jackknife
-and bootstrap methods for cluster-robust inference. \emph{Journal of Applied Econometrics} 38,
-671-694.
 }

@@ -34,7 +34,8 @@ matched set, a Cox fit's person, or else the row.}
 \code{\link[=influential_sets]{influential_sets()}}, or its \code{members}.}
 
 \item{sets}{Groups to leave out, as in \code{\link[=set_influence]{set_influence()}}. Each line of a search's result is one
-group, so \code{sets = smallest_reversal(...)} leaves out all its members together.}
+group, so \code{sets = smallest_reversal(...)} leaves out all its members together. Its \code{members}
+alone do not say what they name, so they need the search's \code{by}.}
 
 \item{vcov}{The variance; see Variances.}
 
@@ -70,8 +71,9 @@ plot.
 Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
 and the theta of \code{MASS::glm.nb()}. Limits and tests are Wald's, with t where \code{summary()} of the
 fit uses t, whatever \code{vcov} is. Standard errors are within 1e-4, relative, of those of a tightly
-converged refit. The basis of a term such as \code{ns(age, 3)} or \code{scale(age)} is held as in the full
-fit, so that its coefficients keep their meaning; the result says when that applies.
+converged refit. A term that depends on all the rows, such as \code{ns(age, 3)} or
+\code{I(age - mean(age))}, is held as in the full fit, so that its coefficients keep their meaning;
+the result says when that applies.
 
 A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -122,9 +124,12 @@ reproduce the fit's coefficients, standard errors and residuals, or else nothing
 A refit that fails marks its own unit as \code{not_converged}. So does one whose fitter says that it
 stopped early, which keeps its numbers. Failures and warnings are reported
 together. A coefficient that loses its meaning, as when a reference level goes, is
-\code{not_identified}. Separation is not detected: the numbers are then the fitter's. A term that R
-cannot hold, such as a smooth or \code{cut(x, 3)}, is rebuilt in each refit, and the result says so;
-the coefficients of a smooth are left out of the default \code{terms}.
+\code{not_identified}, and so is any function of it. Separation is detected only in models that the
+core knows; in others the numbers are then the fitter's. A term that R cannot hold, such as a
+smooth or \code{cut(x, 3)}, is rebuilt in each refit, and the result says so; the coefficients of a
+smooth are left out of the default \code{terms}. \code{"HC0"} to \code{"HC3"} and \code{~ clinic} come from sandwich,
+and are refused where its assumptions fail: for penalized fits, fits whose own variance is
+robust, and frequency weights.
 }
 
 \examples{

@@ -53,15 +53,12 @@ as in a level with no events, it gets that limit and the status \code{no_finite_
 
 In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
 the expected number of events under the baseline hazard of the remaining data, and the deviance
-is minus twice the cross-validated partial log-likelihood (Verweij and van Houwelingen, 1993).
+is minus twice the cross-validated partial log-likelihood: what each unit adds to that of the
+rest, at their estimate.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 x <- leave_out_fitted(fit)
 x
 c(apparent = deviance(fit), cross_validated = glance(x)$deviance)
-}
-\references{
-Verweij, P. J. M. and van Houwelingen, H. C. (1993). Cross-validation in survival
-analysis. \emph{Statistics in Medicine} 12, 2305-2314.
 }

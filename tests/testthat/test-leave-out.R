@@ -368,7 +368,7 @@ test_that("the verdict names the ends, the reversals and the deletions with no a
   expect_match(text, "No deletion that has an answer makes it significant", fixed = TRUE)
   lone <- data.frame(x = c(1:9, 30), y = c(5, 3, 4, 2, 3, 1, 2, 0, 1, 20))
   x <- leave_out(lm(y ~ x, lone))
-  expect_match(printed(x), "changes direction without row 10", fixed = TRUE)
+  expect_match(printed(x), "opposite direction without row 10", fixed = TRUE)
   expect_identical(
     glance(x)[c("lowest_unit", "sign_changes")],
     data.frame(lowest_unit = "10", sign_changes = 1L)
@@ -453,4 +453,43 @@ test_that("bad arguments are refused by name", {
   expect_refusal(leave_out(kinds$strata, vcov = "HC0"), "undefined", "whole strata")
   withr::local_options(fulcrum.max_work = 100)
   expect_refusal(leave_out(fit, vcov = "HC0"), "too_large", "`by`")
+})
+
+test_that("a significant estimate of the other sign is not reported as safe", {
+  d <- data.frame(centre = rep(1:4, each = 10L), x = c(rep(1:10, 3L), 41:50))
+  d$y <- ifelse(d$centre == 4L, d$x, -d$x) + sin(1:40)
+  text <- printed(leave_out(lm(y ~ x, d), by = ~centre))
+  expect_match(text, "significant in the opposite direction without centre 4", fixed = TRUE)
+  expect_false(grepl("No deletion", text, fixed = TRUE))
+})
+
+test_that("a coefficient's name is not calculated, and only a slope is called a ratio", {
+  fit <- glm(am ~ wt * vs + I(wt^2), poisson, mtcars)
+  for (target in list(~ wt:vs, ~ vs:wt, ~ -wt / (2 * I(wt^2)))) {
+    expect_refusal(leave_out(fit, list(a = target)), "argument", "backticks")
+  }
+  x <- leave_out(fit, list(a = ~ wt / vs), exponentiate = TRUE)
+  expect_match(printed(x), "`a`: exp(estimate)", fixed = TRUE)
+})
+
+test_that("a term that depends on all the rows is said to be held", {
+  x <- leave_out(lm(mpg ~ I(wt - mean(wt)) + log(hp), mtcars))
+  expect_match(printed(x), "value of `I(wt - mean(wt))` is held", fixed = TRUE)
+})
+
+test_that("members that may name rows or people are not guessed at in silence", {
+  fit <- survival::coxph(Surv(start, stop, event) ~ age, survival::heart, id = id)
+  expect_refusal(leave_out(fit, rows = "3,7"), "argument", "whole result")
+  expect_match(printed(leave_out(fit, sets = "3,7")), "read as the names of groups")
+  expect_match(printed(leave_out(fit)), "without id ")
+  expect_match(printed(leave_out(lm(dist ~ speed, cars), sets = "3,7")), "names of rows")
+})
+
+test_that("the clusters of a least squares fit are checked against its robust variance", {
+  skip_if_not_installed("rms")
+  d <- mtcars
+  fit <- rms::robcov(rms::ols(mpg ~ wt, d, x = TRUE, y = TRUE), d$carb)
+  expect_close(glance(leave_out(fit))$std_error, sqrt(vcov(fit)[[2L, 2L]]))
+  d$carb <- sort(d$carb)
+  expect_refusal(leave_out(fit), "undefined", "clusters")
 })

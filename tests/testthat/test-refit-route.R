@@ -146,6 +146,68 @@ test_that("a call that does not take its rows from the data is refused", {
   )
 })
 
+test_that("a method that makes the call again sees the rows of the refit", {
+  fitter <- function(d) MASS::polr(Sat ~ Infl + Cont, d, Freq, Hess = TRUE)
+  fit <- MASS::polr(Sat ~ Infl + Cont, MASS::housing, Freq)
+  x <- leave_out(fit, "ContHigh", by = ~Type)
+  error <- function(type) sqrt(vcov(fitter(subset(MASS::housing, Type != type)))[[3L, 3L]])
+  expect_close(x$std_error, vapply(x$set, error, 1), 1e-4)
+  expect_match(printed(x), "has no p-values", fixed = TRUE)
+})
+
+test_that("sandwich is not asked where its assumptions fail", {
+  for (package in c("sandwich", "mgcv")) {
+    skip_if_not_installed(package)
+  }
+  fits <- list(
+    frequency = MASS::polr(Sat ~ Infl, MASS::housing, Freq),
+    equations = mgcv::gam(mpg ~ am + s(wt, k = 4), data = mtcars),
+    already = survival::survreg(Surv(time, status) ~ age, survival::lung, robust = TRUE)
+  )
+  for (reason in names(fits)) {
+    expect_refusal(leave_out(fits[[reason]], vcov = "HC0"), "argument", reason)
+  }
+})
+
+test_that("refits of a model that the core knows have its statuses and its test", {
+  d <- data.frame(x = 1:10, y = c(0, 0, 0, 1, 0, 1, 1, 1, 1, 1))
+  x <- warned(leave_out(glm(y ~ x, binomial, d), vcov = stats::vcov), "refits")
+  expect_identical(x$status == "no_finite_estimate", d$x %in% 4:5)
+  expect_identical(is.na(x$estimate), d$x %in% 4:5)
+  skip_if_not_installed("rms")
+  fit <- rms::ols(breaks ~ wool + tension, warpbreaks)
+  expect_lines(
+    leave_out(fit, "wool=B", ~tension, route = "refit"),
+    leave_out(fit, "wool=B", ~tension)
+  )
+})
+
+test_that("a penalized term loses only its own coefficients", {
+  fitter <- function(d) {
+    survival::coxph(Surv(time, status) ~ trt + survival::pspline(age, 2) + celltype, d)
+  }
+  x <- leave_out(fitter(survival::veteran), by = ~celltype, data = survival::veteran)
+  expect_false(any(startsWith(x$term, "ps(")))
+  refit <- function(type) coef(fitter(droplevels(subset(survival::veteran, celltype != type))))
+  expect_close(x$estimate[x$term == "trt"], sapply(unique(x$set), function(s) refit(s)[["trt"]]))
+})
+
+test_that("a variance that fails costs only the standard error", {
+  fit <- lm(mpg ~ wt, mtcars)
+  fussy <- function(fit) if ("Valiant" %in% names(fitted(fit))) vcov(fit) else stop("no Valiant")
+  x <- warned(leave_out(fit, vcov = fussy), "refits", "no Valiant")
+  expect_close(x$estimate, leave_out(fit)$estimate)
+  expect_identical(x$status == "no_variance", x$row == "Valiant")
+})
+
+test_that("a mixed model predicts a new group from its fixed effects", {
+  skip_if_not_installed("nlme")
+  rails <- data.frame(travel = nlme::Rail$travel, rail = as.character(nlme::Rail$Rail))
+  x <- leave_out_fitted(nlme::lme(travel ~ 1, rails, ~ 1 | rail), ~rail)
+  others <- function(rail) mean(rails$travel[rails$rail != rail])
+  expect_close(x$held_out, vapply(rails$rail, others, 1))
+})
+
 test_that("one failed refit marks one unit, and nothing of the user's is touched or printed", {
   fussy <- function(formula, data) {
     cat("fitting\n")
@@ -210,4 +272,10 @@ test_that("a subclass with a variance of its own, or a coefficient on its bound,
   }
   x <- warned(leave_out(fitter(treated)), "boundary")
   expect_lines(x, refit_lines(fitter, treated, rownames(treated), c("Vm", "K")))
+})
+
+test_that("a Cox fit with exact ties is refitted", {
+  fitter <- function(d) survival::coxph(Surv(time, status) ~ x, d, ties = "exact")
+  x <- leave_out(fitter(survival::aml), data = survival::aml)
+  expect_close(x$estimate, vapply(1:23, function(row) coef(fitter(survival::aml[-row, ])), 1))
 })
