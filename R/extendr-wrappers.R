@@ -24,6 +24,8 @@ rust_describe <- function(model, request) .Call(wrap__rust_describe, model, requ
 
 rust_deviance <- function(model, request) .Call(wrap__rust_deviance, model, request)
 
+rust_describe_formula <- function(model, request) .Call(wrap__rust_describe_formula, model, request)
+
 rust_covariance <- function(model, request) .Call(wrap__rust_covariance, model, request)
 
 rust_profile <- function(model, request) .Call(wrap__rust_profile, model, request)

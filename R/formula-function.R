@@ -80,14 +80,21 @@ symbolic_derivatives <- function(spec, estimate, free, n) {
   attempt(suppressWarnings(derive()))
 }
 
-formula_predictor <- function(
-  spec,
-  estimate,
-  n,
-  free = rep(TRUE, length(estimate)),
-  lower = -Inf,
-  upper = Inf
-) {
+# The fields that a predictor has, however it is evaluated.
+parameter_fields <- function(estimate, free, lower = -Inf, upper = Inf) {
+  each <- function(values) rep_len(as.double(values), length(free))[free]
+  list(estimate = each(estimate), lower = each(lower), upper = each(upper))
+}
+
+# `...` may have the parameters' `lower` and `upper` limits.
+formula_predictor <- function(spec, estimate, n, free = rep(TRUE, length(estimate)), ...) {
+  c(
+    compiled_predictor(spec, estimate, free, n) %||% external_predictor(spec, estimate, free, n),
+    parameter_fields(estimate, free, ...)
+  )
+}
+
+external_predictor <- function(spec, estimate, free, n) {
   p <- sum(free)
   check_memory(3 * as.double(n) * p^2, "The second derivatives of the model", "Fit a smaller model")
   scope <- list2env(spec$variables, parent = spec$home)
@@ -102,10 +109,7 @@ formula_predictor <- function(
   }
   list(
     type = "external",
-    estimate = unname(estimate[free]),
     symbolic = !is.null(derivatives),
-    lower = rep_len(as.double(lower), length(free))[free],
-    upper = rep_len(as.double(upper), length(free))[free],
     evaluate = function(points, depth) as.double(apply(matrix(points, p), 2L, at, depth))
   )
 }
@@ -124,15 +128,15 @@ formula_covariates <- function(spec, n) {
 }
 
 # A function from the rows kept to the predictor of the expression evaluated on those rows alone.
-formula_rebuilder <- function(spec, estimate, n, ...) {
+formula_rebuilder <- function(spec, estimate, n, free = rep(TRUE, length(estimate)), ...) {
   function(keep) {
     spec$variables <- lapply(spec$variables, cut_rows, keep, n)
-    predictor <- formula_predictor(spec, estimate, sum(keep), ...)
+    predictor <- external_predictor(spec, estimate, free, sum(keep))
     evaluate <- predictor$evaluate
     # The deleted rows, which the core ignores, repeat the first that is kept.
     source <- replace(cumsum(keep), !keep, 1L)
     predictor$evaluate <- function(...) as.double(matrix(evaluate(...), sum(keep))[source, ])
-    predictor
+    c(predictor, parameter_fields(estimate, free, ...))
   }
 }
 

@@ -27,7 +27,7 @@ is_only_rounding <- function(model, slopes) {
     products <- design_times(columns, model$coefficients, length(y))
     model$predictor$base <- products + (model$offset() %||% 0)
     # Large terms that cancel leave their rounding behind.
-    terms <- design_times(lapply(columns, abs), abs(model$coefficients), length(y))
+    terms <- design_times(columns, model$coefficients, length(y), abs)
     sizes <- sizes + abs(slopes()) * terms
   }
   state <- call_unchecked(rust_summarize, model, progress = FALSE)

@@ -1,26 +1,7 @@
-# The design of a fit with a linear predictor is a list of blocks. A block is a double vector or
-# matrix, or a single number that stands for a constant column. A factor takes two: an integer
-# vector of levels, then a matrix with a row for each level. So main effects need no model matrix.
-
-# The frame's own columns, uncopied, if every term is a main effect. `expand` is `model.matrix()`.
-main_effects <- function(terms, frame, expand) {
-  factors <- attr(terms, "factors")
-  if (length(factors) == 0L || any(attr(terms, "order") > 1L) || attr(terms, "response") == 1L) {
-    return(NULL)
-  }
-  columns <- unclass(frame)[variable_names(terms)[apply(factors > 0L, 2L, which)]]
-  blocks <- Map(unname(columns), seq_along(columns), f = function(column, term) {
-    if (is.numeric(column)) {
-      list(doubles(column))
-    } else if (is.factor(column) || (is.logical(column) && !is.matrix(column))) {
-      # One row of each level shows how R codes it.
-      levels <- as.integer(column) + is.logical(column)
-      x <- expand(frame[match(seq_len(max(levels, 1L, na.rm = TRUE)), levels), , drop = FALSE])
-      list(levels, x[, attr(x, "assign") == term, drop = FALSE])
-    }
-  })
-  if (all(lengths(blocks) > 0L)) unlist(blocks, recursive = FALSE)
-}
+# The design of a fit with a linear predictor is a list of blocks, so that it needs no model matrix.
+# A block is a double vector or matrix, or a single number that stands for a constant column. A term
+# with factors is a list: each row's cell of the factors as its `levels`, a `coding` matrix with a
+# row for each cell, and perhaps a vector that it is multiplied by, `times`.
 
 with_levels <- function(frame, levels) {
   for (name in intersect(names(levels), names(frame))) {
@@ -47,16 +28,26 @@ design_of <- function(terms, frame, fit, coefficients, intercept) {
   check_no_integer64(unclass(frame)[variable_names(terms)])
   frame <- with_levels(frame, fit[["xlevels"]])
   expand <- expander(terms, fit)
-  blocks <- if (!anyNA(coefficients)) main_effects(terms, frame, expand)
-  if (!is.null(blocks) && design_width(blocks) + intercept == length(coefficients)) {
-    return(c(if (intercept) list(1), blocks))
+  if (has_plain_variables(terms, frame)) {
+    first <- expand(frame[1L, , drop = FALSE])
+    assign <- attr(first, "assign")
+    in_order <- which(assign > 0L | intercept)
+    wanted <- if (all(attr(terms, "order") == 1L) && length(in_order) == length(coefficients)) {
+      in_order[!is.na(coefficients)]
+    } else {
+      column_positions(colnames(first), coefficients, fit[["column_names"]])
+    }
+    if (length(wanted) > 0L && !is.unsorted(wanted)) {
+      return(design_blocks(terms, frame, expand, assign, wanted))
+    }
   }
   check_design_memory(nrow(frame), length(coefficients))
   free_columns(expand(frame), coefficients, fit[["column_names"]])
 }
 
-# `spellings` are other names that the coefficients' columns may have.
-free_columns <- function(x, coefficients, spellings = NULL) {
+# The position among `columns` of each coefficient that is not aliased, or NULL. `spellings` are
+# other names that the coefficients' columns may have.
+column_positions <- function(columns, coefficients, spellings = NULL) {
   # The variables of an interaction are named in an order that depends on the other terms.
   sorted <- function(names) {
     vapply(strsplit(names, ":", fixed = TRUE), function(parts) deparse1(sort(parts)), "")
@@ -64,17 +55,24 @@ free_columns <- function(x, coefficients, spellings = NULL) {
   for (names in c(list(names(coefficients)), spellings)) {
     for (key in c(identity, sorted)) {
       # Names can repeat, so they are matched in order.
-      wanted <- match(make.unique(key(names)), make.unique(key(colnames(x))))[!is.na(coefficients)]
+      wanted <- match(make.unique(key(names)), make.unique(key(columns)))[!is.na(coefficients)]
       if (!anyNA(wanted)) {
-        whole <- identical(wanted, seq_len(ncol(x)))
-        return(list(doubles(if (whole) x else x[, wanted, drop = FALSE])))
+        return(wanted)
       }
     }
   }
 }
 
+# The design that is the columns of `x` with a coefficient, or NULL.
+free_columns <- function(x, coefficients, spellings = NULL) {
+  wanted <- column_positions(colnames(x), coefficients, spellings)
+  if (!is.null(wanted)) {
+    list(doubles(if (identical(wanted, seq_len(ncol(x)))) x else x[, wanted, drop = FALSE]))
+  }
+}
+
 block_widths <- function(design) {
-  vapply(design, function(block) if (is.integer(block)) 0L else NCOL(block), 1L)
+  vapply(design, function(block) NCOL(if (is.list(block)) block$coding else block), 1L)
 }
 
 design_width <- function(design) sum(block_widths(design))
@@ -84,12 +82,14 @@ design_column <- function(design, column, rows) {
   ends <- cumsum(block_widths(design))
   position <- which(ends >= column)[[1L]]
   block <- design[[position]]
-  if (position > 1L && is.integer(design[[position - 1L]])) {
-    rows <- design[[position - 1L]][rows]
-  } else if (length(block) == 1L) {
+  before <- column - c(0L, ends)[[position]] - 1
+  if (is.list(block)) {
+    values <- block$coding[block$levels[rows], before + 1]
+    return(if (is.null(block$times)) values else values * .subset(block$times, rows))
+  }
+  if (length(block) == 1L) {
     rows <- rep(1L, length(rows))
   }
-  before <- column - ends[[position]] + NCOL(block) - 1
   .subset(block, if (before == 0) rows else rows + NROW(block) * before)
 }
 
@@ -98,11 +98,12 @@ design_matrix <- function(design, rows) {
   matrix(unlist(columns, use.names = FALSE), length(rows))
 }
 
-design_times <- function(design, coefficients, n) {
+# The linear predictor, with each term passed through `each`.
+design_times <- function(design, coefficients, n, each = identity) {
   coefficients <- coefficients[!is.na(coefficients)]
   sum <- numeric(n)
   for (column in seq_along(coefficients)) {
-    sum <- sum + coefficients[[column]] * design_column(design, column, seq_len(n))
+    sum <- sum + each(coefficients[[column]] * design_column(design, column, seq_len(n)))
   }
   sum
 }

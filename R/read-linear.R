@@ -81,6 +81,13 @@ describe_wrong <- function(wrong) {
 
 # The design from what the fit itself stores, or NULL if it stores none.
 stored_design <- function(fit, layout, from_frame) {
+  # A frame keeps factors as such, which is much faster than their columns in `x`.
+  if (is.matrix(fit[["x"]]) && !is.null(fit[["model"]]) && any(lengths(fit[["xlevels"]]) > 8L)) {
+    found <- attempt(from_frame(fit[["model"]]))
+    if (isTRUE(found$wrong == 0) && !is.null(layout$eta)) {
+      return(found)
+    }
+  }
   if (is.matrix(fit[["x"]])) {
     offset <- fit[["offset"]] %||% frame_offset(fit$terms, fit[["model"]])
     # Without its offset, the design cannot be checked.

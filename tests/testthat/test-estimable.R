@@ -171,3 +171,16 @@ test_that("reports say that the full fit is separated, and that a lost level has
   expect_identical(report$counts[["high_leverage"]], 6L)
   expect_output(print(report), "a term is lost")
 })
+
+test_that("a first step that throws a separated row far away is not taken for convergence", {
+  withr::local_seed(1)
+  for (link in c("logit", "probit")) {
+    for (levels in c(1L, 30L)) {
+      d <- data.frame(x = c(rnorm(600L), -5, 5), centre = factor(c(rep_len(1:levels, 600L), 0, 0)))
+      d$y <- c(rbinom(600L, 1L, plogis(1.3 * d$x[1:600])), 1, 0)
+      x <- obs_influence(suppressWarnings(glm(y ~ x + centre, binomial(link), d)), "exact")
+      expect_identical(which(x$status == "no_finite_estimate"), 601:602)
+      expect_false(anyNA(x$dfbeta_x))
+    }
+  }
+})

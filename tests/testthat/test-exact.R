@@ -1,32 +1,3 @@
-# Checks the units most likely to be wrong, and a few others, against real refits.
-expect_exact <- function(fit, reference, by = NULL, tolerance = 1e-6, also = NULL, some = 6L) {
-  units <- if (is.null(by)) as.list(seq_len(reference$n)) else rows_by(by)
-  d <- if (is.null(by)) {
-    obs_influence(fit, "exact", tolerance = tolerance)
-  } else {
-    set_influence(fit, by, method = "exact", tolerance = tolerance)
-  }
-  ok <- which(d$status == "ok")
-  ranked <- ok[order(-d$influence[ok])]
-  chosen <- unique(c(ranked[round(length(ok)^seq(0, 1, length.out = some))], also))
-  all <- rep(TRUE, reference$n)
-  full <- real_refit(reference, all)
-  changes <- brute_changes(reference, units[chosen], "exact")
-  expect_changes(dfbeta(d)[chosen, , drop = FALSE], changes, full_information(reference), tolerance)
-  for (total in c("deviance", "chisq")) {
-    falls <- vapply(
-      seq_along(chosen),
-      function(k) {
-        reference[[total]](full, all) -
-          reference[[total]](full - changes[k, ], replace(all, units[[chosen[[k]]]], FALSE))
-      },
-      1
-    )
-    expect_lte(max(abs(d[[paste0("delta_", total)]][chosen] - falls) - 1e-5 * abs(falls)), 1e-9)
-  }
-  d
-}
-
 logistic_data <- function(n, draw = rnorm, slope = 0.5) {
   data <- data.frame(a = draw(n), b = draw(n), c = rnorm(n))
   data$y <- rbinom(n, 1L, plogis(slope * (data$a - data$b)))
@@ -161,4 +132,13 @@ test_that("the fall in chi-squared keeps its digits where the statistic is steep
   tight <- obs_influence(fit, "exact", tolerance = 1e-12)
   allowed <- 1e-5 * pmax(abs(tight$delta_chisq), tight$pearson^2) + 1e-10
   expect_lte(max(abs(loose$delta_chisq - tight$delta_chisq) / allowed), 1)
+})
+
+test_that("a wide design is confirmed by one pass from the series, within the tolerance", {
+  withr::local_seed(23)
+  data <- data.frame(matrix(rt(1500L * 24L, 5), 1500L))
+  data$y <- rbinom(1500L, 1L, plogis(rowSums(data) / 8))
+  fit <- fit_logistic(data)
+  expect_exact(fit, glm_reference(fit))
+  expect_gt(expect_as_tight(fit)[["passes"]], 1000)
 })

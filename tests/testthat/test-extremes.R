@@ -116,3 +116,29 @@ test_that("a free mixture that runs out along a curved ridge has no finite estim
   fit <- warned(clogit_rr(y ~ x1 + x2 + strata(s), d, "mixture"), "separation")
   expect_identical(fit$status, "no_finite_estimate")
 })
+
+test_that("deletions that send a mixture's exponent to infinity are said to, and no others", {
+  withr::local_seed(13)
+  d <- data.frame(set = rep(1:98, each = 4L), a = rexp(392L), b = rbinom(392L, 1L, 0.4))
+  drawn <- log(1 + 0.5 * d$a + d$b) * runif(1L, 0.2, 1) - log(rexp(392L))
+  d$case <- as.integer(drawn == ave(drawn, d$set, FUN = max))
+  fit <- clogit_rr(case ~ a + b + strata(set), d, "mixture")
+  found <- obs_influence(fit, "exact")
+  expect_setequal(as.character(found$status), c("ok", "no_finite_estimate"))
+  # The slopes shrink as the root of the exponent.
+  least <- function(row, alpha) {
+    kept <- d[-row, ]
+    kept <- kept[kept$set %in% kept$set[kept$case == 1L], ]
+    deviance <- function(b) {
+      v <- (b[[1L]] * kept$a + b[[2L]] * kept$b) / sqrt(alpha)
+      eta <- (1 - alpha) * log1p(v) + alpha * v
+      -2 * sum(eta[kept$case == 1L] - log(tapply(exp(eta), kept$set, sum)))
+    }
+    optim(coef(fit)[1:2] * sqrt(coef(fit)[[3L]]), deviance, control = list(reltol = 1e-14))$value
+  }
+  is_falling <- function(row) all(diff(vapply(10^(2:7), least, 1, row = row)) < 0)
+  endless <- which(found$status == "no_finite_estimate")
+  expect_true(all(vapply(head(endless, 4L), is_falling, NA)))
+  furthest <- setdiff(order(-found$influence), endless)[1:2]
+  expect_false(any(vapply(furthest, is_falling, NA)))
+})

@@ -95,7 +95,8 @@ test_that("running out of memory for a result is R's error, and frees the fit", 
 test_that("the limit on work follows the path that deletion really takes", {
   withr::local_seed(43)
   rows <- data.frame(x = rnorm(3000L), centre = gl(100L, 30L), y = rbinom(3000L, 1L, 0.5))
-  wide <- glm(y ~ x + centre, binomial, rows)
+  # As a matrix, the factor is not known for one, and so has no series.
+  wide <- glm(y ~ x + model.matrix(~centre)[, -1L], binomial, rows)
   narrow <- glm(y ~ x, binomial, rows)
   withr::local_options(fulcrum.max_work = 1)
   expect_refusal(obs_influence(wide, "exact"), "too_large", "`rows`")
@@ -108,6 +109,10 @@ test_that("the limit on work follows the path that deletion really takes", {
   expect_identical(nrow(obs_influence(narrow, "exact")), 3000L)
   expect_identical(nrow(likelihood_displacement(narrow)), 3000L)
   expect_refusal(obs_influence(wide, "exact"), "too_large")
+  blocked <- glm(y ~ x + centre, binomial, rows)
+  expect_identical(nrow(obs_influence(blocked, "exact")), 3000L)
+  withr::local_options(fulcrum.max_work = 3000)
+  expect_refusal(obs_influence(blocked, "exact"), "too_large")
 
   withr::local_options(fulcrum.max_bytes = 1e6)
   expect_refusal(obs_influence(wide, rows = 1, terms = "x"), "too_large", "design matrix")

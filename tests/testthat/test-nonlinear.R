@@ -34,8 +34,8 @@ test_that("every way of writing an nls model is diagnosed alike", {
     "newton"
   )
   expect_identical(
-    vapply(fits[1:2], function(fit) read_fit(fit)$predictor$symbolic, NA),
-    c(TRUE, FALSE)
+    vapply(c(fits, list(linear)), function(fit) read_fit(fit)$predictor$type, ""),
+    replace(rep("formula", 8L), 2L, "external")
   )
 })
 

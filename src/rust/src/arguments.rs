@@ -3,7 +3,7 @@
 use extendr_api::prelude::{GetSexp, List, Rinternals, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::{Error, Result};
-use fulcrum_core::model::predictor::Column;
+use fulcrum_core::model::predictor::{Coded, Column};
 use fulcrum_core::units::Units;
 
 use crate::failure::{Failure, Outcome};
@@ -23,7 +23,13 @@ pub struct Arguments {
 }
 
 /// A list from R whose elements are read in order.
-pub struct Blocks(Vec<Robj>);
+pub struct Blocks(Vec<Block>);
+
+enum Block {
+    Values(Robj),
+    /// A term with factors.
+    Coded(Arguments),
+}
 
 impl Arguments {
     /// Reads an argument of an entry point.
@@ -70,7 +76,12 @@ impl Arguments {
     }
 
     pub fn blocks(&self, name: &'static str) -> Result<Blocks> {
-        self.read(name, |value| List::try_from(value).ok()).map(|x| Blocks(x.values().collect()))
+        let block = |value: Robj| match List::try_from(&value) {
+            Ok(list) => Self::new(&list, vec!["levels", "coding", "times"]).map(Block::Coded).ok(),
+            Err(_) => Some(Block::Values(value)),
+        };
+        let blocks = |value: &Robj| List::try_from(value).ok()?.values().map(block).collect();
+        self.read(name, blocks).map(Blocks)
     }
 
     pub fn numbers(&self, name: &'static str) -> Result<&[f64]> {
@@ -131,13 +142,17 @@ impl Arguments {
     }
 }
 
+impl Block {
+    fn numbers(&self) -> Result<&[f64]> {
+        let numbers = if let Self::Values(values) = self { values.as_typed_slice() } else { None };
+        numbers.ok_or(Error::Empty { what: "a numeric vector" })
+    }
+}
+
 impl Blocks {
     /// Every element of the list, as a numeric vector.
     pub fn vectors(&self) -> Result<Vec<&[f64]>> {
-        self.0
-            .iter()
-            .map(|value| value.as_typed_slice().ok_or(Error::Empty { what: "a numeric vector" }))
-            .collect()
+        self.0.iter().map(Block::numbers).collect()
     }
 
     /// The columns of a list of vectors and of matrices with `rows` rows.
@@ -145,23 +160,21 @@ impl Blocks {
         Ok(self.vectors()?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
     }
 
-    /// As [`Blocks::columns`], but an integer vector followed by a matrix is a factor: each
-    /// row's level, and the columns' values at each level.
+    /// As [`Blocks::columns`], but a list is a term with factors. See R/read-design.R.
     pub fn design(&self, rows: usize) -> Result<Vec<Column<'_>>> {
-        let (mut columns, mut levels) = (Vec::new(), None);
+        let mut columns = Vec::new();
         for block in &self.0 {
-            if let Some(codes) = block.as_integer_slice() {
-                levels = Some(codes);
-                continue;
+            let before = columns.len();
+            if let Block::Coded(term) = block {
+                let (levels, times) = (term.integers("levels")?, term.optional_numbers("times")?);
+                let cells = term.optional("coding").map_or(0, |coding| coding.nrows());
+                let coding = term.numbers("coding")?.chunks(cells.max(1));
+                columns.extend(coding.map(|values| Column::Coded(Coded { levels, values, times })));
+            } else {
+                columns.extend(block.numbers()?.chunks(rows.max(1)).map(Column::Values));
             }
-            let values: &[f64] =
-                block.as_typed_slice().ok_or(Error::Empty { what: "the design" })?;
-            match levels.take() {
-                Some(codes) => columns.extend(
-                    values.chunks(block.nrows().max(1)).map(|values| Column::Coded(codes, values)),
-                ),
-                None if values.is_empty() => return Err(Error::Empty { what: "a design block" }),
-                None => columns.extend(values.chunks(rows.max(1)).map(Column::Values)),
+            if columns.len() == before {
+                return Err(Error::Empty { what: "a design block" });
             }
         }
         Ok(columns)

@@ -8,7 +8,9 @@ use fulcrum_core::model::glm::{
     BuiltinFamily, Custom, Family, Glm, Link, NegativeBinomial, Variance,
 };
 use fulcrum_core::model::likelihood::BoxedLikelihood;
-use fulcrum_core::model::predictor::{Column, ExternalMean, Linear, Mixture, Predictor};
+use fulcrum_core::model::predictor::{
+    Column, ExternalMean, Formula, Mixture, Operation, Predictor, Step,
+};
 use fulcrum_core::model::regression::Regression;
 use fulcrum_core::model::strata::{Scheme, Strata, Ties, ONE_CASE_ONLY};
 use fulcrum_core::model::{BoxedEquations, External};
@@ -18,9 +20,10 @@ use crate::failure::Outcome;
 
 const MODEL: Fields = &["predictor", "likelihood", "supplied", "multinomial", "unadjusted"];
 
-const PREDICTORS: [(&str, Fields); 3] = [
+const PREDICTORS: [(&str, Fields); 4] = [
     ("linear", &["base", "columns"]),
     ("mixture", &["base", "columns", "alpha", "free_alpha"]),
+    ("formula", &["estimate", "lower", "upper", "operations", "left", "right", "columns"]),
     ("external", &["estimate", "symbolic", "lower", "upper", "evaluate"]),
 ];
 
@@ -97,6 +100,27 @@ fn read_ties(likelihood: &Arguments) -> Result<Ties> {
     })
 }
 
+fn read_limits(part: &Arguments) -> Result<Vec<(f64, f64)>> {
+    Ok(part.numbers("lower")?.iter().copied().zip(part.numbers("upper")?.iter().copied()).collect())
+}
+
+/// A step that is "data" or a "parameter" has, as its `left`, the position of its column.
+fn read_steps<'a>(part: &'a Arguments, columns: &'a Blocks) -> Result<Vec<Step<'a>>> {
+    let (columns, operands) =
+        (columns.vectors()?, part.indices("left")?.into_iter().zip(part.indices("right")?));
+    let column = |position: usize| columns.get(position).copied().ok_or(unknown("the steps"));
+    let step = |(name, (left, right)): (&str, (usize, usize))| {
+        Ok(match name {
+            "data" => Step::Data(column(left)?),
+            "parameter" => Step::Parameter(
+                column(left)?.iter().map(|&k| (k as usize).wrapping_sub(1)).collect(),
+            ),
+            _ => Step::Apply(Operation::from_name(name).ok_or(unknown("the steps"))?, left, right),
+        })
+    };
+    part.texts("operations")?.into_iter().zip(operands).map(step).collect()
+}
+
 fn read_predictor<'a>(
     part: &'a Arguments,
     columns: Option<&'a Blocks>,
@@ -104,19 +128,19 @@ fn read_predictor<'a>(
 ) -> Result<Builder<'a, External<'a>, BoxedPredictor<'a>>> {
     let design = || -> Result<Vec<Column>> { columns.ok_or(unknown("the design"))?.design(rows) };
     Ok(match part.text("type")? {
-        "linear" => {
-            let (base, columns) = (part.numbers("base")?, design()?);
-            Box::new(move |_| Ok(Box::new(Linear::new(base, &columns)?)))
-        }
         "mixture" => {
             let (base, columns) = (part.numbers("base")?, design()?);
             let (alpha, free) = (part.number("alpha")?, part.flag("free_alpha")?);
             Box::new(move |_| Ok(Box::new(Mixture::new(base, &columns, alpha, free)?)))
         }
+        "formula" => {
+            let steps = read_steps(part, columns.ok_or(unknown("the steps"))?)?;
+            let (estimate, limits) = (part.numbers("estimate")?, read_limits(part)?);
+            Box::new(move |_| Ok(Box::new(Formula::new(steps, rows, estimate, limits)?)))
+        }
         _ => {
             let (estimate, symbolic) = (part.numbers("estimate")?, part.flag("symbolic")?);
-            let (lower, upper) = (part.numbers("lower")?, part.numbers("upper")?);
-            let limits = lower.iter().copied().zip(upper.iter().copied()).collect();
+            let limits = read_limits(part)?;
             Box::new(move |function| {
                 Ok(Box::new(ExternalMean::new(function, rows, estimate, limits, symbolic)?))
             })
@@ -211,8 +235,15 @@ impl Description {
         };
         match &self.parts {
             Parts::Regression { predictor, columns, likelihood } => {
-                let predictor = read_predictor(predictor, columns.as_ref(), self.rows()?)?;
                 let likelihood = read_likelihood(likelihood, scheme)?;
+                if let (Some(columns), "linear") = (columns, predictor.text("type")?) {
+                    let (base, columns) =
+                        (predictor.numbers("base")?, columns.design(self.rows()?)?);
+                    return Ok(Box::new(move |[_, second]| {
+                        Ok(Box::new(Regression::of_design(base, &columns, likelihood(second)?)?))
+                    }));
+                }
+                let predictor = read_predictor(predictor, columns.as_ref(), self.rows()?)?;
                 Ok(Box::new(|[first, second]| {
                     Ok(Box::new(Regression::new(predictor(first)?, likelihood(second)?)?))
                 }))

@@ -4,7 +4,7 @@ use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::error::Result;
 use fulcrum_core::fit::Fit;
 use fulcrum_core::inference::profile::profile_limits;
-use fulcrum_core::inference::summary::{covariance, deviance, residuals};
+use fulcrum_core::inference::summary::{covariance, deviance, fitted_and_smooth, residuals};
 use fulcrum_core::model::capabilities::{capabilities, refit_cost};
 use fulcrum_core::model::glm::BuiltinFamily;
 use fulcrum_core::model::Information;
@@ -67,6 +67,17 @@ fn rust_deviance(model: List, request: List) -> Robj {
     })
 }
 
+// A predictor's values at the given coefficients, and whether its derivatives there are finite.
+#[extendr]
+fn rust_describe_formula(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[], |job| {
+        job.on_equations(|equations, control, _| {
+            let (fitted, is_smooth) = fitted_and_smooth(&*equations, control)?;
+            Ok(vec![("fitted", numbers(fitted)), ("smooth", counts([usize::from(is_smooth)]))])
+        })
+    })
+}
+
 #[extendr]
 fn rust_covariance(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[VARIANCE], |job| {
@@ -107,6 +118,7 @@ extendr_module! {
     fn rust_estimate;
     fn rust_describe;
     fn rust_deviance;
+    fn rust_describe_formula;
     fn rust_covariance;
     fn rust_profile;
     fn rust_describe_family;

@@ -76,7 +76,16 @@ impl Units {
     pub fn rows<'a>(&'a self, unit: &'a usize) -> &'a [usize] {
         match self {
             Self::Rows(_) => std::slice::from_ref(unit),
-            Self::Groups { members, starts } => &members[starts[*unit]..starts[unit + 1]],
+            Self::Groups { .. } => self.group(*unit),
+        }
+    }
+
+    /// The rows of one of a list of groups.
+    #[inline(always)]
+    pub(crate) fn group(&self, group: usize) -> &[usize] {
+        match self {
+            Self::Rows(_) => &[],
+            Self::Groups { members, starts } => &members[starts[group]..starts[group + 1]],
         }
     }
 

@@ -7,7 +7,7 @@
 
 use super::one_step::Linearization;
 use super::results::Batch;
-use super::series::{Goal, Series};
+use super::series::{plan_rises, Rises};
 use super::{step_lengths, Deletion, Options};
 use crate::error::{check_indices, check_length, check_values, Error, Result};
 use crate::estimate::maximize::{maximize, Problem};
@@ -35,15 +35,14 @@ fn objective_of(model: Model<'_>) -> Result<&dyn Objective> {
 struct Rise<'a> {
     model: Model<'a>,
     baseline: f64,
-    series: Option<Series<'a>>,
+    series: Option<Box<dyn Rises + 'a>>,
 }
 
 impl<'a> Rise<'a> {
     fn new(model: Model<'a>, lengths: &[f64]) -> Result<Self> {
-        let series = Series::plan(model, Goal::Deviances, lengths.len(), || Ok(lengths.to_vec()))?;
+        let series = plan_rises(model, lengths)?;
         let needs_pass = |&&length: &&f64| {
-            length.is_finite()
-                && series.as_ref().and_then(|series| series.tier_for_rise(length)).is_none()
+            length.is_finite() && !series.as_ref().is_some_and(|series| series.is_likely(length))
         };
         model.allow_passes(lengths.iter().filter(needs_pass).count(), 1.0)?;
         Ok(Self { model, baseline: model.evaluate_origin()?.totals.deviance, series })
@@ -54,7 +53,7 @@ impl<'a> Rise<'a> {
         let mut rises = self
             .series
             .as_ref()
-            .map_or_else(|| vec![f64::NAN; points.count()], |series| series.rises(points));
+            .map_or_else(|| Ok(vec![f64::NAN; points.count()]), |series| series.rises(points))?;
         let open = |&k: &usize| rises[k].is_nan() && points.row(k).iter().all(|x| x.is_finite());
         let left: Vec<usize> = (0..points.count()).filter(open).collect();
         for some in left.chunks(32) {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::one_step::{Linearization, Workspace};
 use super::results::Batch;
-use super::series::InformationSeries;
+use super::series::{BlockVariances, InformationSeries, FEW_UNITS};
 use crate::error::Result;
 use crate::fit::targets::{Lost, Targets};
 use crate::fit::Fit;
@@ -23,6 +23,7 @@ enum Shortcut<'a> {
     /// The information does not depend on the estimate.
     Downdate(&'a Linearization<'a>),
     Series(InformationSeries<'a>),
+    Blocks(BlockVariances<'a>),
 }
 
 pub struct StandardErrors<'a> {
@@ -57,7 +58,10 @@ impl<'a> StandardErrors<'a> {
         let shortcut = match variance.sandwich {
             Some(_) => None,
             None if model.properties().linear_score => Some(Shortcut::Downdate(linearization)),
-            None => InformationSeries::plan(model, lengths)?.map(Shortcut::Series),
+            None => match model.equations.blocks().filter(|_| lengths.len() > FEW_UNITS) {
+                Some(blocks) => Some(Shortcut::Blocks(BlockVariances::new(model, blocks)?)),
+                None => InformationSeries::plan(model, lengths)?.map(Shortcut::Series),
+            },
         };
         if shortcut.is_none() {
             model.allow_passes(lengths.len(), variance.passes(model))?;
@@ -113,7 +117,10 @@ impl<'a> StandardErrors<'a> {
                         gradients(k).iter().map(variance).collect()
                     });
                 },
-            ),
+            )?,
+            Some(Shortcut::Blocks(blocks)) => {
+                variances = blocks.of(points, |k| refits[k].as_deletion(), gradients)?
+            }
             None => {}
         }
         Ok(variances)

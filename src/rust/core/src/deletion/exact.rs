@@ -2,16 +2,18 @@
 //! passes, or a full refit.
 
 use super::iteration::Iteration;
+use super::local_separation::with_separated_rows;
 use super::one_step::Linearization;
 use super::passes::{refit, run_passes};
 use super::results::{Batch, Sink};
-use super::series::{Goal, Series};
+use super::series::{plan_solver, Solver};
 use super::{step_batch, step_lengths};
 use crate::error::Result;
+use crate::fit::targets::Lost;
 use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::kernel::spectral::sorted_eigen;
-use crate::model::{Information, Model, Removal};
+use crate::model::{Information, Model, Removal, Totals};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -32,7 +34,7 @@ fn without_a_maximum(fit: &Fit, units: &Units, sink: Sink) -> Result<Paths> {
     let derivatives = model.origin(kind)?;
     let linearization = Linearization::new(fit, model, &*derivatives, kind)?;
     map_batches(model.control, units.count(), |batch| {
-        let mut done = step_batch(&linearization, None, units, batch, kind)?;
+        let mut done = step_batch(&linearization, false, units, batch, kind)?;
         for (result, change) in
             done.results.iter_mut().zip(done.changes.chunks_exact_mut(fit.dimension()))
         {
@@ -61,6 +63,150 @@ fn add_rotated_directions(model: Model, units: &Units, done: &mut Batch) -> Resu
     Ok(())
 }
 
+/// A unit that has no answer yet.
+struct Unsettled {
+    unit: usize,
+    /// The point that a series has brought it to, and its [`Iteration::known_rate`].
+    reached: Option<(Vec<f64>, Option<f64>)>,
+}
+
+/// What every unit's deletion needs.
+struct Deleter<'a> {
+    linearization: &'a Linearization<'a>,
+    series: Option<Box<dyn Solver + 'a>>,
+    full: Totals,
+    tolerance: f64,
+}
+
+impl Deleter<'_> {
+    /// Returns how many units the series settles, and those that it does not.
+    fn by_series(&self, units: &Units, sink: Sink) -> Result<(usize, Vec<Unsettled>)> {
+        let Some(series) = &self.series else {
+            return Ok((
+                0,
+                (0..units.count()).map(|unit| Unsettled { unit, reached: None }).collect(),
+            ));
+        };
+        let attempt = |batch: &[usize]| {
+            let mut done = Batch::default();
+            let started = Iteration::start(self.linearization, units, batch, &mut done)?;
+            let count = started.len();
+            let unsettled = series.solve(started, self.full, self.tolerance, &mut done)?;
+            sink(&done)?;
+            let mut left: Vec<_> = unsettled
+                .into_iter()
+                .map(|unit| Unsettled {
+                    unit: unit.unit,
+                    reached: Some((unit.point, unit.known_rate)),
+                })
+                .collect();
+            left.sort_by_key(|left| left.unit);
+            Ok((count - left.len(), left))
+        };
+        let outcomes = map_batches(self.linearization.model.control, units.count(), attempt)?;
+        let settled = outcomes.iter().map(|(settled, _)| settled).sum();
+        Ok((settled, outcomes.into_iter().flat_map(|(_, left)| left).collect()))
+    }
+
+    /// Reports the deletion of the `larger` units as the limit for those that they grew from.
+    fn as_limits(
+        &self,
+        batch: &Batch,
+        larger: &Units,
+        units: &Units,
+        origins: &[usize],
+    ) -> Result<Batch> {
+        let (p, mut done) = (self.linearization.model.dimension(), Batch::default());
+        for (k, grown) in batch.units.iter().enumerate() {
+            let (found, change) =
+                (batch.lost.get(&k).cloned().unwrap_or_default(), batch.changes(p).row(k));
+            let gone = found.as_deletion(larger.rows(grown)).map(|(gone, _)| gone.to_vec());
+            let diverging = found.diverging.or(found.unidentified);
+            let is_unknown = diverging.is_none() || change.iter().any(|x| x.is_nan());
+            let failure = found.failure.or(is_unknown.then_some(Status::NoFiniteEstimate));
+            let origin = std::slice::from_ref(&origins[*grown]);
+            if let Some(mut unit) =
+                Iteration::start(self.linearization, units, origin, &mut done)?.pop()
+            {
+                unit.point = change.iter().map(|x| -x).collect();
+                unit.finish_partly(Lost { diverging, gone, failure, ..Lost::default() }, &mut done);
+            }
+        }
+        Ok(done)
+    }
+
+    /// Finishes those of `left` that leave rows separated within a block, and takes them from it.
+    fn by_local_limits(
+        &self,
+        units: &Units,
+        left: &mut Vec<Unsettled>,
+        sink: Sink,
+    ) -> Result<Paths> {
+        let model = self.linearization.model;
+        if left.is_empty() || model.equations.blocks().is_none() {
+            return Ok(Paths::default());
+        }
+        let grow = |Unsettled { unit, .. }: &Unsettled| {
+            with_separated_rows(self.linearization, units.rows(unit))
+        };
+        let (mut origins, mut larger) = (Vec::new(), Vec::new());
+        for (grown, unit) in
+            map_each(model.control, left, grow)?.into_iter().zip(std::mem::take(left))
+        {
+            match grown {
+                Some(rows) => {
+                    origins.push(unit.unit);
+                    larger.push(rows);
+                }
+                None => left.push(unit),
+            }
+        }
+        let larger = Units::from_groups(larger);
+        self.delete(&larger, &|batch| sink(&self.as_limits(batch, &larger, units, &origins)?))
+    }
+
+    /// Units share their passes in groups. Returns how many need a full refit, and how many do not.
+    fn by_passes(&self, units: &Units, left: &[Unsettled], sink: Sink) -> Result<(usize, usize)> {
+        let (model, full, tolerance) = (self.linearization.model, self.full, self.tolerance);
+        model.allow_passes(left.len(), 1.0)?;
+        let groups: Vec<_> =
+            left.chunks((left.len() / 4).clamp(1, model.properties().batch)).collect();
+        let counts = map_each(model.control, &groups, |group| {
+            let (batch, mut done): (Vec<usize>, _) =
+                (group.iter().map(|left| left.unit).collect(), Batch::default());
+            let mut started = Iteration::start(self.linearization, units, &batch, &mut done)?;
+            for (unit, reached) in
+                started.iter_mut().zip(group.iter().flat_map(|left| &left.reached))
+            {
+                (unit.point, unit.known_rate) = reached.clone();
+            }
+            let count = started.len();
+            let failed =
+                run_passes(model, self.series.as_deref(), started, full, tolerance, &mut done)?;
+            let refits = failed.len();
+            failed
+                .into_iter()
+                .try_for_each(|unit| refit(model, unit, full, tolerance, &mut done))?;
+            if model.equations.separation().is_none() {
+                add_rotated_directions(model, units, &mut done)?;
+            }
+            sink(&done).map(|()| (refits, count - refits))
+        })?;
+        Ok(counts.into_iter().fold((0, 0), |sum, count| (sum.0 + count.0, sum.1 + count.1)))
+    }
+
+    fn delete(&self, units: &Units, sink: Sink) -> Result<Paths> {
+        let (series, mut left) = self.by_series(units, sink)?;
+        let limits = self.by_local_limits(units, &mut left, sink)?;
+        let (refits, passes) = self.by_passes(units, &left, sink)?;
+        Ok(Paths {
+            series: series + limits.series,
+            passes: passes + limits.passes,
+            refits: refits + limits.refits,
+        })
+    }
+}
+
 pub fn delete_exactly(
     fit: &Converged,
     units: &Units,
@@ -73,57 +219,11 @@ pub fn delete_exactly(
     }
     let model = fit.model();
     let derivatives = model.origin(Information::Observed)?;
-    let linearization = Linearization::new(fit, model, &*derivatives, Information::Observed)?;
+    let linearization = &Linearization::new(fit, model, &*derivatives, Information::Observed)?;
     let full = model.evaluate_origin()?.totals;
     let lengths =
-        || lengths.map_or_else(|| step_lengths(&linearization, units), |known| Ok(known.to_vec()));
-    let series = Series::plan(model, Goal::Estimates(tolerance), units.count(), lengths)?;
-
-    // The series leaves a few units in each batch. They are gathered, to share their passes.
-    let (mut left, mut paths): (Vec<(usize, Vec<f64>)>, _) = (Vec::new(), Paths::default());
-    if let Some(series) = &series {
-        let attempt = |batch: &[usize]| {
-            let mut done = Batch::default();
-            let started = Iteration::start(&linearization, units, batch, &mut done)?;
-            let count = started.len();
-            let unsettled = series.solve(started, full, tolerance, &mut done);
-            sink(&done)?;
-            Ok((
-                count - unsettled.len(),
-                unsettled.into_iter().map(|unit| (unit.unit, unit.point)).collect::<Vec<_>>(),
-            ))
-        };
-        for (settled, mut unsettled) in map_batches(model.control, units.count(), attempt)? {
-            paths.series += settled;
-            unsettled.sort_by_key(|(unit, _)| *unit);
-            left.append(&mut unsettled);
-        }
-    } else {
-        left.extend((0..units.count()).map(|unit| (unit, Vec::new())));
-    }
-
-    model.allow_passes(left.len(), 1.0)?;
-    let groups: Vec<_> = left.chunks((left.len() / 4).clamp(1, model.properties().batch)).collect();
-    let counts = map_each(model.control, &groups, |group| {
-        let (batch, mut done): (Vec<usize>, _) =
-            (group.iter().map(|(unit, _)| *unit).collect(), Batch::default());
-        let mut started = Iteration::start(&linearization, units, &batch, &mut done)?;
-        if series.is_some() {
-            started
-                .iter_mut()
-                .zip(*group)
-                .for_each(|(unit, (_, point))| unit.point.clone_from(point));
-        }
-        let count = started.len();
-        let failed = run_passes(model, started, full, tolerance, &mut done)?;
-        let refits = failed.len();
-        failed.into_iter().try_for_each(|unit| refit(model, unit, full, tolerance, &mut done))?;
-        if model.equations.separation().is_none() {
-            add_rotated_directions(model, units, &mut done)?;
-        }
-        sink(&done).map(|()| (count - refits, refits))
-    })?;
-    (paths.passes, paths.refits) =
-        counts.into_iter().fold((0, 0), |sum, count| (sum.0 + count.0, sum.1 + count.1));
-    Ok(paths)
+        || lengths.map_or_else(|| step_lengths(linearization, units), |known| Ok(known.to_vec()));
+    let series = plan_solver(model, tolerance, units.count(), lengths)?;
+    let deleter = Deleter { linearization, series, full, tolerance };
+    deleter.delete(units, sink)
 }

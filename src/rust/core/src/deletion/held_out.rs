@@ -54,18 +54,13 @@ impl HeldOut<'_> {
         let Some(separation) = self.model.equations.separation().filter(|_| independent) else {
             return Ok(None);
         };
-        let design = separation.predictor.rows();
-        let moves = |row: usize| -> Vec<f64> {
-            Rows::new(lost.as_slice(), design.width())
-                .iter()
-                .map(|v| dot(v, design.row(row)))
-                .collect()
-        };
+        let all = separation.predictor.times(lost);
+        let moves = |row: usize| Rows::new(&all, lost.ncols()).row(row);
         let own = moves(row);
         let in_step = |&other: &usize| {
             let theirs = moves(other);
-            norm(&theirs) > UNMOVED * norm(&own)
-                && dot(&own, &theirs) > (1.0 - 1e-12) * norm(&own) * norm(&theirs)
+            norm(theirs) > UNMOVED * norm(own)
+                && dot(own, theirs) > (1.0 - 1e-12) * norm(own) * norm(theirs)
         };
         let remains =
             |&row: &usize| self.model.counts(row) && Removal::of(self.rows).factor(row) > 0.0;

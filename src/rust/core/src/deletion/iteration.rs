@@ -1,11 +1,14 @@
-//! One unit on its way to the exact estimate, with its remaining information held fixed.
+//! One unit on its way to the exact estimate, with its remaining information held fixed until it
+//! is refreshed.
 
 use super::one_step::{Linearization, Workspace};
 use super::results::{Batch, UnitResult};
 use crate::error::Result;
 use crate::fit::targets::Lost;
 use crate::kernel::products::{add_scaled, dot, norm};
+use crate::kernel::qr::complement;
 use crate::kernel::Matrix;
+use crate::model::contribution::Contribution;
 use crate::model::{Removal, Totals};
 use crate::status::Status;
 use crate::units::Units;
@@ -14,6 +17,14 @@ use crate::units::Units;
 const CONTRACTION: f64 = 0.6;
 /// The fraction of the tolerance that the last step may take.
 const LAST_STEP: f64 = 0.15;
+/// A rate that was seen in some directions may be this much slower in others, and is never taken to
+/// be faster than this.
+const RATE_ALLOWANCE: f64 = 10.0;
+const LEAST_RATE: f64 = 0.03;
+/// With less information than this, relative to the full fit's, the data may be separated.
+const FLAT: f64 = 1e-5;
+/// The relative error allowed in a change of deviance or chi-squared, from each of two sources.
+pub const TOTALS_TOLERANCE: f64 = 5e-6;
 /// A fall below this fraction of the whole deviance is lost in the difference of two totals.
 const UNRESOLVED_FALL: f64 = 1e-10;
 
@@ -35,9 +46,13 @@ pub struct Iteration<'a> {
     pub min_eigenvalue: f64,
     /// The greatest ratio so far of one step to the step before.
     pub contraction: f64,
+    /// That ratio in an iteration against a series, if it has converged there.
+    pub known_rate: Option<f64>,
+    /// Whether the information is refreshed after every long move.
+    pub is_watched: bool,
+    linearization: &'a Linearization<'a>,
     workspace: Box<Workspace<'a>>,
     last_step: f64,
-    noise: f64,
 }
 
 impl<'a> Iteration<'a> {
@@ -68,8 +83,10 @@ impl<'a> Iteration<'a> {
                 removal: Removal::of(units.rows(unit)),
                 min_eigenvalue: linearization.min_eigenvalue * remaining,
                 contraction: 0.0,
+                known_rate: None,
+                is_watched: false,
                 last_step: norm(&point),
-                noise: linearization.model.scale.noise,
+                linearization,
                 point,
                 result,
                 workspace,
@@ -79,28 +96,93 @@ impl<'a> Iteration<'a> {
     }
 
     /// The directions that the remaining data identify, unless those are all.
-    pub fn identified(&self) -> Option<&Matrix> {
-        self.workspace.basis.as_ref().filter(|basis| !basis.is_square())
+    pub fn identified(&self) -> Option<Matrix> {
+        self.workspace.unidentified.as_ref().map(complement)
+    }
+
+    /// The length of the last step, or at first that of the point.
+    pub fn last_step(&self) -> f64 {
+        self.last_step
+    }
+
+    /// Takes the information to be the full one at the estimate less `loss`, if that can be done.
+    pub fn refresh(&mut self, loss: &mut Contribution) {
+        self.is_watched &= self.linearization.observe_loss(loss, &mut self.workspace);
+        if self.is_watched {
+            let remaining = self.workspace.solver().min_remaining_eigenvalue;
+            let least = self.linearization.min_eigenvalue * remaining;
+            self.min_eigenvalue = if least > FLAT { least } else { 0.0 };
+            (self.contraction, self.last_step) = (0.0, f64::INFINITY);
+        }
+    }
+
+    /// Replaces a score of the remaining data by its step.
+    pub fn solve(&self, score: &mut [f64]) {
+        self.workspace.solver().solve(score);
+    }
+
+    /// Goes on from a point that has converged, but on equations that were too rough.
+    pub fn reconsider(&mut self) {
+        self.last_step = 0.0;
+    }
+
+    /// Steps also stop when a first one has thrown separated rows so far that their score is 0.
+    /// With the information held fixed that looks like convergence, so such a point is refused.
+    fn arrival(&self) -> Progress {
+        let Some(screen) = self.linearization.screen.as_ref().filter(|_| !self.is_watched) else {
+            return Progress::Converged;
+        };
+        let remaining = self.workspace.expected.min_remaining_eigenvalue;
+        match screen.is_in_doubt(self.removal.rows, &self.point, norm(&self.point), remaining) {
+            Ok(false) => Progress::Converged,
+            _ => Progress::Failed,
+        }
+    }
+
+    /// A cautious value for the ratio of the next step to the last.
+    pub fn rate(&self) -> f64 {
+        let seen = self.known_rate.map_or(self.contraction, |rate| RATE_ALLOWANCE * rate);
+        seen.max(self.contraction).clamp(LEAST_RATE, 1.0)
+    }
+
+    /// Whether the last step, at the [`Iteration::known_rate`], has left too little to need another.
+    pub fn has_arrived(&self, tolerance: f64) -> bool {
+        self.known_rate.is_some()
+            && self.rate() * self.last_step <= LAST_STEP * tolerance.min(1e-6) * norm(&self.point)
+            && self.arrival() == Progress::Converged
+    }
+
+    /// The error allowed in a `fall` in deviance or chi-squared, which may nearly cancel.
+    pub fn allowed_error(&self, fall: f64) -> f64 {
+        let least = dot(&self.point, &self.point).min(2.0 * self.result.remaining_distance);
+        TOTALS_TOLERANCE * fall.abs().max(least)
     }
 
     /// Takes a step from the score of the remaining data at the current point, which it overwrites.
     pub fn advance(&mut self, score: &mut [f64], tolerance: f64) -> Progress {
-        self.workspace.solver().solve(score);
-        let length = norm(score);
+        self.solve(score);
+        self.take(score, tolerance)
+    }
+
+    /// Takes a step, unless it shows that the iteration has failed or has nowhere to go.
+    pub fn take(&mut self, step: &[f64], tolerance: f64) -> Progress {
+        let length = norm(step);
         if !(self.min_eigenvalue > 0.0 && length.is_finite()) {
             return Progress::Failed;
         }
-        if length <= self.noise {
-            return Progress::Converged;
+        if length <= self.linearization.model.scale.noise {
+            return self.arrival();
         }
-        self.contraction = self.contraction.max(length / self.last_step);
+        if self.last_step > 0.0 {
+            self.contraction = self.contraction.max(length / self.last_step);
+        }
         if self.contraction > CONTRACTION {
             return Progress::Failed;
         }
-        add_scaled(&mut self.point, 1.0, score);
+        add_scaled(&mut self.point, 1.0, step);
         self.last_step = length;
         if length <= LAST_STEP * tolerance * norm(&self.point) {
-            Progress::Converged
+            self.arrival()
         } else {
             Progress::Going
         }
@@ -122,23 +204,14 @@ impl<'a> Iteration<'a> {
         done.push(self.unit, result, change, lost);
     }
 
-    /// Reports the current point as the estimate of a limiting model that has lost `diverging`.
-    /// With a `failure`, there is no estimate along the other directions either.
-    pub fn finish_partly(
-        mut self,
-        diverging: Option<Matrix>,
-        failure: Option<Status>,
-        done: &mut Batch,
-    ) {
-        let status = failure.filter(|_| diverging.is_none()).unwrap_or(Status::NoFiniteEstimate);
-        self.result.lose(status);
+    /// Reports the current point as the estimate of a limiting model that has `lost` some
+    /// directions. With a failure, there is no estimate along the others either.
+    pub fn finish_partly(mut self, lost: Lost, done: &mut Batch) {
+        let failure = lost.failure;
+        self.result
+            .lose(failure.filter(|_| lost.diverging.is_none()).unwrap_or(Status::NoFiniteEstimate));
         self.point.iter_mut().for_each(|x| *x = if failure.is_some() { f64::NAN } else { -*x });
-        let lost = Lost {
-            unidentified: self.workspace.unidentified.take(),
-            rotated: None,
-            diverging,
-            failure,
-        };
+        let lost = Lost { unidentified: self.workspace.unidentified.take(), ..lost };
         done.push(self.unit, self.result, &self.point, lost);
     }
 }

@@ -7,6 +7,7 @@ pub mod held_out;
 pub mod influence;
 mod iteration;
 pub mod leave_out;
+mod local_separation;
 pub(crate) mod one_step;
 mod passes;
 mod region;
@@ -21,7 +22,6 @@ pub use results::Missing;
 use self::one_step::{Linearization, Workspace};
 use self::region::Region;
 use self::results::{Batch, Sink};
-use self::screen::SeparationScreen;
 use crate::error::{check_values, Result};
 use crate::fit::targets::Lost;
 use crate::fit::{Converged, Fit};
@@ -81,7 +81,7 @@ impl<'a> Deletion<'a> {
 /// One step for each of `batch`.
 fn step_batch(
     linearization: &Linearization,
-    screen: Option<&SeparationScreen>,
+    screened: bool,
     units: &Units,
     batch: &[usize],
     kind: Information,
@@ -98,8 +98,10 @@ fn step_batch(
         let rows = units.rows(unit);
         let mut result = linearization.step(rows, kind, &mut workspace, &mut change)?;
         let remaining = workspace.expected.min_remaining_eigenvalue;
-        let diverging = match screen {
-            Some(screen) => screen.diverging(rows, &change, result.distance.sqrt(), remaining)?,
+        let diverging = match linearization.screen.as_ref().filter(|_| screened) {
+            Some(screen) => {
+                screen.diverging(linearization, rows, &change, result.distance.sqrt(), remaining)?
+            }
             None => None,
         };
         if diverging.is_some() {
@@ -107,7 +109,12 @@ fn step_batch(
         }
         let failure = result.distance.is_nan().then_some(Status::NotConverged);
         let unidentified = workspace.unidentified.take();
-        done.push(*unit, result, &change, Lost { unidentified, rotated: None, diverging, failure });
+        done.push(
+            *unit,
+            result,
+            &change,
+            Lost { unidentified, diverging, failure, ..Lost::default() },
+        );
     }
     Ok(done)
 }
@@ -125,10 +132,9 @@ fn step_each(
     }
     let derivatives = model.origin(kind)?;
     let linearization = Linearization::new(fit, model, &*derivatives, kind)?;
-    let screen = SeparationScreen::new(model).filter(|_| screened && !fit.is_separated());
     let region = Region::new(model)?;
     map_batches(model.control, units.count(), |batch| {
-        let mut done = step_batch(&linearization, screen.as_ref(), units, batch, kind)?;
+        let mut done = step_batch(&linearization, screened, units, batch, kind)?;
         if let Some(region) = &region {
             let changes = done.changes.chunks_exact(model.dimension());
             for ((result, change), unit) in done.results.iter_mut().zip(changes).zip(batch) {
@@ -147,7 +153,7 @@ fn step_each(
 /// The length of each unit's scoring step.
 fn step_lengths(linearization: &Linearization, units: &Units) -> Result<Vec<f64>> {
     let lengths = |batch: &[usize]| -> Result<Vec<f64>> {
-        let done = step_batch(linearization, None, units, batch, Information::Expected)?;
+        let done = step_batch(linearization, false, units, batch, Information::Expected)?;
         Ok(done.results.iter().map(|result| result.distance.sqrt()).collect())
     };
     Ok(map_batches(linearization.model.control, units.count(), lengths)?.concat())

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::results::UnitResult;
+use super::screen::SeparationScreen;
 use crate::error::{Error, Result};
 use crate::fit::Fit;
 use crate::geometry::downdate::Downdate;
@@ -30,6 +31,8 @@ pub struct Linearization<'a> {
     observed: Option<(Matrix, Matrix)>,
     /// The least eigenvalue of the observed information.
     pub min_eigenvalue: f64,
+    /// Absent if the model cannot be tested, or is separated already.
+    pub screen: Option<SeparationScreen<'a>>,
     resolution: f64,
     canonical: bool,
 }
@@ -74,6 +77,7 @@ impl<'a> Linearization<'a> {
             contributions: derivatives.contributions()?,
             observed: None,
             min_eigenvalue: 1.0,
+            screen: SeparationScreen::new(model).filter(|_| !fit.is_separated()),
             resolution: fit.resolution(),
             canonical: model.properties().canonical,
         };
@@ -118,6 +122,34 @@ impl<'a> Linearization<'a> {
         }
         let remaining = self.derivatives.information(Removal::of(rows), Information::Expected)?;
         Ok((is_small || least_eigenvalue(remaining.clone()) < SINGULAR).then_some(remaining))
+    }
+
+    /// Confines the downdate of a unit of few rows, if every direction that it leaves in doubt is
+    /// wholly lost. That needs no factorization of size p. Returns whether it was done.
+    fn lose_few(&self, rows: &[usize], workspace: &mut Workspace<'a>) -> Result<bool> {
+        let (contribution, p) = (&workspace.contribution, self.model.dimension());
+        let is_few = workspace.expected.min_remaining_eigenvalue < SMALL_EIGENVALUE
+            && !contribution.approximate
+            && contribution.dense.is_none()
+            && 2 * contribution.signs.len() <= p;
+        // Only with a linear predictor is the observed information null along them too.
+        if !is_few || self.model.equations.separation().is_none() {
+            return Ok(false);
+        }
+        let own = Matrix::from_column_slice(p, contribution.signs.len(), &contribution.rows);
+        let (values, vectors) = sorted_eigen(own.tr_mul(&own));
+        let count = values.iter().filter(|&&value| 1.0 - value < SMALL_EIGENVALUE).count().max(1);
+        let doubtful = (own * vectors.columns(0, count)).qr().q();
+        let left = self
+            .derivatives
+            .along(&doubtful)
+            .information(Removal::of(rows), Information::Expected)?;
+        let is_lost = left.trace() <= self.resolution;
+        if is_lost {
+            workspace.expected.set_without(&mut contribution.clone(), None, Some(&doubtful));
+            workspace.unidentified = Some(doubtful);
+        }
+        Ok(is_lost)
     }
 
     /// Parts the directions that the `remaining` information determines from those that it does
@@ -179,18 +211,28 @@ impl<'a> Linearization<'a> {
             observed.set_remaining(information);
         } else if let (Some(basis), Some((full, _))) = (confined, &self.observed) {
             observed.set_remaining(basis.tr_mul(&(full - contribution.information())) * basis);
-        } else if let Some((_, whitener)) = &self.observed {
-            contribution.whiten_information(whitener);
-            observed.set(contribution);
-            observed.along(Cow::Borrowed(whitener));
         } else {
-            observed.set(contribution);
+            observed.set_without(contribution, self.whitener(), workspace.unidentified.as_ref());
         }
         if let Some(basis) = confined {
             observed.along(Cow::Owned(basis.clone()));
         }
         workspace.observed = Some(observed);
         Ok(())
+    }
+
+    fn whitener(&self) -> Option<&Matrix> {
+        self.observed.as_ref().map(|(_, whitener)| whitener)
+    }
+
+    /// Makes the observed information that remains the full one at the estimate, less `loss`.
+    /// Returns false, and does nothing, if what remains is too small for that.
+    pub fn observe_loss(&'a self, loss: &mut Contribution, workspace: &mut Workspace<'a>) -> bool {
+        if workspace.basis.is_none() {
+            let observed = workspace.observed.get_or_insert_with(Downdate::default);
+            observed.set_without(loss, self.whitener(), workspace.unidentified.as_ref());
+        }
+        workspace.basis.is_none()
     }
 
     /// The result of a unit that has not been moved yet, with the expected downdate made ready.
@@ -207,8 +249,10 @@ impl<'a> Linearization<'a> {
             return Ok(result);
         }
         workspace.expected.set(&workspace.contribution);
-        if let Some(remaining) = self.small_remainder(rows, workspace)? {
-            self.split(rows, remaining, workspace)?;
+        if !self.lose_few(rows, workspace)? {
+            if let Some(remaining) = self.small_remainder(rows, workspace)? {
+                self.split(rows, remaining, workspace)?;
+            }
         }
         result.leverage = workspace.expected.leverage;
         if workspace.unidentified.is_some() {

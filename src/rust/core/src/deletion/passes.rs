@@ -2,9 +2,11 @@
 
 use super::iteration::{Iteration, Progress};
 use super::results::Batch;
+use super::series::Solver;
 use crate::error::Result;
 use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::maximize::{maximize, Problem};
+use crate::fit::targets::Lost;
 use crate::kernel::products::Rows;
 use crate::kernel::Vector;
 use crate::model::{Model, Totals};
@@ -12,15 +14,24 @@ use crate::status::Status;
 
 const MOST_PASSES: usize = 25;
 
+/// Whether a last step that made this `change` in chi-squared has left too little to matter.
+///
+/// Unlike the deviance, chi-squared is not flat at the estimate, and it can be very steep.
+fn is_steady(unit: &Iteration, fall: Totals, change: f64, full: Totals) -> bool {
+    let allowed = unit.allowed_error(fall.chisq) + 1e-14 * full.chisq;
+    change.is_nan() || 2.0 * unit.rate() * change.abs() <= allowed
+}
+
 /// Finishes the units that converge with their information held fixed, and returns the others.
 pub fn run_passes<'a>(
     model: Model,
+    series: Option<&dyn Solver>,
     units: Vec<Iteration<'a>>,
     full: Totals,
     tolerance: f64,
     done: &mut Batch,
 ) -> Result<Vec<Iteration<'a>>> {
-    let mut going: Vec<_> = units.into_iter().map(|unit| (unit, Progress::Going)).collect();
+    let mut going: Vec<_> = units.into_iter().map(|unit| (unit, None)).collect();
     let mut failed = Vec::new();
     for _ in 0..MOST_PASSES {
         if going.is_empty() {
@@ -29,17 +40,33 @@ pub fn run_passes<'a>(
         let points: Vec<f64> = going.iter().flat_map(|(unit, _)| &unit.point).copied().collect();
         let removals: Vec<_> = going.iter().map(|(unit, _)| unit.removal).collect();
         let evaluations = model.evaluate_many(Rows::new(&points, model.dimension()), &removals)?;
-        for ((mut unit, progress), mut at) in
-            std::mem::take(&mut going).into_iter().zip(evaluations)
+        // `before` is the fall in chi-squared before a step that has met the tolerance.
+        for ((mut unit, before), mut at) in std::mem::take(&mut going).into_iter().zip(evaluations)
         {
-            match progress {
-                _ if !at.is_valid => failed.push(unit),
-                // Chi-squared is not flat at the estimate, so the last point gets a pass too.
-                Progress::Converged => unit.finish(full - at.totals, full, done),
-                _ => match unit.advance(at.score.as_mut_slice(), tolerance) {
-                    Progress::Failed => failed.push(unit),
-                    progress => going.push((unit, progress)),
-                },
+            let (mut fall, step) = (full - at.totals, at.score.as_mut_slice());
+            if !at.is_valid {
+                failed.push(unit);
+            } else if before
+                .is_some_and(|before: f64| is_steady(&unit, fall, fall.chisq - before, full))
+            {
+                unit.finish(fall, full, done);
+            } else {
+                let progress = unit.advance(step, tolerance);
+                let has_arrived = progress != Progress::Failed && unit.has_arrived(tolerance);
+                let change = series
+                    .filter(|_| has_arrived)
+                    .and_then(|series| series.chisq_change(&unit.point, step));
+                match (progress, change.filter(|&change| is_steady(&unit, fall, change, full))) {
+                    (_, Some(change)) => {
+                        fall.chisq -= change;
+                        unit.finish(fall, full, done)
+                    }
+                    (Progress::Failed, _) if before.is_some() => unit.finish(fall, full, done),
+                    (Progress::Failed, _) => failed.push(unit),
+                    _ => {
+                        going.push((unit, (progress == Progress::Converged).then_some(fall.chisq)))
+                    }
+                }
             }
         }
     }
@@ -55,8 +82,9 @@ pub fn refit(
     tolerance: f64,
     done: &mut Batch,
 ) -> Result<()> {
-    let mut problem = Problem::new(model, unit.removal, tolerance);
-    problem.basis = unit.identified();
+    let (mut problem, identified) =
+        (Problem::new(model, unit.removal, tolerance), unit.identified());
+    problem.basis = identified.as_ref();
     let found = maximize(&problem, Vector::from_column_slice(&unit.point))?;
     if found.status == Status::Ok {
         unit.point = found.point.data.into();
@@ -71,9 +99,10 @@ pub fn refit(
                 Problem::new(Model { equations: &*equations, ..model }, unit.removal, tolerance);
             let found = maximize(&problem, Vector::zeros(basis.ncols()))?;
             unit.point = (basis * found.point).data.into();
-            unit.finish_partly(Some(lost), Some(found.status).filter(|&x| x != Status::Ok), done);
+            let failure = Some(found.status).filter(|&x| x != Status::Ok);
+            unit.finish_partly(Lost { diverging: Some(lost), failure, ..Lost::default() }, done);
         }
-        _ => unit.finish_partly(None, Some(found.status), done),
+        _ => unit.finish_partly(Lost { failure: Some(found.status), ..Lost::default() }, done),
     }
     Ok(())
 }

@@ -6,13 +6,15 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::OnceLock;
 
+use super::local_separation::with_separated_rows;
+use super::one_step::{Linearization, Workspace};
 use crate::error::Result;
 use crate::estimate::limit::limit_of;
-use crate::kernel::products::{dot, norm};
+use crate::kernel::products::norm;
 use crate::kernel::ranking::falling_order;
 use crate::kernel::Matrix;
 use crate::model::separation::Separation;
-use crate::model::{Model, Removal};
+use crate::model::{Information, Model, Removal};
 
 /// A step that moves no predictor by this much takes no slope to zero, unless that has underflowed.
 const SHORT_MOVE: f64 = 0.01;
@@ -62,8 +64,8 @@ impl<'a> SeparationScreen<'a> {
     /// Other workers wait for this, so it must not use the thread pool.
     fn rank(&self) -> Result<Vec<Open>> {
         let Separation { predictor, likelihood } = self.separation;
-        let sensitivities = likelihood.sensitivities(predictor.base())?;
-        let lengths: Vec<f64> = predictor.rows().iter().map(norm).collect();
+        let sensitivities = likelihood.sensitivities(predictor.stored().base())?;
+        let lengths: Vec<f64> = predictor.stored().rows().iter().map(norm).collect();
         let reaches: Vec<f64> =
             sensitivities.iter().zip(&lengths).map(|(s, x)| s.ratio * x).collect();
         let mut leverage = 0.0;
@@ -87,33 +89,60 @@ impl<'a> SeparationScreen<'a> {
         if in_reach.last().map_or(true, |last| 2.0 * last.leverage < remaining) {
             return Ok(false);
         }
-        let design = self.separation.predictor.rows();
-        let per_row = design.count() / self.model.rows();
+        let mut moves = self.separation.predictor.move_of(change);
+        let per_row = self.separation.likelihood.structure().predictors;
         let is_used_up = |row: &Open| {
-            row.ratio * dot(design.row(row.index), change).abs() >= NEARLY_ZERO
+            row.ratio * moves(row.index).abs() >= NEARLY_ZERO
                 && removal.factor(row.index / per_row) > 0.0
         };
         Ok(in_reach.iter().any(is_used_up))
     }
 
-    /// The directions lost to separation without `rows`, whose step is `change`. `remaining` is the
-    /// least eigenvalue of the information that they leave.
+    /// Whether the data may be separated without `rows`, whose step is `change` or its negative.
+    /// `remaining` is the least eigenvalue of the information that they leave.
     #[inline]
-    pub fn diverging(
+    pub fn is_in_doubt(
         &self,
         rows: &[usize],
         change: &[f64],
         length: f64,
         remaining: f64,
-    ) -> Result<Option<Matrix>> {
-        let removal = Removal::of(rows);
-        let in_doubt = (self.is_approximate && remaining < LITTLE_REMAINING)
+    ) -> Result<bool> {
+        Ok((self.is_approximate && remaining < LITTLE_REMAINING)
             || (length * self.model.scale.reach >= SHORT_MOVE
-                && self.uses_up_a_slope(removal, change, length, remaining)?);
-        if !in_doubt {
+                && self.uses_up_a_slope(Removal::of(rows), change, length, remaining)?))
+    }
+
+    /// The directions that are then lost to separation.
+    #[inline]
+    pub fn diverging<'l>(
+        &self,
+        linearization: &'l Linearization<'l>,
+        rows: &[usize],
+        change: &[f64],
+        length: f64,
+        remaining: f64,
+    ) -> Result<Option<Matrix>> {
+        if !self.is_in_doubt(rows, change, length, remaining)? {
             return Ok(None);
         }
+        if let Some(gone) = with_separated_rows(linearization, rows)? {
+            let (mut workspace, mut change) = (Workspace::default(), change.to_vec());
+            let result =
+                linearization.step(&gone, Information::Expected, &mut workspace, &mut change)?;
+            if result.distance.is_finite() && workspace.unidentified.is_some() {
+                let remaining = workspace.expected.min_remaining_eigenvalue;
+                let further = self.diverging(
+                    linearization,
+                    &gone,
+                    &change,
+                    result.distance.sqrt(),
+                    remaining,
+                )?;
+                return Ok(further.or(workspace.unidentified));
+            }
+        }
         self.model.allow_passes(self.tests.fetch_add(1, Relaxed) + 1, TEST_PASSES)?;
-        Ok(limit_of(self.model, removal)?.map(|limit| limit.lost))
+        Ok(limit_of(self.model, Removal::of(rows))?.map(|limit| limit.lost))
     }
 }

@@ -2,10 +2,11 @@
 
 use super::recession::{design_basis, recession_of};
 use crate::error::Result;
-use crate::kernel::products::Rows;
+use crate::kernel::qr::complement;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 use crate::model::likelihood::BoxedLikelihood;
+use crate::model::separation::Separation;
 use crate::model::{BoxedEquations, Model, Removal};
 
 /// With the design orthonormal, one row adds about 1 / n to the span, and rounding about 1e-16.
@@ -27,28 +28,29 @@ pub struct Limit<'a> {
 /// round loses a dimension.
 pub fn limit_of<'a>(model: Model<'a>, removal: Removal) -> Result<Option<Limit<'a>>> {
     let Some(separation) = model.equations.separation() else { return Ok(None) };
-    let (control, design, p) = (model.control, separation.predictor.rows(), model.dimension());
+    let (control, design, p) = (model.control, separation.predictor, model.dimension());
     let Some(orthonormal) = design_basis(control, design)? else { return Ok(None) };
     let (mut directions, mut limit): (_, Option<BoxedLikelihood>) = (Vec::new(), None);
     while directions.len() < p {
         let current = limit.as_ref().map_or(Some(separation.likelihood), |limit| limit.separable());
         let Some(current) = current else { break };
-        let Some(moves) = recession_of(control, design, &orthonormal, current, removal)? else {
+        let Some(direction) = recession_of(control, design, &orthonormal, current, removal)? else {
             break;
         };
-        directions.push(moves);
+        directions.push(design.moves(direction.as_slice()));
         limit = Some(separation.likelihood.limit(&directions)?);
     }
     let Some(limit) = limit else { return Ok(None) };
     let Some(separable) = limit.separable() else { return Ok(None) };
 
-    let rotated = design.times(&orthonormal);
-    let rotated = Rows::new(&rotated, p);
-    let size = separation.likelihood.span(control, rotated, Removal::default())?.amax();
-    let (values, vectors) = sorted_eigen(separable.span(control, rotated, removal)?);
+    let rotated = design.confined(&orthonormal);
+    let Some(predictor) = rotated.shape().design() else { return Ok(None) };
+    let size = Separation { predictor, ..separation }.span(control, Removal::default())?.amax();
+    let (values, vectors) =
+        sorted_eigen(Separation { predictor, likelihood: separable }.span(control, removal)?);
     let rank = values.iter().filter(|&&value| value > NO_SPAN * size).count().min(p - 1);
     let lost = (orthonormal * vectors.columns(rank, p - rank)).qr().q();
-    let basis = sorted_eigen(&lost * lost.transpose()).1.columns(p - rank, rank).into_owned();
+    let basis = complement(&lost);
     let equations = (rank > 0).then(|| separation.confined(limit, &basis)).transpose()?;
     Ok(Some(Limit { lost, basis, equations }))
 }

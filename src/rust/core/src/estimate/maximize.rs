@@ -4,6 +4,7 @@
 
 use super::barrier::Barrier;
 use super::recession::is_separated;
+use super::ridge::ENDLESS;
 use crate::error::Result;
 use crate::kernel::ranking::largest;
 use crate::kernel::spectral::{least_eigenvalue, sorted_eigen, whitener};
@@ -13,7 +14,9 @@ use crate::model::{Information, Removal};
 use crate::status::Status;
 
 /// Steps allowed before the data are tested for separation, and after.
-const STEP_LIMITS: [usize; 2] = [12, 400];
+const STEP_LIMITS: [usize; 2] = [12, 100];
+/// A search that takes this many steps, twice over, may be creeping along a curved ridge.
+const RIDGE_STEPS: usize = 8;
 /// Information below this, relative to the full fit's, is too flat for convergence to be believed.
 const FLAT: f64 = 1e-6;
 
@@ -56,14 +59,18 @@ enum Ending {
     /// The steps do not shrink although the gains do, and going much further gains still.
     Diverging,
     Unfinished,
+    /// So far along a ridge that a maximum cannot be told from none.
+    Lost,
+    /// The ridge still rises at a distance that counts as infinite.
+    Endless,
 }
 
 /// The objective and its derivatives at one point, within the basis.
-struct NewtonSystem<'a> {
+pub(super) struct NewtonSystem<'a> {
     derivatives: Box<dyn Derivatives + 'a>,
-    deviance: f64,
-    score: Vector,
-    observed: Matrix,
+    pub deviance: f64,
+    pub score: Vector,
+    pub observed: Matrix,
 }
 
 impl<'a> Problem<'a> {
@@ -71,7 +78,7 @@ impl<'a> Problem<'a> {
         Self { model, removal, tolerance, basis: None, horizon: None, barrier: None }
     }
 
-    fn has_objective(&self) -> bool {
+    pub(super) fn has_objective(&self) -> bool {
         self.model.equations.objective().is_some()
     }
 
@@ -85,7 +92,7 @@ impl<'a> Problem<'a> {
     }
 
     /// The merit at `t`, with any penalty.
-    fn deviance(&self, t: &Vector) -> Result<f64> {
+    pub(super) fn deviance(&self, t: &Vector) -> Result<f64> {
         let deviance = if self.has_objective() {
             self.model.totals(t.as_slice(), self.removal)?.deviance
         } else {
@@ -104,7 +111,7 @@ impl<'a> Problem<'a> {
         }
     }
 
-    fn newton_system(&self, t: &Vector) -> Result<NewtonSystem<'a>> {
+    pub(super) fn newton_system(&self, t: &Vector) -> Result<NewtonSystem<'a>> {
         let derivatives = self.model.at(t.as_slice(), Information::Observed)?;
         let evaluation = derivatives.evaluate(self.removal)?;
         let (mut deviance, mut score) = (self.merit(&evaluation), evaluation.score);
@@ -137,7 +144,12 @@ impl<'a> Problem<'a> {
 
     /// Halves `step` until it is no worse than `ceiling`. Also says whether it left the valid
     /// region.
-    fn damp(&self, t: &Vector, mut step: Vector, ceiling: f64) -> Result<(Option<Vector>, bool)> {
+    pub(super) fn damp(
+        &self,
+        t: &Vector,
+        mut step: Vector,
+        ceiling: f64,
+    ) -> Result<(Option<Vector>, bool)> {
         let mut blocked = false;
         for _ in 0..60 {
             let deviance = self.deviance(&(t + &step))?;
@@ -151,9 +163,18 @@ impl<'a> Problem<'a> {
     }
 
     fn iterate(&self, t: &mut Vector, limit: usize) -> Result<Ending> {
-        let scale = self.model.scale;
+        let (scale, mut earlier, mut has_leapt) = (self.model.scale, t.clone(), false);
         let (mut previous, mut blocked_steps, mut undiminished_steps) = (f64::INFINITY, 0, 0);
-        for _ in 0..limit {
+        for count in 1..=limit {
+            if count % RIDGE_STEPS == 0 && self.horizon.is_none() {
+                let before = std::mem::replace(&mut earlier, t.clone());
+                if count > RIDGE_STEPS && self.leap(t, &before)? {
+                    if t.norm() > ENDLESS * scale.residual {
+                        return Ok(Ending::Endless);
+                    }
+                    (previous, undiminished_steps, has_leapt) = (f64::INFINITY, 0, true);
+                }
+            }
             let system = self.newton_system(t)?;
             let newton = if self.has_objective() {
                 system.observed.clone().cholesky().map(|factor| factor.solve(&system.score))
@@ -189,7 +210,13 @@ impl<'a> Problem<'a> {
                 *t += taken;
             }
             if concave && !blocked && (small || stagnant) {
-                return Ok(Ending::Converged { flat: least_eigenvalue(system.observed) < FLAT });
+                let flat = least_eigenvalue(system.observed) < FLAT;
+                // So far along a ridge, steps stop for lack of digits, and only a leap can go on.
+                if !(flat && has_leapt && t.norm() > REMOTE * scale.residual) {
+                    return Ok(Ending::Converged { flat });
+                }
+                let is_endless = self.leap(t, &(&*t * 0.9))? && t.norm() > ENDLESS * scale.residual;
+                return Ok(if is_endless { Ending::Endless } else { Ending::Lost });
             }
             blocked_steps = if blocked { blocked_steps + 1 } else { 0 };
             if blocked && (taken.is_none() || (blocked_steps >= 10 && self.barrier.is_none())) {
@@ -250,7 +277,14 @@ impl<'a> Problem<'a> {
             let barred =
                 Self { barrier: Some(Barrier { weight, ..barrier }), tolerance: 1e-10, ..*self };
             let before = t.clone();
-            ending = barred.iterate(t, STEP_LIMITS[1])?;
+            let previous = std::mem::replace(&mut ending, barred.iterate(t, STEP_LIMITS[1])?);
+            ending = if ending == Ending::Endless { Ending::Diverging } else { ending };
+            // A search that creeps along a curved ridge does so whatever the barrier.
+            if power > 1
+                && [previous, ending].iter().all(|x| matches!(x, Ending::Unfinished | Ending::Lost))
+            {
+                return Ok(ending);
+            }
             // A strong barrier can itself drive the search away, which a weaker one will not.
             if ending == Ending::Diverging && power < 8 {
                 *t = before;
@@ -259,6 +293,7 @@ impl<'a> Problem<'a> {
         let mut free = t.clone();
         Ok(match self.iterate(&mut free, 40)? {
             _ if ending == Ending::Diverging => ending,
+            far @ (Ending::Lost | Ending::Endless) => far,
             inside @ Ending::Converged { .. } => {
                 *t = free;
                 inside
@@ -281,7 +316,9 @@ impl<'a> Problem<'a> {
         let Some(barrier) = Barrier::around(self.model, start.as_slice())? else {
             // Without constraints, an undefined likelihood is an overflow, unless only the caller
             // knows.
-            let overflowed = ending == Ending::Blocked && self.model.equations.series().is_some();
+            let equations = self.model.equations;
+            let is_known = equations.series().is_some() || equations.blocks().is_some();
+            let overflowed = ending == Ending::Blocked && is_known;
             return Ok(if overflowed { Ending::Unfinished } else { ending });
         };
         let second = self.follow_barrier(barrier, &mut start)?;
@@ -316,17 +353,19 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
     if ending == Ending::Unfinished {
         ending = problem.iterate(&mut point, STEP_LIMITS[1])?;
     }
-    if !matches!(ending, Ending::Converged { .. }) {
+    if !matches!(ending, Ending::Converged { .. } | Ending::Lost | Ending::Endless) {
         ending = problem.retry_with_barrier(ending, &mut point, start)?;
     }
     let status = match ending {
-        Ending::Converged { .. } | Ending::Unfinished if problem.is_at_infinity(&point)? => {
+        Ending::Converged { .. } | Ending::Unfinished | Ending::Lost
+            if problem.is_at_infinity(&point)? =>
+        {
             Status::NoFiniteEstimate
         }
         Ending::Converged { .. } => Status::Ok,
         Ending::Blocked => Status::OutOfRange,
-        Ending::Diverging => Status::NoFiniteEstimate,
-        Ending::Unfinished => Status::NotConverged,
+        Ending::Diverging | Ending::Endless => Status::NoFiniteEstimate,
+        Ending::Unfinished | Ending::Lost => Status::NotConverged,
     };
     Ok(Maximum { point, status })
 }

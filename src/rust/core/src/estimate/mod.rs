@@ -4,3 +4,4 @@ pub(crate) mod barrier;
 pub(crate) mod limit;
 pub(crate) mod maximize;
 pub(crate) mod recession;
+mod ridge;

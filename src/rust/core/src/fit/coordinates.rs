@@ -5,7 +5,7 @@
 
 use crate::error::{check_finite, Error, Result};
 use crate::kernel::control::Control;
-use crate::kernel::qr::{invert_root, scaled_condition, triangular_root};
+use crate::kernel::qr::{invert_root, scaled_condition};
 use crate::kernel::spectral::whitener;
 use crate::kernel::{Matrix, Vector};
 use crate::model::{BoxedEquations, Information, Model, Removal};
@@ -83,9 +83,7 @@ impl<'a> Coordinates<'a> {
         let model = self.model();
         let derivatives = model.origin(Information::Expected)?;
         let contributions = derivatives.contributions()?;
-        let jacobian = contributions.jacobian()?;
-        let fill = |row: usize, out: &mut [f64]| _ = jacobian.row(row, out);
-        triangular_root(self.control, model.rows(), model.dimension(), fill)
+        contributions.jacobian()?.root(self.control, (model.rows(), model.dimension()))
     }
 
     fn information_root(&self) -> Result<Matrix> {

@@ -77,13 +77,7 @@ impl Fit<'_> {
         let is_separated = |&row: &usize| given.counts(row) && !self.model().counts(row);
         match given.equations.separation() {
             Some(separation) if unidentified > 0 || rows.iter().any(is_separated) => {
-                let design = separation.predictor.rows();
-                let values = sorted_eigen(separation.likelihood.span(
-                    given.control,
-                    design,
-                    Removal::of(rows),
-                )?)
-                .0;
+                let values = sorted_eigen(separation.span(given.control, Removal::of(rows))?).0;
                 Ok(values.iter().filter(|&&value| value <= NO_SPAN * values[0]).count())
             }
             _ => Ok(0),

@@ -34,11 +34,26 @@ pub struct Lost {
     pub rotated: Option<Matrix>,
     /// Those that their limiting model does not determine, if they are separated.
     pub diverging: Option<Matrix>,
+    /// If that model is the same one without some rows, those and the unit's own, sorted.
+    pub gone: Option<Vec<usize>>,
     /// Why there is no estimate along the others either, if there is none.
     pub failure: Option<Status>,
 }
 
 impl Lost {
+    /// The rows that leave a linear model whose information is null along exactly these directions,
+    /// given the unit's `rows`. `None` if the limit is some other model.
+    pub(crate) fn as_deletion<'a>(
+        &'a self,
+        rows: &'a [usize],
+    ) -> Option<(&'a [usize], Option<&'a Matrix>)> {
+        match &self.diverging {
+            _ if self.rotated.is_some() => None,
+            Some(diverging) => self.gone.as_deref().map(|gone| (gone, Some(diverging))),
+            None => Some((rows, self.unidentified.as_ref())),
+        }
+    }
+
     /// The number of coefficients that a refit would drop as aliased.
     pub(crate) fn aliased(&self) -> usize {
         self.unidentified.as_ref().map_or(0, Matrix::ncols)

@@ -39,6 +39,9 @@ enum Form {
     Row(f64),
     /// Fewer rows than p, and the factor of `I - A A'`.
     Rows(Factor),
+    /// Fewer rows than p, of either sign: orthonormal columns that span them, and the factor of the
+    /// information along those.
+    Signed(Matrix, Matrix, Factor),
     /// The p by p matrix itself.
     Full(Matrix, Factor),
 }
@@ -50,6 +53,8 @@ pub struct Downdate<'a> {
     rows: Vec<f64>,
     /// If present, the form describes the information along the columns of this matrix.
     basis: Option<Cow<'a, Matrix>>,
+    /// Orthonormal directions that are left out of every solution.
+    lost: Option<Matrix>,
     /// `1 - det(I - H_k)`.
     pub leverage: f64,
     /// A lower bound on the least eigenvalue of the form, and that eigenvalue when below 1/2.
@@ -61,7 +66,7 @@ impl<'a> Downdate<'a> {
     #[inline]
     pub fn set(&mut self, contribution: &Contribution) {
         let (size, p) = (contribution.signs.len(), contribution.score.len());
-        self.basis = None;
+        (self.basis, self.lost) = (None, None);
         if contribution.dense.is_none() && size == 1 {
             self.leverage = contribution.signs[0] * dot(&contribution.rows, &contribution.rows);
             self.min_remaining_eigenvalue = 1.0 - self.leverage.max(0.0);
@@ -75,14 +80,41 @@ impl<'a> Downdate<'a> {
             let hat = Matrix::from_fn(size, size, |i, j| dot(rows.row(i), rows.row(j)));
             self.rows.clone_from(&contribution.rows);
             self.form = Form::Rows(self.factor(Matrix::identity(size, size) - hat));
+        } else if contribution.dense.is_none() && size < p {
+            let (span, root) = Matrix::from_column_slice(p, size, &contribution.rows).qr().unpack();
+            let signs = Matrix::from_diagonal(&Vector::from_column_slice(&contribution.signs));
+            let remaining = Matrix::identity(size, size) - &root * signs * root.transpose();
+            let factor = self.factor(remaining.clone());
+            self.min_remaining_eigenvalue -= (self.min_remaining_eigenvalue - 1.0).max(0.0);
+            self.form = Form::Signed(span, remaining, factor);
         } else {
             self.set_remaining(Matrix::identity(p, p) - contribution.information());
         }
     }
 
+    /// The full information less `contribution`, where `whitener` makes the former the identity if
+    /// it is not already. Nothing may remain along the `lost` directions.
+    ///
+    /// Those get an information of 1, which changes no solution and leaves the downdate of low rank.
+    pub fn set_without(
+        &mut self,
+        contribution: &mut Contribution,
+        whitener: Option<&'a Matrix>,
+        lost: Option<&Matrix>,
+    ) {
+        for direction in lost.iter().flat_map(|lost| lost.column_iter()) {
+            contribution.add_row(direction.as_slice(), -1.0, 0.0);
+        }
+        if let Some(whitener) = whitener {
+            contribution.whiten_information(whitener);
+        }
+        self.set(contribution);
+        (self.basis, self.lost) = (whitener.map(Cow::Borrowed), lost.cloned());
+    }
+
     /// The information itself, rather than what it lacks.
     pub fn set_remaining(&mut self, remaining: Matrix) {
-        self.basis = None;
+        (self.basis, self.lost) = (None, None);
         let factor = self.factor(remaining.clone());
         self.form = Form::Full(remaining, factor);
     }
@@ -115,10 +147,24 @@ impl<'a> Downdate<'a> {
     /// Replaces `vector` by the solution.
     #[inline]
     pub fn solve(&self, vector: &mut [f64]) {
-        let Some(basis) = &self.basis else { return self.solve_form(vector) };
-        let mut along = basis.tr_mul(&Vector::from_column_slice(vector));
-        self.solve_form(along.as_mut_slice());
-        vector.copy_from_slice((basis.as_ref() * along).as_slice());
+        self.drop_lost(vector);
+        if let Some(basis) = &self.basis {
+            let columns = Rows::new(basis.as_slice(), vector.len());
+            let mut along: Vec<f64> = columns.iter().map(|column| dot(column, vector)).collect();
+            self.solve_form(&mut along);
+            vector.copy_from_slice(columns.combine(&along).as_slice());
+        } else {
+            self.solve_form(vector);
+        }
+        self.drop_lost(vector);
+    }
+
+    #[inline]
+    fn drop_lost(&self, vector: &mut [f64]) {
+        let Some(lost) = &self.lost else { return };
+        for direction in Rows::new(lost.as_slice(), vector.len()).iter() {
+            add_scaled(vector, -dot(direction, vector), direction);
+        }
     }
 
     #[inline]
@@ -138,6 +184,16 @@ impl<'a> Downdate<'a> {
                     .zip(&weights)
                     .for_each(|(row, &weight)| add_scaled(vector, weight, row));
             }
+            Form::Signed(span, _, factor) => {
+                let span = Rows::new(span.as_slice(), vector.len());
+                let before =
+                    Vector::from_iterator(span.count(), span.iter().map(|axis| dot(axis, vector)));
+                let mut after = before.clone();
+                factor.solve(&mut after);
+                span.iter()
+                    .zip(&(after - before))
+                    .for_each(|(axis, &x)| add_scaled(vector, x, axis));
+            }
             Form::Full(_, factor) => {
                 let mut solution = Vector::from_column_slice(vector);
                 factor.solve(&mut solution);
@@ -146,13 +202,17 @@ impl<'a> Downdate<'a> {
         }
     }
 
-    /// `d' (I - I_k) d`. Any basis must be orthonormal, and any sign positive.
+    /// `d' (I - I_k) d`. Any basis must be orthonormal, and a lone row positive.
     #[inline]
     pub fn quadratic(&self, change: &[f64]) -> f64 {
         if let Form::Full(matrix, _) = &self.form {
             let change = Vector::from_column_slice(change);
             let along = self.basis.as_ref().map_or(change.clone(), |basis| basis.tr_mul(&change));
             return along.dot(&(matrix * &along));
+        }
+        if let Form::Signed(span, remaining, _) = &self.form {
+            let along = span.tr_mul(&Vector::from_column_slice(change));
+            return dot(change, change) + along.dot(&(remaining * &along - &along));
         }
         dot(change, change)
             - self.rows.chunks_exact(change.len()).map(|row| dot(row, change).powi(2)).sum::<f64>()

@@ -26,3 +26,12 @@ pub fn residuals(fit: &Fit) -> Result<Vec<Residual>> {
 pub fn deviance(equations: &dyn Equations, control: &Control) -> Result<f64> {
     Ok(Model::unscaled(equations, control).evaluate_origin()?.totals.deviance)
 }
+
+/// The fitted values where the equations stand, and whether the observed information is finite there.
+pub fn fitted_and_smooth(equations: &dyn Equations, control: &Control) -> Result<(Vec<f64>, bool)> {
+    let derivatives = Model::unscaled(equations, control).origin(Information::Observed)?;
+    let information = derivatives.information(Removal::default(), Information::Observed)?;
+    let contributions = derivatives.contributions()?;
+    let fitted = (0..equations.rows()).map(|row| contributions.residual(row).fitted).collect();
+    Ok((fitted, information.iter().all(|x| x.is_finite())))
+}

@@ -66,7 +66,12 @@ pub(crate) struct Reduced<'a> {
     pub coefficients: usize,
 }
 
-impl Reduced<'_> {
+impl<'a> Reduced<'a> {
+    /// See [`Lost::as_deletion`].
+    pub fn as_deletion(self) -> Option<(&'a [usize], Option<&'a Matrix>)> {
+        self.lost.map_or(Some((self.rows, None)), |lost| lost.as_deletion(self.rows))
+    }
+
     /// Applies `work` to the model that is at its maximum here, and the point in that model. If the
     /// data are separated that is their limit, whose basis `work` gets too.
     fn in_the_limit<T>(
@@ -85,6 +90,9 @@ impl Reduced<'_> {
 
     /// Pearson's statistic, by a pass.
     pub fn chisq(self, model: Model) -> Result<f64> {
+        if let Some((gone, _)) = self.as_deletion() {
+            return Ok(model.totals(self.point, Removal::of(gone))?.chisq);
+        }
         let totals = self
             .in_the_limit(model, |model, point, _| model.totals(point, Removal::of(self.rows)))?;
         Ok(totals.map_or(f64::NAN, |totals| totals.chisq))
@@ -130,10 +138,11 @@ impl Variance {
         derivatives: &dyn Derivatives,
         whitener: Matrix,
         reduced: Reduced,
+        gone: &[usize],
     ) -> Result<Covariance> {
         let Some(sandwich) = &self.sandwich else { return Ok(Covariance { whitener, meat: None }) };
         let removal = Removal::of(reduced.rows);
-        let scores = derivatives.scores(removal)?;
+        let scores = derivatives.scores(Removal::of(gone))?;
         let mut meat =
             sandwich.meat(model.control, &*scores, removal, &whitener, reduced.coefficients)?;
         if !model.properties().has_expected {
@@ -160,16 +169,32 @@ impl Variance {
         let direct = (unidentified == 0).then(|| whitener(information.clone())).flatten();
         if let Some(whitener) = direct.filter(|whitener| whitener.amax().powi(2) < ILL_CONDITIONED)
         {
-            return self.complete(model, &*derivatives, whitener, reduced).map(Some);
+            return self.complete(model, &*derivatives, whitener, reduced, reduced.rows).map(Some);
         }
         let basis = sorted_eigen(information).1.columns(0, point.len() - unidentified).into_owned();
         let rotated = derivatives.along(&basis);
         let Some(whitener) = whitener(rotated.information(removal, kind)?) else { return Ok(None) };
-        Ok(Some(self.complete(model, &*rotated, whitener, reduced)?.mapped(&basis)))
+        Ok(Some(self.complete(model, &*rotated, whitener, reduced, reduced.rows)?.mapped(&basis)))
+    }
+
+    /// The covariance when some directions are known to be null. They get an information of 1, which
+    /// changes no estimable target's variance. `None` if that leaves it ill conditioned.
+    fn patched(&self, model: Model, reduced: Reduced) -> Result<Option<Covariance>> {
+        let Some((gone, Some(lost))) = reduced.as_deletion() else { return Ok(None) };
+        let derivatives = model.at(reduced.point, Information::Expected)?;
+        let information = derivatives.information(Removal::of(gone), Information::Expected)?;
+        let found = whitener(information + lost * lost.transpose());
+        let found = found.filter(|whitener| whitener.amax().powi(2) < ILL_CONDITIONED);
+        found
+            .map(|whitener| self.complete(model, &*derivatives, whitener, reduced, gone))
+            .transpose()
     }
 
     /// The covariance of the coordinates, by passes over the data. It holds for estimable targets.
     pub(crate) fn covariance(&self, model: Model, reduced: Reduced) -> Result<Option<Covariance>> {
+        if let Some(found) = self.patched(model, reduced)? {
+            return Ok(Some(found));
+        }
         let found = reduced.in_the_limit(model, |model, point, basis| match basis {
             Some(basis) => {
                 Ok(self.within(model, point, 0, reduced)?.map(|found| found.mapped(basis)))

@@ -15,6 +15,18 @@ pub fn multiply_add<const FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
     }
 }
 
+/// Asks for the ends of `values` to be brought into the cache, where that can be asked.
+#[inline(always)]
+pub fn prefetch(values: &[f64]) {
+    #[cfg(target_arch = "x86_64")]
+    for end in values.first().into_iter().chain(values.last()) {
+        use std::arch::x86_64::{_mm_prefetch, _MM_HINT_T0};
+        // SAFETY: every such processor has the instruction, and it reads nothing.
+        unsafe { _mm_prefetch(std::ptr::from_ref(end).cast(), _MM_HINT_T0) }
+    }
+    let _ = values;
+}
+
 /// Defines a function that runs `body::<true>` where multiply-adds are fused, or else
 /// `body::<false>`.
 macro_rules! dispatched {

@@ -4,12 +4,15 @@ pub(crate) mod blocks;
 pub mod control;
 pub(crate) mod dispatch;
 pub(crate) mod jet;
+pub(crate) mod lanes;
 mod narrow;
 pub(crate) mod products;
 pub(crate) mod qr;
+pub(crate) mod quadrature;
 pub(crate) mod range_sums;
 pub(crate) mod ranking;
 pub(crate) mod spectral;
+pub mod triangle;
 pub(crate) mod vector_math;
 
 /// A small dense matrix, p by p or so.

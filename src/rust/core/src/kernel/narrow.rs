@@ -18,6 +18,8 @@ macro_rules! with_width {
     };
 }
 
+pub(super) use with_width;
+
 fn products<const WIDTH: usize>(rows: &[f64], point: &[f64], out: &mut [f64]) {
     let width = if WIDTH == 0 { point.len() } else { WIDTH };
     for (sum, row) in out.iter_mut().zip(rows.chunks_exact(width)) {

@@ -188,6 +188,14 @@ impl<'a> Rows<'a> {
     }
 }
 
+/// `a' b`, for arrays with the same rows.
+pub fn crossed(a: Rows, b: Rows) -> Matrix {
+    let mut product = Matrix::zeros(a.width(), b.width());
+    let mut transposed = view_mut(product.as_mut_slice(), a.width());
+    general_mat_mul(1.0, &b.view().t(), &a.view(), 0.0, &mut transposed);
+    product
+}
+
 /// A small matrix, for ndarray's products.
 pub fn view(matrix: &Matrix) -> ArrayView2<'_, f64> {
     ArrayView2::from_shape(matrix.shape().f(), matrix.as_slice()).expect("a dense matrix")

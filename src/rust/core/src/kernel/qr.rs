@@ -126,6 +126,14 @@ pub fn invert_root(root: &Matrix) -> Result<Matrix> {
     root.solve_upper_triangular(&Matrix::identity(p, p)).ok_or(Error::Singular { column: 0 })
 }
 
+/// Orthonormal columns that complete these, which must be independent.
+pub fn complement(columns: &Matrix) -> Matrix {
+    let (p, k) = columns.shape();
+    let mut whole = Matrix::identity(p, p);
+    columns.clone().qr().q_tr_mul(&mut whole);
+    whole.rows(k, p - k).transpose()
+}
+
 /// An upper bound on the condition number, once the columns are scaled to length 1.
 pub fn scaled_condition(root: &Matrix, inverse: &Matrix) -> f64 {
     let squares =

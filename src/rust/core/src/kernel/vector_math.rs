@@ -7,7 +7,7 @@ const ROUNDER: f64 = 6_755_399_441_055_744.0;
 /// ln 2 in two parts, the first short enough that its multiples are exact.
 const LN_2: [f64; 2] = [0.693_147_180_369_123_8, 1.908_214_929_270_587_7e-10];
 
-const EXP_SERIES: [f64; 14] = {
+pub const EXP_SERIES: [f64; 14] = {
     let mut series = [1.0; 14];
     let mut k = 1;
     while k < 14 {
@@ -27,10 +27,18 @@ const ATANH_SERIES: [f64; 17] = {
     series
 };
 
+/// A polynomial. Its small terms are summed in two chains, which halves the wait for them.
 #[inline(always)]
-fn horner<const FUSED: bool, const N: usize>(series: &[f64; N], x: f64) -> f64 {
-    let mut sum = series[N - 1];
-    for k in (0..N - 1).rev() {
+pub fn horner<const FUSED: bool, const N: usize>(series: &[f64; N], x: f64) -> f64 {
+    let (square, mut sums) = (x * x, [series[N - 2], series[N - 1]]);
+    let leading = 2 + N % 2;
+    for pair in (0..(N - leading) / 2 - 1).rev() {
+        for (k, sum) in sums.iter_mut().enumerate() {
+            *sum = multiply_add::<FUSED>(*sum, square, series[leading + 2 * pair + k]);
+        }
+    }
+    let mut sum = multiply_add::<FUSED>(sums[1], x, sums[0]);
+    for k in (0..leading).rev() {
         sum = multiply_add::<FUSED>(sum, x, series[k]);
     }
     sum
@@ -42,7 +50,7 @@ fn power_of_two(whole: f64) -> f64 {
 }
 
 #[inline(always)]
-fn exp_loop<const FUSED: bool>(values: &mut [f64]) {
+pub fn exp_loop<const FUSED: bool>(values: &mut [f64]) {
     for value in values {
         let x = value.clamp(-746.0, 710.0);
         let twos = (x * std::f64::consts::LOG2_E + ROUNDER) - ROUNDER;

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use super::likelihood::Likelihood;
+use super::predictor::Blocked;
 use super::{BoxedEquations, Equations, Removal, Totals};
 use crate::error::Result;
 use crate::kernel::control::Control;
@@ -20,6 +22,15 @@ pub trait Objective: Sync {
 
     /// [`Objective::expectation`] on the natural scale, with the tangent plane as its predictor.
     fn linearized_canonical(&self) -> Result<BoxedEquations<'_>>;
+}
+
+/// Independent rows, in blocks that each depend on a few combinations of the coordinates.
+#[derive(Clone, Copy)]
+pub struct Blocks<'a> {
+    /// The blocks and their maps.
+    pub design: &'a Blocked<'a>,
+    /// The likelihood of all the rows.
+    pub likelihood: &'a dyn Likelihood,
 }
 
 /// Gives the first and second derivatives of one row's whitened mean.
@@ -65,7 +76,8 @@ pub fn capabilities(equations: &dyn Equations, control: &Control) -> Result<Vec<
         ("jacobian", properties.jacobian),
         ("linear_score", properties.linear_score),
         ("least_squares", derivatives.accelerations()?.is_some()),
-        ("series", equations.series().is_some()),
+        ("series", equations.series().is_some() || equations.cubic_pays(equations.rows(), false)),
+        ("blocks", equations.blocks().is_some()),
         ("constraints", equations.constraints(&origin)?.is_some()),
         ("separation", equations.separation().is_some()),
     ];

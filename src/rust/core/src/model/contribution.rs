@@ -2,7 +2,10 @@
 
 use super::{Information, Totals};
 use crate::error::{Error, Result};
+use crate::kernel::control::Control;
 use crate::kernel::products::{add_scaled, dot, Rows};
+use crate::kernel::qr::triangular_root;
+use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 
 const NO_LEVERAGE: &str = "HC2 and HC3 need independent rows, each with a leverage of its own; \
@@ -87,6 +90,42 @@ impl Contribution {
         add_scaled(&mut self.score, slope, direction);
     }
 
+    /// Adds a symmetric matrix to the information, as signed rows.
+    pub(crate) fn add_matrix(&mut self, information: Matrix) {
+        let (values, vectors) = sorted_eigen(information);
+        for (value, vector) in values.iter().zip(vectors.column_iter()) {
+            if value.is_nan() || value.abs() > 1e-15 * values.amax() {
+                self.add_row(vector.as_slice(), *value, 0.0);
+            }
+        }
+    }
+
+    /// Keeps the information in no more rows than there are coordinates.
+    pub(crate) fn shorten(&mut self) {
+        if self.signs.len() > self.score.len() {
+            let information = self.information();
+            (self.rows, self.signs, self.dense) = Default::default();
+            self.add_matrix(information);
+        }
+    }
+
+    /// Adds a `part` that has no dense information, and whose coordinates are `map` times these.
+    pub(crate) fn add_lifted(&mut self, part: &Self, map: Rows) {
+        let lift = |local: &[f64], out: &mut [f64]| {
+            map.iter().zip(local).for_each(|(row, &x)| add_scaled(out, x, row));
+        };
+        lift(&part.score, &mut self.score);
+        for local in part.rows.chunks_exact(map.count()) {
+            let end = self.rows.len();
+            self.rows.resize(end + map.width(), 0.0);
+            lift(local, &mut self.rows[end..]);
+        }
+        self.signs.extend(&part.signs);
+        self.slopes.extend(&part.slopes);
+        self.totals += part.totals;
+        self.freedom += part.freedom;
+    }
+
     /// The dense part of the information, created on first use.
     pub(crate) fn dense_mut(&mut self) -> &mut Matrix {
         let p = self.score.len();
@@ -147,4 +186,9 @@ pub trait WhitenedJacobian: Sync {
 
     /// The number of free residuals among `rows`.
     fn freedom(&self, rows: &[usize]) -> usize;
+
+    /// The `R` of `A = QR`, given the `size` of `A`.
+    fn root(&self, control: &Control, size: (usize, usize)) -> Result<Matrix> {
+        triangular_root(control, size.0, size.1, |row, out| _ = self.row(row, out))
+    }
 }

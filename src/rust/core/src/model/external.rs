@@ -4,8 +4,9 @@
 
 use rand_pcg::Pcg64;
 
-use super::capabilities::{Accelerations, Constraints, Objective};
+use super::capabilities::{Accelerations, Blocks, Constraints, Objective};
 use super::contribution::{Contribution, Contributions, Residual, Scores, WhitenedJacobian};
+use super::cubic::{CubicModel, CubicRequest};
 use super::prediction::Prediction;
 use super::separation::Separation;
 use super::taylor::TaylorTerms;
@@ -215,6 +216,22 @@ impl Equations for ExternalEquations<'_> {
 
     fn series(&self) -> Option<Box<dyn TaylorTerms + '_>> {
         None
+    }
+
+    fn blocks(&self) -> Option<Blocks<'_>> {
+        None
+    }
+
+    fn cubic_pays(&self, _: usize, _: bool) -> bool {
+        false
+    }
+
+    fn cubic<'s>(
+        &'s self,
+        _: &'s Control,
+        _: CubicRequest,
+    ) -> Result<Option<Box<dyn CubicModel + 's>>> {
+        Ok(None)
     }
 
     fn constraints(&self, _: &[f64]) -> Result<Option<Constraints<'_>>> {

@@ -3,11 +3,12 @@
 use rand_pcg::Pcg64;
 
 use super::contribution::{Contributions, Scores};
+use super::cubic::{Cubic, UnitSeries};
 use super::prediction::Prediction;
 use super::predictor::{Linear, Shape};
 use super::separation::Separable;
 use super::taylor::TaylorTerms;
-use super::{Information, Removal, Totals};
+use super::{Evaluation, Information, Removal, Totals};
 use crate::error::{Error, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
@@ -16,11 +17,20 @@ use crate::kernel::Matrix;
 const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
     which is not known for this model; use another method";
 const NO_SCORES: &str = "its score is not a sum over rows, so it has no robust variance";
+const NO_WEIGHTS: &str = "its rows are not independent";
 const NO_PREDICTION: &str = "it has no fitted values";
 const NO_DISTRIBUTION: &str = "it has no distribution to draw new data from";
 
 /// A likelihood that borrows its data.
 pub type BoxedLikelihood<'a> = Box<dyn Likelihood + 'a>;
+
+/// The likelihood of some rows, to which that of all the others is simply added.
+pub struct Part<'a> {
+    /// The rows, sorted.
+    pub rows: Vec<usize>,
+    /// Their likelihood.
+    pub likelihood: BoxedLikelihood<'a>,
+}
 
 /// What a likelihood knows of itself.
 #[derive(Debug, Clone, Copy)]
@@ -39,10 +49,21 @@ pub struct Structure {
     pub jacobian: bool,
     /// A unit's contribution is all the observed information that its deletion takes away.
     pub exact_contributions: bool,
+    /// [`Likelihood::evaluate_points`] exists.
+    pub fast_passes: bool,
+    /// [`Likelihood::cubic`] exists.
+    pub known_cubic: bool,
     /// The cost of one evaluation, in visits to a row.
     pub pass_cost: f64,
     /// An evaluation calls the caller's functions.
     pub calls_back: bool,
+}
+
+impl Structure {
+    /// Whether the design may be stored by blocks. That needs [`Likelihood::row_weights`].
+    pub fn takes_blocks(self) -> bool {
+        self.independent_rows && self.by_blocks && self.predictors == 1
+    }
 }
 
 /// A log-likelihood `l(eta)`. `gradient` is always the derivative of `eta` in the parameters.
@@ -71,6 +92,11 @@ pub trait Likelihood: Send + Sync {
         kind: Information,
     ) -> Result<Matrix>;
 
+    /// The diagonal of `W`, if the rows are independent and each has one predictor.
+    fn row_weights(&self, _eta: &[f64], _: Removal, _: Information) -> Result<Vec<f64>> {
+        Err(Error::Undefined(NO_WEIGHTS))
+    }
+
     /// Prepares to give each unit's part of the score and the information.
     fn contributions<'a>(
         &'a self,
@@ -91,6 +117,34 @@ pub trait Likelihood: Send + Sync {
     /// What the other rows predict for the sorted `rows`, given each predictor by its index.
     fn predict(&self, _eta: &dyn Fn(usize) -> f64, _rows: &[usize]) -> Result<Vec<Prediction>> {
         Err(Error::Undefined(NO_PREDICTION))
+    }
+
+    /// The evaluations at many points of a linear predictor, each with its own deletion, much faster
+    /// than one at a time. Any that is `None` must be found in the usual way.
+    fn evaluate_points(
+        &self,
+        _: &Control,
+        _: &Linear,
+        points: Rows,
+        _: &[Removal],
+    ) -> Result<Vec<Option<Evaluation>>> {
+        Ok(vec![None; points.count()])
+    }
+
+    /// The smallest part that holds those of the sorted `rows` that count, if it has at `most` this
+    /// many.
+    fn part(&self, _rows: &[usize], _most: usize) -> Option<Part<'_>> {
+        None
+    }
+
+    /// The cubic of a linear predictor with proven bounds within `radius`, and a series for its units.
+    fn cubic<'a>(
+        &'a self,
+        _: &Control,
+        _: &'a Linear,
+        _radius: f64,
+    ) -> Result<Option<(Cubic, Box<dyn UnitSeries + 'a>)>> {
+        Ok(None)
     }
 
     /// Each predictor's group, if adding a constant to those of a group changes nothing.

@@ -6,6 +6,7 @@
 pub mod capabilities;
 pub mod contribution;
 pub mod cox;
+pub mod cubic;
 pub mod external;
 pub mod glm;
 pub mod likelihood;
@@ -24,8 +25,9 @@ use rand_pcg::Pcg64;
 pub use self::removal::Removal;
 pub use self::totals::Totals;
 
-use self::capabilities::{Accelerations, Constraints, Objective};
+use self::capabilities::{Accelerations, Blocks, Constraints, Objective};
 use self::contribution::{Contributions, Scores};
+use self::cubic::{CubicModel, CubicRequest};
 use self::prediction::Prediction;
 use self::separation::Separation;
 use self::taylor::TaylorTerms;
@@ -146,6 +148,20 @@ pub trait Equations: Send + Sync {
 
     /// The objective as a sum of small terms with known Taylor series.
     fn series(&self) -> Option<Box<dyn TaylorTerms + '_>>;
+
+    /// The blocks of rows, if the design is stored by them.
+    fn blocks(&self) -> Option<Blocks<'_>>;
+
+    /// Whether there is a cubic, and it is cheaper than passes for the estimates, or else the
+    /// `information`, without this many `units`.
+    fn cubic_pays(&self, units: usize, information: bool) -> bool;
+
+    /// The objective as a cubic, from which units can be taken away.
+    fn cubic<'s>(
+        &'s self,
+        control: &'s Control,
+        request: CubicRequest,
+    ) -> Result<Option<Box<dyn CubicModel + 's>>>;
 
     /// The known edges of the valid region, at `t`.
     fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>>;

@@ -3,8 +3,8 @@
 //! The data are separated if the likelihood never falls along some direction. Far along it, the
 //! likelihood tends to that of a *limiting model*, in which the separated comparisons drop out.
 
-use super::likelihood::BoxedLikelihood;
-use super::predictor::Linear;
+use super::likelihood::{BoxedLikelihood, Likelihood};
+use super::predictor::{Design, Predictor};
 use super::regression::Regression;
 use super::{BoxedEquations, Removal};
 use crate::error::Result;
@@ -56,7 +56,7 @@ impl Sensitivity {
 }
 
 /// A likelihood that knows which moves of its predictors never lower it.
-pub trait Separable: Sync {
+pub trait Separable: Likelihood {
     /// Weights on the predictors that sum all the constraints, each with a positive factor.
     fn summed_constraints(&self, removal: Removal) -> Result<Vec<f64>>;
 
@@ -77,19 +77,31 @@ pub trait Separable: Sync {
 #[derive(Clone, Copy)]
 pub struct Separation<'a> {
     /// The predictor.
-    pub predictor: &'a Linear<'a>,
+    pub predictor: Design<'a>,
     /// The likelihood.
     pub likelihood: &'a dyn Separable,
 }
 
 impl<'a> Separation<'a> {
+    /// [`Separable::span`] of the design.
+    pub(crate) fn span(self, control: &Control, removal: Removal) -> Result<Matrix> {
+        match self.predictor {
+            Design::Dense(linear) => self.likelihood.span(control, linear.rows(), removal),
+            Design::Blocked(blocked) => {
+                let kept =
+                    |row| f64::from(self.likelihood.counts(row) && removal.factor(row) > 0.0);
+                Ok(blocked.gram(&(0..blocked.size().0).map(kept).collect::<Vec<_>>()))
+            }
+        }
+    }
+
     /// The equations of another likelihood of the same predictor, confined to `basis`.
     pub(crate) fn confined(
         self,
         likelihood: BoxedLikelihood<'a>,
         basis: &Matrix,
     ) -> Result<BoxedEquations<'a>> {
-        Ok(Box::new(Regression::new(Box::new(self.predictor.confined(basis)), likelihood)?))
+        Ok(Box::new(Regression::new(self.predictor.confined(basis), likelihood)?))
     }
 }
 

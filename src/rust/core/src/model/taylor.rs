@@ -1,6 +1,7 @@
 //! A likelihood seen as a sum of small independent summands, for the series of exact deletion.
 
 use super::{Removal, Totals};
+use crate::kernel::products::dot;
 use crate::kernel::Matrix;
 
 /// The last power in the series of chi-squared.
@@ -30,6 +31,17 @@ pub struct RankOneTerms {
 }
 
 impl RankOneTerms {
+    /// The trace of their part in the bound. Infinite if any has no bound.
+    pub(crate) fn bound_trace(&self, p: usize) -> f64 {
+        let directions = self.directions.chunks_exact(p);
+        let sum: f64 = directions.zip(&self.terms).map(|(u, term)| term.bound * dot(u, u)).sum();
+        if sum.is_nan() {
+            f64::INFINITY
+        } else {
+            sum
+        }
+    }
+
     pub(crate) fn push(&mut self, direction: &[f64], series: [f64; 4], bound: f64) {
         self.directions.extend_from_slice(direction);
         self.terms.push(RankOneTerm { series, bound });

@@ -1,6 +1,7 @@
 //! Tests that cross the crate's layers. Each compares with a likelihood written out in full here.
 
 mod cox;
+mod cubic;
 mod deletion;
 mod estimate;
 mod layers;

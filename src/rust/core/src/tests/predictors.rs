@@ -75,6 +75,8 @@ impl Likelihood for Normal<'_> {
             independent_rows: true,
             jacobian: false,
             exact_contributions: true,
+            fast_passes: false,
+            known_cubic: false,
             pass_cost: self.rows() as f64,
             calls_back: false,
         }

@@ -2,220 +2,148 @@
 //!
 //! One deletion moves the estimate by O(1 / n), and over such a distance the deviance of all the
 //! data is almost a polynomial. That is built once. Each unit's equations are then solved against
-//! it, with the unit's own terms kept exact, and a bound on the remainder says whether to believe
+//! it, with the unit's own terms kept apart, and a bound on the remainder says whether to believe
 //! the answer.
-//!
-//! A few rows, such as those of a rare level, can dominate the bound for every unit. So there are
-//! tiers, which leave more and more of the summands with the largest bounds out of the polynomial
-//! and evaluate them exactly. Each unit takes the first tier that is accurate enough for it.
 
+mod blocked;
+mod cubic;
 mod information;
 mod plan;
 mod polynomial;
+mod tiers;
 
+pub use self::blocked::BlockVariances;
 pub use self::information::InformationSeries;
 
-use self::polynomial::Polynomial;
-use super::iteration::{Iteration, Progress};
+use self::blocked::BlockSeries;
+use self::cubic::CubicSeries;
+use self::tiers::{Goal, Series};
+use super::iteration::{Iteration, Progress, TOTALS_TOLERANCE};
 use super::results::Batch;
+use crate::error::Result;
 use crate::kernel::products::{norm, Rows};
-use crate::model::taylor::TaylorTerms;
-use crate::model::{Removal, Totals};
+use crate::kernel::ranking::largest;
+use crate::model::cubic::{CubicRequest, Remainder};
+use crate::model::{Model, Totals};
 
-/// The relative error allowed in a change of deviance or chi-squared.
-const TOTALS_TOLERANCE: f64 = 5e-6;
 /// The fraction of the tolerance given to the remainder. See "The error budget" in
 /// docs/mathematics.md.
 const REMAINDER_FRACTION: f64 = 0.7;
 /// A slower iteration shows that the information changes too much for the bound to hold.
 const CONTRACTION: f64 = 0.1;
-/// How much longer than its first step a unit's exact change is expected to be.
-const GROWTH: f64 = 1.02;
 const MOST_STEPS: usize = 10;
+/// Series for blocks cost about as much as passes for this many units.
+pub const FEW_UNITS: usize = 8;
 
-/// What a series is for.
-#[derive(Debug, Clone, Copy)]
-pub enum Goal {
-    /// Estimates to this tolerance, with the falls in deviance and chi-squared.
-    Estimates(f64),
-    /// The deviance at given points.
-    Deviances,
-}
-
-impl Goal {
-    fn tolerance(self) -> f64 {
-        match self {
-            Self::Estimates(tolerance) => tolerance,
-            Self::Deviances => 4.0 * TOTALS_TOLERANCE,
-        }
-    }
-
-    fn needs_chisq(self) -> bool {
-        matches!(self, Self::Estimates(_))
-    }
-
-    /// About how often the likelihood is evaluated for each unit.
-    fn evaluations(self) -> f64 {
-        if self.needs_chisq() {
-            2.5
-        } else {
-            1.0
-        }
-    }
-}
-
-struct Tier {
-    /// The summands that are not in the polynomials.
-    exact: Vec<usize>,
-    /// Their totals at the estimate.
-    baseline: Totals,
-    deviance: Polynomial,
-    chisq: Option<Polynomial>,
-}
-
-pub struct Series<'a> {
-    summands: Box<dyn TaylorTerms + 'a>,
-    dimension: usize,
-    radius: f64,
-    tiers: Vec<Tier>,
-}
-
-impl Tier {
-    /// Whether the remainder is small enough for a unit at `length` whose totals fall by `fall`.
-    fn is_enough(&self, unit: &Iteration, length: f64, fall: Totals, tolerance: f64) -> bool {
-        let chisq_error = self.chisq.as_ref().map_or(0.0, |chisq| chisq.value_error(length));
-        0.5 * self.deviance.gradient_error(length)
-            <= REMAINDER_FRACTION * tolerance * length * unit.min_eigenvalue
-            && self.deviance.value_error(length)
-                <= TOTALS_TOLERANCE * fall.deviance.abs().max(length * length)
-            && chisq_error <= TOTALS_TOLERANCE * fall.chisq.abs().max(length * length)
-    }
-}
-
-impl Series<'_> {
-    /// The rise in the totals of a tier's exact summands at `t`. Their score is added to `score`.
-    fn exact_rise(&self, tier: &Tier, t: &[f64], score: &mut [f64]) -> Totals {
-        let mut totals = Totals::default();
-        for &summand in &tier.exact {
-            totals += self.summands.evaluate(summand, t, Removal::default(), 1.0, score);
-        }
-        totals - tier.baseline
-    }
-
-    /// What a unit's removal takes from the totals at its point. Its score is taken from `score`.
-    fn own_part(&self, unit: &Iteration, score: &mut [f64]) -> Totals {
-        let mut totals = Totals::default();
-        for summand in self.summands.touched_by(unit.removal.rows) {
-            let with =
-                self.summands.evaluate(summand, &unit.point, Removal::default(), -1.0, score);
-            totals += with - self.summands.evaluate(summand, &unit.point, unit.removal, 1.0, score);
-        }
-        totals
-    }
-
-    /// Iterates against one tier. Returns the units that converge, with their falls.
-    fn iterate<'u>(
-        &self,
-        tier: &Tier,
-        mut going: Vec<Iteration<'u>>,
-        tolerance: f64,
-        left: &mut Vec<Iteration<'u>>,
-    ) -> Vec<(Iteration<'u>, Totals)> {
-        let (mut converged, mut places) = (Vec::with_capacity(going.len()), Vec::new());
-        for _ in 0..MOST_STEPS {
-            if going.is_empty() {
-                break;
-            }
-            let points: Vec<f64> = going.iter().flat_map(|unit| &unit.point).copied().collect();
-            let (rises, mut scores) = tier.deviance.evaluate(Rows::new(&points, self.dimension));
-            scores.iter_mut().for_each(|gradient| *gradient *= -0.5);
-            let round = std::mem::replace(&mut going, Vec::with_capacity(rises.len()));
-            for (k, (mut unit, score)) in
-                round.into_iter().zip(scores.chunks_exact_mut(self.dimension)).enumerate()
-            {
-                let mut fall =
-                    self.own_part(&unit, score) - self.exact_rise(tier, &unit.point, score);
-                fall.deviance -= rises[k];
-                match fall.is_valid().then(|| unit.advance(score, tolerance)) {
-                    Some(Progress::Converged) => {
-                        // Unlike the deviance, chi-squared is not flat here, so the last step
-                        // counts.
-                        places.extend_from_slice(&unit.point);
-                        converged.push((unit, fall));
-                    }
-                    Some(Progress::Going) => going.push(unit),
-                    Some(Progress::Failed) | None => left.push(unit),
-                }
-            }
-        }
-        left.append(&mut going);
-        if let Some(chisq) = &tier.chisq {
-            let rises = chisq.evaluate(Rows::new(&places, self.dimension)).0;
-            converged.iter_mut().zip(rises).for_each(|((_, fall), rise)| fall.chisq -= rise);
-        }
-        converged
-    }
-
+/// A stand-in for the data, against which units are solved.
+pub trait Solver: Sync {
     /// Finishes the units for which the bound holds. The others come back nearer their estimates.
-    pub fn solve<'u>(
+    fn solve<'u>(
         &self,
         units: Vec<Iteration<'u>>,
         full: Totals,
         tolerance: f64,
         done: &mut Batch,
-    ) -> Vec<Iteration<'u>> {
-        let mut queues: Vec<Vec<Iteration>> = self.tiers.iter().map(|_| Vec::new()).collect();
-        queues[0].reserve(units.len());
-        let mut left = Vec::new();
-        for unit in units {
-            let length = norm(&unit.point);
-            let likely =
-                |tier: &Tier| tier.is_enough(&unit, GROWTH * length, unit.result.fall, tolerance);
-            match self.tiers.iter().position(likely) {
-                _ if length > self.radius => left.push(unit),
-                tier => queues[tier.unwrap_or(0)].push(unit),
-            }
-        }
-        for (tier, queue) in self.tiers.iter().zip(queues) {
-            for (unit, fall) in self.iterate(tier, queue, tolerance, &mut left) {
-                let length = norm(&unit.point);
-                let bounded = length <= self.radius && unit.contraction <= CONTRACTION;
-                if bounded && tier.is_enough(&unit, length, fall, tolerance) {
-                    unit.finish(fall, full, done);
-                } else {
-                    left.push(unit);
-                }
-            }
-        }
-        left
-    }
+    ) -> Result<Vec<Iteration<'u>>>;
 
-    /// The first tier that is likely to give the rise in the deviance at this distance.
-    pub fn tier_for_rise(&self, length: f64) -> Option<usize> {
-        let likely = |tier: &Tier| {
-            tier.deviance.value_error(length) <= 0.5 * TOTALS_TOLERANCE * length * length
-        };
-        self.tiers.iter().position(likely).filter(|_| length <= self.radius)
-    }
+    /// The change in chi-squared over a very short `step` at `t`, if that is known.
+    fn chisq_change(&self, t: &[f64], step: &[f64]) -> Option<f64>;
+}
 
-    /// The rise in the deviance of all the data at each point, or NaN where the bound fails.
-    pub fn rises(&self, points: Rows) -> Vec<f64> {
-        let (mut rises, mut unused) = (vec![f64::NAN; points.count()], vec![0.0; self.dimension]);
-        let chosen: Vec<_> = points.iter().map(|point| self.tier_for_rise(norm(point))).collect();
-        for (number, tier) in self.tiers.iter().enumerate() {
-            let members: Vec<usize> =
-                (0..points.count()).filter(|&k| chosen[k] == Some(number)).collect();
-            let places: Vec<f64> = members.iter().flat_map(|&k| points.row(k)).copied().collect();
-            for (k, value) in members
-                .into_iter()
-                .zip(tier.deviance.evaluate(Rows::new(&places, self.dimension)).0)
-            {
-                let rise = value + self.exact_rise(tier, points.row(k), &mut unused).deviance;
-                if tier.deviance.value_error(norm(points.row(k))) <= TOTALS_TOLERANCE * rise.abs() {
-                    rises[k] = rise;
+/// A stand-in for the data, which gives the rise in their deviance.
+pub trait Rises: Sync {
+    /// Whether its bound is likely to hold at this distance.
+    fn is_likely(&self, length: f64) -> bool;
+
+    /// The rise at each point, or NaN where the bound fails.
+    fn rises(&self, points: Rows) -> Result<Vec<f64>>;
+}
+
+/// The rises at points of about these `lengths`, if the model has a series that is worth building.
+pub fn plan_rises<'a>(model: Model<'a>, lengths: &[f64]) -> Result<Option<Box<dyn Rises + 'a>>> {
+    if let Some(blocks) = model.equations.blocks().filter(|_| lengths.len() > FEW_UNITS) {
+        return Ok(Some(Box::new(BlockSeries::new(model, blocks, lengths.len())?)));
+    }
+    let series = Series::plan(model, Goal::Deviances, lengths.len(), || Ok(lengths.to_vec()))?;
+    Ok(series.map(|series| Box::new(series) as Box<_>))
+}
+
+/// A radius that covers all but a few outlying steps of these `lengths`.
+pub fn covering_radius(lengths: &[f64]) -> Option<f64> {
+    let longest = largest(lengths, 33);
+    let radius = 1.25 * lengths[*longest.first()?].min(3.0 * lengths[*longest.last()?]);
+    (radius > 0.0 && radius.is_finite()).then_some(radius)
+}
+
+/// The solver for `units` units, if the model has one and it is worth building.
+///
+/// `lengths` gives about how far each unit moves the estimate. It is called only if needed.
+pub fn plan_solver<'a>(
+    model: Model<'a>,
+    tolerance: f64,
+    units: usize,
+    lengths: impl FnOnce() -> Result<Vec<f64>>,
+) -> Result<Option<Box<dyn Solver + 'a>>> {
+    if let Some(blocks) = model.equations.blocks().filter(|_| units > FEW_UNITS) {
+        return Ok(Some(Box::new(BlockSeries::new(model, blocks, units)?)));
+    }
+    if model.equations.series().is_some() {
+        let series = Series::plan(model, Goal::Estimates(tolerance), units, lengths)?;
+        return Ok(series.map(|series| Box::new(series) as Box<_>));
+    }
+    let wanted = model.equations.cubic_pays(units, false);
+    let Some(radius) =
+        wanted.then(lengths).transpose()?.and_then(|lengths| covering_radius(&lengths))
+    else {
+        return Ok(None);
+    };
+    let cubic =
+        model.equations.cubic(model.control, CubicRequest { radius, information: false })?;
+    Ok(cubic.map(|cubic| Box::new(CubicSeries(cubic)) as Box<_>))
+}
+
+/// The greatest remainder for a unit at its point, whose totals fall by `fall`. An error in the
+/// point changes chi-squared too, whose gradient has the length `slope`.
+fn allowance(unit: &Iteration, fall: Totals, tolerance: f64, slope: f64) -> Remainder {
+    let [deviance, chisq] = [fall.deviance, fall.chisq].map(|fall| unit.allowed_error(fall));
+    let distance = (REMAINDER_FRACTION * tolerance * norm(&unit.point)).min(chisq / slope);
+    Remainder { score: distance * unit.min_eigenvalue, totals: Totals { deviance, chisq } }
+}
+
+/// Whether a `remainder` is within what is `allowed`, and the iteration fast enough to trust it.
+fn is_accurate(unit: &Iteration, remainder: Remainder, allowed: Remainder) -> bool {
+    unit.contraction <= CONTRACTION
+        && remainder.score <= allowed.score
+        && remainder.totals.deviance <= allowed.totals.deviance
+        && remainder.totals.chisq <= allowed.totals.chisq
+}
+
+/// Steps the units that are `going`, each with a state of its own, by the falls and the scores that
+/// `evaluate` gives. Returns those that converge, with their falls before the last step.
+fn iterate<'u, State>(
+    mut going: Vec<(Iteration<'u>, State)>,
+    tolerance: f64,
+    left: &mut Vec<Iteration<'u>>,
+    mut evaluate: impl FnMut(&[(Iteration<'u>, State)]) -> Result<(Vec<Totals>, Vec<f64>)>,
+) -> Result<Vec<(Iteration<'u>, State, Totals)>> {
+    let mut converged = Vec::with_capacity(going.len());
+    for _ in 0..MOST_STEPS {
+        let Some(p) = going.first().map(|(unit, _)| unit.point.len()) else { break };
+        let (falls, mut scores) = evaluate(&going)?;
+        let round = std::mem::replace(&mut going, Vec::with_capacity(falls.len()));
+        for (((mut unit, state), fall), score) in
+            round.into_iter().zip(falls).zip(scores.chunks_exact_mut(p))
+        {
+            match fall.is_valid().then(|| unit.advance(score, tolerance)) {
+                Some(Progress::Converged) => {
+                    unit.known_rate = Some(unit.contraction);
+                    converged.push((unit, state, fall));
                 }
+                Some(Progress::Going) => going.push((unit, state)),
+                Some(Progress::Failed) | None => left.push(unit),
             }
         }
-        rises
     }
+    left.extend(going.into_iter().map(|(unit, _)| unit));
+    Ok(converged)
 }

@@ -2,13 +2,13 @@
 //!
 //! Costs are rough counts of operations. They choose between paths that are all correct.
 
+use super::covering_radius;
 use super::polynomial::{monomial_count, Sums};
-use super::{Goal, Series, Tier};
+use super::tiers::{Goal, Series, Tier};
 use crate::error::Result;
 use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK};
-use crate::kernel::products::{dot, Rows};
 use crate::kernel::ranking::largest;
-use crate::model::taylor::{Expansion, RankOneTerms, TaylorTerms, CHISQ_ORDER};
+use crate::model::taylor::{Expansion, TaylorTerms, CHISQ_ORDER};
 use crate::model::Model;
 use crate::model::{Removal, Totals};
 
@@ -21,17 +21,6 @@ const LARGEST_POLYNOMIAL: usize = 4_000_000;
 const PARTS: usize = 8;
 const SUMMAND_COST: f64 = 1000.0;
 
-/// The trace of a summand's part in the bound. Infinite if the summand has no bound.
-fn bound_trace(rank_one: &RankOneTerms, p: usize) -> f64 {
-    let directions = Rows::new(&rank_one.directions, p).iter();
-    let sum: f64 = directions.zip(&rank_one.terms).map(|(u, term)| term.bound * dot(u, u)).sum();
-    if sum.is_nan() {
-        f64::INFINITY
-    } else {
-        sum
-    }
-}
-
 fn sample_of(count: usize) -> impl Iterator<Item = usize> {
     let size = count.min(SAMPLE);
     (0..size).map(move |k| k * count / size)
@@ -42,6 +31,8 @@ struct Forecast {
     order: usize,
     radius: f64,
     terms_per_summand: f64,
+    /// The fraction of the units that will need a pass.
+    failing: f64,
     cost: f64,
 }
 
@@ -65,7 +56,7 @@ impl<'a> Planner<'a> {
             expansion.clear();
             self.summands.expand(summand, &mut expansion);
             rank_one += expansion.deviance.terms.len();
-            bound_trace(&expansion.deviance, p)
+            expansion.deviance.bound_trace(p)
         };
         let mut weights: Vec<f64> = sample_of(self.summands.count()).map(weigh).collect();
         weights.sort_unstable_by(f64::total_cmp);
@@ -73,36 +64,40 @@ impl<'a> Planner<'a> {
             (weights.len() as f64, weights.partition_point(|weight| weight.is_finite()));
         let remainder = 2.0 * weights[..bounded - bounded / 100].iter().sum::<f64>() * count
             / (size * p as f64);
-        let fails = |&unit: &usize| {
-            let error = 0.5 * (order + 1) as f64 * remainder * lengths[unit].powi(order as i32 - 1);
-            lengths[unit] > radius || error > 0.5 * self.goal.tolerance()
+        let share = |test: &dyn Fn(f64) -> bool| {
+            sample_of(lengths.len()).filter(|&unit| test(lengths[unit])).count() as f64
+                / lengths.len().min(SAMPLE) as f64
         };
-        let failing = sample_of(lengths.len()).filter(fails).count() as f64
-            / lengths.len().min(SAMPLE) as f64;
+        let error =
+            |length: f64| 0.5 * (order + 1) as f64 * remainder * length.powi(order as i32 - 1);
+        let failing =
+            share(&|length| length > radius || error(length) > 0.5 * self.goal.tolerance());
+        // A unit within the radius needs only one pass.
+        let passes = 0.4 * failing + 0.6 * share(&|length| length > radius);
         let product = 2.5 * monomial_count(p, order - 1).saturating_mul(p) as f64;
         let unbounded = count * (1.0 - bounded as f64 / size);
         let each = self.goal.evaluations() * (product + SUMMAND_COST * (1.0 + unbounded))
-            + failing * self.cost_by_passes();
+            + passes * self.cost_by_passes();
         let terms_per_summand = rank_one as f64 / size;
         let cost = count * (terms_per_summand * product + 10.0 * SUMMAND_COST)
             + lengths.len() as f64 * each;
-        Forecast { order, radius, terms_per_summand, cost }
+        Forecast { order, radius, terms_per_summand, failing, cost }
     }
 
     /// The cheapest series, if any is cheaper than passes.
     fn choose(&self, lengths: &[f64]) -> Option<Forecast> {
         // The radius covers all but a few outlying units, or failing that, nine tenths of them.
-        let longest = largest(lengths, 33);
-        let widest = lengths[*longest.first()?].min(3.0 * lengths[*longest.last()?]);
+        let widest = covering_radius(lengths)?;
         let sample: Vec<f64> = sample_of(lengths.len()).map(|unit| lengths[unit]).collect();
-        let usual =
-            largest(&sample, sample.len() / 10 + 1).last().map_or(widest, |&unit| sample[unit]);
+        let usual = largest(&sample, sample.len() / 10 + 1)
+            .last()
+            .map_or(widest, |&unit| 1.25 * sample[unit]);
         let fits = |order: usize| {
             monomial_count(self.model.dimension(), order - 1)
                 <= LARGEST_POLYNOMIAL / self.model.dimension()
         };
         let mut forecasts = Vec::new();
-        for radius in [1.25 * widest, 1.25 * usual].into_iter().filter(|_| fits(3)) {
+        for radius in [widest, usual].into_iter().filter(|_| fits(3)) {
             let cubic = self.forecast(3, radius, lengths);
             if fits(4) && cubic.terms_per_summand <= 12.0 {
                 forecasts.push(self.forecast(4, radius, lengths));
@@ -119,8 +114,13 @@ impl<'a> Planner<'a> {
     }
 
     /// The summands that have no bound, then those with the largest; and how many have none.
-    fn largest_summands(&self, order: usize, radius: f64) -> Result<(Vec<usize>, usize)> {
-        let (p, most) = (self.model.dimension(), TIER_SIZES[3].min(self.summands.count() / 16));
+    fn largest_summands(
+        &self,
+        order: usize,
+        radius: f64,
+        most: usize,
+    ) -> Result<(Vec<usize>, usize)> {
+        let (p, most) = (self.model.dimension(), most.min(self.summands.count() / 16));
         let spans = map_spans(self.summands.count(), |span| {
             self.model.control.check()?;
             let mut expansion = Expansion::new(order, radius);
@@ -128,8 +128,8 @@ impl<'a> Planner<'a> {
                 expansion.clear();
                 self.summands.expand(summand, &mut expansion);
                 let chisq =
-                    if self.goal.needs_chisq() { bound_trace(&expansion.chisq, p) } else { 0.0 };
-                [bound_trace(&expansion.deviance, p), chisq]
+                    if self.goal.needs_chisq() { expansion.chisq.bound_trace(p) } else { 0.0 };
+                [expansion.deviance.bound_trace(p), chisq]
             };
             Ok(span.map(weigh).collect::<Vec<_>>())
         })?;
@@ -152,15 +152,21 @@ impl<'a> Planner<'a> {
         Ok((largest(&weights, unbounded + most), unbounded))
     }
 
-    fn sum_over(
+    /// Those of the deviance, and of chi-squared if it is needed.
+    fn empty_sums(&self, order: usize) -> Vec<Sums> {
+        let orders =
+            [order, CHISQ_ORDER].into_iter().take(1 + usize::from(self.goal.needs_chisq()));
+        orders.map(|order| Sums::new(self.model.dimension(), order)).collect()
+    }
+
+    fn add_summands(
         &self,
+        sums: &mut [Sums],
         order: usize,
         radius: f64,
         summands: impl Iterator<Item = usize>,
-    ) -> Result<Vec<Sums>> {
-        let (p, mut expansion) = (self.model.dimension(), Expansion::new(order, radius));
-        let mut sums = vec![Sums::new(p, order)];
-        sums.extend(self.goal.needs_chisq().then(|| Sums::new(p, CHISQ_ORDER)));
+    ) -> Result<()> {
+        let mut expansion = Expansion::new(order, radius);
         let mut summands = summands.peekable();
         while let Some(summand) = summands.next() {
             self.summands.expand(summand, &mut expansion);
@@ -172,33 +178,41 @@ impl<'a> Planner<'a> {
                 expansion.clear();
             }
         }
-        Ok(sums)
+        Ok(())
     }
 
     fn build(self, order: usize, radius: f64, units: usize) -> Result<Series<'a>> {
-        let ((exact, unbounded), count) =
-            (self.largest_summands(order, radius)?, self.summands.count());
+        let (p, count) = (self.model.dimension(), self.summands.count());
+        // Copies of a large polynomial, for parts or for tiers, would take more memory than the design.
+        let is_large =
+            8 * PARTS * monomial_count(p, order - 1) > self.model.rows().max(200_000 / p);
+        let (exact, unbounded) =
+            self.largest_summands(order, radius, if is_large { 0 } else { TIER_SIZES[3] })?;
         self.model.allow_passes(units, unbounded as f64 / count as f64)?;
         let mut is_exact = vec![false; count];
         exact.iter().for_each(|&summand| is_exact[summand] = true);
-        let spans: Vec<_> = cut(0..count, count.div_ceil(PARTS).max(BLOCK)).collect();
+        let parts = if is_large { 1 } else { PARTS };
+        let spans: Vec<_> = cut(0..count, count.div_ceil(parts).max(BLOCK)).collect();
         let in_polynomial = |span: &std::ops::Range<usize>| {
-            self.sum_over(order, radius, span.clone().filter(|&summand| !is_exact[summand]))
+            let mut sums = self.empty_sums(order);
+            self.add_summands(
+                &mut sums,
+                order,
+                radius,
+                span.clone().filter(|&summand| !is_exact[summand]),
+            )?;
+            Ok(sums)
         };
-        let mut sums = self.sum_over(order, radius, std::iter::empty())?;
-        let gather = |sums: &mut Vec<Sums>, part: Vec<Sums>| {
-            sums.iter_mut().zip(&part).for_each(|(sum, part)| sum.add(part))
-        };
-        map_each(self.model.control, &spans, in_polynomial)?
-            .into_iter()
-            .for_each(|part| gather(&mut sums, part));
+        let mut parts = map_each(self.model.control, &spans, in_polynomial)?.into_iter();
+        let mut sums = parts.next().unwrap_or_else(|| self.empty_sums(order));
+        parts.for_each(|part| sums.iter_mut().zip(&part).for_each(|(sum, part)| sum.add(part)));
 
         let (origin, mut tiers) = (vec![0.0; self.model.dimension()], Vec::new());
         let mut sizes = TIER_SIZES.map(|size| exact.len().min(unbounded + size)).to_vec();
         sizes.dedup();
         let mut included = exact.len();
         for &size in sizes.iter().rev() {
-            gather(&mut sums, self.sum_over(order, radius, exact[size..included].iter().copied())?);
+            self.add_summands(&mut sums, order, radius, exact[size..included].iter().copied())?;
             included = size;
             let mut baseline = Totals::default();
             for &summand in &exact[..size] {
@@ -210,11 +224,15 @@ impl<'a> Planner<'a> {
                     &mut origin.clone(),
                 );
             }
-            let (deviance, chisq) = (sums[0].polynomial(), sums.get(1).map(Sums::polynomial));
+            let is_last = size == sizes[0];
+            let mut polynomials = if is_last { std::mem::take(&mut sums) } else { sums.clone() }
+                .into_iter()
+                .map(Sums::polynomial);
+            let (Some(deviance), chisq) = (polynomials.next(), polynomials.next()) else { break };
             tiers.push(Tier { exact: exact[..size].to_vec(), baseline, deviance, chisq });
         }
         tiers.reverse();
-        Ok(Series { summands: self.summands, dimension: origin.len(), radius, tiers })
+        Ok(Series { model: self.model, summands: self.summands, radius, tiers })
     }
 }
 
@@ -236,6 +254,9 @@ impl<'a> Series<'a> {
             return Ok(None);
         }
         let chosen = planner.choose(&lengths()?);
-        chosen.map(|forecast| planner.build(forecast.order, forecast.radius, units)).transpose()
+        let Some(Forecast { order, radius, failing, .. }) = chosen else { return Ok(None) };
+        // The forecast is pessimistic. This only spares a long wait for a refusal that is sure to come.
+        model.allow_passes(units, 0.5 * failing)?;
+        planner.build(order, radius, units).map(Some)
     }
 }

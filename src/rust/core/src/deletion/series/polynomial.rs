@@ -3,31 +3,61 @@
 //! The power k is stored as the products of the monomials of degree k - 1 in `u` with `u` itself.
 //! Building it and evaluating it are then both matrix products.
 
-use ndarray::linalg::general_mat_mul;
+use std::ops::Range;
 
-use crate::kernel::blocks::cut;
+use ndarray::linalg::general_mat_mul;
+use rayon::prelude::*;
+
+use crate::kernel::blocks::{cut, BLOCK};
+use crate::kernel::dispatch::{dispatched, multiply_add};
+use crate::kernel::lanes::Lanes;
 use crate::kernel::products::{add_scaled, dot, view_mut, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 use crate::model::taylor::RankOneTerms;
+
+/// How many points [`Polynomial::evaluate_lanes`] takes.
+pub const LANES: usize = 32;
+type Lane = Lanes<LANES>;
 
 /// The number of monomials of this degree in p variables.
 pub fn monomial_count(p: usize, degree: usize) -> usize {
     (0..degree).fold(1, |count: usize, k| count.saturating_mul(p + k) / (k + 1))
 }
 
-/// From the monomials of `degree - 1` in each row of `points`, those of `degree`.
-///
-/// They are ordered by their last variable, so those that use no later one than j come first.
-fn raise_degree(points: Rows, lower: &[f64], degree: usize, higher: &mut Vec<f64>) {
-    let p = points.width();
-    let prefixes: Vec<usize> = (1..=p).map(|j| monomial_count(j, degree - 1)).collect();
-    higher.clear();
-    for (point, lower) in points.iter().zip(lower.chunks_exact(prefixes[p - 1])) {
-        for (x, &prefix) in point.iter().zip(&prefixes) {
+/// The monomials of one degree are ordered by their last variable. These are the ranges of that
+/// variable that make chunks of them, small enough to stay in cache, and the size of each chunk.
+fn chunks(p: usize, degree: usize) -> Vec<(Range<usize>, usize)> {
+    let mut chunks: Vec<(Range<usize>, usize)> = Vec::new();
+    for j in 0..if degree == 0 { 1 } else { p } {
+        let size = monomial_count(j + 1, degree.saturating_sub(1));
+        match chunks.last_mut() {
+            Some((variables, total)) if *total + size <= BLOCK => {
+                (variables.end, *total) = (j + 1, *total + size)
+            }
+            _ => chunks.push((j..j + 1, size)),
+        }
+    }
+    chunks
+}
+
+/// The monomials of `degree` in each row of `points` that end in one of `variables`, given all those
+/// of the degree below.
+fn monomials(points: Rows, lower: &[f64], degree: usize, variables: Range<usize>) -> Vec<f64> {
+    if degree == 0 {
+        return vec![1.0; points.count()];
+    }
+    let prefixes: Vec<usize> =
+        variables.clone().map(|j| monomial_count(j + 1, degree - 1)).collect();
+    let mut higher = Vec::with_capacity(points.count() * prefixes.iter().sum::<usize>());
+    for (point, lower) in
+        points.iter().zip(lower.chunks_exact(monomial_count(points.width(), degree - 1)))
+    {
+        for (x, &prefix) in point[variables.clone()].iter().zip(&prefixes) {
             higher.extend(lower[..prefix].iter().map(|monomial| x * monomial));
         }
     }
+    higher
 }
 
 /// How often each monomial of `degree` occurs in the expansion of a power of a sum.
@@ -46,13 +76,56 @@ fn multiplicities(p: usize, degree: usize) -> Vec<f64> {
     monomials.into_iter().map(|(count, _, _)| count).collect()
 }
 
+#[inline(always)]
+fn lane_loops<const FUSED: bool>(
+    powers: &[Vec<f64>],
+    points: &[Lane],
+    gradient: &mut [Lane],
+    monomials: &mut Vec<Lane>,
+) -> Lane {
+    let (p, mut value, mut first) = (points.len(), [0.0; LANES], 0);
+    gradient.fill([0.0; LANES]);
+    monomials.clear();
+    monomials.push([1.0; LANES]);
+    for (degree, power) in powers.iter().enumerate() {
+        if degree > 0 {
+            let (lower, mut prefix) = (std::mem::replace(&mut first, monomials.len()), 1);
+            for (j, x) in points.iter().enumerate() {
+                for k in lower..lower + prefix {
+                    let monomial = monomials[k];
+                    monomials.push(std::array::from_fn(|lane| x[lane] * monomial[lane]));
+                }
+                prefix = prefix * (j + degree) / (j + 1);
+            }
+        }
+        for j in 0..p {
+            let mut part = [0.0; LANES];
+            for (monomial, row) in monomials[first..].iter().zip(power.chunks_exact(p)) {
+                for lane in 0..LANES {
+                    part[lane] = multiply_add::<FUSED>(row[j], monomial[lane], part[lane]);
+                }
+            }
+            for lane in 0..LANES {
+                value[lane] += part[lane] * points[j][lane];
+                gradient[j][lane] += (degree + 1) as f64 * part[lane];
+            }
+        }
+    }
+    value
+}
+
+dispatched! {
+    fn by_lanes(
+        powers: &[Vec<f64>], points: &[Lane], gradient: &mut [Lane], monomials: &mut Vec<Lane>
+    ) -> Lane = lane_loops
+}
+
 /// The sums over terms, while they are being collected.
 #[derive(Clone)]
 pub struct Sums {
     powers: Vec<Vec<f64>>,
     /// The sum of `bound * u u'`.
     bounds: Matrix,
-    buffers: [Vec<f64>; 3],
 }
 
 /// A polynomial with no constant term, and a bound on how far it is from the function it follows.
@@ -61,43 +134,44 @@ pub struct Polynomial {
     remainder: f64,
 }
 
-/// Rows to take at a time, so that their monomials stay in cache.
-fn block_height(p: usize, order: usize) -> usize {
-    (40_000 / monomial_count(p, order - 1)).clamp(32, 256)
-}
-
 impl Sums {
     pub fn new(p: usize, order: usize) -> Self {
         let powers = (0..order).map(|degree| vec![0.0; monomial_count(p, degree) * p]).collect();
-        Self { powers, bounds: Matrix::zeros(p, p), buffers: Default::default() }
+        Self { powers, bounds: Matrix::zeros(p, p) }
     }
 
     pub fn add_terms(&mut self, rank_one: &RankOneTerms) {
         let p = self.bounds.nrows();
         let directions = Rows::new(&rank_one.directions, p);
         self.bounds += directions.gram(|k| rank_one.terms[k].bound);
-        let [monomials, spare, scaled] = &mut self.buffers;
-        for block in cut(0..rank_one.terms.len(), block_height(p, self.powers.len())) {
+        for block in cut(0..rank_one.terms.len(), BLOCK) {
             let (points, terms) = (directions.part(block.clone()), &rank_one.terms[block]);
-            monomials.clear();
-            monomials.resize(terms.len(), 1.0);
+            let (order, mut lower) = (self.powers.len(), Vec::new());
             for (degree, power) in self.powers.iter_mut().enumerate() {
-                if degree > 0 {
-                    raise_degree(points, monomials, degree, spare);
-                    std::mem::swap(monomials, spare);
+                let scaled = points
+                    .iter()
+                    .zip(terms)
+                    .flat_map(|(point, term)| point.iter().map(|x| term.series[degree] * x));
+                let (scaled, mut rest, mut parts) =
+                    (scaled.collect::<Vec<_>>(), &mut power[..], Vec::new());
+                for (variables, size) in chunks(p, degree) {
+                    let (part, tail) = rest.split_at_mut(size * p);
+                    parts.push((variables, size, part));
+                    rest = tail;
                 }
-                scaled.clear();
-                for (point, term) in points.iter().zip(terms) {
-                    scaled.extend(point.iter().map(|x| term.series[degree] * x));
+                parts.into_par_iter().for_each(|(variables, size, part)| {
+                    let left = monomials(points, &lower, degree, variables);
+                    general_mat_mul(
+                        1.0,
+                        &Rows::new(&left, size).view().t(),
+                        &Rows::new(&scaled, p).view(),
+                        1.0,
+                        &mut view_mut(part, p),
+                    );
+                });
+                if degree + 1 < order {
+                    lower = monomials(points, &lower, degree, 0..p);
                 }
-                let left = Rows::new(monomials, power.len() / p).view();
-                general_mat_mul(
-                    1.0,
-                    &left.t(),
-                    &Rows::new(scaled, p).view(),
-                    1.0,
-                    &mut view_mut(power, p),
-                );
             }
         }
     }
@@ -110,26 +184,61 @@ impl Sums {
             .for_each(|(power, other)| add_scaled(power, 1.0, other));
     }
 
-    pub fn polynomial(&self) -> Polynomial {
-        let (p, mut powers) = (self.bounds.nrows(), self.powers.clone());
+    pub fn polynomial(self) -> Polynomial {
+        let (p, mut powers) = (self.bounds.nrows(), self.powers);
         for (degree, power) in powers.iter_mut().enumerate() {
             for (row, count) in power.chunks_exact_mut(p).zip(multiplicities(p, degree)) {
                 row.iter_mut().for_each(|x| *x *= count);
             }
         }
-        Polynomial { powers, remainder: sorted_eigen(self.bounds.clone()).0[0] }
+        Polynomial { powers, remainder: sorted_eigen(self.bounds).0[0] }
     }
 }
 
 impl Polynomial {
+    /// The order is 3 or 4, and `powi` would be a call.
+    #[inline]
+    fn last_power(&self, length: f64) -> f64 {
+        length * length * length * if self.order() == 4 { length } else { 1.0 }
+    }
+
     /// A bound on the error in the value, at this distance from 0.
     pub fn value_error(&self, length: f64) -> f64 {
-        self.remainder * length.powi(self.powers.len() as i32 + 1)
+        self.remainder * self.last_power(length) * length
     }
 
     /// A bound on the length of the error in the gradient.
     pub fn gradient_error(&self, length: f64) -> f64 {
-        (self.powers.len() + 1) as f64 * self.remainder * length.powi(self.powers.len() as i32)
+        (self.powers.len() + 1) as f64 * self.remainder * self.last_power(length)
+    }
+
+    /// The gradient at 0.
+    pub fn gradient(&self) -> &[f64] {
+        &self.powers[0]
+    }
+
+    /// The derivative along `step` at `t`, of the first two powers.
+    pub fn quadratic_slope(&self, t: &[f64], step: &[f64]) -> f64 {
+        let bend = Rows::new(&self.powers[1], t.len()).combine(t);
+        dot(&self.powers[0], step) + 2.0 * dot(bend.as_slice(), step)
+    }
+
+    /// The last power.
+    fn order(&self) -> usize {
+        self.powers.len()
+    }
+
+    /// The value at each of the points whose coordinates are `points`, and the `gradient` there, up
+    /// to the power `order`.
+    /// With few coordinates, this is much faster than products of matrices.
+    pub fn evaluate_lanes(
+        &self,
+        order: usize,
+        points: &[Lane],
+        gradient: &mut [Lane],
+        scratch: &mut Vec<Lane>,
+    ) -> Lane {
+        by_lanes(&self.powers[..order.min(self.order())], points, gradient, scratch)
     }
 
     /// The value at each point, and the gradients one after another.
@@ -137,24 +246,29 @@ impl Polynomial {
         let p = points.width();
         let (mut values, mut gradients) =
             (vec![0.0; points.count()], vec![0.0; points.count() * p]);
-        let (mut monomials, mut spare) = (Vec::new(), Vec::new());
-        for block in cut(0..points.count(), block_height(p, self.powers.len())) {
-            let (some, mut part) = (points.part(block.clone()), vec![0.0; block.len() * p]);
-            monomials.clear();
-            monomials.resize(block.len(), 1.0);
+        for block in cut(0..points.count(), BLOCK) {
+            let (some, mut part, mut lower) =
+                (points.part(block.clone()), vec![0.0; block.len() * p], Vec::new());
             for (degree, power) in self.powers.iter().enumerate() {
-                if degree > 0 {
-                    raise_degree(some, &monomials, degree, &mut spare);
-                    std::mem::swap(&mut monomials, &mut spare);
+                let mut first = 0;
+                for (variables, size) in chunks(p, degree) {
+                    let (left, right) = (
+                        monomials(some, &lower, degree, variables),
+                        Rows::new(power, p).part(first..first + size),
+                    );
+                    let kept = if first == 0 { 0.0 } else { 1.0 };
+                    general_mat_mul(
+                        1.0,
+                        &Rows::new(&left, size).view(),
+                        &right.view(),
+                        kept,
+                        &mut view_mut(&mut part, p),
+                    );
+                    first += size;
                 }
-                let left = Rows::new(&monomials, power.len() / p).view();
-                general_mat_mul(
-                    1.0,
-                    &left,
-                    &Rows::new(power, p).view(),
-                    0.0,
-                    &mut view_mut(&mut part, p),
-                );
+                if degree + 1 < self.powers.len() {
+                    lower = monomials(some, &lower, degree, 0..p);
+                }
                 for (k, part) in block.clone().zip(part.chunks_exact(p)) {
                     values[k] += dot(part, points.row(k));
                     add_scaled(&mut gradients[k * p..][..p], (degree + 1) as f64, part);

@@ -50,6 +50,21 @@ pub struct Hazard<'a> {
     tops: Vec<f64>,
 }
 
+/// Each row's weight times its risk relative to the greatest in its period, and the predictor of that.
+pub fn relative_risks(cox: &Cox, weights: &[f64], eta: &[f64]) -> (Vec<f64>, Vec<f64>) {
+    let line = &cox.timeline;
+    let mut tops = vec![f64::MIN; line.periods.len()];
+    for row in (0..eta.len()).filter(|&row| weights[row] > 0.0) {
+        tops[line.labels[row]] = tops[line.labels[row]].max(eta[row]);
+    }
+    let lowered =
+        |row: usize| if weights[row] > 0.0 { eta[row] - tops[line.labels[row]] } else { 0.0 };
+    let mut risks: Vec<f64> = (0..eta.len()).map(lowered).collect();
+    exp_in_place(&mut risks);
+    risks.iter_mut().zip(weights).for_each(|(risk, weight)| *risk *= weight);
+    (risks, tops)
+}
+
 /// Each row's risk, times the hazard that it meets.
 fn expected_events(cox: &Cox, risks: &[f64], jumps: &[Jump]) -> Vec<f64> {
     let line = &cox.timeline;
@@ -74,15 +89,8 @@ impl<'a> Hazard<'a> {
         let line = &cox.timeline;
         let mut weights = cox.weights.clone();
         removal.rows.iter().for_each(|&row| weights[row] *= removal.keep);
-        let mut tops = vec![f64::MIN; line.periods.len()];
-        for row in (0..eta.len()).filter(|&row| weights[row] > 0.0) {
-            tops[line.labels[row]] = tops[line.labels[row]].max(eta[row]);
-        }
-        let lowered =
-            |row: usize| if weights[row] > 0.0 { eta[row] - tops[line.labels[row]] } else { 0.0 };
-        let mut risks: Vec<f64> = (0..eta.len()).map(lowered).collect();
-        exp_in_place(&mut risks);
-        risks.iter_mut().zip(&weights).for_each(|(risk, weight)| *risk *= weight);
+        let (risks, tops) = relative_risks(cox, &weights, eta);
+        let lowered = |row: usize| eta[row] - tops[line.labels[row]];
 
         let mut deviance = 0.0;
         let mut failing = vec![(0_usize, 0.0, 0.0); line.times()];

@@ -3,22 +3,29 @@
 mod contributions;
 mod hazard;
 mod moments;
+mod order;
 mod scores;
 mod separation;
+mod series;
+mod sweep;
 mod timeline;
+
+use std::sync::OnceLock;
 
 use rand_pcg::Pcg64;
 
 use self::contributions::CoxContributions;
 use self::hazard::Hazard;
+use self::order::Order;
 use self::scores::CoxScores;
 use self::timeline::Timeline;
 use super::contribution::{Contributions, Scores};
-use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Structure};
+use super::cubic::{Cubic, UnitSeries};
+use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Part, Structure};
 use super::prediction::Prediction;
 use super::separation::Separable;
 use super::strata::Ties;
-use super::{Information, Removal, Totals};
+use super::{Evaluation, Information, Removal, Totals};
 use crate::error::{
     check_filled, check_finite, check_indices, check_length, check_values, Error, Result,
 };
@@ -53,6 +60,8 @@ pub struct Cox {
     ties: Ties,
     /// Subtracted from the responses, to turn them into fitted values.
     response_shift: Option<Vec<f64>>,
+    /// Only sweeps need this.
+    order: OnceLock<Order>,
 }
 
 impl Cox {
@@ -99,7 +108,35 @@ impl Cox {
             weights.iter_mut().zip(&timeline.spans).filter(|(_, span)| span.is_empty());
         never_at_risk.for_each(|(weight, _)| *weight = 0.0);
         let events = (0..event.len()).filter(|&row| event[row]).collect();
-        Self { timeline, event, events, weights, ties, response_shift: None }
+        Self {
+            timeline,
+            event,
+            events,
+            weights,
+            ties,
+            response_shift: None,
+            order: OnceLock::new(),
+        }
+    }
+
+    #[inline(always)]
+    fn order(&self) -> &Order {
+        self.order.get_or_init(|| Order::new(self))
+    }
+
+    /// The model of some `rows`, in new `strata`.
+    fn restricted(&self, rows: &[usize], strata: &[usize]) -> Self {
+        let spans = rows.iter().map(|&row| &self.timeline.spans[row]);
+        let (start, stop): (Vec<f64>, Vec<f64>) =
+            spans.map(|span| (span.start as f64, span.end as f64)).unzip();
+        let (event, weights): (Vec<bool>, _) =
+            rows.iter().map(|&row| (self.event[row], self.weights[row])).unzip();
+        Self::on_timeline(
+            Timeline::new(strata, Some(&start), &stop, &event),
+            event,
+            weights,
+            self.ties,
+        )
     }
 }
 
@@ -117,6 +154,8 @@ impl Likelihood for Cox {
             independent_rows: false,
             jacobian: false,
             exact_contributions: false,
+            fast_passes: self.response_shift.is_none(),
+            known_cubic: self.response_shift.is_none(),
             pass_cost: self.rows() as f64,
             calls_back: false,
         }
@@ -184,6 +223,46 @@ impl Likelihood for Cox {
             Prediction::of_event(self.event[row], expected, added / rows.len() as f64)
         };
         Ok(rows.iter().zip(rest.expected_of_absent(&eta, rows)).map(predict).collect())
+    }
+
+    fn evaluate_points(
+        &self,
+        control: &Control,
+        linear: &Linear,
+        points: Rows,
+        removals: &[Removal],
+    ) -> Result<Vec<Option<Evaluation>>> {
+        sweep::evaluate_points(self, control, linear.base(), linear.rows(), points, removals)
+    }
+
+    /// The periods in which the rows are at risk.
+    fn part(&self, rows: &[usize], most: usize) -> Option<Part<'_>> {
+        let line = &self.timeline;
+        let mut periods: Vec<usize> = rows.iter().map(|&row| line.labels[row]).collect();
+        periods.sort_unstable();
+        periods.dedup();
+        let times = periods.iter().flat_map(|&period| line.periods[period].clone());
+        let size: usize = periods
+            .iter()
+            .map(|&period| self.order().count_exits(line.periods[period].clone()))
+            .sum();
+        if size > most || self.response_shift.is_some() {
+            return None;
+        }
+        let mut rows: Vec<usize> =
+            times.flat_map(|time| self.order().exits(time)).copied().collect();
+        rows.sort_unstable();
+        let likelihood = Box::new(self.restricted(&rows, &vec![0; rows.len()]));
+        Some(Part { rows, likelihood })
+    }
+
+    fn cubic<'s>(
+        &'s self,
+        control: &Control,
+        linear: &'s Linear,
+        radius: f64,
+    ) -> Result<Option<(Cubic, Box<dyn UnitSeries + 's>)>> {
+        series::expand(self, control, linear.base(), linear.rows(), radius)
     }
 
     fn separable(&self) -> Option<&dyn Separable> {

@@ -1,9 +1,6 @@
 //! A monotone Cox likelihood: along some direction, whoever fails leads their risk set.
 
-use std::ops::Range;
-
 use super::hazard::Hazard;
-use super::timeline::Timeline;
 use super::Cox;
 use crate::error::Result;
 use crate::kernel::control::Control;
@@ -43,18 +40,7 @@ impl Separable for Cox {
     }
 
     fn limit(&self, directions: &[Vec<f64>]) -> Result<BoxedLikelihood<'_>> {
-        let line = &self.timeline;
-        let ends = |end: fn(&Range<usize>) -> usize| {
-            line.spans.iter().map(|span| end(span) as f64).collect::<Vec<_>>()
-        };
-        let (start, stop) = (ends(|span| span.start), ends(|span| span.end));
-        let strata = split_by_moves(&line.labels, directions);
-        let timeline = Timeline::new(&strata, Some(&start), &stop, &self.event);
-        Ok(Box::new(Self::on_timeline(
-            timeline,
-            self.event.clone(),
-            self.weights.clone(),
-            self.ties,
-        )))
+        let strata = split_by_moves(&self.timeline.labels, directions);
+        Ok(Box::new(self.restricted(&(0..self.rows()).collect::<Vec<_>>(), &strata)))
     }
 }

@@ -25,7 +25,7 @@ use self::expansion::RowTerms;
 use self::responses::{Responses, RowContributions};
 use self::vectorized::Vectorized;
 use super::contribution::{Contributions, Scores};
-use super::likelihood::{BoxedLikelihood, Likelihood, Structure};
+use super::likelihood::{BoxedLikelihood, Likelihood, Part, Structure};
 use super::prediction::Prediction;
 use super::predictor::{Depth, Linear, Shape};
 use super::separation::Separable;
@@ -41,6 +41,9 @@ const NO_DISTRIBUTION: &str = "its family has no distribution to draw responses 
     binomial weights are not whole numbers of trials";
 const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
     which is not known for a variance function of your own; use another method";
+
+/// For so few rows, a vector kernel takes longer to set up than to run.
+const FEW_ROWS: usize = 3;
 
 /// Responses with prior weights.
 pub struct Glm<'a> {
@@ -96,7 +99,7 @@ impl<'a> Glm<'a> {
         for row in removal.within(range.clone()) {
             weights[row - first] *= removal.keep;
         }
-        if let Some(vectorized) = &self.vectorized {
+        if let Some(vectorized) = self.vectorized.as_ref().filter(|_| values.len() > FEW_ROWS) {
             return vectorized.evaluate(first, &self.y[range], &weights, values);
         }
         let mut totals = Totals::default();
@@ -129,6 +132,8 @@ impl Likelihood for Glm<'_> {
             independent_rows: true,
             jacobian: true,
             exact_contributions: true,
+            fast_passes: false,
+            known_cubic: false,
             pass_cost: self.rows() as f64,
             calls_back: builtin.is_none(),
         }
@@ -177,24 +182,17 @@ impl Likelihood for Glm<'_> {
         removal: Removal,
         kind: Information,
     ) -> Result<Matrix> {
-        let observed = kind == Information::Observed;
-        let responses =
-            Responses::new(self, eta, if observed { Depth::Curvature } else { Depth::Gradient })?;
+        let responses = Responses::for_information(self, eta, kind)?;
         let parts = map_spans(eta.len(), |span| {
             control.check()?;
-            let together =
-                self.vectorized.as_ref().map(|kernel| kernel.information(&eta[span.clone()]));
-            Ok(gradient.part(span.clone()).gram(|k| {
-                let row = span.start + k;
-                match (self.weight(row) * removal.factor(row), &together) {
-                    (0.0, _) => 0.0,
-                    (weight, Some(information)) => weight * information[k],
-                    (weight, None) if observed => weight * responses.at(row).observed(),
-                    (weight, None) => weight * responses.at(row).expected(),
-                }
-            }))
+            let weights = responses.weights(span.clone(), removal, kind);
+            Ok(gradient.part(span).gram(|k| weights[k]))
         })?;
         Ok(parts.into_iter().sum())
+    }
+
+    fn row_weights(&self, eta: &[f64], removal: Removal, kind: Information) -> Result<Vec<f64>> {
+        Ok(Responses::for_information(self, eta, kind)?.weights(0..eta.len(), removal, kind))
     }
 
     fn contributions<'s>(
@@ -242,6 +240,14 @@ impl Likelihood for Glm<'_> {
             prediction(row, response.mean.value, responses.totals(row, &response).deviance)
         };
         Ok(rows.iter().map(predict).collect())
+    }
+
+    fn part(&self, rows: &[usize], most: usize) -> Option<Part<'_>> {
+        // The caller's functions may hold a value for each row, and so must get them all.
+        self.family.builtin().filter(|_| rows.len() <= most)?;
+        let pick = |values: &[f64]| Cow::Owned(rows.iter().map(|&row| values[row]).collect());
+        let part = Glm::unchecked(self.family, pick(&self.y), self.weights.as_deref().map(pick));
+        Some(Part { rows: rows.to_vec(), likelihood: Box::new(part) })
     }
 
     fn expectation(&self, eta: &[f64]) -> Result<Option<BoxedLikelihood<'_>>> {

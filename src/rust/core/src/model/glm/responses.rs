@@ -1,5 +1,7 @@
 //! The rows of a generalized linear model at one value of the predictor, and their contributions.
 
+use std::ops::Range;
+
 use super::family::{Family, Response};
 use super::link::Mean;
 use super::Glm;
@@ -7,7 +9,7 @@ use crate::error::{check_length, Result};
 use crate::kernel::products::Rows;
 use crate::model::contribution::{Contribution, Contributions, Residual, WhitenedJacobian};
 use crate::model::predictor::Depth;
-use crate::model::{Information, Totals};
+use crate::model::{Information, Removal, Totals};
 
 /// A builtin family's rows are worked out when asked for; a custom one's are fetched together.
 pub struct Responses<'a> {
@@ -20,6 +22,41 @@ pub struct Responses<'a> {
 impl<'a> Responses<'a> {
     pub fn new(glm: &'a Glm<'a>, eta: &'a [f64], depth: Depth) -> Result<Self> {
         Self::in_family(glm, glm.family, eta, depth)
+    }
+
+    pub fn for_information(glm: &'a Glm<'a>, eta: &'a [f64], kind: Information) -> Result<Self> {
+        Self::new(
+            glm,
+            eta,
+            if kind == Information::Observed { Depth::Curvature } else { Depth::Gradient },
+        )
+    }
+
+    /// The information in the predictor of each row in `span`.
+    pub fn weights(&self, span: Range<usize>, removal: Removal, kind: Information) -> Vec<f64> {
+        let kernel = self.glm.vectorized.as_ref();
+        let mut weights = match (kernel, kind) {
+            (Some(kernel), _) => kernel.information(&self.eta[span.clone()]),
+            (None, Information::Observed) => {
+                span.clone().map(|row| self.at(row).observed()).collect()
+            }
+            (None, Information::Expected) => {
+                span.clone().map(|row| self.at(row).expected()).collect()
+            }
+        };
+        // A row of weight 0 may hold anything, and must add nothing.
+        let scale =
+            |weight: &mut f64, by: f64| *weight = if by == 0.0 { 0.0 } else { *weight * by };
+        if let Some(prior) = &self.glm.weights {
+            weights
+                .iter_mut()
+                .zip(&prior[span.clone()])
+                .for_each(|(weight, &by)| scale(weight, by));
+        }
+        for row in removal.within(span.clone()) {
+            scale(&mut weights[row - span.start], removal.keep);
+        }
+        weights
     }
 
     /// The responses of the same data under another family.

@@ -16,6 +16,25 @@ pub struct Vectorized {
     saturated: Vec<f64>,
 }
 
+/// The sum of `weight * ln(1 + odds)` as the logarithm of one product, if each weight is 0 or 1 and
+/// the sum is large enough to keep its digits. No odds may exceed 1.
+#[inline(always)]
+fn sum_of_logarithms(weights: &[f64], odds: &[f64]) -> Option<f64> {
+    const LANES: usize = 16;
+    let (mut products, mut uneven) = ([1.0; LANES], [0.0; LANES]);
+    let (weights, odds) = (weights.chunks_exact(LANES), odds.chunks_exact(LANES));
+    let mut take = |weights: &[f64], odds: &[f64]| {
+        for (lane, (weight, odds)) in weights.iter().zip(odds).enumerate() {
+            products[lane] *= 1.0 + weight * odds;
+            uneven[lane] += (weight * weight - weight).abs();
+        }
+    };
+    take(weights.remainder(), odds.remainder());
+    weights.zip(odds).for_each(|(weights, odds)| take(weights, odds));
+    let product: f64 = products.iter().product();
+    (uneven == [0.0; LANES] && product > 50.0).then(|| product.ln())
+}
+
 impl Vectorized {
     pub fn new(builtin: &BuiltinFamily, y: &[f64]) -> Option<Self> {
         let logistic = match (builtin.link, builtin.variance) {
@@ -62,17 +81,24 @@ impl Vectorized {
         let (mut deviance, mut chisq) = ([0.0; BLOCK], [0.0; BLOCK]);
         let (y, weights, deviance, chisq) =
             (&y[..n], &weights[..n], &mut deviance[..n], &mut chisq[..n]);
-        // A row of weight 0 may hold anything, and must add nothing.
-        for (eta, &weight) in values.iter_mut().zip(weights) {
-            *eta = if weight > 0.0 { *eta } else { 0.0 };
+        // A row of weight 0 may hold anything, and must add nothing. Done in place, this would be
+        // a masked store, which some processors take longer over than all the rest.
+        for i in 0..n {
+            let eta = values[i];
+            chisq[i] = if weights[i] > 0.0 { eta } else { 0.0 };
         }
+        values.copy_from_slice(chisq);
+        let mut logarithms = 0.0;
         if self.logistic {
             for i in 0..n {
                 chisq[i] = -values[i].abs();
             }
             exp_in_place(chisq);
-            deviance.copy_from_slice(chisq);
-            ln_1p_in_place(deviance);
+            logarithms = sum_of_logarithms(weights, chisq).unwrap_or_else(|| {
+                deviance.copy_from_slice(chisq);
+                ln_1p_in_place(deviance);
+                0.0
+            });
             for i in 0..n {
                 // `against` is the fraction of the response on the side that eta makes less likely.
                 let (eta, odds) = (values[i], chisq[i].max(f64::MIN_POSITIVE));
@@ -83,7 +109,6 @@ impl Vectorized {
                 values[i] = weights[i] * excess / (1.0 + odds) * if eta < 0.0 { 1.0 } else { -1.0 };
             }
         } else {
-            chisq.copy_from_slice(values);
             exp_in_place(chisq);
             for i in 0..n {
                 let mu = chisq[i].max(f64::MIN_POSITIVE);
@@ -95,7 +120,7 @@ impl Vectorized {
         for (term, constant) in deviance.iter_mut().zip(self.saturated.iter().skip(first)) {
             *term += constant;
         }
-        Totals { deviance: 2.0 * dot(weights, deviance), chisq: dot(weights, chisq) }
+        Totals { deviance: 2.0 * (logarithms + dot(weights, deviance)), chisq: dot(weights, chisq) }
     }
 }
 

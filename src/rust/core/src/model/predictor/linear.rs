@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
-use super::{Depth, Predictor, PredictorValues, Shape};
+use super::{Column, Depth, Predictor, PredictorValues, Shape};
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::control::Control;
@@ -12,21 +12,12 @@ use crate::kernel::products::{add_scaled, dot, map_in_place, Rows};
 use crate::kernel::{Matrix, Vector};
 use crate::units::Units;
 
-/// One column of a design.
-#[derive(Clone, Copy)]
-pub enum Column<'a> {
-    /// A value for each row, or one for all of them.
-    Values(&'a [f64]),
-    /// Each row's level, counted from 1, and the value at each level.
-    Coded(&'a [i32], &'a [f64]),
-}
-
 /// A linear predictor. It owns the one copy of the design that the crate makes.
 #[derive(Clone)]
 pub struct Linear<'a> {
-    base: Cow<'a, [f64]>,
-    design: Vec<f64>,
-    dimension: usize,
+    pub(super) base: Cow<'a, [f64]>,
+    pub(super) design: Vec<f64>,
+    pub(super) dimension: usize,
 }
 
 impl<'a> Linear<'a> {
@@ -37,32 +28,13 @@ impl<'a> Linear<'a> {
         check_filled("the design", p)?;
         check_finite("the linear predictor", base, n)?;
         for column in columns {
-            let length = match column {
-                Column::Values([_]) => n,
-                Column::Values(values) => values.len(),
-                Column::Coded(levels, _) => levels.len(),
-            };
-            check_length("a column of the design", length, n)?;
+            check_length("a column of the design", column.length(n), n)?;
         }
         let mut design = vec![0.0; n * p];
         design.par_chunks_mut(BLOCK * p).enumerate().try_for_each(|(block, rows)| {
             let first = block * BLOCK;
             for (j, column) in columns.iter().enumerate() {
-                let cells = rows[j..].iter_mut().step_by(p);
-                match column {
-                    Column::Values([constant]) => cells.for_each(|cell| *cell = *constant),
-                    Column::Values(values) => {
-                        cells.zip(&values[first..]).for_each(|(cell, x)| *cell = *x)
-                    }
-                    Column::Coded(levels, values) => {
-                        for (cell, &level) in cells.zip(&levels[first..]) {
-                            *cell = values
-                                .get((level as usize).wrapping_sub(1))
-                                .copied()
-                                .unwrap_or(f64::NAN);
-                        }
-                    }
-                }
+                column.fill(first, rows[j..].iter_mut().step_by(p));
             }
             if dot(rows, rows).is_finite() {
                 return Ok(());
@@ -85,12 +57,6 @@ impl<'a> Linear<'a> {
             design.extend(row.iter().map(|x| factor * x));
         }
         Self { base: Cow::Owned(base), design, dimension: gradient.width() }
-    }
-
-    /// The same predictor along the columns of `basis` alone.
-    pub(crate) fn confined(&self, basis: &Matrix) -> Linear<'_> {
-        let design = self.rows().times(basis);
-        Linear { base: Cow::Borrowed(&self.base), design, dimension: basis.ncols() }
     }
 
     pub(crate) fn base(&self) -> &[f64] {
@@ -126,6 +92,15 @@ impl Predictor for Linear<'_> {
         Ok(PredictorValues {
             eta: self.values(t),
             gradient,
+            dimension: self.dimension,
+            hessian: None,
+        })
+    }
+
+    fn some_at(&self, t: &[f64], indices: &[usize]) -> Option<PredictorValues<'_>> {
+        Some(PredictorValues {
+            eta: indices.iter().map(|&index| self.value(index, t)).collect(),
+            gradient: indices.iter().flat_map(|&index| self.rows().row(index)).copied().collect(),
             dimension: self.dimension,
             hessian: None,
         })

@@ -1,14 +1,25 @@
 //! How the parameters give each row its predictor `eta`.
 
+mod blocked;
+mod column;
+mod design;
 mod differences;
 mod external;
+mod formula;
+mod grouping;
 mod linear;
+mod operation;
 mod risk;
 
 use std::borrow::Cow;
 
+pub use blocked::Blocked;
+pub use column::{Coded, Column};
+pub use design::Design;
 pub use external::ExternalMean;
-pub use linear::{Column, Linear};
+pub use formula::{Formula, Step};
+pub use linear::Linear;
+pub use operation::Operation;
 pub use risk::Mixture;
 
 use crate::error::Result;
@@ -68,12 +79,27 @@ impl PredictorValues<'_> {
 pub enum Shape<'a> {
     /// `eta` is this linear function.
     Linear(&'a Linear<'a>),
+    /// The same, stored by blocks.
+    Blocked(&'a Blocked<'a>),
     /// `eta = ln(1 + v)`, and `v` is this linear function.
     Additive(&'a Linear<'a>),
     /// `eta` is defined where this linear function exceeds -1.
     Bounded(&'a Linear<'a>),
-    /// Nothing is known.
+    /// `eta` is a smooth function that this crate evaluates.
+    Smooth,
+    /// Nothing is known, and only the caller can evaluate it.
     Opaque,
+}
+
+impl<'a> Shape<'a> {
+    /// The design, if `eta` is linear.
+    pub fn design(self) -> Option<Design<'a>> {
+        match self {
+            Self::Linear(linear) => Some(Design::Dense(linear)),
+            Self::Blocked(blocked) => Some(Design::Blocked(blocked)),
+            _ => None,
+        }
+    }
 }
 
 /// A smooth map from coordinates `t` to predictors, with `t = 0` at the estimate.
@@ -83,6 +109,11 @@ pub trait Predictor: Send + Sync {
 
     /// The predictor at `t`.
     fn at(&self, t: &[f64], depth: Depth) -> Result<PredictorValues<'_>>;
+
+    /// The predictors at some `indices` and their gradients, if those can be had without the rest.
+    fn some_at(&self, _t: &[f64], _indices: &[usize]) -> Option<PredictorValues<'_>> {
+        None
+    }
 
     /// Changes to coordinates `s` with `t = shift + map s`.
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()>;

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use super::{Column, Depth, Linear, Predictor, PredictorHessian, PredictorValues, Shape};
 use crate::error::{check_finite, Result};
 use crate::kernel::control::Control;
-use crate::kernel::products::{add_outer, dot};
+use crate::kernel::products::{add_outer, dot, Rows};
 use crate::kernel::{Matrix, Vector};
 
 /// The log relative risk of the mixture, with `alpha` fixed or as the last parameter.
@@ -32,6 +32,31 @@ impl<'a> Mixture<'a> {
             alpha,
             alpha_gradient: alpha_gradient.into(),
         })
+    }
+
+    fn alpha_at(&self, t: &[f64]) -> f64 {
+        self.alpha + dot(self.alpha_gradient.as_slice(), t)
+    }
+
+    /// The predictors and their gradients, from the `index` and its own.
+    fn log_risks(
+        &self,
+        alpha: f64,
+        index: &[f64],
+        design: Rows,
+        depth: Depth,
+    ) -> (Vec<f64>, Vec<f64>) {
+        let (mut eta, mut gradient) = (Vec::with_capacity(index.len()), Vec::new());
+        for (&v, x) in index.iter().zip(design.iter()) {
+            let logarithm = if v > -1.0 { v.ln_1p() } else { f64::NAN };
+            eta.push((1.0 - alpha) * logarithm + alpha * v);
+            if depth > Depth::Value {
+                let (by_index, by_alpha) = ((1.0 - alpha) / (1.0 + v) + alpha, v - logarithm);
+                let parts = x.iter().zip(self.alpha_gradient.as_slice());
+                gradient.extend(parts.map(|(x, a)| by_index * x + by_alpha * a));
+            }
+        }
+        (eta, gradient)
     }
 }
 
@@ -58,17 +83,8 @@ impl Predictor for Mixture<'_> {
 
     fn at(&self, t: &[f64], depth: Depth) -> Result<PredictorValues<'_>> {
         let index = self.index.values(t);
-        let alpha = self.alpha + dot(self.alpha_gradient.as_slice(), t);
-        let (mut eta, mut gradient) = (Vec::with_capacity(index.len()), Vec::new());
-        for (&v, x) in index.iter().zip(self.index.rows().iter()) {
-            let logarithm = if v > -1.0 { v.ln_1p() } else { f64::NAN };
-            eta.push((1.0 - alpha) * logarithm + alpha * v);
-            if depth > Depth::Value {
-                let (by_index, by_alpha) = ((1.0 - alpha) / (1.0 + v) + alpha, v - logarithm);
-                let parts = x.iter().zip(&self.alpha_gradient);
-                gradient.extend(parts.map(|(x, a)| by_index * x + by_alpha * a));
-            }
-        }
+        let alpha = self.alpha_at(t);
+        let (eta, gradient) = self.log_risks(alpha, &index, self.index.rows(), depth);
         let hessian = (depth == Depth::Curvature).then(|| {
             Box::new(MixtureHessian { mixture: self, index, alpha }) as Box<dyn PredictorHessian>
         });
@@ -78,6 +94,13 @@ impl Predictor for Mixture<'_> {
             dimension: t.len(),
             hessian,
         })
+    }
+
+    fn some_at(&self, t: &[f64], indices: &[usize]) -> Option<PredictorValues<'_>> {
+        let index = self.index.some_at(t, indices)?;
+        let (eta, gradient) =
+            self.log_risks(self.alpha_at(t), &index.eta, index.rows(), Depth::Gradient);
+        Some(PredictorValues { eta: eta.into(), gradient: gradient.into(), ..index })
     }
 
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {

@@ -59,7 +59,7 @@ impl Contributions for Curved<'_> {
 
 impl RegressionDerivatives<'_> {
     /// The measures of fit, and the derivative of the log-likelihood in each predictor.
-    fn slopes(&self, removal: Removal) -> Result<(Totals, Vec<f64>)> {
+    pub fn slopes(&self, removal: Removal) -> Result<(Totals, Vec<f64>)> {
         self.control.check()?;
         let mut slopes = self.values.eta.to_vec();
         Ok((self.likelihood.evaluate(0, &mut slopes, removal)?, slopes))

@@ -3,17 +3,24 @@
 //!
 //! A parameter of the likelihood's own, such as a scale or a threshold, is one more predictor.
 
+mod blocked;
+mod cubic;
 mod derivatives;
+mod measured;
 mod objective;
 mod passes;
 
+use std::cell::RefCell;
+
 use rand_pcg::Pcg64;
 
+use self::blocked::BlockedDerivatives;
 use self::derivatives::RegressionDerivatives;
-use super::capabilities::{Constraints, Objective};
+use super::capabilities::{Blocks, Constraints, Objective};
+use super::cubic::{CubicModel, CubicRequest};
 use super::likelihood::BoxedLikelihood;
 use super::prediction::Prediction;
-use super::predictor::{Depth, Linear, Predictor, PredictorValues, Shape};
+use super::predictor::{Blocked, Column, Depth, Design, Linear, Predictor, PredictorValues, Shape};
 use super::separation::Separation;
 use super::taylor::TaylorTerms;
 use super::{
@@ -31,6 +38,8 @@ use crate::units::Units;
 const OPAQUE_RESOLUTION: f64 = 1e-14;
 /// What a row costs when the caller evaluates its predictor and the derivatives.
 const OPAQUE_ROW_COST: f64 = 20.0;
+/// What it costs when a compiled formula does.
+const FORMULA_ROW_COST: f64 = 4.0;
 /// The valid interval of `v` in a risk `1 + v`.
 const EXCESS_RISK: (f64, f64) = (-1.0, f64::INFINITY);
 
@@ -58,6 +67,22 @@ impl<'a> Regression<'a> {
             predictor.centre_within(&Units::from_labels(labels));
         }
         Ok(Self { predictor: Held::Owned(predictor), likelihood })
+    }
+
+    /// The regression on these `columns`, whose predictors are `base` at the estimate.
+    pub fn of_design(
+        base: &'a [f64],
+        columns: &[Column],
+        likelihood: BoxedLikelihood<'a>,
+    ) -> Result<Self> {
+        match likelihood.structure().takes_blocks().then(|| Blocked::new(base, columns)).flatten() {
+            Some(blocked) => Self::new(Box::new(blocked), likelihood),
+            None => Self::new(Box::new(Linear::new(base, columns)?), likelihood),
+        }
+    }
+
+    fn design(&self) -> Option<Design<'_>> {
+        self.predictor().shape().design()
     }
 
     fn predictor(&self) -> &dyn Predictor {
@@ -98,9 +123,13 @@ impl Equations for Regression<'_> {
     }
 
     fn properties(&self) -> Properties {
-        let (structure, linear) = (self.likelihood.structure(), self.linear().is_some());
+        let (structure, linear) = (self.likelihood.structure(), self.design().is_some());
         let opaque = matches!(self.predictor().shape(), Shape::Opaque);
-        let predictor_cost = if opaque { OPAQUE_ROW_COST * self.rows() as f64 } else { 0.0 };
+        let predictor_cost = match self.predictor().shape() {
+            Shape::Opaque => OPAQUE_ROW_COST,
+            Shape::Smooth => FORMULA_ROW_COST,
+            _ => 0.0,
+        } * self.rows() as f64;
         Properties {
             canonical: linear && structure.canonical,
             has_expected: true,
@@ -113,7 +142,11 @@ impl Equations for Regression<'_> {
             resolution: if opaque { OPAQUE_RESOLUTION } else { 0.0 },
             pass_cost: structure.pass_cost.max(predictor_cost),
             calls_back: opaque || structure.calls_back,
-            batch: if structure.by_blocks { 32 } else { 4 },
+            // A wide design takes longer to fetch, and so is shared among more points.
+            batch: match linear && (structure.by_blocks || structure.fast_passes) {
+                true => (4 * self.dimension()).next_power_of_two().clamp(64, 256),
+                false => 4,
+            },
         }
     }
 
@@ -124,7 +157,7 @@ impl Equations for Regression<'_> {
         removals: &[Removal],
     ) -> Result<Vec<Evaluation>> {
         if let Some(linear) = self.linear() {
-            return passes::evaluate_linear(control, linear, &*self.likelihood, points, removals);
+            return passes::evaluate(control, linear, &*self.likelihood, points, removals);
         }
         let evaluate =
             |(t, &removal)| self.at(control, t, Information::Expected)?.evaluate(removal);
@@ -137,6 +170,12 @@ impl Equations for Regression<'_> {
         t: &[f64],
         kind: Information,
     ) -> Result<Box<dyn Derivatives + 's>> {
+        if let Some(Blocks { design, likelihood }) = self.blocks() {
+            let local = design.local().at(&vec![0.0; design.width()], Depth::Gradient)?;
+            let values = PredictorValues { eta: design.values(t), ..local };
+            let local = RegressionDerivatives { control, likelihood, values };
+            return Ok(Box::new(BlockedDerivatives { design, local }));
+        }
         let depth = if kind == Information::Observed { Depth::Curvature } else { Depth::Gradient };
         let values = self.predictor().at(t, depth)?;
         Ok(Box::new(RegressionDerivatives { control, likelihood: &*self.likelihood, values }))
@@ -150,7 +189,9 @@ impl Equations for Regression<'_> {
     }
 
     fn scale(&self, origin: &Evaluation) -> Result<Scale> {
-        let (values, k) = (self.origin(Depth::Gradient)?, self.likelihood.structure().predictors);
+        let stored = self.design().map_or(self.predictor(), |design| design.stored());
+        let values = stored.at(&vec![0.0; stored.size().1], Depth::Gradient)?;
+        let k = self.likelihood.structure().predictors;
         let sums = map_spans(self.rows(), |span| {
             let (mut widest, mut sizes, mut lengths, mut count) = (0.0_f64, 0.0, 0.0, 0.0);
             for row in span.filter(|&row| self.counts(row)) {
@@ -174,7 +215,10 @@ impl Equations for Regression<'_> {
     }
 
     fn design_root(&self, control: &Control) -> Result<Option<Matrix>> {
-        root_of_rows(control, self.origin(Depth::Gradient)?.rows()).map(Some)
+        match self.design() {
+            Some(design) => design.root(control).map(Some),
+            None => root_of_rows(control, self.origin(Depth::Gradient)?.rows()).map(Some),
+        }
     }
 
     fn objective(&self) -> Option<&dyn Objective> {
@@ -185,24 +229,45 @@ impl Equations for Regression<'_> {
         self.likelihood.taylor_terms(self.predictor().shape())
     }
 
+    fn blocks(&self) -> Option<Blocks<'_>> {
+        let Shape::Blocked(design) = self.predictor().shape() else { return None };
+        Some(Blocks { design, likelihood: &*self.likelihood })
+    }
+
+    fn cubic_pays(&self, units: usize, information: bool) -> bool {
+        self.has_cheap_cubic(units, information)
+    }
+
+    fn cubic<'s>(
+        &'s self,
+        control: &'s Control,
+        request: CubicRequest,
+    ) -> Result<Option<Box<dyn CubicModel + 's>>> {
+        self.cubic_model(control, request)
+    }
+
     fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>> {
         let (bounded, bounds): (&dyn Predictor, _) = match self.predictor().shape() {
             Shape::Additive(index) | Shape::Bounded(index) => (index, Some(EXCESS_RISK)),
-            Shape::Linear(_) | Shape::Opaque => (self.predictor(), self.likelihood.bounds()),
+            Shape::Linear(_) | Shape::Blocked(_) | Shape::Smooth | Shape::Opaque => {
+                (self.predictor(), self.likelihood.bounds())
+            }
         };
         let Some(bounds) = bounds else { return Ok(None) };
         let PredictorValues { eta, gradient, .. } = bounded.at(t, Depth::Gradient)?;
-        let is_flat = matches!(bounded.shape(), Shape::Linear(_));
+        let is_flat = bounded.shape().design().is_some();
         Ok(Some(Constraints { values: eta, gradient, bounds, is_flat }))
     }
 
     fn separation(&self) -> Option<Separation<'_>> {
-        Some(Separation { predictor: self.linear()?, likelihood: self.likelihood.separable()? })
+        Some(Separation { predictor: self.design()?, likelihood: self.likelihood.separable()? })
     }
 
     fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>> {
-        if let Some(linear) = self.linear() {
-            return self.likelihood.predict(&|index| linear.value(index, t), rows);
+        if let Some(design) = self.design() {
+            let moves = RefCell::new(design.move_of(t));
+            let eta = |index: usize| design.stored().base()[index] + moves.borrow_mut()(index);
+            return self.likelihood.predict(&eta, rows);
         }
         let eta = self.predictor().at(t, Depth::Value)?.eta;
         self.likelihood.predict(&|index| eta[index], rows)

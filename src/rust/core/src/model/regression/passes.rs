@@ -14,7 +14,37 @@ use crate::model::{Evaluation, Removal, Totals};
 /// The most predictors to hold at once, when each point needs those of every row.
 const MOST_PREDICTORS: usize = 4 * BLOCK * BLOCK;
 
-pub fn evaluate_linear(
+/// With fewer points than this, a likelihood's own pass over many is no faster.
+const FEW_POINTS: usize = 3;
+
+/// By the likelihood's own pass where that will do, and otherwise by products with the design.
+pub fn evaluate(
+    control: &Control,
+    linear: &Linear,
+    likelihood: &dyn Likelihood,
+    points: Rows,
+    removals: &[Removal],
+) -> Result<Vec<Evaluation>> {
+    let deletes = removals.iter().all(|removal| removal.keep == 0.0);
+    if !(likelihood.structure().fast_passes && deletes && points.count() >= FEW_POINTS) {
+        return by_products(control, linear, likelihood, points, removals);
+    }
+    let complete = |(k, found): (usize, Option<Evaluation>)| match found {
+        Some(found) => Ok(found),
+        None => {
+            Ok(by_products(control, linear, likelihood, points.part(k..k + 1), &removals[k..=k])?
+                .remove(0))
+        }
+    };
+    likelihood
+        .evaluate_points(control, linear, points, removals)?
+        .into_iter()
+        .enumerate()
+        .map(complete)
+        .collect()
+}
+
+fn by_products(
     control: &Control,
     linear: &Linear,
     likelihood: &dyn Likelihood,

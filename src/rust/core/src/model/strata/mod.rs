@@ -6,6 +6,9 @@ mod recursion;
 mod scores;
 mod separation;
 mod stratum;
+mod sweep;
+
+use std::borrow::Cow;
 
 use rand_pcg::Pcg64;
 
@@ -15,12 +18,12 @@ use self::recursion::ConditionalBernoulli;
 use self::scores::StrataScores;
 use self::stratum::Stratum;
 use super::contribution::{Contributions, Scores};
-use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Structure};
+use super::likelihood::{linearized, slopes_at, BoxedLikelihood, Likelihood, Part, Structure};
 use super::prediction::Prediction;
 use super::predictor::{Linear, Shape};
 use super::separation::Separable;
 use super::taylor::TaylorTerms;
-use super::{Information, Removal, Totals};
+use super::{Evaluation, Information, Removal, Totals};
 use crate::error::{check_filled, check_indices, check_length, check_values, Error, Result};
 use crate::kernel::blocks::map_spans;
 use crate::kernel::control::Control;
@@ -81,12 +84,14 @@ pub struct Strata<'a> {
     labels: Vec<usize>,
     groups: Units,
     case: Vec<bool>,
-    weights: Option<&'a [f64]>,
+    weights: Option<Cow<'a, [f64]>>,
     ties: Ties,
     scheme: Scheme,
     counts: Vec<bool>,
     one_case: bool,
     pass_cost: f64,
+    /// The most cells in the recursion of one stratum.
+    cells: usize,
     /// Subtracted from the responses, to turn them into fitted values.
     response_shift: Option<Vec<f64>>,
 }
@@ -108,8 +113,23 @@ impl<'a> Strata<'a> {
         if let Some(weights) = weights {
             check_values("the weights", weights, n, |weight| weight >= 0.0)?;
         }
-        let (groups, case) =
-            (Units::from_labels(&labels), case.iter().map(|&y| y == 1.0).collect());
+        Self::tallied(
+            labels,
+            case.iter().map(|&y| y == 1.0).collect(),
+            weights.map(Cow::Borrowed),
+            ties,
+            scheme,
+        )
+    }
+
+    fn tallied(
+        labels: Vec<usize>,
+        case: Vec<bool>,
+        weights: Option<Cow<'a, [f64]>>,
+        ties: Ties,
+        scheme: Scheme,
+    ) -> Result<Self> {
+        let (n, groups) = (case.len(), Units::from_labels(&labels));
         let counts = vec![false; n];
         let mut strata = Self {
             labels,
@@ -121,6 +141,7 @@ impl<'a> Strata<'a> {
             counts,
             one_case: true,
             pass_cost: n as f64,
+            cells: 0,
             response_shift: None,
         };
         for index in 0..strata.groups.count() {
@@ -144,6 +165,7 @@ impl<'a> Strata<'a> {
                 strata.one_case &= cases == 1;
                 let cells = members.len() * if ties == Ties::Exact { cases } else { 1 };
                 strata.pass_cost += cells as f64 / CELLS_PER_VISIT;
+                strata.cells = strata.cells.max(cells);
                 members.iter().for_each(|&row| strata.counts[row] = true);
             }
         }
@@ -154,7 +176,7 @@ impl<'a> Strata<'a> {
     }
 
     fn weight(&self, row: usize) -> f64 {
-        self.weights.map_or(1.0, |weights| weights[row])
+        self.weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
     /// Those of the sorted `rows` that count, stratum by stratum.
@@ -196,6 +218,11 @@ impl Likelihood for Strata<'_> {
             independent_rows: false,
             jacobian: self.one_case,
             exact_contributions: true,
+            fast_passes: self.ties == Ties::Exact
+                && !self.one_case
+                && self.cells <= sweep::MOST_CELLS
+                && self.response_shift.is_none(),
+            known_cubic: false,
             pass_cost: self.pass_cost,
             calls_back: false,
         }
@@ -292,6 +319,41 @@ impl Likelihood for Strata<'_> {
             }
         }
         Ok(predictions)
+    }
+
+    fn evaluate_points(
+        &self,
+        control: &Control,
+        linear: &Linear,
+        points: Rows,
+        removals: &[Removal],
+    ) -> Result<Vec<Option<Evaluation>>> {
+        sweep::evaluate_points(self, control, linear.base(), linear.rows(), points, removals)
+    }
+
+    fn part(&self, rows: &[usize], most: usize) -> Option<Part<'_>> {
+        let touched: Vec<usize> =
+            self.by_stratum(rows).into_iter().map(|(index, _)| index).collect();
+        let mut rows: Vec<usize> =
+            touched.iter().flat_map(|&index| self.groups.group(index)).copied().collect();
+        if rows.len() > most || self.response_shift.is_some() {
+            return None;
+        }
+        rows.sort_unstable();
+        let labels = rows
+            .iter()
+            .map(|&row| touched.partition_point(|&index| index < self.labels[row]))
+            .collect();
+        let weights =
+            self.weights.as_ref().map(|weights| rows.iter().map(|&row| weights[row]).collect());
+        let part = Self::tallied(
+            labels,
+            rows.iter().map(|&row| self.case[row]).collect(),
+            weights,
+            self.ties,
+            self.scheme,
+        );
+        Some(Part { rows, likelihood: Box::new(part.ok()?) })
     }
 
     fn separable(&self) -> Option<&dyn Separable> {

@@ -50,6 +50,12 @@ fn balancing_shift(eta: &[f64], cases: usize) -> f64 {
     0.5 * (low + high)
 }
 
+/// The log odds of trials whose expected count is `cases`, and their chances of failure and success.
+pub fn balanced_trials(eta: &[f64], cases: usize) -> (Vec<f64>, Vec<[f64; 2]>) {
+    let shift = balancing_shift(eta, cases);
+    eta.iter().map(|eta| (eta + shift, probabilities_of(eta + shift))).unzip()
+}
+
 /// Adds one trial to a distribution of counts, whose entries are `width` numbers each.
 fn add_trial(counts: &mut [f64], width: usize, [failure, success]: [f64; 2]) {
     for k in (width..counts.len()).rev() {
@@ -61,9 +67,7 @@ fn add_trial(counts: &mut [f64], width: usize, [failure, success]: [f64; 2]) {
 impl ConditionalBernoulli {
     /// Needs finite predictors, and `0 < cases < eta.len()`.
     pub fn new(eta: &[f64], cases: usize) -> Self {
-        let shift = balancing_shift(eta, cases);
-        let log_odds: Vec<f64> = eta.iter().map(|eta| eta + shift).collect();
-        let probabilities: Vec<[f64; 2]> = log_odds.iter().map(|&x| probabilities_of(x)).collect();
+        let (log_odds, probabilities) = balanced_trials(eta, cases);
         let width = cases + 1;
         let mut later = vec![0.0; (eta.len() + 1) * width];
         later[eta.len() * width] = 1.0;

@@ -44,6 +44,6 @@ impl Separable for Strata<'_> {
     fn limit(&self, directions: &[Vec<f64>]) -> Result<BoxedLikelihood<'_>> {
         let case: Vec<f64> = self.case.iter().map(|&case| f64::from(u8::from(case))).collect();
         let labels = split_by_moves(&self.labels, directions);
-        Ok(Box::new(Strata::new(labels, &case, self.weights, self.ties, self.scheme)?))
+        Ok(Box::new(Strata::new(labels, &case, self.weights.as_deref(), self.ties, self.scheme)?))
     }
 }

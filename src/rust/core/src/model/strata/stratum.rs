@@ -87,7 +87,7 @@ impl Stratum {
 
     /// One case (Moolgavkar et al., 1984, eq. 8), or several by Breslow's or Efron's approximation.
     fn share_out(&mut self, strata: &Strata) {
-        if let Some(weights) = strata.weights {
+        if let Some(weights) = &strata.weights {
             for (log_risk, &row) in self.log_risks.iter_mut().zip(&self.members) {
                 *log_risk += weights[row].ln();
             }
