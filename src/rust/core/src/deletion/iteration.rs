@@ -17,6 +17,8 @@ use crate::units::Units;
 const CONTRACTION: f64 = 0.6;
 /// The fraction of the tolerance that the last step may take.
 const LAST_STEP: f64 = 0.15;
+/// The fraction of it that may be left after a step whose rate is known.
+const ARRIVED: f64 = 0.5;
 /// A rate that was seen in some directions may be this much slower in others, and is never taken to
 /// be faster than this.
 const RATE_ALLOWANCE: f64 = 10.0;
@@ -148,7 +150,7 @@ impl<'a> Iteration<'a> {
     /// Whether the last step, at the [`Iteration::known_rate`], has left too little to need another.
     pub fn has_arrived(&self, tolerance: f64) -> bool {
         self.known_rate.is_some()
-            && self.rate() * self.last_step <= LAST_STEP * tolerance.min(1e-6) * norm(&self.point)
+            && self.rate() * self.last_step <= ARRIVED * tolerance.min(1e-6) * norm(&self.point)
             && self.arrival() == Progress::Converged
     }
 

@@ -10,14 +10,14 @@ use rayon::prelude::*;
 
 use crate::kernel::blocks::{cut, BLOCK};
 use crate::kernel::dispatch::{dispatched, multiply_add};
-use crate::kernel::lanes::Lanes;
+use crate::kernel::lanes::{add_product, Lanes};
 use crate::kernel::products::{add_scaled, dot, view_mut, Rows};
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 use crate::model::taylor::RankOneTerms;
 
 /// How many points [`Polynomial::evaluate_lanes`] takes.
-pub const LANES: usize = 32;
+pub const LANES: usize = 16;
 type Lane = Lanes<LANES>;
 
 /// The number of monomials of this degree in p variables.
@@ -98,16 +98,20 @@ fn lane_loops<const FUSED: bool>(
                 prefix = prefix * (j + degree) / (j + 1);
             }
         }
-        for j in 0..p {
-            let mut part = [0.0; LANES];
+        // Two coordinates at a time share each monomial that is loaded.
+        for j in (0..p).step_by(2) {
+            let (next, mut parts) = ((j + 1).min(p - 1), ([0.0; LANES], [0.0; LANES]));
             for (monomial, row) in monomials[first..].iter().zip(power.chunks_exact(p)) {
+                let (a, b) = (row[j], row[next]);
                 for lane in 0..LANES {
-                    part[lane] = multiply_add::<FUSED>(row[j], monomial[lane], part[lane]);
+                    parts.0[lane] = multiply_add::<FUSED>(a, monomial[lane], parts.0[lane]);
+                    parts.1[lane] = multiply_add::<FUSED>(b, monomial[lane], parts.1[lane]);
                 }
             }
-            for lane in 0..LANES {
-                value[lane] += part[lane] * points[j][lane];
-                gradient[j][lane] += (degree + 1) as f64 * part[lane];
+            for (j, part) in (j..=next).zip([parts.0, parts.1]) {
+                value = add_product::<FUSED, LANES>(value, part, points[j]);
+                gradient[j] =
+                    add_product::<FUSED, LANES>(gradient[j], part, [(degree + 1) as f64; LANES]);
             }
         }
     }

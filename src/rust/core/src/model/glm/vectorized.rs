@@ -81,13 +81,10 @@ impl Vectorized {
         let (mut deviance, mut chisq) = ([0.0; BLOCK], [0.0; BLOCK]);
         let (y, weights, deviance, chisq) =
             (&y[..n], &weights[..n], &mut deviance[..n], &mut chisq[..n]);
-        // A row of weight 0 may hold anything, and must add nothing. Done in place, this would be
-        // a masked store, which some processors take longer over than all the rest.
-        for i in 0..n {
-            let eta = values[i];
-            chisq[i] = if weights[i] > 0.0 { eta } else { 0.0 };
+        // A row of weight 0 may hold anything, and must add nothing.
+        for (eta, &weight) in values.iter_mut().zip(weights) {
+            *eta = if weight > 0.0 { *eta } else { 0.0 };
         }
-        values.copy_from_slice(chisq);
         let mut logarithms = 0.0;
         if self.logistic {
             for i in 0..n {
@@ -102,13 +99,15 @@ impl Vectorized {
             for i in 0..n {
                 // `against` is the fraction of the response on the side that eta makes less likely.
                 let (eta, odds) = (values[i], chisq[i].max(f64::MIN_POSITIVE));
-                let against = if eta < 0.0 { y[i] } else { 1.0 - y[i] };
+                let sign = 1.0_f64.copysign(-eta);
+                let against = (0.5 - 0.5 * sign) + sign * y[i];
                 let excess = against - (1.0 - against) * odds;
                 deviance[i] += against * eta.abs();
                 chisq[i] = excess * excess / odds;
-                values[i] = weights[i] * excess / (1.0 + odds) * if eta < 0.0 { 1.0 } else { -1.0 };
+                values[i] = weights[i] * excess / (1.0 + odds) * sign;
             }
         } else {
+            chisq.copy_from_slice(values);
             exp_in_place(chisq);
             for i in 0..n {
                 let mu = chisq[i].max(f64::MIN_POSITIVE);

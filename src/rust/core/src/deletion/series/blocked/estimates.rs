@@ -16,7 +16,7 @@ use crate::model::taylor::{Expansion, CHISQ_ORDER};
 use crate::model::{Information, Model, Removal, Totals};
 
 /// How many points are evaluated together.
-const TOGETHER: usize = 2 * LANES;
+const TOGETHER: usize = 4 * LANES;
 /// A polynomial of this many numbers is cheaper than the rows of any block.
 const SMALL_POLYNOMIAL: usize = 3000;
 /// A step that shrinks by less than this has its information brought up to date.
@@ -72,6 +72,8 @@ struct Unit<'u> {
     exact: Vec<usize>,
     fall: Totals,
     remainder: Remainder,
+    /// Whether those are too rough to finish with.
+    is_rough: bool,
     /// How far it has gone from where its information was found.
     travelled: f64,
 }
@@ -317,26 +319,20 @@ impl<'a> BlockSeries<'a> {
         self.whitened.model.control.check()?;
         let roughness =
             |unit: &Unit| ROUGH * unit.iteration.last_step() / norm(&unit.iteration.point);
-        let finest = units.iter().map(roughness).fold(f64::INFINITY, f64::min);
-        let is_final = finest <= tolerance || finest.is_infinite();
-        let orders =
-            if is_final { [4, CHISQ_ORDER] } else { [if finest < ROUGH / 2.0 { 4 } else { 3 }, 0] };
+        // Until a good part of the units are near, the cubic will do, and none can finish.
+        let far = units.iter().filter(|unit| roughness(unit) > tolerance).count();
+        let is_final = 3 * far < 2 * units.len();
+        let orders = if is_final { [4, CHISQ_ORDER] } else { [3, 0] };
         let mut table = self.tabulate(units.iter().map(|unit| &unit.iteration.point[..]), orders);
         for (column, unit) in units.iter_mut().enumerate() {
             let rough = roughness(unit);
-            let mut allowed = allowance(
-                &unit.iteration,
-                unit.fall,
-                tolerance.max(rough),
-                if rough > tolerance { 0.0 } else { self.chisq_slope },
-            );
-            if rough > tolerance {
+            unit.is_rough = !is_final || rough > tolerance;
+            let slope = if unit.is_rough { 0.0 } else { self.chisq_slope };
+            let mut allowed = allowance(&unit.iteration, unit.fall, tolerance.max(rough), slope);
+            if unit.is_rough {
                 allowed.totals = Totals { deviance: f64::MAX, chisq: f64::MAX };
             }
             unit.remainder = self.choose_exact(&table, column, allowed, &mut unit.exact);
-            if !is_final {
-                unit.remainder.score = f64::INFINITY;
-            }
             unit.fall = self.correct(&mut table, column, &unit.exact, &unit.touched)?;
         }
         let scores = self.whitened.gather(Rows::new(&table.scores, table.columns));
@@ -362,19 +358,19 @@ impl<'a> BlockSeries<'a> {
             step.copy_from_slice(score);
             unit.iteration.solve(&mut step);
         }
-        let progress = unit.iteration.take(&step, tolerance);
+        // What is left after a step is that step times the rate, which refreshing keeps small.
+        let rate = (3.0 * unit.iteration.contraction).clamp(2.0 * STALE, 1.0);
+        let progress =
+            unit.iteration.take(&step, if unit.is_rough { 0.0 } else { tolerance / rate });
         unit.travelled += norm(&step);
         // Unlike the deviance, chi-squared is not flat here, so the last step counts. Its gradient
         // has changed since the estimate, by about the sum in brackets.
         unit.fall.chisq -= dot(&self.chisq_gradient, &step);
         let own = unit.iteration.result.own.chisq.abs().sqrt();
         unit.remainder.totals.chisq += 4.0 * norm(&step) * (own + norm(&unit.iteration.point));
+        let allowed = allowance(&unit.iteration, unit.fall, tolerance, self.chisq_slope);
         if progress == Progress::Converged
-            && !is_accurate(
-                &unit.iteration,
-                unit.remainder,
-                allowance(&unit.iteration, unit.fall, tolerance, self.chisq_slope),
-            )
+            && (unit.is_rough || !is_accurate(&unit.iteration, unit.remainder, allowed))
         {
             unit.iteration.reconsider();
             return Ok(Progress::Going);
@@ -397,6 +393,7 @@ impl Solver for BlockSeries<'_> {
             exact: Vec::new(),
             fall: iteration.result.fall,
             remainder: Remainder::default(),
+            is_rough: true,
             travelled: norm(&iteration.point),
             iteration,
         };
