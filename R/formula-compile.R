@@ -149,6 +149,14 @@ add_expression <- function(tape, expression, depth = 0L) {
 add_linear_terms <- function(tape, expression, positions) {
   is_bound <- head_name(expression) == "cbind" && standard_name(expression, tape$scope) == "cbind"
   columns <- if (is_bound) as.list(expression)[-1L] else list(expression)
+  split_matrix <- function(column) {
+    if (has_parameter(tape, column)) {
+      return(list(column))
+    }
+    values <- as.matrix(eval(column, tape$scope))
+    lapply(seq_len(ncol(values)), function(k) values[, k])
+  }
+  columns <- do.call(c, lapply(columns, split_matrix))
   stopifnot(length(columns) == length(positions))
   products <- Map(columns, positions, f = function(column, position) {
     add_step(tape, "*", add_column(tape, "parameter", position), add_expression(tape, column))

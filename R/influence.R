@@ -14,12 +14,27 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' `coef(fit)`, agree for canonical links, and tend to understate the largest changes.
 #'
 #' `"exact"` gives the converged estimate without the unit. It first converges the full fit tightly,
-#' because the stopping error of `glm()` can exceed one row's effect. For glms and for matched sets
-#' with one case it takes time linear in the rows. For other models each unit needs passes over all
-#' the data, so narrow a large problem with `rows` or `sets`. In a linear model all three agree.
+#' because the stopping error of `glm()` can exceed one row's effect. In a linear model all three
+#' agree.
 #'
 #' `"exact"` also takes any other fit that can be refitted, by the refit route of [leave_out()]. Its
 #' `influence` is `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`, and it has no leverages or residuals.
+#'
+#' @section Time:
+#' `"exact"` takes time about linear in the rows for glms, with large factors and their interactions
+#' too; for matched sets and small strata; for Cox models; and for the formulas of `nls()`,
+#' `nonlinear_glm()` and `clogit_rr()` that are compiled. Those are made of arithmetic, `exp()`,
+#' `log()`, `sqrt()` and their variants, trigonometric and hyperbolic functions, `plogis()`,
+#' `pnorm()`, `dnorm()`, `ifelse()` whose test has no parameter, indexed parameters and the
+#' self-starting models. Any function may be applied to the data alone.
+#'
+#' That holds once each unit moves the estimate little, which takes more rows the more coefficients
+#' there are. Until then a unit needs a pass over the data, though many share each pass. With ten
+#' covariates, most rows of a Cox model need one below about 15,000 rows; with 100, most rows of a
+#' glm do below about 100,000. Passes are always needed for a Cox or matched model with a large
+#' factor among its terms (use `strata()`), for a few large strata with several cases, for other
+#' formulas and your own links, and for [new_equations()]. Narrow a large problem of those kinds
+#' with `rows` or `sets`.
 #'
 #' @section Columns:
 #' A change `d` is always the full fit minus the reduced fit. `I` is the expected information at

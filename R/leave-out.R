@@ -44,8 +44,8 @@
 #' costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
 #' variance of `robust = TRUE`, and HC2 and HC3 are not defined.
 #'
-#' Model-based standard errors take linear time wherever exact deletion does. A robust variance, or
-#' a new theta, needs passes over the data for each unit.
+#' Model-based standard errors take linear time wherever exact deletion does; see Time in
+#' [obs_influence()]. A robust variance, or a new theta, needs passes over the data for each unit.
 #'
 #' @section The refit route:
 #' Any other fit that keeps its call and has coefficients and a `vcov()` is really refitted without
@@ -184,6 +184,7 @@ leave_out_by_core <- function(model, selection, targets, variance, settings) {
   }
   advice <- "Pick fewer units with `by`, `rows` or `sets`"
   result <- call_core(rust_leave_out, model, request, settings$progress, advice)
+  check_off_bounds(model, result)
   coefficients <- model$coefficients[model$free] + result$moved
   status <- result$target_statuses
   status[status == "ok"] <- result$maximum

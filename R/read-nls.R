@@ -42,7 +42,8 @@ nls_bounds <- function(fit, coefficients) {
   if (!all(bounds$free)) {
     warn(
       "boundary",
-      "The estimate of %s is on its bound, and is held fixed there.",
+      "The estimate of %s is on its bound, and is held fixed there. A refit may leave the bound, and
+      then all its coefficients differ; `leave_out()` allows for that.",
       listing(names(coefficients)[!bounds$free])
     )
   }

@@ -37,6 +37,14 @@ as_refitted <- function(model) {
   model
 }
 
+# The core reports a maximum on a bound as out of range, where the fitter gives its numbers.
+check_off_bounds <- function(model, result) {
+  is_bounded <- any(is.finite(c(model$predictor[["lower"]], model$predictor[["upper"]])))
+  if (is_bounded && match("out_of_range", result$status_names) %in% result$status) {
+    refuse_subclass(model$class, "a deletion takes a coefficient to its bound")
+  }
+}
+
 # What a result must say of how it was made.
 route_notes <- function(model) {
   c(

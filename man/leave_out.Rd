@@ -110,8 +110,8 @@ Three things differ from sandwich. Only clusters that still have rows are counte
 costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
 variance of \code{robust = TRUE}, and HC2 and HC3 are not defined.
 
-Model-based standard errors take linear time wherever exact deletion does. A robust variance, or
-a new theta, needs passes over the data for each unit.
+Model-based standard errors take linear time wherever exact deletion does; see Time in
+\code{\link[=obs_influence]{obs_influence()}}. A robust variance, or a new theta, needs passes over the data for each unit.
 }
 
 \section{The refit route}{

@@ -63,12 +63,29 @@ Moolgavkar et al. (1984, eq. 6). \code{"newton"} takes one Newton-Raphson step. 
 \code{coef(fit)}, agree for canonical links, and tend to understate the largest changes.
 
 \code{"exact"} gives the converged estimate without the unit. It first converges the full fit tightly,
-because the stopping error of \code{glm()} can exceed one row's effect. For glms and for matched sets
-with one case it takes time linear in the rows. For other models each unit needs passes over all
-the data, so narrow a large problem with \code{rows} or \code{sets}. In a linear model all three agree.
+because the stopping error of \code{glm()} can exceed one row's effect. In a linear model all three
+agree.
 
 \code{"exact"} also takes any other fit that can be refitted, by the refit route of \code{\link[=leave_out]{leave_out()}}. Its
 \code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, and it has no leverages or residuals.
+}
+
+\section{Time}{
+
+\code{"exact"} takes time about linear in the rows for glms, with large factors and their interactions
+too; for matched sets and small strata; for Cox models; and for the formulas of \code{nls()},
+\code{nonlinear_glm()} and \code{clogit_rr()} that are compiled. Those are made of arithmetic, \code{exp()},
+\code{log()}, \code{sqrt()} and their variants, trigonometric and hyperbolic functions, \code{plogis()},
+\code{pnorm()}, \code{dnorm()}, \code{ifelse()} whose test has no parameter, indexed parameters and the
+self-starting models. Any function may be applied to the data alone.
+
+That holds once each unit moves the estimate little, which takes more rows the more coefficients
+there are. Until then a unit needs a pass over the data, though many share each pass. With ten
+covariates, most rows of a Cox model need one below about 15,000 rows; with 100, most rows of a
+glm do below about 100,000. Passes are always needed for a Cox or matched model with a large
+factor among its terms (use \code{strata()}), for a few large strata with several cases, for other
+formulas and your own links, and for \code{\link[=new_equations]{new_equations()}}. Narrow a large problem of those kinds
+with \code{rows} or \code{sets}.
 }
 
 \section{Columns}{

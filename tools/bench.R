@@ -20,6 +20,14 @@ covariates <- function(n, columns, draw = rnorm) {
   list(data = as.data.frame(x), index = drop(x %*% rep(0.9 / sqrt(columns), columns)))
 }
 
+# Logistic, with five covariates and a factor. Uneven levels have sizes that fall as 1 / k.
+centre_data <- function(n, levels, even = TRUE) {
+  made <- covariates(n, 5L)
+  centre <- factor(sample(levels, n, TRUE, if (!even) 1 / seq_len(levels)))
+  y <- rbinom(n, 1L, plogis(made$index + rnorm(levels, 0, 0.5)[centre]))
+  cbind(made$data, centre = centre, y = y)
+}
+
 glm_data <- function(n, p, model = "logistic") {
   draw <- if (model == "logistic, t(3) covariates") function(count) rt(count, 3) else rnorm
   made <- covariates(n, p - 1L, draw)
@@ -49,9 +57,23 @@ glm_fitter <- function(data, model = "logistic") {
   function() suppressWarnings(glm(y ~ ., family, data))
 }
 
-cox_data <- function(n) {
+# With ties there are a few hundred distinct times.
+cox_data <- function(n, tied = FALSE) {
   made <- covariates(n, 10L)
-  cbind(made$data, time = rexp(n, exp(made$index)), event = rbinom(n, 1L, 0.7))
+  time <- rexp(n, exp(made$index))
+  cbind(made$data, time = if (tied) ceiling(50 * time) else time, event = rbinom(n, 1L, 0.7))
+}
+
+cox_fitter <- function(data) {
+  force(data)
+  function() coxph(Surv(time, event) ~ ., data)
+}
+
+nls_fitter <- function(n) {
+  set.seed(1)
+  data <- data.frame(conc = runif(n, 0.02, 1.1))
+  data$rate <- 200 * data$conc / (0.06 + data$conc) + rnorm(n, 0, 10)
+  function() nls(rate ~ Vm * conc / (K + conc), data, c(Vm = 180, K = 0.1))
 }
 
 show <- function(...) cat("|", paste(..., sep = " | "), "|\n")
@@ -112,11 +134,38 @@ scoring <- function(peer = "`influence.measures()`", least = 8) {
   }
 }
 
-exact_against_fit <- function(n, p, most = NULL, model = "logistic") {
-  fitter <- glm_fitter(glm_data(n, p, model), model)
+exactly <- function(fit) suppressWarnings(obs_influence(fit, "exact"))
+
+against_fit <- function(work, fitter, most = NULL, call = exactly) {
   fit <- fitter()
-  ours <- function() obs_influence(fit, "exact")
-  compare(paste0("exact; ", model, "; ", size(n, p)), ours, "one `glm()` fit", fitter, most)
+  peer <- sprintf("one `%s()` fit", class(fit)[[1L]])
+  compare(work, function() call(fit), peer, fitter, most)
+}
+
+exact_against_fit <- function(n, p, most = NULL, model = "logistic") {
+  against_fit(
+    paste0("exact; ", model, "; ", size(n, p)),
+    glm_fitter(glm_data(n, p, model), model),
+    most
+  )
+}
+
+factors <- function() {
+  for (levels in c(50L, 200L)) {
+    for (even in c(TRUE, FALSE)) {
+      work <- sprintf(
+        "exact; %d %s levels; %s",
+        levels,
+        if (even) "even" else "uneven",
+        size(2e4, levels + 5L)
+      )
+      against_fit(work, glm_fitter(centre_data(2e4, levels, even)), if (levels == 50L) 2 else 1)
+    }
+  }
+  fitter <- glm_fitter(centre_data(2e4, 50L))
+  work <- function(what) paste0(what, "; 50 even levels; ", size(2e4, 55L))
+  against_fit(work("scoring"), fitter, call = obs_influence)
+  against_fit(work("`leave_out()`, one term"), fitter, call = function(fit) leave_out(fit, "V1"))
 }
 
 exact_against_loop <- function(n, least) {
@@ -152,30 +201,26 @@ exact_matched <- function() {
   compare("the same with an additive risk", ours, "one `clogit()` fit", fitter)
 }
 
+large_strata <- function() {
+  made <- covariates(3000L, 5L)
+  data <- cbind(made$data, set = gl(30L, 100L), case = rbinom(3000L, 1L, plogis(made$index - 2.5)))
+  fitter <- function() clogit(case ~ V1 + V2 + V3 + V4 + V5 + strata(set), data)
+  against_fit("exact; each of 30 strata of 100, with about 10 cases, p = 5", fitter, 10)
+}
+
 cox <- function() {
-  data <- cox_data(5000L)
-  fit <- coxph(Surv(time, event) ~ ., data)
-  refit <- function(row) coxph(Surv(time, event) ~ ., data[-row, ], init = coef(fit))
-  theirs <- function() lapply(1:40, refit)
-  ours <- function() obs_influence(fit, "exact")
-  compare(
-    paste("exact; Cox;", size(5000L)),
-    ours,
-    "warm `coxph()` loop, from 40 rows",
-    theirs,
-    least = 20,
-    scale = 5000 / 40
-  )
-  data <- cox_data(1e5)
-  fitter <- function() coxph(Surv(time, event) ~ ., data)
-  fit <- fitter()
-  compare(
-    paste("scoring; Cox;", size(1e5)),
-    function() obs_influence(fit),
-    "one `coxph()` fit",
-    fitter,
-    1
-  )
+  for (n in c(2e4, 1e5)) {
+    for (tied in c(FALSE, TRUE)) {
+      work <- paste0("exact; Cox", if (tied) ", tied times", "; ", size(n))
+      against_fit(work, cox_fitter(cox_data(n, tied)), 10)
+    }
+  }
+  formula <- Surv(futime, death) ~ age + sex + kappa + lambda + creatinine + mgus
+  against_fit("exact; Cox; `flchain`, p = 6", function() coxph(formula, survival::flchain), 10)
+  fitter <- cox_fitter(cox_data(1e5))
+  one_term <- function(fit) leave_out(fit, "V1")
+  against_fit(paste("`leave_out()`, one term; Cox;", size(1e5)), fitter, call = one_term)
+  against_fit(paste("scoring; Cox;", size(1e5)), fitter, 1, obs_influence)
 }
 
 searches <- function() {
@@ -260,8 +305,8 @@ leaving_out <- function() {
 }
 
 growth <- function() {
-  heading("work", "rows", "time", "10 times the rows", "ratio (target 12)")
-  grow <- function(work, rows, prepare, call) {
+  heading("work", "rows", "time", "10 times the rows", "ratio", "target")
+  grow <- function(work, rows, prepare, call, most = 12) {
     runs <- lapply(lapply(rows, prepare), function(fit) function() call(fit))
     times <- do.call(elapsed, c(5L, runs))
     for (k in seq_along(rows)[-1L]) {
@@ -270,7 +315,8 @@ growth <- function() {
         format(rows[[k - 1L]], big.mark = ",", scientific = FALSE),
         seconds(times[[k - 1L]]),
         seconds(times[[k]]),
-        signif(times[[k]] / times[[k - 1L]], 2L)
+        signif(times[[k]] / times[[k - 1L]], 2L),
+        paste0(most, if (times[[k]] > most * times[[k - 1L]]) " (missed)")
       )
     }
   }
@@ -282,15 +328,11 @@ growth <- function() {
     likelihood_displacement(fit, "exact")
   })
   grow("`set_geometry()`, groups of 5", c(5e4, 5e5), logistic, in_fives)
-  grow(
-    "Cox scoring",
-    10^(5:6),
-    function(n) {
-      data <- cox_data(n)
-      coxph(Surv(time, event) ~ ., data)
-    },
-    obs_influence
-  )
+  hazards <- function(n) cox_fitter(cox_data(n))()
+  grow("Cox scoring", 10^(5:6), hazards, obs_influence)
+  grow("exact, Cox", 10^(4:5), hazards, exactly, 15)
+  grow("exact, 50 levels", c(2e4, 2e5), function(n) glm_fitter(centre_data(n, 50L))(), exactly, 15)
+  grow("exact, `nls()`", c(5e3, 5e4), function(n) nls_fitter(n)(), exactly, 15)
 }
 
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
@@ -307,12 +349,16 @@ measure_memory <- function(work, n, p, model) {
     "leave_out, 50 clusters" = function(fit) leave_out(fit, "V1", ~clinic, vcov = ~clinic),
     function(fit) obs_influence(fit, work)
   )
-  fit_to <- function(data) {
-    formula <- reformulate(setdiff(names(data), "y"), "y")
-    glm(formula, binomial, cbind(data, clinic = rep_len(1:50, nrow(data))))
+  fit_to <- function(n) {
+    if (model == "Cox") {
+      return(cox_fitter(cox_data(n))())
+    }
+    data <- if (startsWith(model, "50 levels")) centre_data(n, 50L) else glm_data(n, p, model)
+    terms <- c(setdiff(names(data), "y"), if (model == "50 levels, interacting") "V1:centre")
+    glm(reformulate(terms, "y"), binomial, cbind(data, clinic = rep_len(1:50, n)))
   }
-  call(fit_to(glm_data(2000L, p)))
-  fit <- fit_to(glm_data(n, p, model))
+  call(fit_to(4000L))
+  fit <- fit_to(n)
   gc()
   writeLines("5", "/proc/self/clear_refs")
   before <- resident("VmRSS")
@@ -347,15 +393,23 @@ groups <- list(
     exact_against_fit(1e5, 10L, 2)
     exact_against_fit(1e6, 10L, 2)
     exact_against_fit(1e5, 50L, 5)
+    exact_against_fit(2e4, 101L, 8)
+    exact_against_fit(5e3, 51L, 8)
     for (model in c("Poisson", "probit", "Gamma", "logistic, t(3) covariates")) {
       exact_against_fit(1e5, 10L, model = model)
     }
     exact_against_loop(1e3, 50)
     exact_against_loop(1e4, 200)
+    against_fit("exact; Michaelis-Menten; n = 5,000, p = 2", nls_fitter(5000L), 50)
+  },
+  factors = function() {
+    timing_heading()
+    factors()
   },
   risk_sets = function() {
     timing_heading()
     exact_matched()
+    large_strata()
     cox()
   },
   leave_out = function() {
@@ -375,6 +429,10 @@ groups <- list(
       c("exact", 1e6, 10),
       c("exact", 1e5, 50),
       c("exact", 1e6, 10, "logistic, factors"),
+      c("exact", 2e4, 100),
+      c("exact", 2e4, 55, "50 levels"),
+      c("exact", 2e4, 104, "50 levels, interacting"),
+      c("exact", 1e5, 10, "Cox"),
       c("leave_out", 1e5, 10),
       c("leave_out", 1e6, 10),
       c("leave_out, 50 clusters", 1e5, 10),

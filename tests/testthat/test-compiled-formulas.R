@@ -91,3 +91,13 @@ test_that("large nonlinear fits take a measured series, and keep the tolerance",
   expect_exact(fit, nonlinear_reference(coef(fit), mean, d$count, family = poisson()))
   expect_gt(expect_as_tight(fit)[["series"]], 100)
 })
+
+test_that("a matrix among the linear columns is compiled", {
+  d <- as.list(MASS::muscle)
+  d$strips <- model.matrix(~ Strip - 1, d)
+  fit <- nls(Length ~ cbind(strips, r^Conc), d, list(r = 0.1), algorithm = "plinear")
+  expect_identical(read_fit(fit)$predictor$type, "formula")
+  mean <- function(b) drop(d$strips %*% b[2:22]) + b[[23L]] * b[[1L]]^d$Conc
+  reference <- nonlinear_reference(coef(fit), mean, d$Length)
+  expect_brute_force(obs_influence(fit, "exact", rows = 1:2), reference, 1:2, "exact")
+})

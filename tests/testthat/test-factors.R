@@ -133,7 +133,7 @@ test_that("standard errors equal real refits, for rows and for centres", {
 })
 
 test_that("blocks give what the same design gives in full", {
-  for (seed in c(1L, 7L, 12L, 20L)) {
+  for (seed in c(1L, 6L, 12L, 22L)) {
     withr::local_seed(seed)
     d <- multicentre(pmax(1L, round(40 * exp(-(1:22) / 7))))
     d$rare <- rpois(nrow(d), exp(0.4 * d$a - 1))

@@ -279,3 +279,12 @@ test_that("a Cox fit with exact ties is refitted", {
   x <- leave_out(fitter(survival::aml), data = survival::aml)
   expect_close(x$estimate, vapply(1:23, function(row) coef(fitter(survival::aml[-row, ])), 1))
 })
+
+test_that("a deletion that takes a coefficient to its bound is refitted", {
+  fitter <- function(d) {
+    start <- c(a = 80, b = 100, t = 120)
+    nls(Weight ~ a + b * 2^(-Days / t), d, start, algorithm = "port", upper = c(Inf, Inf, 143))
+  }
+  x <- leave_out(fitter(MASS::wtloss), "a", data = MASS::wtloss)
+  expect_lines(x, refit_lines(fitter, MASS::wtloss, 1:52, "a"))
+})

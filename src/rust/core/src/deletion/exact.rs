@@ -1,6 +1,8 @@
 //! Exact deletion. Each unit takes the cheapest path that meets the tolerance: the series, real
 //! passes, or a full refit.
 
+use std::ops::Add;
+
 use super::iteration::Iteration;
 use super::local_separation::with_separated_rows;
 use super::one_step::Linearization;
@@ -17,6 +19,9 @@ use crate::model::{Information, Model, Removal, Totals};
 use crate::status::Status;
 use crate::units::Units;
 
+/// With this many units, a pass costs each of them hardly more than with any number.
+const SHARED_PASS: usize = 128;
+
 /// How many units took each path.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Paths {
@@ -26,6 +31,17 @@ pub struct Paths {
     pub passes: usize,
     /// Given a full refit.
     pub refits: usize,
+}
+
+impl Add for Paths {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            series: self.series + other.series,
+            passes: self.passes + other.passes,
+            refits: self.refits + other.refits,
+        }
+    }
 }
 
 /// Reports each unit's leverage and residuals, but no change, when the full fit has no maximum.
@@ -79,33 +95,55 @@ struct Deleter<'a> {
 }
 
 impl Deleter<'_> {
-    /// Returns how many units the series settles, and those that it does not.
-    fn by_series(&self, units: &Units, sink: Sink) -> Result<(usize, Vec<Unsettled>)> {
+    /// Finishes `started` by passes, or else by refits.
+    fn finish(&self, units: &Units, started: Vec<Iteration>, done: &mut Batch) -> Result<Paths> {
+        let (model, full, tolerance) = (self.linearization.model, self.full, self.tolerance);
+        let count = started.len();
+        let failed = run_passes(model, self.series.as_deref(), started, full, tolerance, done)?;
+        let refits = failed.len();
+        failed.into_iter().try_for_each(|unit| refit(model, unit, full, tolerance, done))?;
+        if model.equations.separation().is_none() {
+            add_rotated_directions(model, units, done)?;
+        }
+        Ok(Paths { series: 0, passes: count - refits, refits })
+    }
+
+    /// Returns the paths of the units that are finished, and the others.
+    fn by_series(&self, units: &Units, sink: Sink) -> Result<(Paths, Vec<Unsettled>)> {
+        let model = self.linearization.model;
         let Some(series) = &self.series else {
-            return Ok((
-                0,
-                (0..units.count()).map(|unit| Unsettled { unit, reached: None }).collect(),
-            ));
+            let left = (0..units.count()).map(|unit| Unsettled { unit, reached: None });
+            return Ok((Paths::default(), left.collect()));
         };
         let attempt = |batch: &[usize]| {
-            let mut done = Batch::default();
+            let (mut done, mut paths) = (Batch::default(), Paths::default());
             let started = Iteration::start(self.linearization, units, batch, &mut done)?;
             let count = started.len();
-            let unsettled = series.solve(started, self.full, self.tolerance, &mut done)?;
+            let mut unsettled = series.solve(started, self.full, self.tolerance, &mut done)?;
+            paths.series = count - unsettled.len();
+            // Enough to share a pass take it now, since the points of all would fill the memory.
+            if unsettled.iter().filter(|unit| unit.known_rate.is_some()).count() >= SHARED_PASS {
+                model.allow_passes(
+                    units.count(),
+                    0.5 * unsettled.len() as f64 / batch.len() as f64,
+                )?;
+                let mut near: Vec<Iteration>;
+                (near, unsettled) =
+                    unsettled.into_iter().partition(|unit| unit.known_rate.is_some());
+                near.iter_mut().for_each(Iteration::restart);
+                paths = paths + self.finish(units, near, &mut done)?;
+            }
             sink(&done)?;
-            let mut left: Vec<_> = unsettled
-                .into_iter()
-                .map(|unit| Unsettled {
-                    unit: unit.unit,
-                    reached: Some((unit.point, unit.known_rate)),
-                })
-                .collect();
-            left.sort_by_key(|left| left.unit);
-            Ok((count - left.len(), left))
+            unsettled.sort_by_key(|unit| unit.unit);
+            let keep = |unit: Iteration| Unsettled {
+                unit: unit.unit,
+                reached: Some((unit.point, unit.known_rate)),
+            };
+            Ok((paths, unsettled.into_iter().map(keep).collect::<Vec<_>>()))
         };
-        let outcomes = map_batches(self.linearization.model.control, units.count(), attempt)?;
-        let settled = outcomes.iter().map(|(settled, _)| settled).sum();
-        Ok((settled, outcomes.into_iter().flat_map(|(_, left)| left).collect()))
+        let outcomes = map_batches(model.control, units.count(), attempt)?;
+        let paths = outcomes.iter().map(|(paths, _)| *paths).fold(Paths::default(), Add::add);
+        Ok((paths, outcomes.into_iter().flat_map(|(_, left)| left).collect()))
     }
 
     /// Reports the deletion of the `larger` units as the limit for those that they grew from.
@@ -165,13 +203,13 @@ impl Deleter<'_> {
         self.delete(&larger, &|batch| sink(&self.as_limits(batch, &larger, units, &origins)?))
     }
 
-    /// Units share their passes in groups. Returns how many need a full refit, and how many do not.
-    fn by_passes(&self, units: &Units, left: &[Unsettled], sink: Sink) -> Result<(usize, usize)> {
-        let (model, full, tolerance) = (self.linearization.model, self.full, self.tolerance);
+    /// Units share their passes in groups.
+    fn by_passes(&self, units: &Units, left: &[Unsettled], sink: Sink) -> Result<Paths> {
+        let model = self.linearization.model;
         model.allow_passes(left.len(), 1.0)?;
         let groups: Vec<_> =
             left.chunks((left.len() / 4).clamp(1, model.properties().batch)).collect();
-        let counts = map_each(model.control, &groups, |group| {
+        let paths = map_each(model.control, &groups, |group| {
             let (batch, mut done): (Vec<usize>, _) =
                 (group.iter().map(|left| left.unit).collect(), Batch::default());
             let mut started = Iteration::start(self.linearization, units, &batch, &mut done)?;
@@ -180,30 +218,16 @@ impl Deleter<'_> {
             {
                 (unit.point, unit.known_rate) = reached.clone();
             }
-            let count = started.len();
-            let failed =
-                run_passes(model, self.series.as_deref(), started, full, tolerance, &mut done)?;
-            let refits = failed.len();
-            failed
-                .into_iter()
-                .try_for_each(|unit| refit(model, unit, full, tolerance, &mut done))?;
-            if model.equations.separation().is_none() {
-                add_rotated_directions(model, units, &mut done)?;
-            }
-            sink(&done).map(|()| (refits, count - refits))
+            let paths = self.finish(units, started, &mut done)?;
+            sink(&done).map(|()| paths)
         })?;
-        Ok(counts.into_iter().fold((0, 0), |sum, count| (sum.0 + count.0, sum.1 + count.1)))
+        Ok(paths.into_iter().fold(Paths::default(), Add::add))
     }
 
     fn delete(&self, units: &Units, sink: Sink) -> Result<Paths> {
-        let (series, mut left) = self.by_series(units, sink)?;
+        let (paths, mut left) = self.by_series(units, sink)?;
         let limits = self.by_local_limits(units, &mut left, sink)?;
-        let (refits, passes) = self.by_passes(units, &left, sink)?;
-        Ok(Paths {
-            series: series + limits.series,
-            passes: passes + limits.passes,
-            refits: refits + limits.refits,
-        })
+        Ok(paths + limits + self.by_passes(units, &left, sink)?)
     }
 }
 

@@ -123,6 +123,12 @@ impl<'a> Iteration<'a> {
         self.workspace.solver().solve(score);
     }
 
+    /// Forgets the steps so far, when the next is of other equations and may be longer than the
+    /// last.
+    pub fn restart(&mut self) {
+        (self.contraction, self.last_step) = (0.0, norm(&self.point));
+    }
+
     /// Goes on from a point that has converged, but on equations that were too rough.
     pub fn reconsider(&mut self) {
         self.last_step = 0.0;
@@ -147,7 +153,8 @@ impl<'a> Iteration<'a> {
         seen.max(self.contraction).clamp(LEAST_RATE, 1.0)
     }
 
-    /// Whether the last step, at the [`Iteration::known_rate`], has left too little to need another.
+    /// Whether the last step, at the [`Iteration::known_rate`], has left too little to need
+    /// another.
     pub fn has_arrived(&self, tolerance: f64) -> bool {
         self.known_rate.is_some()
             && self.rate() * self.last_step <= ARRIVED * tolerance.min(1e-6) * norm(&self.point)

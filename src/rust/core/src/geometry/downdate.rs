@@ -95,7 +95,8 @@ impl<'a> Downdate<'a> {
     /// The full information less `contribution`, where `whitener` makes the former the identity if
     /// it is not already. Nothing may remain along the `lost` directions.
     ///
-    /// Those get an information of 1, which changes no solution and leaves the downdate of low rank.
+    /// Those get an information of 1, which changes no solution and leaves the downdate of low
+    /// rank.
     pub fn set_without(
         &mut self,
         contribution: &mut Contribution,

@@ -27,7 +27,8 @@ pub fn deviance(equations: &dyn Equations, control: &Control) -> Result<f64> {
     Ok(Model::unscaled(equations, control).evaluate_origin()?.totals.deviance)
 }
 
-/// The fitted values where the equations stand, and whether the observed information is finite there.
+/// The fitted values where the equations stand, and whether the observed information is finite
+/// there.
 pub fn fitted_and_smooth(equations: &dyn Equations, control: &Control) -> Result<(Vec<f64>, bool)> {
     let derivatives = Model::unscaled(equations, control).origin(Information::Observed)?;
     let information = derivatives.information(Removal::default(), Information::Observed)?;

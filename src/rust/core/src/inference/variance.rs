@@ -177,8 +177,8 @@ impl Variance {
         Ok(Some(self.complete(model, &*rotated, whitener, reduced, reduced.rows)?.mapped(&basis)))
     }
 
-    /// The covariance when some directions are known to be null. They get an information of 1, which
-    /// changes no estimable target's variance. `None` if that leaves it ill conditioned.
+    /// The covariance when some directions are known to be null. They get an information of 1,
+    /// which changes no estimable target's variance. `None` if that leaves it ill conditioned.
     fn patched(&self, model: Model, reduced: Reduced) -> Result<Option<Covariance>> {
         let Some((gone, Some(lost))) = reduced.as_deletion() else { return Ok(None) };
         let derivatives = model.at(reduced.point, Information::Expected)?;

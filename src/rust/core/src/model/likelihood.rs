@@ -119,8 +119,8 @@ pub trait Likelihood: Send + Sync {
         Err(Error::Undefined(NO_PREDICTION))
     }
 
-    /// The evaluations at many points of a linear predictor, each with its own deletion, much faster
-    /// than one at a time. Any that is `None` must be found in the usual way.
+    /// The evaluations at many points of a linear predictor, each with its own deletion, much
+    /// faster than one at a time. Any that is `None` must be found in the usual way.
     fn evaluate_points(
         &self,
         _: &Control,
@@ -137,7 +137,8 @@ pub trait Likelihood: Send + Sync {
         None
     }
 
-    /// The cubic of a linear predictor with proven bounds within `radius`, and a series for its units.
+    /// The cubic of a linear predictor with proven bounds within `radius`, and a series for its
+    /// units.
     fn cubic<'a>(
         &'a self,
         _: &Control,

@@ -36,7 +36,7 @@ impl Worst {
 
 fn points(p: usize) -> Vec<Vector> {
     let directions = normal_matrix(p, 12, &mut generator(5));
-    let point = |k: usize| directions.column(k).normalize() * RADIUS * [0.99, 0.3][k % 2];
+    let point = |k: usize| directions.column(k).normalize() * RADIUS * [0.99, 0.3, 0.003][k % 3];
     (0..12).map(point).collect()
 }
 

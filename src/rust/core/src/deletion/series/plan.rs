@@ -183,7 +183,8 @@ impl<'a> Planner<'a> {
 
     fn build(self, order: usize, radius: f64, units: usize) -> Result<Series<'a>> {
         let (p, count) = (self.model.dimension(), self.summands.count());
-        // Copies of a large polynomial, for parts or for tiers, would take more memory than the design.
+        // Copies of a large polynomial, for parts or for tiers, would take more memory than the
+        // design.
         let is_large =
             8 * PARTS * monomial_count(p, order - 1) > self.model.rows().max(200_000 / p);
         let (exact, unbounded) =
@@ -255,7 +256,8 @@ impl<'a> Series<'a> {
         }
         let chosen = planner.choose(&lengths()?);
         let Some(Forecast { order, radius, failing, .. }) = chosen else { return Ok(None) };
-        // The forecast is pessimistic. This only spares a long wait for a refusal that is sure to come.
+        // The forecast is pessimistic. This only spares a long wait for a refusal that is sure to
+        // come.
         model.allow_passes(units, 0.5 * failing)?;
         planner.build(order, radius, units).map(Some)
     }

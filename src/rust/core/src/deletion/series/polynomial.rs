@@ -41,8 +41,8 @@ fn chunks(p: usize, degree: usize) -> Vec<(Range<usize>, usize)> {
     chunks
 }
 
-/// The monomials of `degree` in each row of `points` that end in one of `variables`, given all those
-/// of the degree below.
+/// The monomials of `degree` in each row of `points` that end in one of `variables`, given all
+/// those of the degree below.
 fn monomials(points: Rows, lower: &[f64], degree: usize, variables: Range<usize>) -> Vec<f64> {
     if degree == 0 {
         return vec![1.0; points.count()];
@@ -103,9 +103,9 @@ fn lane_loops<const FUSED: bool>(
             let (next, mut parts) = ((j + 1).min(p - 1), ([0.0; LANES], [0.0; LANES]));
             for (monomial, row) in monomials[first..].iter().zip(power.chunks_exact(p)) {
                 let (a, b) = (row[j], row[next]);
-                for lane in 0..LANES {
-                    parts.0[lane] = multiply_add::<FUSED>(a, monomial[lane], parts.0[lane]);
-                    parts.1[lane] = multiply_add::<FUSED>(b, monomial[lane], parts.1[lane]);
+                for (lane, &x) in monomial.iter().enumerate() {
+                    parts.0[lane] = multiply_add::<FUSED>(a, x, parts.0[lane]);
+                    parts.1[lane] = multiply_add::<FUSED>(b, x, parts.1[lane]);
                 }
             }
             for (j, part) in (j..=next).zip([parts.0, parts.1]) {

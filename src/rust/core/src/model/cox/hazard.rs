@@ -50,7 +50,8 @@ pub struct Hazard<'a> {
     tops: Vec<f64>,
 }
 
-/// Each row's weight times its risk relative to the greatest in its period, and the predictor of that.
+/// Each row's weight times its risk relative to the greatest in its period, and the predictor of
+/// that.
 pub fn relative_risks(cox: &Cox, weights: &[f64], eta: &[f64]) -> (Vec<f64>, Vec<f64>) {
     let line = &cox.timeline;
     let mut tops = vec![f64::MIN; line.periods.len()];

@@ -252,7 +252,8 @@ dispatched! {
     fn run(sweep: &mut Sweep) -> () = sweep_loops
 }
 
-/// The evaluation at each of `points` without its removed rows, or `None` where a sweep will not do.
+/// The evaluation at each of `points` without its removed rows, or `None` where a sweep will not
+/// do.
 pub fn evaluate_points(
     cox: &Cox,
     control: &Control,

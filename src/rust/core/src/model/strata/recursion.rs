@@ -50,7 +50,8 @@ fn balancing_shift(eta: &[f64], cases: usize) -> f64 {
     0.5 * (low + high)
 }
 
-/// The log odds of trials whose expected count is `cases`, and their chances of failure and success.
+/// The log odds of trials whose expected count is `cases`, and their chances of failure and
+/// success.
 pub fn balanced_trials(eta: &[f64], cases: usize) -> (Vec<f64>, Vec<[f64; 2]>) {
     let shift = balancing_shift(eta, cases);
     eta.iter().map(|eta| (eta + shift, probabilities_of(eta + shift))).unzip()

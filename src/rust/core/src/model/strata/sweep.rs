@@ -1,8 +1,8 @@
 //! The exact conditional likelihood at many points together, each in a lane of the recursion.
 //!
-//! Every lane uses the trials of `t = 0`, with the chance of success multiplied by the change in the
-//! risk. A person who is left out is made certain to be what they were, so that the number of cases
-//! is the same in every lane.
+//! Every lane uses the trials of `t = 0`, with the chance of success multiplied by the change in
+//! the risk. A person who is left out is made certain to be what they were, so that the number of
+//! cases is the same in every lane.
 
 use super::recursion::balanced_trials;
 use super::Strata;

@@ -5,9 +5,10 @@
 //! the blocks that it moves too far. See "Factors" in docs/mathematics.md.
 
 mod estimates;
+mod polynomials;
 mod variances;
 
-pub use estimates::BlockSeries;
+pub use polynomials::BlockSeries;
 pub use variances::BlockVariances;
 
 use ndarray::linalg::general_mat_mul;
@@ -42,8 +43,8 @@ struct Whitened<'a> {
     model: Model<'a>,
     design: &'a Blocked<'a>,
     blocks: Vec<Block<'a>>,
-    /// From the model's coordinates to each block's, one below another. The columns are orthonormal,
-    /// but for the ridge.
+    /// From the model's coordinates to each block's, one below another. The columns are
+    /// orthonormal, but for the ridge.
     maps: Vec<f64>,
 }
 

@@ -1,7 +1,8 @@
 //! The model-based variance of each target at each reduced estimate, block by block.
 //!
-//! The remaining information is `J + E`. `J` is the identity less a part of low rank, for the blocks
-//! that change much. `E` is the change in the others, and the inverse is expanded to its square.
+//! The remaining information is `J + E`. `J` is the identity less a part of low rank, for the
+//! blocks that change much. `E` is the change in the others, and the inverse is expanded to its
+//! square.
 
 use super::{removal_in, Block, Whitened};
 use crate::deletion::series::information::{Sums, TOLERANCE};

@@ -1,7 +1,7 @@
 //! What a row that does not fail adds to the likelihood, by being in the risk sets of some times.
 //!
-//! With risk `r` among a total `L`, that is the sum over their steps of `c ln(1 - r / L)`. Each power
-//! `r^j` multiplies a sum of `c / L^j`, whose Taylor coefficients in `t` are carried here.
+//! With risk `r` among a total `L`, that is the sum over their steps of `c ln(1 - r / L)`. Each
+//! power `r^j` multiplies a sum of `c / L^j`, whose Taylor coefficients in `t` are carried here.
 
 use super::risk_sets::{Moment, StepSums};
 use super::Present;

@@ -80,8 +80,8 @@ impl OwnTime {
         ]
     }
 
-    /// A bound on the third derivative in `t` of what the other rows' sums contribute, and the error
-    /// in the score from subtracting the unit's own.
+    /// A bound on the third derivative in `t` of what the other rows' sums contribute, and the
+    /// error in the score from subtracting the unit's own.
     fn bounds(&self, [with, without]: &[Version; 2], length: f64, sizes: &Sizes) -> (f64, f64) {
         let slopes = [0, 1].map(|b| (with.steps.sums[1][b] - without.steps.sums[1][b]).abs());
         let third = sizes.tilt * (slopes[0] * self.thirds[0] + slopes[1] * self.thirds[1]);

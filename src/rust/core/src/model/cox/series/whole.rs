@@ -53,7 +53,8 @@ impl Sums {
         }
     }
 
-    /// Adds `(rate . t)` times a combination of the two sums' second moments and squared first ones.
+    /// Adds `(rate . t)` times a combination of the two sums' second moments and squared first
+    /// ones.
     fn push(&mut self, Moment { at_risk, failing, .. }: &Moment, weights: [f64; 4], rate: &[f64]) {
         let start = self.waiting[0].len();
         self.waiting[0].extend(
