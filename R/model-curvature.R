@@ -50,6 +50,11 @@ model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NU
   }
   # A perfect fit has relative curvatures of 0, which is the truth.
   scale <- if (is.null(dispersion)) model$dispersion else resolve_dispersion(model, dispersion)
+  # The intrinsic faces are defined only up to a rotation, which rounding chooses. With R's own
+  # derivatives they stay as they were released.
+  if (identical(model$predictor[["type"]], "formula") && !is.null(model$rebuild)) {
+    model$predictor <- model$rebuild(rep(TRUE, length(model$rows)))
+  }
   result <- call_core(rust_curvature, model, list(dispersion = scale))
   curvature <- list(
     B = matrix(result$B, p),

@@ -79,15 +79,17 @@ describe_wrong <- function(wrong) {
   }
 }
 
+# A frame keeps large factors as such, which is much faster than their columns in a stored `x`.
+factor_design <- function(fit, layout, from_frame) {
+  has_both <- is.matrix(fit[["x"]]) && !is.null(fit[["model"]]) && !is.null(layout$eta)
+  if (has_both && any(lengths(fit[["xlevels"]]) > 8L)) {
+    found <- attempt(from_frame(fit[["model"]]))
+    if (isTRUE(found$wrong == 0)) found
+  }
+}
+
 # The design from what the fit itself stores, or NULL if it stores none.
 stored_design <- function(fit, layout, from_frame) {
-  # A frame keeps factors as such, which is much faster than their columns in `x`.
-  if (is.matrix(fit[["x"]]) && !is.null(fit[["model"]]) && any(lengths(fit[["xlevels"]]) > 8L)) {
-    found <- attempt(from_frame(fit[["model"]]))
-    if (isTRUE(found$wrong == 0) && !is.null(layout$eta)) {
-      return(found)
-    }
-  }
   if (is.matrix(fit[["x"]])) {
     offset <- fit[["offset"]] %||% frame_offset(fit$terms, fit[["model"]])
     # Without its offset, the design cannot be checked.
@@ -121,7 +123,8 @@ read_linear <- function(fit, source, layout) {
     }
   }
   locate <- row_locator(source)
-  found <- stored_design(fit, layout, from_frame) %||%
+  found <- factor_design(fit, layout, from_frame) %||%
+    stored_design(fit, layout, from_frame) %||%
     tryCatch(
       {
         locate()

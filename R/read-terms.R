@@ -17,8 +17,9 @@ cell_codes <- function(factors) {
 # The `coding` of one term in each cell, with its numeric variables at 1, and for each of its
 # columns, which column of each of those it `uses`. One row of each cell shows how R codes it.
 term_coding <- function(term, numeric, frame, levels, expand) {
-  cells <- frame[match(seq_len(max(levels)), levels), , drop = FALSE]
+  firsts <- match(seq_len(max(levels)), levels)
   coded <- function(tagged) {
+    cells <- frame[firsts, , drop = FALSE]
     for (name in numeric) {
       tags <- if (name %in% tagged) seq_len(NCOL(frame[[name]])) else rep(1, NCOL(frame[[name]]))
       cells[[name]] <- matrix(as.double(tags), nrow(cells), length(tags), byrow = TRUE)

@@ -27,6 +27,8 @@ const LEAST_RATE: f64 = 0.03;
 const FLAT: f64 = 1e-5;
 /// The relative error allowed in a change of deviance or chi-squared, from each of two sources.
 pub const TOTALS_TOLERANCE: f64 = 5e-6;
+/// A change that moves no predictor by this much has taken no score to 0.
+const THROW: f64 = 0.1;
 /// A fall below this fraction of the whole deviance is lost in the difference of two totals.
 const UNRESOLVED_FALL: f64 = 1e-10;
 
@@ -137,7 +139,9 @@ impl<'a> Iteration<'a> {
     /// Steps also stop when a first one has thrown separated rows so far that their score is 0.
     /// With the information held fixed that looks like convergence, so such a point is refused.
     fn arrival(&self) -> Progress {
-        let Some(screen) = self.linearization.screen.as_ref().filter(|_| !self.is_watched) else {
+        let is_thrown =
+            !self.is_watched && norm(&self.point) * self.linearization.model.scale.reach > THROW;
+        let Some(screen) = self.linearization.screen.as_ref().filter(|_| is_thrown) else {
             return Progress::Converged;
         };
         let remaining = self.workspace.expected.min_remaining_eigenvalue;
