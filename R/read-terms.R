@@ -41,7 +41,7 @@ term_coding <- function(term, numeric, frame, levels, expand) {
 # The blocks of the columns of one term that are `kept`. `product(numeric, uses)` multiplies columns
 # of the frame.
 term_blocks <- function(term, variables, kept, frame, expand, product) {
-  categorical <- vapply(frame[variables], is_categorical, NA)
+  categorical <- vapply(.subset(frame, variables), is_categorical, NA)
   if (length(variables) == 1L && !categorical) {
     values <- doubles(frame[[variables]])
     return(list(if (all(kept)) values else values[, kept, drop = FALSE]))
@@ -69,11 +69,12 @@ design_blocks <- function(terms, frame, expand, assign, wanted) {
     }
     made[[key]]
   }
+  all_variables <- variable_names(terms)
   blocks <- lapply(unique(assign[wanted]), function(term) {
     if (term == 0L) {
       return(list(1))
     }
-    variables <- variable_names(terms)[attr(terms, "factors")[, term] > 0L]
+    variables <- all_variables[attr(terms, "factors")[, term] > 0L]
     term_blocks(term, variables, which(assign == term) %in% wanted, frame, expand, product)
   })
   unlist(blocks, recursive = FALSE)
