@@ -48,8 +48,8 @@
 #'   is held fixed when rows are deleted. The default is 1, or with `vcov`, the factor that makes
 #'   the two agree on average.
 #' @param vcov The variance of the estimate, if it is not of that form, as with most equations that
-#'   are not a likelihood's. It scales `dfbetas()`. It cannot be followed through refits, so a
-#'   reversal of significance is then refused.
+#'   are not a likelihood's. It scales `dfbetas()`. It cannot be followed through refits, so
+#'   [leave_out()] and a reversal of significance then need a `vcov` of their own.
 #' @param sets The default groups: a vector with a value for each row.
 #' @param label What results call the model.
 #' @return An object of class `fulcrum_equations`, whose contents are private.

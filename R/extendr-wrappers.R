@@ -58,8 +58,10 @@ rust_whiten <- function(request) .Call(wrap__rust_whiten, request)
 
 rust_resume <- function() .Call(wrap__rust_resume)
 
-rust_influential_sets <- function(model, request) .Call(wrap__rust_influential_sets, model, request)
-
 rust_reversal <- function(model, request) .Call(wrap__rust_reversal, model, request)
+
+rust_reversal_by_refits <- function(request) .Call(wrap__rust_reversal_by_refits, request)
+
+rust_influential_sets <- function(model, request) .Call(wrap__rust_influential_sets, model, request)
 
 rust_envelope <- function(model, request) .Call(wrap__rust_envelope, model, request)

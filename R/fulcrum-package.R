@@ -10,7 +10,8 @@
 #' [nls()], `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and
 #' [clogit_rr()] with one case in each set, and *strata* the same with several. From rms, `ols()`,
 #' `Glm()` and binary `lrm()` fits are rows, and `cph()` is read as `coxph()` is. The first three
-#' functions below estimate a negative binomial's theta again; the others hold it fixed.
+#' functions below, and [smallest_reversal()], estimate a negative binomial's theta again; the
+#' others hold it fixed.
 #'
 #' | function | rows | sets | strata | [survival::coxph()] |
 #' |---|---|---|---|---|
@@ -31,7 +32,8 @@
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
 #' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 #' is refused, or is of no known class, can still be really refitted without each unit: see the
-#' refit route in [leave_out()], which serves the first three functions and `method = "exact"`.
+#' refit route in [leave_out()], which serves the first three functions, [smallest_reversal()] and
+#' `method = "exact"`.
 #'
 #' @section The data behind a fit:
 #' What a fit does not store is taken from `data`, or else from where the fit's call found it. Rows

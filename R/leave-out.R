@@ -121,10 +121,7 @@ leave_out <- function(
     progress = progress
   )
   route <- check_choice(route)
-  if (is.function(vcov) && route == "core") {
-    bad_argument("route", "\"auto\" or \"refit\" if `vcov` is a function")
-  }
-  on_route(fit, data, if (is.function(vcov)) "refit" else route, parent.frame(), function(model) {
+  on_route(fit, data, route_for_vcov(route, vcov), parent.frame(), function(model) {
     if (is.null(vcov) && is.null(model$refits)) {
       check_usual_variance(model, fit)
     }

@@ -8,8 +8,10 @@ limit_option <- function(name, default) {
   value
 }
 
+memory_limit <- function() limit_option("fulcrum.max_bytes", 4e9)
+
 check_memory <- function(numbers, what, advice) {
-  limit <- limit_option("fulcrum.max_bytes", 4e9)
+  limit <- memory_limit()
   if (8 * numbers > limit) {
     abort(
       "too_large",

@@ -116,7 +116,9 @@ supplied_variance <- function(vcov, coefficients) {
       listing(differing)
     )
   }
-  clusters <- function() abort("undefined", "The variance of `fit` cannot be computed again.")
+  clusters <- function() {
+    abort("undefined", "The robust variance of `fit` cannot be computed again.")
+  }
   list(covariance = vcov, clusters = clusters)
 }
 

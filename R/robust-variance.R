@@ -17,21 +17,3 @@ gives_variance <- function(model, clusters, robust, naive) {
   allowed <- 1e-6 + 10 * max(abs(slack / scale - 1))
   found$separated || !isTRUE(max(abs(ratios(found$chosen, robust) - 1)) > allowed)
 }
-
-# The robust standard error of one free coefficient without some rows, or NA if the clusters are not
-# known.
-robust_error_without <- function(model, position, removed) {
-  tryCatch(
-    {
-      request <- c(
-        list(terms = position, members = removed, sizes = length(removed), tolerance = 1e-8),
-        own_variance_request(model, model$robust$clusters())
-      )
-      call_unchecked(rust_leave_out, model, request, progress = FALSE)$columns$std_error
-    },
-    fulcrum_error = function(error) {
-      warn("data_missing", "The refit has no robust standard error. %s", conditionMessage(error))
-      NA_real_
-    }
-  )
-}

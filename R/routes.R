@@ -19,6 +19,14 @@ on_route <- function(fit, data, route, caller, work) {
   )
 }
 
+# Only a real refit can be given to a function.
+route_for_vcov <- function(route, vcov) {
+  if (is.function(vcov) && route == "core") {
+    bad_argument("route", "\"auto\" or \"refit\" if `vcov` is a function")
+  }
+  if (is.function(vcov)) "refit" else route
+}
+
 route_of <- function(model) if (is.null(model$refits)) "core" else "refit"
 
 # The model as its fitter would estimate it again, with nothing held that the fitter does not hold.

@@ -1,35 +1,81 @@
 #' Could a few rows overturn this result?
 #'
-#' Looks for a small set of units whose removal flips the sign of a coefficient, or moves its Wald
-#' test across the level: from significant to not, or the other way.
+#' Looks for the smallest set of rows, subjects or centres whose removal flips the sign of an
+#' estimate, or moves its Wald test across the level: from significant to not, or the other way.
 #'
-#' Read the answer with three things in mind. The size is an **upper bound**: the set is confirmed
-#' by a real refit, but a smaller one may exist. Finding none is **no proof** that there is none.
-#' And this measures sensitivity; it is **no licence to drop data**, since any weak enough result
-#' can be overturned by rows picked for the purpose.
+#' The answer lies between two numbers. `size` is that of a set which does it, confirmed by a refit.
+#' `lower_bound` is proved: no smaller set can. Where they meet, the set is the smallest. Where they
+#' do not, a smaller set may exist, and finding none is no proof that there is none.
 #'
-#' Units are removed in order of their predicted effect, with a refit and a new prediction after
-#' each batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step,
-#' and up to 100 units every pair is tried too. Members that turn out not to be needed are then put
-#' back. A set counts as long as `term` is estimable without it, whatever else is lost.
+#' This measures sensitivity. It is **no licence to drop data**, since any weak enough result can be
+#' overturned by rows picked for the purpose.
 #'
-#' The test is that of `summary()` on the refit: a t test with a new estimate of the dispersion
-#' where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative
-#' binomial's theta stays fixed. A fit with a robust variance, such as a Cox fit with clusters, gets
-#' robust standard errors, but only its sign can be overturned.
+#' Estimates, standard errors and p-values are those of [leave_out()] for the same set, with the
+#' same `vcov`. So the dispersion and a negative binomial's theta are estimated again, and a fit
+#' with a robust variance is judged by that.
 #'
-#' @inheritParams obs_influence
-#' @inheritParams likelihood_displacement
-#' @param term The name of a coefficient.
+#' @section Which sets count:
+#' A set counts as long as `term` has an estimate without it, whatever else is lost. So a centre may
+#' go although it is a term of the model. These are skipped, and the printed result names the
+#' smallest that were met:
+#'
+#' * sets without which `term` is not identified, or has no standard error to test it by;
+#' * sets without which it has no finite estimate, or the refit fails;
+#' * sets that take it from significant on one side of 0 to significant on the other;
+#' * sets that leave it on the line, to within rounding.
+#'
+#' All but the first kind could look like a reversal in your own refit, so `lower_bound` never
+#' passes over one.
+#'
+#' @section The search:
+#' Units are removed one at a time, each time the one that brings the estimate, or for significance
+#' its t statistic, nearest to the line. Other criteria and other first units are followed too, and
+#' the first set to arrive is then shrunk by swaps. `max_share` decides only when to give up, so a
+#' larger one never gives a larger set.
+#'
+#' For least squares by rows, every unit's effect is known exactly at every step. In other cases it
+#' is predicted, and the best few are refitted until no other could plausibly be better. A search
+#' that has taken a few seconds in this way goes on by batches. On the refit route (see
+#' [leave_out()]) every unit is refitted once, and then only the most promising at each step.
+#'
+#' @section The lower bound:
+#' * For the sign in least squares on one factor, such as a treatment that is given or not, it is
+#'   the exact smallest size.
+#' * For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
+#'   which allows for factors with small levels.
+#' * For any model, and for significance, it is what trying every set of the first few sizes shows.
+#'
+#' The first two need a coefficient, or a formula that is linear in the coefficients, and the first
+#' needs rows as the units. Every set of a size is tried if that takes under a second or so. If not
+#' even the single units can be, or `options(fulcrum.max_work = )` forbids it, `lower_bound` is
+#' `NA`. The first two also need room for three copies of the design within
+#' `options(fulcrum.max_bytes = )`. `glance()` gives the `reason` why a bound stops short.
+#'
+#' @inheritParams leave_out
+#' @param term The name of a coefficient, or a list of one named formula or function of them, such
+#'   as `list(difference = ~ b - a)`. See Terms in [leave_out()].
 #' @param change What to overturn.
 #' @param level The confidence level of the two-sided test.
-#' @param max_share The largest share of the units that may be removed.
+#' @param max_share The largest share of the units that may be removed. One always may.
+#' @param vcov The variance of the test; see Variances in [leave_out()].
 #' @return A data frame of one row: `found`, `size`, `members` (their names, separated by commas),
-#'   the `estimate` and `std_error` without them, then `term`, `full_estimate` and `full_std_error`.
-#' @seealso [plot.fulcrum_reversal()]
+#'   the `estimate` and `std_error` without them, `term`, `full_estimate`, `full_std_error`,
+#'   `p_value`, `full_p_value` and `lower_bound`.
+#' @references Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:
+#'   to singularity and beyond. *International Conference on Learning Representations*.
+#'   arXiv:2410.07916.
+#' @seealso [leave_out()], whose `sets` takes the result; [plot.fulcrum_reversal()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' smallest_reversal(fit, "log(rate)", "significance")
+#'
+#' # Least squares has a proof of its own
+#' smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25)
+#'
+#' # Whole types of ship, although the type is in the model
+#' ships <- subset(MASS::ships, service > 0)
+#' formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))
+#' smallest_reversal(glm(formula, poisson, ships), "factor(period)", "significance", by = ~type)
 #' @export
 smallest_reversal <- function(
   fit,
@@ -39,115 +85,144 @@ smallest_reversal <- function(
   max_share = 0.1,
   ...,
   by = NULL,
+  vcov = NULL,
+  route = c("auto", "core", "refit"),
   data = NULL,
   progress = NULL
 ) {
   check_no_dots(...)
-  change <- check_choice(change)
-  level <- check_share(level, "level")
-  max_share <- check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
-    x > 0 && x <= 1
+  settings <- list(
+    change = check_choice(change),
+    level = check_share(level, "level"),
+    max_share = check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
+      x > 0 && x <= 1
+    }),
+    vcov = check_vcov(vcov),
+    progress = progress
+  )
+  route <- check_choice(route)
+  term <- if (!missing(term)) term
+  on_route(fit, data, route_for_vcov(route, vcov), parent.frame(), function(model) {
+    if (is.null(vcov) && is.null(model$refits)) {
+      check_usual_variance(model, fit)
+    }
+    named <- c(settings, unit_name = grouping_name(by, NULL, model))
+    model <- as_refitted(model)
+    reversal_table(model, select_units(model, by), read_reversed(term, model), named)
   })
-  model <- read_fit(fit, data)
-  if (missing(term) || length(term) != 1L) {
-    bad_argument("term", "the name of one coefficient")
-  }
-  position <- check_terms(term, free_terms(model), "term")
-  check_model_terms(term, model, "term")
-  check_reversible(model, change)
-  selection <- select_units(model, by)
-  available <- informative_units(describe_model(model), selection)
-  estimated <- uses_t_test(model)
-  limit <- as.integer(max_share * available + 1e-8)
-  most_rows <- min(limit * max(selection$sizes %||% 1), model$residual_df - 1)
-  df <- if (estimated) model$residual_df - seq(0, most_rows) else Inf
-  critical <- stats::qt((1 + level) / 2, df)
-  request <- list(
-    term = position,
-    coefficient = model$coefficients[model$free][[position]],
-    limit = limit,
-    critical = if (change == "significance") critical,
-    dispersion = if (!estimated) model$dispersion,
-    residual_freedom = as.double(model$residual_df)
-  )
-  result <- call_core(rust_reversal, model, c(request, unit_request(selection)), progress)
-  found <- length(result$members) > 0L
-  before <- result$before
-  after <- result$after[1:2]
-  if (!is.null(model$robust)) {
-    removed <- unlist(unit_members(selection)[result$members])
-    before[[2L]] <- robust_errors(model)[model$free][[position]]
-    after[[2L]] <- if (found) robust_error_without(model, position, removed) else NA_real_
-  }
-  members <- unit_labels(selection)[sort(result$members)]
-  columns <- list(
-    found = found,
-    size = if (found) length(members) else NA_integer_,
-    members = if (found) paste(members, collapse = ",") else NA_character_,
-    estimate = after[[1L]],
-    std_error = after[[2L]],
-    term = term,
-    full_estimate = before[[1L]],
-    full_std_error = before[[2L]]
-  )
-  new_table(
-    columns,
-    "reversal",
-    list(
-      noun = selection$type,
-      members = members,
-      member_rows = if (found) {
-        members_by_row(model, selection, list(result$members), columns$members)
-      },
-      available = available,
-      limit = limit,
-      robust = !is.null(model$robust),
-      critical = critical[c(1L, min(length(critical), length(members) + 1L))],
-      glance = list(change = change, level = level)
-    )
-  )
 }
 
-check_reversible <- function(model, change) {
-  if (change == "significance" && !is.null(model$robust)) {
-    abort(
-      "undefined",
-      "The test of `fit` uses a robust variance, which is not followed through refits."
+read_reversed <- function(term, model) {
+  targets <- if (length(term) > 0L) read_followed(term, model)
+  if (length(targets$names) != 1L) {
+    bad_argument(
+      "term",
+      "the name of one coefficient%s, or a list of one formula or function",
+      if (length(targets$names) > 1L) fill(" (it stands for %s)", listing(targets$names))
     )
   }
   if (model$perfect) {
     abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
   }
+  targets
 }
 
-#' @export
-print.fulcrum_reversal <- function(x, digits = 3L, ...) {
-  if (!is_whole(x)) {
-    return(NextMethod())
+# A sign can be overturned without the fit's own robust variance, whose clusters may be unknown.
+lacks_own_variance <- function(model, settings) {
+  if (settings$change != "sign" || !is.null(settings$vcov) || is.null(model$robust)) {
+    return(FALSE)
   }
-  info <- table_info(x)
-  goal <- if (info$glance$change == "significance") {
-    fill("the significance of `%s` at the %s%% level", x$term, 100 * (1 - info$glance$level))
-  } else {
-    fill("the sign of `%s`", x$term)
+  tryCatch(is.null(read_variance(NULL, model)), fulcrum_error = function(error) {
+    warn("data_missing", "The refit has no robust standard error. %s", conditionMessage(error))
+    TRUE
+  })
+}
+
+# The lines of `leave_out()` for the `full` fit and for that `without` some units.
+reversal_lines <- function(model, selection, members, targets, settings) {
+  is_unknown <- lacks_own_variance(model, settings)
+  settings[c("exponentiate", "tolerance", "progress")] <- list(FALSE, 1e-10, FALSE)
+  settings$vcov <- if (is_unknown) "model" else settings$vcov
+  # The search has warned of the fit's health already.
+  quieten <- if (is.null(model$refits)) without_warnings else identity
+  without <- quieten(leave_out_table(
+    model,
+    joined_units(selection, list(members)),
+    targets,
+    settings
+  ))
+  info <- table_info(without)
+  lines <- list(full = info$full, without = plain(without), variance = info$variance)
+  if (is_unknown) {
+    own <- unname(robust_errors(model)[targets$terms][1L])
+    df <- if (uses_t_test(model)) model$residual_df
+    columns <- wald_columns(info$full$estimate, own, df, settings)
+    lines$full[names(columns)] <- columns
+    lines$without[setdiff(names(columns), "estimate")] <- NA_real_
+    lines$variance <- "its own robust variance"
   }
-  value <- function(estimate, error) {
-    kind <- if (isTRUE(info$robust)) "robust SE" else "SE"
-    fill("%s (%s %s)", format(estimate, digits = digits), kind, format(error, digits = digits))
+  if (length(members) == 0L) {
+    lines$without <- lines$without[NA_integer_, ]
   }
-  if (x$found) {
-    say("Removing %s of %s changes %s.", x$size, counted(info$available, info$noun), goal)
-    say("Members: %s", listing(info$members, 20L, ""))
-    say(
-      "Estimate: %s with them, %s without.",
-      value(x$full_estimate, x$full_std_error),
-      value(x$estimate, x$std_error)
+  lines
+}
+
+reversal_table <- function(model, selection, targets, settings) {
+  search <- if (is.null(model$refits)) reversal_by_core else reversal_by_refits
+  result <- search(model, selection, targets, settings)
+  found <- length(result$members) %in% seq_len(result$limit)
+  chosen <- if (found) result$members else integer()
+  lines <- with_few_passes(model, reversal_lines(model, selection, chosen, targets, settings))
+  members <- unit_labels(selection)[chosen]
+  columns <- list(
+    found = found,
+    size = if (found) length(members) else NA_integer_,
+    members = if (found) paste(members, collapse = ",") else NA_character_,
+    estimate = lines$without$estimate,
+    std_error = lines$without$std_error,
+    term = targets$names,
+    full_estimate = lines$full$estimate,
+    full_std_error = lines$full$std_error,
+    p_value = lines$without$p_value,
+    full_p_value = lines$full$p_value,
+    lower_bound = as.integer(result$lower_bound[1L])
+  )
+  critical <- function(line) (line$conf_high - line$estimate) / line$std_error
+  info <- list(
+    noun = selection$type,
+    unit_name = if (selection$type == "set") settings[["unit_name"]],
+    members = members,
+    member_rows = if (found) members_by_row(model, selection, list(chosen), columns$members),
+    available = result$available,
+    limit = result$limit,
+    exhausted = result$exhausted,
+    beyond = if (!found && length(result$members) > 0L) length(result$members),
+    skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
+    robust = !is.function(settings$vcov) && grepl("robust|HC|cluster", lines$variance),
+    critical = c(critical(lines$full), critical(lines$without)),
+    notes = c(route_notes(model), rows_note(model, selection)),
+    glance = list(
+      change = settings$change,
+      level = settings$level,
+      variance = lines$variance,
+      route = route_of(model),
+      reason = unname(shortfalls[result$shortfall[1L]])
     )
-    say("The size is an upper bound: a smaller set may exist.")
-  } else {
-    say("No set of up to %s was found that changes %s.", counted(info$limit, info$noun), goal)
-    say("That is no proof that none exists.")
-  }
-  say("This measures sensitivity. It is no licence to drop data.")
-  invisible(x)
+  )
+  new_table(columns, "reversal", info)
+}
+
+shortfalls <- c(
+  time = "going further would take too much time",
+  memory = "the bound for least squares would take too much memory",
+  doubt = "a set of that size was skipped"
+)
+
+# For each reason, the labels in each of the smallest sets that were skipped, if they have at `most`
+# this many. Only the first few are kept, with the `count` of all.
+skipped_sets <- function(result, selection, most) {
+  sizes <- result$skipped_sizes
+  sets <- unname(split(unit_labels(selection)[result$skipped], rep(seq_along(sizes), sizes)))
+  by_reason <- split(sets[sizes <= most], result$skipped_reasons[sizes <= most])
+  lapply(by_reason, function(sets) list(sets = utils::head(sets, 8L), count = length(sets)))
 }

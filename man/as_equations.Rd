@@ -48,8 +48,8 @@ is held fixed when rows are deleted. The default is 1, or with \code{vcov}, the 
 the two agree on average.}
 
 \item{vcov}{The variance of the estimate, if it is not of that form, as with most equations that
-are not a likelihood's. It scales \code{dfbetas()}. It cannot be followed through refits, so a
-reversal of significance is then refused.}
+are not a likelihood's. It scales \code{dfbetas()}. It cannot be followed through refits, so
+\code{\link[=leave_out]{leave_out()}} and a reversal of significance then need a \code{vcov} of their own.}
 
 \item{sets}{The default groups: a vector with a value for each row.}
 

@@ -17,7 +17,8 @@ R and SAS.
 \code{\link[=nls]{nls()}}, \code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Sets} means \code{\link[survival:clogit]{survival::clogit()}} and
 \code{\link[=clogit_rr]{clogit_rr()}} with one case in each set, and \emph{strata} the same with several. From rms, \code{ols()},
 \code{Glm()} and binary \code{lrm()} fits are rows, and \code{cph()} is read as \code{coxph()} is. The first three
-functions below estimate a negative binomial's theta again; the others hold it fixed.\tabular{lllll}{
+functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative binomial's theta again; the
+others hold it fixed.\tabular{lllll}{
    function \tab rows \tab sets \tab strata \tab \code{\link[survival:coxph]{survival::coxph()}} \cr
    \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
@@ -38,7 +39,8 @@ Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailt
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
 other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 is refused, or is of no known class, can still be really refitted without each unit: see the
-refit route in \code{\link[=leave_out]{leave_out()}}, which serves the first three functions and \code{method = "exact"}.
+refit route in \code{\link[=leave_out]{leave_out()}}, which serves the first three functions, \code{\link[=smallest_reversal]{smallest_reversal()}} and
+\code{method = "exact"}.
 }
 
 \section{The data behind a fit}{

@@ -12,6 +12,8 @@ smallest_reversal(
   max_share = 0.1,
   ...,
   by = NULL,
+  vcov = NULL,
+  route = c("auto", "core", "refit"),
   data = NULL,
   progress = NULL
 )
@@ -19,18 +21,23 @@ smallest_reversal(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{term}{The name of a coefficient.}
+\item{term}{The name of a coefficient, or a list of one named formula or function of them, such
+as \code{list(difference = ~ b - a)}. See Terms in \code{\link[=leave_out]{leave_out()}}.}
 
 \item{change}{What to overturn.}
 
 \item{level}{The confidence level of the two-sided test.}
 
-\item{max_share}{The largest share of the units that may be removed.}
+\item{max_share}{The largest share of the units that may be removed. One always may.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
-fit's person, or else the row.}
+\item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
+matched set, a Cox fit's person, or else the row.}
+
+\item{vcov}{The variance of the test; see Variances in \code{\link[=leave_out]{leave_out()}}.}
+
+\item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
 
 \item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
 only if the fit does not store what is required and the data cannot be found where they were.}
@@ -40,32 +47,88 @@ R is interactive.}
 }
 \value{
 A data frame of one row: \code{found}, \code{size}, \code{members} (their names, separated by commas),
-the \code{estimate} and \code{std_error} without them, then \code{term}, \code{full_estimate} and \code{full_std_error}.
+the \code{estimate} and \code{std_error} without them, \code{term}, \code{full_estimate}, \code{full_std_error},
+\code{p_value}, \code{full_p_value} and \code{lower_bound}.
 }
 \description{
-Looks for a small set of units whose removal flips the sign of a coefficient, or moves its Wald
-test across the level: from significant to not, or the other way.
+Looks for the smallest set of rows, subjects or centres whose removal flips the sign of an
+estimate, or moves its Wald test across the level: from significant to not, or the other way.
 }
 \details{
-Read the answer with three things in mind. The size is an \strong{upper bound}: the set is confirmed
-by a real refit, but a smaller one may exist. Finding none is \strong{no proof} that there is none.
-And this measures sensitivity; it is \strong{no licence to drop data}, since any weak enough result
-can be overturned by rows picked for the purpose.
+The answer lies between two numbers. \code{size} is that of a set which does it, confirmed by a refit.
+\code{lower_bound} is proved: no smaller set can. Where they meet, the set is the smallest. Where they
+do not, a smaller set may exist, and finding none is no proof that there is none.
 
-Units are removed in order of their predicted effect, with a refit and a new prediction after
-each batch. In a problem of up to about 500 rows, every unit is tried by a refit at every step,
-and up to 100 units every pair is tried too. Members that turn out not to be needed are then put
-back. A set counts as long as \code{term} is estimable without it, whatever else is lost.
+This measures sensitivity. It is \strong{no licence to drop data}, since any weak enough result can be
+overturned by rows picked for the purpose.
 
-The test is that of \code{summary()} on the refit: a t test with a new estimate of the dispersion
-where that is estimated, and a z test otherwise. Terms keep their fitted values, and a negative
-binomial's theta stays fixed. A fit with a robust variance, such as a Cox fit with clusters, gets
-robust standard errors, but only its sign can be overturned.
+Estimates, standard errors and p-values are those of \code{\link[=leave_out]{leave_out()}} for the same set, with the
+same \code{vcov}. So the dispersion and a negative binomial's theta are estimated again, and a fit
+with a robust variance is judged by that.
 }
+\section{Which sets count}{
+
+A set counts as long as \code{term} has an estimate without it, whatever else is lost. So a centre may
+go although it is a term of the model. These are skipped, and the printed result names the
+smallest that were met:
+\itemize{
+\item sets without which \code{term} is not identified, or has no standard error to test it by;
+\item sets without which it has no finite estimate, or the refit fails;
+\item sets that take it from significant on one side of 0 to significant on the other;
+\item sets that leave it on the line, to within rounding.
+}
+
+All but the first kind could look like a reversal in your own refit, so \code{lower_bound} never
+passes over one.
+}
+
+\section{The search}{
+
+Units are removed one at a time, each time the one that brings the estimate, or for significance
+its t statistic, nearest to the line. Other criteria and other first units are followed too, and
+the first set to arrive is then shrunk by swaps. \code{max_share} decides only when to give up, so a
+larger one never gives a larger set.
+
+For least squares by rows, every unit's effect is known exactly at every step. In other cases it
+is predicted, and the best few are refitted until no other could plausibly be better. A search
+that has taken a few seconds in this way goes on by batches. On the refit route (see
+\code{\link[=leave_out]{leave_out()}}) every unit is refitted once, and then only the most promising at each step.
+}
+
+\section{The lower bound}{
+
+\itemize{
+\item For the sign in least squares on one factor, such as a treatment that is given or not, it is
+the exact smallest size.
+\item For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
+which allows for factors with small levels.
+\item For any model, and for significance, it is what trying every set of the first few sizes shows.
+}
+
+The first two need a coefficient, or a formula that is linear in the coefficients, and the first
+needs rows as the units. Every set of a size is tried if that takes under a second or so. If not
+even the single units can be, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound} is
+\code{NA}. The first two also need room for three copies of the design within
+\code{options(fulcrum.max_bytes = )}. \code{glance()} gives the \code{reason} why a bound stops short.
+}
+
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 smallest_reversal(fit, "log(rate)", "significance")
+
+# Least squares has a proof of its own
+smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25)
+
+# Whole types of ship, although the type is in the model
+ships <- subset(MASS::ships, service > 0)
+formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))
+smallest_reversal(glm(formula, poisson, ships), "factor(period)", "significance", by = ~type)
+}
+\references{
+Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:
+to singularity and beyond. \emph{International Conference on Learning Representations}.
+arXiv:2410.07916.
 }
 \seealso{
-\code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
+\code{\link[=leave_out]{leave_out()}}, whose \code{sets} takes the result; \code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
 }

@@ -1,4 +1,4 @@
-# Measures the rates in docs/accuracy.md, with fulcrum installed. Takes a few minutes.
+# Measures the rates in docs/accuracy.md, with fulcrum installed. Takes about ten minutes.
 library(fulcrum)
 library(survival)
 
@@ -56,6 +56,101 @@ for (name in setdiff(names(models), "sparse binary")) {
     NA
   )
   show(name, paste(sum(found, na.rm = TRUE), "of", sum(!is.na(found))))
+}
+
+# The estimate of `a` and its p-value without some units, by a real refit.
+line_without <- function(problem, gone) {
+  fit <- suppressWarnings(problem$fitter(problem$data[!problem$unit %in% gone, ]))
+  line <- coef(summary(fit))["a", ]
+  c(line[[1L]], line[[length(line)]])
+}
+
+greedy_size <- function(problem, change, most) {
+  full <- line_without(problem, NULL)
+  gap <- function(gone) {
+    line <- line_without(problem, gone)
+    if (change == "sign") {
+      sign(full[[1L]]) * line[[1L]]
+    } else {
+      sign(full[[2L]] - 0.05) * (line[[2L]] - 0.05)
+    }
+  }
+  gone <- integer()
+  for (size in seq_len(most)) {
+    left <- setdiff(problem$unit, gone)
+    gaps <- vapply(left, function(unit) gap(c(gone, unit)), 1)
+    gone <- c(gone, left[[which.min(gaps)]])
+    if (min(gaps) < 0) {
+      return(size)
+    }
+  }
+  Inf
+}
+
+reversal_problem <- function(name, n) {
+  rows <- if (name == "matched") 4L * n else n
+  data <- data.frame(a = rt(rows, 4), b = rnorm(rows), set = rep(seq_len(n), each = rows / n))
+  index <- 0.3 * data$a + 0.3 * data$b
+  data$time <- rexp(rows, exp(index))
+  data$y <- switch(
+    name,
+    normal = rnorm(rows, index),
+    matched = as.integer(data$time == ave(data$time, data$set, FUN = min)),
+    rbinom(rows, 1L, plogis(index))
+  )
+  fitter <- switch(
+    name,
+    normal = function(data) lm(y ~ a + b, data),
+    binary = function(data) glm(y ~ a + b, binomial, data),
+    matched = function(data) clogit(y ~ a + b + strata(set), data, model = TRUE),
+    Cox = function(data) coxph(Surv(time) ~ a + b, data, model = TRUE)
+  )
+  list(data = data, unit = data$set, fitter = fitter)
+}
+
+set.seed(3)
+cat("\nSmallest reversal against greedy search by refits: smaller, equal, larger\n")
+for (name in c("normal", "binary", "matched", "Cox")) {
+  signs <- vapply(rep(c("sign", "significance"), 20L), FUN.VALUE = 1, function(change) {
+    problem <- reversal_problem(name, 80L)
+    size <- smallest_reversal(problem$fitter(problem$data), "a", change, max_share = 0.25)$size
+    sign(min(size, 21, na.rm = TRUE) - min(greedy_size(problem, change, 20L), 21))
+  })
+  show(name, paste(tabulate(signs + 2, 3L), collapse = " | "))
+}
+
+# The size of the smallest set that flips the last coefficient, by trying all of up to 5 rows.
+exhaustive_size <- function(x, y) {
+  estimate <- function(gone) {
+    found <- .lm.fit(x[setdiff(seq_along(y), gone), ], y[setdiff(seq_along(y), gone)])
+    position <- match(ncol(x), found$pivot)
+    if (position <= found$rank) found$coefficients[[position]] else NA
+  }
+  full <- estimate(NULL)
+  Position(function(size) any(combn(length(y), size, estimate) * full < 0, na.rm = TRUE), 1:5)
+}
+
+set.seed(4)
+cat("\nSmallest reversal against every set: problems, out of order, size optimal, bound optimal\n")
+for (formula in c(y ~ arm, y ~ a, y ~ b + a, y ~ f + a, y ~ f + arm)) {
+  sizes <- replicate(200L, {
+    data <- data.frame(a = rt(18L, 4), b = rnorm(18L), arm = 0:1, f = gl(6L, 3L))
+    data$y <- runif(1L, 0, 0.6) * (data$a + 2 * data$arm) + rt(18L, 4)
+    fit <- lm(formula, data)
+    # With so little work allowed, no sets are tried in full beyond the single rows.
+    old <- options(fulcrum.max_work = 1e4)
+    found <- smallest_reversal(fit, rev(names(coef(fit)))[[1L]], max_share = 1)
+    options(old)
+    c(found$lower_bound, exhaustive_size(model.matrix(fit), data$y), found$size)
+  })
+  sizes <- sizes[, !is.na(sizes[2L, ])]
+  show(
+    deparse(formula),
+    ncol(sizes),
+    sum(sizes[1L, ] > sizes[2L, ] | sizes[2L, ] > sizes[3L, ], na.rm = TRUE),
+    sum(sizes[3L, ] == sizes[2L, ], na.rm = TRUE),
+    sum(sizes[1L, ] == sizes[2L, ])
+  )
 }
 
 set.seed(2)

@@ -223,6 +223,55 @@ cox <- function() {
   against_fit(paste("scoring; Cox;", size(1e5)), fitter, 1, obs_influence)
 }
 
+# These two have the shapes of regressions that have a published smallest reversal.
+panel_data <- function(units, years, effect) {
+  set.seed(1)
+  data <- expand.grid(unit = gl(units, 1L), year = gl(years, 1L))
+  is_late <- as.integer(data$year) > years / 2
+  data$V1 <- rnorm(units)[data$unit] * is_late + rnorm(nrow(data), 0, 0.3)
+  cbind(data, y = effect * data$V1 + rnorm(units)[data$unit] + rt(nrow(data), 4))
+}
+
+slope_data <- function(n, draw, effect) {
+  set.seed(1)
+  data <- data.frame(V1 = draw(n))
+  cbind(data, y = effect * data$V1 + rt(n, 3))
+}
+
+# Greedy search refits once for each unit at each step, so it is timed as that many fits.
+against_greedy <- function(work, fitter, data, target, change = "sign", units = nrow(data)) {
+  fit <- fitter(data)
+  ours <- function() smallest_reversal(fit, "V1", change, max_share = 0.2, data = data)
+  found <- ours()
+  times <- elapsed(3L, ours, function() fitter(data))
+  greedy <- format(signif(times[[2L]] * units * found$size, 2L), big.mark = ",", scientific = FALSE)
+  verdict <- paste0(seconds(target), if (times[[1L]] > target) " (missed)")
+  show(work, found$size, found$lower_bound, seconds(times[[1L]]), paste(greedy, "s"), verdict)
+}
+
+reversals <- function() {
+  heading("work", "size", "lower bound", "fulcrum", "greedy search by refits", "target")
+  linear <- function(work, data) {
+    against_greedy(paste("least squares;", work), function(data) lm(y ~ ., data), data, 10)
+  }
+  linear("18 units by 28 years", panel_data(18L, 28L, 0.5))
+  linear("180 units by 22 years", panel_data(180L, 22L, 0.4))
+  rare <- function(n) rbinom(n, 1L, 0.005) * rexp(n)
+  linear("a rare covariate; n = 65,000", slope_data(65000L, rare, 2))
+  linear("a binary treatment; n = 16,000", slope_data(16000L, function(n) rbinom(n, 1L, 0.5), 0.1))
+  logistic <- function(data) glm(y ~ ., binomial, data)
+  cox <- function(data) coxph(Surv(time, event) ~ ., data)
+  matched <- function(data) clogit(y ~ V1 + V2 + V3 + V4 + V5 + strata(set), data)
+  sets <- cbind(cox_data(500L), set = rep(1:125, each = 4L))
+  sets$y <- as.integer(sets$time == ave(sets$time, sets$set, FUN = min))
+  for (change in c("sign", "significance")) {
+    work <- function(model, p) paste0(model, ", ", change, "; ", size(500, p))
+    against_greedy(work("logistic", 6L), logistic, glm_data(500L, 6L), 1, change)
+    against_greedy(work("125 matched sets", 5L), matched, sets, 1, change, 125L)
+    against_greedy(work("Cox", 10L), cox, cox_data(500L), 1, change)
+  }
+}
+
 searches <- function() {
   data <- glm_data(1e5, 10L)
   data$V1 <- rnorm(1e5) + 0.03 * data$y
@@ -416,6 +465,7 @@ groups <- list(
     timing_heading()
     leaving_out()
   },
+  reversals = reversals,
   searches = function() {
     timing_heading()
     searches()

@@ -63,3 +63,5 @@ in_new_process <- function(code, patience = 300) {
   testthat::expect_identical(status, 0L)
   readRDS(files[[2L]])
 }
+
+members_of <- function(x) strsplit(x$members, ",")

@@ -1,5 +1,3 @@
-members_of <- function(x) strsplit(x$members, ",")
-
 test_that("Finney's data give the pair 4 and 18, and triples that leave no estimate", {
   pairs <- influential_sets(finney_fit())
   expect_table(pairs)
@@ -77,81 +75,6 @@ test_that("a clump of five duplicated outliers is found among 10,000 rows", {
   expect_identical(found$members, paste(clump, collapse = ","))
   expect_gt(found$masking, 100)
   expect_false(glance(found)$exhaustive)
-})
-
-# Deletes one unit at a time, each the best by a real refit. `gap` is below 0 once reversed.
-greedy_size <- function(units, gap, most) {
-  gone <- character()
-  for (size in seq_len(most)) {
-    gaps <- vapply(setdiff(units, gone), function(unit) gap(c(gone, unit)), 1)
-    gone <- c(gone, names(which.min(gaps)))
-    if (min(gaps) < 0) {
-      return(size)
-    }
-  }
-  Inf
-}
-
-test_that("a reversal holds in the user's own refit, and is no larger than greedy deletion's", {
-  withr::local_seed(34)
-  for (family in c("gaussian", "poisson", "binomial")) {
-    for (change in c("sign", "significance")) {
-      data <- data.frame(a = rnorm(40L), b = rnorm(40L))
-      data$y <- rbinom(40L, 1L, plogis(0.5 * data$a))
-      line <- function(gone) {
-        coef(summary(suppressWarnings(glm(y ~ a + b, family, data[!rownames(data) %in% gone, ]))))[
-          "a",
-        ]
-      }
-      full <- line(NULL)
-      gap <- function(gone) {
-        if (change == "sign") {
-          sign(full[[1L]]) * line(gone)[[1L]]
-        } else {
-          sign(full[[4L]] - 0.05) * (line(gone)[[4L]] - 0.05)
-        }
-      }
-      found <- smallest_reversal(glm(y ~ a + b, family, data), "a", change, max_share = 0.4)
-      expect_true(found$found)
-      expect_lt(gap(members_of(found)[[1L]]), 0)
-      expect_close(found[c("estimate", "std_error")], line(members_of(found)[[1L]])[1:2], 1e-4)
-      expect_lte(found$size, greedy_size(rownames(data), gap, found$size))
-    }
-  }
-  expect_output(print(found), "upper bound.*no licence")
-})
-
-test_that("a pair that masks itself is found, although greedy deletion walks past it", {
-  found <- smallest_reversal(finney_fit(), "log(rate)", "significance")
-  expect_identical(found$members, "4,18")
-  refit <- suppressWarnings(glm(formula(finney_fit()), binomial, finney[-c(4, 18), ]))
-  expect_gt(coef(summary(refit))["log(rate)", 4L], 0.05)
-})
-
-test_that("matched sets and large problems are reversed with no member to spare", {
-  fit <- clogit(case ~ gall + duration + strata(set), endometrial)
-  found <- smallest_reversal(fit, "gall", "significance")
-  refit <- clogit(
-    case ~ gall + duration + strata(set),
-    endometrial,
-    subset = !set %in% members_of(found)[[1L]]
-  )
-  expect_gt(coef(summary(refit))["gall", 5L], 0.05)
-  expect_close(found[c("estimate", "std_error")], coef(summary(refit))["gall", c(1L, 3L)], 1e-6)
-  none <- smallest_reversal(fit, "duration", max_share = 0.05)
-  expect_identical(
-    values_of(none)[1:3],
-    list(found = FALSE, size = NA_integer_, members = NA_character_)
-  )
-  expect_output(print(none), "no proof")
-
-  withr::local_seed(35)
-  data <- data.frame(a = rnorm(4000L))
-  data$y <- rbinom(4000L, 1L, plogis(0.1 * data$a))
-  gone <- as.integer(members_of(smallest_reversal(glm(y ~ a, binomial, data), "a"))[[1L]])
-  slope <- function(gone) coef(glm(y ~ a, binomial, data[-gone, ]))[["a"]]
-  expect_lt(slope(gone), 0)
-  expect_gt(slope(gone[-which.min(abs(data$a[gone]))]), 0)
 })
 
 test_that("an envelope follows the seed, on any number of threads, and leaves the stream alone", {

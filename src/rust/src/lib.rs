@@ -15,6 +15,7 @@ mod job;
 mod memory;
 mod r_api;
 mod reply;
+mod reversal;
 mod search;
 mod targets;
 mod variance;
@@ -31,5 +32,6 @@ extendr_module! {
     use fitting;
     use geometry;
     use r_api;
+    use reversal;
     use search;
 }

@@ -1,9 +1,8 @@
-//! Entry points for the searches and the simulation.
+//! Entry points for the search for influential sets and the simulation.
 
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::deletion::influence::Measure;
 use fulcrum_core::search::envelope::{self, envelope, Simulation};
-use fulcrum_core::search::reversal::{smallest_reversal, Question};
 use fulcrum_core::search::subsets::{influential_sets, Request};
 
 use crate::arguments::{unknown, Fields, UNITS};
@@ -34,32 +33,6 @@ fn rust_influential_sets(model: List, request: List) -> Robj {
                 ("tried", counts([tried])),
             ]);
             Ok(values)
-        })
-    })
-}
-
-// `after` and `members` are empty if no reversal is found.
-#[extendr]
-fn rust_reversal(model: List, request: List) -> Robj {
-    const QUESTION: Fields =
-        &["term", "coefficient", "critical", "dispersion", "residual_freedom", "limit"];
-    Job::respond(&model, &request, &[UNITS, QUESTION], |job| {
-        let (units, request) = (job.units()?, &job.request);
-        let question = Question {
-            term: request.count("term")?.wrapping_sub(1),
-            estimate: request.number("coefficient")?,
-            critical: request.optional_numbers("critical")?,
-            dispersion: request.optional_number("dispersion")?,
-            residual_freedom: request.number("residual_freedom")?,
-            limit: request.count("limit")?,
-        };
-        job.on_solution(Separated::InTheLimit, |fit, _| {
-            let (full, found) = smallest_reversal(fit, &units, &question)?;
-            Ok(vec![
-                ("before", numbers([full.estimate, full.standard_error])),
-                ("after", numbers(found.iter().flat_map(|set| [set.estimate, set.standard_error]))),
-                ("members", positions(found.into_iter().flat_map(|set| set.members))),
-            ])
         })
     })
 }
@@ -97,6 +70,5 @@ fn rust_envelope(model: List, request: List) -> Robj {
 extendr_module! {
     mod search;
     fn rust_influential_sets;
-    fn rust_reversal;
     fn rust_envelope;
 }

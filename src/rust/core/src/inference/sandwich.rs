@@ -92,6 +92,18 @@ impl Sandwich {
         Ok(())
     }
 
+    /// The corrected sum for `scores` of one number each. A refit would have this many
+    /// `coefficients`.
+    pub(crate) fn of_one_score(
+        &self,
+        control: &Control,
+        scores: &dyn Scores,
+        removal: Removal,
+        coefficients: usize,
+    ) -> Result<f64> {
+        Ok(self.meat(control, scores, removal, &Matrix::identity(1, 1), coefficients)?.sum[(0, 0)])
+    }
+
     /// The corrected sum along the columns of `whitener`, which whitens the remaining information.
     /// A refit would have this many `coefficients`.
     pub(super) fn meat(

@@ -132,7 +132,9 @@ impl Variance {
         }
     }
 
-    fn complete(
+    /// The covariance, given the `whitener` of the information that is left without the rows that
+    /// are `gone`.
+    pub(crate) fn complete(
         &self,
         model: Model,
         derivatives: &dyn Derivatives,

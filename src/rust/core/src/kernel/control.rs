@@ -55,6 +55,12 @@ impl Control {
         self.stage.fetch_add(1, Relaxed);
     }
 
+    /// For a stage whose end is not known in advance.
+    pub(crate) fn report(&self, done: usize, total: usize) {
+        self.total.store(total, Relaxed);
+        self.done.store(done, Relaxed);
+    }
+
     pub(crate) fn advance(&self, amount: usize) {
         self.done.fetch_add(amount, Relaxed);
     }

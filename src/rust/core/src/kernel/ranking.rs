@@ -1,4 +1,4 @@
-//! SeparationConstraint values, with ties broken the same way every time.
+//! Ordering values, with ties broken the same way every time.
 
 /// The positions of the values from largest to smallest, ties in their own order.
 pub fn falling_order(values: &[f64]) -> Vec<usize> {

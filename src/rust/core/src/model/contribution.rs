@@ -126,6 +126,15 @@ impl Contribution {
         self.freedom += part.freedom;
     }
 
+    /// Multiplies the score and the information by `factor`.
+    pub(crate) fn scale(&mut self, factor: f64) {
+        let root = factor.abs().sqrt();
+        self.score.iter_mut().for_each(|x| *x *= factor);
+        self.rows.iter_mut().for_each(|x| *x *= root);
+        self.signs.iter_mut().for_each(|sign| *sign *= factor.signum());
+        self.dense.iter_mut().for_each(|dense| *dense *= factor);
+    }
+
     /// The dense part of the information, created on first use.
     pub(crate) fn dense_mut(&mut self) -> &mut Matrix {
         let p = self.score.len();

@@ -246,6 +246,10 @@ impl Equations for ExternalEquations<'_> {
         Err(Error::Undefined(NO_PREDICTION))
     }
 
+    fn without(&self, _: &[usize]) -> Result<Option<BoxedEquations<'_>>> {
+        Ok(None)
+    }
+
     fn simulate(&self, _: f64, _: &mut Pcg64) -> Result<BoxedEquations<'_>> {
         Err(Error::Undefined(NO_DISTRIBUTION))
     }

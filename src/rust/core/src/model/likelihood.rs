@@ -137,6 +137,11 @@ pub trait Likelihood: Send + Sync {
         None
     }
 
+    /// The likelihood with the sorted `rows` gone, if that changes what other rows contribute.
+    fn without(&self, _rows: &[usize]) -> Result<Option<BoxedLikelihood<'_>>> {
+        Ok(None)
+    }
+
     /// The cubic of a linear predictor with proven bounds within `radius`, and a series for its
     /// units.
     fn cubic<'a>(

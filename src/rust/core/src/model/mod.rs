@@ -172,6 +172,9 @@ pub trait Equations: Send + Sync {
     /// What the other rows, with the parameters `t`, predict for the sorted `rows`.
     fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>>;
 
+    /// The equations with the sorted `rows` gone, if that changes what other rows contribute.
+    fn without(&self, rows: &[usize]) -> Result<Option<BoxedEquations<'_>>>;
+
     /// The equations of new data drawn from the model at its estimate.
     fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>>;
 }

@@ -1,7 +1,7 @@
 //! Searches over groups of units, and simulation from the fitted model.
 
+mod combinations;
 pub mod envelope;
-mod partial;
 mod refit;
 pub mod reversal;
 pub mod subsets;

@@ -15,7 +15,9 @@ use crate::status::Status;
 use crate::units::Units;
 
 /// With less of the full fit's information than this, small steps do not prove convergence.
-const AMPLE_INFORMATION: f64 = 0.05;
+pub const AMPLE_INFORMATION: f64 = 0.05;
+/// Each score must be less than this share of the last. Under separation it falls only to `1 / e`.
+const CONTRACTION: f64 = 0.3;
 
 /// A maximum of the likelihood of some data.
 #[derive(Clone)]
@@ -38,22 +40,43 @@ impl Refit {
         Ok(Self { point: Vector::zeros(p), whitener: Matrix::identity(p, p), totals, tolerance })
     }
 
-    /// Steps with the information here held fixed, which costs far less than Newton's method.
-    /// Gives the last point, and its totals if the steps shrank fast to nothing.
+    /// Broyden's method from the information here, which costs far less than Newton's. Gives the
+    /// last point, and its totals if the score shrank fast to nothing.
     fn approach(&self, model: Model, removal: Removal) -> Result<(Vector, Option<Totals>)> {
         let (mut point, mut previous) = (self.point.clone(), f64::INFINITY);
+        // The steps so far, in the coordinates whitened here. They hold the updates of the inverse.
+        let mut steps: Vec<Vector> = Vec::new();
         loop {
             let at = model.evaluate(point.as_slice(), removal)?;
-            let step = &self.whitener * self.whitener.tr_mul(&at.score);
-            if !(at.is_valid && step.norm() < 0.25 * previous) {
+            let mut step = self.whitener.tr_mul(&at.score);
+            if !(at.is_valid && step.norm() < CONTRACTION * previous) {
                 return Ok((point, None));
             }
             previous = step.norm();
-            if previous <= self.tolerance * point.norm() + model.scale.noise {
+            if (&self.whitener * &step).norm() <= self.tolerance * point.norm() + model.scale.noise
+            {
                 return Ok((point, Some(at.totals)));
             }
-            point += step;
+            for pair in steps.windows(2) {
+                step += &pair[1] * (pair[0].dot(&step) / pair[0].norm_squared());
+            }
+            if let Some(last) = steps.last() {
+                step /= (1.0 - last.dot(&step) / last.norm_squared()).max(CONTRACTION);
+            }
+            point += &self.whitener * &step;
+            steps.push(step);
         }
+    }
+
+    /// Another refit, with the same tolerance.
+    pub fn placed(&self, point: Vector, whitener: Matrix, totals: Totals) -> Self {
+        Self { point, whitener, totals, tolerance: self.tolerance }
+    }
+
+    /// The point that [`Refit::approach`] converges to, if it does, with the whitener of this one.
+    pub fn approached(&self, model: Model, removal: Removal) -> Result<Option<Self>> {
+        let (point, totals) = self.approach(model, removal)?;
+        Ok(totals.map(|totals| self.placed(point, self.whitener.clone(), totals)))
     }
 
     fn at(
@@ -67,12 +90,8 @@ impl Refit {
         let kind = Information::Expected;
         let information = model.at(point.as_slice(), kind)?.information(removal, kind)?;
         let is_enough = least_eigenvalue(information.clone()) > least;
-        Ok(whitener(information).filter(|_| is_enough).map(|whitener| Self {
-            point,
-            whitener,
-            totals,
-            tolerance: self.tolerance,
-        }))
+        let whitener = whitener(information).filter(|_| is_enough);
+        Ok(whitener.map(|whitener| self.placed(point, whitener, totals)))
     }
 
     /// The fit of `model` without the sorted `rows`, from here. `None` if it has no proper maximum.

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, PoisonError};
 
+use super::combinations::{combinations, joined, Group};
 use super::refit::Refit;
 use crate::deletion::influence::given_status;
 use crate::deletion::results::{Batch, UnitResult};
@@ -31,9 +32,6 @@ const BRANCHES: usize = 6;
 const SWAP_ROUNDS: usize = 6;
 /// The refits that only guide the search need little accuracy.
 const GUIDE_TOLERANCE: f64 = 1e-4;
-
-/// Sorted unit numbers.
-type Group = Vec<usize>;
 
 /// What deleting one group does.
 #[derive(Debug, Clone)]
@@ -80,26 +78,6 @@ struct Search<'a> {
     eligible: Vec<usize>,
     /// The exact length of every group tried; below zero if it has none.
     lengths: BTreeMap<Group, f64>,
-}
-
-fn joined(group: &[usize], unit: usize) -> Group {
-    let mut larger = group.to_vec();
-    larger.insert(group.partition_point(|&member| member < unit), unit);
-    larger
-}
-
-/// Every group of `size` among the sorted `units`.
-fn combinations(units: &[usize], size: usize) -> Vec<Group> {
-    let mut groups = vec![Group::new()];
-    for taken in 0..size {
-        let usable = &units[..=units.len() - (size - taken)];
-        let extend = |group: &Group| {
-            let first = group.last().map_or(0, |last| usable.partition_point(|unit| unit <= last));
-            usable[first..].iter().map(|&unit| joined(group, unit)).collect::<Vec<_>>()
-        };
-        groups = groups.iter().flat_map(extend).collect();
-    }
-    groups
 }
 
 impl Search<'_> {

@@ -46,6 +46,7 @@ fn the_bindings_run_one_way() {
         "deletion",
         "fitting",
         "geometry",
+        "reversal",
         "search",
         "faults",
     ];

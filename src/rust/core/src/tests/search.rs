@@ -1,9 +1,10 @@
 use super::studies::{estimate, Study};
 use crate::deletion::influence::Measure;
 use crate::fit::targets::Targets;
+use crate::inference::variance::Variance;
 use crate::kernel::control::{with_threads, Control};
 use crate::search::envelope::{envelope, Simulation};
-use crate::search::reversal::{smallest_reversal, Question};
+use crate::search::reversal::{smallest_reversal, Change, Question, Subject};
 use crate::search::subsets::{influential_sets, Request};
 use crate::table::Table;
 use crate::units::Units;
@@ -40,26 +41,23 @@ fn both_searches_find_the_pair_that_refits_find() {
 fn a_reversal_is_one_that_a_refit_confirms() {
     let (control, study) = (Control::default(), Study::counts(60, 5));
     let fit = estimate(study.poisson(), &control);
-    for critical in [None, Some(&[1.96][..])] {
-        let question = Question {
-            term: 2,
-            estimate: 0.0,
-            critical,
-            dispersion: Some(1.0),
-            residual_freedom: 57.0,
-            limit: 30,
+    let targets = &Targets::new(&fit, &[2], None).unwrap();
+    let variance = &Variance { sandwich: None, dispersion: Some(1.0), residual_freedom: 57.0 };
+    let (units, estimate) = (&Units::Rows(60), fit.moved()[2]);
+    let subject = Subject { fit: &fit, units, targets, estimate, variance, critical: &[1.96] };
+    for change in [Change::Sign, Change::Significance] {
+        let question = Question { change, limit: 30, reach: 30, most_visits: 1e9, most_bytes: 1e9 };
+        let found = smallest_reversal(subject, question, None).unwrap();
+        let conclusion = |gone: &[usize]| {
+            let (refit, covariance) = study.poisson_refit(gone);
+            match change {
+                Change::Significance => refit[2].abs() > 1.96 * covariance[(2, 2)].sqrt(),
+                Change::Sign => refit[2] > 0.0,
+            }
         };
-        let (full, found) = smallest_reversal(&fit, &Units::Rows(60), &question).unwrap();
-        let mut found = found.unwrap();
-        found.members.sort_unstable();
-        let (refit, covariance) = study.poisson_refit(&found.members);
-        let error = covariance[(2, 2)].sqrt();
-        assert!((found.estimate - refit[2]).abs() + (found.standard_error - error).abs() < 1e-7);
-        let conclusion = |estimate: f64, error: f64| match critical {
-            Some(values) => estimate.abs() > values[0] * error,
-            None => estimate > 0.0,
-        };
-        assert_ne!(conclusion(refit[2], error), conclusion(full.estimate, full.standard_error));
+        let members = found.members.unwrap();
+        assert_ne!(conclusion(&members), conclusion(&[]));
+        assert!(found.lower_bound.unwrap() <= members.len());
     }
 }
 

@@ -256,6 +256,13 @@ impl Likelihood for Cox {
         Some(Part { rows, likelihood })
     }
 
+    fn without(&self, rows: &[usize]) -> Result<Option<BoxedLikelihood<'_>>> {
+        let mut rest = self.clone();
+        rows.iter().for_each(|&row| (rest.event[row], rest.weights[row]) = (false, 0.0));
+        let all: Vec<usize> = (0..self.rows()).collect();
+        Ok(Some(Box::new(rest.restricted(&all, &self.timeline.labels))))
+    }
+
     fn cubic<'s>(
         &'s self,
         control: &Control,

@@ -61,6 +61,14 @@ fn saturated_excess(y: f64, theta: f64) -> [f64; 3] {
     ]
 }
 
+/// The sum of [`saturated_excess`] over counts with these `frequencies`.
+fn saturated(frequencies: &BTreeMap<u64, f64>, theta: f64) -> [f64; 3] {
+    frequencies.iter().filter(|_| theta.is_finite()).fold([0.0; 3], |sum, (&bits, weight)| {
+        let excess = saturated_excess(f64::from_bits(bits), theta);
+        [0, 1, 2].map(|k| sum[k] + weight * excess[k])
+    })
+}
+
 /// `ln(1 + z) - z`, given `1 + z` too.
 fn logarithm_less_tangent(z: f64, ratio: f64) -> f64 {
     if z.abs() < 1e-2 {
@@ -116,17 +124,14 @@ impl<'a> NegativeBinomial<'a> {
         self.glm.in_family(Self::family(self.link, theta))
     }
 
-    /// The weighted sum of [`saturated_excess`] over the rows that remain.
-    fn saturated(&self, theta: f64, removal: Removal) -> [f64; 3] {
-        let all = self.frequencies.iter().map(|(&bits, &weight)| (f64::from_bits(bits), weight));
-        let taken = |&row: &usize| (self.glm.y[row], (removal.keep - 1.0) * self.glm.weight(row));
-        all.chain(removal.rows.iter().map(taken)).filter(|_| theta.is_finite()).fold(
-            [0.0; 3],
-            |sum, (y, weight)| {
-                let excess = saturated_excess(y, theta);
-                [0, 1, 2].map(|k| sum[k] + weight * excess[k])
-            },
-        )
+    /// The total weight of each distinct count among the rows that remain, by its bits.
+    fn remaining(&self, removal: Removal) -> BTreeMap<u64, f64> {
+        let mut frequencies = self.frequencies.clone();
+        for &row in removal.rows {
+            *frequencies.entry(self.glm.y[row].to_bits()).or_default() +=
+                (removal.keep - 1.0) * self.glm.weight(row);
+        }
+        frequencies
     }
 
     /// Newton's method in `alpha = 1 / theta`, kept within a bracket. The likelihood is smooth in
@@ -140,10 +145,10 @@ impl<'a> NegativeBinomial<'a> {
         let overdispersed =
             || rows.iter().map(|(w, y, mu)| w * ((y - mu).powi(2) - y)).sum::<f64>();
         let (mut alpha, mut bracket) = (self.start.recip().max(1e3 * LEAST_ALPHA), (0.0, f64::MAX));
-        let mut curvature = 0.0;
+        let (frequencies, mut curvature) = (self.remaining(removal), 0.0);
         for _ in 0..MOST_STEPS {
             let theta = alpha.recip();
-            let [_, mut slope, second] = self.saturated(theta, removal);
+            let [_, mut slope, second] = saturated(&frequencies, theta);
             curvature = second;
             for &(weight, y, mu) in &rows {
                 let z = (y - mu) / (mu + theta);
@@ -205,7 +210,7 @@ impl Likelihood for NegativeBinomial<'_> {
     fn evaluate(&self, _: usize, values: &mut [f64], removal: Removal) -> Result<Totals> {
         let theta = self.profile(values, removal).theta;
         let mut totals = self.at(theta).evaluate(0, values, removal)?;
-        totals.deviance -= 2.0 * self.saturated(theta, removal)[0];
+        totals.deviance -= 2.0 * saturated(&self.remaining(removal), theta)[0];
         Ok(totals)
     }
 

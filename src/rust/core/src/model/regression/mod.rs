@@ -273,6 +273,10 @@ impl Equations for Regression<'_> {
         self.likelihood.predict(&|index| eta[index], rows)
     }
 
+    fn without(&self, rows: &[usize]) -> Result<Option<BoxedEquations<'_>>> {
+        Ok(self.likelihood.without(rows)?.map(|likelihood| self.observing(likelihood)))
+    }
+
     fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>> {
         let eta = self.origin(Depth::Value)?.eta;
         Ok(self.observing(self.likelihood.simulate(&eta, dispersion, rng)?))

@@ -356,6 +356,19 @@ impl Likelihood for Strata<'_> {
         Some(Part { rows, likelihood: Box::new(part.ok()?) })
     }
 
+    fn without(&self, rows: &[usize]) -> Result<Option<BoxedLikelihood<'_>>> {
+        let mut weights: Vec<f64> = (0..self.rows()).map(|row| self.weight(row)).collect();
+        rows.iter().for_each(|&row| weights[row] = 0.0);
+        let (labels, case) = (self.labels.clone(), self.case.clone());
+        Ok(Some(Box::new(Self::tallied(
+            labels,
+            case,
+            Some(weights.into()),
+            self.ties,
+            self.scheme,
+        )?)))
+    }
+
     fn separable(&self) -> Option<&dyn Separable> {
         Some(self)
     }

@@ -1,0 +1,133 @@
+# The smallest reversal in words: what was found, what is proved, and what was skipped.
+
+# "3 rows", or "3 sets by `centre`".
+counted_units <- function(count, info) {
+  name <- info[["unit_name"]]
+  if (is.null(name) || name == info$noun) {
+    counted(count, info$noun)
+  } else {
+    fill("%s by `%s`", counted(count, info$noun), name)
+  }
+}
+
+say_found <- function(x, info, goal, digits) {
+  value <- function(estimate, error, p_value) {
+    shown <- function(number) format(number, digits = digits)
+    kind <- if (isTRUE(info$robust)) "robust SE" else "SE"
+    # A result of format version 1 has no p-values.
+    test <- if (isTRUE(p_value >= 0)) fill(", p = %s", shown_p_value(p_value, info, digits))
+    fill("%s (%s %s%s)", shown(estimate), kind, shown(error), test)
+  }
+  say("Removing %s of %s changes %s.", x$size, counted_units(info$available, info), goal)
+  say("Members: %s", listing(info$members, 20L, ""))
+  say("With them: %s", value(x$full_estimate, x$full_std_error, x[["full_p_value"]]))
+  say("Without them: %s", value(x$estimate, x$std_error, x[["p_value"]]))
+  bound <- x[["lower_bound"]] %||% NA
+  if (isTRUE(bound >= x$size)) {
+    say("This set is the smallest%s.", if (x$size > 1L) ": it is proved that no fewer will do")
+  } else {
+    say(
+      "The size is an upper bound: a smaller set may exist%s.",
+      if (isTRUE(bound > 1L)) fill(", but it is proved that none has fewer than %s", bound)
+    )
+  }
+}
+
+# A p-value that has only just crossed the level gets the digits to show that it has.
+shown_p_value <- function(p_value, info, digits) {
+  is_level <- function(digits) signif(p_value, digits) == signif(1 - info$glance$level, digits)
+  format(p_value, digits = Find(Negate(is_level), seq(digits, max(digits, 8L))) %||% digits)
+}
+
+say_not_found <- function(x, info, goal) {
+  say(
+    "No set of up to %s of the %s was found that changes %s.",
+    info$limit,
+    counted_units(info$available, info),
+    goal
+  )
+  bound <- x[["lower_bound"]] %||% NA
+  if (isTRUE(bound > info$available)) {
+    say("It is proved that none does.")
+  } else if (isTRUE(bound > info$limit)) {
+    say(
+      "It is proved that none has fewer than %s. That is no proof for larger sets.",
+      counted(bound, info$noun)
+    )
+  } else {
+    tried <- info[["exhausted"]] %||% 0
+    say(
+      "%s%s That is no proof that none exists.",
+      if (tried > 0) fill("Every set of up to %s was tried or ruled out. ", min(tried, info$limit)),
+      if (tried < info$limit) {
+        fill("%s were searched greedily.", if (tried > 0) "Larger ones" else "Sets")
+      }
+    )
+  }
+  if (!is.null(info[["beyond"]])) {
+    say(
+      "A set of %s does change it. To see it, raise `max_share` to %s.",
+      info$beyond,
+      ceiling(1000 * info$beyond / info$available) / 1000
+    )
+  }
+}
+
+skip_reasons <- c(
+  not_identified = "is not identified",
+  no_finite_estimate = "has no finite estimate",
+  out_of_range = "has no estimate in the valid range",
+  not_converged = "could not be estimated",
+  no_variance = "has no standard error",
+  opposite = "is significant on the other side of 0",
+  borderline = "is on the line, to within rounding"
+)
+
+say_skipped <- function(term, info) {
+  for (reason in names(info[["skipped"]])) {
+    skipped <- info$skipped[[reason]]
+    size <- length(skipped$sets[[1L]])
+    which <- if (size == 1L) {
+      others <- skipped$count - length(skipped$sets)
+      paste0(
+        if (skipped$count > 1L) fill("any one of %ss ", info$noun) else paste0(info$noun, " "),
+        listing(unlist(skipped$sets), Inf, ""),
+        if (others > 0L) fill(" and %s more", others)
+      )
+    } else {
+      fill("%ss %s together", info$noun, listing(skipped$sets[[1L]], 10L, ""))
+    }
+    say("Skipped: without %s, `%s` %s.", which, term, skip_reasons[[reason]])
+  }
+}
+
+#' @export
+print.fulcrum_reversal <- function(x, digits = 3L, ...) {
+  if (!is_whole(x)) {
+    return(NextMethod())
+  }
+  info <- table_info(x)
+  goal <- if (info$glance$change == "significance") {
+    fill("the significance of `%s` at the %s%% level", x$term, 100 * (1 - info$glance$level))
+  } else {
+    fill("the sign of `%s`", x$term)
+  }
+  if (x$found) {
+    say_found(x, info, goal, digits)
+  } else {
+    say_not_found(x, info, goal)
+  }
+  reason <- info$glance[["reason"]]
+  if (anyNA(x[["lower_bound"]])) {
+    say("There is no lower bound, since %s.", reason)
+  } else if (identical(reason, shortfalls[["memory"]])) {
+    say("The proof stops there, since %s.", reason)
+  }
+  say_skipped(x$term, info)
+  if (!(info$glance[["variance"]] %||% "") %in% c("", "model-based variance", "its own variance")) {
+    say("Tests use %s.", sub("^(?!its)", "the ", info$glance$variance, perl = TRUE))
+  }
+  lapply(info[["notes"]], say)
+  say("This measures sensitivity. It is no licence to drop data.")
+  invisible(x)
+}

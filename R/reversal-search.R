@@ -1,0 +1,144 @@
+# Asks the core for the smallest reversal, of a model that it knows or by real refits. Each search
+# returns the core's reply, with the numbers of units `available` and of those allowed, the `limit`.
+
+# The search goes `beyond` the limit by this share and this number, since swaps may bring a set back
+# within it.
+question_request <- function(settings, available, beyond = c(0.5, 10)) {
+  limit <- max(1L, as.integer(settings$max_share * available + 1e-8))
+  list(
+    change = settings$change,
+    limit = limit,
+    reach = as.integer(min(available, limit * (1 + beyond[[1L]]) + beyond[[2L]])),
+    proof_visits = as.double(work_limit()),
+    proof_bytes = as.double(memory_limit())
+  )
+}
+
+# The limit on work is for passes on behalf of every unit. A few refits are always allowed.
+with_few_passes <- function(model, code) {
+  old <- options(fulcrum.max_work = max(work_limit(), 1e3 * length(model$rows)))
+  on.exit(options(old))
+  code
+}
+
+# A selection with one set for each list of units.
+joined_units <- function(selection, groups) {
+  rows <- lapply(groups, function(units) {
+    if (is.null(selection$members)) units else narrow(selection, units)$members
+  })
+  labels <- vapply(groups, function(units) paste(unit_labels(selection)[units], collapse = ","), "")
+  set_selection(labels, as.integer(unlist(rows)), lengths(rows))
+}
+
+# The weight of each free coefficient in a target, if that is known to be linear.
+linear_weights <- function(targets, model) {
+  names <- free_terms(model)
+  if (length(targets$derived) == 0L) {
+    return(as.double(names == targets$names))
+  }
+  target <- targets$derived[[1L]]
+  home <- environment(target) %||% baseenv()
+  if (is.function(target) || !is_elementwise(target[[2L]], names(model$coefficients), home)) {
+    return(NULL)
+  }
+  slope <- function(name) {
+    derivative <- attempt(stats::D(target[[2L]], name))
+    is_constant <- !is.null(derivative) && !any(all.vars(derivative) %in% names(model$coefficients))
+    if (is_constant) as.double(eval(derivative, home)) else NA_real_
+  }
+  weights <- vapply(names, slope, 1, USE.NAMES = FALSE)
+  if (all(is.finite(weights)) && any(weights != 0)) weights
+}
+
+# Columns of 0 and 1, packed into a few factors whose levels do not overlap.
+indicator_levels <- function(design, n, most = 3L) {
+  factors <- list()
+  is_coded <- rep(vapply(design, is.list, NA), block_widths(design))
+  for (column in which(!is_coded)) {
+    is_binary <- function(rows) all(design_column(design, column, rows) %in% 0:1)
+    if (is_binary(seq_len(min(n, 100L))) && is_binary(seq_len(n))) {
+      rows <- which(design_column(design, column, seq_len(n)) == 1)
+      free <- Position(
+        function(codes) all(codes[rows] == 0L),
+        factors,
+        nomatch = length(factors) + 1L
+      )
+      if (length(rows) < n / 2 && free <= most) {
+        codes <- if (free > length(factors)) integer(n) else factors[[free]]
+        factors[[free]] <- replace(codes, rows, max(codes) + 1L)
+      }
+    }
+  }
+  # The rows that are left may be a reference level.
+  lapply(factors, `+`, 1L)
+}
+
+# The factors whose levels the bound for least squares may take out. The core checks each level.
+factor_request <- function(model) {
+  design <- model$predictor[["columns"]]
+  coded <- Filter(function(block) is.list(block) && is.null(block$times), design)
+  levels <- lapply(coded, function(block) group_codes(block$levels))
+  list(
+    factor_levels = unlist(c(levels, indicator_levels(design, length(model$rows)))),
+    prior_weights = model$likelihood[["weights"]]
+  )
+}
+
+reversal_by_core <- function(model, selection, targets, settings) {
+  description <- describe_model(model)
+  available <- informative_units(description, selection)
+  question <- question_request(settings, available)
+  is_test <- settings$change == "significance"
+  if (!is_test && !is.null(settings$vcov)) {
+    # A bad `vcov` is refused before the search, although only the report uses it.
+    read_variance(settings$vcov, model)
+  }
+  most_rows <- min(question$reach * max(selection$sizes %||% 1), model$residual_df - 1)
+  df <- if (is_test && uses_t_test(model)) model$residual_df - seq(0, max(0, most_rows)) else Inf
+  is_linear <- "linear_score" %in% description$capabilities
+  request <- c(
+    question,
+    target_request(targets, model),
+    unit_request(selection),
+    read_variance(if (is_test) settings$vcov else "model", model)$request,
+    list(
+      coefficient = c(model$coefficients[targets$terms], 0)[[1L]],
+      critical = stats::qt((1 + settings$level) / 2, df),
+      contrast = if (is_linear) linear_weights(targets, model)
+    ),
+    if (is_linear && !is_test) factor_request(model)
+  )
+  advice <- "Pick fewer units with `by`"
+  result <- with_few_passes(
+    model,
+    call_core(rust_reversal, model, request, settings$progress, advice)
+  )
+  c(unclass(result), available = available, question["limit"])
+}
+
+# Sets that are given end to end, each as its size and then its members, counted from 0.
+unpack_sets <- function(numbers) {
+  sets <- list()
+  start <- 1L
+  while (start <= length(numbers)) {
+    sets[[length(sets) + 1L]] <- as.integer(numbers[start + seq_len(numbers[[start]])]) + 1L
+    start <- start + numbers[[start]] + 1L
+  }
+  sets
+}
+
+reversal_by_refits <- function(model, selection, targets, settings) {
+  refit <- function(numbers, selector) {
+    sets <- joined_units(selection, unpack_sets(numbers))
+    progress <- if (sets$count >= selection$count) settings$progress else FALSE
+    found <- without_warnings(leave_out_by_refits(model, sets, targets, settings$vcov, progress))
+    lines <- found$lines
+    df <- replace(lines$df, which(lines$df <= 0), NA)
+    critical <- stats::qt((1 + settings$level) / 2, df)
+    c(rbind(found$full$estimate - lines$change, lines$std_error, critical, unclass(lines$status)))
+  }
+  question <- question_request(settings, selection$count, c(0, 2))
+  request <- c(question, list(refit = refit, units = selection$count, status_names = statuses))
+  result <- call_plain(rust_reversal_by_refits, request)
+  c(unclass(result), available = selection$count, question["limit"])
+}

@@ -1,0 +1,31 @@
+//! Proofs that no small set of units flips the sign of a linear target in least squares.
+//!
+//! Removing the rows `T` takes `z' (I - H)^-1 r` from the estimate, where `z = A c`, `H = A A'`,
+//! and all three are cut down to `T`. docs/mathematics.md derives the bounds on that.
+
+pub mod cells;
+pub mod general;
+mod knapsack;
+pub mod levels;
+mod subset_sums;
+#[cfg(test)]
+mod tests;
+
+use super::tangent::Tangent;
+use crate::kernel::Vector;
+
+/// A target that is scaled so that its gradient has length 1, and so that it is positive.
+pub struct Flip<'a> {
+    pub tangent: &'a Tangent,
+    pub gradient: Vector,
+    /// How much must be taken from it.
+    pub distance: f64,
+}
+
+impl<'a> Flip<'a> {
+    pub fn new(tangent: &'a Tangent, estimate: f64) -> Self {
+        let length = tangent.gradient.norm();
+        let gradient = &tangent.gradient * (estimate.signum() / length);
+        Self { tangent, gradient, distance: estimate.abs() / length }
+    }
+}

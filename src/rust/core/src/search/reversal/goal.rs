@@ -1,0 +1,168 @@
+//! What counts as overturning a conclusion, and how far a refit is from that.
+
+use crate::status::Status;
+
+/// A test must cross its level by this fraction, so that a refit which stops earlier still agrees.
+const TEST_MARGIN: f64 = 1e-4;
+/// An estimate must cross 0 by this many standard errors, for the same reason.
+const SIGN_MARGIN: f64 = 1e-6;
+
+/// The conclusion to overturn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    /// The sign of the estimate.
+    Sign,
+    /// Whether its Wald test is significant.
+    Significance,
+}
+
+/// What a refit says of the target.
+#[derive(Debug, Clone, Copy)]
+pub struct Outcome {
+    /// The numbers mean something only if this is `Ok`.
+    pub status: Status,
+    /// The target's value.
+    pub estimate: f64,
+    /// Its standard error.
+    pub error: f64,
+    /// The critical value of its test.
+    pub critical: f64,
+}
+
+impl Outcome {
+    pub(super) fn failed(status: Status) -> Self {
+        Self { status, estimate: f64::NAN, error: f64::NAN, critical: f64::NAN }
+    }
+}
+
+/// Why a set is not counted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Skip {
+    /// The target has no estimate without it.
+    NoEstimate(Status),
+    /// It has no test.
+    NoVariance,
+    /// It was significant, and now is so on the other side of 0.
+    Opposite,
+    /// It is too near the line to say which side it is on.
+    Borderline,
+}
+
+impl Skip {
+    /// The name by which callers know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NoEstimate(status) => status.name(),
+            Self::NoVariance => "no_variance",
+            Self::Opposite => "opposite",
+            Self::Borderline => "borderline",
+        }
+    }
+
+    /// Whether a user's own refit could show the conclusion overturned. No proof may pass over
+    /// such a set.
+    pub(super) fn leaves_doubt(self) -> bool {
+        !matches!(self, Self::NoEstimate(Status::NotIdentified) | Self::NoVariance)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Holds,
+    Reversed,
+    Skipped(Skip),
+}
+
+/// One way to close in on the goal.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Criterion {
+    /// The direction in which the estimate is pushed.
+    pub push: f64,
+    /// The distance is divided by this power of the standard error. So 0 follows the estimate, 1
+    /// its t statistic, and 2 the score at the null value.
+    pub power: i32,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Goal {
+    pub change: Change,
+    pub full: Outcome,
+    /// The full fit's standard error, or failing that its estimate.
+    pub scale: f64,
+    is_significant: bool,
+}
+
+impl Goal {
+    pub fn new(change: Change, full: Outcome) -> Self {
+        let has_error = full.error > 0.0 && full.error.is_finite();
+        let scale = if has_error { full.error } else { full.estimate.abs().max(f64::MIN_POSITIVE) };
+        let is_significant = full.estimate.abs() > full.critical * full.error;
+        Self { change, full, scale, is_significant }
+    }
+
+    fn is_gain(self) -> bool {
+        self.change == Change::Significance && !self.is_significant
+    }
+
+    /// The criteria of plain greedy deletion. Significance can be gained on either side.
+    pub fn criteria(self) -> Vec<Criterion> {
+        let sign = self.full.estimate.signum();
+        let pushes = if self.is_gain() { vec![sign, -sign] } else { vec![-sign] };
+        let power = i32::from(self.change == Change::Significance);
+        pushes.into_iter().map(|push| Criterion { push, power }).collect()
+    }
+
+    /// How far the estimate still has to be pushed.
+    fn distance(self, outcome: Outcome, push: f64) -> f64 {
+        let line = match self.change {
+            Change::Sign => 0.0,
+            Change::Significance if self.is_significant => -outcome.critical * outcome.error,
+            Change::Significance => outcome.critical * outcome.error,
+        };
+        line - push * outcome.estimate
+    }
+
+    /// How far the estimate is from the nearest line; below 0 once it is across.
+    pub fn remaining(self, outcome: Outcome) -> f64 {
+        let push = if self.is_gain() { outcome.estimate } else { -self.full.estimate };
+        self.distance(outcome, push.signum())
+    }
+
+    pub fn margin(self, outcome: Outcome) -> f64 {
+        match self.change {
+            Change::Sign => SIGN_MARGIN * self.scale,
+            Change::Significance => TEST_MARGIN * outcome.critical * outcome.error,
+        }
+    }
+
+    /// What a search brings down, in standard errors. It is below 0 once the goal is reached.
+    #[inline]
+    pub fn gap(self, outcome: Outcome, criterion: Criterion) -> f64 {
+        let distance = self.distance(outcome, criterion.push) + self.margin(outcome);
+        match criterion.power {
+            0 => distance / self.scale,
+            1 => distance / outcome.error,
+            _ => distance * self.scale / (outcome.error * outcome.error),
+        }
+    }
+
+    pub fn verdict(self, outcome: Outcome) -> Verdict {
+        if outcome.status != Status::Ok {
+            return Verdict::Skipped(Skip::NoEstimate(outcome.status));
+        }
+        let (remaining, margin) = (self.remaining(outcome), self.margin(outcome));
+        let is_test = self.change == Change::Significance;
+        let threshold = outcome.critical * outcome.error;
+        if is_test && !(threshold > 0.0 && threshold.is_finite()) {
+            Verdict::Skipped(Skip::NoVariance)
+        } else if remaining > margin {
+            Verdict::Holds
+        } else if remaining >= -margin {
+            Verdict::Skipped(Skip::Borderline)
+        } else if is_test && self.is_significant && outcome.estimate.abs() >= threshold - margin {
+            Verdict::Skipped(Skip::Opposite)
+        } else {
+            Verdict::Reversed
+        }
+    }
+}

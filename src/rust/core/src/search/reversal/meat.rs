@@ -1,0 +1,47 @@
+//! How moving one unit changes the sum of squared cluster scores in a robust variance.
+
+use crate::inference::sandwich::Sandwich;
+use crate::units::Units;
+
+/// Each clustering's sign, and the cluster of each row. Rows in none share the last.
+pub struct Clusterings(Vec<(f64, Vec<usize>, usize)>);
+
+impl Clusterings {
+    pub fn new(sandwich: &Sandwich, rows: usize) -> Self {
+        let labelled = |(sign, clusters): &(f64, Units)| {
+            let mut labels = vec![clusters.count(); rows];
+            for cluster in 0..clusters.count() {
+                clusters.rows(&cluster).iter().for_each(|&row| labels[row] = cluster);
+            }
+            (*sign, labels, clusters.count() + 1)
+        };
+        Self(sandwich.clusterings.iter().map(labelled).collect())
+    }
+
+    /// For each of `moved` units, the new sum over the old. `kept` is the target's part of the
+    /// score of each row that remains, and `change` what moving a row adds to its cluster's.
+    pub fn ratios(
+        &self,
+        units: &Units,
+        moved: &[usize],
+        kept: impl Fn(usize) -> f64,
+        change: impl Fn(usize) -> f64,
+    ) -> Vec<f64> {
+        let (mut whole, mut changes) = (0.0, vec![0.0; moved.len()]);
+        for (sign, labels, count) in &self.0 {
+            let mut sums = vec![0.0; *count];
+            labels.iter().enumerate().for_each(|(row, &label)| sums[label] += kept(row));
+            whole += sign * sums.iter().map(|sum| sum * sum).sum::<f64>();
+            let mut shifts = vec![0.0; *count];
+            for (unit, total) in moved.iter().zip(&mut changes) {
+                units.rows(unit).iter().for_each(|&row| shifts[labels[row]] += change(row));
+                for &row in units.rows(unit) {
+                    let shift = std::mem::take(&mut shifts[labels[row]]);
+                    *total += sign * shift * (2.0 * sums[labels[row]] + shift);
+                }
+            }
+        }
+        // The other scores move too, so the sum never falls quite as far as 0.
+        changes.into_iter().map(|change| (1.0 + change / whole).max(0.01)).collect()
+    }
+}

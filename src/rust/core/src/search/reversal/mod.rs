@@ -1,0 +1,262 @@
+//! A small set of units whose removal overturns a conclusion, and a proof of how small one can be.
+//!
+//! Greedy deletion finds a set, and swaps shrink it. For the sign in least squares, a bound then
+//! rules out small sizes. For any model, every set of the next few sizes is tried.
+
+mod bound;
+mod caller;
+mod exact;
+mod exhaustive;
+mod goal;
+mod greedy;
+mod meat;
+mod rank_one;
+mod record;
+mod refitter;
+mod step;
+mod swaps;
+mod tangent;
+mod warm;
+
+pub use self::bound::levels::Factors;
+pub use self::caller::ByCaller;
+pub use self::exact::Subject;
+pub use self::goal::{Change, Skip};
+
+use self::bound::{cells, general, Flip};
+use self::exhaustive::set_count;
+use self::goal::Goal;
+use self::rank_one::RankOne;
+use self::record::Record;
+use self::refitter::Refitter;
+use self::step::Stepper;
+use self::tangent::Tangent;
+use self::warm::Warm;
+use crate::error::{check_filled, check_finite, check_length, Error, Result};
+use crate::status::Status;
+use crate::units::Units;
+
+/// The work allowed for trying every single unit, for every larger set, and for a bound.
+const SINGLES_WORK: f64 = 2e9;
+const SETS_WORK: f64 = 4e8;
+const BOUND_WORK: f64 = 6e9;
+/// The work of one visit to a row.
+const VISIT: f64 = 10.0;
+/// The design is held this many times over, by the search and a bound.
+const COPIES: usize = 3;
+const NO_ESTIMATE: &str = "`term` has no finite estimate";
+const NO_TEST: &str = "`term` has no standard error, and so no test to overturn";
+
+/// What is asked, and what may be spent on it.
+#[derive(Clone, Copy)]
+pub struct Question {
+    /// The conclusion to overturn.
+    pub change: Change,
+    /// The most units that an answer may have.
+    pub limit: usize,
+    /// The size at which the search gives up. A set beyond the limit may shrink to within it.
+    pub reach: usize,
+    /// No proof may make more visits to a row than this.
+    pub most_visits: f64,
+    /// Nor may it need more memory.
+    pub most_bytes: f64,
+}
+
+/// What a bound for least squares needs to know.
+#[derive(Clone, Copy)]
+pub struct LinearTarget<'a> {
+    /// The target's weight on each coefficient.
+    pub weights: &'a [f64],
+    /// The factors of the design.
+    pub factors: Factors<'a>,
+}
+
+/// Why the lower bound is no higher.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Shortfall {
+    /// Going on would take too long.
+    Time,
+    /// The bound for least squares would take too much memory.
+    Memory,
+    /// A set of that size was skipped, and might be a reversal.
+    Doubt,
+}
+
+impl Shortfall {
+    /// The name by which callers know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Time => "time",
+            Self::Memory => "memory",
+            Self::Doubt => "doubt",
+        }
+    }
+}
+
+/// What was found, and what was proved.
+#[derive(Debug, Clone)]
+pub struct Answer {
+    /// The smallest reversing set that was found, sorted. It may be over the limit.
+    pub members: Option<Vec<usize>>,
+    /// No smaller set is a reversal. `None` if nothing is proved.
+    pub lower_bound: Option<usize>,
+    /// `None` if that meets the size found, or is over the limit.
+    pub shortfall: Option<Shortfall>,
+    /// Every set of up to this size was tried, or else ruled out by a bound.
+    pub exhausted: usize,
+    /// For each reason, the smallest sets that were met and not counted.
+    pub skipped: Vec<(Skip, Vec<Vec<usize>>)>,
+}
+
+/// What can be proved of least squares.
+#[derive(Clone, Copy)]
+struct LeastSquares<'a> {
+    tangent: &'a Tangent,
+    units: &'a Units,
+    factors: Factors<'a>,
+}
+
+impl Question {
+    fn allowed(self, work: f64) -> f64 {
+        work.min(VISIT * self.most_visits)
+    }
+}
+
+/// Searches, and returns the size below which a bound rules every set out, if there is one.
+fn search<R: Refitter>(
+    record: &mut Record<R>,
+    full: &refitter::State<R::Fit>,
+    question: Question,
+    least_squares: Option<LeastSquares>,
+) -> Result<Option<usize>> {
+    let (control, goal, allowed) =
+        (record.refitter.control(), record.goal, question.allowed(BOUND_WORK));
+    let is_affordable =
+        |found: &LeastSquares| VISIT * found.tangent.residuals.len() as f64 <= allowed;
+    let bounded = least_squares.filter(|found| goal.change == Change::Sign && is_affordable(found));
+    let bounded = bounded.map(|found| (Flip::new(found.tangent, goal.full.estimate), found));
+    let mut least = None;
+    if let Some((flip, LeastSquares { units: Units::Rows(_), tangent, .. })) = &bounded {
+        let margin = 1.01 * goal.margin(goal.full) / tangent.gradient.norm();
+        if let Some(optimum) = cells::optimum(control, flip, margin, question.reach, allowed)? {
+            least = Some(optimum.lower_bound);
+            optimum.members.as_ref().map(|members| record.confirm(members)).transpose()?;
+            if record.best == optimum.members {
+                return Ok(least);
+            }
+        }
+    }
+    let mut stepper = Stepper { record, spent: 0.0 };
+    let paths = stepper.follow_paths(full, question.reach)?;
+    stepper.swap(paths, least.unwrap_or(1))?;
+    let most = (record.size_to_beat() - 1).min(question.reach);
+    match &bounded {
+        Some((flip, LeastSquares { units, factors, .. })) if least.is_none() && most > 0 => {
+            general::lower_bound(control, flip, units, *factors, most, allowed).map(Some)
+        }
+        _ => Ok(least),
+    }
+}
+
+fn answer<R: Refitter>(
+    refitter: &R,
+    question: Question,
+    least_squares: Option<LeastSquares>,
+) -> Result<Answer> {
+    let full = refitter.full()?;
+    if full.outcome.status != Status::Ok {
+        return Err(Error::Undefined(NO_ESTIMATE));
+    }
+    let threshold = full.outcome.critical * full.outcome.error;
+    if question.change == Change::Significance && !(threshold > 0.0 && threshold.is_finite()) {
+        return Err(Error::Undefined(NO_TEST));
+    }
+    let mut record = Record::new(refitter, Goal::new(question.change, full.outcome));
+    let mut lower_bound = search(&mut record, &full, question, least_squares)?;
+    let (count, mut shortfall) = (refitter.eligible().len(), None);
+    let (mut size, mut allowed) = (1, question.allowed(SETS_WORK));
+    // Single units are tried even below the bound, to be able to say which were skipped.
+    while size < record.size_to_beat() && size <= question.limit.min(count) {
+        let work = set_count(count, size) * refitter.outcome_cost(size);
+        let is_affordable = match size {
+            1 if refitter.has_cheap_singles() => count as f64 <= question.most_visits,
+            1 => work <= question.allowed(SINGLES_WORK),
+            _ => work <= allowed,
+        };
+        allowed -= if size == 1 { 0.0 } else { work };
+        let tried = is_affordable.then(|| record.try_every_set(size)).transpose();
+        let known = lower_bound.unwrap_or(1);
+        match tried {
+            Ok(None) | Err(Error::TooMuchWork { .. }) => {
+                shortfall = shortfall.or(Some(Shortfall::Time));
+                size = size.max(known);
+                break;
+            }
+            Ok(Some(true)) if size == known => lower_bound = Some(size + 1),
+            Ok(Some(false)) if size == known => {
+                (lower_bound, shortfall) = (Some(size), Some(Shortfall::Doubt));
+            }
+            other => drop(other?),
+        }
+        size = known.max(size + 1);
+    }
+    let lower_bound = if record.size_to_beat() == 1 { Some(1) } else { lower_bound };
+    let is_settled = lower_bound.is_some_and(|x| x >= record.size_to_beat() || x > question.limit);
+    let skipped = record.skipped.into_iter().map(|(why, sets)| (why, sets.into_iter().collect()));
+    Ok(Answer {
+        members: record.best,
+        lower_bound,
+        shortfall: shortfall.filter(|_| !is_settled),
+        exhausted: size - 1,
+        skipped: skipped.collect(),
+    })
+}
+
+/// The reversal of one target of a fit in the core.
+pub fn smallest_reversal(
+    subject: Subject,
+    question: Question,
+    linear: Option<LinearTarget>,
+) -> Result<Answer> {
+    let Subject { fit, units, targets, .. } = subject;
+    check_length("the list of targets", targets.count(), 1)?;
+    check_filled("the list of critical values", subject.critical.len())?;
+    if targets.statuses()[0] != Status::Ok {
+        return Err(Error::Undefined(NO_ESTIMATE));
+    }
+    if fit.health().maximum != Status::Ok {
+        return Err(Error::NotAtMaximum);
+    }
+    let by_refits = |found| answer(&Warm::new(subject, question.change), question, found);
+    let Some(LinearTarget { weights, factors }) = linear.filter(|_| Tangent::suits(subject)) else {
+        return by_refits(None);
+    };
+    check_finite("the weights of the target", weights, fit.coefficients())?;
+    check_finite(
+        "the weights",
+        factors.weights.unwrap_or(&[]),
+        factors.weights.map_or(0, |_| fit.rows()),
+    )?;
+    if (8 * COPIES * fit.rows() * fit.dimension()) as f64 > question.most_bytes {
+        let found = by_refits(None)?;
+        let lacks_bound =
+            question.change == Change::Sign && found.shortfall == Some(Shortfall::Time);
+        let shortfall = if lacks_bound { Some(Shortfall::Memory) } else { found.shortfall };
+        return Ok(Answer { shortfall, ..found });
+    }
+    let tangent = Tangent::new(subject, weights)?;
+    let least_squares = Some(LeastSquares { tangent: &tangent, units, factors });
+    if matches!(units, Units::Rows(_)) {
+        let refitter = RankOne::new(subject, question.change, &tangent);
+        let found = answer(&refitter, question, least_squares)?;
+        if !refitter.met_extreme_row() {
+            return Ok(found);
+        }
+    }
+    by_refits(least_squares)
+}
+
+/// The reversal of a target whose refits the caller makes.
+pub fn reversal_by_caller(refitter: &ByCaller, question: Question) -> Result<Answer> {
+    answer(refitter, question, None)
+}
