@@ -84,8 +84,8 @@
 #'
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
-#' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms` and
-#' `unused_argument`.
+#' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms`,
+#' `unresolved` and `unused_argument`.
 #'
 #' @section Options:
 #' | option | default | meaning |

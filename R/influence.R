@@ -254,7 +254,11 @@ delete_units <- function(
     unit_request(selection)
   )
   advice <- fill("Pick fewer units with `%ss` or use \"scoring\"", selection$type)
-  call_core(rust_influence, model, request, progress, advice)
+  result <- call_core(rust_influence, model, request, progress, advice)
+  if (method == "exact" && match("not_identified", result$status_names) %in% result$status) {
+    check_resolved(model)
+  }
+  without_unresolved(result, model, selection)
 }
 
 influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {

@@ -9,8 +9,9 @@
 #' and the theta of `MASS::glm.nb()`. Limits and tests are Wald's, with t where `summary()` of the
 #' fit uses t, whatever `vcov` is. Standard errors are within 1e-4, relative, of those of a tightly
 #' converged refit. A term that depends on all the rows, such as `ns(age, 3)` or
-#' `I(age - mean(age))`, is held as in the full fit, so that its coefficients keep their meaning;
-#' the result says when that applies.
+#' `I(age - mean(age))`, is held as in the full fit, so that its coefficients keep their meaning.
+#' So are `weights`, an `offset` or a `subset` that is worked out from all the rows. The result says
+#' when that applies.
 #'
 #' A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 #' the contrasts if it is the reference level, but the other terms have their numbers. Each line has

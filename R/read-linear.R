@@ -157,7 +157,7 @@ read_linear <- function(fit, source, layout) {
     term_columns = function() {
       if (is.list(fit[["assign"]])) fit$assign else term_columns(fit, layout$terms, frame)
     },
-    held_terms = held_terms(fit$terms),
+    held_terms = c(held_terms(fit$terms), held_arguments(fit[["call"]])),
     covariates = function() cbind(design_matrix(design, seq_along(eta)), offset()),
     rebuild = term_rebuilder(predictor, fit$terms, locate, design_from, coefficients)
   )
@@ -173,12 +173,21 @@ row_wise_functions <- c(
   c("cbind", "cluster", "offset", "rep", "strat", "strata", "Surv", "survival")
 )
 
+depends_on_others <- function(variable) {
+  !all(setdiff(all.names(variable), all.vars(variable)) %in% row_wise_functions)
+}
+
 # The terms that may depend on all the rows, such as `ns(x, 3)` and `I(x - mean(x))`.
 held_terms <- function(terms) {
-  depends <- function(variable) {
-    !all(setdiff(all.names(variable), all.vars(variable)) %in% row_wise_functions)
-  }
-  variable_names(terms)[vapply(as.list(attr(terms, "variables"))[-1L], depends, NA)]
+  variable_names(terms)[vapply(as.list(attr(terms, "variables"))[-1L], depends_on_others, NA)]
+}
+
+# The arguments of a call that may too, such as `weights = 1 / ave(y, group, FUN = var)`.
+held_arguments <- function(call, names = c("weights", "offset", "subset")) {
+  Filter(
+    function(name) is.call(call) && is.call(call[[name]]) && depends_on_others(call[[name]]),
+    names
+  )
 }
 
 # The positions of each term's coefficients, from the term of each coefficient.

@@ -193,7 +193,7 @@ refittable_model <- function(fit, data, caller) {
     covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
     set_name = attempt(refits$core()$set_name),
     term_columns = function() design_term_columns(refits$designs),
-    held_terms = names(recipe$held),
+    held_terms = c(names(recipe$held), recipe$held_subset),
     chisq_has_reference = FALSE,
     refits = refits
   )

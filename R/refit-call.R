@@ -135,6 +135,7 @@ with_fixed_subset <- function(recipe) {
       stop("its `subset` cannot be evaluated, or takes a row twice")
     }
     recipe$variables$.subset_of_rows <- seq_len(recipe$size) %in% chosen
+    recipe$held_subset <- held_arguments(recipe$call, "subset")
     recipe$call$subset <- quote(.subset_of_rows)
   }
   recipe

@@ -30,6 +30,7 @@ part_matrix <- function(part, recipe, positions, contrasts) {
   columns <- sort(factors$pivot[seq_len(factors$rank)])
   list(
     x = x[, columns, drop = FALSE],
+    balanced = equilibrated(x[, columns, drop = FALSE]),
     labels = c(NA, attr(terms, "term.labels"))[attr(x, "assign")[columns] + 1L]
   )
 }
@@ -78,8 +79,8 @@ with_likely_coefficients <- function(design, names) {
   design
 }
 
-# For each part of each formula: its matrix `x`, the `labels` of its columns' terms, and their
-# `coefficients`.
+# For each part of each formula: its matrix `x`, the same `balanced`, the `labels` of its columns'
+# terms, and their `coefficients`.
 refit_designs <- function(recipe, positions, names, fit) {
   parts <- do.call(
     c,
@@ -113,7 +114,7 @@ lost_coefficients <- function(model, selection) {
   for (design in model$refits$designs) {
     zeros <- numeric(nrow(design$x))
     linear <- model
-    linear$predictor <- list(type = "linear", base = zeros, columns = list(doubles(design$x)))
+    linear$predictor <- list(type = "linear", base = zeros, columns = list(design$balanced))
     linear$likelihood <- least_squares_likelihood(zeros, NULL)
     request <- list(measures = character(), dispersion = 1, terms = seq_len(ncol(design$x)))
     request <- c(request, unit_request(selection), method_request("scoring", 1e-6))

@@ -41,28 +41,28 @@ shown_p_value <- function(p_value, info, digits) {
 
 say_not_found <- function(x, info, goal) {
   say(
-    "No set of up to %s of the %s was found that changes %s.",
-    info$limit,
-    counted_units(info$available, info),
+    "No %s of up to %s (of %s) was found that changes %s.",
+    if (info$noun == "row") "set" else "combination",
+    counted_units(info$limit, info),
+    format(info$available, big.mark = ","),
     goal
   )
   bound <- x[["lower_bound"]] %||% NA
+  tried <- info[["exhausted"]] %||% 0
   if (isTRUE(bound > info$available)) {
     say("It is proved that none does.")
   } else if (isTRUE(bound > info$limit)) {
+    say("It is proved that fewer than %s cannot. There is no proof about %s or more.", bound, bound)
+  } else if (tried >= info$limit) {
+    say("All were tried, but some that were skipped may overturn it, so that is no proof.")
+  } else if (tried > 0) {
     say(
-      "It is proved that none has fewer than %s. That is no proof for larger sets.",
-      counted(bound, info$noun)
+      "All of up to %s were tried or ruled out, and larger ones were searched greedily. That is no
+      proof that none exists.",
+      tried
     )
   } else {
-    tried <- info[["exhausted"]] %||% 0
-    say(
-      "%s%s That is no proof that none exists.",
-      if (tried > 0) fill("Every set of up to %s was tried or ruled out. ", min(tried, info$limit)),
-      if (tried < info$limit) {
-        fill("%s were searched greedily.", if (tried > 0) "Larger ones" else "Sets")
-      }
-    )
+    say("They were searched greedily. That is no proof that none exists.")
   }
   if (!is.null(info[["beyond"]])) {
     say(
@@ -74,13 +74,13 @@ say_not_found <- function(x, info, goal) {
 }
 
 skip_reasons <- c(
-  not_identified = "is not identified",
+  not_identified = "is not identified (a refit would drop it, or give its name to something else)",
   no_finite_estimate = "has no finite estimate",
   out_of_range = "has no estimate in the valid range",
   not_converged = "could not be estimated",
   no_variance = "has no standard error",
   opposite = "is significant on the other side of 0",
-  borderline = "is on the line, to within rounding"
+  borderline = "is on the line, or too near it to tell"
 )
 
 say_skipped <- function(term, info) {

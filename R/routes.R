@@ -37,6 +37,7 @@ as_refitted <- function(model) {
   if (any(!model$free & !is.na(model$coefficients))) {
     refuse_subclass(model$class, "a coefficient is on its bound, which a refit may leave")
   }
+  check_resolved(model)
   if (!is.null(model$refitted_likelihood)) {
     check_same_likelihood(model, call_unchecked(rust_deviance, model, progress = FALSE))
     model$likelihood <- model$refitted_likelihood()

@@ -22,10 +22,12 @@
 #' * sets without which `term` is not identified, or has no standard error to test it by;
 #' * sets without which it has no finite estimate, or the refit fails;
 #' * sets that take it from significant on one side of 0 to significant on the other;
-#' * sets that leave it on the line, to within rounding.
+#' * sets that leave it on the line: within rounding for least squares, and otherwise within 1e-6
+#'   standard errors of 0, or 0.01% of the critical value.
 #'
-#' All but the first kind could look like a reversal in your own refit, so `lower_bound` never
-#' passes over one.
+#' All but the first kind could be a reversal in your own refit, so `lower_bound` never passes over
+#' one. The first kind includes the loss of a factor's reference level. R would choose another, and
+#' give the same name to a different comparison.
 #'
 #' @section The search:
 #' Units are removed one at a time, each time the one that brings the estimate, or for significance
@@ -40,7 +42,7 @@
 #'
 #' @section The lower bound:
 #' * For the sign in least squares on one factor, such as a treatment that is given or not, it is
-#'   the exact smallest size.
+#'   the exact smallest size, unless a smaller set gives exactly 0.
 #' * For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
 #'   which allows for factors with small levels.
 #' * For any model, and for significance, it is what trying every set of the first few sizes shows.
@@ -122,7 +124,7 @@ read_reversed <- function(term, model) {
     )
   }
   if (model$perfect) {
-    abort("undefined", "`fit` is perfect or saturated, so it has no test to overturn.")
+    abort("undefined", "`fit` is perfect or saturated, so there is no conclusion to overturn.")
   }
   targets
 }
@@ -200,7 +202,7 @@ reversal_table <- function(model, selection, targets, settings) {
     skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
     robust = !is.function(settings$vcov) && grepl("robust|HC|cluster", lines$variance),
     critical = c(critical(lines$full), critical(lines$without)),
-    notes = c(route_notes(model), rows_note(model, selection)),
+    notes = c(zero_note(lines$full, settings), route_notes(model), rows_note(model, selection)),
     glance = list(
       change = settings$change,
       level = settings$level,
@@ -212,8 +214,14 @@ reversal_table <- function(model, selection, targets, settings) {
   new_table(columns, "reversal", info)
 }
 
+zero_note <- function(full, settings) {
+  if (settings$change == "sign" && isTRUE(abs(full$estimate) < 1e-9 * full$std_error)) {
+    "The estimate is 0 to within rounding, so its sign means nothing."
+  }
+}
+
 shortfalls <- c(
-  time = "going further would take too much time",
+  time = "going further would take too much time, or more than `options(fulcrum.max_work)` allows",
   memory = "the bound for least squares would take too much memory",
   doubt = "a set of that size was skipped"
 )

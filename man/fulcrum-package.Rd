@@ -99,8 +99,8 @@ through unchanged.
 
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
-\code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms} and
-\code{unused_argument}.
+\code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms},
+\code{unresolved} and \code{unused_argument}.
 }
 
 \section{Options}{

@@ -72,8 +72,9 @@ Everything that the fitter estimates is estimated again: the dispersion, its deg
 and the theta of \code{MASS::glm.nb()}. Limits and tests are Wald's, with t where \code{summary()} of the
 fit uses t, whatever \code{vcov} is. Standard errors are within 1e-4, relative, of those of a tightly
 converged refit. A term that depends on all the rows, such as \code{ns(age, 3)} or
-\code{I(age - mean(age))}, is held as in the full fit, so that its coefficients keep their meaning;
-the result says when that applies.
+\code{I(age - mean(age))}, is held as in the full fit, so that its coefficients keep their meaning.
+So are \code{weights}, an \code{offset} or a \code{subset} that is worked out from all the rows. The result says
+when that applies.
 
 A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 the contrasts if it is the reference level, but the other terms have their numbers. Each line has

@@ -75,11 +75,13 @@ smallest that were met:
 \item sets without which \code{term} is not identified, or has no standard error to test it by;
 \item sets without which it has no finite estimate, or the refit fails;
 \item sets that take it from significant on one side of 0 to significant on the other;
-\item sets that leave it on the line, to within rounding.
+\item sets that leave it on the line: within rounding for least squares, and otherwise within 1e-6
+standard errors of 0, or 0.01\% of the critical value.
 }
 
-All but the first kind could look like a reversal in your own refit, so \code{lower_bound} never
-passes over one.
+All but the first kind could be a reversal in your own refit, so \code{lower_bound} never passes over
+one. The first kind includes the loss of a factor's reference level. R would choose another, and
+give the same name to a different comparison.
 }
 
 \section{The search}{
@@ -99,7 +101,7 @@ that has taken a few seconds in this way goes on by batches. On the refit route 
 
 \itemize{
 \item For the sign in least squares on one factor, such as a treatment that is given or not, it is
-the exact smallest size.
+the exact smallest size, unless a smaller set gives exactly 0.
 \item For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
 which allows for factors with small levels.
 \item For any model, and for significance, it is what trying every set of the first few sizes shows.

@@ -142,3 +142,34 @@ test_that("deletions that send a mixture's exponent to infinity are said to, and
   furthest <- setdiff(order(-found$influence), endless)[1:2]
   expect_false(any(vapply(furthest, is_falling, NA)))
 })
+
+test_that("a missing-value code far beyond the other rows is not taken for a lost coefficient", {
+  cases <- list(
+    list(dist ~ speed + I(speed^2) + I(speed^3), 1L, 9999),
+    list(dist ~ speed + I(speed^2), 1L, 99999999),
+    list(dist ~ cycle + speed, 1L, 1e12),
+    list(dist ~ speed, 1:2, 1e12)
+  )
+  for (case in cases) {
+    rows <- case[[2L]]
+    d <- transform(cars, speed = replace(speed, rows, case[[3L]]), cycle = seq_along(speed) %% 7)
+    formula <- case[[1L]]
+    fit <- lm(formula, d)
+    changes <- coef(fit) - coef(lm(formula, d[-rows, ]))
+    last <- rev(names(changes))[[1L]]
+    expect_close(
+      leave_out(fit, names(changes), sets = list(rows))$change / changes,
+      changes^0,
+      1e-6
+    )
+    exact <- set_influence(fit, sets = list(rows), method = "exact")
+    expect_close(dfbeta(exact) / changes, changes^0, 1e-6)
+    expect_true(all(is.na(dfbeta(warned(set_influence(fit, sets = list(rows)), "unresolved")))))
+    found <- smallest_reversal(fit, last)
+    expect_lte(found$lower_bound, length(rows))
+    if (length(rows) == 1L) expect_identical(found$members, "1")
+  }
+  # A level that is really lost stays on the core's route, although its row is far out.
+  d <- transform(cars, speed = replace(speed, 1L, 1e6), alone = seq_along(speed) == 1L)
+  expect_identical(glance(leave_out(lm(dist ~ speed + alone, d), "speed"))$route, "core")
+})

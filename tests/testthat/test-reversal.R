@@ -237,7 +237,7 @@ test_that("a search that finds nothing says what it tried and what it skipped", 
   )
   expect_match(
     printed(none),
-    "up to 2 of the 5 sets.*any one of sets A, B, `typeB` is not identified"
+    "up to 2 sets by `type` .of 5.*any one of sets A, B, `typeB` is not identified"
   )
 
   # No proof passes over a set that a user's refit could show as a reversal.
@@ -314,4 +314,23 @@ test_that("a row of extreme leverage is neither passed over nor ruled out", {
     found <- withr::with_options(list(fulcrum.max_work = 1e3), smallest_reversal(fit, "x"))
     expect_identical(found$members, paste(intersect(rows, 1:2), collapse = ","))
   }
+})
+
+test_that("least squares need cross the line only by rounding", {
+  gross <- lm(dist ~ speed, transform(cars, dist = replace(dist, 1L, 1e10)))
+  expect_identical(smallest_reversal(gross, "speed")$members, "1")
+  fit <- lm(dist ~ speed, cars[1:12, ])
+  p_values <- leave_out(fit)$p_value
+  found <- smallest_reversal(fit, "speed", "significance", 1 - max(p_values) * (1 - 1e-5))
+  expect_identical(found$members, as.character(which.max(p_values)))
+})
+
+test_that("weights that depend on all the rows are held, and the result says so", {
+  fit <- lm(Fertility ~ Education, swiss, weights = 1 / ave(Fertility, Agriculture > 54, FUN = var))
+  expect_match(printed(smallest_reversal(fit, "Education", "significance")), "`weights` is held")
+  expect_match(
+    printed(leave_out(update(fit, weights = NULL, subset = rank(Catholic) > 3), route = "refit")),
+    "`subset` is held"
+  )
+  expect_false(grepl("held", printed(leave_out(update(fit, weights = 1 / Catholic)))))
 })

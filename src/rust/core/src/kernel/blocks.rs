@@ -12,6 +12,9 @@ use crate::error::Result;
 /// Rows that are multiplied at a time: enough to fill the kernels, few enough to stay in cache.
 pub const BLOCK: usize = 256;
 
+/// Large sums are collected in this many parts, whatever the number of threads.
+pub const PARTS: usize = 8;
+
 /// Consecutive ranges of at most `size` that cover `range`.
 pub fn cut(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
     let end = range.end;

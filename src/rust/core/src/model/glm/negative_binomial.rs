@@ -24,7 +24,7 @@ const LEAST_ALPHA: f64 = 1e-13;
 const LAST_STEP: f64 = 1e-7;
 const MOST_STEPS: usize = 100;
 /// About how many passes over the data it takes to find theta and evaluate the likelihood.
-const PASSES: f64 = 3.0;
+const PASSES: f64 = 5.0;
 
 /// The error of Stirling's formula for `ln Gamma(x)`, and its first two derivatives.
 ///

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
 
-use super::goal::Outcome;
+use super::goal::{Margins, Outcome};
 use super::refitter::{Costs, Detail, Move, Prediction, Refitter, State, Trial};
 use crate::error::{check_length, Error, Result};
 use crate::kernel::control::Control;
@@ -68,7 +68,11 @@ impl Refitter for ByCaller<'_> {
     }
 
     fn costs(&self) -> Costs {
-        Costs { predictions: 0.0, refit: REFIT, patience: PATIENCE }
+        Costs { predictions: 0.0, refit: REFIT, failure: REFIT, patience: PATIENCE }
+    }
+
+    fn margins(&self) -> Margins {
+        Margins::ITERATED
     }
 
     fn predicts_exactly(&self) -> bool {
@@ -81,7 +85,7 @@ impl Refitter for ByCaller<'_> {
         for (unit, without) in self.outcomes(&singles, 0.0)?.into_iter().enumerate() {
             self.learn(unit, outcome, without);
         }
-        Ok(State { members: Vec::new(), outcome, fit: () })
+        Ok(State::full(outcome, ()))
     }
 
     fn refit(&self, from: &State<()>, members: &[usize]) -> Result<Trial<()>> {

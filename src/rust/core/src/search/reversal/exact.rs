@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use super::goal::{Change, Outcome};
+use super::goal::{Change, Margins, Outcome};
 use crate::deletion::leave_out::leave_out;
 use crate::deletion::results::Batch;
 use crate::deletion::{Deletion, Options};
@@ -54,6 +54,17 @@ impl Subject<'_> {
         let critical = self.critical[gone.min(self.critical.len() - 1)];
         let status = if estimate.is_finite() { Status::Ok } else { Status::OutOfRange };
         Outcome { status, estimate, error, critical }
+    }
+
+    /// Least squares does not iterate, so only rounding is in doubt.
+    pub(super) fn margins(self) -> Margins {
+        let (model, iterated) = (self.fit.model(), Margins::ITERATED);
+        if !model.properties().linear_score || !self.targets.function_values().is_empty() {
+            return iterated;
+        }
+        let rounding =
+            10.0 * self.fit.resolution().sqrt() + 100.0 * model.scale.noise / model.scale.residual;
+        Margins { sign: rounding, test: (10.0 * rounding).min(iterated.test) }
     }
 
     fn rows_of(self, sets: &[Vec<usize>]) -> Units {

@@ -6,8 +6,8 @@ use super::refitter::Refitter;
 use crate::error::Result;
 use crate::search::combinations::combinations;
 
-/// The sets are deleted this many at a time, to this tolerance.
-const CHUNK: usize = 1 << 14;
+/// The sets are deleted in chunks that grow between these sizes, to this tolerance.
+const CHUNKS: (usize, usize) = (32, 1 << 14);
 const TOLERANCE: f64 = 1e-6;
 /// That leaves an outcome within this many standard errors of the line undecided. The standard
 /// errors themselves are good to 1e-4.
@@ -21,12 +21,21 @@ pub fn set_count(count: usize, size: usize) -> f64 {
 }
 
 impl<R: Refitter> Record<'_, R> {
-    /// Tries every set of `size`. Returns whether that proves that none reverses the conclusion.
-    pub fn try_every_set(&mut self, size: usize) -> Result<bool> {
+    /// Tries every set of `size`. Returns whether that proves that none reverses the conclusion, or
+    /// `None` if the refits that fail take more than the `spare` work.
+    pub fn try_every_set(&mut self, size: usize, spare: &mut f64) -> Result<Option<bool>> {
         let (refitter, goal) = (self.refitter, self.goal);
         let (mut near, mut is_proved) = (Vec::new(), true);
         let all = combinations(refitter.eligible(), size);
-        for sets in all.chunks(if size == 1 { all.len() } else { CHUNK }) {
+        let mut rest = &all[..];
+        while !rest.is_empty() && *spare >= 0.0 {
+            let count = if size == 1 {
+                all.len()
+            } else {
+                (all.len() - rest.len()).clamp(CHUNKS.0, CHUNKS.1)
+            };
+            let sets;
+            (sets, rest) = rest.split_at(count.min(rest.len()));
             for (members, outcome) in sets.iter().zip(refitter.outcomes(sets, TOLERANCE)?) {
                 let remaining = goal.remaining(outcome);
                 let scale = goal.scale.max(outcome.error).max(1e-2 * goal.full.estimate.abs());
@@ -34,6 +43,8 @@ impl<R: Refitter> Record<'_, R> {
                     Verdict::Skipped(reason) if reason != Skip::Borderline => {
                         self.skip(reason, members);
                         is_proved &= !reason.leaves_doubt();
+                        let has_failed = reason.leaves_doubt() && reason != Skip::Opposite;
+                        *spare -= if has_failed { refitter.costs().failure } else { 0.0 };
                     }
                     _ if remaining > NEAR * scale => {}
                     _ => near.push((remaining, members)),
@@ -43,11 +54,11 @@ impl<R: Refitter> Record<'_, R> {
         near.sort_by(|a, b| a.0.total_cmp(&b.0));
         for (_, members) in near.iter().take(MOST_NEAR) {
             match self.confirm(members)? {
-                Verdict::Reversed => return Ok(false),
+                Verdict::Reversed => return Ok(Some(false)),
                 Verdict::Skipped(reason) => is_proved &= !reason.leaves_doubt(),
                 Verdict::Holds => {}
             }
         }
-        Ok(is_proved && near.len() <= MOST_NEAR)
+        Ok(rest.is_empty().then_some(is_proved && near.len() <= MOST_NEAR))
     }
 }

@@ -2,10 +2,19 @@
 
 use crate::status::Status;
 
-/// A test must cross its level by this fraction, so that a refit which stops earlier still agrees.
-const TEST_MARGIN: f64 = 1e-4;
-/// An estimate must cross 0 by this many standard errors, for the same reason.
-const SIGN_MARGIN: f64 = 1e-6;
+/// How far a refit must cross the line, so that the user's own still agrees.
+#[derive(Debug, Clone, Copy)]
+pub struct Margins {
+    /// For the sign, in standard errors of the full fit.
+    pub sign: f64,
+    /// For a test, as a share of its critical value.
+    pub test: f64,
+}
+
+impl Margins {
+    /// For fitters that iterate, and may stop early.
+    pub const ITERATED: Self = Self { sign: 1e-6, test: 1e-4 };
+}
 
 /// The conclusion to overturn.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -89,15 +98,16 @@ pub(super) struct Goal {
     pub full: Outcome,
     /// The full fit's standard error, or failing that its estimate.
     pub scale: f64,
+    margins: Margins,
     is_significant: bool,
 }
 
 impl Goal {
-    pub fn new(change: Change, full: Outcome) -> Self {
+    pub fn new(change: Change, full: Outcome, margins: Margins) -> Self {
         let has_error = full.error > 0.0 && full.error.is_finite();
         let scale = if has_error { full.error } else { full.estimate.abs().max(f64::MIN_POSITIVE) };
         let is_significant = full.estimate.abs() > full.critical * full.error;
-        Self { change, full, scale, is_significant }
+        Self { change, full, scale, margins, is_significant }
     }
 
     fn is_gain(self) -> bool {
@@ -130,8 +140,8 @@ impl Goal {
 
     pub fn margin(self, outcome: Outcome) -> f64 {
         match self.change {
-            Change::Sign => SIGN_MARGIN * self.scale,
-            Change::Significance => TEST_MARGIN * outcome.critical * outcome.error,
+            Change::Sign => self.margins.sign * self.scale,
+            Change::Significance => self.margins.test * outcome.critical * outcome.error,
         }
     }
 

@@ -146,7 +146,7 @@ fn search<R: Refitter>(
             }
         }
     }
-    let mut stepper = Stepper { record, spent: 0.0 };
+    let mut stepper = Stepper { record, spent: 0.0, failed: Vec::new() };
     let paths = stepper.follow_paths(full, question.reach)?;
     stepper.swap(paths, least.unwrap_or(1))?;
     let most = (record.size_to_beat() - 1).min(question.reach);
@@ -171,10 +171,12 @@ fn answer<R: Refitter>(
     if question.change == Change::Significance && !(threshold > 0.0 && threshold.is_finite()) {
         return Err(Error::Undefined(NO_TEST));
     }
-    let mut record = Record::new(refitter, Goal::new(question.change, full.outcome));
+    let mut record =
+        Record::new(refitter, Goal::new(question.change, full.outcome, refitter.margins()));
     let mut lower_bound = search(&mut record, &full, question, least_squares)?;
     let (count, mut shortfall) = (refitter.eligible().len(), None);
     let (mut size, mut allowed) = (1, question.allowed(SETS_WORK));
+    let mut spare = SETS_WORK;
     // Single units are tried even below the bound, to be able to say which were skipped.
     while size < record.size_to_beat() && size <= question.limit.min(count) {
         let work = set_count(count, size) * refitter.outcome_cost(size);
@@ -184,7 +186,7 @@ fn answer<R: Refitter>(
             _ => work <= allowed,
         };
         allowed -= if size == 1 { 0.0 } else { work };
-        let tried = is_affordable.then(|| record.try_every_set(size)).transpose();
+        let tried = if is_affordable { record.try_every_set(size, &mut spare) } else { Ok(None) };
         let known = lower_bound.unwrap_or(1);
         match tried {
             Ok(None) | Err(Error::TooMuchWork { .. }) => {

@@ -8,7 +8,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::exact::Subject;
-use super::goal::{Change, Outcome};
+use super::goal::{Change, Margins, Outcome};
 use super::meat::Clusterings;
 use super::refitter::{Costs, Detail, Move, Prediction, Refitter, State, Trial};
 use super::tangent::Tangent;
@@ -165,7 +165,11 @@ impl Refitter for RankOne<'_> {
         let (n, p) = (self.subject.fit.rows() as f64, self.subject.fit.dimension() as f64);
         let robust = if self.clusterings.is_some() { 40.0 * n } else { 0.0 };
         let refit = 1e3 + n * (6.0 + 0.6 * p) + p * p + robust;
-        Costs { predictions: 16.0 * n + 0.5 * robust, refit, patience: PATIENCE }
+        Costs { predictions: 16.0 * n + 0.5 * robust, refit, failure: refit, patience: PATIENCE }
+    }
+
+    fn margins(&self) -> Margins {
+        self.subject.margins()
     }
 
     fn predicts_exactly(&self) -> bool {
@@ -174,7 +178,7 @@ impl Refitter for RankOne<'_> {
 
     fn full(&self) -> Result<State<LinearFit>> {
         let fit = self.afresh(&[]).ok_or(Error::NotAtMaximum)?;
-        Ok(State { members: Vec::new(), outcome: self.outcome(&fit, &[])?, fit })
+        Ok(State::full(self.outcome(&fit, &[])?, fit))
     }
 
     fn refit(&self, from: &State<LinearFit>, members: &[usize]) -> Result<Trial<LinearFit>> {

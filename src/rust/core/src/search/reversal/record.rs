@@ -68,8 +68,10 @@ impl<'a, R: Refitter> Record<'a, R> {
 
     /// Takes note of where a search has got to.
     pub fn consider(&mut self, members: &[usize], outcome: Outcome) -> Result<()> {
-        if self.is_better(members, outcome) && self.goal.verdict(outcome) == Verdict::Reversed {
-            self.confirm(members)?;
+        match self.goal.verdict(outcome) {
+            Verdict::Reversed if self.is_better(members, outcome) => _ = self.confirm(members)?,
+            Verdict::Skipped(reason) => self.skip(reason, members),
+            _ => {}
         }
         Ok(())
     }

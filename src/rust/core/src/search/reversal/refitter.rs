@@ -3,7 +3,7 @@
 //! Work is counted, never timed, so that an answer is the same on every machine. Its unit is about
 //! a nanosecond of one thread.
 
-use super::goal::Outcome;
+use super::goal::{Margins, Outcome};
 use crate::error::Result;
 use crate::kernel::control::Control;
 
@@ -14,9 +14,16 @@ pub struct State<F> {
     pub members: Vec<usize>,
     pub outcome: Outcome,
     pub fit: F,
+    /// Units that left no estimate on the way here. They will not with more units gone either.
+    pub barred: Vec<usize>,
 }
 
 impl<F> State<F> {
+    /// With no unit gone.
+    pub fn full(outcome: Outcome, fit: F) -> Self {
+        Self { members: Vec::new(), outcome, fit, barred: Vec::new() }
+    }
+
     pub fn size(&self) -> usize {
         self.members.len()
     }
@@ -68,6 +75,8 @@ pub struct Costs {
     pub predictions: f64,
     /// One refit from a neighbour.
     pub refit: f64,
+    /// One that finds that there is no estimate.
+    pub failure: f64,
     /// How much of it may go on removing units one at a time.
     pub patience: f64,
 }
@@ -82,6 +91,8 @@ pub trait Refitter: Sync {
     fn eligible(&self) -> &[usize];
 
     fn costs(&self) -> Costs;
+
+    fn margins(&self) -> Margins;
 
     fn predicts_exactly(&self) -> bool;
 

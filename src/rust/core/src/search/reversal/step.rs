@@ -37,6 +37,8 @@ pub struct Stepper<'r, 'a, R> {
     pub record: &'r mut Record<'a, R>,
     /// The work so far.
     pub spent: f64,
+    /// The units that have left no estimate in the present step.
+    pub failed: Vec<usize>,
 }
 
 /// The positions of the `count` least values, least first.
@@ -71,7 +73,9 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         let mut members = state.members.iter().peekable();
         let units: Vec<usize> = match way {
             Move::Remove => {
-                let stays = |unit: &&usize| members.next_if_eq(unit).is_none();
+                let stays = |unit: &&usize| {
+                    members.next_if_eq(unit).is_none() && !state.barred.contains(unit)
+                };
                 refitter.eligible().iter().filter(stays).copied().collect()
             }
             Move::Restore => state.members.clone(),
@@ -105,9 +109,12 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             match self.record.goal.verdict(outcome) {
                 Verdict::Skipped(reason) if reason != Skip::Borderline => {
                     self.record.skip(reason, &members);
+                    if let (Skip::NoEstimate(_), [unit]) = (reason, &state.toggled(&members)[..]) {
+                        self.failed.push(*unit);
+                    }
                     None
                 }
-                _ => fit.map(|fit| State { members, outcome, fit }),
+                _ => fit.map(|fit| State { members, outcome, fit, barred: Vec::new() }),
             }
         };
         Ok(trials.into_iter().map(accept).collect())
@@ -121,7 +128,8 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         mut open: Vec<Prediction>,
         care: Care,
     ) -> Result<Option<State<R::Fit>>> {
-        let cost = self.record.refitter.costs().refit;
+        let (cost, start) = (self.record.refitter.costs().refit, self.spent);
+        self.failed.clear();
         let is_exact = self.record.refitter.predicts_exactly();
         let (most, mut share) = match care {
             _ if is_exact => (1, 0.0),
@@ -134,6 +142,9 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         };
         let (mut best, mut least_gap, mut tried) = (None, f64::INFINITY, 0);
         while tried < if best.is_some() { most } else { most.max(CAREFUL_REFITS.1) } {
+            if care == Care::Quick && self.spent - start > CAREFUL_WORK && tried > 0 {
+                break;
+            }
             // The first refits are of the plain favourites, so that there is a gap to beat.
             let allowed = if tried == 0 || is_exact { 0.0 } else { share };
             let hope = |prediction: &Prediction| match prediction.gap - allowed * prediction.doubt {
@@ -162,7 +173,10 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             chosen.sort_unstable();
             chosen.into_iter().rev().for_each(|k| _ = open.swap_remove(k));
         }
-        if let Some(best) = &best {
+        if let Some(best) = &mut best {
+            if best.size() > state.size() {
+                best.barred = [&state.barred[..], &self.failed].concat();
+            }
             self.record.consider(&best.members, best.outcome)?;
         }
         Ok(best)

@@ -12,7 +12,7 @@ use super::levels::{lone_rows, partitions, Factors, Level};
 use super::subset_sums::SubsetSums;
 use super::Flip;
 use crate::error::Result;
-use crate::kernel::blocks::cut;
+use crate::kernel::blocks::{cut, PARTS};
 use crate::kernel::control::Control;
 use crate::kernel::products::{add_scaled, dot, norm, Rows};
 use crate::kernel::spectral::least_eigenvalue;
@@ -21,9 +21,8 @@ use crate::units::Units;
 
 /// The values of `a` that are tried, as multiples of a guess.
 const BALANCES: [f64; 5] = [0.5, 0.7, 1.0, 1.4, 2.0];
-/// The rows of `B B'` are made this many at a time, in this many parts.
+/// The rows of `B B'` are made this many at a time.
 const GRAM_ROWS: usize = 64;
-const GRAM_PARTS: usize = 8;
 /// The work of looking at one entry of it.
 const ENTRY: f64 = 25.0;
 
@@ -132,7 +131,7 @@ impl Problem<'_> {
             }
             Ok(sums)
         };
-        let spans: Vec<_> = cut(0..n, n.div_ceil(GRAM_PARTS).max(GRAM_ROWS)).collect();
+        let spans: Vec<_> = cut(0..n, n.div_ceil(PARTS).max(GRAM_ROWS)).collect();
         let mut found =
             spans.into_par_iter().map(sum_span).collect::<Result<Vec<_>>>()?.into_iter();
         let mut all = found.next().unwrap_or_default();

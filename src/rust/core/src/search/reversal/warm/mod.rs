@@ -8,7 +8,7 @@ mod predict;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::exact::Subject;
-use super::goal::{Change, Outcome};
+use super::goal::{Change, Margins, Outcome};
 use super::meat::Clusterings;
 use super::record::TIGHT;
 use super::refitter::{Costs, Detail, Move, Prediction, Refitter, State, Trial};
@@ -33,6 +33,8 @@ const PATIENCE: f64 = 1.5e9;
 /// separation.
 const COLD: f64 = 3.0;
 const SEPARATED: f64 = 15.0;
+/// With no test for separation, it takes this many to find that there is no maximum.
+const UNBOUNDED: f64 = 200.0;
 /// The work of a round trip to the caller's functions.
 const CALL: f64 = 2e5;
 /// The relative error allowed in a refit that only guides the search.
@@ -176,7 +178,8 @@ impl<'a> Warm<'a> {
         let (full, removal, kind) = (self.subject.fit, Removal::of(rows), Information::Expected);
         let (change, status, lost) = self.delete(rows)?;
         let is_separated = lost.diverging.is_some() || status == Status::NoFiniteEstimate;
-        let work = self.costs().refit * if is_separated { SEPARATED } else { COLD };
+        let is_hard = is_separated || matches!(status, Status::OutOfRange | Status::NotConverged);
+        let work = if is_hard { self.costs().failure } else { COLD * self.costs().refit };
         let failed = |status| Ok(Trial { outcome: Outcome::failed(status), fit: None, work });
         if !matches!(status, Status::Ok | Status::Uninformative) {
             return failed(status);
@@ -243,7 +246,13 @@ impl<'a> Refitter for Warm<'a> {
             _ if properties.independent_rows => n * (120.0 + 10.0 * p + 0.1 * p * p),
             _ => n * (900.0 + 10.0 * p * p),
         };
-        Costs { predictions: predictions + refit, refit, patience: PATIENCE }
+        let has_test = subject.fit.model().equations.separation().is_some();
+        let failure = refit * if has_test { SEPARATED } else { UNBOUNDED };
+        Costs { predictions: predictions + refit, refit, failure, patience: PATIENCE }
+    }
+
+    fn margins(&self) -> Margins {
+        self.subject.margins()
     }
 
     fn predicts_exactly(&self) -> bool {
@@ -256,7 +265,7 @@ impl<'a> Refitter for Warm<'a> {
         let near = WarmFit { refit: refit.clone(), loss: None, rank, gradient: Vector::zeros(0) };
         let found = self.moved(&near, &[], |_, _| Ok(Some(refit)))?;
         let (outcome, fit) = found.ok_or(Error::NotAtMaximum)?;
-        Ok(State { members: Vec::new(), outcome, fit })
+        Ok(State::full(outcome, fit))
     }
 
     fn refit(&self, from: &State<WarmFit<'a>>, members: &[usize]) -> Result<Trial<WarmFit<'a>>> {
