@@ -43,9 +43,7 @@ self_starters <- alist(
 
 # The name of the function that a call means, if that is R's own.
 standard_name <- function(call, home) {
-  name <- if (is.name(call[[1L]])) as.character(call[[1L]]) else stop("not a name")
-  standard <- get(name, asNamespace("stats"), mode = "function")
-  if (identical(standard, get0(name, home, mode = "function"))) name else stop("redefined")
+  if (calls_standard(call, home)) head_name(call) else stop("not a standard function")
 }
 
 filled <- function(template, arguments) do.call(substitute, list(template, arguments))

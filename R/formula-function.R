@@ -31,14 +31,18 @@ evaluate_or_explain <- function(spec, values, n) {
   with_context(evaluate_formula(spec, values, n), "model_function", "The model's formula failed")
 }
 
+# Whether a call is to base or stats, and not to a function that the user has given the same name.
+calls_standard <- function(call, home) {
+  name <- if (is.name(call[[1L]])) as.character(call[[1L]]) else ""
+  standard <- if (nzchar(name)) get0(name, asNamespace("stats"), mode = "function")
+  !is.null(standard) && identical(standard, get0(name, home, mode = "function"))
+}
+
 # Whether `deriv()` understands this call: it takes a function's name on trust, and ignores
 # extra arguments to some.
 is_standard_call <- function(call, home) {
-  name <- if (is.name(call[[1L]])) as.character(call[[1L]]) else ""
-  standard <- if (nzchar(name)) get0(name, asNamespace("stats"), mode = "function")
-  !is.null(standard) &&
-    identical(standard, get0(name, home, mode = "function")) &&
-    (length(call) == 2L || name %in% c("+", "-", "*", "/", "^"))
+  calls_standard(call, home) &&
+    (length(call) == 2L || head_name(call) %in% c("+", "-", "*", "/", "^"))
 }
 
 # Replaces each part that has no parameter by its value, so that only the rest need be smooth.

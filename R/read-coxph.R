@@ -7,13 +7,12 @@ check_ordinary_cox <- function(fit) {
   }
 }
 
+# The core refuses these too, but cannot send the fit on to the refit route.
 check_cox_ties <- function(likelihood) {
-  events <- likelihood$y > 0
-  strata <- rep_len(likelihood$strata %||% 1L, length(events))
-  if (
-    likelihood$ties == "exact" &&
-      anyDuplicated(cbind(strata, likelihood$stop)[events, , drop = FALSE])
-  ) {
+  has_ties <- function() {
+    anyDuplicated(cbind(likelihood$strata, likelihood$stop)[likelihood$y > 0, , drop = FALSE]) > 0L
+  }
+  if (likelihood$ties == "exact" && has_ties()) {
     abort(
       c("undefined", "unsupported"),
       "The exact treatment of tied event times in a Cox model needs real refits, as by `leave_out()`

@@ -95,10 +95,9 @@ is_elementwise <- function(expression, variables, home) {
   if (!is.call(expression)) {
     return(length(expression) == 1L)
   }
-  name <- head_name(expression)
-  name %in%
+  head_name(expression) %in%
     elementwise_functions &&
-    identical(get0(name, home, mode = "function"), get(name, asNamespace("stats"))) &&
+    calls_standard(expression, home) &&
     all(vapply(as.list(expression)[-1L], is_elementwise, NA, variables, home))
 }
 

@@ -142,3 +142,17 @@ test_that("a wide design is confirmed by one pass from the series, within the to
   expect_exact(fit, glm_reference(fit))
   expect_gt(expect_as_tight(fit)[["passes"]], 1000)
 })
+
+test_that("the fall in chi-squared keeps its accuracy beside a gross outlier, at any tolerance", {
+  for (case in list(c(2000, 9), c(6000, 9), c(6000, 14))) {
+    withr::local_seed(1)
+    n <- case[[1L]]
+    d <- data.frame(a = c(case[[2L]], rnorm(n - 1)), b = rnorm(n), centre = gl(20L, 1L, n))
+    d$y <- c(0, rbinom(n - 1, 1L, plogis(d$a[-1L])))
+    for (formula in c(y ~ a + b, y ~ a + b + centre)) {
+      for (tolerance in c(1e-6, 1e-3)) {
+        expect_as_tight(glm(formula, binomial, d), tolerance = tolerance)
+      }
+    }
+  }
+})

@@ -147,3 +147,46 @@ test_that("blocks give what the same design gives in full", {
     expect_lines(lines[[1L]], lines[[2L]], 2e-4)
   }
 })
+
+# A binary fit with small levels whose covariates are extreme, where `glm()` itself can go wrong.
+stretched_fit <- function(seed, link, ...) {
+  withr::local_seed(seed)
+  d <- multicentre(c(rep(2:4, c(4L, 4L, 3L)), rep(30L, 12L)), function(n) rt(n, 3))
+  small <- as.integer(d$centre) <= 11L
+  d$a[small] <- d$a[small] * c(1, 4, 10)[[1L + seed %% 3L]]
+  d$event[small] <- rbinom(sum(small), 1L, 0.5)
+  suppressWarnings(glm(event ~ a + centre, binomial(link), d, x = TRUE, ...))
+}
+
+test_that("a step that throws the rows of a small level far away is not taken for convergence", {
+  for (fit in list(stretched_fit(87L, "cloglog"), stretched_fit(569L, "probit"))) {
+    tables <- without_warnings(lapply(
+      list(fit, `[[<-`(fit, "model", NULL)),
+      obs_influence,
+      "exact"
+    ))
+    finite <- is.finite(tables[[1L]]$influence)
+    expect_true(all(is.finite(tables[[2L]]$influence[finite])))
+    expect_gte(sum(finite), sum(is.finite(tables[[2L]]$influence)) - 1L)
+    expect_close(tables[[1L]]$influence[finite], tables[[2L]]$influence[finite], 1e-5)
+  }
+})
+
+test_that("where glm() has diverged, exact deletion is of the true maximum or has no numbers", {
+  cases <- list(
+    list(17L, "probit"),
+    list(181L, "probit"),
+    list(187L, "cloglog"),
+    list(478L, "cloglog"),
+    list(638L, "cloglog")
+  )
+  for (case in cases) {
+    fits <- list(
+      do.call(stretched_fit, case),
+      do.call(stretched_fit, c(case, list(start = numeric(24L), maxit = 1L)))
+    )
+    changes <- lapply(fits, function(fit) without_warnings(obs_influence(fit, "exact"))$dfbeta_a)
+    expect_gt(mean(!is.na(changes[[2L]])), 0.95)
+    expect_lt(max(0, abs(changes[[1L]] - changes[[2L]]), na.rm = TRUE), 1e-6)
+  }
+})

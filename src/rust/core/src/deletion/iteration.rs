@@ -145,6 +145,7 @@ impl<'a> Iteration<'a> {
             return Progress::Converged;
         };
         let remaining = self.workspace.expected.min_remaining_eigenvalue;
+        // Whatever stopped the screen will stop the refit that follows a failure, which reports it.
         match screen.is_in_doubt(self.removal.rows, &self.point, norm(&self.point), remaining) {
             Ok(false) => Progress::Converged,
             _ => Progress::Failed,

@@ -1,5 +1,6 @@
 //! A model at its estimate: whitened, checked, and perhaps moved to the exact solution.
 
+mod converge;
 mod coordinates;
 pub(crate) mod focus;
 pub mod functions;
@@ -16,15 +17,10 @@ use self::given::Divergence;
 use self::health::{examine, rules_out_separation};
 use crate::error::{Error, Result};
 use crate::estimate::limit::{limit_of, Limit};
-use crate::estimate::maximize::{maximize, Problem};
 use crate::estimate::recession::is_separated;
 use crate::kernel::control::Control;
 use crate::kernel::{Matrix, Vector};
 use crate::model::{BoxedEquations, Model, Removal, Scale};
-use crate::status::Status;
-
-/// The relative error allowed in the solution for all the data.
-const TOLERANCE: f64 = 1e-12;
 
 /// A fitted model, where its information is the identity.
 pub struct Fit<'a> {
@@ -147,24 +143,6 @@ impl<'a> Fit<'a> {
         let mut fit = Self::from_tested(test_for_separation(coordinates, whitened)?)?.converge()?;
         fit.0.health.deviance = fit.model().evaluate_origin()?.totals.deviance;
         Ok(fit)
-    }
-
-    /// Moves to the solution itself: a fitter's stopping error can exceed one row's effect.
-    pub fn converge(mut self) -> Result<Converged<'a>> {
-        let separated = self.is_separated();
-        // The score also vanishes at infinity, which not every model can be tested for.
-        let finite = !separated && self.model().equations.separation().is_some();
-        if finite && self.health.score_length <= self.scale.noise {
-            return Ok(Converged(self));
-        }
-        let problem = Problem::new(self.model(), Removal::default(), TOLERANCE);
-        let found = maximize(&problem, Vector::zeros(self.dimension()))?;
-        self.health.maximum = if separated { Status::NoFiniteEstimate } else { found.status };
-        self.coordinates.shift(&found.point)?;
-        if self.health.maximum == Status::Ok {
-            self.coordinates.whiten()?;
-        }
-        Ok(Converged(self))
     }
 
     pub(crate) fn model(&self) -> Model<'_> {

@@ -1,6 +1,6 @@
 //! Exact deletion against a model's cubic, with each unit's own terms from the model too.
 
-use super::{allowance, is_accurate, iterate, Solver};
+use super::{allowance, is_accurate, iterate, with_unfinished, Solver};
 use crate::deletion::iteration::Iteration;
 use crate::deletion::results::Batch;
 use crate::error::Result;
@@ -69,6 +69,7 @@ impl Solver for CubicSeries<'_> {
         // Unlike the deviance, chi-squared is not flat here, so the last step counts.
         let (falls, slope) = (self.evaluate(&converged)?.0, self.0.cubic().chisq.0.norm());
         for ((unit, _), (fall, remainder)) in converged.into_iter().zip(falls) {
+            let remainder = with_unfinished(remainder, &unit, slope);
             if is_accurate(&unit, remainder, allowance(&unit, fall, tolerance, slope)) {
                 unit.finish(fall, full, done);
             } else {

@@ -5,7 +5,7 @@
 
 use super::covering_radius;
 use crate::error::Result;
-use crate::kernel::blocks::{cut, map_each, BLOCK};
+use crate::kernel::blocks::{cut, map_each, BLOCK, PARTS};
 use crate::kernel::products::{dot, norm, Rows};
 use crate::kernel::triangle::{triangle_size, unpack, LinearMatrix};
 use crate::kernel::{Matrix, Vector};
@@ -17,8 +17,6 @@ use crate::model::{Model, Removal};
 pub(super) const TOLERANCE: f64 = 1e-4;
 /// The most numbers in the derivative of the information.
 const LARGEST: usize = 4_000_000;
-/// Sums are collected in this many parts, whatever the number of threads.
-const PARTS: usize = 8;
 
 /// The sums over some summands.
 pub(super) struct Sums {

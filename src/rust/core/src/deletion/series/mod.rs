@@ -110,6 +110,14 @@ fn allowance(unit: &Iteration, fall: Totals, tolerance: f64, slope: f64) -> Rema
     Remainder { score: distance * unit.min_eigenvalue, totals: Totals { deviance, chisq } }
 }
 
+/// `remainder`, with what the steps that were not taken would have done to chi-squared.
+fn with_unfinished(mut remainder: Remainder, unit: &Iteration, slope: f64) -> Remainder {
+    if unit.contraction > 0.0 {
+        remainder.totals.chisq += slope * unit.contraction * unit.last_step();
+    }
+    remainder
+}
+
 /// Whether a `remainder` is within what is `allowed`, and the iteration fast enough to trust it.
 fn is_accurate(unit: &Iteration, remainder: Remainder, allowed: Remainder) -> bool {
     unit.contraction <= CONTRACTION

@@ -6,7 +6,7 @@ use super::covering_radius;
 use super::polynomial::{monomial_count, Sums};
 use super::tiers::{Goal, Series, Tier};
 use crate::error::Result;
-use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK};
+use crate::kernel::blocks::{cut, map_each, map_spans, BLOCK, PARTS};
 use crate::kernel::ranking::largest;
 use crate::model::taylor::{Expansion, TaylorTerms, CHISQ_ORDER};
 use crate::model::Model;
@@ -17,8 +17,6 @@ const TIER_SIZES: [usize; 4] = [0, 16, 128, 1024];
 const SAMPLE: usize = 512;
 /// The most numbers in one polynomial.
 const LARGEST_POLYNOMIAL: usize = 4_000_000;
-/// Sums are collected in this many parts, whatever the number of threads.
-const PARTS: usize = 8;
 const SUMMAND_COST: f64 = 1000.0;
 
 fn sample_of(count: usize) -> impl Iterator<Item = usize> {
@@ -233,7 +231,8 @@ impl<'a> Planner<'a> {
             tiers.push(Tier { exact: exact[..size].to_vec(), baseline, deviance, chisq });
         }
         tiers.reverse();
-        Ok(Series { model: self.model, summands: self.summands, radius, tiers })
+        let (model, summands) = (self.model, self.summands);
+        Ok(Series { model, summands, radius, tiers, chisq_slope: 0.0 }.with_chisq_slope())
     }
 }
 

@@ -6,7 +6,7 @@
 //! none is, the polynomial still brings it so near its estimate that one pass will do.
 
 use super::polynomial::Polynomial;
-use super::{allowance, is_accurate, iterate, Rises, Solver, TOTALS_TOLERANCE};
+use super::{allowance, is_accurate, iterate, with_unfinished, Rises, Solver, TOTALS_TOLERANCE};
 use crate::deletion::iteration::Iteration;
 use crate::deletion::results::Batch;
 use crate::error::Result;
@@ -65,6 +65,8 @@ pub struct Series<'a> {
     pub(super) summands: Box<dyn TaylorTerms + 'a>,
     pub(super) radius: f64,
     pub(super) tiers: Vec<Tier>,
+    /// The length of the gradient of chi-squared at the estimate.
+    pub(super) chisq_slope: f64,
 }
 
 impl Tier {
@@ -95,9 +97,19 @@ fn own_part(summands: &dyn TaylorTerms, unit: &Iteration, score: &mut [f64]) -> 
 }
 
 impl Series<'_> {
-    /// The length of the gradient of chi-squared at the estimate.
-    fn chisq_slope(&self) -> f64 {
-        self.tiers[0].chisq.as_ref().map_or(0.0, |chisq| norm(chisq.gradient()))
+    /// Sets [`Series::chisq_slope`]. An outlier among the exact summands can make nearly all of it.
+    pub(super) fn with_chisq_slope(mut self) -> Self {
+        let Some(tier) = self.tiers.first() else { return self };
+        let Some(chisq) = &tier.chisq else { return self };
+        let (p, step) = (self.model.dimension(), 1e-3 * self.radius);
+        let slope = |(axis, known): (usize, &f64)| {
+            let (mut point, mut unused) = (vec![0.0; p], vec![0.0; p]);
+            point[axis] = step;
+            known + self.exact_rise(tier, &point, &mut unused).chisq / step
+        };
+        self.chisq_slope =
+            norm(&chisq.gradient().iter().enumerate().map(slope).collect::<Vec<_>>());
+        self
     }
 
     /// The rise in the totals of a tier's exact summands at `t`. Their score is added to `score`.
@@ -136,15 +148,19 @@ impl Series<'_> {
             iterate(going, tolerance, &mut left, |units| Ok(self.evaluate(tier, units)))?;
         // Unlike the deviance, chi-squared is not flat here, so the last step counts.
         let rises = tier.chisq_rises(p, converged.iter().map(|(unit, ..)| &unit.point));
+        // It does in the other terms too, unless those are small and the step is tiny.
+        let is_sensitive = !tier.exact.is_empty() || tolerance > TOTALS_TOLERANCE;
+        let mut unused = vec![0.0; p];
         for ((unit, _, mut fall), rise) in converged.into_iter().zip(rises) {
+            if is_sensitive {
+                let own = own_part(&*self.summands, &unit, &mut unused);
+                fall.chisq = (own - self.exact_rise(tier, &unit.point, &mut unused)).chisq;
+            }
             fall.chisq -= rise;
-            let length = norm(&unit.point);
+            let (length, slope) = (norm(&unit.point), self.chisq_slope);
+            let remainder = with_unfinished(tier.remainder(length), &unit, slope);
             if length <= self.radius
-                && is_accurate(
-                    &unit,
-                    tier.remainder(length),
-                    allowance(&unit, fall, tolerance, self.chisq_slope()),
-                )
+                && is_accurate(&unit, remainder, allowance(&unit, fall, tolerance, slope))
             {
                 unit.finish(fall, full, done);
             } else {
@@ -199,7 +215,7 @@ impl Solver for Series<'_> {
     ) -> Result<Vec<Iteration<'u>>> {
         let mut queues: Vec<Vec<_>> = self.tiers.iter().map(|_| Vec::new()).collect();
         queues[0].reserve(units.len());
-        let (mut left, mut doubtful, slope) = (Vec::new(), Vec::new(), self.chisq_slope());
+        let (mut left, mut doubtful, slope) = (Vec::new(), Vec::new(), self.chisq_slope);
         for unit in units {
             let length = norm(&unit.point);
             let allowed = allowance(&unit, unit.result.fall, GROWTH * tolerance, slope);

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::hazard::Hazard;
-use super::moments::{add_step, block_length, triangle_size, Moments};
+use super::moments::{add_step, block_length, sum_length, Moments};
 use crate::error::{Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::products::{add_scaled, Rows};
@@ -52,7 +52,7 @@ impl<'a> CoxContributions<'a> {
             (count > 1).then(|| {
                 let mean = rows.part(steps.clone()).combine(&vec![1.0 / count as f64; count]);
                 let escaped = (count >= block_length(p)).then(|| {
-                    let mut sum = vec![0.0; triangle_size(p)];
+                    let mut sum = vec![0.0; sum_length(p)];
                     add_escaped(&mut sum, 1.0, &hazard, rows, steps);
                     sum
                 });
@@ -92,7 +92,7 @@ impl<'a> CoxContributions<'a> {
         let (hazard, line, x) = (&self.hazard, &self.hazard.cox.timeline, self.gradient.row(row));
         let (means, span, risk) =
             (Rows::new(&self.means, x.len()), line.spans[row].clone(), hazard.risks[row]);
-        let mut sum = vec![0.0; triangle_size(x.len())];
+        let mut sum = vec![0.0; sum_length(x.len())];
         self.moments.add_to(&mut sum, risk, means, hazard.steps_in(span.clone()));
         if hazard.cox.event[row] {
             let (own, tie) =

@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::hazard::Hazard;
 use crate::kernel::products::{add_scaled, Rows};
 use crate::kernel::range_sums::RangeSums;
+use crate::kernel::triangle::triangle_size;
 
 /// Adds the term of one step to `sum`.
 pub fn add_step(sum: &mut [f64], hazard: f64, mean: &[f64]) {
@@ -22,8 +23,8 @@ pub fn add_step(sum: &mut [f64], hazard: f64, mean: &[f64]) {
 }
 
 /// The length of a sum.
-pub fn triangle_size(p: usize) -> usize {
-    (p + 1) * (p + 2) / 2
+pub fn sum_length(p: usize) -> usize {
+    triangle_size(p + 1)
 }
 
 /// The number of steps whose means take as much memory as one sum.
@@ -47,7 +48,7 @@ impl Moments {
     pub fn new(hazard: &Hazard, means: Rows) -> Self {
         let (line, p) = (&hazard.cox.timeline, means.width());
         let hazards: Vec<f64> = hazard.steps.iter().map(|step| step.hazard).collect();
-        let mut sum = vec![0.0; triangle_size(p)];
+        let mut sum = vec![0.0; sum_length(p)];
         let mut stored = Vec::with_capacity(hazards.len() / block_length(p) * sum.len());
         for times in &line.periods {
             sum.fill(0.0);
@@ -92,7 +93,7 @@ impl Moments {
     /// Reads one number from each cache line that a range ending at `end` will need.
     pub fn touch(&self, means: Rows, end: usize) -> f64 {
         let Blocks::Running(sums) = &self.blocks else { return 0.0 };
-        let (length, size) = (block_length(means.width()), triangle_size(means.width()));
+        let (length, size) = (block_length(means.width()), sum_length(means.width()));
         let (block, touch) = (end / length, |values: &[f64]| {
             values.iter().step_by(8).chain(values.last()).sum::<f64>()
         });

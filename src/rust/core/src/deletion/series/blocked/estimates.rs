@@ -4,7 +4,7 @@ use super::polynomials::{BlockSeries, Table, TOGETHER};
 use super::removal_in;
 use crate::deletion::iteration::{Iteration, Progress};
 use crate::deletion::results::Batch;
-use crate::deletion::series::{allowance, is_accurate, Solver};
+use crate::deletion::series::{allowance, is_accurate, with_unfinished, Solver};
 use crate::error::Result;
 use crate::kernel::products::{dot, norm, Rows};
 use crate::model::contribution::Contribution;
@@ -112,13 +112,18 @@ impl BlockSeries<'_> {
             unit.iteration.take(&step, if unit.is_rough { 0.0 } else { tolerance / rate });
         unit.travelled += norm(&step);
         // Unlike the deviance, chi-squared is not flat here, so the last step counts. Its gradient
-        // has changed since the estimate, by about the sum in brackets.
+        // has changed since the estimate, by about `change`. An outlier's part of it
+        // changes in proportion.
         unit.fall.chisq -= dot(&self.chisq_gradient, &step);
-        let own = unit.iteration.result.own.chisq.abs().sqrt();
-        unit.remainder.totals.chisq += 4.0 * norm(&step) * (own + norm(&unit.iteration.point));
+        let (own, length) =
+            (unit.iteration.result.own.chisq.abs().sqrt(), norm(&unit.iteration.point));
+        let moved = (2.0 * self.whitened.model.scale.reach * length).min(1.0);
+        let change = 4.0 * (own + length) + self.chisq_slope * moved;
+        unit.remainder.totals.chisq += change * norm(&step);
         let allowed = allowance(&unit.iteration, unit.fall, tolerance, self.chisq_slope);
+        let remainder = with_unfinished(unit.remainder, &unit.iteration, self.chisq_slope);
         if progress == Progress::Converged
-            && (unit.is_rough || !is_accurate(&unit.iteration, unit.remainder, allowed))
+            && (unit.is_rough || !is_accurate(&unit.iteration, remainder, allowed))
         {
             unit.iteration.reconsider();
             return Ok(Progress::Going);

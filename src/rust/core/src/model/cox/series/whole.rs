@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::exposure::{Exposure, Sizes};
 use super::risk_sets::{Moment, RiskSets, StepSums};
 use crate::error::Result;
-use crate::kernel::blocks::{cut, map_each, BLOCK};
+use crate::kernel::blocks::{cut, map_each, BLOCK, PARTS};
 use crate::kernel::control::Control;
 use crate::kernel::products::{add_scaled, dot, norm, Rows};
 use crate::kernel::range_sums::RangeSums;
@@ -16,9 +16,6 @@ use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::triangle::{add_crossed, add_square, triangle_size, unpack, LinearMatrix};
 use crate::kernel::{Matrix, Vector};
 use crate::model::cubic::{Cubic, LinearInformation};
-
-/// Sums are collected in this many parts, whatever the number of threads.
-const PARTS: usize = 8;
 
 /// The sums over some cells.
 struct Sums {
