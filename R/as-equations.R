@@ -93,7 +93,7 @@ as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
 #' @export
 as_equations.default <- function(fit, data = NULL, ...) {
   check_not_refused(fit)
-  refuse_subclass(class(fit)[[1L]], "it is not an lm, glm, nls, clogit or coxph fit")
+  refuse_subclass(class(fit)[[1L]], "it is of no kind that the core reads")
 }
 
 # It may have been saved by another release, so it is made again.
@@ -127,6 +127,23 @@ as_equations.lrm <- function(fit, data = NULL, ...) read_with(read_lrm, fit, dat
 
 #' @export
 as_equations.cph <- function(fit, data = NULL, ...) read_with(read_cph, fit, data, ...)
+
+#' @export
+as_equations.merMod <- function(fit, data = NULL, ...) {
+  read_with(read_lme4, fit, data, ..., .check = function(fit) require_package(fit, "lme4"))
+}
+
+#' @export
+as_equations.lme <- function(fit, data = NULL, ...) read_with(read_lme, fit, data, ...)
+
+#' @export
+as_equations.gls <- function(fit, data = NULL, ...) read_with(read_gls, fit, data, ...)
+
+#' @export
+as_equations.geeglm <- function(fit, data = NULL, ...) read_with(read_geeglm, fit, data, ...)
+
+#' @export
+as_equations.svyglm <- function(fit, data = NULL, ...) read_with(read_svyglm, fit, data, ...)
 
 #' @export
 as_equations.clogit_rr <- function(fit, data = NULL, ...) read_with(read_clogit_rr, fit, data, ...)

@@ -98,7 +98,7 @@ call_unchecked <- function(routine, model, request = list(), progress = NULL, ad
   on.exit(bar$close())
   parts <- c(
     lapply(model[c("predictor", "likelihood", "supplied")], with_guard),
-    model[c("multinomial", "unadjusted")]
+    model[c("clustered", "metric", "multinomial", "unadjusted")]
   )
   settings <- list(
     threads = thread_count(),
@@ -109,6 +109,9 @@ call_unchecked <- function(routine, model, request = list(), progress = NULL, ad
   result <- resumed(routine(parts, c(request, settings)))
   if (identical(result[["failure"]], "too_large")) {
     refuse_work(result$units, result$visits, advice %||% "Pick fewer units")
+  }
+  if (identical(result[["failure"]], "covariance")) {
+    refuse_subclass(model$class, "the covariance of its rows is not positive definite")
   }
   if (!is.null(result[["failure"]])) {
     raise_failure(result, free_terms(model))

@@ -28,6 +28,8 @@ rust_describe_formula <- function(model, request) .Call(wrap__rust_describe_form
 
 rust_covariance <- function(model, request) .Call(wrap__rust_covariance, model, request)
 
+rust_reproduce <- function(model, request) .Call(wrap__rust_reproduce, model, request)
+
 rust_profile <- function(model, request) .Call(wrap__rust_profile, model, request)
 
 rust_describe_family <- function(request) .Call(wrap__rust_describe_family, request)

@@ -30,6 +30,9 @@ check_health <- function(model, result) {
   # Far out along a monotone likelihood, the fit's own value has lost its digits.
   if (length(result$diverging) == 0L) {
     check_same_likelihood(model, result)
+    if (any(abs(result$standard_errors / model$working_errors - 1) > 1e-4)) {
+      refuse_subclass(model$class, "the covariance of its rows cannot be reproduced")
+    }
   }
   distance <- distance_from_maximum(model, result)
   away <- !model$perfect && isTRUE(distance$found > distance$allowed)

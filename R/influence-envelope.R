@@ -63,7 +63,7 @@ influence_envelope <- function(
   check_no_dots(...)
   nsim <- check_count(nsim, "nsim")
   level <- check_share(level, "level")
-  model <- read_fit(fit, data)
+  model <- read_likelihood(fit, data)
   selection <- select_units(model, by)
   by_row <- selection$type == "row"
   own <- if (by_row) c("pearson", "deviance", "std_resid") else "chisq"

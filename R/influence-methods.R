@@ -70,16 +70,17 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
   if (identical(info[["route"]], "refit") && method == "exact") {
     return(x[match(labels, x[[info$unit]]), ])
   }
-  without_warnings({
-    model <- read_fit(info$source$fit, info$source$data)
+  redo <- function(model) {
     selection <- if (info$unit == "row") {
       select_rows(model, labels)
     } else {
       narrow(info$selection, match(unique(labels), info$selection$labels))
     }
-    dispersion <- if (!is.na(info$dispersion)) info$dispersion
-    redone <- influence_table(model, selection, method, terms, dispersion, 1e-6, NULL)
-  })
+    dispersion <- if (!is.na(info$dispersion) && is.null(model$refits)) info$dispersion
+    influence_table(model, selection, method, terms, dispersion, 1e-6, NULL)
+  }
+  source <- info$source
+  redone <- without_warnings(on_route(source$fit, source$data, route_for(method), globalenv(), redo))
   redone[match(labels, redone[[info$unit]]), ]
 }
 

@@ -250,6 +250,7 @@ delete_units <- function(
   request <- c(
     request,
     list(measures = measures, dispersion = dispersion),
+    list(components = if (method == "exact") length(component_names(model))),
     target_request(targets, model),
     unit_request(selection)
   )
@@ -261,10 +262,29 @@ delete_units <- function(
   without_unresolved(result, model, selection)
 }
 
+component_names <- function(model) {
+  if (!is.null(model$components)) names(model$components(model$refits$fit %||% model$origin$fit))
+}
+
+# With fewer clusters than coefficients, a robust covariance is singular.
+metric_note <- function(model, result) {
+  if (!is.null(model$metric) && result$directions < sum(model$free)) {
+    fill(
+      "The variance of the fit has rank %s, for %s coefficients. `influence` leaves out the rest of
+      each change, so read the `dfbeta_` columns too.",
+      result$directions,
+      sum(model$free)
+    )
+  }
+}
+
 influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
   targets <- read_targets(terms, model)
   if (!is.null(dispersion) && !is.null(model$refits)) {
     bad_argument("dispersion", "NULL for a fit that is refitted, which is scaled by its `vcov()`")
+  }
+  if (method == "exact") {
+    check_exact(model)
   }
   dispersion <- resolve_dispersion(model, dispersion)
   measures <- unit_measures(selection$type)
@@ -285,14 +305,21 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
   )
   columns <- core_columns(result)
   names(columns)[names(columns) == "row_leverage"] <- "leverage"
-  changes <- change_columns(targets, model, result$changes, columns$status)
+  is_target <- seq_along(result$changes) <= length(computed_targets(targets, model))
+  changes <- c(
+    change_columns(targets, model, result$changes[is_target], columns$status),
+    if (!all(is_target)) {
+      stats::setNames(result$changes[!is_target], paste0("dfvar_", component_names(model)))
+    }
+  )
   sizes <- if (selection$type == "set") list(size = selection$sizes)
   info <- list(
     title = fill("Influence of each %s on the %s (%s)", selection$type, model$label, method),
     rank_by = "influence",
     method = method,
-    dispersion = dispersion,
+    dispersion = result[["dispersion"]] %||% dispersion,
     p = sum(model$free),
+    components = if (!all(is_target)) stats::setNames(result$components, component_names(model)),
     row_leverage = sum(!is.na(result$standard_errors)) / result$counted_rows,
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,
@@ -301,7 +328,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     notes = c(
       separation_note(model, result),
       joining_note(selection),
-      if (!is.null(model$refits)) c(result$notes, route_notes(model))
+      if (is.null(model$refits)) metric_note(model, result) else c(result$notes, route_notes(model))
     ),
     paths = unlist(result[c("series", "passes", "refits")]),
     exceptions = list(

@@ -65,14 +65,25 @@ influential_sets <- function(
   }
   exhaustive <- is_exhaustive(description, search, choose(available, size), size)
   dispersion <- resolve_dispersion(model, dispersion)
+  by_refits <- "exact" %in% names(model$lacks)
+  model$confirm_clustered(model)
+  listed <- if (by_refits) candidate_count(top, search, choose(available, size)) else top
   request <- c(
-    list(size = size, top = top, exhaustive = exhaustive, tolerance = check_tolerance(tolerance)),
+    list(size = size, top = listed, exhaustive = exhaustive, tolerance = check_tolerance(tolerance)),
     list(followed = which(computed_targets(targets, model) %in% followed$names)),
     unit_request(selection),
     target_request(targets, model)
   )
   advice <- if (exhaustive) "Use `search = \"heuristic\"`" else "Use a smaller `size`"
   result <- call_core(rust_influential_sets, model, request, progress, advice)
+  if (by_refits) {
+    refittable <- read_refittable(fit, check_data(data), parent.frame())
+    found <- list(members = matrix(result$members, size), followed = followed, targets = targets)
+    ranked <- ranked_by_refits(refittable, selection, found, top, progress)
+    ranked$lengths <- ranked$lengths * sqrt(model$dispersion)
+    result[names(ranked)] <- ranked
+    exhaustive <- result$tried == choose(available, size)
+  }
   members <- matrix(unit_labels(selection)[result$members], size)
   changes <- matrix(result$changes, ncol = ncol(members))
   changes <- lapply(seq_len(nrow(changes)), function(target) changes[target, ])
@@ -106,7 +117,7 @@ influential_sets <- function(
     ),
     unit = "set",
     glance = list(exhaustive = exhaustive, tried = result$tried),
-    notes = c(fill(note, counted(result$tried, "group")), separation_note(model, result))
+    notes = c(fill(note, counted(result$tried, "group")), separation_note(model, result), if (by_refits) route_notes(refittable))
   )
   table <- new_table(
     c(columns, change_columns(targets, model, changes, columns$status)),

@@ -41,6 +41,7 @@ jackknife_vcov <- function(
       "Use larger groups"
     )
     targets <- read_targets(NULL, model)
+    model$components <- NULL
     found <- delete_units(model, selection, targets, character(), "exact", 1, tolerance, progress)
     covariance <- jackknife_sum(do.call(cbind, found$changes), center, model, selection)
     structure(covariance, route = if (!is.null(model$refits)) "refit")

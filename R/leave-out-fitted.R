@@ -40,6 +40,7 @@ leave_out_fitted <- function(
   route <- check_choice(route)
   tolerance <- check_tolerance(tolerance)
   on_route(fit, data, route, parent.frame(), function(model) {
+    check_core_has(model, "prediction")
     model <- as_refitted(model)
     selection <- select_units(model, by)
     found <- if (is.null(model$refits)) {

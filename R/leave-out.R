@@ -147,8 +147,9 @@ default_terms <- function(model) {
 
 # One row says little of a fit whose rows come in clusters.
 rows_note <- function(model, selection) {
-  mixed <- c("merMod", "lme", "glmmTMB", "gee", "geeglm")
-  if (selection$type == "row" && inherits(model$refits$fit, mixed)) {
+  mixed <- c("merMod", "lme", "glmmTMB", "gee")
+  is_mixed <- inherits(model$refits$fit, mixed)
+  if (selection$type == "row" && is_mixed && is.null(default_groups(model))) {
     "To leave out whole subjects or clusters, give `by`."
   }
 }
@@ -181,7 +182,7 @@ leave_out_by_core <- function(model, selection, targets, variance, settings) {
     gc(full = FALSE)
   }
   advice <- "Pick fewer units with `by`, `rows` or `sets`"
-  result <- call_core(rust_leave_out, model, request, settings$progress, advice)
+  result <- call_core(rust_leave_out, with_variance(model, variance), request, settings$progress, advice)
   check_off_bounds(model, result)
   coefficients <- model$coefficients[model$free] + result$moved
   status <- result$target_statuses
@@ -191,11 +192,11 @@ leave_out_by_core <- function(model, selection, targets, variance, settings) {
     full = list(
       estimate = replace(estimate, status != "ok", NA),
       std_error = replace(result$full_errors, status != "ok", NA),
-      df = if (uses_t_test(model)) model$residual_df,
+      df = if (uses_t_test(model)) result$full_freedoms,
       status = status
     ),
     lines = core_columns(result),
-    notes = separation_note(model, result),
+    notes = c(separation_note(model, result), model$test_note),
     paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
   )
 }

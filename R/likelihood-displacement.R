@@ -51,7 +51,7 @@ likelihood_displacement <- function(
   check_no_dots(...)
   method <- check_choice(method)
   rebuild_terms <- check_flag(rebuild_terms, "rebuild_terms")
-  model <- read_fit(fit, data)
+  model <- read_likelihood(fit, data)
   selection <- select_units(model, by, sets)
   advice <- "Pick fewer units with `sets`"
   request <- c(

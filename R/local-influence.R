@@ -37,7 +37,7 @@ local_influence <- function(
 ) {
   check_no_dots(...)
   perturb <- check_choice(perturb)
-  model <- read_fit(fit, data)
+  model <- read_likelihood(fit, data)
   selection <- select_units(model, by %||% "row")
   request <- list(
     response = perturb == "response",

@@ -38,7 +38,7 @@
 model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NULL) {
   check_no_dots(...)
   level <- check_share(level, "level")
-  model <- read_fit(fit, data)
+  model <- read_likelihood(fit, data)
   p <- sum(model$free)
   capabilities <- describe_model(model)$capabilities
   if ("least_squares" %in% capabilities) {

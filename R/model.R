@@ -13,6 +13,10 @@ model_defaults <- list(
   supplied = NULL,
   multinomial = FALSE,
   unadjusted = FALSE,
+  # If `likelihood` is only a working model, that which a refit estimates; see read-working.R. And
+  # the covariance at dispersion 1 that measures changes, unless that is the inverse information.
+  clustered = NULL,
+  metric = NULL,
   # All the coefficients, NA where aliased, under names made distinct; the fit's own names; and
   # which of them the core sees.
   coefficients = NULL,
@@ -43,6 +47,14 @@ model_defaults <- list(
   ratio = NULL,
   # A function giving the likelihood with what `likelihood` holds, such as theta, estimated again.
   refitted_likelihood = NULL,
+  # Why the core cannot give `exact` deletion, a `prediction` or a `likelihood`, by those names.
+  lacks = character(),
+  # A function of a fit like this one that gives its named variance components.
+  components = NULL,
+  # A function of the description that checks its `clustered` model against the fit.
+  confirm_clustered = function(model) NULL,
+  # A function of the description that gives one which is separated when it is, or NULL.
+  separable = identity,
   # For a fit that the core does not see; see read-refittable.R.
   refits = NULL,
   # Adds the model's own columns to a table of influence.
@@ -56,6 +68,10 @@ model_defaults <- list(
   chisq_has_reference = TRUE,
   # See robust-variance.R.
   robust = NULL,
+  # For a fit with variances of its own kind, what stands for `read_variance()`.
+  variance = NULL,
+  # What must be said of its tests.
+  test_note = NULL,
   # Whether a clustered variance also corrects for the number of coefficients.
   clusters_count_coefficients = FALSE,
   converged = TRUE,
@@ -66,7 +82,9 @@ model_defaults <- list(
   # neither holds and the data could be the cause, `blame(detail)` says so.
   deviance = NULL,
   confirm = function(model) FALSE,
-  blame = NULL
+  blame = NULL,
+  # The standard errors at dispersion 1 that a working model must reproduce, if any.
+  working_errors = NULL
 )
 
 check_fields <- function(names, known) {

@@ -18,10 +18,12 @@ refused_classes <- c(
   bayesglm = "it has a prior",
   glmnet = "it is penalized",
   ridgelm = "it is penalized",
-  svyglm = "it is a survey estimate",
   svycoxph = "it is a survey estimate",
-  geeglm = "it solves estimating equations with a working correlation",
-  gee = "it solves estimating equations with a working correlation",
+  gee = "it has a working correlation, and is not from `geepack::geeglm()`",
+  glmmPQL = "it maximizes a penalized quasi-likelihood",
+  nlme = "it is a nonlinear mixed model",
+  nlmerMod = "it is a nonlinear mixed model",
+  gnls = "it is a nonlinear model of correlated rows",
   coxph.penal = "it is penalized, or has a frailty, ridge or spline term",
   coxphms = "it is a multi-state model",
   coxph.null = "it has no coefficients"
@@ -32,6 +34,8 @@ refused_classes <- c(
 known_classes <- c(
   c("lm", "aov", "glm", "negbin", "nls", "coxph", "clogit"),
   c("rms", "ols", "Glm", "lrm", "cph"),
+  c("lmerMod", "glmerMod", "lmerModLmerTest", "lme", "gls"),
+  c("geeglm", "gee", "svyglm", "svrepglm"),
   c("fulcrum_fit", "clogit_rr", "nonlinear_glm")
 )
 
@@ -48,7 +52,8 @@ refuse_subclass <- function(class, reason) {
 }
 
 check_not_refused <- function(fit) {
-  refused <- intersect(class(fit), names(refused_classes))
+  # geepack's fits inherit from a class that is refused.
+  refused <- setdiff(intersect(class(fit), names(refused_classes)), if (inherits(fit, "geeglm")) "gee")
   if (length(refused) > 0L) {
     refuse_subclass(refused[[1L]], refused_classes[[refused[[1L]]]])
   }
@@ -69,6 +74,12 @@ check_no_integer64 <- function(columns) {
       "`fit` was made from an `integer64` variable, which R's fitters misread. Convert it with
       `as.numeric()` and refit the model."
     )
+  }
+}
+
+require_package <- function(fit, package) {
+  if (!requireNamespace(package, quietly = TRUE)) {
+    refuse_subclass(class(fit)[[1L]], fill("reading it needs the package %s", package))
   }
 }
 
@@ -107,22 +118,27 @@ read_fit <- function(fit, data = NULL) {
   model
 }
 
-# What the package's own methods of `as_equations()` have in common.
-read_with <- function(reader, fit, data, ...) {
-  check_no_dots(...)
-  check_not_refused(fit)
+no_terms <- "it has no free coefficients, so there is nothing to influence"
+
+check_list_fit <- function(fit) {
   if (!is.list(fit)) {
     refuse_subclass(class(fit)[[1L]], "it is not a list")
   }
-  data <- check_data(data)
   if (!is.null(fit[["fail"]]) && !isFALSE(fit[["fail"]])) {
     refuse_subclass(class(fit)[[1L]], "its fitter failed")
   }
-  no_terms <- "it has no free coefficients, so there is nothing to influence"
   if (!inherits(fit, "nls") && all(is.na(fit[["coefficients"]]))) {
     refuse_subclass(class(fit)[[1L]], no_terms)
   }
   check_no_integer64(unclass(fit)[intersect(c("y", "residuals", "weights"), names(fit))])
+}
+
+# What the package's own methods of `as_equations()` have in common. `.check` vets the fit's shape.
+read_with <- function(reader, fit, data, ..., .check = check_list_fit) {
+  check_no_dots(...)
+  check_not_refused(fit)
+  data <- check_data(data)
+  .check(fit)
   model <- reading(reader(fit, data), fit)
   # These read the fit or its data only when they are called.
   lazy <- Filter(is.function, model[c("locate", "sets", "covariates", "confirm")])

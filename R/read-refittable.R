@@ -89,6 +89,10 @@ find_recipe <- function(fit, data, caller) {
   if (!is.call(call)) {
     stop("it does not keep its call")
   }
+  special <- special_reading(fit, call)
+  if (!is.null(special)) {
+    return(try_recipe(c(new_recipe(fit, special, special[["data"]] %||% data), special$flags), fit))
+  }
   sources <- if (is.null(data)) unique(list(stored_data(fit, call), NULL)) else list(data)
   failures <- list()
   for (way in call_readings(fit, call, caller)) {
@@ -169,9 +173,10 @@ refittable_model <- function(fit, data, caller) {
   refits[c("positions", "fitter", "smooths")] <- list(positions, head_name(recipe$call), smooths)
   refits$rebuilt <- union(recipe$rebuilt, names(smooths))
   refits$designs <- refit_designs(recipe, positions, names(coefficients), fit)
-  refits$core <- function() {
-    tryCatch(read_fit(fit, data), fulcrum_error_unsupported = function(error) NULL)
-  }
+  core <- attempt(without_warnings(read_fit(fit, data)))
+  is_same <- identical(core$rows, recipe$names[positions]) &&
+    identical(unname(core$free), unname(!is.na(coefficients_of(refits$fit))))
+  refits$core <- function() if (is_same) core
   dropped <- attempt(stats::na.action(refits$fit))
   located <- list(
     data = recipe$data %||% recipe$formula_home,
@@ -189,12 +194,14 @@ refittable_model <- function(fit, data, caller) {
     na_action = if (inherits(dropped, "exclude")) dropped,
     locate = function() located,
     in_call_order = FALSE,
-    sets = function() default_groups(refits$core()),
+    sets = function() default_groups(if (identical(core$rows, recipe$names[positions])) core),
     covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
-    set_name = attempt(refits$core()$set_name),
+    set_name = refits$core()$set_name,
+    components = refits$core()$components,
+    test_note = refits$core()$test_note,
     term_columns = function() design_term_columns(refits$designs),
     held_terms = c(names(recipe$held), recipe$held_subset),
-    chisq_has_reference = FALSE,
+    chisq_has_reference = "exact" %in% names(refits$core()$lacks),
     refits = refits
   )
 }

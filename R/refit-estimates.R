@@ -75,9 +75,13 @@ aligned_covariance <- function(found, coefficients) {
 # The table in a fit's summary that has a row for this coefficient and a test.
 summary_table <- function(fit, term) {
   has_test <- function(table) {
-    length(dim(table)) == 2L &&
-      any(grepl("^[tz][ .-]?(value)?$|^Pr\\(", colnames(table))) &&
-      any(endsWith(term, as.character(rownames(table))))
+    if (length(dim(table)) != 2L) {
+      return(FALSE)
+    }
+    # A variable may be called `t` or `z` too, in the data or in a covariance matrix.
+    rows <- grep("[^0-9]", rownames(table), value = TRUE)
+    any(grepl("^[tz][ .-]?(value)?$|^Pr\\(", setdiff(colnames(table), rows))) &&
+      any(endsWith(term, rows))
   }
   search <- function(part, depth) {
     if (has_test(part)) {
@@ -101,9 +105,8 @@ freedom_note <- function(fit, coefficients, df) {
   if (any(grepl(t_columns, columns)) && !any(grepl("^Pr|^p", columns))) {
     fill(
       "`summary()` of the fit has no p-values. These take t on the residual degrees of freedom (%s),
-      and may be too small%s.",
-      format(min(df, na.rm = TRUE), big.mark = ","),
-      if (inherits(fit, "merMod")) " for a term that varies between few groups"
+      and may be too small.",
+      format(min(df, na.rm = TRUE), big.mark = ",")
     )
   }
 }

@@ -32,7 +32,7 @@ each_refit <- function(model, selection, measure, progress) {
   one <- function(unit) {
     gone <- refits$positions[members[[unit]]]
     refit <- refit_rows(refits$recipe, setdiff(seq_len(refits$recipe$size), gone))
-    if (!checked && length(gone) > 0L) {
+    if (!checked && length(gone) > 0L && is.null(refits$recipe$is_cut_here)) {
       check_rows_went(refit, refits$fit)
       checked <<- TRUE
     }
@@ -123,7 +123,8 @@ warn_of_smooths <- function(model, targets) {
 # for which targets of the `full` fit, and on which `lines`, that is so.
 separated_lines <- function(model, selection, targets) {
   core <- model$refits$core()
-  if (!identical(core$rows, model$rows) || !identical(core$free, model$free)) {
+  core <- if (!is.null(core)) core$separable(core)
+  if (is.null(core)) {
     return(NULL)
   }
   found <- tryCatch(
@@ -186,8 +187,28 @@ leave_out_by_refits <- function(model, selection, targets, vcov, progress) {
       df = long("df"),
       status = as_status(status)
     ),
-    notes = c(found$notes, quietly(freedom_note(full, model$coefficients, whole$df))$value)
+    notes = c(found$notes, model$test_note %||% quietly(freedom_note(full, model$coefficients, whole$df))$value)
   )
+}
+
+# The leverages and residuals of a fit whose working model the core has, or else NULL.
+held_measures <- function(model, selection, measures) {
+  core <- model$refits$core()
+  if (!"exact" %in% names(core$lacks)) {
+    return(NULL)
+  }
+  measures <- setdiff(measures, change_measures)
+  targets <- read_targets(character(), core)
+  found <- tryCatch(
+    without_warnings(
+      delete_units(core, selection, targets, measures, "scoring", core$dispersion, 1e-6, FALSE)
+    ),
+    fulcrum_error = function(error) NULL
+  )
+  if (!is.null(found)) {
+    columns <- core$annotate(found$columns, selection)
+    list(columns = columns, chisq = found$chisq, dispersion = core$dispersion)
+  }
 }
 
 influence_by_refits <- function(model, selection, targets, measures, progress) {
@@ -199,11 +220,15 @@ influence_by_refits <- function(model, selection, targets, measures, progress) {
   counted <- model$free & !is_smooth_coefficient(model)
   root <- attempt(chol(covariance[counted, counted]))
   full <- target_estimates(targets, model, model$coefficients)
+  components_of <- function(fit) {
+    if (!is.null(model$components)) unname(model$components(fit)[component_names(model)])
+  }
+  components <- components_of(model$refits$fit)
   measure <- function(refit, coefficients, kept) {
     change <- (model$coefficients - coefficients)[counted]
     estimates <- target_estimates(targets, model, coefficients)
     list(
-      changes = full - estimates,
+      changes = c(full - estimates, components - components_of(refit)),
       distance = if (!is.null(root)) sum(backsolve(root, change, transpose = TRUE)^2),
       status = if (anyNA(change)) "not_identified" else "ok"
     )
@@ -211,19 +236,23 @@ influence_by_refits <- function(model, selection, targets, measures, progress) {
   found <- each_refit(model, selection, measure, progress)
   distance <- c(stacked(found$values, "distance", 1L))
   distance[is.na(distance)] <- NA
-  changes <- stacked(found$values, "changes", length(full))
+  changes <- stacked(found$values, "changes", length(full) + length(components))
   columns <- stats::setNames(rep(list(distance + NA_real_), length(measures)), measures)
   columns[c("influence", "cook")] <- list(sqrt(distance), distance / sum(counted))
+  held <- if (length(measures) > 0L) held_measures(model, selection, measures)
+  columns[names(held$columns)] <- held$columns
   list(
     columns = columns,
+    components = components,
     status = match(stacked(found$values, "status", 1L, "not_converged"), statuses),
     status_names = statuses,
-    changes = lapply(seq_along(full), function(target) changes[, target]),
+    changes = lapply(seq_len(ncol(changes)), function(target) changes[, target]),
     standard_errors = root_or_na(diag(covariance))[model$free],
     function_errors = vapply(targets$functions, delta_error, 1, model$coefficients, covariance),
     target_statuses = rep("ok", length(full)),
     counted_rows = length(model$rows),
-    chisq = NA_real_,
+    chisq = held$chisq %||% NA_real_,
+    dispersion = held$dispersion,
     refits = selection$count,
     notes = found$notes
   )

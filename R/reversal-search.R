@@ -84,6 +84,16 @@ factor_request <- function(model) {
   )
 }
 
+# The degrees of freedom at which the core wants critical values. Those of a survey can rise, when a
+# coefficient is lost. A clustered model's need not be whole.
+critical_freedoms <- function(model, selection, question) {
+  if (!is.null(model$clustered)) {
+    return(1 / seq(0, 2, length.out = 4001L))
+  }
+  most_gone <- min(question$reach * max(selection$sizes %||% 1), model$residual_df)
+  model$residual_df - seq(-sum(model$free), max(0, most_gone))
+}
+
 reversal_by_core <- function(model, selection, targets, settings) {
   description <- describe_model(model)
   available <- informative_units(description, selection)
@@ -93,17 +103,23 @@ reversal_by_core <- function(model, selection, targets, settings) {
     # A bad `vcov` is refused before the search, although only the report uses it.
     read_variance(settings$vcov, model)
   }
-  most_rows <- min(question$reach * max(selection$sizes %||% 1), model$residual_df - 1)
-  df <- if (is_test && uses_t_test(model)) model$residual_df - seq(0, max(0, most_rows)) else Inf
+  # The sign needs no variance, so the cheapest will do.
+  variance <- if (is_test) {
+    read_variance(settings$vcov, model)
+  } else {
+    list(request = variance_request(model, "model"))
+  }
+  df <- if (is_test && uses_t_test(model)) critical_freedoms(model, selection, question) else Inf
   is_linear <- "linear_score" %in% description$capabilities
   request <- c(
     question,
     target_request(targets, model),
     unit_request(selection),
-    read_variance(if (is_test) settings$vcov else "model", model)$request,
+    variance$request,
     list(
       coefficient = c(model$coefficients[targets$terms], 0)[[1L]],
-      critical = stats::qt((1 + settings$level) / 2, df),
+      critical = stats::qt((1 + settings$level) / 2, replace(df, df <= 0, NA)),
+      most_freedom = as.double(df[[1L]]),
       contrast = if (is_linear) linear_weights(targets, model)
     ),
     if (is_linear && !is_test) factor_request(model)
@@ -111,7 +127,7 @@ reversal_by_core <- function(model, selection, targets, settings) {
   advice <- "Pick fewer units with `by`"
   result <- with_few_passes(
     model,
-    call_core(rust_reversal, model, request, settings$progress, advice)
+    call_core(rust_reversal, with_variance(model, variance), request, settings$progress, advice)
   )
   c(unclass(result), available = available, question["limit"])
 }

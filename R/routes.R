@@ -29,6 +29,29 @@ route_for_vcov <- function(route, vcov) {
 
 route_of <- function(model) if (is.null(model$refits)) "core" else "refit"
 
+# Sends a fit to the refit route if the core's description `lacks` this.
+check_core_has <- function(model, what) {
+  if (what %in% names(model$lacks)) refuse_subclass(model$class, model$lacks[[what]])
+}
+
+check_exact <- function(model) {
+  check_core_has(model, "exact")
+  model$confirm_clustered(model)
+}
+
+# The description of a fit, for a measure that rests on its likelihood as a sum over the rows.
+read_likelihood <- function(fit, data) {
+  model <- read_fit(fit, data)
+  if ("likelihood" %in% names(model$lacks)) {
+    abort(
+      "undefined",
+      "This is not defined for `fit`: %s. Use `set_influence()` or `leave_out()`.",
+      model$lacks[["likelihood"]]
+    )
+  }
+  model
+}
+
 # The model as its fitter would estimate it again, with nothing held that the fitter does not hold.
 as_refitted <- function(model) {
   if (!is.null(model$refits)) {
@@ -38,6 +61,7 @@ as_refitted <- function(model) {
     refuse_subclass(model$class, "a coefficient is on its bound, which a refit may leave")
   }
   check_resolved(model)
+  check_exact(model)
   if (!is.null(model$refitted_likelihood)) {
     check_same_likelihood(model, call_unchecked(rust_deviance, model, progress = FALSE))
     model$likelihood <- model$refitted_likelihood()

@@ -135,6 +135,9 @@ lacks_own_variance <- function(model, settings) {
     return(FALSE)
   }
   tryCatch(is.null(read_variance(NULL, model)), fulcrum_error = function(error) {
+    if (inherits(error, "fulcrum_error_unsupported")) {
+      stop(error)
+    }
     warn("data_missing", "The refit has no robust standard error. %s", conditionMessage(error))
     TRUE
   })
@@ -200,9 +203,9 @@ reversal_table <- function(model, selection, targets, settings) {
     exhausted = result$exhausted,
     beyond = if (!found && length(result$members) > 0L) length(result$members),
     skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
-    robust = !is.function(settings$vcov) && grepl("robust|HC|cluster", lines$variance),
+    robust = !is.function(settings$vcov) && grepl("robust|HC|cluster|design", lines$variance),
     critical = c(critical(lines$full), critical(lines$without)),
-    notes = c(zero_note(lines$full, settings), route_notes(model), rows_note(model, selection)),
+    notes = c(zero_note(lines$full, settings), route_notes(model), rows_note(model, selection), model$test_note),
     glance = list(
       change = settings$change,
       level = settings$level,

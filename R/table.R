@@ -2,7 +2,7 @@
 # holds what those need; both go as soon as the table no longer has the columns to match.
 
 new_table <- function(columns, class, info = list()) {
-  info$columns <- setdiff(names(columns), grep("^dfbeta_", names(columns), value = TRUE))
+  info$columns <- setdiff(names(columns), grep("^df(beta|var)_", names(columns), value = TRUE))
   info$labels <- columns[[1L]]
   attributes(columns) <- list(
     names = names(columns),

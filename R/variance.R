@@ -54,7 +54,7 @@ crossed_clusterings <- function(codes) {
 }
 
 # The fields of a request. A row of weight 0 is not there, and so is in no cluster.
-variance_request <- function(model, type, codes = NULL, signs = 1) {
+variance_request <- function(model, type, codes = NULL, factors = 1) {
   weights <- model$likelihood[["weights"]]
   if (type != "model" && !is.null(weights) && min(weights) == 0) {
     codes <- lapply(codes %||% list(seq_along(weights)), function(codes) codes * (weights > 0))
@@ -62,7 +62,7 @@ variance_request <- function(model, type, codes = NULL, signs = 1) {
   list(
     variance = type,
     cluster_labels = unlist(codes, use.names = FALSE),
-    cluster_signs = signs,
+    cluster_factors = as.list(factors),
     dispersion = if (!uses_t_test(model)) model$dispersion,
     residual_freedom = as.double(model$residual_df)
   )
@@ -74,8 +74,11 @@ own_variance_request <- function(model, clusters) {
   variance_request(model, "HC0", if (!is.null(clusters)) list(clusters$codes))
 }
 
-# The `request` for the core, and its `label`.
+# The `request` for the core and its `label`, and any `settings` of a clustered model that it needs.
 read_variance <- function(vcov, model) {
+  if (!is.null(model$variance)) {
+    return(model$variance(vcov, model))
+  }
   if (is.null(vcov) && !is.null(model$robust)) {
     clusters <- tryCatch(model$robust$clusters(), fulcrum_error_undefined = function(error) {
       abort("undefined", "%s Choose one with `vcov`.", conditionMessage(error))
@@ -105,7 +108,7 @@ core_errors <- function(model, request) {
 
 # A subclass may solve the usual equations and still have a variance of its own.
 check_usual_variance <- function(model, fit) {
-  theirs <- if (!model$trusted && is.null(model$robust)) attempt(covariance_of(fit))
+  theirs <- if (!model$trusted && is.null(model$robust %||% model$variance)) attempt(covariance_of(fit))
   if (is.null(theirs) || !all(free_terms(model) %in% rownames(theirs))) {
     return(invisible())
   }
@@ -115,4 +118,11 @@ check_usual_variance <- function(model, fit) {
   if (!found$separated && !isTRUE(max(abs(ratios / allowed - 1)) < 2e-3)) {
     refuse_subclass(model$class, "its variance is not the usual one")
   }
+}
+
+with_variance <- function(model, variance) {
+  if (!is.null(variance$settings)) {
+    model$clustered[names(variance$settings)] <- variance$settings
+  }
+  model
 }

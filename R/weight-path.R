@@ -42,7 +42,7 @@ weight_path <- function(
   if (missing(rows) == is.null(set)) {
     abort("argument", "Give either `rows` or `set`.")
   }
-  model <- read_fit(fit, data)
+  model <- read_likelihood(fit, data)
   chosen <- if (is.null(set)) {
     fitted_positions(model, rows)
   } else {

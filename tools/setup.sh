@@ -44,7 +44,8 @@ to_check=(
   r-cran-testthat r-cran-withr r-cran-lintr r-cran-roxygen2 r-cran-knitr r-cran-rmarkdown
   r-cran-mass r-cran-mgcv r-cran-minpack.lm r-cran-tibble r-cran-data.table r-cran-haven
   r-cran-dplyr r-cran-ggplot2 r-cran-bit64 r-cran-gnm r-cran-rms r-cran-sandwich r-cran-boot
-  r-cran-nlme r-cran-pscl pandoc qpdf xz-utils
+  r-cran-nlme r-cran-pscl r-cran-lme4 r-cran-lmertest r-cran-geepack r-cran-survey
+  pandoc qpdf xz-utils
 )
 
 # Builds the package into out/library, where the tools' R processes then find it first.

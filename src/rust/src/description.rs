@@ -2,11 +2,10 @@
 
 use extendr_api::prelude::{List, Robj};
 use fulcrum_core::error::{Error, Result};
+use fulcrum_core::kernel::control::Control;
 use fulcrum_core::model::cox::{Cox, FollowUp};
 use fulcrum_core::model::external::{ExternalEquations, Supplied};
-use fulcrum_core::model::glm::{
-    BuiltinFamily, Custom, Family, Glm, Link, NegativeBinomial, Variance,
-};
+use fulcrum_core::model::glm::{Custom, Family, Glm, NegativeBinomial};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
 use fulcrum_core::model::predictor::{
     Column, ExternalMean, Formula, Mixture, Operation, Predictor, Step,
@@ -16,9 +15,11 @@ use fulcrum_core::model::strata::{Scheme, Strata, Ties, ONE_CASE_ONLY};
 use fulcrum_core::model::{BoxedEquations, External};
 
 use crate::arguments::{unknown, Arguments, Blocks, Fields};
+use crate::clusters::{Clusters, CORRELATED};
 use crate::failure::Outcome;
+use crate::family::{read_family, read_link, read_variance_function};
 
-const MODEL: Fields = &["predictor", "likelihood", "supplied", "multinomial", "unadjusted"];
+const MODEL: Fields = &["predictor", "likelihood", "supplied", "clustered", "metric", "multinomial", "unadjusted"];
 
 const PREDICTORS: [(&str, Fields); 4] = [
     ("linear", &["base", "columns"]),
@@ -27,10 +28,8 @@ const PREDICTORS: [(&str, Fields); 4] = [
     ("external", &["estimate", "symbolic", "lower", "upper", "evaluate"]),
 ];
 
-/// The fields that describe a family.
-pub const FAMILY: Fields = &["link", "link_parameter", "variance", "variance_parameter"];
-
-const LIKELIHOODS: [(&str, Fields); 4] = [
+const LIKELIHOODS: [(&str, Fields); 5] = [
+    ("correlated", CORRELATED),
     (
         "glm",
         &[
@@ -58,6 +57,7 @@ const SUPPLIED: [(&str, Fields); 1] = [(
 pub struct Description {
     model: Arguments,
     parts: Parts,
+    clusters: Option<Clusters>,
 }
 
 enum Parts {
@@ -68,28 +68,6 @@ enum Parts {
 /// Builds something on a worker thread, given the way back to R's `Functions`.
 type Builder<'a, Functions, T> = Box<dyn FnOnce(Functions) -> Result<T> + Send + 'a>;
 type BoxedPredictor<'a> = Box<dyn Predictor + 'a>;
-
-pub fn read_link(family: &Arguments) -> Result<Link> {
-    Ok(match family.text("link")? {
-        "identity" => Link::Identity,
-        "log" => Link::Log,
-        "logit" => Link::Logit,
-        "probit" => Link::Probit,
-        "cauchit" => Link::Cauchit,
-        "cloglog" => Link::Cloglog,
-        "power" => Link::Power(family.number("link_parameter")?),
-        _ => return Err(unknown("the link")),
-    })
-}
-
-pub fn read_variance_function(family: &Arguments) -> Result<Variance> {
-    Ok(match family.text("variance")? {
-        "binomial" => Variance::Binomial,
-        "power" => Variance::Power(family.number("variance_parameter")?),
-        "negative_binomial" => Variance::NegativeBinomial(family.number("variance_parameter")?),
-        _ => return Err(unknown("the variance")),
-    })
-}
 
 fn read_ties(likelihood: &Arguments) -> Result<Ties> {
     Ok(match likelihood.text("ties")? {
@@ -173,10 +151,7 @@ fn read_likelihood<'a>(
             Box::new(move |_| Ok(Box::new(NegativeBinomial::new(link, theta, y, weights)?)))
         }
         _ if part.optional("evaluate").is_none() => {
-            let family = Family::Builtin(BuiltinFamily::new(
-                read_link(part)?,
-                read_variance_function(part)?,
-            ));
+            let family = Family::Builtin(read_family(part)?);
             Box::new(move |_| Ok(Box::new(Glm::new(family, y, weights)?)))
         }
         _ => {
@@ -205,7 +180,13 @@ impl Description {
             let likelihood = model.part("likelihood", &LIKELIHOODS)?;
             Parts::Regression { predictor, columns: columns.transpose()?, likelihood }
         };
-        Ok(Self { model, parts })
+        let clusters = match &parts {
+            Parts::Regression { likelihood, .. } if likelihood.text("type")? == "correlated" => {
+                Some(Clusters::read(&model, likelihood)?)
+            }
+            _ => None,
+        };
+        Ok(Self { model, parts, clusters })
     }
 
     pub fn rows(&self) -> Result<usize> {
@@ -213,6 +194,11 @@ impl Description {
             Parts::Regression { likelihood, .. } => Ok(likelihood.numbers("y")?.len()),
             Parts::Supplied(part) => part.count("rows"),
         }
+    }
+
+    /// The covariance by which changes are measured, unless that is the inverse information.
+    pub fn covariance(&self) -> Result<Option<&[f64]>> {
+        self.model.optional_numbers("metric")
     }
 
     /// The R functions that the model calls, in the order in which its builder takes them.
@@ -228,13 +214,20 @@ impl Description {
         }
     }
 
-    pub fn builder<'a>(&'a self) -> Result<Builder<'a, [External<'a>; 2], BoxedEquations<'a>>> {
+    pub fn builder<'a>(&'a self, control: &'a Control) -> Result<Builder<'a, [External<'a>; 2], BoxedEquations<'a>>> {
         let scheme = match self.model.flag("multinomial")? {
             true => Scheme::Multinomial,
             false => Scheme::Poisson { adjust: !self.model.flag("unadjusted")? },
         };
         match &self.parts {
             Parts::Regression { predictor, columns, likelihood } => {
+                if let (Some(clusters), Some(columns), false) =
+                    (&self.clusters, columns, matches!(scheme, Scheme::Multinomial))
+                {
+                    let design = (predictor.numbers("base")?, columns.design(self.rows()?)?);
+                    let build = clusters.builder(control, likelihood, design)?;
+                    return Ok(Box::new(|_| build()));
+                }
                 let likelihood = read_likelihood(likelihood, scheme)?;
                 if let (Some(columns), "linear") = (columns, predictor.text("type")?) {
                     let (base, columns) =

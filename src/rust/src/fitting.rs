@@ -6,10 +6,9 @@ use fulcrum_core::fit::Fit;
 use fulcrum_core::inference::profile::profile_limits;
 use fulcrum_core::inference::summary::{covariance, deviance, fitted_and_smooth, residuals};
 use fulcrum_core::model::capabilities::{capabilities, refit_cost};
-use fulcrum_core::model::glm::BuiltinFamily;
 use fulcrum_core::model::Information;
 
-use crate::description::{read_link, read_variance_function, FAMILY};
+use crate::family::{read_family, FAMILY};
 use crate::job::{with_health, Job};
 use crate::reply::{counts, entries, numbers, respond, statuses, Reply, Value, Values};
 use crate::variance::{read_variance, VARIANCE};
@@ -86,6 +85,23 @@ fn rust_covariance(model: List, request: List) -> Robj {
     })
 }
 
+// What shows whether a clustered model is the fitter's own.
+#[extendr]
+fn rust_reproduce(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[], |job| {
+        job.on_equations(|equations, control, _| {
+            let (fit, found) = Fit::new(equations, control)?.reproduce()?;
+            let values = vec![
+                ("criteria", numbers(found.criteria)),
+                ("log_root", numbers([fit.root().diagonal().map(f64::ln).sum()])),
+                ("covariance", entries(found.covariance.iter().flatten())),
+                ("components", numbers(found.components)),
+            ];
+            Ok(with_health(&fit, values))
+        })
+    })
+}
+
 #[extendr]
 fn rust_profile(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[&["terms", "critical", "origin", "coefficients"]], |job| {
@@ -106,7 +122,7 @@ fn rust_profile(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_describe_family(request: List) -> Robj {
     respond(&request, &[FAMILY, &["y", "eta"]], |request| {
-        let family = BuiltinFamily::new(read_link(&request)?, read_variance_function(&request)?);
+        let family = read_family(&request)?;
         let pairs = request.numbers("y")?.iter().zip(request.numbers("eta")?);
         Reply::of(vec![("values", numbers(pairs.flat_map(|(&y, &eta)| family.describe(y, eta))))])
     })
@@ -120,6 +136,7 @@ extendr_module! {
     fn rust_deviance;
     fn rust_describe_formula;
     fn rust_covariance;
+    fn rust_reproduce;
     fn rust_profile;
     fn rust_describe_family;
 }

@@ -86,7 +86,7 @@ impl Job {
         }
         let (host, context) = Host::new(&self.request, callbacks)?;
         let [first, second, targets] = [0, 1, 2].map(|position| context.function(position));
-        let build = self.model.builder()?;
+        let build = self.model.builder(&context.control)?;
         Reply::of(
             host.run(&context, || work(build([&first, &second])?, &context.control, &targets))?,
         )
@@ -97,10 +97,12 @@ impl Job {
         separated: Separated,
         work: impl FnOnce(Fit, External) -> Result<Values> + Send,
     ) -> Outcome<Reply> {
-        self.on_equations(|equations, control, functions| match separated {
-            Separated::AsGiven => work(Fit::new(equations, control)?, functions),
-            Separated::InTheLimit => {
-                Fit::with_limit(equations, control, |fit| work(fit, functions))
+        let covariance = self.model.covariance()?;
+        self.on_equations(|equations, control, functions| {
+            let work = |fit: Fit| work(fit.measured_by(covariance)?, functions);
+            match separated {
+                Separated::AsGiven => work(Fit::new(equations, control)?),
+                Separated::InTheLimit => Fit::with_limit(equations, control, work),
             }
         })
     }

@@ -4,9 +4,11 @@
 //! because extendr would hand its text to R as a printf format.
 
 mod arguments;
+mod clusters;
 mod deletion;
 mod description;
 mod failure;
+mod family;
 mod faults;
 mod fitting;
 mod geometry;

@@ -3,7 +3,7 @@
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::search::reversal::{
-    reversal_by_caller, smallest_reversal, Answer, ByCaller, Change, Factors, LinearTarget,
+    reversal_by_caller, smallest_reversal, Answer, Change, Factors, LinearTarget,
     Question, Subject,
 };
 use fulcrum_core::status::Status;
@@ -19,7 +19,7 @@ use crate::variance::{read_variance, VARIANCE};
 const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_bytes"];
 /// `contrast` is the weights of a linear target. `factor_levels` holds, for one factor after
 /// another, each row's level or 0 for none.
-const SUBJECT: Fields = &["coefficient", "critical", "contrast", "factor_levels", "prior_weights"];
+const SUBJECT: Fields = &["coefficient", "critical", "most_freedom", "contrast", "factor_levels", "prior_weights"];
 
 fn read_question(request: &Arguments) -> Result<Question> {
     let change = match request.text("change")? {
@@ -65,7 +65,7 @@ fn rust_reversal(model: List, request: List) -> Robj {
         let (units, question) = (&job.units()?, read_question(request)?);
         let (target, variance) = (TargetRequest::read(request)?, &read_variance(request, rows)?);
         let (term, critical) = (request.indices("terms")?.pop(), request.numbers("critical")?);
-        let coefficient = request.number("coefficient")?;
+        let (coefficient, most_freedom) = (request.number("coefficient")?, request.number("most_freedom")?);
         let levels = &read_levels(request, rows)?;
         let factors = Factors { levels, weights: request.optional_numbers("prior_weights")? };
         let linear =
@@ -77,13 +77,13 @@ fn rust_reversal(model: List, request: List) -> Robj {
                 (Some(term), _) => return Err(Error::Diverges { term }),
                 (None, _) => targets.function_values().first().copied().unwrap_or(f64::NAN),
             };
-            let subject = Subject { fit, units, targets, estimate, variance, critical };
+            let subject = Subject { fit, units, targets, estimate, variance, critical, most_freedom };
             smallest_reversal(subject, question, linear).map(values_of)
         })
     })
 }
 
-// `refit` is the function of `ByCaller`, for `units` units. Its statuses index `status_names`.
+// `refit` is the function of `reversal_by_caller`, for `units` units. Its statuses index `status_names`.
 #[extendr]
 fn rust_reversal_by_refits(request: List) -> Robj {
     respond(&request, &[QUESTION, &["refit", "units"]], |request| {
@@ -102,7 +102,7 @@ fn rust_reversal_by_refits(request: List) -> Robj {
             Ok(values)
         };
         let search =
-            || reversal_by_caller(&ByCaller::new(&refit, &context.control, units), question);
+            || reversal_by_caller(&refit, &context.control, units, question);
         Reply::of(values_of(host.run(&context, search)?))
     })
 }

@@ -1,27 +1,31 @@
 //! The variance that a request names.
 
 use fulcrum_core::error::Result;
-use fulcrum_core::inference::sandwich::{Correction, Sandwich};
-use fulcrum_core::inference::variance::Variance;
+use fulcrum_core::inference::sandwich::{Clusters, Correction, Sandwich};
+use fulcrum_core::inference::variance::{Groups, Variance};
 use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments, Fields};
 
 /// `cluster_labels` holds, for one clustering after another, each row's cluster or 0 for none.
-/// Without it, each row is a cluster.
+/// Without it, each row is a cluster. `cluster_factors` is a list with those of each clustering. For
+/// a survey, the first two are its sampling units and their strata.
 pub const VARIANCE: Fields =
-    &["variance", "cluster_labels", "cluster_signs", "dispersion", "residual_freedom"];
+    &["variance", "cluster_labels", "cluster_factors", "dispersion", "residual_freedom"];
 
-fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<(f64, Units)>> {
+fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
     if request.optional("cluster_labels").is_none() {
-        return Ok(vec![(1.0, Units::Rows(rows))]);
+        return Ok(vec![Clusters { units: Units::Rows(rows), factors: vec![1.0] }]);
     }
-    let (labels, signs) = (request.integers("cluster_labels")?, request.numbers("cluster_signs")?);
-    if labels.len() != rows * signs.len() {
+    let (labels, factors) = (request.integers("cluster_labels")?, request.blocks("cluster_factors")?);
+    let factors = factors.vectors()?;
+    if labels.len() != rows * factors.len() || factors.iter().any(|factors| factors.is_empty()) {
         return Err(unknown("the clusters"));
     }
-    let clustering = |(&sign, labels)| Ok((sign, Units::from_codes(labels)?));
-    signs.iter().zip(labels.chunks(rows.max(1))).map(clustering).collect()
+    let clustering = |(factors, labels): (&[f64], _)| {
+        Ok(Clusters { units: Units::from_codes(labels)?, factors: factors.to_vec() })
+    };
+    factors.into_iter().zip(labels.chunks(rows.max(1))).map(clustering).collect()
 }
 
 pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
@@ -33,12 +37,21 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         "HC3" => Some(Correction::Leverage(2)),
         "CL0" => Some(Correction::Clusters),
         "CL1" => Some(Correction::ClustersAndRows),
+        "design" => Some(Correction::Design),
         _ => return Err(unknown("the variance")),
     };
     let sandwich =
         |correction| Ok(Sandwich { clusterings: read_clusterings(request, rows)?, correction });
+    let sandwich: Option<Sandwich> = correction.map(sandwich).transpose()?;
+    let design = match sandwich.as_ref().map(|found| (found.correction, &found.clusterings[..])) {
+        Some((Correction::Design, [units, strata, ..])) => {
+            Some([units, strata].map(|clusters| Groups::new(&clusters.units, rows)))
+        }
+        _ => None,
+    };
     Ok(Variance {
-        sandwich: correction.map(sandwich).transpose()?,
+        sandwich,
+        design,
         dispersion: request.optional_number("dispersion")?,
         residual_freedom: request.number("residual_freedom")?,
     })

@@ -3,6 +3,7 @@
 
 use std::ops::Add;
 
+use super::clustered::with_reestimator;
 use super::iteration::Iteration;
 use super::local_separation::with_separated_rows;
 use super::one_step::Linearization;
@@ -11,10 +12,12 @@ use super::results::{Batch, Sink};
 use super::series::{plan_solver, Solver};
 use super::{step_batch, step_lengths};
 use crate::error::Result;
+use crate::estimate::clustered::Demand;
 use crate::fit::targets::Lost;
 use crate::fit::{Converged, Fit};
 use crate::kernel::blocks::{map_batches, map_each};
 use crate::kernel::spectral::sorted_eigen;
+use crate::model::clustered::Depth;
 use crate::model::{Information, Model, Removal, Totals};
 use crate::status::Status;
 use crate::units::Units;
@@ -240,6 +243,10 @@ pub fn delete_exactly(
 ) -> Result<Paths> {
     if fit.health().maximum != Status::Ok {
         return without_a_maximum(fit, units, sink);
+    }
+    let demand = Demand { tolerance, depth: Depth::Estimate };
+    if let Some(paths) = with_reestimator(fit, |deleter| deleter.each(units, demand, sink))? {
+        return Ok(paths);
     }
     let model = fit.model();
     let derivatives = model.origin(Information::Observed)?;

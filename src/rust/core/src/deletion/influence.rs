@@ -83,7 +83,7 @@ impl Measure {
     }
 }
 
-/// What to put in the table: `measures`, then the change in each of `targets`.
+/// What to put in the table: `measures`, then the change in each of `targets` and of `components`.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     /// The dispersion phi; NaN if it is not known.
@@ -92,6 +92,8 @@ pub struct Request<'a> {
     pub measures: &'a [Measure],
     /// Those whose changes follow.
     pub targets: &'a Targets<'a>,
+    /// The number of a clustered model's variance components, which only exact deletion changes.
+    pub components: usize,
 }
 
 /// A unit's status in the model as it was given, from that in its limit.
@@ -117,15 +119,22 @@ pub fn influence_table(
     request: &Request,
     table: &Table,
 ) -> Result<(Paths, Vec<Missing>)> {
-    let (fit, Request { dispersion, measures, targets }) = (deletion.fit(), *request);
-    table.expect_shape(units.count(), measures.len() + targets.count())?;
+    let (fit, Request { dispersion, measures, targets, components }) = (deletion.fit(), *request);
+    table.expect_shape(units.count(), measures.len() + targets.count() + components)?;
+    let full = fit.components()?;
+    let component = |batch: &Batch, k: usize, j: usize| {
+        Some(full.get(j)? - batch.refits.get(k)?.as_ref()?.components.get(j)?)
+    };
     let all_missing = Mutex::new(Vec::new());
     let write = |batch: &Batch| {
         let (changes, missing) = batch.target_changes(targets, fit.dimension())?;
         let p = fit.coefficients();
         let value = |k: usize, column: usize| match measures.get(column) {
             Some(measure) => measure.of(&batch.results[k], dispersion, p),
-            None => changes[k * targets.count() + column - measures.len()],
+            None => match (column - measures.len()).checked_sub(targets.count()) {
+                Some(j) => component(batch, k, j).unwrap_or(f64::NAN),
+                None => changes[k * targets.count() + column - measures.len()],
+            },
         };
         let status =
             |k: usize| given_status(deletion, units.rows(&batch.units[k]), batch.results[k].status);

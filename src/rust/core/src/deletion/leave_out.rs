@@ -2,14 +2,17 @@
 
 use std::sync::{Mutex, PoisonError};
 
+use super::clustered::{with_reestimator, Reestimator};
 use super::errors::{Errors, StandardErrors, GROSS};
 use super::one_step::Linearization;
 use super::results::{Batch, UnitResult};
 use super::{step_lengths, Deletion, Options, Paths};
 use crate::error::Result;
+use crate::estimate::clustered::Demand;
 use crate::fit::targets::{Lost, Targets};
 use crate::fit::Converged;
 use crate::inference::variance::Variance;
+use crate::model::clustered::Depth;
 use crate::model::Information;
 use crate::status::Status;
 use crate::table::Table;
@@ -27,10 +30,42 @@ const TIGHT: f64 = 1e-12;
 pub struct Summary {
     /// The standard error of each target in the fit of all the data.
     pub errors: Vec<f64>,
+    /// Their degrees of freedom there.
+    pub freedoms: Vec<f64>,
     /// How the estimates were found.
     pub paths: Paths,
     /// How many units needed passes over the data for their standard errors.
     pub variance_passes: usize,
+}
+
+/// [`leave_out`] of a clustered model, whose refits have their own standard errors.
+fn reestimated(
+    deleter: &Reestimator,
+    units: &Units,
+    (targets, variance): (&Targets, &Variance),
+    demand: Demand,
+    table: &Table,
+) -> Result<Summary> {
+    let count = targets.count();
+    let paths = deleter.each(units, demand, &|batch| {
+        let (changes, statuses) = batch.target_outcomes(targets, deleter.fit.dimension())?;
+        let tests = deleter.tests(batch, units, targets, variance)?;
+        let entries: Vec<usize> =
+            batch.units.iter().flat_map(|unit| unit * count..(unit + 1) * count).collect();
+        table.put(
+            &entries,
+            |entry| statuses[entry],
+            |entry, column| match column {
+                _ if changes[entry].is_nan() => f64::NAN,
+                0 => changes[entry],
+                _ => tests[entry][column - 1],
+            },
+        );
+        Ok(())
+    })?;
+    let full = deleter.tests(&deleter.full()?, &Units::from_groups([Vec::new()]), targets, variance)?;
+    let (errors, freedoms) = full.into_iter().map(|[error, freedom]| (error, freedom)).unzip();
+    Ok(Summary { errors, freedoms, paths, variance_passes: 0 })
 }
 
 /// Fills `table` with an entry for each unit and target, units outermost.
@@ -48,6 +83,12 @@ pub fn leave_out(
         COLUMNS.len() - usize::from(variance.dispersion.is_some()),
     )?;
     model.allow_contributions(units.count())?;
+    let demand = Demand { tolerance, depth: Depth::Covariance };
+    if let Some(summary) = with_reestimator(fit, |deleter| {
+        reestimated(deleter, units, (targets, variance), demand, table)
+    })? {
+        return Ok(summary);
+    }
     let derivatives = model.origin(kind)?;
     let linearization = Linearization::new(fit, model, &*derivatives, kind)?;
     let lengths = step_lengths(&linearization, units)?;
@@ -104,5 +145,5 @@ pub fn leave_out(
     nothing.push(0, UnitResult::default(), &vec![0.0; fit.dimension()], Lost::default());
     let at_maximum = |_| fit.health().maximum == Status::Ok;
     let full = errors.of(&nothing, &Units::from_groups([Vec::new()]), at_maximum)?;
-    Ok(Summary { errors: full.errors, paths, variance_passes })
+    Ok(Summary { errors: full.errors, freedoms: vec![variance.residual_freedom; count], paths, variance_passes })
 }

@@ -1,5 +1,6 @@
 //! What deleting a unit does to a fit: by one step, or exactly.
 
+pub(crate) mod clustered;
 pub mod displacement;
 mod errors;
 mod exact;
@@ -64,6 +65,9 @@ impl<'a> Deletion<'a> {
     /// Deletes each unit in turn.
     pub(crate) fn each(self, units: &Units, options: Options, sink: Sink) -> Result<Paths> {
         self.fit().model().allow_contributions(units.count())?;
+        let metric = self.fit().metric();
+        let measured = |batch: &Batch| metric.as_ref().map_or_else(|| sink(batch), |x| sink(&batch.measured(x)));
+        let sink: Sink = &measured;
         let kind = match self {
             Self::OneStep(_, kind) => kind,
             Self::Exact(fit, tolerance) => {

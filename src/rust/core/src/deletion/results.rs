@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 
 use crate::error::Result;
+use crate::estimate::clustered::Refitted;
 use crate::fit::targets::{Lost, Targets};
-use crate::kernel::products::Rows;
+use crate::kernel::products::{dot, Rows};
+use crate::kernel::Matrix;
 use crate::model::contribution::Residual;
 use crate::model::Totals;
 use crate::status::Status;
@@ -58,13 +60,15 @@ impl UnitResult {
 }
 
 /// The results for some units. A change is full fit minus reduced fit, in whitened coordinates.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Batch {
     pub units: Vec<usize>,
     pub results: Vec<UnitResult>,
     pub changes: Vec<f64>,
     /// By position in the batch. Those changes mean nothing along the directions that are lost.
     pub lost: BTreeMap<usize, Lost>,
+    /// For exact deletion from a clustered model, each refit.
+    pub refits: Vec<Option<Refitted>>,
 }
 
 /// A target that has no change without a unit, and why.
@@ -90,6 +94,17 @@ impl Batch {
 
     pub fn changes(&self, dimension: usize) -> Rows<'_> {
         Rows::new(&self.changes, dimension)
+    }
+
+    /// The same with each `distance` measured along the columns of a `metric`.
+    pub fn measured(&self, metric: &Matrix) -> Self {
+        let (mut batch, along) = (self.clone(), self.changes(metric.nrows()).times(metric));
+        for (result, along) in batch.results.iter_mut().zip(along.chunks_exact(metric.ncols())) {
+            if result.distance.is_finite() {
+                result.distance = dot(along, along);
+            }
+        }
+        batch
     }
 
     /// The changes, with NaN for any that has lost a direction.

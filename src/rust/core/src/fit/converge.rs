@@ -60,6 +60,9 @@ impl<'a> Fit<'a> {
 
     /// Moves to the solution itself: a fitter's stopping error can exceed one row's effect.
     pub fn converge(mut self) -> Result<Converged<'a>> {
+        if self.converge_clusters()? {
+            return Ok(Converged(self));
+        }
         let (separated, step) = (self.is_separated(), self.health.score_length);
         // The score also vanishes at infinity, which not every model can be tested for.
         let finite = !separated && self.model().equations.separation().is_some();

@@ -16,6 +16,8 @@ const REDUNDANT: f64 = 1e-12;
 /// The gradients of some targets, where the information is the identity.
 pub struct Focus {
     gradients: Matrix,
+    /// The covariance of the coordinates, unless it is the identity.
+    spread: Option<Matrix>,
     /// Its transpose takes their changes to uncorrelated ones of variance 1.
     whitener: Matrix,
 }
@@ -30,21 +32,21 @@ impl Focus {
                 column.fill(0.0);
             }
         }
-        Some(Self::new(gradients))
+        Some(Self::new(gradients, targets.spread()))
             .filter(|focus| focus.rank() > 0)
             .ok_or(Error::Undefined(NO_ESTIMATE))
     }
 
     /// A column of zeros stands for a target that has no estimate.
-    pub fn new(gradients: Matrix) -> Self {
-        let lengths = gradients.tr_mul(&gradients).diagonal();
+    pub fn new(gradients: Matrix, spread: Option<Matrix>) -> Self {
+        let covariance = gradients.tr_mul(&spread.as_ref().map_or(gradients.clone(), |x| x * &gradients));
+        let lengths = covariance.diagonal();
         let scale =
             Matrix::from_diagonal(&lengths.map(|x| if x > 0.0 { x.sqrt().recip() } else { 0.0 }));
-        let scaled = &gradients * &scale;
-        let (values, vectors) = sorted_eigen(scaled.tr_mul(&scaled));
+        let (values, vectors) = sorted_eigen(&scale * covariance * &scale);
         let rank = values.iter().filter(|&&value| value > REDUNDANT).count();
         let roots = Matrix::from_diagonal(&values.rows(0, rank).map(|x| x.sqrt().recip()));
-        Self { gradients, whitener: scale * vectors.columns(0, rank) * roots }
+        Self { gradients, spread, whitener: scale * vectors.columns(0, rank) * roots }
     }
 
     /// The gradients, by columns.
@@ -57,7 +59,7 @@ impl Focus {
         self.whitener.ncols()
     }
 
-    /// Orthonormal columns that span the gradients.
+    /// Columns that span the gradients, and are orthonormal unless the fit has a metric.
     pub fn basis(&self) -> Matrix {
         &self.gradients * &self.whitener
     }
@@ -70,7 +72,7 @@ impl Focus {
         }
         if known.len() < changes.len() {
             let some: Vec<f64> = known.iter().map(|&k| changes[k]).collect();
-            return Self::new(self.gradients.select_columns(&known)).length(&some);
+            return Self::new(self.gradients.select_columns(&known), self.spread.clone()).length(&some);
         }
         self.whitener.tr_mul(&Vector::from_column_slice(changes)).norm()
     }

@@ -1,21 +1,25 @@
 //! A model at its estimate: whitened, checked, and perhaps moved to the exact solution.
 
+mod clustered;
 mod converge;
 mod coordinates;
 pub(crate) mod focus;
 pub mod functions;
 mod given;
 mod health;
+mod metric;
 pub mod targets;
 
 use std::ops::Deref;
 
+pub use clustered::Reproduced;
 pub use health::Health;
 
 use self::coordinates::Coordinates;
 use self::given::Divergence;
 use self::health::{examine, rules_out_separation};
 use crate::error::{Error, Result};
+use crate::estimate::clustered::{separation, Refitter};
 use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::recession::is_separated;
 use crate::kernel::control::Control;
@@ -29,6 +33,10 @@ pub struct Fit<'a> {
     health: Health,
     /// Present if this is the limit of a separated model.
     divergence: Option<Divergence<'a>>,
+    /// The covariance of the coefficients at dispersion 1, if it is not the inverse information.
+    covariance: Option<Matrix>,
+    /// For a clustered model whose solution has been found.
+    refitter: Option<Refitter>,
 }
 
 /// A fit whose solution has been sought. [`Health::maximum`] says how that went.
@@ -59,8 +67,9 @@ fn test_for_separation(mut coordinates: Coordinates, whitened: Result<()>) -> Re
         return Ok(Tested::Separated(coordinates));
     }
     match examined {
-        Ok((health, scale)) => {
-            Ok(Tested::Finite(Box::new(Fit { coordinates, scale, health, divergence: None })))
+        Ok((mut health, scale)) => {
+            health.diverging = diverging_in_clusters(&coordinates, scale)?;
+            Ok(Tested::Finite(Box::new(Fit::of(coordinates, scale, health, None))))
         }
         Err(_) if in_doubt && !coordinates.model().evaluate_origin()?.is_valid => {
             Err(Error::OutOfRange)
@@ -78,7 +87,26 @@ fn diverging_terms(coordinates: &Coordinates, lost: &Matrix) -> Vec<usize> {
         .collect()
 }
 
+/// Those of a clustered model. Its working model gives separated rows next to no weight.
+fn diverging_in_clusters(coordinates: &Coordinates, scale: Scale) -> Result<Vec<usize>> {
+    /// The predictor of a separated row has a far greater standard error than this.
+    const DOUBTFUL_REACH: f64 = 3.0;
+    let clustering = coordinates.equations.clustering()?.filter(|_| scale.reach > DOUBTFUL_REACH);
+    let Some(clustering) = clustering else { return Ok(Vec::new()) };
+    let limit = separation(coordinates.model(), &clustering, &[])?;
+    Ok(limit.map_or(Vec::new(), |limit| diverging_terms(coordinates, &limit.lost)))
+}
+
 impl<'a> Fit<'a> {
+    fn of(
+        coordinates: Coordinates<'a>,
+        scale: Scale,
+        health: Health,
+        divergence: Option<Divergence<'a>>,
+    ) -> Self {
+        Self { coordinates, scale, health, divergence, covariance: None, refitter: None }
+    }
+
     /// Whitens the model at its estimate, and checks that. A separated one stays where it stopped.
     pub fn new(equations: BoxedEquations<'a>, control: &'a Control) -> Result<Self> {
         let mut coordinates = Coordinates::new(equations, control);
@@ -106,7 +134,7 @@ impl<'a> Fit<'a> {
                 health.diverging = diverging_terms(full, &lost);
                 let directions = &full.to_coefficients * lost;
                 let divergence = Some(Divergence { given: full, directions });
-                return work(Fit { coordinates, scale, health, divergence });
+                return work(Fit::of(coordinates, scale, health, divergence));
             }
         }
         work(Self::from_tested(tested)?)
@@ -124,12 +152,7 @@ impl<'a> Fit<'a> {
             return Err(if used_up { Error::Separated { terms } } else { error });
         }
         let (health, scale) = examine(coordinates.model())?;
-        Ok(Self {
-            coordinates,
-            scale,
-            health: Health { diverging: terms, ..health },
-            divergence: None,
-        })
+        Ok(Self::of(coordinates, scale, Health { diverging: terms, ..health }, None))
     }
 
     /// Finds the estimate from a starting point.

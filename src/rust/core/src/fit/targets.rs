@@ -153,6 +153,11 @@ impl<'a> Targets<'a> {
         &self.gradients
     }
 
+    /// See [`Fit::spread`].
+    pub(super) fn spread(&self) -> Option<Matrix> {
+        self.fit.spread()
+    }
+
     /// The gradients at each of `points`, given the size of a standard error there. `None` if they
     /// are the same everywhere.
     pub(crate) fn gradients_at(&self, points: Rows, scales: &[f64]) -> Result<Option<Vec<Matrix>>> {

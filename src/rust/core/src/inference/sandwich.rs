@@ -26,13 +26,30 @@ pub enum Correction {
     Clusters,
     /// `G / (G - 1) * (n - 1) / (n - p)`.
     ClustersAndRows,
+    /// Nothing, and the factors of a survey's design give even one cluster a variance.
+    Design,
+}
+
+/// One way of clustering the rows. A row in no cluster is not counted in `n`.
+pub struct Clusters {
+    /// The clusters.
+    pub units: Units,
+    /// The factor on each one's term, or one for all. Crossed clusterings are added and their
+    /// intersection is taken away; so are the sampling units of a survey, and their strata.
+    pub factors: Vec<f64>,
+}
+
+impl Clusters {
+    /// The factor on one cluster's term.
+    pub fn factor(&self, cluster: usize) -> f64 {
+        self.factors[cluster.min(self.factors.len() - 1)]
+    }
 }
 
 /// A robust variance.
 pub struct Sandwich {
-    /// Each way of clustering the rows, with the sign of its term: crossed clusterings are added,
-    /// and their intersection is taken away. A row in no cluster is not counted in `n`.
-    pub clusterings: Vec<(f64, Units)>,
+    /// Each way of clustering the rows.
+    pub clusterings: Vec<Clusters>,
     /// With [`Correction::Leverage`], each cluster must be one row.
     pub correction: Correction,
 }
@@ -55,14 +72,16 @@ impl Sandwich {
     fn sum_over(
         &self,
         scores: &dyn Scores,
-        clusters: &Units,
+        clusters: &Clusters,
         block: &[usize],
         removal: Removal,
         whitener: &Matrix,
         part: &mut Part,
     ) -> Result<()> {
         let (p, rank) = whitener.shape();
-        let (mut stacked, mut weights) = (vec![0.0; block.len() * p], vec![1.0; block.len()]);
+        let mut stacked = vec![0.0; block.len() * p];
+        let mut weights: Vec<f64> = block.iter().map(|&cluster| clusters.factor(cluster)).collect();
+        let clusters = &clusters.units;
         for (cluster, score) in block.iter().zip(stacked.chunks_exact_mut(p)) {
             let rows = clusters.rows(cluster);
             let remaining = rows.iter().filter(|&&row| removal.factor(row) > 0.0).count();
@@ -83,7 +102,7 @@ impl Sandwich {
                 weights.iter_mut().zip(Rows::new(&rows, p).times(whitener).chunks(rank))
             {
                 let leverage = dot(row, row);
-                *weight =
+                *weight *=
                     if leverage < FULL_LEVERAGE { (1.0 - leverage).powi(-power) } else { 0.0 };
                 part.meat.undefined.extend(row.iter().filter(|_| leverage >= FULL_LEVERAGE));
             }
@@ -119,8 +138,8 @@ impl Sandwich {
             undefined: Vec::new(),
         };
         let mut meat = empty();
-        for (sign, clusters) in &self.clusterings {
-            let parts = map_spans(clusters.count(), |span| {
+        for clusters in &self.clusterings {
+            let parts = map_spans(clusters.units.count(), |span| {
                 let mut part = Part { meat: empty(), clusters: 0, rows: 0 };
                 for block in cut(span, BLOCK) {
                     control.check()?;
@@ -133,6 +152,7 @@ impl Sandwich {
             let (groups, n) = (total(|part| part.clusters), total(|part| part.rows));
             let freedom = (n - coefficients as f64).max(0.0);
             let factor = match self.correction {
+                Correction::Design => 1.0,
                 // One cluster's score is the whole score, which is 0.
                 _ if groups < 2.0 => f64::NAN,
                 Correction::None | Correction::Leverage(_) => 1.0,
@@ -141,7 +161,7 @@ impl Sandwich {
                 Correction::ClustersAndRows => groups / (groups - 1.0) * (n - 1.0) / freedom,
             };
             for part in parts {
-                meat.sum += part.meat.sum * (sign * factor);
+                meat.sum += part.meat.sum * factor;
                 meat.undefined.extend(part.meat.undefined);
             }
         }

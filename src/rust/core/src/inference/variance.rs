@@ -9,6 +9,7 @@ use crate::kernel::products::{dot, Rows};
 use crate::kernel::spectral::{sorted_eigen, whitener};
 use crate::kernel::{Matrix, Vector};
 use crate::model::{Derivatives, Information, Model, Removal};
+use crate::units::Units;
 
 /// Where the inverse information is larger than this, its sums are formed again after a rotation.
 const ILL_CONDITIONED: f64 = 1e5;
@@ -23,6 +24,32 @@ pub struct Variance {
     pub dispersion: Option<f64>,
     /// The residual degrees of freedom of the full fit.
     pub residual_freedom: f64,
+    /// For a survey, the sampling units that each add one of those, and the strata that each take
+    /// one. Otherwise each row adds one.
+    pub design: Option<[Groups; 2]>,
+}
+
+/// Groups of the rows that count.
+pub struct Groups {
+    labels: Vec<usize>,
+    sizes: Vec<usize>,
+}
+
+impl Groups {
+    /// Some groups of this many `rows`.
+    pub fn new(units: &Units, rows: usize) -> Self {
+        let mut labels = vec![usize::MAX; rows];
+        let label = |unit: usize| units.rows(&unit).iter().map(|&row| labels[row] = unit).count();
+        let sizes = (0..units.count()).map(label).collect();
+        Self { labels, sizes }
+    }
+
+    /// How many have no row but these.
+    fn emptied_by(&self, rows: &[usize]) -> usize {
+        let mut labels: Vec<usize> = rows.iter().map(|&row| self.labels[row]).collect();
+        labels.sort_unstable();
+        labels.chunk_by(usize::eq).filter(|run| self.sizes.get(run[0]) == Some(&run.len())).count()
+    }
 }
 
 /// A covariance at dispersion 1, as `W M W'`. `W` whitens the remaining information.
@@ -111,7 +138,7 @@ impl Variance {
     pub(crate) fn passes(&self, model: Model) -> f64 {
         match &self.sandwich {
             Some(sandwich) if !model.properties().local_contributions => {
-                sandwich.clusterings.iter().map(|(_, clusters)| clusters.count() as f64).sum()
+                sandwich.clusterings.iter().map(|clusters| clusters.units.count() as f64).sum()
             }
             _ => 1.0,
         }
@@ -119,14 +146,19 @@ impl Variance {
 
     /// The residual degrees of freedom of a refit.
     pub(crate) fn freedom(&self, fit: &Fit, reduced: Reduced) -> f64 {
-        let gone = reduced.rows.iter().filter(|&&row| fit.counted(row)).count();
-        self.residual_freedom - gone as f64 + (fit.coefficients() - reduced.coefficients) as f64
+        let gone = match &self.design {
+            Some([units, strata]) => {
+                units.emptied_by(reduced.rows) as f64 - strata.emptied_by(reduced.rows) as f64
+            }
+            None => reduced.rows.iter().filter(|&&row| fit.counted(row)).count() as f64,
+        };
+        self.residual_freedom - gone + (fit.coefficients() - reduced.coefficients) as f64
     }
 
     /// What multiplies a [`Covariance`], given a refit's Pearson statistic and its `freedom`.
     pub(crate) fn factor(&self, chisq: f64, freedom: f64) -> f64 {
         match self.dispersion {
-            None if freedom <= 0.0 => f64::NAN,
+            None if freedom <= 0.0 && self.design.is_none() => f64::NAN,
             _ if self.sandwich.is_some() => 1.0,
             dispersion => dispersion.unwrap_or(chisq.max(0.0) / freedom),
         }

@@ -1,8 +1,10 @@
 //! Arithmetic and scheduling that know nothing of statistics.
 
 pub(crate) mod blocks;
+pub(crate) mod cone;
 pub mod control;
 pub(crate) mod dispatch;
+pub(crate) mod interpolation;
 pub(crate) mod jet;
 pub(crate) mod lanes;
 mod narrow;

@@ -5,6 +5,7 @@
 use rand_pcg::Pcg64;
 
 use super::capabilities::{Accelerations, Blocks, Constraints, Objective};
+use super::clustered::Clustering;
 use super::contribution::{Contribution, Contributions, Residual, Scores, WhitenedJacobian};
 use super::cubic::{CubicModel, CubicRequest};
 use super::prediction::Prediction;
@@ -240,6 +241,10 @@ impl Equations for ExternalEquations<'_> {
 
     fn separation(&self) -> Option<Separation<'_>> {
         None
+    }
+
+    fn clustering(&self) -> Result<Option<Clustering<'_>>> {
+        Ok(None)
     }
 
     fn predict(&self, _: &[f64], _: &[usize]) -> Result<Vec<Prediction>> {

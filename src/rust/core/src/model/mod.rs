@@ -4,9 +4,12 @@
 //! outside this module asks which model it holds.
 
 pub mod capabilities;
+pub mod clustered;
 pub mod contribution;
+pub mod correlated;
 pub mod cox;
 pub mod cubic;
+pub mod effects;
 pub mod external;
 pub mod glm;
 pub mod likelihood;
@@ -26,6 +29,7 @@ pub use self::removal::Removal;
 pub use self::totals::Totals;
 
 use self::capabilities::{Accelerations, Blocks, Constraints, Objective};
+use self::clustered::Clustering;
 use self::contribution::{Contributions, Scores};
 use self::cubic::{CubicModel, CubicRequest};
 use self::prediction::Prediction;
@@ -168,6 +172,9 @@ pub trait Equations: Send + Sync {
 
     /// The means of deciding whether the data are separated.
     fn separation(&self) -> Option<Separation<'_>>;
+
+    /// The model of a refit, if that estimates parameters which these equations hold.
+    fn clustering(&self) -> Result<Option<Clustering<'_>>>;
 
     /// What the other rows, with the parameters `t`, predict for the sorted `rows`.
     fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>>;

@@ -132,7 +132,7 @@ impl Simulation<'_> {
             let point = Rows::new(refit.point.as_slice(), refit.point.len());
             let moved = targets.gradients_at(point, &[model.scale.residual])?;
             let gradients = moved.as_ref().map_or(targets.gradients(), |all| &all[0]);
-            Ok(Focus::new(refit.whitener.tr_mul(gradients)))
+            Ok(Focus::new(refit.whitener.tr_mul(gradients), None))
         };
         let focus: Option<Focus> = self.followed.map(focus_on).transpose()?;
         let p = focus.as_ref().map_or(fit.dimension(), Focus::rank);

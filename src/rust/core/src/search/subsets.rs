@@ -297,7 +297,7 @@ pub fn influential_sets(
     }
     let full = Refit::full(fit, GUIDE_TOLERANCE)?;
     let focus = (!followed.is_empty()).then(|| Focus::of(targets, followed)).transpose()?;
-    let whole = || Matrix::identity(fit.dimension(), fit.dimension());
+    let whole = || fit.metric().unwrap_or(Matrix::identity(fit.dimension(), fit.dimension()));
     let basis = focus.as_ref().map_or_else(whole, Focus::basis);
     let mut search = Search {
         fit,

@@ -37,6 +37,8 @@ fn the_bindings_run_one_way() {
         "failure",
         "r_api",
         "arguments",
+        "family",
+        "clusters",
         "description",
         "host",
         "reply",

@@ -128,7 +128,7 @@ pub fn delete(deletion: Deletion, units: &Units) -> Deleted {
         (Matrix::zeros(units.count(), terms.len()), vec![0; units.count()]);
     let columns = changes.as_mut_slice().chunks_mut(units.count()).collect();
     let table = Table::new(columns, &mut codes, f64::NAN).unwrap();
-    let request = Request { dispersion: 1.0, measures: &[], targets: &targets };
+    let request = Request { dispersion: 1.0, measures: &[], targets: &targets, components: 0 };
     let paths = influence_table(deletion, units, &request, &table).unwrap().0;
     drop(table);
     let statuses = codes.into_iter().map(|code| Status::ALL[code as usize - 1]).collect();

@@ -108,7 +108,7 @@ impl BuiltinFamily {
     }
 
     #[inline]
-    pub(super) fn response(&self, y: f64, eta: f64) -> Response {
+    pub(crate) fn response(&self, y: f64, eta: f64) -> Response {
         let mean = self.link.mean(eta);
         let (variance, variance_slope) = self.variance.at(mean);
         let (ratio, ratio_slope) = match (self.natural_scale, self.far_tail(eta, variance)) {
@@ -123,10 +123,16 @@ impl BuiltinFamily {
         Response { mean, variance, residual: mean.residual(y), ratio, ratio_slope }
     }
 
+    /// Whether `eta` is in the valid region.
+    #[inline]
+    pub(crate) fn allows(&self, eta: f64) -> bool {
+        self.bounds.0 < eta && eta < self.bounds.1
+    }
+
     /// The deviance at weight 1; NaN outside the valid region.
     #[inline]
-    pub(super) fn deviance(&self, y: f64, eta: f64, row: &Response) -> f64 {
-        if !(self.bounds.0 < eta && eta < self.bounds.1) {
+    pub(crate) fn deviance(&self, y: f64, eta: f64, row: &Response) -> f64 {
+        if !self.allows(eta) {
             return f64::NAN;
         }
         let Some(tail) = self.far_tail(eta, row.variance) else {

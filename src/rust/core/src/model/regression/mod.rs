@@ -17,6 +17,7 @@ use rand_pcg::Pcg64;
 use self::blocked::BlockedDerivatives;
 use self::derivatives::RegressionDerivatives;
 use super::capabilities::{Blocks, Constraints, Objective};
+use super::clustered::{Clustered, Clustering};
 use super::cubic::{CubicModel, CubicRequest};
 use super::likelihood::BoxedLikelihood;
 use super::prediction::Prediction;
@@ -53,6 +54,8 @@ enum Held<'a> {
 pub struct Regression<'a> {
     predictor: Held<'a>,
     likelihood: BoxedLikelihood<'a>,
+    /// The model that this one is the working model of.
+    clustered: Option<Box<dyn Clustered + 'a>>,
 }
 
 impl<'a> Regression<'a> {
@@ -66,7 +69,14 @@ impl<'a> Regression<'a> {
         if let Some(labels) = likelihood.baseline_groups() {
             predictor.centre_within(&Units::from_labels(labels));
         }
-        Ok(Self { predictor: Held::Owned(predictor), likelihood })
+        Ok(Self { predictor: Held::Owned(predictor), likelihood, clustered: None })
+    }
+
+    /// Makes this the working model of another, which its refits then estimate.
+    pub fn working_for(self, clustered: Box<dyn Clustered + 'a>) -> Result<Self> {
+        check_length("the clustered model", clustered.rows(), self.rows())?;
+        self.linear().ok_or(Error::Undefined("a clustered model needs a linear predictor"))?;
+        Ok(Self { clustered: Some(clustered), ..self })
     }
 
     /// The regression on these `columns`, whose predictors are `base` at the estimate.
@@ -105,7 +115,7 @@ impl<'a> Regression<'a> {
 
     /// The same predictor with other data.
     fn observing<'s>(&'s self, likelihood: BoxedLikelihood<'s>) -> BoxedEquations<'s> {
-        Box::new(Regression { predictor: Held::Shared(self.predictor()), likelihood })
+        Box::new(Regression { predictor: Held::Shared(self.predictor()), likelihood, clustered: None })
     }
 }
 
@@ -130,17 +140,18 @@ impl Equations for Regression<'_> {
             Shape::Smooth => FORMULA_ROW_COST,
             _ => 0.0,
         } * self.rows() as f64;
+        let refit_cost = self.clustered.as_ref().map_or(0.0, |model| model.pass_cost());
         Properties {
             canonical: linear && structure.canonical,
             has_expected: true,
-            linear_score: linear && structure.quadratic,
+            linear_score: linear && structure.quadratic && self.clustered.is_none(),
             residuals: true,
             independent_rows: structure.independent_rows,
             jacobian: structure.jacobian,
             local_contributions: true,
             exact_contributions: structure.exact_contributions,
             resolution: if opaque { OPAQUE_RESOLUTION } else { 0.0 },
-            pass_cost: structure.pass_cost.max(predictor_cost),
+            pass_cost: structure.pass_cost.max(predictor_cost).max(refit_cost),
             calls_back: opaque || structure.calls_back,
             // A wide design takes longer to fetch, and so is shared among more points.
             batch: match linear && (structure.by_blocks || structure.fast_passes) {
@@ -261,6 +272,12 @@ impl Equations for Regression<'_> {
 
     fn separation(&self) -> Option<Separation<'_>> {
         Some(Separation { predictor: self.design()?, likelihood: self.likelihood.separable()? })
+    }
+
+    fn clustering(&self) -> Result<Option<Clustering<'_>>> {
+        let (Some(model), Some(design)) = (&self.clustered, self.linear()) else { return Ok(None) };
+        let independent = model.independent()?.map(|likelihood| self.observing(likelihood));
+        Ok(Some(Clustering { model: &**model, design, independent }))
     }
 
     fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>> {

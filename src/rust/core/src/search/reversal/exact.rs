@@ -35,9 +35,11 @@ pub struct Subject<'a> {
     pub estimate: f64,
     /// The variance of its test.
     pub variance: &'a Variance,
-    /// The critical value after each number of residual degrees of freedom has gone, from 0. The
-    /// last serves for any greater number.
+    /// The critical value at `most_freedom` degrees of freedom, and at each fewer. The last serves
+    /// for any less. For a clustered model it is at equal steps of their inverse, from 0 to 2.
     pub critical: &'a [f64],
+    /// See above.
+    pub most_freedom: f64,
 }
 
 impl Subject<'_> {
@@ -50,7 +52,7 @@ impl Subject<'_> {
     /// For a refit with this much residual `freedom`.
     #[inline]
     pub(super) fn outcome(self, estimate: f64, error: f64, freedom: f64) -> Outcome {
-        let gone = (self.variance.residual_freedom - freedom + 0.5) as usize;
+        let gone = (self.most_freedom - freedom + 0.5) as usize;
         let critical = self.critical[gone.min(self.critical.len() - 1)];
         let status = if estimate.is_finite() { Status::Ok } else { Status::OutOfRange };
         Outcome { status, estimate, error, critical }
@@ -71,7 +73,7 @@ impl Subject<'_> {
         Units::from_groups(sets.iter().map(|set| self.units.union(set)))
     }
 
-    fn after(self, status: Status, change: f64, error: f64, freedom: f64) -> Outcome {
+    pub(super) fn after(self, status: Status, change: f64, error: f64, freedom: f64) -> Outcome {
         match status {
             Status::Ok | Status::Uninformative => {
                 self.outcome(self.estimate - change, error, freedom)

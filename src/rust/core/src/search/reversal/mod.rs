@@ -5,10 +5,12 @@
 
 mod bound;
 mod caller;
+mod clustered;
 mod exact;
 mod exhaustive;
 mod goal;
 mod greedy;
+mod lazy;
 mod meat;
 mod rank_one;
 mod record;
@@ -19,11 +21,12 @@ mod tangent;
 mod warm;
 
 pub use self::bound::levels::Factors;
-pub use self::caller::ByCaller;
+pub use self::caller::reversal_by_caller;
 pub use self::exact::Subject;
 pub use self::goal::{Change, Skip};
 
 use self::bound::{cells, general, Flip};
+use self::clustered::reversal_of_clusters;
 use self::exhaustive::set_count;
 use self::goal::Goal;
 use self::rank_one::RankOne;
@@ -32,6 +35,7 @@ use self::refitter::Refitter;
 use self::step::Stepper;
 use self::tangent::Tangent;
 use self::warm::Warm;
+use crate::deletion::clustered::with_reestimator;
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
 use crate::status::Status;
 use crate::units::Units;
@@ -229,6 +233,10 @@ pub fn smallest_reversal(
     if fit.health().maximum != Status::Ok {
         return Err(Error::NotAtMaximum);
     }
+    let of_clusters = with_reestimator(fit, |deleter| reversal_of_clusters(deleter, subject, question));
+    if let Some(found) = of_clusters? {
+        return Ok(found);
+    }
     let by_refits = |found| answer(&Warm::new(subject, question.change), question, found);
     let Some(LinearTarget { weights, factors }) = linear.filter(|_| Tangent::suits(subject)) else {
         return by_refits(None);
@@ -256,9 +264,4 @@ pub fn smallest_reversal(
         }
     }
     by_refits(least_squares)
-}
-
-/// The reversal of a target whose refits the caller makes.
-pub fn reversal_by_caller(refitter: &ByCaller, question: Question) -> Result<Answer> {
-    answer(refitter, question, None)
 }

@@ -19,10 +19,11 @@ pub struct Tangent {
 }
 
 impl Tangent {
-    /// Whether the fit is one of linear least squares.
+    /// Whether the fit is one of linear least squares, whose rows are its degrees of freedom.
     pub fn suits(subject: Subject) -> bool {
         let properties = subject.fit.model().properties();
-        properties.linear_score && properties.jacobian && properties.independent_rows
+        let is_least_squares = properties.linear_score && properties.jacobian && properties.independent_rows;
+        is_least_squares && subject.variance.design.is_none()
     }
 
     /// For the target with these `weights` on the coefficients.

@@ -1,0 +1,62 @@
+# The search for influential groups in a fit whose exact deletion needs real refits. The working
+# model proposes the candidates, and refits rank them.
+
+# How many of all the `groups` are refitted, to report the `top` few.
+candidate_count <- function(top, search, groups) {
+  as.integer(min(groups, if (search == "exhaustive") most_groups else max(3 * top, 20)))
+}
+
+# The derivatives of the `targets` in the coefficients, by columns.
+target_gradients <- function(targets, model, covariance) {
+  slope <- function(k) {
+    step <- replace(0 * model$coefficients, k, 1e-5 * sqrt(covariance[k, k]))
+    at <- function(sign) target_estimates(targets, model, model$coefficients + sign * step)
+    (at(1) - at(-1)) / (2 * step[[k]])
+  }
+  do.call(rbind, lapply(which(model$free), slope))
+}
+
+# The length in standard errors of each row of `changes` in the `followed` targets.
+followed_lengths <- function(changes, followed, model) {
+  covariance <- aligned_covariance(covariance_of(model$refits$fit), model$coefficients)
+  gradients <- target_gradients(followed, model, covariance)
+  covariance <- crossprod(gradients, covariance[model$free, model$free] %*% gradients)
+  length_of <- function(change) {
+    known <- !is.na(change)
+    solved <- if (any(known)) qr.coef(qr(covariance[known, known]), change[known])
+    if (any(known)) sqrt(sum(change[known] * solved, na.rm = TRUE)) else NA_real_
+  }
+  apply(changes, 1L, length_of)
+}
+
+# The fields of the core's reply for the `top` few of the candidates that were `found`. Their
+# `members` are the columns of a matrix, and `lengths` are in standard errors.
+ranked_by_refits <- function(model, selection, found, top, progress) {
+  delete <- function(groups) {
+    units <- joined_units(selection, groups)
+    result <- influence_by_refits(model, units, found$targets, character(), progress)
+    changes <- do.call(cbind, c(list(matrix(0, units$count, 0L)), result$changes))
+    names <- computed_targets(found$targets, model)
+    lengths <- if (length(found$followed$names) == 0L) {
+      result$columns$influence
+    } else {
+      own <- match(computed_targets(found$followed, model), names)
+      followed_lengths(changes[, own, drop = FALSE], found$followed, model)
+    }
+    changes <- changes[, seq_along(names), drop = FALSE]
+    list(changes = changes, lengths = lengths, status = statuses[result$status])
+  }
+  all <- delete(asplit(found$members, 2L))
+  best <- utils::head(order(all$lengths, decreasing = TRUE), top)
+  members <- found$members[, best, drop = FALSE]
+  singles <- unique(c(members))
+  own <- matrix(delete(as.list(singles))$lengths[match(members, singles)], nrow(members))
+  list(
+    members = c(members),
+    changes = c(t(all$changes[best, , drop = FALSE])),
+    lengths = all$lengths[best],
+    masking = all$lengths[best] / colSums(own),
+    status = all$status[best],
+    tried = ncol(found$members)
+  )
+}

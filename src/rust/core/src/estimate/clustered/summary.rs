@@ -1,0 +1,173 @@
+//! What a fitter's summary would say at a solution.
+
+use super::local::{flatness, Frame};
+use super::system::{At, System};
+use crate::error::Result;
+use crate::kernel::spectral::sorted_eigen;
+use crate::kernel::{Matrix, Vector};
+use crate::model::clustered::{Depth, Estimate, Inference, Report};
+
+/// What changes faster than this along a flat direction is not determined.
+const UNMOVED: f64 = 1e-3;
+
+/// A refit.
+#[derive(Debug, Clone)]
+pub struct Refitted {
+    /// All its parameters.
+    pub estimate: Estimate,
+    /// NaN where one is not determined.
+    pub components: Vec<f64>,
+    /// That of the coordinates, if it was wanted and there is one.
+    pub covariance: Option<Matrix>,
+    /// For Satterthwaite's rule: the degrees of freedom of the residual variance, and the change in
+    /// the covariance along directions that each add 1 to the criterion.
+    uncertainty: Option<(f64, Vec<Matrix>)>,
+}
+
+impl Refitted {
+    /// The variance of a target with this `gradient`; NaN if it has none.
+    pub fn variance(&self, gradient: &Vector) -> f64 {
+        self.covariance.as_ref().map_or(f64::NAN, |matrix| gradient.dot(&(matrix * gradient)))
+    }
+
+    /// Its degrees of freedom by Satterthwaite's rule, if that is the model's.
+    pub fn freedom(&self, gradient: &Vector) -> Option<f64> {
+        let (residual, slopes) = self.uncertainty.as_ref()?;
+        let squares: f64 = slopes.iter().map(|slope| gradient.dot(&(slope * gradient)).powi(2)).sum();
+        Some((residual.recip() + 0.5 * squares / self.variance(gradient).powi(2)).recip())
+    }
+}
+
+/// What the data leave undetermined, as when a random slope is constant in each group.
+#[derive(Debug, Clone, Default)]
+pub struct Undetermined {
+    components: Vec<usize>,
+    covariance: bool,
+}
+
+/// The second derivatives of the criterion at a minimum, along the variances of the same ranks.
+pub struct Curvature {
+    /// Directions in the frame that each add 1 to the criterion, to second order.
+    steep: Matrix,
+    /// Those of length 1 that add nothing.
+    flat: Matrix,
+    /// The derivatives along the frame's axes of the components, and then of the covariance.
+    slopes: Matrix,
+    frame: Frame,
+}
+
+fn listed(report: &Report) -> Vector {
+    let covariance = report.covariance.iter().flatten();
+    report.components.iter().chain(covariance).copied().collect::<Vec<_>>().into()
+}
+
+impl System<'_> {
+    fn report(&self, at: &At, depth: Depth) -> Option<Report> {
+        self.study.report(at.point.as_slice(), depth, &at.sums)
+    }
+
+    /// The equations `at` a point, to this `depth`.
+    fn deepened(&self, at: &At, depth: Depth) -> Result<Option<At>> {
+        match at.sums.len() < self.study.width(depth) {
+            true => self.at(&at.point, depth),
+            false => Ok(Some(at.clone())),
+        }
+    }
+
+    /// By differences of second order, which step only into the cone.
+    pub fn curvature(&self, at: &At, depth: Depth) -> Result<Option<Curvature>> {
+        let frame = Frame::at(self.unknowns(), &at.point);
+        let points = [frame.around(&at.point, 1.0), frame.around(&at.point, 2.0)].concat();
+        let (Some(at), Some(around)) = (self.deepened(at, depth)?, self.at_each(&points, depth)?)
+        else {
+            return Ok(None);
+        };
+        let changes = |of: &dyn Fn(&At) -> Option<Vector>| -> Option<Vec<Vector>> {
+            let ((near, far), here) = (around.split_at(at.point.len()), of(&at)?);
+            let change = |(near, far): (&At, &At)| {
+                let [near, far] = [near, far].map(|x| of(x).filter(|x| x.len() == here.len()));
+                Some((near? - &here) * 2.0 - (far? - &here) * 0.5)
+            };
+            near.iter().zip(far).map(change).collect()
+        };
+        let (Some(gradients), Some(reports)) = (
+            changes(&|at| Some(at.equated.gradient.clone())),
+            changes(&|at| self.report(at, depth).as_ref().map(listed)),
+        ) else {
+            return Ok(None);
+        };
+        let cone = &self.unknowns().cone;
+        let face = cone.face(&(&frame.inverse * &at.point), &(&frame.axes * &at.equated.gradient));
+        let hessian = frame.jacobian(&gradients).symmetric_part();
+        let floor = flatness(&hessian);
+        let (values, vectors) =
+            sorted_eigen(face.tangent.tr_mul(&(hessian + face.curvature)) * &face.tangent);
+        let rank = values.iter().filter(|&&value| value > floor).count();
+        let lengths = Matrix::from_diagonal(&values.rows(0, rank).map(|x| (2.0 / x).sqrt()));
+        Ok(Some(Curvature {
+            steep: &face.tangent * vectors.columns(0, rank) * lengths,
+            flat: &face.tangent * vectors.columns(rank, values.len() - rank),
+            slopes: frame.slopes(&reports),
+            frame,
+        }))
+    }
+
+    /// What changes along the flat directions `at` a minimum.
+    pub fn undetermined(&self, at: &At) -> Result<Undetermined> {
+        let depth = Depth::Covariance;
+        let curvature = self.unknowns().has_criterion.then(|| self.curvature(at, depth));
+        let (Some(Curvature { flat, slopes, .. }), Some(report)) = (
+            curvature.transpose()?.flatten(),
+            self.deepened(at, depth)?.and_then(|at| self.report(&at, depth)),
+        ) else {
+            return Ok(Undetermined::default());
+        };
+        let (along, count) = (&slopes * flat, report.components.len());
+        let moves = |&k: &usize| along.row(k).norm() > UNMOVED * slopes.row(k).norm();
+        let size = report.covariance.map_or(0.0, |covariance| covariance.norm());
+        Ok(Undetermined {
+            components: (0..count).filter(moves).collect(),
+            covariance: along.rows(count, along.nrows() - count).norm() > UNMOVED * size,
+        })
+    }
+
+    /// The refit whose solution is `at`.
+    pub fn summary(
+        &self,
+        at: &At,
+        depth: Depth,
+        inference: &Inference,
+        undetermined: &Undetermined,
+    ) -> Result<Option<Refitted>> {
+        let has_covariance = depth == Depth::Covariance && !undetermined.covariance;
+        let by_hessian = has_covariance && matches!(inference, Inference::Hessian);
+        let depth = if has_covariance && !by_hessian { depth } else { Depth::Estimate };
+        let Some(mut report) = self.deepened(at, depth)?.and_then(|at| self.report(&at, depth))
+        else {
+            return Ok(None);
+        };
+        let (map, count) = (&self.study.cut().map, report.components.len());
+        let (p, mut uncertainty) = (map.ncols(), None);
+        let mapped = |covariance: Matrix| map * covariance * map.transpose();
+        if by_hessian {
+            report.covariance = self.curvature(at, depth)?.map(|Curvature { steep, frame, .. }| {
+                let root = (frame.axes * steep).rows(0, p).into_owned();
+                &root * root.transpose()
+            });
+        } else if has_covariance && matches!(inference, Inference::Satterthwaite) {
+            let Some(Curvature { steep, slopes, .. }) = self.curvature(at, depth)? else {
+                return Ok(None);
+            };
+            let along = slopes.rows(count, p * p) * steep;
+            let change = |k| mapped(Matrix::from_column_slice(p, p, along.column(k).as_slice()));
+            uncertainty = Some((report.freedom, (0..along.ncols()).map(change).collect()));
+        }
+        undetermined.components.iter().for_each(|&k| report.components[k] = f64::NAN);
+        Ok(Some(Refitted {
+            estimate: report.estimate,
+            components: report.components,
+            covariance: report.covariance.filter(|_| has_covariance).map(mapped),
+            uncertainty,
+        }))
+    }
+}

@@ -1,0 +1,35 @@
+//! The link and the variance function that a list names.
+
+use fulcrum_core::error::Result;
+use fulcrum_core::model::glm::{BuiltinFamily, Link, Variance};
+
+use crate::arguments::{unknown, Arguments, Fields};
+
+/// The fields that describe a family.
+pub const FAMILY: Fields = &["link", "link_parameter", "variance", "variance_parameter"];
+
+pub fn read_link(family: &Arguments) -> Result<Link> {
+    Ok(match family.text("link")? {
+        "identity" => Link::Identity,
+        "log" => Link::Log,
+        "logit" => Link::Logit,
+        "probit" => Link::Probit,
+        "cauchit" => Link::Cauchit,
+        "cloglog" => Link::Cloglog,
+        "power" => Link::Power(family.number("link_parameter")?),
+        _ => return Err(unknown("the link")),
+    })
+}
+
+pub fn read_variance_function(family: &Arguments) -> Result<Variance> {
+    Ok(match family.text("variance")? {
+        "binomial" => Variance::Binomial,
+        "power" => Variance::Power(family.number("variance_parameter")?),
+        "negative_binomial" => Variance::NegativeBinomial(family.number("variance_parameter")?),
+        _ => return Err(unknown("the variance")),
+    })
+}
+
+pub fn read_family(family: &Arguments) -> Result<BuiltinFamily> {
+    Ok(BuiltinFamily::new(read_link(family)?, read_variance_function(family)?))
+}
