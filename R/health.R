@@ -84,12 +84,13 @@ describe_maximum <- function(status) {
     status,
     no_finite_estimate = "The likelihood has its maximum at infinity.",
     out_of_range = "The likelihood has its maximum on the edge of the valid region.",
+    not_identified = "The estimate depends on variance components that the data do not determine.",
     not_converged = "The search for the maximum of the likelihood did not converge."
   )
 }
 
 warn_no_maximum <- function(status, consequence) {
-  kind <- c(no_finite_estimate = "separation", out_of_range = "boundary")[status]
+  kind <- c(no_finite_estimate = "separation", out_of_range = "boundary", not_identified = "not_at_maximum")[status]
   warn(if (is.na(kind)) status else kind, "%s %s", describe_maximum(status), consequence)
 }
 

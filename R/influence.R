@@ -319,7 +319,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     method = method,
     dispersion = result[["dispersion"]] %||% dispersion,
     p = sum(model$free),
-    components = if (!all(is_target)) stats::setNames(result$components, component_names(model)),
+    components = if (!all(is_target)) stats::setNames(result$components[seq_len(sum(!is_target))], component_names(model)),
     row_leverage = sum(!is.na(result$standard_errors)) / result$counted_rows,
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,

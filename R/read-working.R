@@ -139,6 +139,9 @@ builtin_family <- function(family, y, weights, eta) {
 # standard `errors` at the fit.
 reproduced <- function(model) {
   found <- call_unchecked(rust_reproduce, model, progress = FALSE)
+  if (found$maximum %in% c("not_converged", "out_of_range")) {
+    refuse_subclass(model$class, "the core does not find its estimate")
+  }
   restricted <- isTRUE(model$clustered[["restricted"]])
   list(
     criteria = found$criteria + if (restricted) 2 * found$log_root else 0,
@@ -158,7 +161,7 @@ confirm_criterion <- function(stated, allowed) {
       refuse_subclass(model$class, "its criterion cannot be reproduced")
     }
     gain <- criteria[[1L]] - criteria[[2L]]
-    if (isTRUE(gain > 1e-4) && !model$trusted) {
+    if (isTRUE(gain < -1e-4 || (gain > 1e-4 && !model$trusted))) {
       refuse_subclass(model$class, "its estimate does not minimize the usual criterion")
     }
     if (isTRUE(gain > 0.02)) {

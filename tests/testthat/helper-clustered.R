@@ -26,7 +26,7 @@ multilevel_study <- function(centres = 25L, sd = 0.8, slope_sd = 0.4, mean_size 
 quiet <- function(code) suppressMessages(suppressWarnings(code))
 
 tight_lmer <- function(...) {
-  lme4::lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10), check.nobs.vs.nRE = "ignore", ...)
+  lme4::lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10), ...)
 }
 
 tight_glmer <- function(...) {

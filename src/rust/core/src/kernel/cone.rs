@@ -11,6 +11,8 @@ use super::{Matrix, Vector};
 
 /// A smaller eigenvalue is 0.
 const NULL: f64 = 1e-11;
+/// And so is a smaller slope.
+const LEVEL: f64 = 1e-7;
 const MOST_STEPS: usize = 60;
 
 /// The row and the column of each stored entry.
@@ -140,19 +142,22 @@ impl Cone {
         })
     }
 
-    /// The face through `point`, for a function with this `gradient` there.
+    /// The face through `point`, for a function with this `gradient` there. A direction out of the
+    /// boundary along which that is 0 counts as along the face.
     pub fn face(&self, point: &Vector, gradient: &Vector) -> Face {
         let d = self.dimension();
         let (mut is_normal, mut bending) = (vec![false; d], Matrix::zeros(d, d));
         let axes = self.blockwise(|start, size| {
-            let (values, vectors) = sorted_eigen(symmetric(&point.as_slice()[start..], size));
+            let (values, mut vectors) = sorted_eigen(symmetric(&point.as_slice()[start..], size));
             let rank = values.iter().filter(|&&value| value > NULL).count();
-            let slope = vectors.tr_mul(&symmetric(&gradient.as_slice()[start..], size)) * &vectors;
-            let index = |a: usize, b: usize| start + triangle_size(a) + b;
-            for (a, b) in pairs(size).filter(|&(a, _)| a >= rank) {
-                is_normal[index(a, b)] = b >= rank;
-                for other in (rank..size).filter(|_| b < rank) {
-                    bending[(index(a, b), index(other, b))] = slope[(a, other)] / values[b];
+            let null = vectors.columns(rank, size - rank).into_owned();
+            let slope = null.tr_mul(&symmetric(&gradient.as_slice()[start..], size)) * &null;
+            let (falls, turn) = sorted_eigen(-slope);
+            vectors.columns_mut(rank, size - rank).copy_from(&(null * turn));
+            for ((a, b), k) in pairs(size).zip(start..).filter(|&((a, _), _)| a >= rank) {
+                match b < rank {
+                    true => bending[(k, k)] = (-falls[a - rank]).max(0.0) / values[b],
+                    false => is_normal[k] = -falls[a - rank] > LEVEL,
                 }
             }
             congruence(&vectors)

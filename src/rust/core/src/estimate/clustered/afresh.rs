@@ -1,5 +1,6 @@
 //! The fit of a clustered model to some rows, from a study of those rows alone.
 
+use super::summary::Undetermined;
 use super::system::{lowest, At, System};
 use crate::error::{Error, Result};
 use crate::estimate::limit::{limit_of, Limit};
@@ -20,6 +21,7 @@ pub struct Solved {
     pub at: At,
     /// Whether its criterion has another minimum.
     pub has_rivals: bool,
+    pub undetermined: Undetermined,
 }
 
 /// What became of the search.
@@ -64,7 +66,12 @@ fn solve_from(
             }
             _ => {
                 let rivals = system.rivals(&at)?;
-                return Ok(Ok(Solved { has_rivals: !rivals.is_empty(), at: lowest(at, rivals), study }));
+                let (has_rivals, at) = (!rivals.is_empty(), lowest(at, rivals));
+                let undetermined = system.undetermined(&at)?;
+                return Ok(match undetermined.estimate {
+                    true => Err(Status::NotIdentified),
+                    false => Ok(Solved { study, at, has_rivals, undetermined }),
+                });
             }
         }
     }
@@ -97,7 +104,7 @@ pub fn fit_afresh(
     let part = Part { design: clustering.design, rows: &kept, basis: &basis };
     let start = Estimate { point: Vector::zeros(p), parameters: parameters.to_vec() };
     let mut solved = solve_from(model, clustering, part, start)?;
-    if solved.is_err() {
+    if solved.as_ref().is_err_and(|&status| status != Status::NotIdentified) {
         let mut point = Vector::zeros(p);
         if let Some(independent) = &clustering.independent {
             let mut problem = Problem::new(Model { equations: &**independent, ..model }, removal, 1e-8);

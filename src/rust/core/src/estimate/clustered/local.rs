@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use crate::kernel::cone::Cone;
+use crate::kernel::cone::{Cone, Face};
 use crate::kernel::spectral::{sorted_eigen, sorted_singular};
 use crate::kernel::{Matrix, Vector};
 use crate::model::clustered::Unknowns;
@@ -12,6 +12,8 @@ use crate::model::clustered::Unknowns;
 /// The step for differences, and the most that it may move the most extreme row.
 const STEP: f64 = 1e-4;
 const EXTREME_STEP: f64 = 3e-3;
+/// The share of the cone's curvature that may go into a Hessian.
+const BENT: f64 = 0.95;
 
 /// The least curvature that differences can tell from none. One informative cluster gives about 1.
 pub fn flatness(hessian: &Matrix) -> f64 {
@@ -55,29 +57,42 @@ impl Frame {
     }
 }
 
-/// A positive definite stand-in for a Hessian at `point`, and its inverse.
+/// A positive definite stand-in for a Hessian, with its inverse.
+#[derive(Clone)]
+struct Convex {
+    slope: Matrix,
+    inverse: Matrix,
+    /// Whether it holds a share of the curvature of the cone.
+    is_bent: bool,
+}
+
+/// That of a `hessian` at `point`, where the criterion has this `gradient`.
 ///
-/// At a variance of 0 the criterion may be concave on the way out. Adding curvature that way alone
-/// leaves Newton's steps along the boundary as they are.
-fn convex(cone: &Cone, hessian: Matrix, point: &Vector) -> (Matrix, Matrix) {
+/// At a singular covariance the criterion may be concave. Adding curvature on the way out of the
+/// boundary leaves Newton's steps along it as they are. So does adding a share of the boundary's
+/// own, if as much is taken from the gradient that presses against it.
+fn convex(cone: &Cone, hessian: Matrix, point: &Vector, gradient: &Vector) -> Convex {
     let floor = flatness(&hessian);
-    let inverted = |matrix: Matrix| {
-        let inverse = matrix.clone().cholesky()?.inverse();
-        (inverse.trace() * floor < 1.0).then_some((matrix, inverse))
+    let inverted = |slope: Matrix, is_bent: bool| {
+        let inverse = slope.clone().cholesky()?.inverse();
+        (inverse.trace() * floor < 1.0).then_some(Convex { slope, inverse, is_bent })
     };
-    if let Some(found) = inverted(hessian.clone()) {
+    if let Some(found) = inverted(hessian.clone(), false) {
         return found;
     }
-    let normal = cone.face(point, point).normal;
+    let Face { normal, curvature, .. } = cone.face(point, gradient);
     let stiffness = hessian.columns(cone.free, point.len() - cone.free).norm() + 1.0;
-    let stiffened = |factor: f64| &hessian + &normal * normal.transpose() * (factor * stiffness);
-    [1.0, 3.0, 20.0].into_iter().find_map(|factor| inverted(stiffened(factor))).unwrap_or_else(|| {
+    let stiffened = |factor: f64| {
+        &hessian + &curvature * BENT + &normal * normal.transpose() * (factor * stiffness)
+    };
+    let is_bent = curvature.amax() > 0.0;
+    [1.0, 10.0, 300.0].into_iter().find_map(|x| inverted(stiffened(x), is_bent)).unwrap_or_else(|| {
         let (values, vectors) = sorted_eigen(stiffened(1.0));
         let power = |k: i32| {
             let values = values.map(|x| x.abs().max(floor).powi(k));
             &vectors * Matrix::from_diagonal(&values) * vectors.transpose()
         };
-        (power(1), power(-1))
+        Convex { slope: power(1), inverse: power(-1), is_bent }
     })
 }
 
@@ -85,9 +100,8 @@ fn convex(cone: &Cone, hessian: Matrix, point: &Vector) -> (Matrix, Matrix) {
 #[derive(Clone)]
 pub struct Local<'a> {
     pub frame: Cow<'a, Frame>,
-    /// What stands for the Jacobian, and its inverse.
-    slope: Matrix,
-    inverse: Matrix,
+    /// What stands for the Jacobian.
+    convex: Convex,
     /// Its product with a step in the frame has a length in standard errors.
     root: Matrix,
 }
@@ -97,28 +111,33 @@ impl<'a> Local<'a> {
     pub fn new(
         unknowns: &Unknowns,
         frame: Cow<'a, Frame>,
-        point: &Vector,
+        (point, gradient): (&Vector, &Vector),
         jacobian: Matrix,
     ) -> Option<Self> {
         if !jacobian.norm().is_finite() {
             return None;
         }
-        let (slope, inverse, root) = if unknowns.has_criterion {
-            let (slope, inverse) =
-                convex(&unknowns.cone, jacobian.symmetric_part(), &(&frame.inverse * point));
-            let root = (&slope * 0.5).cholesky()?.unpack().transpose();
-            (slope, inverse, root)
+        let (convex, root) = if unknowns.has_criterion {
+            let (point, gradient) = (&frame.inverse * point, &frame.axes * gradient);
+            let convex = convex(&unknowns.cone, jacobian.symmetric_part(), &point, &gradient);
+            let root = (&convex.slope * 0.5).cholesky()?.unpack().transpose();
+            (convex, root)
         } else {
             let root = jacobian.diagonal().map(|x| (0.5 * x.abs()).max(1e-3).sqrt());
-            (jacobian.clone(), jacobian.lu().try_inverse()?, Matrix::from_diagonal(&root))
+            let inverse = jacobian.clone().lu().try_inverse()?;
+            (Convex { slope: jacobian, inverse, is_bent: false }, Matrix::from_diagonal(&root))
         };
-        Some(Self { frame, slope, inverse, root })
+        Some(Self { frame, convex, root })
     }
 
     /// Where Newton's step from `point` ends.
     pub fn advanced(&self, cone: &Cone, point: &Vector, gradient: &Vector) -> Vector {
-        let Frame { axes, inverse, .. } = &*self.frame;
-        axes * cone.minimum(&self.inverse, &(axes * gradient), &(inverse * point))
+        let (point, mut gradient) = (&self.frame.inverse * point, &self.frame.axes * gradient);
+        if self.convex.is_bent {
+            let normal = cone.face(&point, &gradient).normal;
+            gradient -= &normal * normal.tr_mul(&gradient) * BENT;
+        }
+        &self.frame.axes * cone.minimum(&self.convex.inverse, &gradient, &point)
     }
 
     /// The length of a `change` in the unknowns, in standard errors.
@@ -128,13 +147,13 @@ impl<'a> Local<'a> {
 
     /// That of the change that an `error` in the gradient would make, were there no cone.
     pub fn length_of_error(&self, error: &Vector) -> f64 {
-        (&self.root * (&self.inverse * (&self.frame.axes * error))).norm()
+        (&self.root * (&self.convex.inverse * (&self.frame.axes * error))).norm()
     }
 
     /// The least share of its curvature that `other`, in the same frame, has in any direction, or
     /// a little less.
     pub fn share_in(&self, other: &Local) -> f64 {
-        let relative = &self.root * &self.inverse * &other.slope;
+        let relative = &self.root * &self.convex.inverse * &other.convex.slope;
         let Some(relative) = self.root.tr_solve_upper_triangular(&relative.transpose()) else {
             return 0.0;
         };

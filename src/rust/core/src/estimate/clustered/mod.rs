@@ -108,7 +108,7 @@ impl Refitter {
     pub fn new(model: Model, clustering: &Clustering) -> Result<std::result::Result<Self, Status>> {
         let Afresh { solved, diverging } =
             fit_afresh(model, clustering, &[], None, &clustering.model.parameters())?;
-        let Solved { study, at: solution, has_rivals } = match solved {
+        let Solved { study, at: solution, has_rivals, undetermined } = match solved {
             Ok(solved) => solved,
             Err(status) => return Ok(Err(status)),
         };
@@ -121,7 +121,7 @@ impl Refitter {
             return Ok(Err(Status::NotConverged));
         };
         Ok(Ok(Self {
-            undetermined: system.undetermined(&solution)?,
+            undetermined,
             moved: report.estimate.point,
             parameters: report.estimate.parameters,
             diverging: diverging.map_or(0, |lost| lost.ncols()),
@@ -248,10 +248,9 @@ impl Refitter {
         let Afresh { solved, diverging } =
             fit_afresh(model, clustering, rows, unidentified, &self.parameters)?;
         let refit = match solved {
-            Ok(Solved { study, at, .. }) => {
+            Ok(Solved { study, at, undetermined, .. }) => {
                 let system = System { study: &*study, ..self.system(model.control, &[]) };
-                let (inference, undetermined) =
-                    (clustering.model.inference(), system.undetermined(&at)?);
+                let inference = clustering.model.inference();
                 system.summary(&at, demand.depth, inference, &undetermined)?.ok_or(Status::NotConverged)
             }
             Err(status) => Err(status),

@@ -43,6 +43,8 @@ impl Refitted {
 pub struct Undetermined {
     components: Vec<usize>,
     covariance: bool,
+    /// Whether even the coefficients are.
+    pub estimate: bool,
 }
 
 /// The second derivatives of the criterion at a minimum, along the variances of the same ranks.
@@ -51,14 +53,14 @@ pub struct Curvature {
     steep: Matrix,
     /// Those of length 1 that add nothing.
     flat: Matrix,
-    /// The derivatives along the frame's axes of the components, and then of the covariance.
+    /// The derivatives along the frame's axes of the components, the covariance and the estimate.
     slopes: Matrix,
     frame: Frame,
 }
 
 fn listed(report: &Report) -> Vector {
     let covariance = report.covariance.iter().flatten();
-    report.components.iter().chain(covariance).copied().collect::<Vec<_>>().into()
+    report.components.iter().chain(covariance).chain(&report.estimate.point).copied().collect::<Vec<_>>().into()
 }
 
 impl System<'_> {
@@ -124,10 +126,13 @@ impl System<'_> {
         };
         let (along, count) = (&slopes * flat, report.components.len());
         let moves = |&k: &usize| along.row(k).norm() > UNMOVED * slopes.row(k).norm();
-        let size = report.covariance.map_or(0.0, |covariance| covariance.norm());
+        let (map, covariance) = (&self.study.cut().map, report.covariance.unwrap_or(Matrix::zeros(0, 0)));
+        let size = covariance.norm();
+        let errors = (size / map.ncols() as f64).sqrt() * map.norm();
         Ok(Undetermined {
             components: (0..count).filter(moves).collect(),
-            covariance: along.rows(count, along.nrows() - count).norm() > UNMOVED * size,
+            covariance: along.rows(count, covariance.len()).norm() > UNMOVED * size,
+            estimate: along.rows_range(count + covariance.len()..).norm() > UNMOVED * errors,
         })
     }
 

@@ -16,10 +16,12 @@ const STAGNANT: f64 = 1e-6;
 const CONTRACTION: f64 = 0.5;
 /// A slower search takes a new Jacobian.
 const FAST: f64 = 0.2;
-/// The longest step in the frame.
-const LONGEST: f64 = 2.0;
+/// The longest step in the frame. A longer one could pass over a minimum, on its way to 0.
+const LONGEST: f64 = 0.6;
 /// A search that comes this near a solution, in the frame, would end there.
 const CAPTURED: f64 = 0.03;
+/// Other searches start from variances this much larger.
+const FAR: f64 = 10.0;
 /// Unknowns this large have run off to infinity.
 const ENDLESS: f64 = 1e14;
 const MOST_STEPS: usize = 300;
@@ -78,7 +80,7 @@ impl System<'_> {
     pub fn local<'f>(&self, frame: Cow<'f, Frame>, here: &At, around: &[At]) -> Option<Local<'f>> {
         let change = |there: &At| &there.equated.gradient - &here.equated.gradient;
         let jacobian = frame.jacobian(&around.iter().map(change).collect::<Vec<_>>());
-        Local::new(self.unknowns(), frame, &here.point, jacobian)
+        Local::new(self.unknowns(), frame, (&here.point, &here.equated.gradient), jacobian)
     }
 
     pub fn local_at(&self, here: &At) -> Result<Option<Local<'static>>> {
@@ -121,7 +123,8 @@ impl System<'_> {
             true => there.equated.criterion <= criterion + 1e-12 * criterion.abs(),
             false => local.length_of_error(&there.equated.gradient) < length,
         };
-        let longest = (LONGEST / (&local.frame.inverse * step).amax()).min(1.0);
+        let (along, free) = (&local.frame.inverse * step, self.unknowns().cone.free);
+        let longest = (LONGEST / along.rows_range(free..).norm().max(0.1 * along.amax())).min(1.0);
         for halvings in 0..30 {
             let share = longest * 0.5_f64.powi(halvings);
             let there = self.at(&(&here.point + step * share), Depth::Estimate)?;
@@ -156,7 +159,8 @@ impl System<'_> {
                 // The last step puts a variance at exactly 0.
                 return Ok(Ok(self.at(&next, Depth::Estimate)?.unwrap_or(at)));
             }
-            if known.is_some_and(|known| (inverse * (known - &next)).norm() < CAPTURED) {
+            let gap = |known: &Vector, point: &Vector| (inverse * (known - point)).norm();
+            if known.is_some_and(|x| gap(x, &next) < CAPTURED && gap(x, &at.point) < FAST) {
                 break;
             }
             if next.amax() > ENDLESS {
@@ -175,17 +179,23 @@ impl System<'_> {
         Ok(Err(Status::NotConverged))
     }
 
-    /// The other minima that are reached from variances that are far smaller and far larger.
+    /// The other minima that are reached from variances of 0, from far larger ones, and from each
+    /// variance and each perfect correlation alone.
     pub fn rivals(&self, found: &At) -> Result<Vec<At>> {
         let (cone, mut rivals) = (&self.unknowns().cone, Vec::new());
-        let starts = [
-            cone.changed(&found.point, |block| block * 0.0),
-            cone.changed(&found.point, |block| {
-                10.0 * (block.clone() + Matrix::identity(block.nrows(), block.nrows()))
-            }),
-        ];
-        for start in starts.iter().filter(|&start| *start != found.point) {
-            rivals.extend(self.solve(start, Some(&found.point))?);
+        let larger = |x: Matrix| (Matrix::identity(x.nrows(), x.nrows()) + x) * FAR;
+        let mut starts =
+            vec![cone.changed(&found.point, |x| x * 0.0), cone.changed(&found.point, larger)];
+        if cone.dimension() > cone.free + 1 {
+            let alone = cone.inward().columns_range(cone.free..) * FAR;
+            starts.extend(alone.column_iter().map(|x| &starts[0] + x).collect::<Vec<_>>());
+            let opposed = |x: Matrix| x.map_with_location(|a, b, x| if a == b { x } else { -x });
+            starts.extend(starts[2..].iter().map(|x| cone.changed(x, opposed)).collect::<Vec<_>>());
+        }
+        for (k, start) in starts.iter().enumerate() {
+            if *start != found.point && !starts[..k].contains(start) {
+                rivals.extend(self.solve(start, Some(&found.point))?);
+            }
         }
         // Along a flat direction they are the same minimum.
         let differs = |rival: &At| (rival.equated.criterion - found.equated.criterion).abs() > 1e-6;
