@@ -25,10 +25,11 @@
 #' | [hat_matrix()], [jacobian_leverage()] | yes | yes | no | no |
 #' | [neighbor_effects()], [set_geometry()] | yes | yes | no | no |
 #'
-#' [as_equations()] adds any model that solves estimating equations, and [geometric_influence()]
-#' takes any generalized least-squares problem.
+#' For mixed models, GEE, `gls()` and surveys, see [clustered-models]. [as_equations()] adds any
+#' model that solves estimating equations, and [geometric_influence()] takes any generalized
+#' least-squares problem.
 #'
-#' Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, `tt()` and
+#' Penalized, robust, bias-reduced, multivariate, ordinal, gnm, frailty, `tt()`, nonlinear mixed and
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
 #' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 #' is refused, or is of no known class, can still be really refitted without each unit: see the

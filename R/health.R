@@ -90,7 +90,11 @@ describe_maximum <- function(status) {
 }
 
 warn_no_maximum <- function(status, consequence) {
-  kind <- c(no_finite_estimate = "separation", out_of_range = "boundary", not_identified = "not_at_maximum")[status]
+  kind <- c(
+    no_finite_estimate = "separation",
+    out_of_range = "boundary",
+    not_identified = "not_at_maximum"
+  )[status]
   warn(if (is.na(kind)) status else kind, "%s %s", describe_maximum(status), consequence)
 }
 

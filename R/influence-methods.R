@@ -80,7 +80,13 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
     influence_table(model, selection, method, terms, dispersion, 1e-6, NULL)
   }
   source <- info$source
-  redone <- without_warnings(on_route(source$fit, source$data, route_for(method), globalenv(), redo))
+  redone <- without_warnings(on_route(
+    source$fit,
+    source$data,
+    route_for(method),
+    globalenv(),
+    redo
+  ))
   redone[match(labels, redone[[info$unit]]), ]
 }
 

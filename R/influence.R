@@ -15,7 +15,7 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' `"exact"` gives the converged estimate without the unit. It first converges the full fit tightly,
 #' because the stopping error of `glm()` can exceed one row's effect. In a linear model all three
-#' agree.
+#' agree. For mixed models, GEE and surveys, see [clustered-models].
 #'
 #' `"exact"` also takes any other fit that can be refitted, by the refit route of [leave_out()]. Its
 #' `influence` is `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`, and it has no leverages or residuals.
@@ -167,8 +167,8 @@ obs_influence <- function(
 #' @inherit obs_influence references
 #' @param by The groups: a one-sided formula such as `~ clinic`, the name of a column, a vector as
 #'   long as the data or the fitted rows, or `"pattern"` for rows with the same covariates, numbered
-#'   as they first appear. The default is the matched set, or a Cox fit's `id` or else its
-#'   `cluster`.
+#'   as they first appear. The default is the matched set, a Cox fit's `id` or else its
+#'   `cluster`, or the outermost cluster of any of the [clustered-models].
 #' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 #'   some of the groups in `by`. Or a result of [smallest_reversal()] or [influential_sets()], each
 #'   line of which is one set. Its `members` will do too; they are read as labels of the groups if
@@ -319,7 +319,9 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     method = method,
     dispersion = result[["dispersion"]] %||% dispersion,
     p = sum(model$free),
-    components = if (!all(is_target)) stats::setNames(result$components[seq_len(sum(!is_target))], component_names(model)),
+    components = if (!all(is_target)) {
+      stats::setNames(result$components[seq_len(sum(!is_target))], component_names(model))
+    },
     row_leverage = sum(!is.na(result$standard_errors)) / result$counted_rows,
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,

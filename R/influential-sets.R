@@ -69,7 +69,12 @@ influential_sets <- function(
   model$confirm_clustered(model)
   listed <- if (by_refits) candidate_count(top, search, choose(available, size)) else top
   request <- c(
-    list(size = size, top = listed, exhaustive = exhaustive, tolerance = check_tolerance(tolerance)),
+    list(
+      size = size,
+      top = listed,
+      exhaustive = exhaustive,
+      tolerance = check_tolerance(tolerance)
+    ),
     list(followed = which(computed_targets(targets, model) %in% followed$names)),
     unit_request(selection),
     target_request(targets, model)
@@ -117,7 +122,11 @@ influential_sets <- function(
     ),
     unit = "set",
     glance = list(exhaustive = exhaustive, tried = result$tried),
-    notes = c(fill(note, counted(result$tried, "group")), separation_note(model, result), if (by_refits) route_notes(refittable))
+    notes = c(
+      fill(note, counted(result$tried, "group")),
+      separation_note(model, result),
+      if (by_refits) route_notes(refittable)
+    )
   )
   table <- new_table(
     c(columns, change_columns(targets, model, changes, columns$status)),

@@ -6,9 +6,10 @@
 #' plot.
 #'
 #' Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
-#' and the theta of `MASS::glm.nb()`. Limits and tests are Wald's, with t where `summary()` of the
-#' fit uses t, whatever `vcov` is. Standard errors are within 1e-4, relative, of those of a tightly
-#' converged refit. A term that depends on all the rows, such as `ns(age, 3)` or
+#' the theta of `MASS::glm.nb()`, and the variance components or the working correlation of
+#' [clustered-models]. Limits and tests are Wald's, with t where `summary()` of the fit uses t,
+#' whatever `vcov` is. Standard errors are within 1e-4, relative, of those of a tightly converged
+#' refit. A term that depends on all the rows, such as `ns(age, 3)` or
 #' `I(age - mean(age))`, is held as in the full fit, so that its coefficients keep their meaning.
 #' So are `weights`, an `offset` or a `subset` that is worked out from all the rows. The result says
 #' when that applies.
@@ -67,7 +68,7 @@
 #' @inheritParams obs_influence
 #' @param terms What to follow; see Terms. The default is every coefficient but the intercept.
 #' @param by The groups to leave out, as in [set_influence()], or `"row"`. The default is the
-#'   matched set, a Cox fit's person, or else the row.
+#'   matched set, a Cox fit's person, the outermost cluster, or else the row.
 #' @param rows Names of rows to leave out one at a time, or a result of [smallest_reversal()] or
 #'   [influential_sets()], or its `members`.
 #' @param sets Groups to leave out, as in [set_influence()]. Each line of a search's result is one
@@ -182,7 +183,13 @@ leave_out_by_core <- function(model, selection, targets, variance, settings) {
     gc(full = FALSE)
   }
   advice <- "Pick fewer units with `by`, `rows` or `sets`"
-  result <- call_core(rust_leave_out, with_variance(model, variance), request, settings$progress, advice)
+  result <- call_core(
+    rust_leave_out,
+    with_variance(model, variance),
+    request,
+    settings$progress,
+    advice
+  )
   check_off_bounds(model, result)
   coefficients <- model$coefficients[model$free] + result$moved
   status <- result$target_statuses

@@ -53,7 +53,10 @@ refuse_subclass <- function(class, reason) {
 
 check_not_refused <- function(fit) {
   # geepack's fits inherit from a class that is refused.
-  refused <- setdiff(intersect(class(fit), names(refused_classes)), if (inherits(fit, "geeglm")) "gee")
+  refused <- setdiff(
+    intersect(class(fit), names(refused_classes)),
+    if (inherits(fit, "geeglm")) "gee"
+  )
   if (length(refused) > 0L) {
     refuse_subclass(refused[[1L]], refused_classes[[refused[[1L]]]])
   }

@@ -25,7 +25,9 @@ gee_covariance <- function(fit, clusters, waves, locate) {
   sizes <- fit$geese$clusz
   waves <- waves %||% sequence(sizes)
   if (fit$corstr == "ar1") {
-    return(covariance_blocks(clusters, function(rows) alpha^abs(outer(waves[rows], waves[rows], `-`))))
+    return(covariance_blocks(clusters, function(rows) {
+      alpha^abs(outer(waves[rows], waves[rows], `-`))
+    }))
   }
   if (fit$corstr %in% c("independence", "exchangeable")) {
     return(list(
@@ -91,7 +93,9 @@ confirm_gee <- function(fit) {
     if (!found$is_separated && !isTRUE(all(abs(found$errors / errors - 1) < 1e-5))) {
       refuse_subclass(model$class, "its robust variance cannot be reproduced")
     }
-    if (model$converged && any(abs(found$components[seq_along(alpha)] - alpha) > 0.02, na.rm = TRUE)) {
+    if (
+      model$converged && any(abs(found$components[seq_along(alpha)] - alpha) > 0.02, na.rm = TRUE)
+    ) {
       refuse_subclass(model$class, "its working correlation cannot be reproduced")
     }
   }
@@ -131,7 +135,7 @@ read_geeglm <- function(fit, data) {
       known
     ),
     confirm_clustered = confirm_gee(fit),
-    working_errors = sqrt(diag(geese$vbeta.naiv) / dispersion),
+    working_errors = sqrt(abs(diag(geese$vbeta.naiv)) / dispersion),
     variance = gee_variance(fit),
     robust = list(covariance = covariance),
     metric = c(covariance) / dispersion,

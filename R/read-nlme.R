@@ -39,7 +39,9 @@ nlme_fields <- function(fit, located, coefficients, marginal, residuals) {
   x <- structure(x[, kept, drop = FALSE], assign = attr(x, "assign")[kept])
   fields <- design_fields(x, coefficients, NULL, fit$terms, fit$call)
   differences <- cbind(fields$predictor$base, frame[[1L]] - residuals) - marginal
-  if (!isTRUE(all(abs(differences) <= 1e-9 * (abs(x) %*% abs(coefficients) + abs(residuals))[, 1L]))) {
+  if (
+    !isTRUE(all(abs(differences) <= 1e-9 * (abs(x) %*% abs(coefficients) + abs(residuals))[, 1L]))
+  ) {
     data_changed(located, "its fitted values differ")
   }
   c(

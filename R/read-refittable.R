@@ -44,8 +44,9 @@ errors_of <- function(fit, coefficients) {
   attempt(root_or_na(diag(aligned_covariance(covariance_of(fit), coefficients))))
 }
 
-# How a refit of all the data differs from the fit, or NULL.
-refit_difference <- function(refit, fit) {
+# How a refit of all the data differs from the fit, or NULL. The rows need no check if they are the
+# fit's `own`.
+refit_difference <- function(refit, fit, own) {
   then <- coefficients_of(fit)
   now <- coefficients_of(refit)
   if (!identical(is.na(now), is.na(then))) {
@@ -56,6 +57,8 @@ refit_difference <- function(refit, fit) {
   fitted_of <- function(fit) attempt(suppressWarnings(stats::fitted(fit)))
   if (any(abs(now - then) > reproduction_tolerance * scale + 1e-9 * abs(then), na.rm = TRUE)) {
     "the coefficients differ"
+  } else if (own) {
+    NULL
   } else if (frames_differ(stored_frame(refit), stored_frame(fit))) {
     "the variables differ"
   } else if (!same_by_row(residuals_of(refit), residuals_of(fit))) {
@@ -110,7 +113,7 @@ find_recipe <- function(fit, data, caller) {
 
 try_recipe <- function(recipe, fit) {
   made <- quietly(refit_rows(recipe, seq_len(recipe$size)))
-  difference <- quietly(refit_difference(made$value, fit))$value
+  difference <- quietly(refit_difference(made$value, fit, isTRUE(recipe$has_own_rows)))$value
   if (!is.null(difference)) {
     abort(
       "data_changed",

@@ -55,14 +55,16 @@ design_request <- function(fit, model) {
   }
   found <- design_clusterings(fit$survey.design, design_positions(fit$survey.design, model$rows))
   lonely <- getOption("survey.lonely.psu", "fail")
-  is_followed <- lonely %in% c("certainty", "remove") |
+  is_followed <- lonely %in%
+    c("certainty", "remove") |
     (lonely == "adjust" & seq_along(found$has_lonely) == 1L)
   counted <- model$likelihood$weights > 0
   counts <- vapply(found$codes[1:2], function(codes) length(unique(codes[counted])), 1L)
   request <- variance_request(model, "design", found$codes, found$factors)
   ours <- core_errors(model, request)
   # `glm()` leaves the weights of its last step but one.
-  is_same <- ours$separated || isTRUE(all(abs(ours$chosen / robust_errors(model)[model$free] - 1) < 1e-3))
+  is_same <- ours$separated ||
+    isTRUE(all(abs(ours$chosen / robust_errors(model)[model$free] - 1) < 1e-3))
   has_same_freedom <- isTRUE(counts[[1L]] - counts[[2L]] + 1 - sum(model$free) == model$residual_df)
   if (is_same && has_same_freedom && !any(found$has_lonely & !is_followed)) request
 }

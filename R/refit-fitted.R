@@ -17,10 +17,14 @@ predicted_response <- function(fit, data) {
   if (inherits(fit, c("merMod", "glmmTMB"))) {
     stats::predict(fit, newdata = data, type = "response", allow.new.levels = TRUE)
   } else if (inherits(fit, "lme")) {
-    levels <- stats::predict(fit, newdata = data, level = 0:fit$dims$Q)
+    # It fails on some new groups if it is asked for several levels at once.
+    at_level <- function(level) {
+      attempt(as.double(stats::predict(fit, newdata = data, level = level))) %||%
+        rep(NA, nrow(data))
+    }
     Reduce(
       function(outer, inner) ifelse(is.na(inner), outer, inner),
-      levels[startsWith(names(levels), "predict.")]
+      lapply(0:fit$dims$Q, at_level)
     )
   } else {
     stats::predict(fit, newdata = data, type = "response")

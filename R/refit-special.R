@@ -13,6 +13,14 @@ negative_binomial_reading <- function(fit, call) {
   )
 }
 
+# A domain of a calibrated design has them, and its dispersion is not used.
+muffle_zero_weights <- function(warning) {
+  usual <- "observations with zero weight not used for calculating dispersion"
+  if (conditionMessage(warning) == gettext(usual, domain = "R-stats")) {
+    tryInvokeRestart("muffleWarning")
+  }
+}
+
 # The rows of a survey are in its design, and those that remain are a domain of it.
 survey_reading <- function(fit, call) {
   design <- fit[["survey.design"]]
@@ -22,7 +30,8 @@ survey_reading <- function(fit, call) {
     kept <- rownames(data) %in% rownames(eval(call$data, parent.frame()))
     call[c(1L, match("data", names(call)))] <- list(quote(survey::svyglm), quote(.domain))
     names(call)[names(call) == "data"] <- "design"
-    eval(call, list(.domain = if (all(kept)) design else design[kept, ]), parent.frame())
+    domain <- list(.domain = if (all(kept)) design else design[kept, ])
+    withCallingHandlers(eval(call, domain, parent.frame()), warning = muffle_zero_weights)
   }
   unnamed <- !nzchar(names(call)) & seq_along(call) > 1L
   call <- call[!unnamed & !names(call) %in% c("design", "subset")]
@@ -35,8 +44,8 @@ survey_reading <- function(fit, call) {
     formulas = list(formula = formula),
     home = environment(formula),
     data = data,
-    # A calibrated design keeps its rows, with weights of 0.
-    flags = list(is_cut_here = TRUE)
+    # These rows cannot have changed. A calibrated design keeps them all, with weights of 0.
+    flags = list(has_own_rows = TRUE)
   )
 }
 

@@ -32,7 +32,7 @@ each_refit <- function(model, selection, measure, progress) {
   one <- function(unit) {
     gone <- refits$positions[members[[unit]]]
     refit <- refit_rows(refits$recipe, setdiff(seq_len(refits$recipe$size), gone))
-    if (!checked && length(gone) > 0L && is.null(refits$recipe$is_cut_here)) {
+    if (!checked && length(gone) > 0L && !isTRUE(refits$recipe$has_own_rows)) {
       check_rows_went(refit, refits$fit)
       checked <<- TRUE
     }
@@ -187,7 +187,10 @@ leave_out_by_refits <- function(model, selection, targets, vcov, progress) {
       df = long("df"),
       status = as_status(status)
     ),
-    notes = c(found$notes, model$test_note %||% quietly(freedom_note(full, model$coefficients, whole$df))$value)
+    notes = c(
+      found$notes,
+      model$test_note %||% quietly(freedom_note(full, model$coefficients, whole$df))$value
+    )
   )
 }
 

@@ -205,7 +205,12 @@ reversal_table <- function(model, selection, targets, settings) {
     skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
     robust = !is.function(settings$vcov) && grepl("robust|HC|cluster|design", lines$variance),
     critical = c(critical(lines$full), critical(lines$without)),
-    notes = c(zero_note(lines$full, settings), route_notes(model), rows_note(model, selection), model$test_note),
+    notes = c(
+      zero_note(lines$full, settings),
+      route_notes(model),
+      rows_note(model, selection),
+      model$test_note
+    ),
     glance = list(
       change = settings$change,
       level = settings$level,

@@ -108,7 +108,9 @@ core_errors <- function(model, request) {
 
 # A subclass may solve the usual equations and still have a variance of its own.
 check_usual_variance <- function(model, fit) {
-  theirs <- if (!model$trusted && is.null(model$robust %||% model$variance)) attempt(covariance_of(fit))
+  theirs <- if (!model$trusted && is.null(model$robust %||% model$variance)) {
+    attempt(covariance_of(fit))
+  }
   if (is.null(theirs) || !all(free_terms(model) %in% rownames(theirs))) {
     return(invisible())
   }

@@ -32,10 +32,11 @@ others hold it fixed.\tabular{lllll}{
 }
 
 
-\code{\link[=as_equations]{as_equations()}} adds any model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}}
-takes any generalized least-squares problem.
+For mixed models, GEE, \code{gls()} and surveys, see \link{clustered-models}. \code{\link[=as_equations]{as_equations()}} adds any
+model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}} takes any generalized
+least-squares problem.
 
-Penalized, robust, survey, GEE, bias-reduced, multivariate, ordinal, gnm, frailty, \code{tt()} and
+Penalized, robust, bias-reduced, multivariate, ordinal, gnm, frailty, \code{tt()}, nonlinear mixed and
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
 other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 is refused, or is of no known class, can still be really refitted without each unit: see the

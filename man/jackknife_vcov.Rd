@@ -19,7 +19,7 @@ jackknife_vcov(
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row.}
 
 \item{center}{Whether the reduced estimates are compared with that of the full fit, or with their
 own mean.}

@@ -26,7 +26,7 @@ leave_out(
 \item{terms}{What to follow; see Terms. The default is every coefficient but the intercept.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
@@ -69,9 +69,10 @@ plot.
 }
 \details{
 Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
-and the theta of \code{MASS::glm.nb()}. Limits and tests are Wald's, with t where \code{summary()} of the
-fit uses t, whatever \code{vcov} is. Standard errors are within 1e-4, relative, of those of a tightly
-converged refit. A term that depends on all the rows, such as \code{ns(age, 3)} or
+the theta of \code{MASS::glm.nb()}, and the variance components or the working correlation of
+\link{clustered-models}. Limits and tests are Wald's, with t where \code{summary()} of the fit uses t,
+whatever \code{vcov} is. Standard errors are within 1e-4, relative, of those of a tightly converged
+refit. A term that depends on all the rows, such as \code{ns(age, 3)} or
 \code{I(age - mean(age))}, is held as in the full fit, so that its coefficients keep their meaning.
 So are \code{weights}, an \code{offset} or a \code{subset} that is worked out from all the rows. The result says
 when that applies.

@@ -18,7 +18,7 @@ leave_out_fitted(
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 

@@ -64,7 +64,7 @@ Moolgavkar et al. (1984, eq. 6). \code{"newton"} takes one Newton-Raphson step. 
 
 \code{"exact"} gives the converged estimate without the unit. It first converges the full fit tightly,
 because the stopping error of \code{glm()} can exceed one row's effect. In a linear model all three
-agree.
+agree. For mixed models, GEE and surveys, see \link{clustered-models}.
 
 \code{"exact"} also takes any other fit that can be refitted, by the refit route of \code{\link[=leave_out]{leave_out()}}. Its
 \code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, and it has no leverages or residuals.

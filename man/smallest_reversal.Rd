@@ -33,7 +33,7 @@ as \code{list(difference = ~ b - a)}. See Terms in \code{\link[=leave_out]{leave
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row.}
 
 \item{vcov}{The variance of the test; see Variances in \code{\link[=leave_out]{leave_out()}}.}
 

@@ -73,3 +73,29 @@ expect_refits <- function(fitter, data, by, tolerance, route = "core") {
   expect_identical(attr(gaps, "route"), route)
   expect_true(all(gaps < tolerance), label = paste(by, toString(signif(gaps, 2L))))
 }
+
+# Checks one step against generalized least squares of `y` on `x`, whose covariance is `v`.
+expect_held <- function(fit, x, y, v, data) {
+  least_squares <- function(kept) {
+    weighed <- solve(v[kept, kept], x[kept, , drop = FALSE])
+    information <- crossprod(weighed, x[kept, , drop = FALSE])
+    list(
+      estimate = drop(solve(information, crossprod(weighed, y[kept]))),
+      information = information
+    )
+  }
+  full <- least_squares(TRUE)
+  for (by in list(data$centre, data$ward, data$time, seq_along(y))) {
+    found <- set_influence(fit, by, data = data)
+    refits <- lapply(found$set, function(set) least_squares(by != set))
+    changes <- t(sapply(refits, function(refit) full$estimate - refit$estimate))
+    left <- vapply(refits, function(refit) det(refit$information) / det(full$information), 1)
+    expect_close(unname(dfbeta(found)), unname(changes), 1e-7)
+    expect_close(found$leverage, 1 - left, 1e-8)
+    expect_close(
+      found$influence^2,
+      mahalanobis(changes, 0 * changes[1L, ], covariance_of(fit)),
+      1e-6
+    )
+  }
+}

@@ -105,7 +105,10 @@ impl Clusters {
     pub fn read(model: &Arguments, likelihood: &Arguments) -> Outcome<Self> {
         Ok(Self {
             covariance: likelihood.part("covariance", &COVARIANCES)?,
-            model: model.optional("clustered").map(|_| model.part("clustered", &MODELS)).transpose()?,
+            model: model
+                .optional("clustered")
+                .map(|_| model.part("clustered", &MODELS))
+                .transpose()?,
         })
     }
 
@@ -129,7 +132,9 @@ impl Clusters {
         if kind == "blocks" {
             let (labels, entries) =
                 (self.covariance.indices("clusters")?, self.covariance.numbers("entries")?);
-            return Ok(Box::new(move |_| Ok(Box::new(BlockPrecision::new(control, labels, entries)?))));
+            return Ok(Box::new(move |_| {
+                Ok(Box::new(BlockPrecision::new(control, labels, entries)?))
+            }));
         }
         let effects = self.effects(rows)?;
         Ok(Box::new(move |scales| match kind {
@@ -145,7 +150,8 @@ impl Clusters {
     ) -> Result<Builder<'a, Design<'a>, Box<dyn Clustered + 'a>>> {
         if part.text("type")? == "gee" {
             let (clusters, correlation) = (part.indices("clusters")?, read_correlation(part)?);
-            let (outcomes, family, robust) = (outcomes(part)?, read_family(part)?, part.flag("robust")?);
+            let (outcomes, family, robust) =
+                (outcomes(part)?, read_family(part)?, part.flag("robust")?);
             return Ok(Box::new(move |_| {
                 Ok(Box::new(Gee::new(outcomes, family, clusters, correlation, robust)?))
             }));

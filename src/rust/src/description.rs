@@ -19,7 +19,8 @@ use crate::clusters::{Clusters, CORRELATED};
 use crate::failure::Outcome;
 use crate::family::{read_family, read_link, read_variance_function};
 
-const MODEL: Fields = &["predictor", "likelihood", "supplied", "clustered", "metric", "multinomial", "unadjusted"];
+const MODEL: Fields =
+    &["predictor", "likelihood", "supplied", "clustered", "metric", "multinomial", "unadjusted"];
 
 const PREDICTORS: [(&str, Fields); 4] = [
     ("linear", &["base", "columns"]),
@@ -214,7 +215,10 @@ impl Description {
         }
     }
 
-    pub fn builder<'a>(&'a self, control: &'a Control) -> Result<Builder<'a, [External<'a>; 2], BoxedEquations<'a>>> {
+    pub fn builder<'a>(
+        &'a self,
+        control: &'a Control,
+    ) -> Result<Builder<'a, [External<'a>; 2], BoxedEquations<'a>>> {
         let scheme = match self.model.flag("multinomial")? {
             true => Scheme::Multinomial,
             false => Scheme::Poisson { adjust: !self.model.flag("unadjusted")? },

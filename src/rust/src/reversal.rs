@@ -3,8 +3,7 @@
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::search::reversal::{
-    reversal_by_caller, smallest_reversal, Answer, Change, Factors, LinearTarget,
-    Question, Subject,
+    reversal_by_caller, smallest_reversal, Answer, Change, Factors, LinearTarget, Question, Subject,
 };
 use fulcrum_core::status::Status;
 use fulcrum_core::units::Units;
@@ -19,7 +18,8 @@ use crate::variance::{read_variance, VARIANCE};
 const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_bytes"];
 /// `contrast` is the weights of a linear target. `factor_levels` holds, for one factor after
 /// another, each row's level or 0 for none.
-const SUBJECT: Fields = &["coefficient", "critical", "most_freedom", "contrast", "factor_levels", "prior_weights"];
+const SUBJECT: Fields =
+    &["coefficient", "critical", "most_freedom", "contrast", "factor_levels", "prior_weights"];
 
 fn read_question(request: &Arguments) -> Result<Question> {
     let change = match request.text("change")? {
@@ -65,7 +65,8 @@ fn rust_reversal(model: List, request: List) -> Robj {
         let (units, question) = (&job.units()?, read_question(request)?);
         let (target, variance) = (TargetRequest::read(request)?, &read_variance(request, rows)?);
         let (term, critical) = (request.indices("terms")?.pop(), request.numbers("critical")?);
-        let (coefficient, most_freedom) = (request.number("coefficient")?, request.number("most_freedom")?);
+        let (coefficient, most_freedom) =
+            (request.number("coefficient")?, request.number("most_freedom")?);
         let levels = &read_levels(request, rows)?;
         let factors = Factors { levels, weights: request.optional_numbers("prior_weights")? };
         let linear =
@@ -77,7 +78,8 @@ fn rust_reversal(model: List, request: List) -> Robj {
                 (Some(term), _) => return Err(Error::Diverges { term }),
                 (None, _) => targets.function_values().first().copied().unwrap_or(f64::NAN),
             };
-            let subject = Subject { fit, units, targets, estimate, variance, critical, most_freedom };
+            let subject =
+                Subject { fit, units, targets, estimate, variance, critical, most_freedom };
             smallest_reversal(subject, question, linear).map(values_of)
         })
     })
@@ -101,8 +103,7 @@ fn rust_reversal_by_refits(request: List) -> Robj {
             }
             Ok(values)
         };
-        let search =
-            || reversal_by_caller(&refit, &context.control, units, question);
+        let search = || reversal_by_caller(&refit, &context.control, units, question);
         Reply::of(values_of(host.run(&context, search)?))
     })
 }

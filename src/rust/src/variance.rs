@@ -17,7 +17,8 @@ fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
     if request.optional("cluster_labels").is_none() {
         return Ok(vec![Clusters { units: Units::Rows(rows), factors: vec![1.0] }]);
     }
-    let (labels, factors) = (request.integers("cluster_labels")?, request.blocks("cluster_factors")?);
+    let (labels, factors) =
+        (request.integers("cluster_labels")?, request.blocks("cluster_factors")?);
     let factors = factors.vectors()?;
     if labels.len() != rows * factors.len() || factors.iter().any(|factors| factors.is_empty()) {
         return Err(unknown("the clusters"));

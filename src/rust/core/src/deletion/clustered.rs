@@ -111,7 +111,12 @@ impl Reestimator<'_> {
         let paths = map_batches(control, count, |batch| {
             let (mut done, mut paths) = (Batch::default(), Paths::default());
             for unit in batch {
-                match self.delete((*unit, units.rows(unit)), surrogate.as_ref(), demand, &mut done)? {
+                match self.delete(
+                    (*unit, units.rows(unit)),
+                    surrogate.as_ref(),
+                    demand,
+                    &mut done,
+                )? {
                     Way::Polynomial => paths.series += 1,
                     Way::Passes => paths.passes += 1,
                     Way::Afresh => paths.refits += 1,
@@ -126,22 +131,35 @@ impl Reestimator<'_> {
     pub fn full(&self) -> Result<Batch> {
         let (model, mut batch) = (self.fit.model(), Batch::default());
         batch.push(0, UnitResult::default(), &vec![0.0; model.dimension()], Lost::default());
-        batch.refits.push(self.refitter.full(model.control, &self.clustering, Depth::Covariance)?);
+        batch.refits.push(self.refitter.full(
+            model.control,
+            &self.clustering,
+            Depth::Covariance,
+        )?);
         Ok(batch)
     }
 
     /// The degrees of freedom of the coefficients in each target, the least if it has several.
-    fn contained(&self, rows: &[usize], lost: Option<&Lost>) -> Option<impl Fn(&Vector) -> f64 + '_> {
+    fn contained(
+        &self,
+        rows: &[usize],
+        lost: Option<&Lost>,
+    ) -> Option<impl Fn(&Vector) -> f64 + '_> {
         let Inference::Containment(rule) = self.clustering.model.inference() else { return None };
         let errors = Vector::from(self.fit.standard_errors());
         let standardized = |lost: &Matrix| {
             Matrix::from_diagonal(&errors.map(f64::recip)) * self.fit.to_coefficients() * lost
         };
-        let freedoms = rule.freedoms(rows, lost.and_then(|x| x.unidentified.as_ref()).map(standardized));
+        let freedoms =
+            rule.freedoms(rows, lost.and_then(|x| x.unidentified.as_ref()).map(standardized));
         Some(move |gradient: &Vector| {
             let weights = self.fit.root().tr_mul(gradient).component_mul(&errors);
             let involved = |(weight, _): &(&f64, _)| weight.abs() > UNINVOLVED * gradient.norm();
-            weights.iter().zip(&freedoms).filter(involved).fold(f64::INFINITY, |x, (_, y)| x.min(*y))
+            weights
+                .iter()
+                .zip(&freedoms)
+                .filter(involved)
+                .fold(f64::INFINITY, |x, (_, y)| x.min(*y))
         })
     }
 
@@ -156,14 +174,17 @@ impl Reestimator<'_> {
     ) -> Result<Vec<[f64; 2]>> {
         let (p, scale) = (self.fit.dimension(), self.fit.model().scale.residual);
         let points: Vec<f64> = batch.changes.iter().map(|change| -change).collect();
-        let moving = targets.gradients_at(Rows::new(&points, p), &vec![scale; batch.units.len()])?;
+        let moving =
+            targets.gradients_at(Rows::new(&points, p), &vec![scale; batch.units.len()])?;
         let mut tests = Vec::with_capacity(batch.units.len() * targets.count());
         for (k, (unit, refit)) in batch.units.iter().zip(&batch.refits).enumerate() {
             let (rows, lost) = (units.rows(unit), batch.lost.get(&k));
             let coefficients = p - lost.map_or(0, Lost::aliased);
-            let residual = variance.freedom(self.fit, Reduced { rows, point: &[], lost, coefficients });
+            let residual =
+                variance.freedom(self.fit, Reduced { rows, point: &[], lost, coefficients });
             let contained = self.contained(rows, lost);
-            for gradient in moving.as_ref().map_or(targets.gradients(), |all| &all[k]).column_iter() {
+            for gradient in moving.as_ref().map_or(targets.gradients(), |all| &all[k]).column_iter()
+            {
                 let (gradient, refit) = (gradient.into_owned(), refit.as_ref());
                 let own = refit.and_then(|refit: &Refitted| refit.freedom(&gradient));
                 let freedom = own.or(contained.as_ref().map(|rule| rule(&gradient)));

@@ -63,7 +63,8 @@ fn reestimated(
         );
         Ok(())
     })?;
-    let full = deleter.tests(&deleter.full()?, &Units::from_groups([Vec::new()]), targets, variance)?;
+    let full =
+        deleter.tests(&deleter.full()?, &Units::from_groups([Vec::new()]), targets, variance)?;
     let (errors, freedoms) = full.into_iter().map(|[error, freedom]| (error, freedom)).unzip();
     Ok(Summary { errors, freedoms, paths, variance_passes: 0 })
 }
@@ -145,5 +146,10 @@ pub fn leave_out(
     nothing.push(0, UnitResult::default(), &vec![0.0; fit.dimension()], Lost::default());
     let at_maximum = |_| fit.health().maximum == Status::Ok;
     let full = errors.of(&nothing, &Units::from_groups([Vec::new()]), at_maximum)?;
-    Ok(Summary { errors: full.errors, freedoms: vec![variance.residual_freedom; count], paths, variance_passes })
+    Ok(Summary {
+        errors: full.errors,
+        freedoms: vec![variance.residual_freedom; count],
+        paths,
+        variance_passes,
+    })
 }

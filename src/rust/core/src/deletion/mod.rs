@@ -66,7 +66,9 @@ impl<'a> Deletion<'a> {
     pub(crate) fn each(self, units: &Units, options: Options, sink: Sink) -> Result<Paths> {
         self.fit().model().allow_contributions(units.count())?;
         let metric = self.fit().metric();
-        let measured = |batch: &Batch| metric.as_ref().map_or_else(|| sink(batch), |x| sink(&batch.measured(x)));
+        let measured = |batch: &Batch| {
+            metric.as_ref().map_or_else(|| sink(batch), |x| sink(&batch.measured(x)))
+        };
         let sink: Sink = &measured;
         let kind = match self {
             Self::OneStep(_, kind) => kind,

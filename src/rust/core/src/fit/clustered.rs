@@ -49,7 +49,8 @@ impl<'a> Fit<'a> {
     /// The fit at its solution, and what shows whether it is the fitter's model.
     pub fn reproduce(self) -> Result<(Converged<'a>, Reproduced)> {
         let clustering = self.clustering()?.ok_or(Error::Undefined(NOT_CLUSTERED))?;
-        let ((given, covariance), map) = (as_given(self.model(), &clustering)?, self.to_coefficients());
+        let ((given, covariance), map) =
+            (as_given(self.model(), &clustering)?, self.to_coefficients());
         let covariance = covariance.map(|covariance| map * covariance * map.transpose());
         drop(clustering);
         let fit = self.converge()?;

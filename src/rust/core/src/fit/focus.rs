@@ -39,7 +39,8 @@ impl Focus {
 
     /// A column of zeros stands for a target that has no estimate.
     pub fn new(gradients: Matrix, spread: Option<Matrix>) -> Self {
-        let covariance = gradients.tr_mul(&spread.as_ref().map_or(gradients.clone(), |x| x * &gradients));
+        let covariance =
+            gradients.tr_mul(&spread.as_ref().map_or(gradients.clone(), |x| x * &gradients));
         let lengths = covariance.diagonal();
         let scale =
             Matrix::from_diagonal(&lengths.map(|x| if x > 0.0 { x.sqrt().recip() } else { 0.0 }));
@@ -72,7 +73,8 @@ impl Focus {
         }
         if known.len() < changes.len() {
             let some: Vec<f64> = known.iter().map(|&k| changes[k]).collect();
-            return Self::new(self.gradients.select_columns(&known), self.spread.clone()).length(&some);
+            return Self::new(self.gradients.select_columns(&known), self.spread.clone())
+                .length(&some);
         }
         self.whitener.tr_mul(&Vector::from_column_slice(changes)).norm()
     }

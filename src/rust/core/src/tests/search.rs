@@ -42,9 +42,18 @@ fn a_reversal_is_one_that_a_refit_confirms() {
     let (control, study) = (Control::default(), Study::counts(60, 5));
     let fit = estimate(study.poisson(), &control);
     let targets = &Targets::new(&fit, &[2], None).unwrap();
-    let variance = &Variance { sandwich: None, dispersion: Some(1.0), residual_freedom: 57.0, design: None };
+    let variance =
+        &Variance { sandwich: None, dispersion: Some(1.0), residual_freedom: 57.0, design: None };
     let (units, estimate) = (&Units::Rows(60), fit.moved()[2]);
-    let subject = Subject { fit: &fit, units, targets, estimate, variance, critical: &[1.96], most_freedom: 57.0 };
+    let subject = Subject {
+        fit: &fit,
+        units,
+        targets,
+        estimate,
+        variance,
+        critical: &[1.96],
+        most_freedom: 57.0,
+    };
     for change in [Change::Sign, Change::Significance] {
         let question = Question { change, limit: 30, reach: 30, most_visits: 1e9, most_bytes: 1e9 };
         let found = smallest_reversal(subject, question, None).unwrap();

@@ -49,7 +49,9 @@ fn solve_from(
 ) -> Result<std::result::Result<Solved, Status>> {
     for _ in 0..MOST_STUDIES {
         let study = match clustering.model.study(model.control, part, &start) {
-            Err(Error::Singular { .. } | Error::Empty { .. }) => return Ok(Err(Status::NotIdentified)),
+            Err(Error::Singular { .. } | Error::Empty { .. }) => {
+                return Ok(Err(Status::NotIdentified))
+            }
             Err(Error::OutOfRange) => return Ok(Err(Status::OutOfRange)),
             other => other?,
         };
@@ -107,7 +109,8 @@ pub fn fit_afresh(
     if solved.as_ref().is_err_and(|&status| status != Status::NotIdentified) {
         let mut point = Vector::zeros(p);
         if let Some(independent) = &clustering.independent {
-            let mut problem = Problem::new(Model { equations: &**independent, ..model }, removal, 1e-8);
+            let mut problem =
+                Problem::new(Model { equations: &**independent, ..model }, removal, 1e-8);
             problem.basis = Some(&basis);
             point = maximize(&problem, point)?.point;
         }

@@ -86,14 +86,16 @@ fn convex(cone: &Cone, hessian: Matrix, point: &Vector, gradient: &Vector) -> Co
         &hessian + &curvature * BENT + &normal * normal.transpose() * (factor * stiffness)
     };
     let is_bent = curvature.amax() > 0.0;
-    [1.0, 10.0, 300.0].into_iter().find_map(|x| inverted(stiffened(x), is_bent)).unwrap_or_else(|| {
-        let (values, vectors) = sorted_eigen(stiffened(1.0));
-        let power = |k: i32| {
-            let values = values.map(|x| x.abs().max(floor).powi(k));
-            &vectors * Matrix::from_diagonal(&values) * vectors.transpose()
-        };
-        Convex { slope: power(1), inverse: power(-1), is_bent }
-    })
+    [1.0, 10.0, 300.0].into_iter().find_map(|x| inverted(stiffened(x), is_bent)).unwrap_or_else(
+        || {
+            let (values, vectors) = sorted_eigen(stiffened(1.0));
+            let power = |k: i32| {
+                let values = values.map(|x| x.abs().max(floor).powi(k));
+                &vectors * Matrix::from_diagonal(&values) * vectors.transpose()
+            };
+            Convex { slope: power(1), inverse: power(-1), is_bent }
+        },
+    )
 }
 
 /// A Jacobian that is ready to step with.

@@ -98,7 +98,8 @@ pub fn as_given(model: Model, clustering: &Clustering) -> Result<(f64, Option<Ma
     let Some(at) = system.at(&study.unknowns().start, Depth::Covariance)? else {
         return Ok((f64::NAN, None));
     };
-    let found = system.summary(&at, Depth::Covariance, &Inference::Plain, &Undetermined::default())?;
+    let found =
+        system.summary(&at, Depth::Covariance, &Inference::Plain, &Undetermined::default())?;
     Ok((at.equated.criterion, found.and_then(|found| found.covariance)))
 }
 
@@ -202,7 +203,8 @@ impl Refitter {
             found = system.approach(&local, (origin, &point), demand.tolerance)?;
             point = found.as_ref().map_or(point, |at| at.point.clone());
             let anchor = self.anchor(real.control, demand);
-            found = found.filter(|at| share > AMPLE_SHARE && anchor.believes(surrogate, system, at));
+            found =
+                found.filter(|at| share > AMPLE_SHARE && anchor.believes(surrogate, system, at));
         }
         if found.is_none() {
             (system, found) = (real, real.approach(&local, (origin, &point), demand.tolerance)?);
@@ -224,7 +226,12 @@ impl Refitter {
     }
 
     /// The fit of all the data.
-    pub fn full(&self, control: &Control, clustering: &Clustering, depth: Depth) -> Result<Option<Refitted>> {
+    pub fn full(
+        &self,
+        control: &Control,
+        clustering: &Clustering,
+        depth: Depth,
+    ) -> Result<Option<Refitted>> {
         let (system, inference) = (self.system(control, &[]), clustering.model.inference());
         system.summary(&self.solution, depth, inference, &self.undetermined)
     }
@@ -251,7 +258,9 @@ impl Refitter {
             Ok(Solved { study, at, undetermined, .. }) => {
                 let system = System { study: &*study, ..self.system(model.control, &[]) };
                 let inference = clustering.model.inference();
-                system.summary(&at, demand.depth, inference, &undetermined)?.ok_or(Status::NotConverged)
+                system
+                    .summary(&at, demand.depth, inference, &undetermined)?
+                    .ok_or(Status::NotConverged)
             }
             Err(status) => Err(status),
         };

@@ -33,7 +33,8 @@ impl Refitted {
     /// Its degrees of freedom by Satterthwaite's rule, if that is the model's.
     pub fn freedom(&self, gradient: &Vector) -> Option<f64> {
         let (residual, slopes) = self.uncertainty.as_ref()?;
-        let squares: f64 = slopes.iter().map(|slope| gradient.dot(&(slope * gradient)).powi(2)).sum();
+        let squares: f64 =
+            slopes.iter().map(|slope| gradient.dot(&(slope * gradient)).powi(2)).sum();
         Some((residual.recip() + 0.5 * squares / self.variance(gradient).powi(2)).recip())
     }
 }
@@ -60,7 +61,14 @@ pub struct Curvature {
 
 fn listed(report: &Report) -> Vector {
     let covariance = report.covariance.iter().flatten();
-    report.components.iter().chain(covariance).chain(&report.estimate.point).copied().collect::<Vec<_>>().into()
+    report
+        .components
+        .iter()
+        .chain(covariance)
+        .chain(&report.estimate.point)
+        .copied()
+        .collect::<Vec<_>>()
+        .into()
 }
 
 impl System<'_> {
@@ -126,7 +134,8 @@ impl System<'_> {
         };
         let (along, count) = (&slopes * flat, report.components.len());
         let moves = |&k: &usize| along.row(k).norm() > UNMOVED * slopes.row(k).norm();
-        let (map, covariance) = (&self.study.cut().map, report.covariance.unwrap_or(Matrix::zeros(0, 0)));
+        let (map, covariance) =
+            (&self.study.cut().map, report.covariance.unwrap_or(Matrix::zeros(0, 0)));
         let size = covariance.norm();
         let errors = (size / map.ncols() as f64).sqrt() * map.norm();
         Ok(Undetermined {
@@ -155,10 +164,11 @@ impl System<'_> {
         let (p, mut uncertainty) = (map.ncols(), None);
         let mapped = |covariance: Matrix| map * covariance * map.transpose();
         if by_hessian {
-            report.covariance = self.curvature(at, depth)?.map(|Curvature { steep, frame, .. }| {
-                let root = (frame.axes * steep).rows(0, p).into_owned();
-                &root * root.transpose()
-            });
+            report.covariance =
+                self.curvature(at, depth)?.map(|Curvature { steep, frame, .. }| {
+                    let root = (frame.axes * steep).rows(0, p).into_owned();
+                    &root * root.transpose()
+                });
         } else if has_covariance && matches!(inference, Inference::Satterthwaite) {
             let Some(Curvature { steep, slopes, .. }) = self.curvature(at, depth)? else {
                 return Ok(None);

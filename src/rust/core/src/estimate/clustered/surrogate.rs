@@ -88,7 +88,9 @@ impl Anchor<'_> {
             }))
         };
         let excesses = map_each(system.control, directions, probe)?;
-        Ok(excesses.into_iter().fold(0.0, |top, x| if x.is_nan() { f64::INFINITY } else { x.max(top) }))
+        Ok(excesses
+            .into_iter()
+            .fold(0.0, |top, x| if x.is_nan() { f64::INFINITY } else { x.max(top) }))
     }
 
     /// The polynomial of this `degree`, on a grid whose steps have this `length`.
@@ -115,8 +117,8 @@ impl Anchor<'_> {
     /// The longest of `steps`, the axes and some fixed random directions, each both ways.
     fn directions(&self, steps: &[Vector], lengths: &[f64]) -> Vec<Vector> {
         let (axes, mut rng) = (&self.local.frame.axes, Pcg64::seed_from_u64(1));
-        let drawn =
-            (0..RANDOM).map(|_| axes * Vector::from_fn(axes.nrows(), |_, _| rng.sample(StandardNormal)));
+        let drawn = (0..RANDOM)
+            .map(|_| axes * Vector::from_fn(axes.nrows(), |_, _| rng.sample(StandardNormal)));
         let longest = largest(lengths, LONGEST).into_iter().filter(|&k| lengths[k] > 0.0);
         let all = longest.map(|k| steps[k].clone()).chain(drawn);
         all.chain(axes.column_iter().map(|axis| axis.into_owned())).flat_map(|x| [-&x, x]).collect()
@@ -174,7 +176,8 @@ impl Anchor<'_> {
             let sums = surrogate.polynomial.roughly_at(grid.as_slice(), at.sums.len());
             let degree = surrogate.degree as f64;
             system.complete(&at.point, Depth::Estimate, sums).is_some_and(|rough| {
-                let top = self.local.length_of_error(&(rough.equated.gradient - &at.equated.gradient));
+                let top =
+                    self.local.length_of_error(&(rough.equated.gradient - &at.equated.gradient));
                 top <= self.tolerance.powf(1.0 - degree.recip()) * length + 1e-10
             })
         };

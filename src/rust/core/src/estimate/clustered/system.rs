@@ -148,7 +148,8 @@ impl System<'_> {
         let (mut kept, mut previous) = (None::<Local>, f64::INFINITY);
         for _ in 0..MOST_STEPS {
             let is_fresh = kept.is_none();
-            let Some(local) = kept.take().map_or_else(|| self.local_at(&at), |x| Ok(Some(x)))? else {
+            let Some(local) = kept.take().map_or_else(|| self.local_at(&at), |x| Ok(Some(x)))?
+            else {
                 break;
             };
             let next = local.advanced(&self.unknowns().cone, &at.point, &at.equated.gradient);

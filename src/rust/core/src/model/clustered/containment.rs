@@ -55,7 +55,8 @@ impl<'a> Containment<'a> {
     fn counts_without(&self, rows: &[usize]) -> Vec<Vec<isize>> {
         let (design, nodes): (Rows, _) = (self.design.rows(), &self.tree.nodes);
         let leaves = rows.iter().map(|&row| self.tree.leaves[self.positions[row]]);
-        let path = |leaf| std::iter::successors(Some(leaf), |&node: &usize| Some(nodes[node].parent));
+        let path =
+            |leaf| std::iter::successors(Some(leaf), |&node: &usize| Some(nodes[node].parent));
         let mut touched: Vec<usize> =
             leaves.flat_map(|leaf| path(leaf).take(self.counts.len())).collect();
         touched.sort_unstable();

@@ -82,7 +82,9 @@ impl<'a> Gee<'a> {
 
     fn waves(&self) -> Option<&[usize]> {
         match &self.correlation {
-            Correlation::Autoregressive(_, Waves::Fixed(waves) | Waves::Ranked(waves)) => Some(waves),
+            Correlation::Autoregressive(_, Waves::Fixed(waves) | Waves::Ranked(waves)) => {
+                Some(waves)
+            }
             _ => None,
         }
     }
@@ -234,13 +236,18 @@ impl Summer<'_> {
                 0 => (0.0, 0.0),
                 _ => (self.alpha.powi(gap), f64::from(gap) * self.alpha.powi(gap - 1)),
             };
-            (r, dr, w, dw) = (rho * r, rho * dr + slope * r, rho * rho * w, rho * (rho * dw + slope * w));
+            (r, dr, w, dw) =
+                (rho * r, rho * dr + slope * r, rho * rho * w, rho * (rho * dw + slope * w));
             let weighted = row.weight.sqrt() * row.residual;
             pairs = (pairs.0 + weighted * dr, pairs.1 + row.weight * dw);
             (r, w) = (r + weighted, w + row.weight);
             self.turn(row, 1.0);
             self.turn(before, -rho);
-            self.add_contrast(row.residual - rho * before.residual, sign / (1.0 - rho * rho), information);
+            self.add_contrast(
+                row.residual - rho * before.residual,
+                sign / (1.0 - rho * rho),
+                information,
+            );
         }
         pairs
     }

@@ -204,7 +204,11 @@ impl Solver<'_> {
             row.gradient = row.fixed + dot(random.z(k), self.modes.effects(leaves[k])) - row.eta;
             longest = longest.max(row.gradient.abs());
         }
-        if is_valid { longest } else { f64::NAN }
+        if is_valid {
+            longest
+        } else {
+            f64::NAN
+        }
     }
 
     /// Takes the rows to the modes of the effects, and returns their deviance there.
@@ -241,7 +245,13 @@ impl Solver<'_> {
 
     /// Laplace's criterion without the deviance. Its derivatives in the covariances are added to
     /// `sums`, times `sign`.
-    fn laplace(&mut self, cluster: usize, log_determinant: f64, sign: f64, sums: &mut [f64]) -> f64 {
+    fn laplace(
+        &mut self,
+        cluster: usize,
+        log_determinant: f64,
+        sign: f64,
+        sums: &mut [f64],
+    ) -> f64 {
         let (random, leaves) = (&self.study.random, &self.study.random.tree.leaves);
         self.spread.spread();
         // The determinant changes with each predictor, and those change with the modes.

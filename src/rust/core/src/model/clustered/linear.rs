@@ -176,9 +176,12 @@ impl LinearStudy {
                 let triangle = &mut sums[first + (entry.index + 1) * size..][..size];
                 match a == b {
                     true => add_square(triangle, -scale, sweep.dual(node, a)),
-                    false => {
-                        add_crossed(triangle, -0.5 * scale, sweep.dual(node, a), sweep.dual(node, b))
-                    }
+                    false => add_crossed(
+                        triangle,
+                        -0.5 * scale,
+                        sweep.dual(node, a),
+                        sweep.dual(node, b),
+                    ),
                 }
             }
         }
@@ -239,7 +242,13 @@ impl Study for LinearStudy {
             let stays = gone.len() < tree.span_of(cluster).len();
             self.begin(&mut sweep, cluster);
             for &k in gone {
-                self.add_products(k, -1.0, &mut row, stays.then(|| sweep.strip(tree.leaves[k])), sums);
+                self.add_products(
+                    k,
+                    -1.0,
+                    &mut row,
+                    stays.then(|| sweep.strip(tree.leaves[k])),
+                    sums,
+                );
             }
             if stays {
                 self.add_effects(&mut sweep, 1.0, sums);

@@ -42,7 +42,12 @@ impl Rule {
 
     /// The criterion and its derivative in the variance, for `rows` at the mode with this
     /// `deviance`. Each row gets its `gradient`.
-    pub(super) fn integrate(&self, cluster: &Single, rows: &mut [Row], deviance: f64) -> (f64, f64) {
+    pub(super) fn integrate(
+        &self,
+        cluster: &Single,
+        rows: &mut [Row],
+        deviance: f64,
+    ) -> (f64, f64) {
         let (cut, variance, sd) = (cluster.cut, cluster.variance, cluster.variance.sqrt());
         let (mode, z) = (sd * cluster.dual, |row: &Row| cluster.random.z(row.position)[0]);
         let sum = |power: i32, of: fn(&Row) -> f64| -> f64 {
@@ -78,7 +83,8 @@ impl Rule {
         let by_mode =
             (tilt / mass + by_curvature * variance * sd * bend) / (1.0 + variance * observed);
         for row in rows.iter_mut() {
-            row.gradient = row.gradient / mass + by_curvature * variance * z(row).powi(2) * row.bend
+            row.gradient = row.gradient / mass
+                + by_curvature * variance * z(row).powi(2) * row.bend
                 - by_mode * sd * z(row) * row.observed;
         }
         let by_sd = scale / mass

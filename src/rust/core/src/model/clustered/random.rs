@@ -113,7 +113,10 @@ impl Random {
 
     /// The reverse.
     pub fn parameters(&self, unknowns: &[f64]) -> Vec<f64> {
-        flattened(self.terms.iter(), &(&self.map * self.covariance(unknowns) * self.map.transpose()))
+        flattened(
+            self.terms.iter(),
+            &(&self.map * self.covariance(unknowns) * self.map.transpose()),
+        )
     }
 
     /// The variances and covariances among `parameters`, times a `scale`.

@@ -42,7 +42,11 @@ impl BlockPrecision {
         })?;
         let mut diagonal = vec![0.0; labels.len()];
         for (block, inverse) in inverses.iter().enumerate() {
-            clusters.group(block).iter().zip(&inverse.diagonal()).for_each(|(&k, x)| diagonal[k] = *x);
+            clusters
+                .group(block)
+                .iter()
+                .zip(&inverse.diagonal())
+                .for_each(|(&k, x)| diagonal[k] = *x);
         }
         Ok(Self { clusters, labels, inverses, diagonal })
     }

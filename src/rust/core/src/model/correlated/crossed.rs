@@ -114,7 +114,8 @@ impl Precision for CrossedPrecision {
         let count = touched.len();
         let mut squares = Matrix::zeros(count, count);
         entries.chunks_exact(self.width).for_each(|row| add_square(&mut squares, row));
-        let posterior = Matrix::from_fn(count, count, |a, b| self.posterior[(touched[a], touched[b])]);
+        let posterior =
+            Matrix::from_fn(count, count, |a, b| self.posterior[(touched[a], touched[b])]);
         let factor = (Matrix::identity(count, count) - &posterior * squares).lu();
         self.add_through((&entries, count), (values, width), |sums| {
             factor.solve(&(&posterior * &sums)).unwrap_or(sums * f64::NAN)

@@ -70,7 +70,8 @@ impl<'a> Correlated<'a> {
         let (none, mut slopes) = (Removal::default(), design.base().to_vec());
         let orthogonal = design.rows().times(&invert_root(&root_of_rows(control, design.rows())?)?);
         let orthogonal = Rows::new(&orthogonal, design.rows().width());
-        let information = self.information(control, &[], orthogonal, none, Information::Expected)?;
+        let information =
+            self.information(control, &[], orthogonal, none, Information::Expected)?;
         self.evaluate(0, &mut slopes, none)?;
         let step = information.lu().solve(&orthogonal.combine(&slopes)).ok_or(Error::OutOfRange)?;
         let moves = orthogonal.iter().map(|row| dot(row, step.as_slice()));

@@ -41,7 +41,8 @@ impl NestedPrecision {
             }
             sweep.spread();
             for k in found.tree.span_of(cluster) {
-                diagonal[found.tree.rows[k]] = 1.0 - sweep.variance(found.tree.leaves[k], found.z(k));
+                diagonal[found.tree.rows[k]] =
+                    1.0 - sweep.variance(found.tree.leaves[k], found.z(k));
             }
         }
         Ok(Self { diagonal, ..found })

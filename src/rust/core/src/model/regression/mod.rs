@@ -115,7 +115,11 @@ impl<'a> Regression<'a> {
 
     /// The same predictor with other data.
     fn observing<'s>(&'s self, likelihood: BoxedLikelihood<'s>) -> BoxedEquations<'s> {
-        Box::new(Regression { predictor: Held::Shared(self.predictor()), likelihood, clustered: None })
+        Box::new(Regression {
+            predictor: Held::Shared(self.predictor()),
+            likelihood,
+            clustered: None,
+        })
     }
 }
 

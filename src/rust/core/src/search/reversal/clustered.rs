@@ -48,13 +48,15 @@ pub fn reversal_of_clusters(
             let mut outcomes = outcomes.lock().unwrap_or_else(PoisonError::into_inner);
             for (k, (&set, [error, freedom])) in batch.units.iter().zip(tests).enumerate() {
                 let outcome = subject.after(statuses[k], changes[k], error, f64::NAN);
-                outcomes[set] = Outcome { critical: critical(subject.critical, freedom), ..outcome };
+                outcomes[set] =
+                    Outcome { critical: critical(subject.critical, freedom), ..outcome };
             }
             Ok(())
         })?;
         Ok(outcomes.into_inner().unwrap_or_else(PoisonError::into_inner))
     };
     let (model, n) = (fit.model(), fit.rows() as f64);
-    let cost = OVERHEAD + VISIT * fit.clustering()?.map_or(n, |found| found.model.pass_cost()) + 30.0 * n;
+    let cost =
+        OVERHEAD + VISIT * fit.clustering()?.map_or(n, |found| found.model.pass_cost()) + 30.0 * n;
     answer(&Lazy::new(&ask, model.control, subject.eligible(), cost), question, None)
 }

@@ -233,7 +233,8 @@ pub fn smallest_reversal(
     if fit.health().maximum != Status::Ok {
         return Err(Error::NotAtMaximum);
     }
-    let of_clusters = with_reestimator(fit, |deleter| reversal_of_clusters(deleter, subject, question));
+    let of_clusters =
+        with_reestimator(fit, |deleter| reversal_of_clusters(deleter, subject, question));
     if let Some(found) = of_clusters? {
         return Ok(found);
     }

@@ -22,7 +22,8 @@ impl Tangent {
     /// Whether the fit is one of linear least squares, whose rows are its degrees of freedom.
     pub fn suits(subject: Subject) -> bool {
         let properties = subject.fit.model().properties();
-        let is_least_squares = properties.linear_score && properties.jacobian && properties.independent_rows;
+        let is_least_squares =
+            properties.linear_score && properties.jacobian && properties.independent_rows;
         is_least_squares && subject.variance.design.is_none()
     }
 

@@ -121,7 +121,8 @@ impl<'a> Warm<'a> {
                 let inflation = contrast.dot(&solved) / contrast.norm_squared();
                 let distance = dot(&contribution.score, &change);
                 let chisq = refit.totals.chisq - side * contribution.totals.chisq - distance;
-                let taken = if subject.variance.design.is_none() { contribution.freedom } else { 0 };
+                let taken =
+                    if subject.variance.design.is_none() { contribution.freedom } else { 0 };
                 let freedom = freedom - side * taken as f64;
                 let direct = match &ratios {
                     Some(ratios) => ratios[k].sqrt() * inflation.abs(),

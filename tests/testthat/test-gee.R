@@ -1,0 +1,87 @@
+# geepack's fits, against its own refits and against generalized least squares.
+
+skip_if_not_installed("geepack")
+
+fit_gee <- function(formula, family, corstr, ...) {
+  arguments <- eval(substitute(alist(id = centre, ...)))
+  function(d) {
+    fixed <- list(formula, family, d, corstr = corstr, control = tight_gee())
+    eval(as.call(c(quote(geepack::geeglm), fixed, arguments)))
+  }
+}
+
+test_that("exact deletion is a refit, with its correlation and its robust variance", {
+  withr::local_seed(1)
+  d <- multilevel_study(30L, 0.4, 0, 4)
+  for (corstr in c("independence", "exchangeable", "ar1")) {
+    fitters <- list(
+      fit_gee(event ~ x + z, binomial, corstr),
+      fit_gee(count ~ x + z + offset(o), poisson, corstr, weights = w, waves = time),
+      fit_gee(y ~ x + z, gaussian, corstr, waves = factor(time, 1:99))
+    )
+    for (fitter in fitters) {
+      for (by in c("centre", "row", "time")) {
+        expect_refits(fitter, d, by, 1e-5)
+      }
+    }
+  }
+  data(ohio, package = "geepack", envir = environment())
+  ohio$centre <- ohio$id
+  fitter <- fit_gee(resp ~ age + smoke, binomial, "exchangeable")
+  expect_refits(fitter, ohio, "centre", 1e-5)
+  expect_gt(table_info(leave_out(fitter(ohio)))$paths[["series"]], 400)
+})
+
+test_that("the naive variance, the correlation and the dispersion follow each refit", {
+  withr::local_seed(2)
+  d <- multilevel_study(12L)
+  fitter <- fit_gee(count ~ x, poisson, "exchangeable")
+  fits <- list(fitter(d)$geese, fitter(d[d$centre != "4", ])$geese)
+  naive <- leave_out(fitter(d), sets = "4", vcov = "model")
+  expect_close(naive$std_error, sqrt(fits[[2L]]$vbeta.naiv[[2L, 2L]]), 1e-5)
+  x <- set_influence(fitter(d), sets = "4", method = "exact")
+  expect_close(x$dfvar_alpha, unname(fits[[1L]]$alpha - fits[[2L]]$alpha), 1e-6)
+  expect_close(x$dfvar_dispersion, unname(fits[[1L]]$gamma - fits[[2L]]$gamma), 1e-6)
+})
+
+test_that("one step is the block formula, in robust standard errors", {
+  withr::local_seed(3)
+  d <- multilevel_study(40L)
+  d <- d[ave(d$x, d$centre, FUN = seq_along) <= 3L, ]
+  d$time <- ave(d$x, d$centre, FUN = seq_along)
+  same <- outer(d$centre, d$centre, `==`)
+  lag <- abs(outer(d$time, d$time, `-`))
+  pair <- pmax(outer(d$time, d$time, `+`) - 2, 1)
+  correlations <- list(
+    exchangeable = function(alpha) alpha^(lag > 0),
+    ar1 = function(alpha) alpha^lag,
+    unstructured = function(alpha) ifelse(lag > 0, alpha[pair], 1)
+  )
+  for (corstr in names(correlations)) {
+    fitter <- fit_gee(count ~ x + z, poisson, corstr, weights = w)
+    fit <- fitter(d)
+    mu <- c(fitted(fit))
+    v <- same * correlations[[corstr]](unname(fit$geese$alpha)) / tcrossprod(sqrt(d$w * mu))
+    expect_held(fit, model.matrix(fit), log(mu) + d$count / mu - 1, v, d)
+  }
+  expect_refits(fit_gee(y ~ x, gaussian, "unstructured"), d, "centre", 1e-8, "refit")
+})
+
+test_that("too few clusters, and clusters that are not together, are pointed out", {
+  withr::local_seed(4)
+  d <- multilevel_study(5L)
+  d <- droplevels(d[as.integer(d$centre) > 2L, ])
+  fitter <- fit_gee(y ~ x + w + o, gaussian, "independence")
+  expect_match(printed(set_influence(fitter(d))), "rank 2, for 4")
+  expect_match(printed(leave_out(fitter(d[order(d$x), ]))), "Sort the data")
+})
+
+test_that("a reversal is judged by the robust test of its refit", {
+  withr::local_seed(5)
+  d <- multilevel_study(30L)
+  fitter <- fit_gee(event ~ x + z, binomial, "exchangeable")
+  found <- smallest_reversal(fitter(d), "x", "significance", max_share = 0.5)
+  refit <- fitter(droplevels(d[!d$centre %in% strsplit(found$members, ",")[[1L]], ]))
+  expect_close(found$p_value, coef(summary(refit))[["x", 4L]], 1e-6)
+  expect_true((found$p_value < 0.05) != (found$full_p_value < 0.05))
+})

@@ -1,0 +1,89 @@
+# nlme's fits, against its own refits and against generalized least squares.
+
+skip_if_not_installed("nlme")
+
+fit_lme <- function(fixed, random, ...) {
+  function(d) {
+    do.call(nlme::lme, list(fixed, d, random, na.action = na.omit, control = tight_lme(), ...))
+  }
+}
+
+test_that("exact deletion from lme is a refit, with its degrees of freedom", {
+  withr::local_seed(1)
+  d <- multilevel_study()
+  d <- d[sample(nrow(d)), ]
+  d$x[[7L]] <- NA
+  fitters <- list(
+    fit_lme(y ~ x + z, ~ 1 | centre / ward),
+    fit_lme(y ~ 0 + x + z, list(centre = nlme::pdDiag(~x)), weights = nlme::varFixed(~w)),
+    fit_lme(y ~ x + z, ~ 1 | centre, method = "ML")
+  )
+  for (fitter in fitters) {
+    for (by in c("centre", "row")) {
+      expect_refits(fitter, d, by, 1e-4)
+    }
+  }
+  children <- as.data.frame(nlme::Orthodont)
+  expect_refits(fit_lme(distance ~ age + Sex, ~ 1 | Subject), children, "Subject", 1e-5)
+})
+
+test_that("a term changes its level when the only group in which it varies has gone", {
+  withr::local_seed(2)
+  d <- multilevel_study(10L)
+  d$z[d$centre == "4"] <- d$z[d$centre == "4"] + d$o[d$centre == "4"]
+  d$region <- factor(ifelse(d$centre == "5", "x", as.integer(d$centre) %% 2L))
+  fitter <- fit_lme(y ~ z + region + x, ~ 1 | centre)
+  x <- leave_out(fitter(d), c("z", "x"), sets = c("4", "5"))
+  refits <- lapply(4:5, function(centre) reported(fitter(droplevels(d[d$centre != centre, ]))))
+  expect_close(x$p_value, c(sapply(refits, `[`, c("z", "x"), "p_value")), 1e-5)
+  expect_lt(refits[[1L]][["z", "df"]], refits[[2L]][["z", "df"]] / 2)
+})
+
+test_that("one step takes the covariance blocks, and exact deletion then takes refits", {
+  withr::local_seed(3)
+  d <- multilevel_study(8L)
+  d <- d[sample(nrow(d)), ]
+  same <- outer(d$centre, d$centre, `==`)
+  parameters <- function(fit, part) coef(fit$modelStruct[[part]], unconstrained = FALSE)
+  decay <- function(fit) same * parameters(fit, "corStruct")^abs(outer(d$time, d$time, `-`))
+  x <- cbind(1, d$x, d$z)
+
+  serial <- function(d) {
+    nlme::gls(y ~ x + z, d, nlme::corCAR1(form = ~ time | centre), nlme::varPower(form = ~w))
+  }
+  fit <- serial(d)
+  expect_held(fit, x, d$y, decay(fit) * tcrossprod(d$w^parameters(fit, "varStruct")), d)
+  expect_refits(serial, d, "centre", 1e-8, "refit")
+
+  both <- fit_lme(y ~ x + z, ~ 1 | centre, correlation = nlme::corCAR1(form = ~time))
+  fit <- both(d)
+  expect_held(fit, x, d$y, decay(fit) + same * c(as.matrix(fit$modelStruct$reStruct[[1L]])), d)
+  exact <- set_influence(fit, sets = "3", method = "exact")
+  expect_close(
+    exact$dfvar_corStruct.Phi,
+    unname(parameters(fit, "corStruct") - parameters(both(d[d$centre != "3", ]), "corStruct")),
+    1e-8
+  )
+})
+
+test_that("a gls fit with no structure is a linear model, and a term may be called z", {
+  withr::local_seed(4)
+  d <- multilevel_study(6L)
+  fit <- nlme::gls(y ~ x + z, d, method = "ML")
+  expected <- leave_out(lm(y ~ x + z, d))$p_value
+  expect_close(leave_out(fit)$p_value, expected, 1e-8)
+  expect_close(leave_out(fit, route = "refit")$p_value, expected, 1e-8)
+  expect_error(
+    obs_influence(fit, data = transform(d, x = rev(x))),
+    class = "fulcrum_error_data_changed"
+  )
+})
+
+test_that("a new group of an lme fit is predicted from its fixed effects", {
+  withr::local_seed(5)
+  d <- multilevel_study(6L)
+  fitter <- fit_lme(y ~ x, ~ 1 | centre)
+  rest <- d$centre != "1"
+  expected <- predict(fitter(d[rest, ]), d[!rest, ], level = 0L)
+  expect_close(leave_out_fitted(fitter(d))$held_out[!rest], c(expected), 1e-8)
+})

@@ -1,0 +1,89 @@
+# Estimates from surveys, against refits on domains of the same design.
+
+skip_if_not_installed("survey")
+
+schools <- new.env()
+data(api, package = "survey", envir = schools)
+
+fit_svyglm <- function(formula, design, family = gaussian) {
+  control <- glm.control(1e-14, 50L)
+  quiet(do.call(survey::svyglm, list(formula, design, family = family, control = control)))
+}
+
+expect_domains <- function(formula, design, by, route, family = gaussian) {
+  fit <- fit_svyglm(formula, design, family)
+  x <- leave_out(fit, names(coef(fit)), by)
+  variables <- model.frame(design)
+  labels <- if (by == "row") rownames(variables) else variables[[by]]
+  expect_identical(table_info(x)$route, route)
+  for (unit in unique(c(x[[1L]][order(-abs(x$change / x$std_error))][1:2], range(x[[1L]])))) {
+    theirs <- quiet(coef(summary(fit_svyglm(formula, design[labels != unit, ], family))))
+    ours <- as.matrix(x[x[[1L]] == unit, c("estimate", "std_error", "p_value")])
+    expect_lt(max(abs(ours[, 1:2] - theirs[, 1:2]) / theirs[, 2L]), 1e-5)
+    expect_close(log(ours[, 3L]), log(theirs[, 4L]), 1e-4)
+  }
+}
+
+test_that("the remaining rows are a domain, at every stage of the design", {
+  stratified <- survey::svydesign(~1, strata = ~stype, fpc = ~fpc, data = schools$apistrat)
+  clustered <- survey::svydesign(~dnum, weights = ~pw, data = schools$apiclus1)
+  staged <- survey::svydesign(~ dnum + snum, fpc = ~ fpc1 + fpc2, data = schools$apiclus2)
+  expect_domains(api00 ~ ell + acs.k3, stratified, "row", "core")
+  expect_domains(api00 ~ ell + meals, stratified, "stype", "core")
+  expect_domains(sch.wide ~ ell + meals, clustered, "dnum", "core", quasibinomial)
+  expect_domains(api00 ~ ell + enroll, subset(staged, meals > 10), "dnum", "core")
+  expect_domains(api.stu ~ ell, staged, "row", "core", quasipoisson)
+})
+
+test_that("a lonely sampling unit is treated as the option says", {
+  d <- transform(schools$apiclus1, region = ifelse(dnum == 61, 0, 1 + dnum %% 2))
+  design <- survey::svydesign(~dnum, strata = ~region, weights = ~pw, data = d)
+  for (option in c("certainty", "adjust", "average")) {
+    withr::local_options(survey.lonely.psu = option)
+    expect_domains(api00 ~ ell, design, "dnum", if (option == "average") "refit" else "core")
+  }
+})
+
+test_that("calibrated and replicate designs take refits for their variance alone", {
+  design <- survey::svydesign(~dnum, weights = ~pw, data = schools$apiclus1)
+  calibrated <- survey::calibrate(design, ~stype, c(6194, 755, 1018))
+  for (design in list(calibrated, survey::as.svrepdesign(design))) {
+    expect_no_warning(expect_domains(api00 ~ ell + avg.ed, design, "dnum", "refit"))
+    fit <- fit_svyglm(api00 ~ ell, design)
+    x <- set_influence(fit, ~dnum, method = "exact")
+    expect_identical(table_info(x)$route, "core")
+    expect_close(x$dfbeta_ell, leave_out(fit, by = ~dnum)$change, 1e-8)
+  }
+})
+
+test_that("influence is in design-based standard errors, and the default unit is the cluster", {
+  design <- survey::svydesign(~dnum, weights = ~pw, data = schools$apiclus1)
+  fit <- fit_svyglm(api00 ~ ell + meals, design)
+  x <- set_influence(fit)
+  expect_setequal(x$set, as.character(schools$apiclus1$dnum))
+  expect_close(x$influence^2, unname(mahalanobis(dfbeta(x), numeric(3L), vcov(fit))), 1e-8)
+  expect_close(dfbetas(x)[, "ell"], x$dfbeta_ell / sqrt(vcov(fit)[[2L, 2L]]), 1e-10)
+  expect_close(influential_sets(fit, 1L, 1L)$influence, max(x$influence), 1e-8)
+  expect_close(
+    influential_sets(fit, 1L, 1L, term = "ell")$influence,
+    max(abs(dfbetas(x)[, 2L])),
+    1e-8
+  )
+  expect_error(leave_out(fit, vcov = "model"), class = "fulcrum_error_argument")
+  expect_error(likelihood_displacement(fit), "survey", class = "fulcrum_error_undefined")
+})
+
+test_that("a reversal is judged by the design's own test", {
+  design <- survey::svydesign(~dnum, weights = ~pw, data = schools$apiclus1)
+  fit <- fit_svyglm(api00 ~ ell + meals, design)
+  for (by in c("dnum", "row")) {
+    found <- smallest_reversal(fit, "ell", "significance", max_share = 0.4, by = by)
+    labels <- if (by == "row") rownames(schools$apiclus1) else schools$apiclus1$dnum
+    refit <- fit_svyglm(
+      api00 ~ ell + meals,
+      design[!labels %in% strsplit(found$members, ",")[[1L]], ]
+    )
+    expect_close(found$p_value, coef(summary(refit))[["ell", 4L]], 1e-8)
+    expect_true((found$p_value < 0.05) != (found$full_p_value < 0.05))
+  }
+})
