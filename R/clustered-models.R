@@ -3,7 +3,8 @@
 #' [leave_out()], [obs_influence()], [set_influence()], [jackknife_vcov()], [smallest_reversal()]
 #' and [influential_sets()] take fits to clustered data, and so do `summary()` and the plots of
 #' their results. The default unit is the outermost cluster. Give `by` for an inner group, or
-#' `by = "row"`. With crossed effects, the default is the factor that has the fewest levels.
+#' `by = "row"`. With crossed effects, the default is the factor that has the fewest levels. A GEE's
+#' clusters are geepack's: the runs of equal `id`.
 #'
 #' `"scoring"` holds the variance components or the working correlation, and is the block formula of
 #' generalized least squares. A GLMM or a GEE is first linearized at its estimate. `"newton"` is the
@@ -16,7 +17,7 @@
 #'
 #' | fitter | in the core | by refits |
 #' |---|---|---|
-#' | `lme4::lmer()`, `lmerTest::lmer()` | one factor or nested ones | crossed or structured effects |
+#' | `lmer()` of lme4 or lmerTest | nested factors, or one | crossed or structured effects |
 #' | `lme4::glmer()` | the same, binomial or Poisson | other families, `nAGQ = 0`, `glmer.nb()` |
 #' | `nlme::lme()` | what `lmer()` could fit | any correlation or variance function |
 #' | `nlme::gls()` | with neither of those | with either |
@@ -57,6 +58,10 @@
 #' `lme()`, and the design's for a survey. Plain `lmer()` has none, so the residual ones are used,
 #' which makes p-values too small for a term that varies between few groups. `vcov = "model"` gives
 #' a GEE's naive variance. Any other variance must be a function of a fit.
+#'
+#' For `lme(method = "ML")`, `summary()` multiplies the standard errors of `vcov()` and
+#' `intervals()` by `sqrt(n / (n - p))`. For its p-values, give
+#' `vcov = function(fit) vcov(fit) / (1 - length(fixef(fit)) / nobs(fit))`.
 #'
 #' The rows that remain of a survey are a domain of the same design, as after `subset()`. In a GEE
 #' without `waves`, the rows on either side of a deleted one become neighbours, as they do in a

@@ -94,6 +94,7 @@ with_guard <- function(part) {
 
 # `advice` says how to ask for less work, should there be too much.
 call_unchecked <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
+  check_crossed_memory(model$likelihood)
   bar <- progress_bar(progress)
   on.exit(bar$close())
   parts <- c(

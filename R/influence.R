@@ -330,7 +330,11 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     notes = c(
       separation_note(model, result),
       joining_note(selection),
-      if (is.null(model$refits)) metric_note(model, result) else c(result$notes, route_notes(model))
+      if (is.null(model$refits)) {
+        c(metric_note(model, result), model$note)
+      } else {
+        c(result$notes, route_notes(model))
+      }
     ),
     paths = unlist(result[c("series", "passes", "refits")]),
     exceptions = list(

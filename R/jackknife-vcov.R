@@ -4,7 +4,8 @@
 #' more reliable than the usual clustered one, which is too small. It is `(G - 1) / G` times the
 #' sum, over the `G` units, of the outer products of the exact changes in the coefficients. As in
 #' [leave_out()], everything that the fitter estimates is estimated again, and other fits take the
-#' refit route.
+#' refit route. A survey with strata, a finite population or calibration is refused, since its
+#' jackknife must weight the remaining units again.
 #'
 #' @inheritParams leave_out
 #' @param center Whether the reduced estimates are compared with that of the full fit, or with their
@@ -30,6 +31,7 @@ jackknife_vcov <- function(
   center <- check_choice(center)
   route <- check_choice(route)
   on_route(fit, data, route, parent.frame(), function(model) {
+    check_defined(model, "jackknife", "Fit the model to `survey::as.svrepdesign()` of the design")
     model <- as_refitted(model)
     selection <- select_units(model, by)
     if (selection$count < 2L) {

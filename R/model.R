@@ -47,7 +47,8 @@ model_defaults <- list(
   ratio = NULL,
   # A function giving the likelihood with what `likelihood` holds, such as theta, estimated again.
   refitted_likelihood = NULL,
-  # Why the core cannot give `exact` deletion, a `prediction` or a `likelihood`, by those names.
+  # Why the core cannot give `exact` deletion or a `prediction`, or the fit has no `likelihood` or
+  # `jackknife`, by those names.
   lacks = character(),
   # A function of a fit like this one that gives its named variance components.
   components = NULL,
@@ -70,8 +71,9 @@ model_defaults <- list(
   robust = NULL,
   # For a fit with variances of its own kind, what stands for `read_variance()`.
   variance = NULL,
-  # What must be said of its tests.
+  # What must be said of its tests, and of every result.
   test_note = NULL,
+  note = NULL,
   # Whether a clustered variance also corrects for the number of coefficients.
   clusters_count_coefficients = FALSE,
   converged = TRUE,

@@ -48,7 +48,7 @@ gee_covariance <- function(fit, clusters, waves, locate) {
   })
 }
 
-# An exchangeable correlation is that of a random intercept in the scaled rows, which needs no matrix.
+# An exchangeable correlation is that of a random intercept in the scaled rows, and needs no matrix.
 gee_likelihood <- function(fit, y, weights, covariance) {
   likelihood <- linearized(fit$family, y, weights, c(fit$linear.predictors), covariance)
   if (covariance$type == "nested") {
@@ -59,16 +59,13 @@ gee_likelihood <- function(fit, y, weights, covariance) {
 }
 
 # Why the core cannot estimate the fit again, or NULL.
-gee_refusal <- function(fit, known, clusters) {
-  is_correlated <- fit$corstr != "independence"
+gee_refusal <- function(fit, known) {
   if (!fit$corstr %in% c("independence", "exchangeable", "ar1") || !is.null(fit$call[["zcor"]])) {
     "its working correlation is not independent, exchangeable or AR(1)"
   } else if (isTRUE(fit$geese$model$scale.fix)) {
     "its scale is fixed at a value that depends on the data"
   } else if (is.null(known)) {
     "its family is not one of the core's"
-  } else if (is_correlated && max(clusters) != length(unique(fit$id))) {
-    "the rows of a cluster are not together"
   }
 }
 
@@ -101,6 +98,21 @@ confirm_gee <- function(fit) {
   }
 }
 
+# geepack starts a new cluster wherever `as.numeric(id)` changes.
+cluster_note <- function(fit) {
+  counts <- c(length(fit$geese$clusz), length(unique(fit$id)))
+  if (counts[[1L]] < counts[[2L]]) {
+    "`geeglm()` could not tell the values of `id` apart. Make it a factor, and refit."
+  } else if (counts[[1L]] > counts[[2L]]) {
+    fill(
+      "`geeglm()` took %s runs of `id` for its clusters, among %s values. That is right if values
+      are used again for other subjects. Otherwise sort the data by `id`, and refit.",
+      counts[[1L]],
+      counts[[2L]]
+    )
+  }
+}
+
 gee_components <- function(fit) {
   c(fit$geese$alpha, dispersion = fit$geese$gamma[[1L]])
 }
@@ -127,7 +139,7 @@ read_geeglm <- function(fit, data) {
     fill("%s GEE with %s link (%s)", fit$family$family, fit$family$link, fit$corstr),
     c(fields, rows),
     gee_likelihood(fit, y, weights, gee_covariance(fit, clusters, waves$waves, rows$locate)),
-    gee_refusal(fit, known, clusters),
+    gee_refusal(fit, known),
     clustered = c(
       list(type = "gee", clusters = clusters, correlation = fit$corstr, robust = TRUE),
       list(alpha = unname(geese$alpha)),
@@ -140,15 +152,18 @@ read_geeglm <- function(fit, data) {
     robust = list(covariance = covariance),
     metric = c(covariance) / dispersion,
     dispersion = dispersion,
-    sets = function() group_rows(list(fit$id)),
+    sets = function() {
+      list(
+        codes = clusters,
+        labels = make.unique(as_label(identifiers(fit$id)[cumsum(geese$clusz)]))
+      )
+    },
     set_name = if (length(named) == 1L) named,
     components = gee_components,
     annotate = with_own_fitted(fit$fitted.values),
     separable = as_independent(fit$family, y, weights),
     converged = isTRUE(geese$error == 0),
     ratio = ratio_name(known),
-    test_note = if (max(clusters) != length(unique(fit$id))) {
-      "`geeglm()` took each run of equal `id` for a cluster. Sort the data by `id`, and refit."
-    }
+    note = cluster_note(fit)
   )
 }

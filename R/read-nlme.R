@@ -27,9 +27,12 @@ locate_nlme <- function(fit, data, rows) {
 
 # `marginal` and `residuals` are those of the fixed effects alone.
 nlme_fields <- function(fit, located, coefficients, marginal, residuals) {
-  frame <- attempt(stats::model.frame(fit$terms, located$frame), function(error) {
-    data_missing(located, reason_of(error))
-  })
+  frame <- attempt(
+    stats::model.frame(with_functions(fit$terms, "splines", c("ns", "bs")), located$frame),
+    function(error) {
+      data_missing(located, reason_of(error))
+    }
+  )
   contrasts <- fit[["contrasts"]][intersect(names(fit[["contrasts"]]), names(frame))]
   x <- attempt(stats::model.matrix(fit$terms, frame, if (length(contrasts) > 0L) contrasts))
   if (!identical(nrow(x), length(marginal)) || !all(names(coefficients) %in% colnames(x))) {
@@ -93,8 +96,8 @@ residual_refusal <- function(fit) {
   }
 }
 
-# The columns of a `pdMat` that each block of free variances and covariances takes, or NULL if it has
-# some other structure.
+# The columns of a `pdMat` that each block of free variances and covariances takes, or NULL if it
+# has some other structure.
 free_blocks <- function(matrix) {
   names <- nlme::Names(matrix)
   if (inherits(matrix, "pdBlocked")) {
@@ -124,7 +127,10 @@ lme_blocks <- function(fit) {
 lme_terms <- function(fit, located) {
   structure <- fit$modelStruct$reStruct
   contrasts <- fit[["contrasts"]]
-  z <- stats::model.matrix(structure, located$frame, if (length(contrasts) > 0L) contrasts)
+  # It warns of each contrast that is only for the fixed effects.
+  z <- suppressWarnings(
+    stats::model.matrix(structure, located$frame, if (length(contrasts) > 0L) contrasts)
+  )
   levels <- rep(names(attr(z, "ncols")), attr(z, "ncols"))
   lapply(lme_blocks(fit), function(block) {
     own <- which(levels == block$level)[match(block$names, attr(z, "nams")[[block$level]])]
@@ -185,7 +191,7 @@ read_lme <- function(fit, data) {
     annotate = with_own_fitted(fit$fitted[, ncol(fit$fitted)]),
     test_note = if (!restricted) {
       "The standard errors are those of `vcov()`. For a fit by ML, `summary()` multiplies them by
-      `sqrt(n / (n - p))`."
+      `sqrt(n / (n - p))`, and so has larger p-values; see `?\"clustered-models\"`."
     }
   )
 }

@@ -202,6 +202,8 @@ refittable_model <- function(fit, data, caller) {
     set_name = refits$core()$set_name,
     components = refits$core()$components,
     test_note = refits$core()$test_note,
+    note = refits$core()$note,
+    lacks = core$lacks[names(core$lacks) == "jackknife"],
     term_columns = function() design_term_columns(refits$designs),
     held_terms = c(names(recipe$held), recipe$held_subset),
     chisq_has_reference = "exact" %in% names(refits$core()$lacks),

@@ -13,6 +13,11 @@ has_plain_variance <- function(fit) {
     !isTRUE(getOption("survey.adjust.domain.lonely"))
 }
 
+has_independent_units <- function(fit) {
+  design <- fit$survey.design
+  has_plain_variance(fit) && !design$has.strata && is.null(design$fpc$popsize)
+}
+
 # The positions of the fitted rows in the design, which may keep those with missing values.
 design_positions <- function(design, rows) {
   if (nrow(design$cluster) == length(rows)) {
@@ -112,6 +117,9 @@ read_svyglm <- function(fit, data) {
   model$chisq_has_reference <- FALSE
   model$sets <- if (has_units) sampling_units(design, model$rows)
   model$set_name <- if (!is.null(model$sets)) names(design$cluster)[[1L]]
-  model$lacks <- c(likelihood = "its weights come from a survey's design, so it has no likelihood")
+  model$lacks <- c(
+    likelihood = "its weights come from a survey's design, so it has no likelihood",
+    jackknife = if (!has_independent_units(fit)) "its sampling units are not independent draws"
+  )
   model
 }

@@ -15,10 +15,6 @@ random_effects <- function(terms) {
   factors <- vapply(codes, function(own) Position(function(x) identical(x, own), groups), 1L)
   order <- order(factors)
   sizes <- vapply(terms[order], function(term) ncol(term$columns), 1L, USE.NAMES = FALSE)
-  if (!is_nested) {
-    count <- sum(sizes * vapply(codes[order], max, 1L))
-    check_memory(4 * count^2, "The covariance of the crossed effects", "Use `method = \"exact\"`")
-  }
   covariance <- list(
     type = if (is_nested) "nested" else "crossed",
     groups = unlist(groups),
@@ -28,6 +24,16 @@ random_effects <- function(terms) {
     covariance = c(block_diagonal(lapply(terms[order], `[[`, "covariance")))
   )
   list(covariance = covariance, order = order)
+}
+
+# Only the core holds the covariance of crossed effects, so real refits are not held to this.
+check_crossed_memory <- function(likelihood) {
+  effects <- likelihood[["covariance"]]
+  if (identical(effects[["type"]], "crossed")) {
+    groups <- apply(matrix(effects$groups, length(likelihood$y)), 2L, max)
+    count <- sum(effects$sizes * groups[effects$factors])
+    check_memory(4 * count^2, "The covariance of the crossed effects", "Use `method = \"exact\"`")
+  }
 }
 
 block_diagonal <- function(blocks) {
@@ -171,7 +177,8 @@ confirm_criterion <- function(stated, allowed) {
       warn(
         "not_converged",
         "`fit` stopped short of its optimum, where minus twice the log-likelihood is lower by %s.
-        Exact changes are measured from there. Refit it with another optimizer.",
+        Exact changes are measured from there. Refit it with another optimizer, or for `glmer()` a
+        smaller `tolPwrss`.",
         signif(gain, 2L)
       )
     }

@@ -88,6 +88,20 @@ call_readings <- function(fit, call, caller) {
   readings
 }
 
+# The functions of a call that its fitter's package or splines has, if those are no longer attached.
+unattached_functions <- function(reading) {
+  parts <- c(reading$formulas, as.list(reading$call)[-1L])
+  called <- unique(unlist(lapply(Filter(is.call, parts), function(x) {
+    setdiff(all.names(x), all.vars(x))
+  })))
+  absent <- Filter(function(name) !exists(name, reading$home, mode = "function"), called)
+  find <- function(name) {
+    get0(name, environment(reading$fitter) %||% emptyenv(), mode = "function") %||%
+      if (name %in% c("ns", "bs")) getExportedValue("splines", name)
+  }
+  Filter(Negate(is.null), sapply(absent, find, simplify = FALSE))
+}
+
 # What it takes to make the call again: a reading of it, its `data`, their `size` and row `names`,
 # and the `variables` that have a value for each row.
 new_recipe <- function(fit, reading, data) {
@@ -123,7 +137,7 @@ new_recipe <- function(fit, reading, data) {
   is_per_row <- function(value) {
     !is.function(value) && (NROW(value) == recipe$size || (is.list(value) && !is.object(value)))
   }
-  recipe$variables <- Filter(is_per_row, variables)
+  recipe$variables <- c(Filter(is_per_row, variables), unattached_functions(reading))
   with_held_terms(with_fixed_subset(recipe))
 }
 

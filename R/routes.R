@@ -39,16 +39,16 @@ check_exact <- function(model) {
   model$confirm_clustered(model)
 }
 
+check_defined <- function(model, what, advice) {
+  if (what %in% names(model$lacks)) {
+    abort("undefined", "This is not defined for `fit`: %s. %s.", model$lacks[[what]], advice)
+  }
+}
+
 # The description of a fit, for a measure that rests on its likelihood as a sum over the rows.
 read_likelihood <- function(fit, data) {
   model <- read_fit(fit, data)
-  if ("likelihood" %in% names(model$lacks)) {
-    abort(
-      "undefined",
-      "This is not defined for `fit`: %s. Use `set_influence()` or `leave_out()`.",
-      model$lacks[["likelihood"]]
-    )
-  }
+  check_defined(model, "likelihood", "Use `set_influence()` or `leave_out()`")
   model
 }
 
@@ -81,6 +81,7 @@ check_off_bounds <- function(model, result) {
 # What a result must say of how it was made.
 route_notes <- function(model) {
   c(
+    model$note,
     if (!is.null(model$refits)) fill("Made by real refits, with `%s()`.", model$refits$fitter),
     if (length(model$held_terms) > 0L) {
       fill("The value of %s is held as in the full fit.", listing(model$held_terms))

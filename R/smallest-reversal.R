@@ -38,7 +38,8 @@
 #' For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 #' is predicted, and the best few are refitted until no other could plausibly be better. A search
 #' that has taken a few seconds in this way goes on by batches. On the refit route (see
-#' [leave_out()]) every unit is refitted once, and then only the most promising at each step.
+#' [leave_out()]) every unit is refitted once, and then only the most promising at each step. So
+#' it is for [clustered-models], unless they are small enough to refit every unit at each step.
 #'
 #' @section The lower bound:
 #' * For the sign in least squares on one factor, such as a treatment that is given or not, it is

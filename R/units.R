@@ -66,6 +66,11 @@ column_formula <- function(model, name) {
   if (!name %in% names(model$frame)) {
     data <- model$locate()$data
     if (!(if (is.environment(data)) exists(name, data) else name %in% names(data))) {
+      parts <- strsplit(name, ":", fixed = TRUE)[[1L]]
+      # lme4 names an inner factor so.
+      if (length(parts) > 1L && all(parts %in% names(model$frame))) {
+        return(stats::reformulate(sprintf("`%s`", parts), env = baseenv()))
+      }
       choices <- if (!is.environment(data)) fill(" The columns are %s.", listing(names(data), 20L))
       abort("unknown_name", "`by` names no column of the data: `%s`.%s", name, choices)
     }

@@ -7,7 +7,8 @@
 \code{\link[=leave_out]{leave_out()}}, \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=smallest_reversal]{smallest_reversal()}}
 and \code{\link[=influential_sets]{influential_sets()}} take fits to clustered data, and so do \code{summary()} and the plots of
 their results. The default unit is the outermost cluster. Give \code{by} for an inner group, or
-\code{by = "row"}. With crossed effects, the default is the factor that has the fewest levels.
+\code{by = "row"}. With crossed effects, the default is the factor that has the fewest levels. A GEE's
+clusters are geepack's: the runs of equal \code{id}.
 }
 \details{
 \code{"scoring"} holds the variance components or the working correlation, and is the block formula of
@@ -20,7 +21,7 @@ which estimates everything again under the fit's own criterion, as \code{\link[=
 One step always runs in the compiled core. So does exact deletion in the middle column. The last
 column takes the refit route of \code{\link[=leave_out]{leave_out()}}, at the price of a fit for each unit.\tabular{lll}{
    fitter \tab in the core \tab by refits \cr
-   \code{lme4::lmer()}, \code{lmerTest::lmer()} \tab one factor or nested ones \tab crossed or structured effects \cr
+   \code{lmer()} of lme4 or lmerTest \tab nested factors, or one \tab crossed or structured effects \cr
    \code{lme4::glmer()} \tab the same, binomial or Poisson \tab other families, \code{nAGQ = 0}, \code{glmer.nb()} \cr
    \code{nlme::lme()} \tab what \code{lmer()} could fit \tab any correlation or variance function \cr
    \code{nlme::gls()} \tab with neither of those \tab with either \cr
@@ -67,6 +68,10 @@ in all the parameters. Its degrees of freedom are Satterthwaite's for lmerTest, 
 \code{lme()}, and the design's for a survey. Plain \code{lmer()} has none, so the residual ones are used,
 which makes p-values too small for a term that varies between few groups. \code{vcov = "model"} gives
 a GEE's naive variance. Any other variance must be a function of a fit.
+
+For \code{lme(method = "ML")}, \code{summary()} multiplies the standard errors of \code{vcov()} and
+\code{intervals()} by \code{sqrt(n / (n - p))}. For its p-values, give
+\code{vcov = function(fit) vcov(fit) / (1 - length(fixef(fit)) / nobs(fit))}.
 
 The rows that remain of a survey are a domain of the same design, as after \code{subset()}. In a GEE
 without \code{waves}, the rows on either side of a deleted one become neighbours, as they do in a

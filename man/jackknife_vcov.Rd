@@ -46,7 +46,8 @@ A variance that assumes only that the units are independent. With few or uneven 
 more reliable than the usual clustered one, which is too small. It is \code{(G - 1) / G} times the
 sum, over the \code{G} units, of the outer products of the exact changes in the coefficients. As in
 \code{\link[=leave_out]{leave_out()}}, everything that the fitter estimates is estimated again, and other fits take the
-refit route.
+refit route. A survey with strata, a finite population or calibration is refused, since its
+jackknife must weight the remaining units again.
 }
 \examples{
 fit <- lm(weight ~ Time * Diet, ChickWeight)

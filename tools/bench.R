@@ -98,9 +98,10 @@ compare <- function(
   most = NULL,
   least = NULL,
   faster = !is.null(least),
-  scale = 1
+  scale = 1,
+  repeats = 5L
 ) {
-  times <- elapsed(5L, ours, theirs) * c(1, scale)
+  times <- elapsed(repeats, ours, theirs) * c(1, scale)
   share <- times[[1L]] / times[[2L]]
   ratio <- if (faster) {
     paste(signif(1 / share, 2L), "times faster")
@@ -384,6 +385,72 @@ growth <- function() {
   grow("exact, `nls()`", c(5e3, 5e4), function(n) nls_fitter(n)(), exactly, 15)
 }
 
+cluster_data <- function(clusters, size) {
+  set.seed(1L)
+  group <- rep(seq_len(clusters), rpois(clusters, size - 1) + 1L)
+  n <- length(group)
+  data <- data.frame(group, V1 = rnorm(n), V2 = rnorm(n), V3 = rnorm(clusters)[group])
+  eta <- rnorm(clusters)[group] + data$V1 * rnorm(clusters, 0.5, 0.4)[group] + data$V3 / 3
+  cbind(data, y = eta + rnorm(n), event = rbinom(n, 1L, plogis(eta)))
+}
+
+quietly <- function(code) suppressMessages(suppressWarnings(code))
+each_cluster <- function(fit) set_influence(fit, method = "exact")
+
+cluster_fitter <- function(data, model) {
+  force(data)
+  function() {
+    quietly(switch(
+      model,
+      "`lmer()`" = lme4::lmer(y ~ V1 + V2 + V3 + (V1 | group), data),
+      "`glmer()`" = lme4::glmer(event ~ V1 + V2 + V3 + (1 | group), data, binomial),
+      "`geeglm()`" = geepack::geeglm(
+        event ~ V1 + V2 + V3,
+        binomial,
+        data,
+        id = data$group,
+        corstr = "ex"
+      )
+    ))
+  }
+}
+
+clusters <- function() {
+  against_lme4 <- function(work, fit, ours, group, least) {
+    theirs <- function() quietly(influence(fit, group, ncores = 1L))
+    compare(work, function() ours(fit), "lme4's `influence()`", theirs, least = least, repeats = 1L)
+  }
+  pupils <- as.data.frame(nlme::MathAchieve)
+  fit <- lme4::lmer(MathAch ~ SES + Minority + Sex + (SES | School), pupils)
+  against_lme4("exact; `MathAchieve`, 160 schools", fit, each_cluster, "School", 50)
+  # It cannot be given a sample of the rows, so these are the refits that it would make.
+  start <- list(theta = lme4::getME(fit, "theta"))
+  rows <- round(seq(1, nrow(pupils), length.out = 20L))
+  compare(
+    "exact; `MathAchieve`, 7,185 pupils",
+    function() exactly(fit),
+    "its refits, from 20 rows",
+    function() {
+      lapply(rows, function(row) quietly(update(fit, data = pupils[-row, ], start = start)))
+    },
+    least = 200,
+    scale = nrow(pupils) / 20
+  )
+  data <- cluster_data(60L, 30)
+  fit <- lme4::glmer(event ~ V1 + V2 + V3 + (1 | group), data, binomial)
+  against_lme4("exact; binomial `glmer()`, 60 clusters of 30", fit, each_cluster, "group", 20)
+  data <- cluster_data(10000L, 7)
+  for (model in c("`lmer()`", "`glmer()`", "`geeglm()`")) {
+    fitter <- cluster_fitter(data, model)
+    fit <- fitter()
+    for (work in c("exact", "`leave_out()`")) {
+      call <- if (work == "exact") each_cluster else leave_out
+      label <- paste0(work, "; ", model, ", 10,000 clusters of 7")
+      compare(label, function() call(fit), "one fit", fitter, most = 10, repeats = 1L)
+    }
+  }
+}
+
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
 
 # Linux can reset a process's peak resident size, so the peak of one call can be read off.
@@ -394,6 +461,7 @@ measure_memory <- function(work, n, p, model) {
   call <- switch(
     work,
     set_geometry = in_fives,
+    "exact, by cluster" = each_cluster,
     leave_out = function(fit) leave_out(fit, "V1"),
     "leave_out, 50 clusters" = function(fit) leave_out(fit, "V1", ~clinic, vcov = ~clinic),
     function(fit) obs_influence(fit, work)
@@ -401,6 +469,9 @@ measure_memory <- function(work, n, p, model) {
   fit_to <- function(n) {
     if (model == "Cox") {
       return(cox_fitter(cox_data(n))())
+    }
+    if (model == "`lmer()`") {
+      return(cluster_fitter(cluster_data(n / 10, 10), model)())
     }
     data <- if (startsWith(model, "50 levels")) centre_data(n, 50L) else glm_data(n, p, model)
     terms <- c(setdiff(names(data), "y"), if (model == "50 levels, interacting") "V1:centre")
@@ -465,6 +536,10 @@ groups <- list(
     timing_heading()
     leaving_out()
   },
+  clusters = function() {
+    timing_heading()
+    clusters()
+  },
   reversals = reversals,
   searches = function() {
     timing_heading()
@@ -483,6 +558,8 @@ groups <- list(
       c("exact", 2e4, 55, "50 levels"),
       c("exact", 2e4, 104, "50 levels, interacting"),
       c("exact", 1e5, 10, "Cox"),
+      c("exact, by cluster", 1e5, 4, "`lmer()`"),
+      c("exact, by cluster", 1e6, 4, "`lmer()`"),
       c("leave_out", 1e5, 10),
       c("leave_out", 1e6, 10),
       c("leave_out, 50 clusters", 1e5, 10),

@@ -48,8 +48,8 @@ reported <- function(fit) {
 }
 
 # The greatest differences between `leave_out()` and the fits that `fitter` makes of the rows that
-# remain: in the estimates, over the standard errors; and relative ones in those, and in the critical
-# values. Only the `count` most influential units and two others are refitted.
+# remain: in the estimates, over the standard errors; and relative ones in those, and in the
+# critical values. Only the `count` most influential units and two others are refitted.
 refit_gaps <- function(fitter, data, by, count = 3L, fit = quiet(fitter(data))) {
   terms <- names(coefficients_of(fit))
   x <- leave_out(fit, terms, by, data = data)

@@ -73,7 +73,12 @@ test_that("too few clusters, and clusters that are not together, are pointed out
   d <- droplevels(d[as.integer(d$centre) > 2L, ])
   fitter <- fit_gee(y ~ x + w + o, gaussian, "independence")
   expect_match(printed(set_influence(fitter(d))), "rank 2, for 4")
-  expect_match(printed(leave_out(fitter(d[order(d$x), ]))), "Sort the data")
+  expect_match(printed(leave_out(fitter(d[order(d$x), ]))), "sort the data")
+  # Each centre numbers its patients from 1.
+  data(respiratory, package = "geepack", envir = environment())
+  fit <- geepack::geeglm(outcome ~ treat, binomial, respiratory, id = id, corstr = "exchangeable")
+  expect_identical(set_influence(fit)$size, rep(4L, 111L))
+  expect_match(printed(set_influence(fit)), "111 runs")
 })
 
 test_that("a reversal is judged by the robust test of its refit", {

@@ -27,6 +27,8 @@ test_that("exact deletion from lmer is a refit, by centre, ward or row", {
   }
   expect_refits(fit_lmer(Reaction ~ Days + (Days | Subject)), lme4::sleepstudy, "Subject", 1e-5)
   expect_refits(fit_lmer(strength ~ 1 + (1 | batch / cask)), lme4::Pastes, "sample", 1e-5)
+  casks <- lme4::lmer(strength ~ 1 + (1 | batch / cask), lme4::Pastes)
+  expect_identical(set_influence(casks, "cask:batch")$size, rep(2L, 30L))
 })
 
 test_that("lmerTest's degrees of freedom are those of each refit", {
@@ -187,6 +189,10 @@ test_that("what the core does not estimate takes real refits", {
     1e-8
   )
   expect_close(summary(set_influence(crossed(d)), 1L)$top$exact, max(x$influence), 1e-8)
+  withr::with_options(list(fulcrum.max_bytes = 4000), {
+    expect_error(set_influence(crossed(d)), "crossed", class = "fulcrum_error_too_large")
+    expect_identical(set_influence(crossed(d), method = "exact")$influence, x$influence)
+  })
   pairs <- influential_sets(crossed(d), top = 1L, term = "x")
   changes <- leave_out(
     crossed(d),
@@ -245,4 +251,19 @@ test_that("a measure that is not defined for a mixed model says why", {
   }
   expect_error(leave_out(fit, vcov = "HC1"), "not independent", class = "fulcrum_error_argument")
   expect_match(printed(leave_out(fit)), "lmerTest")
+})
+
+test_that("a reversal of a small mixed model is no larger than greedy deletion finds", {
+  withr::local_seed(5)
+  d <- multilevel_study(40L)
+  fit <- lme4::lmer(y ~ x + z + (1 | centre), d)
+  gone <- character()
+  repeat {
+    left <- setdiff(levels(d$centre), gone)
+    sets <- lapply(left, function(centre) rownames(d)[d$centre %in% c(gone, centre)])
+    estimates <- leave_out(fit, "z", sets = sets)$estimate * sign(lme4::fixef(fit)[["z"]])
+    gone <- c(gone, left[[which.min(estimates)]])
+    if (min(estimates) < 0) break
+  }
+  expect_lte(smallest_reversal(fit, "z", max_share = 0.6)$size, length(gone))
 })

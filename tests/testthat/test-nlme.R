@@ -87,3 +87,25 @@ test_that("a new group of an lme fit is predicted from its fixed effects", {
   expected <- predict(fitter(d[rest, ]), d[!rest, ], level = 0L)
   expect_close(leave_out_fitted(fitter(d))$held_out[!rest], c(expected), 1e-8)
 })
+
+test_that("a fit is refitted although its package is no longer attached", {
+  d <- as.data.frame(nlme::BodyWeight)
+  make <- function() nlme::gls(weight ~ ns(Time, 2), d, correlation = corAR1(form = ~ 1 | Rat))
+  attached <- list2env(list(ns = splines::ns, corAR1 = nlme::corAR1, d = d), parent = globalenv())
+  environment(make) <- attached
+  fit <- make()
+  expected <- leave_out(fit, sets = "1")$estimate
+  rm("ns", "corAR1", envir = attached)
+  expect_identical(leave_out(fit, sets = "1")$estimate, expected)
+  expect_no_warning(set_influence(nlme::lme(weight ~ Time * Diet, d, ~ Time | Rat)))
+})
+
+test_that("the p-values of summary() by ML are those of the variance in the help", {
+  fitter <- fit_lme(distance ~ age + Sex, ~ 1 | Subject, method = "ML")
+  d <- as.data.frame(nlme::Orthodont)
+  adjusted <- function(fit) vcov(fit) / (1 - length(nlme::fixef(fit)) / nobs(fit))
+  expect_close(
+    leave_out(fitter(d), "SexFemale", sets = "M01", vcov = adjusted)$p_value,
+    coef(summary(fitter(d[d$Subject != "M01", ])))[["SexFemale", "p-value"]]
+  )
+})

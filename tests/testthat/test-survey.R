@@ -69,6 +69,15 @@ test_that("influence is in design-based standard errors, and the default unit is
     max(abs(dfbetas(x)[, 2L])),
     1e-8
   )
+  replicated <- fit_svyglm(api00 ~ ell + meals, survey::as.svrepdesign(design, mse = TRUE))
+  expect_close(jackknife_vcov(fit), vcov(replicated), 1e-7)
+  strata <- survey::svydesign(~1, strata = ~stype, weights = ~pw, data = schools$apistrat)
+  for (route in c("core", "refit")) {
+    expect_error(
+      jackknife_vcov(fit_svyglm(api00 ~ ell, strata), route = route),
+      class = "fulcrum_error_undefined"
+    )
+  }
   expect_error(leave_out(fit, vcov = "model"), class = "fulcrum_error_argument")
   expect_error(likelihood_displacement(fit), "survey", class = "fulcrum_error_undefined")
 })

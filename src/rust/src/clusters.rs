@@ -96,7 +96,9 @@ fn inference<'a>(name: &str, design: &Design<'a>, effects: &Effects) -> Result<I
         "plain" => Inference::Plain,
         "hessian" => Inference::Hessian,
         "satterthwaite" => Inference::Satterthwaite,
-        "containment" => Inference::Containment(Containment::new(design.0, &design.1, effects)?),
+        "containment" => {
+            Inference::Containment(Box::new(Containment::new(design.0, &design.1, effects)?))
+        }
         _ => return Err(unknown("the inference")),
     })
 }

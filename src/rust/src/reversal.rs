@@ -85,7 +85,8 @@ fn rust_reversal(model: List, request: List) -> Robj {
     })
 }
 
-// `refit` is the function of `reversal_by_caller`, for `units` units. Its statuses index `status_names`.
+// `refit` is the function of `reversal_by_caller`, for `units` units. Its statuses index
+// `status_names`.
 #[extendr]
 fn rust_reversal_by_refits(request: List) -> Robj {
     respond(&request, &[QUESTION, &["refit", "units"]], |request| {

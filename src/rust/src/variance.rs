@@ -8,8 +8,8 @@ use fulcrum_core::units::Units;
 use crate::arguments::{unknown, Arguments, Fields};
 
 /// `cluster_labels` holds, for one clustering after another, each row's cluster or 0 for none.
-/// Without it, each row is a cluster. `cluster_factors` is a list with those of each clustering. For
-/// a survey, the first two are its sampling units and their strata.
+/// Without it, each row is a cluster. `cluster_factors` is a list with those of each clustering.
+/// For a survey, the first two are its sampling units and their strata.
 pub const VARIANCE: Fields =
     &["variance", "cluster_labels", "cluster_factors", "dispersion", "residual_freedom"];
 

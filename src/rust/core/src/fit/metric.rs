@@ -1,5 +1,5 @@
-//! A covariance by which changes are measured, where the inverse information would mislead: a robust
-//! or a design-based one.
+//! A covariance by which changes are measured, where the inverse information would mislead: a
+//! robust or a design-based one.
 
 use super::Fit;
 use crate::error::{check_length, Result};

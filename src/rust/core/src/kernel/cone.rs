@@ -13,7 +13,7 @@ use super::{Matrix, Vector};
 const NULL: f64 = 1e-11;
 /// And so is a smaller slope.
 const LEVEL: f64 = 1e-7;
-const MOST_STEPS: usize = 60;
+const MOST_STEPS: usize = 200;
 
 /// The row and the column of each stored entry.
 pub fn pairs(size: usize) -> impl Iterator<Item = (usize, usize)> {
@@ -170,33 +170,41 @@ impl Cone {
         }
     }
 
-    /// Semismooth Newton steps to a fixed point of the projected gradient step. That step is taken
-    /// too, which makes the quadratic fall every time.
+    /// Semismooth Newton steps to a fixed point of the projected gradient step. They are damped by
+    /// the forward-backward envelope of Patrinos and Bemporad, which has the same minimum.
     fn descend(&self, hessian: &Matrix, gradient: &Vector, from: &Vector) -> Vector {
-        let (identity, rate) = (Matrix::identity(from.len(), from.len()), hessian.norm().recip());
-        let value = |x: &Vector| (gradient + 0.5 * hessian * (x - from)).dot(&(x - from));
-        let downhill = |x: &Vector| x - (gradient + hessian * (x - from)) * rate;
+        let (identity, rate) = (Matrix::identity(from.len(), from.len()), 0.9 / hessian.norm());
+        let slope = |x: &Vector| gradient + hessian * (x - from);
+        let downhill = |x: &Vector| self.project(&(x - slope(x) * rate));
+        let envelope = |x: &Vector| {
+            let step = downhill(x) - x;
+            0.5 * (gradient + slope(x)).dot(&(x - from))
+                + (slope(x) + &step * (0.5 / rate)).dot(&step)
+        };
         let mut point = from.clone();
         for _ in 0..MOST_STEPS {
-            let ahead = downhill(&point);
-            let safe = self.project(&ahead);
-            let slope = &identity - self.projection_slope(&ahead) * (&identity - hessian * rate);
-            let newton = slope.lu().solve(&(&safe - &point)).unwrap_or_else(|| &safe - &point);
-            let ceiling = value(&safe) + 1e-14 * gradient.norm() * (1.0 + point.norm());
-            let trial = |halvings: i32| {
-                self.project(&downhill(&self.project(&(&point + &newton * 0.5_f64.powi(halvings)))))
-            };
-            point = (0..30).map(trial).find(|x| value(x) <= ceiling).unwrap_or(safe);
-            if newton.norm() <= 1e-14 + 1e-8 * (&point - from).norm() {
+            let bend = self.projection_slope(&(&point - slope(&point) * rate));
+            let (system, step) =
+                (&identity - bend * (&identity - hessian * rate), downhill(&point) - &point);
+            let newton = system.lu().solve(&step).unwrap_or(step);
+            let ceiling = envelope(&point) + 1e-14 * gradient.norm() * (1.0 + point.norm());
+            let mut trials = (0..50).map(|halvings| &point + &newton * 0.5_f64.powi(halvings));
+            point = downhill(&trials.find(|x| envelope(x) <= ceiling).unwrap_or(point.clone()));
+            if newton.norm() <= 1e-14 + 1e-10 * (&point - from).norm() {
                 break;
             }
         }
         point
     }
 
-    /// The minimum over the cone of the convex quadratic that has this `gradient` at `from`, and a
-    /// Hessian with this `inverse`.
-    pub fn minimum(&self, inverse: &Matrix, gradient: &Vector, from: &Vector) -> Vector {
+    /// The minimum over the cone of the convex quadratic that has this `gradient` at `from`, and
+    /// this `hessian` with its `inverse`.
+    pub fn minimum(
+        &self,
+        [hessian, inverse]: [&Matrix; 2],
+        gradient: &Vector,
+        from: &Vector,
+    ) -> Vector {
         let anywhere = from - inverse * gradient;
         let is_inside =
             |(start, size)| symmetric(&anywhere.as_slice()[start..], size).cholesky().is_some();
@@ -205,13 +213,18 @@ impl Cone {
         }
         // The free entries follow the others linearly.
         let (free, bound) = (self.free, from.len() - self.free);
-        let Some(hessian) = inverse.view((free, free), (bound, bound)).try_inverse() else {
+        let Some(factor) = hessian.view((0, 0), (free, free)).into_owned().cholesky() else {
             return anywhere * f64::NAN;
         };
-        let (start, target) = (from.rows(free, bound).into_owned(), anywhere.rows(free, bound));
-        let matrices = Self { free: 0, blocks: self.blocks.clone() };
-        let found = matrices.descend(&hessian, &(&hessian * (&start - target)), &start);
-        let mut point = &anywhere + inverse.columns(free, bound) * (hessian * (&found - target));
+        let (coupling, start) = (hessian.view((0, free), (free, bound)), from.rows(free, bound));
+        let (slopes, step) = (factor.solve(&coupling), factor.solve(&gradient.rows(0, free)));
+        let found = Self { free: 0, blocks: self.blocks.clone() }.descend(
+            &(hessian.view((free, free), (bound, bound)) - coupling.tr_mul(&slopes)),
+            &(gradient.rows(free, bound) - coupling.tr_mul(&step)),
+            &start.into_owned(),
+        );
+        let mut point = from.clone();
+        point.rows_mut(0, free).axpy(-1.0, &(step + slopes * (&found - start)), 1.0);
         point.rows_mut(free, bound).copy_from(&found);
         point
     }
@@ -232,9 +245,11 @@ mod tests {
             let root = draw(d + 1);
             let (hessian, gradient) = (&root * root.transpose(), draw(1).column(0).into_owned());
             let from = cone.project(&draw(1).column(0).into_owned());
-            let point = cone.minimum(&hessian.clone().try_inverse().unwrap(), &gradient, &from);
+            let point =
+                cone.minimum([&hessian, &hessian.clone().try_inverse().unwrap()], &gradient, &from);
             let slope = gradient + hessian * (&point - from);
-            assert!((cone.project(&(&point - slope)) - point).norm() < 1e-9);
+            let error = (cone.project(&(&point - slope)) - point).norm();
+            assert!(error < 1e-9, "{error}");
         }
     }
 }

@@ -139,7 +139,8 @@ impl<'a> Local<'a> {
             let normal = cone.face(&point, &gradient).normal;
             gradient -= &normal * normal.tr_mul(&gradient) * BENT;
         }
-        &self.frame.axes * cone.minimum(&self.convex.inverse, &gradient, &point)
+        &self.frame.axes
+            * cone.minimum([&self.convex.slope, &self.convex.inverse], &gradient, &point)
     }
 
     /// The length of a `change` in the unknowns, in standard errors.

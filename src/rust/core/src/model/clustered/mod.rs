@@ -49,7 +49,7 @@ pub enum Inference<'a> {
     /// With Satterthwaite's degrees of freedom.
     Satterthwaite,
     /// With those of the level at which each column varies.
-    Containment(Containment<'a>),
+    Containment(Box<Containment<'a>>),
 }
 
 /// A value of all the parameters.

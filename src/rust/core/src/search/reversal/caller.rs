@@ -14,8 +14,9 @@ const REFIT: f64 = 1.5e6;
 
 /// The reversal of a target, among this many `units`.
 ///
-/// `refit` takes sets end to end, each as its size and then its members. It returns four numbers for
-/// each: the estimate, its standard error, the critical value, and a position in [`Status::ALL`].
+/// `refit` takes sets end to end, each as its size and then its members. It returns four numbers
+/// for each: the estimate, its standard error, the critical value, and a position in
+/// [`Status::ALL`].
 pub fn reversal_by_caller(
     refit: External,
     control: &Control,

@@ -16,6 +16,8 @@ use crate::units::Units;
 /// The work of a refit for each visit of one pass, and besides those.
 const VISIT: f64 = 60.0;
 const OVERHEAD: f64 = 1e5;
+/// The most work for trying every unit in one step.
+const EAGER: f64 = 5e7;
 /// The relative error allowed in a refit, which is well within the margins of a reversal.
 const TOLERANCE: f64 = 1e-7;
 
@@ -58,5 +60,9 @@ pub fn reversal_of_clusters(
     let (model, n) = (fit.model(), fit.rows() as f64);
     let cost =
         OVERHEAD + VISIT * fit.clustering()?.map_or(n, |found| found.model.pass_cost()) + 30.0 * n;
-    answer(&Lazy::new(&ask, model.control, subject.eligible(), cost), question, None)
+    answer(
+        &Lazy::new(&ask, model.control, subject.eligible(), cost).eager_within(EAGER),
+        question,
+        None,
+    )
 }

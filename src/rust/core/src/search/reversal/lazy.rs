@@ -1,7 +1,7 @@
 //! Refits of which nothing is known but their outcomes: the caller's, or a clustered model's.
 //!
 //! Each unit is predicted to do what it did when it was last tried. Every unit is tried once at the
-//! start.
+//! start, or at every step if refits are cheap.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
@@ -24,6 +24,8 @@ pub struct Lazy<'a> {
     eligible: Vec<usize>,
     /// The work of one refit.
     cost: f64,
+    /// Whether every unit is tried at every step.
+    is_eager: bool,
     known: Mutex<BTreeMap<Vec<usize>, Outcome>>,
     /// What removing each unit last did to the estimate, and the factor on the standard error.
     effects: Mutex<Vec<(f64, f64)>>,
@@ -32,7 +34,12 @@ pub struct Lazy<'a> {
 impl<'a> Lazy<'a> {
     pub fn new(ask: Ask<'a>, control: &'a Control, eligible: Vec<usize>, cost: f64) -> Self {
         let effects = Mutex::new(vec![(0.0, 1.0); eligible.last().map_or(0, |last| last + 1)]);
-        Self { ask, control, eligible, cost, known: Mutex::default(), effects }
+        Self { ask, control, eligible, cost, is_eager: false, known: Mutex::default(), effects }
+    }
+
+    /// Tries every unit at every step, if that takes at `most` this work.
+    pub fn eager_within(self, most: f64) -> Self {
+        Self { is_eager: self.eligible.len() as f64 * self.cost <= most, ..self }
     }
 
     fn learn(&self, unit: usize, with: Outcome, without: Outcome) {
@@ -53,7 +60,8 @@ impl Refitter for Lazy<'_> {
     }
 
     fn costs(&self) -> Costs {
-        Costs { predictions: 0.0, refit: self.cost, failure: self.cost, patience: PATIENCE }
+        let predictions = if self.is_eager { self.eligible.len() as f64 * self.cost } else { 0.0 };
+        Costs { predictions, refit: self.cost, failure: self.cost, patience: PATIENCE }
     }
 
     fn margins(&self) -> Margins {
@@ -61,7 +69,7 @@ impl Refitter for Lazy<'_> {
     }
 
     fn predicts_exactly(&self) -> bool {
-        false
+        self.is_eager
     }
 
     fn full(&self) -> Result<State<()>> {
@@ -92,6 +100,11 @@ impl Refitter for Lazy<'_> {
         _: Detail,
         gap: impl Fn(Outcome) -> f64 + Sync,
     ) -> Result<Vec<Prediction>> {
+        if self.is_eager {
+            let sets: Vec<Vec<usize>> = units.iter().map(|&unit| from.toggled(&[unit])).collect();
+            let exact = |(&unit, outcome)| Prediction { unit, gap: gap(outcome), doubt: 0.0 };
+            return Ok(units.iter().zip(self.outcomes(&sets, 0.0)?).map(exact).collect());
+        }
         let (effects, here) =
             (self.effects.lock().unwrap_or_else(PoisonError::into_inner), from.outcome);
         let side = if way == Move::Remove { 1 } else { -1 };
