@@ -135,8 +135,10 @@ describe_unanswered <- function(info, lines) {
     no_finite_estimate = "It has no finite estimate without %s.",
     out_of_range = "It has no valid value without %s.",
     not_converged = "The refit failed without %s.",
-    no_variance = "It has no standard error without %s."
+    no_variance = "It has no standard error without %s.",
+    no_freedom = "Its test has no degrees of freedom without %s."
   )
+  lines$status <- replace(as.character(lines$status), which(lines$std_error > 0), "no_freedom")
   present <- intersect(names(reasons), lines$status)
   vapply(
     present,
@@ -158,7 +160,7 @@ describe_term <- function(x, term, digits) {
   verdict <- term_verdict(x, term)
   number <- number_format(c(verdict$lowest, verdict$highest), digits)
   test <- if (is.na(full$p_value)) {
-    "with no standard error"
+    if (is.na(full$std_error)) "with no standard error" else "with no degrees of freedom"
   } else {
     limits <- number(c(full$conf_low, full$conf_high))
     fill(

@@ -5,9 +5,15 @@ formula_operators <- c("~", "+", "-", "*", "/", ":", "^", "(", "|", "||", "%in%"
 
 head_name <- function(expression) if (is.call(expression)) deparse1(expression[[1L]]) else ""
 
+# Whether a term is a random effect with a covariance structure, as lme4 and glmmTMB write it.
+is_structured <- function(expression) {
+  structures <- c("us", "diag", "cs", "ar1", "ou", "toep", "homdiag", "homcs", "hetar1", "rr")
+  head_name(expression) %in% structures && head_name(as.list(expression)[-1L][1L][[1L]]) == "|"
+}
+
 # The variables of a formula, such as `x` and `ns(age, 3)`.
 formula_leaves <- function(expression) {
-  if (head_name(expression) %in% formula_operators) {
+  if (head_name(expression) %in% formula_operators || is_structured(expression)) {
     unique(do.call(c, lapply(as.list(expression)[-1L], formula_leaves)))
   } else if (is.language(expression)) {
     list(expression)

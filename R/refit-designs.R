@@ -14,7 +14,9 @@ formula_parts <- function(expression) {
 part_matrix <- function(part, recipe, positions, contrasts) {
   terms <- stats::terms(stats::as.formula(call("~", part), recipe$formula_home))
   leaves <- stats::setNames(as.list(attr(terms, "variables"))[-1L], variable_names(terms))
-  special <- vapply(leaves, head_name, "") %in% c("|", "||", "strata", "cluster", "frailty")
+  special <- vapply(leaves, head_name, "") %in%
+    c("|", "||", "strata", "cluster", "frailty") |
+    vapply(leaves, is_structured, NA)
   values <- Filter(Negate(is.null), lapply(leaves[!special], leaf_value, recipe))
   unusable <- attr(terms, "factors")[!names(leaves) %in% names(values), , drop = FALSE]
   labels <- attr(terms, "term.labels")[colSums(unusable) == 0L]

@@ -94,7 +94,8 @@ larger one never gives a larger set.
 For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 is predicted, and the best few are refitted until no other could plausibly be better. A search
 that has taken a few seconds in this way goes on by batches. On the refit route (see
-\code{\link[=leave_out]{leave_out()}}) every unit is refitted once, and then only the most promising at each step.
+\code{\link[=leave_out]{leave_out()}}) every unit is refitted once, and then only the most promising at each step. So
+it is for \link{clustered-models}, unless they are small enough to refit every unit at each step.
 }
 
 \section{The lower bound}{

@@ -267,3 +267,15 @@ test_that("a reversal of a small mixed model is no larger than greedy deletion f
   }
   expect_lte(smallest_reversal(fit, "z", max_share = 0.6)$size, length(gone))
 })
+
+test_that("effects with a covariance structure are refitted", {
+  expect_identical(formula_leaves(quote(y ~ diag(x | centre))), alist(y, x, centre))
+  skip_if_not_installed("lme4", "2.0")
+  expect_refits(
+    fit_lmer(Reaction ~ Days + diag(Days | Subject)),
+    lme4::sleepstudy,
+    "Subject",
+    1e-8,
+    "refit"
+  )
+})

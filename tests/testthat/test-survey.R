@@ -69,6 +69,8 @@ test_that("influence is in design-based standard errors, and the default unit is
     max(abs(dfbetas(x)[, 2L])),
     1e-8
   )
+  two <- rownames(schools$apiclus1)[!schools$apiclus1$dnum %in% c(716, 135)]
+  expect_match(printed(leave_out(fit, sets = list(most = two))), "no degrees of freedom without")
   replicated <- fit_svyglm(api00 ~ ell + meals, survey::as.svrepdesign(design, mse = TRUE))
   expect_close(jackknife_vcov(fit), vcov(replicated), 1e-7)
   strata <- survey::svydesign(~1, strata = ~stype, weights = ~pw, data = schools$apistrat)
