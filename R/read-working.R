@@ -121,10 +121,8 @@ working_model <- function(label, fields, likelihood, exact, ...) {
   more <- list(...)
   model <- new_model(label, c(fields, own[!names(own) %in% names(more)], more))
   if (!is.null(exact)) {
-    model[c("clustered", "confirm_clustered")] <- model_defaults[c(
-      "clustered",
-      "confirm_clustered"
-    )]
+    model$clustered <- NULL
+    model$confirm_clustered <- model_defaults$confirm_clustered
   }
   model
 }

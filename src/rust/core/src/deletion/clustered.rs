@@ -20,6 +20,8 @@ use crate::units::Units;
 
 /// The units whose first steps decide on a polynomial. Fewer than the least never pay for one.
 const SAMPLE: (usize, usize) = (20, 200);
+/// At a looser tolerance, the shrinking steps of separated rows could pass for convergence.
+const LOOSEST: f64 = 1e-4;
 /// A coefficient with less than this share in a target has no part in it.
 const UNINVOLVED: f64 = 1e-6;
 
@@ -104,6 +106,7 @@ impl Reestimator<'_> {
     /// Deletes each unit in turn.
     pub fn each(&self, units: &Units, demand: Demand, sink: Sink) -> Result<Paths> {
         let (control, count) = (self.fit.model().control, units.count());
+        let demand = Demand { tolerance: demand.tolerance.min(LOOSEST), ..demand };
         let sampled: Vec<usize> = (0..count).step_by(count.div_ceil(SAMPLE.1).max(1)).collect();
         let sample: Vec<&[usize]> = sampled.iter().map(|unit| units.rows(unit)).collect();
         let plan = || self.refitter.plan(control, &self.clustering, (&sample, count), demand);
