@@ -169,6 +169,8 @@ least_squares_likelihood <- function(y, weights) {
   )
 }
 
+family_name <- function(family) sub("^Negative Binomial.*", "negative binomial", family$family)
+
 is_negative_binomial <- function(family) startsWith(family$family, "Negative Binomial")
 
 # From R 4.3 a family can state its dispersion, and `summary()` then uses that.

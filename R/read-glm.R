@@ -118,11 +118,7 @@ glm_model <- function(linear, family, y, weights, ...) {
     sum(family$dev.resids(y, family$linkinv(linear$eta), weights %||% rep(1, length(y))))
   }
   new_model(
-    fill(
-      "%s glm with %s link",
-      sub("^Negative Binomial.*", "negative binomial", family$family),
-      family$link
-    ),
+    fill("%s glm with %s link", family_name(family), family$link),
     linear$fields,
     likelihood = likelihood,
     quasi = is_quasi(family),

@@ -137,11 +137,7 @@ read_glmer <- function(fit, fields, effects) {
   saturated <- fit@resp$aic() - sum(family$dev.resids(y, fit@resp$mu, weights))
   likelihood <- linearized(family, y, weights, eta, effects$covariance)
   working_model(
-    fill(
-      "%s mixed model with %s link",
-      sub("^Negative Binomial.*", "negative binomial", family$family),
-      family$link
-    ),
+    fill("%s mixed model with %s link", family_name(family), family$link),
     fields,
     c(likelihood, centred = TRUE),
     effects_refusal(fit, effects) %||% glmer_refusal(fit, known, y, weights),

@@ -23,8 +23,10 @@ followed_lengths <- function(changes, followed, model) {
   covariance <- crossprod(gradients, covariance[model$free, model$free] %*% gradients)
   length_of <- function(change) {
     known <- !is.na(change)
-    solved <- if (any(known)) qr.coef(qr(covariance[known, known]), change[known])
-    if (any(known)) sqrt(sum(change[known] * solved, na.rm = TRUE)) else NA_real_
+    if (!any(known)) {
+      return(NA_real_)
+    }
+    sqrt(sum(change[known] * qr.coef(qr(covariance[known, known]), change[known]), na.rm = TRUE))
   }
   apply(changes, 1L, length_of)
 }

@@ -13,7 +13,7 @@ negative_binomial_reading <- function(fit, call) {
   )
 }
 
-# A domain of a calibrated design has them, and its dispersion is not used.
+# A domain of a calibrated design has weights of 0, and its dispersion is not used.
 muffle_zero_weights <- function(warning) {
   usual <- "observations with zero weight not used for calculating dispersion"
   if (conditionMessage(warning) == gettext(usual, domain = "R-stats")) {

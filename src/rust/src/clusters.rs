@@ -64,8 +64,8 @@ const MODELS: [(&str, Fields); 3] = [
 
 /// The fixed predictors at the estimate, and their columns.
 type Design<'a> = (&'a [f64], Vec<Column<'a>>);
-/// Builds something on a worker thread.
-type Builder<'a, Input, T> = Box<dyn FnOnce(Input) -> Result<T> + Send + 'a>;
+/// Builds something on a worker thread, from what only that thread has.
+pub type Builder<'a, Input, T> = Box<dyn FnOnce(Input) -> Result<T> + Send + 'a>;
 
 /// The covariance of the working model, and the model that refits estimate, if the core can.
 pub struct Clusters {

@@ -10,49 +10,46 @@ use fulcrum_core::deletion::leave_out::{self, leave_out};
 use fulcrum_core::deletion::weight_path::weight_path;
 use fulcrum_core::status::Status;
 
-use crate::arguments::{unknown, UNITS};
+use crate::arguments::{unknown, Fields, UNITS};
 use crate::job::{Job, Separated, METHOD};
 use crate::reply::{counts, entries, numbers, positions, statuses, with_table};
 use crate::targets::{TargetRequest, TARGETS};
 use crate::variance::{read_variance, VARIANCE};
 
+const MEASURES: Fields = &["measures", "dispersion", "components"];
+
 #[extendr]
 fn rust_influence(model: List, request: List) -> Robj {
-    Job::respond(
-        &model,
-        &request,
-        &[UNITS, METHOD, TARGETS, &["measures", "dispersion", "components"]],
-        |job| {
-            let (units, targets) = (job.units()?, TargetRequest::read(&job.request)?);
-            let (names, dispersion) =
-                (job.request.texts("measures")?, job.request.number("dispersion")?);
-            let measures: Option<Vec<Measure>> =
-                names.iter().copied().map(Measure::from_name).collect();
-            let measures = measures.ok_or(unknown("the measures"))?;
-            let components =
-                job.request.optional("components").map(|_| job.request.count("components"));
-            let components = components.transpose()?.unwrap_or(0);
-            with_table(&job.request, units.count(), &names, targets.count() + components, |table| {
-                job.on_deletion(Separated::InTheLimit, |deletion, functions| {
-                    let (targets, mut values) = targets.build(deletion.fit(), functions)?;
-                    let request =
-                        Request { dispersion, measures: &measures, targets: &targets, components };
-                    let (paths, missing) = influence_table(deletion, &units, &request, table)?;
-                    values.extend([
-                        ("series", counts([paths.series])),
-                        ("passes", counts([paths.passes])),
-                        ("refits", counts([paths.refits])),
-                        ("directions", counts([deletion.fit().measured_directions()])),
-                        ("components", numbers(deletion.fit().components()?)),
-                        ("missing_units", positions(missing.iter().map(|entry| entry.unit))),
-                        ("missing_targets", positions(missing.iter().map(|entry| entry.target))),
-                        ("missing_statuses", statuses(missing.iter().map(|entry| entry.status))),
-                    ]);
-                    Ok(values)
-                })
+    Job::respond(&model, &request, &[UNITS, METHOD, TARGETS, MEASURES], |job| {
+        let (units, targets) = (job.units()?, TargetRequest::read(&job.request)?);
+        let (names, dispersion) =
+            (job.request.texts("measures")?, job.request.number("dispersion")?);
+        let measures: Option<Vec<Measure>> =
+            names.iter().copied().map(Measure::from_name).collect();
+        let measures = measures.ok_or(unknown("the measures"))?;
+        let components =
+            job.request.optional("components").map(|_| job.request.count("components"));
+        let components = components.transpose()?.unwrap_or(0);
+        with_table(&job.request, units.count(), &names, targets.count() + components, |table| {
+            job.on_deletion(Separated::InTheLimit, |deletion, functions| {
+                let (targets, mut values) = targets.build(deletion.fit(), functions)?;
+                let request =
+                    Request { dispersion, measures: &measures, targets: &targets, components };
+                let (paths, missing) = influence_table(deletion, &units, &request, table)?;
+                values.extend([
+                    ("series", counts([paths.series])),
+                    ("passes", counts([paths.passes])),
+                    ("refits", counts([paths.refits])),
+                    ("directions", counts([deletion.fit().measured_directions()])),
+                    ("components", numbers(deletion.fit().components()?)),
+                    ("missing_units", positions(missing.iter().map(|entry| entry.unit))),
+                    ("missing_targets", positions(missing.iter().map(|entry| entry.target))),
+                    ("missing_statuses", statuses(missing.iter().map(|entry| entry.status))),
+                ]);
+                Ok(values)
             })
-        },
-    )
+        })
+    })
 }
 
 #[extendr]

@@ -15,7 +15,7 @@ use fulcrum_core::model::strata::{Scheme, Strata, Ties, ONE_CASE_ONLY};
 use fulcrum_core::model::{BoxedEquations, External};
 
 use crate::arguments::{unknown, Arguments, Blocks, Fields};
-use crate::clusters::{Clusters, CORRELATED};
+use crate::clusters::{Builder, Clusters, CORRELATED};
 use crate::failure::Outcome;
 use crate::family::{read_family, read_link, read_variance_function};
 
@@ -66,8 +66,6 @@ enum Parts {
     Supplied(Arguments),
 }
 
-/// Builds something on a worker thread, given the way back to R's `Functions`.
-type Builder<'a, Functions, T> = Box<dyn FnOnce(Functions) -> Result<T> + Send + 'a>;
 type BoxedPredictor<'a> = Box<dyn Predictor + 'a>;
 
 fn read_ties(likelihood: &Arguments) -> Result<Ties> {

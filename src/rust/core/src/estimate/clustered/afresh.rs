@@ -55,7 +55,7 @@ fn solve_from(
             Err(Error::OutOfRange) => return Ok(Err(Status::OutOfRange)),
             other => other?,
         };
-        let system = System { control: model.control, study: &*study, gone: &[], surrogate: None };
+        let system = System::whole(model.control, &*study);
         let first = system.at(&study.unknowns().start, Depth::Estimate)?;
         let at = match system.solve(&study.unknowns().start, None)? {
             Ok(at) => at,

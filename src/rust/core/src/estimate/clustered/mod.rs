@@ -94,7 +94,7 @@ pub fn as_given(model: Model, clustering: &Clustering) -> Result<(f64, Option<Ma
     let part = Part { design: clustering.design, rows: &rows, basis: &Matrix::identity(p, p) };
     let start = Estimate { point: Vector::zeros(p), parameters: clustering.model.parameters() };
     let study = clustering.model.study(model.control, part, &start)?;
-    let system = System { control: model.control, study: &*study, gone: &[], surrogate: None };
+    let system = System::whole(model.control, &*study);
     let Some(at) = system.at(&study.unknowns().start, Depth::Covariance)? else {
         return Ok((f64::NAN, None));
     };
@@ -113,7 +113,7 @@ impl Refitter {
             Ok(solved) => solved,
             Err(status) => return Ok(Err(status)),
         };
-        let system = System { control: model.control, study: &*study, gone: &[], surrogate: None };
+        let system = System::whole(model.control, &*study);
         let frame = Frame::at(study.unknowns(), &solution.point);
         let around = system.at_each(&frame.around(&solution.point, 1.0), Depth::Estimate)?;
         let local = around.as_ref().and_then(|x| system.local(Cow::Owned(frame), &solution, x));
@@ -140,7 +140,7 @@ impl Refitter {
     }
 
     fn system<'a>(&'a self, control: &'a Control, gone: &'a [usize]) -> System<'a> {
-        System { control, study: &*self.study, gone, surrogate: None }
+        System { gone, ..System::whole(control, &*self.study) }
     }
 
     fn anchor<'a>(&'a self, control: &'a Control, demand: Demand) -> Anchor<'a> {
@@ -256,7 +256,7 @@ impl Refitter {
             fit_afresh(model, clustering, rows, unidentified, &self.parameters)?;
         let refit = match solved {
             Ok(Solved { study, at, undetermined, .. }) => {
-                let system = System { study: &*study, ..self.system(model.control, &[]) };
+                let system = System::whole(model.control, &*study);
                 let inference = clustering.model.inference();
                 system
                     .summary(&at, demand.depth, inference, &undetermined)?

@@ -48,7 +48,12 @@ pub struct System<'a> {
     pub surrogate: Option<Totals<'a>>,
 }
 
-impl System<'_> {
+impl<'a> System<'a> {
+    /// That of all the study's rows, by real passes.
+    pub fn whole(control: &'a Control, study: &'a dyn Study) -> Self {
+        Self { control, study, gone: &[], surrogate: None }
+    }
+
     pub fn unknowns(&self) -> &Unknowns {
         self.study.unknowns()
     }

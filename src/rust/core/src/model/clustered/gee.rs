@@ -16,7 +16,7 @@ use crate::kernel::products::add_scaled;
 use crate::kernel::triangle::{add_square, triangle_size, unpack};
 use crate::kernel::Vector;
 use crate::model::effects::tree::by_cluster;
-use crate::model::glm::{BuiltinFamily, Family, Glm};
+use crate::model::glm::BuiltinFamily;
 use crate::model::likelihood::BoxedLikelihood;
 
 /// The positions of the sums of: clusters, weights, squared residuals, and over pairs of rows, of
@@ -69,7 +69,7 @@ impl<'a> Gee<'a> {
         correlation: Correlation,
         robust: bool,
     ) -> Result<Self> {
-        Glm::new(Family::Builtin(family), outcomes.y, outcomes.weights)?;
+        outcomes.independent(family)?;
         check_length("the clusters", clusters.len(), outcomes.y.len())?;
         let found = Self { outcomes, family, clusters, correlation, robust };
         check_finite("the correlation", &found.parameters(), found.parameters().len())?;
@@ -121,8 +121,7 @@ impl Clustered for Gee<'_> {
     }
 
     fn independent(&self) -> Result<Option<BoxedLikelihood<'_>>> {
-        let Outcomes { y, weights } = self.outcomes;
-        Ok(Some(Box::new(Glm::new(Family::Builtin(self.family), y, weights)?)))
+        self.outcomes.independent(self.family).map(Some)
     }
 
     fn has_limit(&self) -> bool {

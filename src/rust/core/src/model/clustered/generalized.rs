@@ -16,7 +16,7 @@ use crate::kernel::{Matrix, Vector};
 use crate::model::effects::sweep::{add_row, Sweep};
 use crate::model::effects::tree::{by_cluster, Tree};
 use crate::model::effects::Effects;
-use crate::model::glm::{BuiltinFamily, Family, Glm};
+use crate::model::glm::BuiltinFamily;
 use crate::model::likelihood::BoxedLikelihood;
 
 /// Newton's next step for the modes would be lost in rounding after one this short.
@@ -47,7 +47,7 @@ impl<'a> GeneralizedMixed<'a> {
         inference: Inference<'a>,
     ) -> Result<Self> {
         check_length("the response", outcomes.y.len(), effects.rows())?;
-        Glm::new(Family::Builtin(family), outcomes.y, outcomes.weights)?;
+        outcomes.independent(family)?;
         if rule.is_some() && effects.columns.len() > 1 {
             return Err(Error::Undefined("quadrature needs a single random effect"));
         }
@@ -78,8 +78,7 @@ impl Clustered for GeneralizedMixed<'_> {
     }
 
     fn independent(&self) -> Result<Option<BoxedLikelihood<'_>>> {
-        let Outcomes { y, weights } = self.outcomes;
-        Ok(Some(Box::new(Glm::new(Family::Builtin(self.family), y, weights)?)))
+        self.outcomes.independent(self.family).map(Some)
     }
 
     fn has_limit(&self) -> bool {

@@ -17,6 +17,7 @@ pub use self::gee::{Correlation, Gee, Waves};
 pub use self::generalized::GeneralizedMixed;
 pub use self::linear::LinearMixed;
 
+use super::glm::{BuiltinFamily, Family, Glm};
 use super::likelihood::BoxedLikelihood;
 use super::predictor::Linear;
 use super::BoxedEquations;
@@ -34,7 +35,12 @@ pub struct Outcomes<'a> {
     pub weights: Option<&'a [f64]>,
 }
 
-impl Outcomes<'_> {
+impl<'a> Outcomes<'a> {
+    /// As independent rows of a `family`, against which they are checked.
+    fn independent(self, family: BuiltinFamily) -> Result<BoxedLikelihood<'a>> {
+        Ok(Box::new(Glm::new(Family::Builtin(family), self.y, self.weights)?))
+    }
+
     fn weight(self, row: usize) -> f64 {
         self.weights.map_or(1.0, |weights| weights[row])
     }
