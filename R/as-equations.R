@@ -129,6 +129,24 @@ as_equations.lrm <- function(fit, data = NULL, ...) read_with(read_lrm, fit, dat
 as_equations.cph <- function(fit, data = NULL, ...) read_with(read_cph, fit, data, ...)
 
 #' @export
+as_equations.multinom <- function(fit, data = NULL, ...) {
+  read_with(read_multinom, fit, data, ..., .check = check_multinom)
+}
+
+#' @export
+as_equations.polr <- function(fit, data = NULL, ...) {
+  read_with(read_polr, fit, data, ..., .check = check_polr)
+}
+
+#' @export
+as_equations.clm <- function(fit, data = NULL, ...) {
+  read_with(read_clm, fit, data, ..., .check = check_clm)
+}
+
+#' @export
+as_equations.survreg <- function(fit, data = NULL, ...) read_with(read_survreg, fit, data, ...)
+
+#' @export
 as_equations.merMod <- function(fit, data = NULL, ...) {
   read_with(read_lme4, fit, data, ..., .check = function(fit) require_package(fit, "lme4"))
 }
@@ -147,6 +165,9 @@ as_equations.svyglm <- function(fit, data = NULL, ...) read_with(read_svyglm, fi
 
 #' @export
 as_equations.clogit_rr <- function(fit, data = NULL, ...) read_with(read_clogit_rr, fit, data, ...)
+
+#' @export
+as_equations.coxph_rr <- function(fit, data = NULL, ...) read_with(read_coxph_rr, fit, data, ...)
 
 #' @export
 as_equations.nonlinear_glm <- function(fit, data = NULL, ...) {

@@ -99,7 +99,7 @@ call_unchecked <- function(routine, model, request = list(), progress = NULL, ad
   on.exit(bar$close())
   parts <- c(
     lapply(model[c("predictor", "likelihood", "supplied")], with_guard),
-    model[c("clustered", "metric", "multinomial", "unadjusted")]
+    model[c("clustered", "metric", "multinomial", "unadjusted", "stops_early")]
   )
   settings <- list(
     threads = thread_count(),

@@ -2,14 +2,14 @@
 #'
 #' `confint()` gives profile-likelihood limits: the values at which the best fit with that
 #' coefficient held fixed is worse by the critical amount. `anova()` compares nested fits by their
-#' likelihood ratio or, given one [clogit_rr()] fit, adds its terms one at a time.
+#' likelihood ratio or, given one relative risk model, adds its terms one at a time.
 #'
 #' A limit need not exist. If the likelihood never falls far enough, it is `Inf` or `-Inf`. If the
 #' valid region ends first, it is that edge. Either way a message says so, and the attribute
 #' `"notes"` keeps it. Where the dispersion is estimated, t and F replace the normal and
 #' chi-squared.
 #'
-#' @param object A fit from [clogit_rr()] or [nonlinear_glm()].
+#' @param object A fit from [clogit_rr()], [coxph_rr()] or [nonlinear_glm()].
 #' @param parm The names or positions of coefficients. The default is all.
 #' @param level The confidence level.
 #' @param ... For `anova()`, more fits to the same rows, each nested in the next or the reverse.
@@ -33,6 +33,7 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
       "The fit did not converge, so it has no profile. Try other starting values."
     )
   }
+  warn_if_robust(object)
   model <- read_fit(profile_origin(object))
   free <- chosen[model$free[chosen]]
   result <- call_unchecked(
@@ -57,6 +58,16 @@ confint.fulcrum_fit <- function(object, parm = NULL, level = 0.95, ...) {
   limits
 }
 
+warn_if_robust <- function(fit) {
+  if (!is.null(fit[["naive.var"]])) {
+    warn(
+      "robust",
+      "The fit has a robust variance, but limits and tests from the likelihood take its rows to be
+      independent and its weights to be counts. Use `summary()` or `confint.default()`."
+    )
+  }
+}
+
 # A fit that has run off to infinity or to an edge is profiled from a moderate point on the way
 # there.
 profile_origin <- function(fit) {
@@ -77,7 +88,7 @@ limit_notes <- function(status, terms) {
   paste(ends, reasons[status])[status != "ok"]
 }
 
-# The deviance and number of coefficients as a matched fit's terms are added in turn.
+# The deviance and number of coefficients as a relative risk's terms are added in turn.
 sequential_steps <- function(fit) {
   if (is.null(fit[["x"]]) || estimates_alpha(fit)) {
     abort(
@@ -88,7 +99,7 @@ sequential_steps <- function(fit) {
   assign <- attr(fit$x, "assign")
   slopes <- slopes_of(fit)
   at_null <- replace(fit, "coefficients", list(0 * slopes))
-  null <- call_unchecked(rust_deviance, read_clogit_rr(at_null))
+  null <- call_unchecked(rust_deviance, as_equations(at_null))
   deviances <- vapply(
     unique(assign),
     function(last) {
@@ -114,14 +125,16 @@ nested_steps <- function(fits) {
         fit$y[fit$used],
         fit$prior.weights[fit$used],
         codes,
-        fit$family$family
+        fit$family$family,
+        lapply(fit[["follow_up"]], `[`, fit$used),
+        fit[["ties"]]
       )
     }
   }
   if (!all(vapply(fits, function(fit) identical(data_of(fit), data_of(fits[[1L]])), NA))) {
     abort(
       "argument",
-      "The fits must be of one kind and use the same rows; missing values may differ."
+      "The fits must be of one kind and use the same rows and strata; missing values may differ."
     )
   }
   describe <- function(fit) {
@@ -144,6 +157,7 @@ anova.fulcrum_fit <- function(object, ..., test = NULL) {
   fits <- unname(fits[!options])
   steps <- if (length(fits) == 1L) sequential_steps(object) else nested_steps(fits)
   largest <- if (length(fits) == 1L) object else fits[[which.max(steps$sizes)]]
+  warn_if_robust(largest)
   df <- c(NA, diff(steps$sizes))
   gain <- c(NA, -diff(steps$deviances)) * sign(df)
   ratio <- replace(gain / abs(df) / largest$dispersion, df == 0L, NA)
@@ -152,7 +166,7 @@ anova.fulcrum_fit <- function(object, ..., test = NULL) {
     "F"
   p_value <- stats::pf(ratio, abs(df), if (by_f) test_df(largest) else Inf, lower.tail = FALSE)
   table <- data.frame(Deviance = steps$deviances, row.names = steps$labels)
-  if (inherits(object, "clogit_rr")) {
+  if (is.null(object[["family"]])) {
     table <- data.frame(loglik = -steps$deviances / 2, row.names = steps$labels)
   }
   if (by_f) {

@@ -1,16 +1,17 @@
 #' Methods for the package's own fits
 #'
-#' Fits from [clogit_rr()] and [nonlinear_glm()] have the usual methods, and `coef()`, `deviance()`,
-#' `AIC()` and `update()` work on them too. Intervals and tests from the likelihood are in
-#' [fit-inference].
+#' Fits from [clogit_rr()], [coxph_rr()] and [nonlinear_glm()] have the usual methods, and `coef()`,
+#' `deviance()`, `AIC()` and `update()` work on them too. Intervals and tests from the likelihood
+#' are in [fit-inference].
 #'
 #' @param object,x A fit.
 #' @param information Whether the covariance is the inverse of the expected information, as for
 #'   [glm()], or of the observed.
 #' @param type For `vcov()`, another name for `information`.
-#'   For `residuals()`, the kind of residual; those of a matched fit treat each person as
-#'   a Poisson count. For `predict()` on a matched fit: the relative `"risk"`, its logarithm
-#'   (`"lp"`), or the conditional `"probability"` of being a case, which only the fitted rows have.
+#'   For `residuals()`, the kind of residual; those of a matched or Cox fit treat each row as a
+#'   Poisson count. For `predict()` on such a fit: the relative `"risk"` or its logarithm (`"lp"`);
+#'   or for the fitted rows alone, the conditional `"probability"` of being a case, or the
+#'   `"expected"` number of events.
 #'   A nonlinear fit predicts only the `"response"`, and `weights()` gives only the `"prior"` ones.
 #' @param newdata Data to predict for. A relative risk that is not positive is `NA`.
 #' @param conf.int,conf.level Whether `tidy()` adds profile-likelihood limits, and their level.
@@ -36,44 +37,6 @@ print.fulcrum_fit <- function(x, digits = 4L, ...) {
   print(x$coefficients, digits = digits)
   print_footing(x, digits)
   invisible(x)
-}
-
-print_heading <- function(fit) {
-  if (inherits(fit, "nonlinear_glm")) {
-    say("Nonlinear %s model", fit$family$family)
-  } else {
-    exponent <- if (!is.null(fit$alpha)) paste0(", alpha = ", fit$alpha)
-    say("Conditional logistic regression: %s%s", risk_label(fit), exponent)
-  }
-  cat("\nCall: ", paste(deparse(fit$call), collapse = "\n"), "\n\n", sep = "")
-}
-
-print_footing <- function(fit, digits) {
-  cat("\n")
-  if (inherits(fit, "nonlinear_glm")) {
-    say(
-      "Deviance %s on %s degrees of freedom; dispersion %s.",
-      format(fit$deviance, digits = digits),
-      fit$df.residual,
-      format(fit$dispersion, digits = digits)
-    )
-    if (length(fit$na.action) > 0L) {
-      say("Dropped %s with missing values.", counted(length(fit$na.action), "row"))
-    }
-  } else {
-    say(
-      "Log-likelihood %s, from %s in %s.",
-      format(fit$loglik, digits = digits + 2L),
-      counted(stats::nobs(fit), "row"),
-      counted(fit$n_sets, "set")
-    )
-    for (line in which(fit$dropped$rows > 0L)) {
-      with <- fit$dropped[line, ]
-      sets <- if (!is.na(with$sets)) paste(" in", counted(with$sets, "set"))
-      say("Dropped %s%s with %s.", counted(with$rows, "row"), sets, with$reason)
-    }
-  }
-  if (fit$status != "ok") say(describe_maximum(fit$status))
 }
 
 # The degrees of freedom of a fit's tests: infinite unless it estimates its dispersion.
@@ -114,11 +77,15 @@ print.fulcrum_fit_summary <- function(x, digits = 4L, ...) {
   print_heading(x$fit)
   stats::printCoefmat(x$coefficients, digits = digits, signif.stars = FALSE)
   print_footing(x$fit, digits)
-  say(
-    "Standard errors are from the %s information. Wald tests can mislead here: prefer `confint()`
-    and `anova()`.",
-    x$information
-  )
+  if (is.null(x$fit[["naive.var"]])) {
+    say(
+      "Standard errors are from the %s information. Wald tests can mislead here: prefer `confint()`
+      and `anova()`.",
+      x$information
+    )
+  } else {
+    say("Standard errors are robust, and use the %s information.", x$information)
+  }
   invisible(x)
 }
 
@@ -143,7 +110,7 @@ vcov.fulcrum_fit <- function(
 #' @export
 logLik.fulcrum_fit <- function(object, ...) {
   check_method_dots(...)
-  df <- sum(!is.na(object$coefficients)) + is.finite(test_df(object))
+  df <- sum(!is.na(c(object$coefficients, object[["eliminated"]]))) + is.finite(test_df(object))
   structure(object$loglik, df = df, nobs = stats::nobs(object), class = "logLik")
 }
 
@@ -151,7 +118,7 @@ logLik.fulcrum_fit <- function(object, ...) {
 #' @export
 nobs.fulcrum_fit <- function(object, ...) {
   check_method_dots(...)
-  sum(object$used)
+  object[["n_events"]] %||% sum(object$used)
 }
 
 #' @export
@@ -180,6 +147,9 @@ update.clogit_rr <- function(object, formula, ..., form, evaluate = TRUE) {
   call <- updated_call(object$call, changes)
   if (evaluate) eval(call, parent.frame()) else call
 }
+
+#' @export
+update.coxph_rr <- update.clogit_rr
 
 # The default method would read the formula as a linear one, and turn `a * x` into `a + x + a:x`.
 #' @export
@@ -242,6 +212,9 @@ fitted.fulcrum_fit <- function(object, ...) {
 #' @export
 residuals.fulcrum_fit <- function(object, type = c("deviance", "pearson", "response"), ...) {
   check_method_dots(...)
+  if (identical(type, "martingale") && !is.null(object[["follow_up"]])) {
+    type <- "response"
+  }
   by_row(
     object,
     switch(
@@ -251,99 +224,6 @@ residuals.fulcrum_fit <- function(object, type = c("deviance", "pearson", "respo
       response = object$y - object$fitted.values
     )
   )
-}
-
-# A factor given for a number would be read as its codes, with no error.
-check_same_types <- function(fit, frame) {
-  is_categorical <- function(values) is.factor(values) || is.character(values)
-  shared <- intersect(names(frame), names(fit$model))
-  shared <- setdiff(shared, strata_variables(attr(fit$model, "terms")))
-  other <- vapply(frame[shared], is_categorical, NA) &
-    !vapply(fit$model[shared], is_categorical, NA)
-  if (any(other)) {
-    bad_argument("newdata", "given numbers for %s, as the fit was", listing(shared[other]))
-  }
-}
-
-# A formula function's value on new data.
-evaluate_on <- function(fit, spec, newdata) {
-  needed <- intersect(intersect(all.vars(spec$expression), names(spec$variables)), names(fit$model))
-  absent <- setdiff(needed, names(newdata))
-  if (length(absent) > 0L) {
-    bad_argument("newdata", "given %s", listing(absent))
-  }
-  newdata <- without_integer64(as.data.frame(newdata, optional = TRUE))
-  check_same_types(fit, newdata[needed])
-  # A factor may index a parameter, so its codes must be those of the fit.
-  spec$variables[needed] <- with_levels(newdata, lapply(Filter(is.factor, fit$model), levels))[
-    needed
-  ]
-  stats::setNames(evaluate_or_explain(spec, fit$coefficients, nrow(newdata)), rownames(newdata))
-}
-
-#' @rdname fit-methods
-#' @export
-predict.nonlinear_glm <- function(object, newdata = NULL, ..., type = "response") {
-  check_method_dots(...)
-  check_choice(type)
-  newdata <- check_data(newdata, "newdata")
-  if (is.null(newdata)) stats::fitted(object) else evaluate_on(object, object$mean, newdata)
-}
-
-log_risk_of <- function(fit, frame) {
-  positive_log <- function(risk) log(replace(risk, risk <= 0, NA))
-  if (!is.null(fit$risk)) {
-    return(positive_log(evaluate_on(fit, fit$risk, frame)))
-  }
-  index <- risk_index(fit, risk_design(fit, frame), stats::model.offset(frame))
-  alpha <- mixture_alpha(fit)
-  stats::setNames(
-    if (alpha == 1) index else (1 - alpha) * positive_log(1 + index) + alpha * index,
-    rownames(frame)
-  )
-}
-
-# The frame of new data. They need no strata, unless a covariate interacts with those.
-prediction_frame <- function(fit, newdata) {
-  terms <- stats::delete.response(attr(fit$model, "terms"))
-  for (name in setdiff(strata_variables(terms), variable_names(terms_without_strata(terms)))) {
-    attr(terms, "predvars")[[match(name, variable_names(terms)) + 1L]] <- rep(
-      1,
-      NROW(newdata[[1L]])
-    )
-  }
-  owners <- setdiff(extraction_owners(attr(terms, "predvars")), names(newdata))
-  owners <- Filter(function(name) is.data.frame(get0(name, environment(terms))), owners)
-  if (length(owners) > 0L) {
-    abort(
-      "argument",
-      "The formula takes its variables from %s, and not from `newdata`.",
-      listing(owners)
-    )
-  }
-  frame <- with_context(whole_frame(terms, newdata), "argument", "`newdata` cannot be used")
-  check_same_types(fit, frame)
-  without_integer64(frame)
-}
-
-#' @rdname fit-methods
-#' @export
-predict.clogit_rr <- function(object, newdata = NULL, type = c("risk", "lp", "probability"), ...) {
-  check_method_dots(...)
-  newdata <- check_data(newdata, "newdata")
-  type <- check_choice(type)
-  if (type == "probability") {
-    if (!is.null(newdata)) {
-      bad_argument("newdata", "NULL for conditional probabilities")
-    }
-    return(stats::fitted(object))
-  }
-  log_risk <- if (is.null(newdata)) {
-    by_row(object, log_risk_of(object, object$model))
-  } else {
-    log_risk_of(object, if (is.null(object$risk)) prediction_frame(object, newdata) else newdata)
-  }
-  if (type == "risk") exp(log_risk) else log_risk
 }
 
 #' @rdname fit-methods
@@ -383,18 +263,13 @@ tidy.fulcrum_fit <- function(
 #' @export
 glance.fulcrum_fit <- function(x, ...) {
   check_method_dots(...)
-  own <- if (inherits(x, "clogit_rr")) {
-    list(form = x$form, n_sets = x$n_sets)
-  } else {
-    x[c("df.residual", "dispersion")]
-  }
   data.frame(
     logLik = x$loglik,
     AIC = stats::AIC(x),
     BIC = stats::BIC(x),
     deviance = x$deviance,
     nobs = stats::nobs(x),
-    own,
+    describe_fit(x)$columns,
     status = x$status
   )
 }

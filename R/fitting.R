@@ -1,8 +1,9 @@
 # What the package's own fitters share.
 
-# The model frame, with the call's `weights`, `subset` and `na.action`.
-frame_from_call <- function(call, formula, data, caller) {
-  arguments <- as.list(call)[intersect(c("weights", "subset", "na.action"), names(call))]
+# The model frame, with those of the call's arguments that go by rows, and any `extras`.
+frame_from_call <- function(call, formula, data, caller, extras = list()) {
+  by_rows <- c("weights", "multiplier", "id", "subset", "na.action")
+  arguments <- c(as.list(call)[intersect(by_rows, names(call))], extras)
   scope <- list2env(list(.formula = formula, .data = data), parent = caller)
   frame_call <- as.call(c(
     list(

@@ -26,6 +26,11 @@ evaluate_formula <- function(
   rep_len(as.double(value), n)
 }
 
+logarithm_of <- function(spec) {
+  spec$expression <- call("log", spec$expression)
+  spec
+}
+
 # An error at the coefficients themselves is the user's to see.
 evaluate_or_explain <- function(spec, values, n) {
   with_context(evaluate_formula(spec, values, n), "model_function", "The model's formula failed")

@@ -36,18 +36,22 @@ hat_matrix <- function(
   if (scheme == "multinomial") {
     chosen <- chosen[model$likelihood$y[chosen] == 0]
   }
-  if (length(chosen) > 10000L) {
+  names <- model$rows[chosen]
+  if (!is.null(model$responses)) {
+    names <- paste(rep(names, each = length(model$responses)), model$responses, sep = ":")
+  }
+  if (length(names) > 10000L) {
     abort(
       "too_large",
       "A hat matrix of %s is over the limit of 10,000. Ask for a block with `rows`, or get the
       diagonal from `obs_influence()`.",
-      counted(length(chosen), "row")
+      counted(length(names), "row")
     )
   }
-  result <- call_core(rust_hat_matrix, model, list(rows = chosen, jacobian = type == "jacobian"))
-  names <- model$rows[chosen]
+  request <- list(rows = chosen, size = length(names), jacobian = type == "jacobian")
+  result <- call_core(rust_hat_matrix, model, request)
   # Set in place, since a copy can be most of a gigabyte.
   oldClass(result) <- NULL
-  attributes(result$matrix) <- list(dim = rep(length(chosen), 2L), dimnames = list(names, names))
+  attributes(result$matrix) <- list(dim = rep(length(names), 2L), dimnames = list(names, names))
   result$matrix
 }

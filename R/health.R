@@ -7,7 +7,13 @@ distance_from_maximum <- function(model, result) {
   usual <- 1e-3 * sqrt(abs(result$deviance) / dispersion + 1)
   list(
     found = result$score_length / sqrt(dispersion),
-    allowed = if (model$trusted) min(usual, 0.05, na.rm = TRUE) else 2e-3
+    allowed = if (!model$trusted) {
+      2e-3
+    } else if (model$stops_early) {
+      0.1
+    } else {
+      min(usual, 0.05, na.rm = TRUE)
+    }
   )
 }
 
@@ -45,14 +51,23 @@ check_health <- function(model, result) {
   } else if (maximum != "ok") {
     warn_no_maximum(maximum, "There is no estimate to measure an exact change from.")
   } else if (away || !model$converged) {
-    warn(
-      "not_converged",
-      "`fit` did not converge: it stops about %s standard errors short of a maximum, or on the
-      edge of the valid region. One-step diagnostics assume a score of zero. Refit with more
-      iterations or other starting values.",
-      signif(distance$found, 2L)
-    )
+    warn_not_converged(distance$found, model$stops_early)
   }
+}
+
+warn_not_converged <- function(distance, stops_early) {
+  consequence <- if (stops_early) {
+    "its maximum. The results are measured from that maximum, and not from `coef(fit)`."
+  } else {
+    "a maximum, or on the edge of the valid region. One-step diagnostics assume a score of zero."
+  }
+  warn(
+    "not_converged",
+    "`fit` did not converge: it stops about %s standard errors short of %s Refit with more
+    iterations or other starting values.",
+    signif(distance, 2L),
+    consequence
+  )
 }
 
 # `in_the_limit` says that the limiting model was used.

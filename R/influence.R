@@ -262,6 +262,12 @@ delete_units <- function(
   without_unresolved(result, model, selection)
 }
 
+# The number of eliminated parameters that take part in the likelihood.
+eliminated_count <- function(model) {
+  strata <- model$eliminated
+  if (is.null(strata)) 0L else length(unique(strata[describe_model(model)$counts > 0L]))
+}
+
 component_names <- function(model) {
   if (!is.null(model$components)) names(model$components(model$refits$fit %||% model$origin$fit))
 }
@@ -322,7 +328,8 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     components = if (!all(is_target)) {
       stats::setNames(result$components[seq_len(sum(!is_target))], component_names(model))
     },
-    row_leverage = sum(!is.na(result$standard_errors)) / result$counted_rows,
+    row_leverage = (sum(!is.na(result$standard_errors)) + eliminated_count(model)) /
+      result$counted_rows,
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,
     selection = if (selection$type == "set") selection,

@@ -80,10 +80,11 @@ cross_validation <- function(x) {
   total <- function(values, summary) {
     if (all(is.na(values))) NA_real_ else summary(values, na.rm = TRUE)
   }
-  unknown <- is.na(squares) | (is.na(deviances) & !all(is.na(deviances)))
+  unknown <- is.na(x$held_out[counted]) | (is.na(deviances) & !all(is.na(deviances)))
   list(
     deviance = total(deviances, sum),
-    mean_squared_error = total(squares, mean),
+    # A censored time is not observed, and the others are no fair sample.
+    mean_squared_error = if (anyNA(x$observed[counted])) NA_real_ else total(squares, mean),
     unknown = x$row[counted][unknown]
   )
 }

@@ -139,10 +139,10 @@ leave_out_statuses <- c(statuses, "no_variance")
 default_terms <- function(model) {
   names <- names(model$coefficients)
   usable <- !is.na(model$coefficients) & !is_smooth_coefficient(model)
-  # The thresholds of an ordinal model are its intercepts.
+  # The thresholds of a model that is refitted are known only by their names.
   pattern <- "\\(Intercept\\)$|^Intercept$"
   pattern <- if (is.null(model$refits)) pattern else paste0(pattern, "|^y>=|^[^ ]+[|][^ ]+$")
-  slopes <- usable & !grepl(pattern, names)
+  slopes <- usable & !grepl(pattern, names) & !seq_along(names) %in% model$intercepts
   names[if (any(slopes)) slopes else usable]
 }
 

@@ -17,11 +17,19 @@ model_defaults <- list(
   # the covariance at dispersion 1 that measures changes, unless that is the inverse information.
   clustered = NULL,
   metric = NULL,
+  # Whether the fitter stops so early that every result must start from the maximum itself.
+  stops_early = FALSE,
+  # Each row's stratum, if those have parameters that the likelihood eliminates.
+  eliminated = NULL,
+  # The names of a row's responses, if it has several.
+  responses = NULL,
   # All the coefficients, NA where aliased, under names made distinct; the fit's own names; and
   # which of them the core sees.
   coefficients = NULL,
   given_names = NULL,
   free = NULL,
+  # The positions of any thresholds and scales, which are left out wherever an intercept is.
+  intercepts = NULL,
   # The fitted rows' names, and the rows that were dropped.
   rows = NULL,
   na_action = NULL,
@@ -47,8 +55,8 @@ model_defaults <- list(
   ratio = NULL,
   # A function giving the likelihood with what `likelihood` holds, such as theta, estimated again.
   refitted_likelihood = NULL,
-  # Why the core cannot give `exact` deletion or a `prediction`, or the fit has no `likelihood` or
-  # `jackknife`, by those names.
+  # Why the core cannot give `exact` deletion or a `prediction`, or the fit has no `likelihood`,
+  # `jackknife` or variance of some type, by those names.
   lacks = character(),
   # A function of a fit like this one that gives its named variance components.
   components = NULL,

@@ -4,6 +4,21 @@
 #' variance changes with their mean. The formula gives the mean itself, so the family's link is not
 #' used. No derivatives are needed.
 #'
+#' @section Background strata:
+#' An excess-risk model of grouped cohort data gives each stratum of age, sex and period its own
+#' background rate: `nonlinear_glm(cases ~ years * (1 + b * dose), poisson, data, c(b = 0),
+#' eliminate = ~ age + sex)`. The strata's factors are solved for and never estimated as
+#' coefficients, so thousands cost no more than one. The coefficients, their standard errors, the
+#' deviance and its degrees of freedom are those of the model that has them all. They are kept as
+#' `eliminated`. The variance must be a power of the mean, as for the Poisson, quasi-Poisson, Gamma
+#' and normal families, and the formula must be positive.
+#'
+#' A stratum with one row or no cases says nothing of the coefficients, and its rows are
+#' `uninformative`. Losing a stratum's factor loses no coefficient. `"scoring"` and a row's
+#' `leverage` are those of the model that has the factors, and `"newton"` steps along the likelihood
+#' with them at their best. `influence`, a set's `leverage` and [hat_matrix()] concern the
+#' coefficients alone.
+#'
 #' @inheritParams clogit_rr
 #' @param formula The response and its mean, such as `y ~ a * exp(b * x)`. A binomial response can
 #'   take any form that [glm()] accepts, and its mean is the probability.
@@ -11,6 +26,8 @@
 #' @param start A named list or vector of starting values. An element may be a vector, for a
 #'   parameter such as `a[group]`. A `selfStart` model needs none.
 #' @param weights Prior weights.
+#' @param eliminate A one-sided formula. Each combination of its variables is a stratum, with a free
+#'   factor on the mean; see Background strata.
 #' @return An object of class `nonlinear_glm`; see [fit-methods].
 #' @examples
 #' fit <- nonlinear_glm(
@@ -19,6 +36,11 @@
 #' )
 #' summary(fit)
 #' obs_influence(fit)
+#'
+#' # The excess relative risk of smoking among British doctors, with a rate for each age
+#' if (requireNamespace("boot", quietly = TRUE)) {
+#'   nonlinear_glm(y ~ n * (1 + b * smoke), poisson, boot::breslow, c(b = 0), eliminate = ~age)
+#' }
 #' @export
 nonlinear_glm <- function(
   formula,
@@ -27,6 +49,7 @@ nonlinear_glm <- function(
   start,
   weights,
   ...,
+  eliminate = NULL,
   subset,
   na.action # nolint: object_name_linter. R's own name for it.
 ) {
@@ -50,7 +73,8 @@ nonlinear_glm <- function(
   variables <- spec$variables
   per_row <- names(variables)[is_per_row(variables, NROW(response_in(variables)))]
   listed <- formula_of(variable_calls(per_row, spec$columns), home)
-  frame <- frame_from_call(call, listed, data, parent.frame())
+  strata <- if (!is.null(eliminate)) list(stratum = stratum_names(eliminate, data))
+  frame <- frame_from_call(call, listed, data, parent.frame(), strata)
   variables[per_row] <- frame[per_row]
   fit <- c(
     list(
@@ -74,10 +98,12 @@ nonlinear_glm <- function(
   fit$used <- fit$prior.weights > 0
   fit$df.residual <- sum(fit$used) - length(start$values)
   fit$fitted.values <- evaluate_or_explain(fit$mean, start$values, nrow(frame))
-  structure(
-    finish_nonlinear_fit(maximize_model(read_nonlinear_glm(fit, NULL), fit)),
-    class = c("nonlinear_glm", "fulcrum_fit")
-  )
+  fit <- if (is.null(eliminate)) {
+    maximize_model(read_nonlinear_glm(fit, NULL), fit)
+  } else {
+    fit_eliminated(fit, eliminate)
+  }
+  structure(finish_nonlinear_fit(fit), class = c("nonlinear_glm", "fulcrum_fit"))
 }
 
 check_family <- function(family, caller) {

@@ -64,6 +64,10 @@ cox_response <- function(fit, frame) {
     y <- frame()[[variable_names(fit$terms)[[1L]]]]
     if (!isFALSE(fit[["timefix"]])) y <- survival::aeqSurv(y)
   }
+  surv_columns(y)
+}
+
+surv_columns <- function(y) {
   y <- unclass(y)
   dimnames(y) <- NULL
   list(start = if (ncol(y) == 3L) y[, 1L], stop = y[, ncol(y) - 1L], y = y[, ncol(y)])

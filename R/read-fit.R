@@ -26,6 +26,9 @@ refused_classes <- c(
   gnls = "it is a nonlinear model of correlated rows",
   coxph.penal = "it is penalized, or has a frailty, ridge or spline term",
   coxphms = "it is a multi-state model",
+  survreg.penal = "it is penalized, or has a ridge or spline term",
+  svysurvreg = "it is a survey estimate",
+  psm = "it is from `rms::psm()`; use `survival::survreg()`",
   coxph.null = "it has no coefficients"
 )
 
@@ -36,7 +39,8 @@ known_classes <- c(
   c("rms", "ols", "Glm", "lrm", "cph"),
   c("lmerMod", "glmerMod", "lmerModLmerTest", "lme", "gls"),
   c("geeglm", "gee", "svyglm", "svrepglm"),
-  c("fulcrum_fit", "clogit_rr", "nonlinear_glm")
+  c("multinom", "nnet", "polr", "clm", "survreg"),
+  c("fulcrum_fit", "clogit_rr", "coxph_rr", "nonlinear_glm")
 )
 
 is_known_class <- function(fit) all(class(fit) %in% known_classes)

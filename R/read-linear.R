@@ -21,6 +21,7 @@ frame_offset <- function(terms, frame) {
 # has_offset   whether `eta` includes the offset
 # terms        those that have coefficients; `intercept` says if the first coefficient is one
 # shifted      whether `eta` is known only up to a constant
+# count_wrong  without `eta`, a function of a design and an offset: how many rows they get wrong
 # last_resort  a function giving the design without the data, or NULL
 new_layout <- function(fit, eta, ...) {
   layout <- list(
@@ -29,6 +30,7 @@ new_layout <- function(fit, eta, ...) {
     terms = design_terms(fit$terms),
     intercept = attr(fit$terms, "intercept") == 1L,
     shifted = FALSE,
+    count_wrong = function(design, offset) 0,
     last_resort = function() NULL
   )
   details <- list(...)
@@ -58,7 +60,8 @@ compare_design <- function(build, coefficients, layout, offset, every_row = TRUE
   gap <- if (!is.null(layout$eta)) {
     predictor_gap(design, coefficients, if (layout$has_offset) offset, layout, every_row)
   }
-  list(design = design, coefficients = coefficients, gap = gap, wrong = sum(is.na(gap) | gap != 0))
+  wrong <- if (is.null(gap)) layout$count_wrong(design, offset) else sum(is.na(gap) | gap != 0)
+  list(design = design, coefficients = coefficients, gap = gap, wrong = wrong)
 }
 
 # As `compare_design()`, allowing for coefficients that the fit gave up on.

@@ -59,10 +59,20 @@ formula_changed <- function(what) {
   )
 }
 
-nonlinear_model <- function(label, fields, spec, coefficients, fitted, bounds = list(), ...) {
+# The formula must give its `values`, which are usually the `fitted` ones.
+nonlinear_model <- function(
+  label,
+  fields,
+  spec,
+  coefficients,
+  fitted,
+  bounds = list(),
+  ...,
+  values = fitted
+) {
   n <- length(fitted)
   check_no_integer64(spec$variables)
-  if (!same_values(evaluate_or_explain(spec, coefficients, n), fitted)) {
+  if (!same_values(suppressWarnings(evaluate_or_explain(spec, coefficients, n)), values)) {
     formula_changed("fitted values")
   }
   arguments <- c(list(spec, coefficients, n), bounds)
@@ -72,7 +82,7 @@ nonlinear_model <- function(label, fields, spec, coefficients, fitted, bounds = 
     predictor = do.call(formula_predictor, arguments),
     coefficients = coefficients,
     free = bounds$free %||% !is.na(coefficients),
-    covariates = function() formula_covariates(spec, n),
+    covariates = function() cbind(formula_covariates(spec, n), fields[["eliminated"]]),
     rebuild = do.call(formula_rebuilder, arguments),
     ...
   )
@@ -112,15 +122,29 @@ mean_likelihood <- function(family, y, weights, mean) {
   glm_likelihood(family, y, weights, mean)
 }
 
+no_small_sample_correction <- "the eliminated strata would have to be counted in its correction"
+
 read_nonlinear_glm <- function(fit, data) {
   fitted <- as.double(fit$fitted.values)
+  fields <- describe_own_rows(fit, data)
+  if (is.null(fit[["eliminate"]])) {
+    spec <- fit$mean
+    values <- fitted
+    fields$likelihood <- mean_likelihood(fit$family, fit$y, fit$prior.weights, fitted)
+  } else {
+    spec <- logarithm_of(fit$mean)
+    values <- suppressWarnings(log(fit$relative_means))
+    fields$likelihood <- eliminated_likelihood(fit)
+    fields$eliminated <- fit$sets$codes
+    fields$lacks <- stats::setNames(rep(no_small_sample_correction, 3L), sandwich_types[-1L])
+  }
   nonlinear_model(
     fill("nonlinear %s model", fit$family$family),
-    describe_own_rows(fit, data),
-    fit$mean,
+    fields,
+    spec,
     fit$coefficients,
     fitted,
-    likelihood = mean_likelihood(fit$family, fit$y, fit$prior.weights, fitted),
+    values = values,
     dispersion = fit$dispersion,
     dispersion_known = is.infinite(test_df(fit)),
     quasi = is_quasi(fit$family),

@@ -129,15 +129,10 @@ read_rms_glm <- function(fit, data) {
 }
 
 # An `lrm()` fit leaves its offset out of its linear predictors, and by default keeps no response.
-read_lrm <- function(fit, data) {
-  require_fields(fit, c("freq", "deviance"))
-  if (length(fit$freq) > 2L || isTRUE(fit[["nstrata"]] > 1L)) {
-    refuse_subclass("lrm", if (length(fit$freq) > 2L) "it is ordinal" else "it is stratified")
-  }
-  fit <- as_standard_fit(fit)
+# `...` goes to the layout.
+lrm_parts <- function(fit, data, ...) {
   response <- variable_names(fit$terms)[[1L]]
-  events <- function(y) if (!is.null(y)) as.double(as.integer(factor(y)) > 1L)
-  weights <- doubles(fit[["weights"]])
+  codes <- function(y) if (!is.null(y)) as.integer(factor(y))
   source <- new_source(
     fit,
     data,
@@ -145,31 +140,61 @@ read_lrm <- function(fit, data) {
     row_names_of(fit[["model"]], rownames(fit[["x"]]) %||% names(fit[["linear.predictors"]])),
     n = sum(fit$freq),
     needed = if (is.null(fit[["y"]])) response,
-    hints = function(frame) list(list(events(frame[[response]]), events(fit[["y"]]))),
+    hints = function(frame) list(list(codes(frame[[response]]), codes(fit[["y"]]))),
     subsets_first = TRUE
   )
-  linear <- read_linear(
-    fit,
-    source,
-    new_layout(fit, fit[["linear.predictors"]], has_offset = FALSE)
-  )
-  y <- events(fit[["y"]] %||% linear$frame()[[response]])
-  stored <- c("linear.predictors", "y") %in% names(fit)
-  from_data <- is.null(source$frame) && (!all(stored) || !is.null(attr(fit$terms, "offset")))
-  changed <- function(detail) data_changed(linear$fields$locate(), detail)
+  layout <- new_layout(fit, fit[["linear.predictors"]], has_offset = FALSE, ...)
+  linear <- read_linear(fit, source, layout)
+  y <- codes(fit[["y"]] %||% linear$frame()[[response]])
   if (anyNA(y)) {
-    changed("some responses are missing")
+    data_changed(linear$fields$locate(), "some responses are missing")
   }
-  model <- glm_model(
-    linear,
+  list(source = source, linear = linear, y = y, weights = doubles(fit[["weights"]]))
+}
+
+read_binary_lrm <- function(fit, data) {
+  fit <- as_standard_fit(fit)
+  parts <- lrm_parts(fit, data)
+  stored <- c("linear.predictors", "y") %in% names(fit)
+  from_data <- !all(stored) || !is.null(attr(fit$terms, "offset"))
+  glm_model(
+    parts$linear,
     stats::binomial(),
-    y,
-    weights,
-    residual_df = sum((weights %||% rep(1, source$n)) > 0) - length(fit$coefficients),
+    as.double(parts$y > 1L),
+    parts$weights,
+    residual_df = sum((parts$weights %||% rep(1, parts$source$n)) > 0) - length(fit$coefficients),
     deviance = fit$deviance[[length(fit$deviance)]],
-    blame = if (from_data) changed
+    blame = if (from_data) blame_data(parts$source, parts$linear)
   )
-  with_replaced_variance(model, fit)
+}
+
+# Its intercepts are those of the chance of each category or a higher one. Which of them is in the
+# linear predictors depends on the version of rms.
+read_ordinal_lrm <- function(fit, data) {
+  require_fields(fit, "terms")
+  thresholds <- seq_len(length(fit$freq) - 1L)
+  regression <- as_standard_fit(with_slopes_alone(fit, fit$coefficients[-thresholds], "Intercept"))
+  regression$assign <- lapply(fit$assign, function(columns) columns - length(thresholds) + 1L)
+  parts <- lrm_parts(regression, data, shifted = TRUE)
+  shape <- list(
+    y = parts$y,
+    categories = seq_along(fit$freq),
+    weights = parts$weights,
+    link = "logit",
+    thresholds = thresholds,
+    signs = c(-1, -1)
+  )
+  deviance <- fit$deviance[[length(fit$deviance)]]
+  ordinal_model(fit, parts$source, parts$linear, fit$coefficients, shape, deviance = deviance)
+}
+
+read_lrm <- function(fit, data) {
+  require_fields(fit, c("freq", "deviance"))
+  if (isTRUE(fit[["nstrata"]] > 1L)) {
+    refuse_subclass("lrm", "it is stratified")
+  }
+  read <- if (length(fit$freq) > 2L) read_ordinal_lrm else read_binary_lrm
+  with_replaced_variance(read(fit, data), fit)
 }
 
 # The argument of a formula's `cluster()` term.

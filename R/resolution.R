@@ -31,7 +31,7 @@ outlying_rows <- function(design, n) {
 
 # The rows without which the core would lose a coefficient that a real refit keeps.
 unresolved_rows <- function(model) {
-  design <- if (identical(model$predictor[["type"]], "linear")) model$predictor$columns
+  design <- if (any(model$predictor[["type"]] %in% c("linear", "stacked"))) model$predictor$columns
   n <- length(model$rows)
   far <- outlying_rows(design, n)
   if (length(far$rows) == 0L) {
@@ -46,7 +46,8 @@ unresolved_rows <- function(model) {
   result <- call_unchecked(rust_influence, model, request, progress = FALSE)
   keeps_rank <- function() {
     check_design_memory(n, design_width(design))
-    qr(design_matrix(design, seq_len(n)[-far$rows]))$rank == design_width(design)
+    x <- design_matrix(design, seq_len(n))
+    qr(x[-far$rows, , drop = FALSE])$rank >= qr(equilibrated(x))$rank
   }
   is_lost <- result$status_names[result$status] == "not_identified"
   if (is_lost && (far$ratio > far_out^2 || keeps_rank())) sort(far$rows) else integer()

@@ -64,7 +64,8 @@ variance_request <- function(model, type, codes = NULL, factors = 1) {
     cluster_labels = unlist(codes, use.names = FALSE),
     cluster_factors = as.list(factors),
     dispersion = if (!uses_t_test(model)) model$dispersion,
-    residual_freedom = as.double(model$residual_df)
+    residual_freedom = as.double(model$residual_df),
+    eliminated = if (!is.null(model$eliminated)) model$eliminated * (weights > 0)
   )
 }
 
@@ -91,6 +92,7 @@ read_variance <- function(vcov, model) {
     type <- if (model$clusters_count_coefficients) "CL1" else "CL0"
     variance_request(model, type, crossed$codes, crossed$signs)
   } else {
+    check_defined(model, vcov, "Use \"HC0\" or clusters")
     variance_request(model, vcov)
   }
   list(request = request, label = describe_vcov(vcov))

@@ -12,14 +12,15 @@ clogit_rr(
   start = NULL,
   ...,
   weights,
+  multiplier,
   subset,
   na.action
 )
 }
 \arguments{
 \item{formula}{As for \code{\link[survival:clogit]{survival::clogit()}}, such as \code{case ~ x + strata(set)}. survival need not
-be attached. An \code{offset()} is added to \code{v}. If \code{form} is a formula, only the response and the
-strata matter here.}
+be attached. If \code{form} is a formula, only the response and the strata matter here. An
+\code{offset()} is added to \code{v}, with a warning unless that multiplies the risk.}
 
 \item{data}{A data frame.}
 
@@ -33,6 +34,10 @@ strata matter here.}
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{weights}{Weights for whole sets, given for each row and equal within a set.}
+
+\item{multiplier}{A known positive factor on each row's risk, found as \code{weights} is. For
+counter-matching it is the number at risk in the person's sampling stratum over the number
+taken from it (Langholz and Borgan, 1995). \code{\link[=predict]{predict()}} gives risks without it.}
 
 \item{subset, na.action}{As for \code{\link[=glm]{glm()}}.}
 }
@@ -78,6 +83,12 @@ clogit_rr(
 )
 }
 \references{
+Langholz, B. and Borgan, O. (1995). Counter-matching: a stratified nested
+case-control sampling method. \emph{Biometrika} 82, 69-79.
+
 Thomas, D. C. (1981). General relative-risk models for survival time and matched
 case-control analysis. \emph{Biometrics} 37, 673-686.
+}
+\seealso{
+\code{\link[=coxph_rr]{coxph_rr()}} for a cohort.
 }

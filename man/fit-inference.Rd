@@ -11,7 +11,7 @@
 \method{anova}{fulcrum_fit}(object, ..., test = NULL)
 }
 \arguments{
-\item{object}{A fit from \code{\link[=clogit_rr]{clogit_rr()}} or \code{\link[=nonlinear_glm]{nonlinear_glm()}}.}
+\item{object}{A fit from \code{\link[=clogit_rr]{clogit_rr()}}, \code{\link[=coxph_rr]{coxph_rr()}} or \code{\link[=nonlinear_glm]{nonlinear_glm()}}.}
 
 \item{parm}{The names or positions of coefficients. The default is all.}
 
@@ -27,7 +27,7 @@ For \code{confint()}, a matrix with a row for each coefficient. For \code{anova(
 \description{
 \code{confint()} gives profile-likelihood limits: the values at which the best fit with that
 coefficient held fixed is worse by the critical amount. \code{anova()} compares nested fits by their
-likelihood ratio or, given one \code{\link[=clogit_rr]{clogit_rr()}} fit, adds its terms one at a time.
+likelihood ratio or, given one relative risk model, adds its terms one at a time.
 }
 \details{
 A limit need not exist. If the likelihood never falls far enough, it is \code{Inf} or \code{-Inf}. If the

@@ -11,6 +11,7 @@ nonlinear_glm(
   start,
   weights,
   ...,
+  eliminate = NULL,
   subset,
   na.action
 )
@@ -30,6 +31,9 @@ parameter such as \code{a[group]}. A \code{selfStart} model needs none.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
+\item{eliminate}{A one-sided formula. Each combination of its variables is a stratum, with a free
+factor on the mean; see Background strata.}
+
 \item{subset, na.action}{As for \code{\link[=glm]{glm()}}.}
 }
 \value{
@@ -40,6 +44,22 @@ Fits the formula of \code{\link[=nls]{nls()}} by maximum likelihood or quasi-lik
 variance changes with their mean. The formula gives the mean itself, so the family's link is not
 used. No derivatives are needed.
 }
+\section{Background strata}{
+
+An excess-risk model of grouped cohort data gives each stratum of age, sex and period its own
+background rate: \code{nonlinear_glm(cases ~ years * (1 + b * dose), poisson, data, c(b = 0), eliminate = ~ age + sex)}. The strata's factors are solved for and never estimated as
+coefficients, so thousands cost no more than one. The coefficients, their standard errors, the
+deviance and its degrees of freedom are those of the model that has them all. They are kept as
+\code{eliminated}. The variance must be a power of the mean, as for the Poisson, quasi-Poisson, Gamma
+and normal families, and the formula must be positive.
+
+A stratum with one row or no cases says nothing of the coefficients, and its rows are
+\code{uninformative}. Losing a stratum's factor loses no coefficient. \code{"scoring"} and a row's
+\code{leverage} are those of the model that has the factors, and \code{"newton"} steps along the likelihood
+with them at their best. \code{influence}, a set's \code{leverage} and \code{\link[=hat_matrix]{hat_matrix()}} concern the
+coefficients alone.
+}
+
 \examples{
 fit <- nonlinear_glm(
   time ~ a * exp(b * (log10(wbc) - 4)), Gamma, feigl_zelen,
@@ -47,4 +67,9 @@ fit <- nonlinear_glm(
 )
 summary(fit)
 obs_influence(fit)
+
+# The excess relative risk of smoking among British doctors, with a rate for each age
+if (requireNamespace("boot", quietly = TRUE)) {
+  nonlinear_glm(y ~ n * (1 + b * smoke), poisson, boot::breslow, c(b = 0), eliminate = ~age)
+}
 }

@@ -45,6 +45,7 @@ to_check=(
   r-cran-mass r-cran-mgcv r-cran-minpack.lm r-cran-tibble r-cran-data.table r-cran-haven
   r-cran-dplyr r-cran-ggplot2 r-cran-bit64 r-cran-gnm r-cran-rms r-cran-sandwich r-cran-boot
   r-cran-nlme r-cran-pscl r-cran-lme4 r-cran-lmertest r-cran-geepack r-cran-survey
+  r-cran-nnet r-cran-ordinal
   pandoc qpdf xz-utils
 )
 

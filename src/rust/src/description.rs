@@ -5,10 +5,11 @@ use fulcrum_core::error::{Error, Result};
 use fulcrum_core::kernel::control::Control;
 use fulcrum_core::model::cox::{Cox, FollowUp};
 use fulcrum_core::model::external::{ExternalEquations, Supplied};
-use fulcrum_core::model::glm::{Custom, Family, Glm, NegativeBinomial};
+use fulcrum_core::model::glm::{Custom, Eliminated, Family, Glm, NegativeBinomial};
+use fulcrum_core::model::independent::{Censored, Counts, Independent, Multinomial, Ordinal};
 use fulcrum_core::model::likelihood::BoxedLikelihood;
 use fulcrum_core::model::predictor::{
-    Column, ExternalMean, Formula, Mixture, Operation, Predictor, Step,
+    Column, ExternalMean, Formula, Linear, Mixture, Operation, Predictor, Step,
 };
 use fulcrum_core::model::regression::Regression;
 use fulcrum_core::model::strata::{Scheme, Strata, Ties, ONE_CASE_ONLY};
@@ -17,19 +18,28 @@ use fulcrum_core::model::{BoxedEquations, External};
 use crate::arguments::{unknown, Arguments, Blocks, Fields};
 use crate::clusters::{Builder, Clusters, CORRELATED};
 use crate::failure::Outcome;
-use crate::family::{read_family, read_link, read_variance_function};
+use crate::family::{read_distribution, read_family, read_link, read_variance_function};
 
-const MODEL: Fields =
-    &["predictor", "likelihood", "supplied", "clustered", "metric", "multinomial", "unadjusted"];
+const MODEL: Fields = &[
+    "predictor",
+    "likelihood",
+    "supplied",
+    "clustered",
+    "metric",
+    "multinomial",
+    "unadjusted",
+    "stops_early",
+];
 
-const PREDICTORS: [(&str, Fields); 4] = [
+const PREDICTORS: [(&str, Fields); 5] = [
     ("linear", &["base", "columns"]),
-    ("mixture", &["base", "columns", "alpha", "free_alpha"]),
+    ("stacked", &["base", "columns", "uses", "loadings"]),
+    ("mixture", &["base", "columns", "alpha", "free_alpha", "offset"]),
     ("formula", &["estimate", "lower", "upper", "operations", "left", "right", "columns"]),
     ("external", &["estimate", "symbolic", "lower", "upper", "evaluate"]),
 ];
 
-const LIKELIHOODS: [(&str, Fields); 5] = [
+const LIKELIHOODS: [(&str, Fields); 9] = [
     ("correlated", CORRELATED),
     (
         "glm",
@@ -47,6 +57,10 @@ const LIKELIHOODS: [(&str, Fields); 5] = [
     ("negative_binomial", &["y", "weights", "link", "link_parameter", "theta"]),
     ("strata", &["y", "weights", "strata", "ties"]),
     ("cox", &["y", "weights", "strata", "ties", "start", "stop"]),
+    ("eliminated", &["y", "weights", "strata", "variance_parameter"]),
+    ("multinomial", &["y", "weights", "counts"]),
+    ("ordinal", &["y", "weights", "counts", "distribution", "end"]),
+    ("censored", &["y", "weights", "upper", "log_scales", "distribution", "freedom", "logged"]),
 ];
 
 const SUPPLIED: [(&str, Fields); 1] = [(
@@ -108,7 +122,15 @@ fn read_predictor<'a>(
         "mixture" => {
             let (base, columns) = (part.numbers("base")?, design()?);
             let (alpha, free) = (part.number("alpha")?, part.flag("free_alpha")?);
-            Box::new(move |_| Ok(Box::new(Mixture::new(base, &columns, alpha, free)?)))
+            let offset = part.optional_numbers("offset")?;
+            Box::new(move |_| {
+                Ok(Box::new(Mixture::new(base, &columns, alpha, free)?.with_offset(offset)?))
+            })
+        }
+        "stacked" => {
+            let (base, columns, uses) = (part.numbers("base")?, design()?, part.indices("uses")?);
+            let loadings = part.numbers("loadings")?;
+            Box::new(move |_| Ok(Box::new(Linear::stacked(base, &columns, &uses, loadings)?)))
         }
         "formula" => {
             let steps = read_steps(part, columns.ok_or(unknown("the steps"))?)?;
@@ -144,6 +166,26 @@ fn read_likelihood<'a>(
                 status: y,
             };
             Box::new(move |_| Ok(Box::new(Cox::new(labels, &follow_up, weights, ties)?)))
+        }
+        "eliminated" => {
+            let (labels, power) = (part.indices("strata")?, part.number("variance_parameter")?);
+            let weights = part.numbers("weights")?;
+            Box::new(move |_| Ok(Box::new(Eliminated::new(labels, y, weights, power)?)))
+        }
+        "multinomial" => {
+            let counts = Counts::new(part.numbers("counts")?, y.len())?;
+            Box::new(move |_| Ok(Box::new(Independent(Multinomial::new(counts)))))
+        }
+        "ordinal" => {
+            let counts = Counts::new(part.numbers("counts")?, y.len())?;
+            let model = Ordinal::new(counts, read_distribution(part)?, part.number("end")?)?;
+            Box::new(move |_| Ok(Box::new(Independent(model))))
+        }
+        "censored" => {
+            let (ends, scales) = ([y, part.numbers("upper")?], part.numbers("log_scales")?);
+            let (distribution, logged) = (read_distribution(part)?, part.flag("logged")?);
+            let model = Censored::new(ends, weights, scales, distribution, logged)?;
+            Box::new(move |_| Ok(Box::new(Independent(model))))
         }
         "negative_binomial" => {
             let (link, theta) = (read_link(part)?, part.number("theta")?);
@@ -198,6 +240,11 @@ impl Description {
     /// The covariance by which changes are measured, unless that is the inverse information.
     pub fn covariance(&self) -> Result<Option<&[f64]>> {
         self.model.optional_numbers("metric")
+    }
+
+    /// Whether the fitter stops so far from its solution that even one step must start from that.
+    pub fn stops_early(&self) -> Result<bool> {
+        self.model.flag("stops_early")
     }
 
     /// The R functions that the model calls, in the order in which its builder takes them.

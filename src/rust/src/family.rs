@@ -1,6 +1,7 @@
-//! The link and the variance function that a list names.
+//! The link, the variance function and the distribution that a list names.
 
 use fulcrum_core::error::Result;
+use fulcrum_core::model::distribution::Distribution;
 use fulcrum_core::model::glm::{BuiltinFamily, Link, Variance};
 
 use crate::arguments::{unknown, Arguments, Fields};
@@ -32,4 +33,16 @@ pub fn read_variance_function(family: &Arguments) -> Result<Variance> {
 
 pub fn read_family(family: &Arguments) -> Result<BuiltinFamily> {
     Ok(BuiltinFamily::new(read_link(family)?, read_variance_function(family)?))
+}
+
+pub fn read_distribution(part: &Arguments) -> Result<Distribution> {
+    Ok(match part.text("distribution")? {
+        "logistic" => Distribution::Logistic,
+        "normal" => Distribution::Normal,
+        "minimum" => Distribution::Minimum,
+        "maximum" => Distribution::Maximum,
+        "cauchy" => Distribution::Cauchy,
+        "student" => Distribution::Student(part.number("freedom")?),
+        _ => return Err(unknown("the distribution")),
+    })
 }

@@ -23,9 +23,9 @@ use crate::reply::{counts, entries, missing_numbers, numbers, respond, with_tabl
 
 #[extendr]
 fn rust_hat_matrix(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, &[&["rows", "jacobian"]], |job| {
+    Job::respond(&model, &request, &[&["rows", "size", "jacobian"]], |job| {
         let (rows, jacobian) = (job.request.indices("rows")?, job.request.flag("jacobian")?);
-        let mut matrix = missing_numbers(rows.len() * rows.len())?;
+        let mut matrix = missing_numbers(job.request.count("size")?.pow(2))?;
         let cells = matrix.as_typed_slice_mut().unwrap_or_default();
         Ok(job
             .on_fit(|fit| hat_matrix(fit, &rows, jacobian, cells).map(|()| Vec::new()))?

@@ -107,9 +107,22 @@ impl Job {
         })
     }
 
-    /// Runs `work` on the fit at the coefficients that were given.
+    /// Runs `work` on the fit at the coefficients that were given, unless its fitter stops early.
+    fn on_estimate(
+        &self,
+        separated: Separated,
+        work: impl FnOnce(&Fit, External) -> Result<Values> + Send,
+    ) -> Outcome<Reply> {
+        let stops_early = self.model.stops_early()?;
+        self.on_owned_fit(separated, |fit, functions| {
+            let fit = if stops_early { fit.polished()? } else { fit };
+            Ok(with_health(&fit, work(&fit, functions)?))
+        })
+    }
+
+    /// The same, for work that takes no limit and no functions.
     pub fn on_fit(&self, work: impl FnOnce(&Fit) -> Result<Values> + Send) -> Outcome<Reply> {
-        self.on_owned_fit(Separated::AsGiven, |fit, _| Ok(with_health(&fit, work(&fit)?)))
+        self.on_estimate(Separated::AsGiven, |fit, _| work(fit))
     }
 
     /// Runs `work` on the fit at its solution.
@@ -134,8 +147,8 @@ impl Job {
             (_, Some(tolerance)) => self.on_solution(separated, |fit, functions| {
                 work(Deletion::Exact(fit, tolerance), functions)
             }),
-            (kind, None) => self.on_owned_fit(separated, |fit, functions| {
-                Ok(with_health(&fit, work(Deletion::OneStep(&fit, kind), functions)?))
+            (kind, None) => self.on_estimate(separated, |fit, functions| {
+                work(Deletion::OneStep(fit, kind), functions)
             }),
         }
     }

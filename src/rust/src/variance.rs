@@ -9,9 +9,16 @@ use crate::arguments::{unknown, Arguments, Fields};
 
 /// `cluster_labels` holds, for one clustering after another, each row's cluster or 0 for none.
 /// Without it, each row is a cluster. `cluster_factors` is a list with those of each clustering.
-/// For a survey, the first two are its sampling units and their strata.
-pub const VARIANCE: Fields =
-    &["variance", "cluster_labels", "cluster_factors", "dispersion", "residual_freedom"];
+/// For a survey, the first two are its sampling units and their strata. `eliminated` holds, in the
+/// same way, the strata that each have a parameter which is not among the coefficients.
+pub const VARIANCE: Fields = &[
+    "variance",
+    "cluster_labels",
+    "cluster_factors",
+    "dispersion",
+    "residual_freedom",
+    "eliminated",
+];
 
 fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
     if request.optional("cluster_labels").is_none() {
@@ -27,6 +34,17 @@ fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
         Ok(Clusters { units: Units::from_codes(labels)?, factors: factors.to_vec() })
     };
     factors.into_iter().zip(labels.chunks(rows.max(1))).map(clustering).collect()
+}
+
+fn read_eliminated(request: &Arguments, rows: usize) -> Result<[Groups; 2]> {
+    let strata = request.integers("eliminated")?;
+    if strata.len() != rows {
+        return Err(unknown("the eliminated strata"));
+    }
+    let present: Vec<usize> = (0..rows).filter(|&row| strata[row] > 0).collect();
+    let alone = Units::from_sizes(&present, &vec![1; present.len()], rows)?;
+    let units = [alone, Units::from_codes(strata)?];
+    Ok(units.map(|units| Groups::new(&units, rows)))
 }
 
 pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
@@ -48,7 +66,7 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         Some((Correction::Design, [units, strata, ..])) => {
             Some([units, strata].map(|clusters| Groups::new(&clusters.units, rows)))
         }
-        _ => None,
+        _ => request.optional("eliminated").map(|_| read_eliminated(request, rows)).transpose()?,
     };
     Ok(Variance {
         sandwich,

@@ -12,6 +12,17 @@ pub enum Units {
 }
 
 impl Units {
+    /// Some sorted `rows`, label by label.
+    pub(crate) fn split_by(
+        rows: impl Iterator<Item = usize>,
+        labels: &[usize],
+    ) -> Vec<(usize, Vec<usize>)> {
+        let mut rows: Vec<usize> = rows.collect();
+        rows.sort_by_key(|&row| labels[row]);
+        let runs = rows.chunk_by(|&a, &b| labels[a] == labels[b]);
+        runs.map(|run| (labels[run[0]], run.to_vec())).collect()
+    }
+
     /// Cuts `members`, which index `rows` rows, into groups of the given sizes.
     pub fn from_sizes(members: &[usize], sizes: &[usize], rows: usize) -> Result<Self> {
         check_indices("the members of the sets", members, rows)?;

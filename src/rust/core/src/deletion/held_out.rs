@@ -51,7 +51,10 @@ impl HeldOut<'_> {
     /// one that remains. That one is separated, and so tends to its own response.
     fn limit(&self, row: usize, lost: &Matrix) -> Result<Option<f64>> {
         let independent = self.model.properties().independent_rows;
-        let Some(separation) = self.model.equations.separation().filter(|_| independent) else {
+        let separation = self.model.equations.separation();
+        let Some(separation) =
+            separation.filter(|found| independent && found.likelihood.structure().predictors == 1)
+        else {
             return Ok(None);
         };
         let all = separation.predictor.times(lost);

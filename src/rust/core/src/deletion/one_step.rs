@@ -242,8 +242,10 @@ impl<'a> Linearization<'a> {
         (workspace.observed, workspace.basis, workspace.unidentified) = (None, None, None);
         workspace.measured = false;
         self.contributions.add(rows, Information::Expected, &mut workspace.contribution)?;
-        let Contribution { totals: own, residual, freedom, .. } = workspace.contribution;
-        let mut result = UnitResult { own, residual, ..UnitResult::default() };
+        let Contribution { totals: own, residual, freedom, eliminated, .. } =
+            workspace.contribution;
+        let fall = Totals { deviance: eliminated, chisq: eliminated };
+        let mut result = UnitResult { own, residual, fall, ..UnitResult::default() };
         if freedom == 0 {
             result.status = Status::Uninformative;
             return Ok(result);
@@ -309,7 +311,7 @@ impl<'a> Linearization<'a> {
         workspace.solver().solve(change);
         result.distance = dot(change, change);
         result.remaining_distance = workspace.expected.quadratic(change);
-        result.fall = result.own;
+        result.fall += result.own;
         result.fall +=
             Totals { deviance: result.remaining_distance, chisq: result.remaining_distance };
         if !result.distance.is_finite() {

@@ -317,7 +317,8 @@ impl<'a> Problem<'a> {
             // Without constraints, an undefined likelihood is an overflow, unless only the caller
             // knows.
             let equations = self.model.equations;
-            let is_known = equations.series().is_some() || equations.blocks().is_some();
+            let is_known = equations.separation().is_some()
+                && (equations.series().is_some() || equations.blocks().is_some());
             let overflowed = ending == Ending::Blocked && is_known;
             return Ok(if overflowed { Ending::Unfinished } else { ending });
         };

@@ -58,6 +58,11 @@ impl<'a> Fit<'a> {
         Ok(Status::NotConverged)
     }
 
+    /// The fit at its solution, unless it is separated and has none.
+    pub fn polished(self) -> Result<Self> {
+        Ok(if self.is_separated() { self } else { self.converge()?.0 })
+    }
+
     /// Moves to the solution itself: a fitter's stopping error can exceed one row's effect.
     pub fn converge(mut self) -> Result<Converged<'a>> {
         if self.converge_clusters()? {

@@ -23,8 +23,9 @@ use crate::estimate::clustered::{separation, Refitter};
 use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::recession::is_separated;
 use crate::kernel::control::Control;
+use crate::kernel::spectral::whitener;
 use crate::kernel::{Matrix, Vector};
-use crate::model::{BoxedEquations, Model, Removal, Scale};
+use crate::model::{BoxedEquations, Information, Model, Removal, Scale};
 
 /// A fitted model, where its information is the identity.
 pub struct Fit<'a> {
@@ -216,11 +217,20 @@ impl<'a> Fit<'a> {
         self.coordinates.resolution()
     }
 
-    /// The standard errors at dispersion 1, from the expected information. In a limiting model
-    /// they are NaN for the coefficients that diverge.
+    /// The length of each row of `gradients` under the covariance that the fitter reports.
+    pub(crate) fn reported_errors(&self, gradients: &Matrix) -> Vec<f64> {
+        let kind = self.model().properties().reported;
+        let observed = || self.model().origin(kind)?.information(Removal::default(), kind);
+        // Away from a maximum only the expected information has an inverse to give.
+        let factor = (kind == Information::Observed).then(observed).and_then(|x| whitener(x.ok()?));
+        let scaled = factor.map(|factor| gradients * factor);
+        scaled.as_ref().unwrap_or(gradients).row_iter().map(|row| row.norm()).collect()
+    }
+
+    /// The standard errors at dispersion 1. In a limiting model they are NaN for the coefficients
+    /// that diverge.
     pub fn standard_errors(&self) -> Vec<f64> {
-        let mut errors: Vec<f64> =
-            self.to_coefficients().row_iter().map(|row| row.norm()).collect();
+        let mut errors = self.reported_errors(self.to_coefficients());
         if self.divergence.is_some() {
             self.health.diverging.iter().for_each(|&term| errors[term] = f64::NAN);
         }

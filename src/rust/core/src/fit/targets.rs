@@ -189,8 +189,7 @@ impl<'a> Targets<'a> {
     pub fn function_errors(&self, covariance: Option<&[f64]>) -> Result<Vec<f64>> {
         let (p, gradients) =
             (self.fit.coefficients(), self.gradients.columns(self.terms, self.values.len()));
-        let mut errors: Vec<f64> =
-            gradients.column_iter().map(|gradient| gradient.norm()).collect();
+        let mut errors = self.fit.reported_errors(&gradients.transpose());
         if let Some(entries) = covariance {
             check_length("the covariance", entries.len(), p * p)?;
             let gradients = gradients.tr_mul(self.fit.root());

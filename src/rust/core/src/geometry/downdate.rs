@@ -203,7 +203,7 @@ impl<'a> Downdate<'a> {
         }
     }
 
-    /// `d' (I - I_k) d`. Any basis must be orthonormal, and a lone row positive.
+    /// `d' (I - I_k) d`. Any basis must be orthonormal.
     #[inline]
     pub fn quadratic(&self, change: &[f64]) -> f64 {
         if let Form::Full(matrix, _) = &self.form {
@@ -215,8 +215,9 @@ impl<'a> Downdate<'a> {
             let along = span.tr_mul(&Vector::from_column_slice(change));
             return dot(change, change) + along.dot(&(remaining * &along - &along));
         }
-        dot(change, change)
-            - self.rows.chunks_exact(change.len()).map(|row| dot(row, change).powi(2)).sum::<f64>()
+        let sign = if let Form::Row(sign) = self.form { sign } else { 1.0 };
+        let squares = self.rows.chunks_exact(change.len()).map(|row| dot(row, change).powi(2));
+        dot(change, change) - sign * squares.sum::<f64>()
     }
 }
 

@@ -50,7 +50,7 @@ fn directions(
     total: f64,
 ) -> Vec<Direction> {
     let rows: Vec<usize> = rows.iter().copied().filter(|&row| fit.model().counts(row)).collect();
-    let (k, p) = (rows.len(), fit.dimension());
+    let (k, p) = (rows.len() * jacobian.height(), fit.dimension());
     let (q, z) = gather(jacobian, &rows, p);
     let q = Rows::new(&q, p);
     let small = if k <= p {

@@ -42,27 +42,38 @@ impl Fit<'_> {
     }
 }
 
-/// The chosen rows of `Q`, one after another, and their residuals.
+/// The blocks of `Q` for the chosen rows of data, one after another, and their residuals.
 pub(crate) fn gather(
     jacobian: &dyn WhitenedJacobian,
     rows: &[usize],
     p: usize,
 ) -> (Vec<f64>, Vec<f64>) {
-    let mut values = vec![0.0; rows.len() * p];
+    let height = jacobian.height();
+    let mut values = vec![0.0; rows.len() * height * p];
     let residuals = rows
         .iter()
+        .flat_map(|row| row * height..(row + 1) * height)
         .zip(values.chunks_exact_mut(p))
-        .map(|(&row, out)| jacobian.row(row, out))
+        .map(|(index, out)| jacobian.row(index, out))
         .collect();
     (values, residuals)
 }
 
+/// The Jacobian, for a measure that needs each response to be one number.
+pub(crate) fn of_single_responses(
+    jacobian: &dyn WhitenedJacobian,
+) -> Result<&dyn WhitenedJacobian> {
+    const SEVERAL: &str = "a response with more than two categories is not one number";
+    (jacobian.height() == 1).then_some(jacobian).ok_or(Error::Undefined(SEVERAL))
+}
+
 /// Writes the square block for `rows`: of Kahng's (2009) `J` if `curved`, and otherwise of `H`.
 pub fn hat_matrix(fit: &Fit, rows: &[usize], curved: bool, out: &mut [f64]) -> Result<()> {
-    let (m, p) = (rows.len(), fit.dimension());
+    let p = fit.dimension();
     check_indices("the rows", rows, fit.rows())?;
-    check_length("the hat matrix", out.len(), m * m)?;
     let mut q = fit.with_jacobian(|jacobian| Ok(gather(jacobian, rows, p).0))?;
+    let m = q.len() / p;
+    check_length("the hat matrix", out.len(), m * m)?;
     if curved {
         q = Rows::new(&q, p).times(&fit.observed_whitener()?);
     }
@@ -80,7 +91,7 @@ pub const LEVERAGES: [&str; 2] = ["tangent", "jacobian"];
 /// The columns that [`neighbor_effects`] fills.
 pub const NEIGHBOR_EFFECTS: [&str; 3] = ["hat", "fit_change", "delta_deviance"];
 
-/// Fills two columns with the diagonals of `H` and of `J`.
+/// Fills two columns with the trace of each row's block of `H` and of `J`.
 pub fn leverages(fit: &Fit, table: &Table) -> Result<()> {
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(fit.rows(), 2)?;
@@ -89,7 +100,7 @@ pub fn leverages(fit: &Fit, table: &Table) -> Result<()> {
         let fill = |rows: &[usize]| {
             let tangent = gather(jacobian, rows, p).0;
             let corrected = Rows::new(&tangent, p).times(&whitener);
-            let sides = [Rows::new(&tangent, p), Rows::new(&corrected, p)];
+            let sides = [&tangent, &corrected].map(|side| Rows::new(side, p * jacobian.height()));
             let status = |k: usize| {
                 if model.counts(rows[k]) {
                     Status::Ok
@@ -116,7 +127,7 @@ pub fn neighbor_effects(
     check_indices("the rows", deleted, n)?;
     table.expect_shape(n * deleted.len(), 3)?;
     fit.with_jacobian(|jacobian| {
-        let (sources, source_residuals) = gather(jacobian, deleted, p);
+        let (sources, source_residuals) = gather(of_single_responses(jacobian)?, deleted, p);
         let fill = |rows: &[usize]| {
             let (q, residuals) = gather(jacobian, rows, p);
             let q = Rows::new(&q, p);

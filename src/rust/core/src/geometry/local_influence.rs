@@ -4,6 +4,7 @@
 //! The curvature matrix is `2 D (I - B)^-1 D'`, where row k of `D` is the derivative of the score
 //! in unit k's perturbation. Its rank is at most p, so a p by p eigenproblem gives its top.
 
+use super::hat::{gather, of_single_responses};
 use crate::error::{Error, Result};
 use crate::fit::Fit;
 use crate::kernel::blocks::map_batches;
@@ -46,7 +47,9 @@ pub fn local_influence(
     let contributions = origin.contributions()?;
     let (jacobian, scale) = match (perturbation, units) {
         (Perturbation::Weight, _) => (None, 2.0 / dispersion),
-        (Perturbation::Response, Units::Rows(_)) => (Some(contributions.jacobian()?), 2.0),
+        (Perturbation::Response, Units::Rows(_)) => {
+            (Some(of_single_responses(contributions.jacobian()?)?), 2.0)
+        }
         (Perturbation::Response, _) => return Err(Error::Undefined(ROWS_ONLY)),
     };
     let whitener = fit.observed_whitener()?;
@@ -57,7 +60,7 @@ pub fn local_influence(
             match (jacobian, contributions.jacobian()) {
                 (Some(jacobian), _) => _ = jacobian.row(*unit, out),
                 (None, Ok(jacobian)) => {
-                    let (rows, residuals) = super::hat::gather(jacobian, units.rows(unit), p);
+                    let (rows, residuals) = gather(jacobian, units.rows(unit), p);
                     out.copy_from_slice(Rows::new(&rows, p).combine(&residuals).as_slice());
                 }
                 (None, Err(_)) => {

@@ -24,8 +24,8 @@ pub struct Variance {
     pub dispersion: Option<f64>,
     /// The residual degrees of freedom of the full fit.
     pub residual_freedom: f64,
-    /// For a survey, the sampling units that each add one of those, and the strata that each take
-    /// one. Otherwise each row adds one.
+    /// The units that each add one of those, and the strata that each take one, as in a survey.
+    /// Otherwise each row adds one.
     pub design: Option<[Groups; 2]>,
 }
 
@@ -126,6 +126,21 @@ impl<'a> Reduced<'a> {
     }
 }
 
+/// From a whitener of the expected information to one of the information that the fitter reports.
+fn as_reported(
+    model: Model,
+    derivatives: &dyn Derivatives,
+    expected: Matrix,
+    removal: Removal,
+) -> Result<Matrix> {
+    if model.properties().reported == Information::Expected {
+        return Ok(expected);
+    }
+    let observed = derivatives.information(removal, Information::Observed)?;
+    let factor = whitener(expected.tr_mul(&observed) * &expected);
+    Ok(factor.map_or_else(|| &expected * f64::NAN, |factor| &expected * factor))
+}
+
 impl Variance {
     /// Whether it depends on the number of coefficients that a refit would keep.
     pub(crate) fn needs_rank(&self) -> bool {
@@ -164,8 +179,8 @@ impl Variance {
         }
     }
 
-    /// The covariance, given the `whitener` of the information that is left without the rows that
-    /// are `gone`.
+    /// The covariance, given the `whitener` of the expected information that is left without the
+    /// rows that are `gone`.
     pub(crate) fn complete(
         &self,
         model: Model,
@@ -174,12 +189,14 @@ impl Variance {
         reduced: Reduced,
         gone: &[usize],
     ) -> Result<Covariance> {
+        let whitener = as_reported(model, derivatives, whitener, Removal::of(gone))?;
         let Some(sandwich) = &self.sandwich else { return Ok(Covariance { whitener, meat: None }) };
         let removal = Removal::of(reduced.rows);
         let scores = derivatives.scores(Removal::of(gone))?;
         let mut meat =
             sandwich.meat(model.control, &*scores, removal, &whitener, reduced.coefficients)?;
-        if !model.properties().has_expected {
+        if !model.properties().has_expected && model.properties().reported == Information::Expected
+        {
             // The derivative of such a score need not be symmetric.
             let slope = whitener.tr_mul(&derivatives.information(removal, Information::Observed)?)
                 * &whitener;
@@ -214,7 +231,9 @@ impl Variance {
     /// The covariance when some directions are known to be null. They get an information of 1,
     /// which changes no estimable target's variance. `None` if that leaves it ill conditioned.
     fn patched(&self, model: Model, reduced: Reduced) -> Result<Option<Covariance>> {
-        let Some((gone, Some(lost))) = reduced.as_deletion() else { return Ok(None) };
+        let known = reduced.as_deletion();
+        let known = known.filter(|_| model.properties().reported == Information::Expected);
+        let Some((gone, Some(lost))) = known else { return Ok(None) };
         let derivatives = model.at(reduced.point, Information::Expected)?;
         let information = derivatives.information(Removal::of(gone), Information::Expected)?;
         let found = whitener(information + lost * lost.transpose());

@@ -8,6 +8,7 @@ pub(crate) mod interpolation;
 pub(crate) mod jet;
 pub(crate) mod lanes;
 mod narrow;
+pub(crate) mod powers;
 pub(crate) mod products;
 pub(crate) mod qr;
 pub(crate) mod quadrature;

@@ -8,8 +8,8 @@ use crate::kernel::qr::triangular_root;
 use crate::kernel::spectral::sorted_eigen;
 use crate::kernel::Matrix;
 
-const NO_LEVERAGE: &str = "HC2 and HC3 need independent rows, each with a leverage of its own; \
-    use HC0, HC1 or clusters";
+const NO_LEVERAGE: &str = "HC2 and HC3 need independent rows, each with one predictor and a \
+    leverage of its own; use HC0, HC1 or clusters";
 
 /// How one row compares with its fitted value.
 #[derive(Debug, Clone, Copy, Default)]
@@ -53,6 +53,8 @@ pub struct Contribution {
     pub slopes: Vec<(usize, f64)>,
     /// The unit's own deviance and chi-squared.
     pub totals: Totals,
+    /// What one step in the likelihood's eliminated parameters adds to the fall in each.
+    pub eliminated: f64,
     /// The number of free residuals in the unit; 0 if it adds nothing to the likelihood.
     pub freedom: usize,
     /// Whether the information left is only close to that of the remaining data.
@@ -71,6 +73,7 @@ impl Contribution {
         self.slopes.clear();
         self.dense = None;
         self.totals = Totals::default();
+        self.eliminated = 0.0;
         self.freedom = 0;
         self.approximate = false;
     }
@@ -188,8 +191,13 @@ pub trait Scores: Sync {
     }
 }
 
-/// The whitened Jacobian `A` and residuals `z`, with a row for each row of data.
+/// The whitened Jacobian `A` and residuals `z`, with a block of rows for each row of data.
 pub trait WhitenedJacobian: Sync {
+    /// The number of rows in a block.
+    fn height(&self) -> usize {
+        1
+    }
+
     /// Writes one row of `A` and returns its `z`.
     fn row(&self, row: usize, out: &mut [f64]) -> f64;
 

@@ -41,7 +41,7 @@ pub struct Cubic {
     pub radius: f64,
     /// The score at 0.
     pub score: Vector,
-    /// The observed information, or if that is what the cubic is for, the expected.
+    /// The observed information, or if that is what the cubic is for, the reported.
     pub information: LinearInformation,
     /// The gradient and the Hessian of chi-squared.
     pub chisq: (Vector, Matrix),
@@ -80,7 +80,7 @@ impl Cubic {
         }
     }
 
-    /// Gives `visit` each position among `points` that is within the radius, the expected
+    /// Gives `visit` each position among `points` that is within the radius, the reported
     /// information there, and the norm of its error.
     pub(crate) fn each_information(&self, points: Rows, mut visit: impl FnMut(usize, Matrix, f64)) {
         let LinearInformation { constant, change, remainder } = &self.information;
@@ -102,7 +102,7 @@ pub trait UnitTerms {
     /// What it adds to the totals, and the error. Its score is subtracted from `score`.
     fn evaluate(&self, t: &[f64], score: &mut [f64]) -> Result<(Totals, Remainder)>;
 
-    /// Subtracts its expected information from `information`, and returns the norm of the error.
+    /// Subtracts its reported information from `information`, and returns the norm of the error.
     fn subtract_information(&self, t: &[f64], information: &mut Matrix) -> Result<f64>;
 }
 

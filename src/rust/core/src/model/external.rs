@@ -164,6 +164,7 @@ impl Equations for ExternalEquations<'_> {
         Properties {
             canonical: false,
             has_expected: self.supplied.information,
+            reported: Information::Expected,
             linear_score: false,
             residuals: false,
             independent_rows: false,

@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::kernel::control::Control;
 use crate::kernel::products::Rows;
 use crate::kernel::Matrix;
+use crate::units::Units;
 
 const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
     which is not known for this model; use another method";
@@ -32,6 +33,27 @@ pub struct Part<'a> {
     pub likelihood: BoxedLikelihood<'a>,
 }
 
+impl Part<'_> {
+    /// The indices of its predictors, where each row has `k`.
+    pub(crate) fn indices(&self, k: usize) -> Vec<usize> {
+        self.rows.iter().flat_map(|row| k * row..k * (row + 1)).collect()
+    }
+}
+
+/// Parts that add up to a likelihood.
+#[derive(Clone, Copy)]
+pub enum Summands<'a> {
+    /// Each row.
+    Rows,
+    /// Groups of rows.
+    Groups {
+        /// Each row's group.
+        labels: &'a [usize],
+        /// Each group's rows.
+        groups: &'a Units,
+    },
+}
+
 /// What a likelihood knows of itself.
 #[derive(Debug, Clone, Copy)]
 pub struct Structure {
@@ -41,6 +63,10 @@ pub struct Structure {
     pub by_blocks: bool,
     /// The observed information in the predictors equals the expected.
     pub canonical: bool,
+    /// The expected information is Fisher's, and not a stand-in for it.
+    pub has_expected: bool,
+    /// The fitter's covariance is the inverse of the observed information.
+    pub reports_observed: bool,
     /// The deviance is a quadratic in the predictors.
     pub quadratic: bool,
     /// The rows are independent, each with a likelihood of its own.
@@ -137,6 +163,16 @@ pub trait Likelihood: Send + Sync {
         None
     }
 
+    /// Whether deleting the sorted `rows` changes only the part that holds them.
+    fn is_local(&self, _rows: &[usize]) -> bool {
+        true
+    }
+
+    /// The parts for each of which a series is to be measured.
+    fn summands(&self) -> Option<Summands<'_>> {
+        None
+    }
+
     /// The likelihood with the sorted `rows` gone, if that changes what other rows contribute.
     fn without(&self, _rows: &[usize]) -> Result<Option<BoxedLikelihood<'_>>> {
         Ok(None)
@@ -214,12 +250,13 @@ pub(crate) fn slopes_at(
     totals.is_valid().then_some(slopes).ok_or(Error::OutOfRange)
 }
 
-/// [`Likelihood::linearized_canonical`], where the predictor is the natural parameter already.
+/// [`Likelihood::linearized_canonical`], if the predictor is the natural parameter already.
 pub(crate) fn linearized<'a>(
     likelihood: &'a dyn Likelihood,
     eta: &[f64],
     gradient: Rows,
 ) -> Result<(BoxedLikelihood<'a>, Linear<'a>)> {
-    let expectation = likelihood.expectation(eta)?.ok_or(Error::Undefined(NO_NATURAL_SCALE))?;
+    let expectation = likelihood.expectation(eta)?.filter(|_| likelihood.structure().canonical);
+    let expectation = expectation.ok_or(Error::Undefined(NO_NATURAL_SCALE))?;
     Ok((expectation, Linear::tangent(eta.to_vec(), gradient, |_| 1.0)))
 }

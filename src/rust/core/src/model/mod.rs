@@ -9,9 +9,11 @@ pub mod contribution;
 pub mod correlated;
 pub mod cox;
 pub mod cubic;
+pub mod distribution;
 pub mod effects;
 pub mod external;
 pub mod glm;
+pub mod independent;
 pub mod likelihood;
 pub mod prediction;
 pub mod predictor;
@@ -62,6 +64,8 @@ pub struct Properties {
     pub canonical: bool,
     /// The expected information is known in its own right, and is not just the observed.
     pub has_expected: bool,
+    /// The information whose inverse the fitter reports as the covariance.
+    pub reported: Information,
     /// The score is linear, so one step is exact.
     pub linear_score: bool,
     /// Each row has a fitted value and a residual.

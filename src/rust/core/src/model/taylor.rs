@@ -74,7 +74,7 @@ impl Expansion {
     }
 }
 
-/// The change in the expected information, to the first power of `t`.
+/// The change in the reported information, to the first power of `t`.
 #[derive(Debug, Clone, Default)]
 pub struct InformationExpansion {
     /// The bounds must hold wherever `|t| <= radius`.
@@ -115,6 +115,16 @@ pub trait TaylorTerms: Sync {
         touched
     }
 
+    /// Whether deleting the sorted `rows` leaves the other summands as they are.
+    fn serves(&self, _rows: &[usize]) -> bool {
+        true
+    }
+
+    /// With more terms than this in a summand's cubic, its quartic has too many to be worth trying.
+    fn most_terms_for_quartic(&self) -> f64 {
+        12.0
+    }
+
     /// Appends the series of one summand about `t = 0`.
     fn expand(&self, summand: usize, expansion: &mut Expansion);
 
@@ -128,10 +138,10 @@ pub trait TaylorTerms: Sync {
         score: &mut [f64],
     ) -> Totals;
 
-    /// Appends the series of one summand's expected information about `t = 0`.
+    /// Appends the series of one summand's reported information about `t = 0`.
     fn expand_information(&self, summand: usize, expansion: &mut InformationExpansion);
 
-    /// Adds `sign` times one summand's expected information at `t` to `sum`.
+    /// Adds `sign` times one summand's reported information at `t` to `sum`.
     fn add_information(
         &self,
         summand: usize,

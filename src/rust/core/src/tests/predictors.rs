@@ -71,6 +71,8 @@ impl Likelihood for Normal<'_> {
             predictors: 2,
             by_blocks: true,
             canonical: false,
+            has_expected: true,
+            reports_observed: false,
             quadratic: false,
             independent_rows: true,
             jacobian: false,

@@ -11,7 +11,7 @@ use crate::kernel::triangle::{triangle_size, unpack, LinearMatrix};
 use crate::kernel::{Matrix, Vector};
 use crate::model::cubic::{CubicModel, CubicRequest, UnitTerms};
 use crate::model::taylor::{InformationExpansion, TaylorTerms};
-use crate::model::{Model, Removal};
+use crate::model::{Information, Model, Removal};
 
 /// The relative error allowed in a variance. That in a standard error is half as much.
 pub(super) const TOLERANCE: f64 = 1e-4;
@@ -99,7 +99,11 @@ impl<'a> SummedSeries<'a> {
             }
             Ok(sums)
         })?;
-        let (mut sums, mut constant) = (Sums::new(p), Matrix::identity(p, p));
+        let mut constant = match model.properties().reported {
+            Information::Expected => Matrix::identity(p, p),
+            kind => model.origin(kind)?.information(Removal::default(), kind)?,
+        };
+        let mut sums = Sums::new(p);
         for part in parts {
             sums.change.add(&part.change);
             sums.bound += part.bound;
@@ -123,7 +127,7 @@ impl<'a> SummedSeries<'a> {
         // A huge bound in one direction leaves rounding, of either sign, in all the others.
         let rounding = 1e-14 * self.sums.bound.trace() * dot(t, t);
         let error = dot(t, (&self.sums.bound * point).as_slice()) + rounding;
-        if !(norm(t) <= self.radius && error <= TOLERANCE) {
+        if !(norm(t) <= self.radius && error <= TOLERANCE && self.summands.serves(rows)) {
             return None;
         }
         let mut information = unpack(change, p) + &self.constant;

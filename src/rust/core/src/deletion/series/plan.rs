@@ -43,7 +43,7 @@ struct Planner<'a> {
 impl<'a> Planner<'a> {
     fn cost_by_passes(&self) -> f64 {
         self.goal.evaluations()
-            * self.model.rows() as f64
+            * self.model.properties().pass_cost
             * (4.0 * self.model.dimension() as f64 + 100.0)
     }
 
@@ -97,7 +97,7 @@ impl<'a> Planner<'a> {
         let mut forecasts = Vec::new();
         for radius in [widest, usual].into_iter().filter(|_| fits(3)) {
             let cubic = self.forecast(3, radius, lengths);
-            if fits(4) && cubic.terms_per_summand <= 12.0 {
+            if fits(4) && cubic.terms_per_summand <= self.summands.most_terms_for_quartic() {
                 forecasts.push(self.forecast(4, radius, lengths));
             }
             forecasts.push(cubic);

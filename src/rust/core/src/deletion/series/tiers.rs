@@ -221,7 +221,9 @@ impl Solver for Series<'_> {
             let allowed = allowance(&unit, unit.result.fall, GROWTH * tolerance, slope);
             let likely = |tier: &Tier| is_accurate(&unit, tier.remainder(GROWTH * length), allowed);
             match self.tiers.iter().position(likely) {
-                _ if length > self.radius => left.push(unit),
+                _ if length > self.radius || !self.summands.serves(unit.removal.rows) => {
+                    left.push(unit)
+                }
                 Some(tier) => queues[tier].push((unit, ())),
                 None => doubtful.push((unit, ())),
             }

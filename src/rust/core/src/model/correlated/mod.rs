@@ -126,6 +126,8 @@ impl Likelihood for Correlated<'_> {
             predictors: 1,
             by_blocks: false,
             canonical: true,
+            has_expected: true,
+            reports_observed: false,
             quadratic: true,
             independent_rows: false,
             jacobian: false,

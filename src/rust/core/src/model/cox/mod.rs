@@ -150,6 +150,8 @@ impl Likelihood for Cox {
             predictors: 1,
             by_blocks: false,
             canonical: true,
+            has_expected: true,
+            reports_observed: false,
             quadratic: false,
             independent_rows: false,
             jacobian: false,

@@ -132,7 +132,7 @@ impl Link {
     }
 
     /// The tail at `eta`, for the links under which it underflows. It must be below about 1e-100.
-    pub(super) fn far_tail(self, eta: f64) -> Option<Tail> {
+    pub(crate) fn far_tail(self, eta: f64) -> Option<Tail> {
         let x = eta.abs();
         match self {
             Self::Cloglog if eta > 0.0 => {

@@ -1,6 +1,7 @@
 //! Independent rows from an exponential or quasi family: linear, generalized and nonlinear models.
 
 mod draw;
+mod eliminated;
 mod expansion;
 mod family;
 mod link;
@@ -16,6 +17,7 @@ use std::borrow::Cow;
 
 use rand_pcg::Pcg64;
 
+pub use eliminated::Eliminated;
 pub use family::{BuiltinFamily, Custom, Family};
 pub use link::Link;
 pub use negative_binomial::NegativeBinomial;
@@ -128,6 +130,8 @@ impl Likelihood for Glm<'_> {
             predictors: 1,
             by_blocks: builtin.is_some(),
             canonical,
+            has_expected: true,
+            reports_observed: false,
             quadratic: canonical && self.family.variance() == Some(Variance::Power(0.0)),
             independent_rows: true,
             jacobian: true,

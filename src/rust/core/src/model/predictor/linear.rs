@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use super::{Column, Depth, Predictor, PredictorValues, Shape};
-use crate::error::{check_filled, check_finite, check_length, Error, Result};
+use crate::error::{check_filled, check_finite, check_indices, check_length, Error, Result};
 use crate::kernel::blocks::BLOCK;
 use crate::kernel::control::Control;
 use crate::kernel::products::{add_scaled, dot, map_in_place, Rows};
@@ -46,6 +46,28 @@ impl<'a> Linear<'a> {
                 None => Ok(()),
             }
         })?;
+        Ok(Self { base: Cow::Borrowed(base), design, dimension: p })
+    }
+
+    /// The predictor with several numbers for each row of `columns`, which are `base` at the
+    /// estimate. Coefficient `j` adds its column, `uses[j]`, times its run of `loadings` to them.
+    pub fn stacked(
+        base: &'a [f64],
+        columns: &[Column],
+        uses: &[usize],
+        loadings: &[f64],
+    ) -> Result<Self> {
+        check_filled("the design", uses.len())?;
+        let (k, p) = ((loadings.len() / uses.len()).max(1), uses.len());
+        check_indices("the columns of the coefficients", uses, columns.len())?;
+        check_finite("the loadings", loadings, k * p)?;
+        let loadings = Rows::new(loadings, k);
+        check_finite("the linear predictor", base, base.len() / k * k)?;
+        let plain = Linear::new(&base[..base.len() / k], columns)?;
+        let mut design = Vec::with_capacity(base.len() * p);
+        for (x, own) in plain.rows().iter().flat_map(|x| (0..k).map(move |own| (x, own))) {
+            design.extend(uses.iter().zip(loadings.iter()).map(|(&j, loads)| x[j] * loads[own]));
+        }
         Ok(Self { base: Cow::Borrowed(base), design, dimension: p })
     }
 

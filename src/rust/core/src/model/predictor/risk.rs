@@ -1,6 +1,6 @@
 //! Thomas's (1981) relative risk `(1 + v)^(1 - alpha) exp(alpha v)`, with `v = x' beta`.
 //!
-//! The predictor is its logarithm. `alpha = 0` is the additive model.
+//! The predictor is its logarithm, plus any known offset. `alpha = 0` is the additive model.
 
 use std::borrow::Cow;
 
@@ -15,6 +15,7 @@ pub struct Mixture<'a> {
     index: Linear<'a>,
     alpha: f64,
     alpha_gradient: Vector,
+    offset: Option<&'a [f64]>,
 }
 
 impl<'a> Mixture<'a> {
@@ -31,7 +32,14 @@ impl<'a> Mixture<'a> {
             index: Linear::new(index, &columns)?,
             alpha,
             alpha_gradient: alpha_gradient.into(),
+            offset: None,
         })
+    }
+
+    /// The same with a known factor on each risk, given as its logarithm.
+    pub fn with_offset(self, offset: Option<&'a [f64]>) -> Result<Self> {
+        offset.map_or(Ok(()), |offset| check_finite("the multiplier", offset, self.size().0))?;
+        Ok(Self { offset, ..self })
     }
 
     fn alpha_at(&self, t: &[f64]) -> f64 {
@@ -84,7 +92,8 @@ impl Predictor for Mixture<'_> {
     fn at(&self, t: &[f64], depth: Depth) -> Result<PredictorValues<'_>> {
         let index = self.index.values(t);
         let alpha = self.alpha_at(t);
-        let (eta, gradient) = self.log_risks(alpha, &index, self.index.rows(), depth);
+        let (mut eta, gradient) = self.log_risks(alpha, &index, self.index.rows(), depth);
+        eta.iter_mut().zip(self.offset.unwrap_or_default()).for_each(|(eta, x)| *eta += x);
         let hessian = (depth == Depth::Curvature).then(|| {
             Box::new(MixtureHessian { mixture: self, index, alpha }) as Box<dyn PredictorHessian>
         });
@@ -98,8 +107,11 @@ impl Predictor for Mixture<'_> {
 
     fn some_at(&self, t: &[f64], indices: &[usize]) -> Option<PredictorValues<'_>> {
         let index = self.index.some_at(t, indices)?;
-        let (eta, gradient) =
+        let (mut eta, gradient) =
             self.log_risks(self.alpha_at(t), &index.eta, index.rows(), Depth::Gradient);
+        if let Some(offset) = self.offset {
+            eta.iter_mut().zip(indices).for_each(|(eta, &index)| *eta += offset[index]);
+        }
         Some(PredictorValues { eta: eta.into(), gradient: gradient.into(), ..index })
     }
 
@@ -110,7 +122,8 @@ impl Predictor for Mixture<'_> {
     }
 
     fn shape(&self) -> Shape<'_> {
-        if self.alpha == 0.0 && self.alpha_gradient.iter().all(|&x| x == 0.0) {
+        let is_additive = self.alpha == 0.0 && self.alpha_gradient.iter().all(|&x| x == 0.0);
+        if is_additive && self.offset.is_none() {
             Shape::Additive(&self.index)
         } else {
             Shape::Bounded(&self.index)

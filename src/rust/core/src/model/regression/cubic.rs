@@ -10,7 +10,7 @@ use crate::model::cubic::{
     BoxedUnitTerms, Cubic, CubicModel, CubicRequest, Remainder, UnitSeries, UnitTerms,
 };
 use crate::model::likelihood::Part;
-use crate::model::{Derivatives, Equations, Information, Model, Removal, Totals};
+use crate::model::{Derivatives, Equations, Model, Removal, Totals};
 
 /// The most numbers in the third derivative.
 const LARGEST: usize = 4_000_000;
@@ -71,9 +71,9 @@ impl UnitTerms for PartTerms<'_> {
     }
 
     fn subtract_information(&self, t: &[f64], information: &mut Matrix) -> Result<f64> {
-        let derivatives = self.at(t)?;
+        let (derivatives, kind) = (self.at(t)?, self.regression.properties().reported);
         for (removal, sign) in self.versions() {
-            *information += derivatives.information(removal, Information::Expected)? * sign;
+            *information += derivatives.information(removal, kind)? * sign;
         }
         Ok(0.0)
     }
@@ -95,9 +95,9 @@ impl CubicModel for RegressionCubic<'_> {
         }
         let likelihood = &self.regression.likelihood;
         // A series that falls short still gives a good start.
-        let Some(part) = likelihood.part(rows, self.most) else { return Ok(series) };
-        let k = likelihood.structure().predictors;
-        let indices = part.rows.iter().flat_map(|row| k * row..k * (row + 1)).collect();
+        let part = likelihood.part(rows, self.most).filter(|_| likelihood.is_local(rows));
+        let Some(part) = part else { return Ok(series) };
+        let indices = part.indices(likelihood.structure().predictors);
         let own = rows.iter().filter_map(|row| part.rows.binary_search(row).ok()).collect();
         Ok(Some(Box::new(PartTerms {
             regression: self.regression,

@@ -123,7 +123,8 @@ fn chisq_derivatives(model: Model, centre: f64, step: f64) -> Result<(Vector, Ma
 pub fn measured_cubic(model: Model, request: CubicRequest) -> Result<Option<Cubic>> {
     let Some(radius) = valid_radius(model, request.radius)? else { return Ok(None) };
     let (p, origin, step) = (model.dimension(), model.evaluate_origin()?, STEP * radius);
-    let kind = if request.information { Information::Expected } else { Information::Observed };
+    let kind =
+        if request.information { model.properties().reported } else { Information::Observed };
     let mut cubic = Cubic {
         radius,
         score: origin.score,

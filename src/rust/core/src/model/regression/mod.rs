@@ -9,6 +9,7 @@ mod derivatives;
 mod measured;
 mod objective;
 mod passes;
+mod summands;
 
 use std::cell::RefCell;
 
@@ -16,6 +17,7 @@ use rand_pcg::Pcg64;
 
 use self::blocked::BlockedDerivatives;
 use self::derivatives::RegressionDerivatives;
+use self::summands::MeasuredTerms;
 use super::capabilities::{Blocks, Constraints, Objective};
 use super::clustered::{Clustered, Clustering};
 use super::cubic::{CubicModel, CubicRequest};
@@ -147,7 +149,11 @@ impl Equations for Regression<'_> {
         let refit_cost = self.clustered.as_ref().map_or(0.0, |model| model.pass_cost());
         Properties {
             canonical: linear && structure.canonical,
-            has_expected: true,
+            has_expected: structure.has_expected,
+            reported: match structure.reports_observed && !(linear && structure.canonical) {
+                true => Information::Observed,
+                false => Information::Expected,
+            },
             linear_score: linear && structure.quadratic && self.clustered.is_none(),
             residuals: true,
             independent_rows: structure.independent_rows,
@@ -241,7 +247,8 @@ impl Equations for Regression<'_> {
     }
 
     fn series(&self) -> Option<Box<dyn TaylorTerms + '_>> {
-        self.likelihood.taylor_terms(self.predictor().shape())
+        let known = self.likelihood.taylor_terms(self.predictor().shape());
+        known.or_else(|| Some(Box::new(MeasuredTerms::new(self)?)))
     }
 
     fn blocks(&self) -> Option<Blocks<'_>> {

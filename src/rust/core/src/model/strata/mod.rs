@@ -181,10 +181,7 @@ impl<'a> Strata<'a> {
 
     /// Those of the sorted `rows` that count, stratum by stratum.
     fn by_stratum(&self, rows: &[usize]) -> Vec<(usize, Vec<usize>)> {
-        let mut rows: Vec<usize> = rows.iter().copied().filter(|&row| self.counts[row]).collect();
-        rows.sort_by_key(|&row| self.labels[row]);
-        let runs = rows.chunk_by(|&a, &b| self.labels[a] == self.labels[b]);
-        runs.map(|run| (self.labels[run[0]], run.to_vec())).collect()
+        Units::split_by(rows.iter().copied().filter(|&row| self.counts[row]), &self.labels)
     }
 
     /// The weighted versions of a stratum that stand for it under `removal`.
@@ -214,6 +211,8 @@ impl Likelihood for Strata<'_> {
             predictors: 1,
             by_blocks: false,
             canonical: true,
+            has_expected: true,
+            reports_observed: false,
             quadratic: false,
             independent_rows: false,
             jacobian: self.one_case,

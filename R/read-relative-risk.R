@@ -1,4 +1,5 @@
-# Fits from `clogit_rr()`. The fitter describes its model this way too, at its starting values.
+# Fits from `clogit_rr()` and `coxph_rr()`. The fitters describe their models this way too, at their
+# starting values.
 
 risk_label <- function(fit) {
   if (is.null(fit$risk)) paste(fit$form, "relative risk model") else "relative risk model"
@@ -27,10 +28,13 @@ risk_index <- function(fit, x = fit$x, offset = fit$offset) {
   as.double(x[, !is.na(slopes), drop = FALSE] %*% slopes[!is.na(slopes)]) + (offset %||% 0)
 }
 
-# A user's risk, as the logarithm that the conditional likelihood takes.
+# A user's risk, as the logarithm that the likelihood takes.
 log_risk_function <- function(fit) {
-  spec <- fit$risk
-  spec$expression <- call("log", spec$expression)
+  spec <- logarithm_of(fit$risk)
+  if (!is.null(fit[["multiplier"]])) {
+    spec$variables$.multiplier <- fit$multiplier
+    spec$expression <- call("+", spec$expression, quote(log(.multiplier)))
+  }
   spec
 }
 
@@ -38,21 +42,23 @@ risk_predictor <- function(fit) {
   if (!is.null(fit$risk)) {
     return(formula_predictor(log_risk_function(fit), fit$coefficients, length(fit$y)))
   }
-  linear <- list(
-    type = "linear",
-    base = risk_index(fit),
-    columns = free_columns(fit$x, slopes_of(fit))
-  )
+  columns <- free_columns(fit$x, slopes_of(fit))
+  offset <- if (!is.null(fit[["multiplier"]])) log(fit$multiplier)
   if (!has_excess_risks(fit)) {
-    return(linear)
+    return(list(type = "linear", base = risk_index(fit) + (offset %||% 0), columns = columns))
   }
-  c(
-    list(type = "mixture", alpha = mixture_alpha(fit), free_alpha = estimates_alpha(fit)),
-    linear[-1L]
+  list(
+    type = "mixture",
+    alpha = mixture_alpha(fit),
+    free_alpha = estimates_alpha(fit),
+    base = risk_index(fit),
+    columns = columns,
+    offset = offset
   )
 }
 
-read_clogit_rr <- function(fit, data = NULL) {
+# The fields that do not depend on the likelihood. `ratio` names a multiplicative coefficient.
+risk_fields <- function(fit, data, ratio) {
   predictor <- risk_predictor(fit)
   fields <- describe_own_rows(fit, data)
   n <- length(fit$y)
@@ -63,23 +69,48 @@ read_clogit_rr <- function(fit, data = NULL) {
     suppressWarnings(evaluate_or_explain(fit$risk, fit$coefficients, n))
     rebuild <- formula_rebuilder(log_risk_function(fit), fit$coefficients, n)
   }
-  matched_model(
-    risk_label(fit),
-    c(fields, list(predictor = predictor)),
-    fit$y,
-    fit$prior.weights,
-    "exact",
-    fit$sets,
+  own <- list(
+    predictor = predictor,
     coefficients = fit$coefficients,
     rebuild = rebuild,
     term_columns = function() {
       if (is.null(fit$risk)) columns_by_term(attr(fit$x, "assign"), terms_without_strata(fit$terms))
     },
     held_terms = if (is.null(fit$risk)) held_terms(fit$terms),
-    ratio = if (predictor$type == "linear") "odds ratio",
-    covariates = function() if (is.null(fit$risk)) fit$x else formula_covariates(fit$risk, n),
+    ratio = if (predictor$type == "linear") ratio,
+    covariates = function() {
+      cbind(if (is.null(fit$risk)) fit$x else formula_covariates(fit$risk, n), fit[["multiplier"]])
+    },
     converged = identical(fit$status, "ok"),
     deviance = if (!is.null(fit$risk)) fit$deviance,
     blame = function(detail) formula_changed("likelihood")
+  )
+  c(fields, own)
+}
+
+read_clogit_rr <- function(fit, data) {
+  fields <- risk_fields(fit, data, "odds ratio")
+  matched_model(risk_label(fit), fields, fit$y, fit$prior.weights, "exact", fit$sets)
+}
+
+read_coxph_rr <- function(fit, data) {
+  likelihood <- list(
+    type = "cox",
+    y = fit$y,
+    weights = fit$prior.weights,
+    ties = fit$ties,
+    strata = fit$sets$codes
+  )
+  person <- all.vars(fit$call[["id"]])
+  new_model(
+    sub("model$", "Cox model", risk_label(fit)),
+    risk_fields(fit, data, "hazard ratio"),
+    likelihood = c(likelihood, fit$follow_up),
+    sets = fit[["people"]],
+    set_name = if (length(person) == 1L) person,
+    robust = if (!is.null(fit[["naive.var"]])) {
+      list(covariance = fit$covariances$expected, clusters = function() fit[["people"]])
+    },
+    chisq_has_reference = FALSE
   )
 }
