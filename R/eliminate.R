@@ -46,24 +46,6 @@ eliminated_likelihood <- function(fit) {
   )
 }
 
-# Whether the strata's factors can do all that some change of the parameters does. That is looked
-# at beside the start, since at it a parameter may have no effect yet.
-absorbed_parameters <- function(fit) {
-  near <- fit$coefficients +
-    1e-2 * sin(seq_along(fit$coefficients)) * (abs(fit$coefficients) + 1e-2)
-  at <- function(values) {
-    suppressWarnings(log(evaluate_or_explain(fit$mean, values, length(fit$y))))[fit$used]
-  }
-  slope <- function(k) {
-    step <- replace(0 * near, k, 1e-5 * abs(near[[k]]))
-    at(near + step) - at(near - step)
-  }
-  slopes <- matrix(vapply(seq_along(near), slope, numeric(sum(fit$used))), ncol = length(near))
-  codes <- fit$sets$codes[fit$used]
-  within <- colSums((slopes - slopes[match(codes, codes), , drop = FALSE])^2)
-  names(near)[which(within < 1e-12 * colSums(slopes^2))]
-}
-
 check_eliminated <- function(fit) {
   invalid <- fit$used & !(is.finite(fit$relative_means) & fit$relative_means > 0)
   if (any(invalid)) {
@@ -77,15 +59,7 @@ check_eliminated <- function(fit) {
   if (!any(describe_model(read_nonlinear_glm(fit, NULL))$counts > 0L)) {
     abort("no_information", "No stratum has two rows and a response that is not 0.")
   }
-  absorbed <- absorbed_parameters(fit)
-  if (length(absorbed) > 0L) {
-    abort(
-      "singular",
-      "%s changes the mean only from one stratum to another, as their own factors do. Drop it from
-      the formula.",
-      listing(absorbed)
-    )
-  }
+  check_not_absorbed(fit, fit$mean, fit$coefficients)
 }
 
 # `fit` at its maximum, from its starting values.

@@ -32,6 +32,30 @@ frame_weights <- function(frame) {
   if (!is.null(weights)) as.double(weights)
 }
 
+# A parameter that only scales each stratum has no information, but rounding would give it some.
+# It is looked for beside the start, since at the start a parameter may have no effect yet.
+check_not_absorbed <- function(fit, spec, start) {
+  near <- start + 1e-2 * sin(seq_along(start)) * (abs(start) + 1e-2)
+  at <- function(values) {
+    suppressWarnings(log(evaluate_formula(spec, values, length(fit$y))))[fit$used]
+  }
+  codes <- fit$sets$codes[fit$used]
+  is_absorbed <- function(k) {
+    step <- replace(0 * near, k, 1e-5 * abs(near[[k]]))
+    slope <- at(near + step) - at(near - step)
+    sum((slope - slope[match(codes, codes)])^2) < 1e-12 * sum(slope^2)
+  }
+  absorbed <- Filter(function(k) isTRUE(attempt(is_absorbed(k))), seq_along(start))
+  if (length(absorbed) > 0L) {
+    abort(
+      "singular",
+      "%s multiplies every row of a stratum alike, so it cancels from the likelihood. Drop it from
+      the formula.",
+      listing(names(start)[absorbed])
+    )
+  }
+}
+
 # `fit`, moved from its starting values to the maximum of `model`.
 maximize_model <- function(model, fit) {
   result <- call_unchecked(rust_estimate, model)

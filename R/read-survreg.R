@@ -147,6 +147,10 @@ read_survreg <- function(fit, data) {
     ratio = if (logged) "time ratio",
     chisq_has_reference = FALSE
   )
+  # With one scale, the information that scoring uses is the observed one already.
+  if (length(fit$scale) > 1L) {
+    model$metric <- as.double((fit[["naive.var"]] %||% fit$var)[model$free, model$free])
+  }
   from_data <- length(source$needed) + length(offset_variables(fit$terms)) > 0L
   if (from_data && !gives_survreg_likelihood(fit, model)) {
     blame("its likelihood cannot be reproduced")

@@ -223,13 +223,15 @@ check_index_start <- function(start, terms, slopes) {
   unname(if (by_name) start[match(make.unique(wanted), make.unique(names(start)))] else start)
 }
 
+fit_user_risk <- function(fit, start) {
+  start <- check_start(start)$values
+  check_not_absorbed(fit, fit$risk, start)
+  maximize_from(fit, start)
+}
+
 # `fit`, which must know which rows it has `used`, at its maximum.
 fit_risk <- function(fit, start) {
-  fit <- if (is.null(fit$risk)) {
-    fit_index_risk(fit, start)
-  } else {
-    maximize_from(fit, check_start(start)$values)
-  }
+  fit <- if (is.null(fit$risk)) fit_index_risk(fit, start) else fit_user_risk(fit, start)
   fit$loglik <- -fit$deviance / 2
   fit$dispersion <- 1
   report_maximum(fit)

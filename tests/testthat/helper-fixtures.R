@@ -107,6 +107,16 @@ fit_of_each_kind <- function() {
       case ~ spontaneous + induced + strata(stratum %% 20),
       datasets::infert
     ),
-    coxph = survival::coxph(Surv(futime, fustat) ~ age + rx, survival::ovarian)
+    coxph = survival::coxph(Surv(futime, fustat) ~ age + rx, survival::ovarian),
+    coxph_rr = coxph_rr(Surv(time, status) ~ I(100 - karno) + trt, survival::veteran[1:80, ]),
+    survreg = survival::survreg(Surv(futime, fustat) ~ age + rx, survival::ovarian),
+    polr = MASS::polr(y ~ x + arm, graded_study(40L)),
+    eliminated = nonlinear_glm(
+      breaks ~ 1 + b * (wool == "B") + g * seq_along(wool) %% 2,
+      stats::poisson,
+      datasets::warpbreaks,
+      c(b = 0, g = 0),
+      eliminate = ~tension
+    )
   )
 }

@@ -260,7 +260,7 @@ test_that("one step sees the separation that exact deletion finds", {
       ))
     )
     lapply(fits, function(fit) {
-      exact <- attempt(withCallingHandlers(obs_influence(fit, "exact"), warning = stop))
+      exact <- tryCatch(obs_influence(fit, "exact"), warning = function(separated) NULL)
       if (!is.null(exact)) cbind(exact$status, obs_influence(fit)$status)
     })
   })
@@ -298,7 +298,8 @@ test_that("held-out chances and the smallest reversal are those of refits", {
   fit <- fitter(d)
   found <- leave_out_fitted(fit, ~site)
   for (rows in rows_by(d$site)) {
-    expect_close(found$held_out[rows], unname(predict(fitter(d[-rows, ]), d[rows, ])$fit), 1e-6)
+    chances <- predict(fitter(d[-rows, ]), d[rows, c("x", "arm")])$fit
+    expect_close(found$held_out[rows], chances[cbind(seq_along(rows), d$y[rows])], 1e-6)
   }
   expect_close(glance(found)$deviance, -2 * sum(log(found$held_out)))
   reversal <- smallest_reversal(fit, "x", "significance", max_share = 0.3)

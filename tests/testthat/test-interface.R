@@ -24,7 +24,9 @@ test_that("every function takes every model, or says why the measure is not defi
   withr::local_seed(39)
   withr::local_options(warnPartialMatchDollar = TRUE)
   no_rows <- c("leverage", "neighbors", "geometry", "directions")
-  refused <- list(strata = no_rows, coxph = c(no_rows, "envelope"))
+  refused <- list(strata = no_rows, coxph = c(no_rows, "envelope"), polr = "neighbors")
+  refused$coxph_rr <- refused$coxph
+  refused$survreg <- c(refused$coxph, "displacement")
   fits <- suppressWarnings(fit_of_each_kind())
   state <- function() {
     list(options(), .Random.seed, par(c("mfrow", "mar", "mgp", "cex", "las", "xpd")))
@@ -34,7 +36,11 @@ test_that("every function takes every model, or says why the measure is not defi
     before <- serialize(unclass(fit), NULL, version = 2L, refhook = function(environment) "")
     for (name in names(every_function)) {
       if (name %in% refused[[kind]]) {
-        expect_refusal(every_function[[name]](fit), "undefined", "row|distribution")
+        expect_refusal(
+          every_function[[name]](fit),
+          "undefined",
+          "row|distribution|categories|natural"
+        )
         next
       }
       settings <- state()
@@ -46,7 +52,11 @@ test_that("every function takes every model, or says why the measure is not defi
       expect_identical(nrow(glance(x)), 1L)
       expect_s3_class(tidy(x), "data.frame", exact = TRUE)
     }
-    expect_identical(nrow(glance(model_curvature(fit))), 1L)
+    if (kind == "survreg") {
+      expect_refusal(model_curvature(fit), "undefined", "expected information")
+    } else {
+      expect_identical(nrow(glance(model_curvature(fit))), 1L)
+    }
     expect_identical(
       serialize(unclass(fit), NULL, version = 2L, refhook = function(environment) ""),
       before

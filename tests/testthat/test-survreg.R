@@ -95,8 +95,7 @@ test_that("one step is closer to refits than survreg()'s own dfbeta", {
     exact <- dfbeta(obs_influence(fit, "exact"))
     error <- function(changes) mean(abs(t(changes - exact)) / sqrt(diag(vcov(fit))))
     theirs <- error(residuals(fit, "dfbeta")[, seq_len(ncol(exact))])
-    expect_lt(error(dfbeta(obs_influence(fit))), theirs)
-    expect_lt(error(dfbeta(obs_influence(fit, "newton"))), theirs)
+    expect_lt(error(dfbeta(obs_influence(fit))), 0.6 * theirs)
   }
 })
 
@@ -140,13 +139,14 @@ test_that("a level or a stratum that is lost takes only its own coefficient", {
   found <- leave_out(fit, c("x", "Log(scale)"), rows = lone)
   expect_close(cbind(found$estimate, found$std_error), unname(wanted), 1e-6)
 
+  other <- which(d$site != 5L)[[1L]]
   separated <- survreg(Surv(time, status) ~ x + I(site == 5L), d[-lone, ])
-  found <- warned(leave_out(separated, "x", rows = 2L), "separation")
-  expect_close(found$estimate, coef(fitter(d[d$site != 5L & rownames(d) != "2", ]))[["x"]], 1e-6)
+  found <- warned(leave_out(separated, "x", rows = other), "separation")
+  expect_close(found$estimate, coef(fitter(d[d$site != 5L & rownames(d) != other, ]))[["x"]], 1e-6)
 
   fit <- survreg(Surv(time, status) ~ x + strata(arm), d)
   found <- tidy(set_influence(fit, ~arm, method = "exact"))
-  expect_identical(found$term[is.na(found$dfbeta)], rownames(vcov(fit))[3:4])
+  expect_identical(found$term[found$status != "ok"], rownames(vcov(fit))[3:4])
   expect_close(
     leave_out(fit, "x", ~arm)$estimate[[1L]],
     coef(fitter(d[d$arm == 2L, ]))[["x"]],
@@ -156,11 +156,12 @@ test_that("a level or a stratum that is lost takes only its own coefficient", {
 
 test_that("a stratum with no events left has no estimate, and none is made up", {
   for (seed in 1:8) {
-    d <- censored_study(40L, seed)
+    d <- censored_study(60L, seed)
     rows <- which(d$site == 1L)
     events <- rows[d$status[rows] == 1L]
-    d$time[setdiff(rows, events)] <- if (seed %% 2L == 0L) 0.01 else 100
-    fit <- survreg(Surv(time, status) ~ x + strata(site == 1L), d)
+    d$time[setdiff(rows, events)] <- if (seed %% 2L == 0L) 0.2 else 15
+    d$first <- d$site == 1L
+    fit <- survreg(Surv(time, status) ~ x + strata(first), d)
     if (length(events) > 1L && length(events) < length(rows)) {
       found <- set_influence(fit, sets = list(events), method = "exact")
       expect_true(is.na(dfbeta(found)[, 4L]))

@@ -22,6 +22,10 @@ const SMALL_EIGENVALUE: f64 = 1e-6;
 /// a direction that only it determines.
 const SUSPECT: f64 = 0.1;
 
+/// With less information left than this, the gap between a stand-in for the expected information
+/// and the observed could be most of it.
+const AMPLE: f64 = 0.5;
+
 /// A model at one point, in coordinates where its expected information is the identity.
 pub struct Linearization<'a> {
     pub model: Model<'a>,
@@ -35,6 +39,8 @@ pub struct Linearization<'a> {
     pub screen: Option<SeparationScreen<'a>>,
     resolution: f64,
     canonical: bool,
+    /// Whether scoring takes a unit's expected information from the observed of all the data.
+    is_mixed: bool,
 }
 
 /// One unit's contribution and solvers, with storage that is reused.
@@ -71,6 +77,7 @@ impl<'a> Linearization<'a> {
         derivatives: &'a dyn Derivatives,
         kind: Information,
     ) -> Result<Self> {
+        let properties = model.properties();
         let mut linearization = Self {
             model,
             derivatives,
@@ -79,10 +86,12 @@ impl<'a> Linearization<'a> {
             min_eigenvalue: 1.0,
             screen: SeparationScreen::new(model).filter(|_| !fit.is_separated()),
             resolution: fit.resolution(),
-            canonical: model.properties().canonical,
+            canonical: properties.canonical,
+            is_mixed: !properties.has_expected && properties.reported == Information::Observed,
         };
-        if kind == Information::Observed && !linearization.canonical {
-            let observed = derivatives.information(Removal::default(), kind)?.symmetric_part();
+        if (kind == Information::Observed && !properties.canonical) || linearization.is_mixed {
+            let observed = derivatives.information(Removal::default(), Information::Observed)?;
+            let observed = observed.symmetric_part();
             linearization.min_eigenvalue = least_eigenvalue(observed.clone());
             let whitener = whitener(observed.clone()).ok_or(Error::NotAtMaximum)?;
             linearization.observed = Some((observed, whitener));
@@ -306,6 +315,8 @@ impl<'a> Linearization<'a> {
         }
         if let Some(strict) = strictly_observed {
             self.observe(rows, strict, workspace)?;
+        } else if self.is_mixed && workspace.expected.min_remaining_eigenvalue > AMPLE {
+            self.observe_loss(&mut workspace.contribution.clone(), workspace);
         }
         change.copy_from_slice(&workspace.contribution.score);
         workspace.solver().solve(change);

@@ -128,6 +128,12 @@ pub trait TaylorTerms: Sync {
     /// Appends the series of one summand about `t = 0`.
     fn expand(&self, summand: usize, expansion: &mut Expansion);
 
+    /// Appends terms with about the same bounds, but perhaps no series. A bound that is finite here
+    /// is finite in [`TaylorTerms::expand`].
+    fn expand_bounds(&self, summand: usize, expansion: &mut Expansion) {
+        self.expand(summand, expansion)
+    }
+
     /// The totals of one summand at `t`. Its score, times `sign`, is added to `score`.
     fn evaluate(
         &self,
@@ -137,6 +143,12 @@ pub trait TaylorTerms: Sync {
         sign: f64,
         score: &mut [f64],
     ) -> Totals;
+
+    /// What `removal` takes from one summand's totals at `t`. Its score is taken from `score`.
+    fn removed(&self, summand: usize, t: &[f64], removal: Removal, score: &mut [f64]) -> Totals {
+        self.evaluate(summand, t, Removal::default(), -1.0, score)
+            - self.evaluate(summand, t, removal, 1.0, score)
+    }
 
     /// Appends the series of one summand's reported information about `t = 0`.
     fn expand_information(&self, summand: usize, expansion: &mut InformationExpansion);

@@ -10,6 +10,7 @@ mod cubic;
 mod information;
 mod plan;
 mod polynomial;
+mod quartic;
 mod tiers;
 
 pub use self::blocked::BlockVariances;

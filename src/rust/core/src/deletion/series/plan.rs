@@ -124,7 +124,7 @@ impl<'a> Planner<'a> {
             let mut expansion = Expansion::new(order, radius);
             let weigh = |summand: usize| {
                 expansion.clear();
-                self.summands.expand(summand, &mut expansion);
+                self.summands.expand_bounds(summand, &mut expansion);
                 let chisq =
                     if self.goal.needs_chisq() { expansion.chisq.bound_trace(p) } else { 0.0 };
                 [expansion.deviance.bound_trace(p), chisq]

@@ -8,11 +8,13 @@ use std::ops::Range;
 use ndarray::linalg::general_mat_mul;
 use rayon::prelude::*;
 
+use super::quartic;
 use crate::kernel::blocks::{cut, BLOCK};
 use crate::kernel::dispatch::{dispatched, multiply_add};
 use crate::kernel::lanes::{add_product, Lanes};
 use crate::kernel::products::{add_scaled, dot, view_mut, Rows};
 use crate::kernel::spectral::sorted_eigen;
+use crate::kernel::triangle::triangle_size;
 use crate::kernel::Matrix;
 use crate::model::taylor::RankOneTerms;
 
@@ -152,6 +154,10 @@ impl Sums {
             let (points, terms) = (directions.part(block.clone()), &rank_one.terms[block]);
             let (order, mut lower) = (self.powers.len(), Vec::new());
             for (degree, power) in self.powers.iter_mut().enumerate() {
+                if degree == 3 {
+                    quartic::add_sorted(power, points, Rows::new(&lower, triangle_size(p)), terms);
+                    break;
+                }
                 let scaled = points
                     .iter()
                     .zip(terms)
@@ -190,6 +196,7 @@ impl Sums {
 
     pub fn polynomial(self) -> Polynomial {
         let (p, mut powers) = (self.bounds.nrows(), self.powers);
+        powers.iter_mut().skip(3).for_each(|power| quartic::fill_unsorted(power, p));
         for (degree, power) in powers.iter_mut().enumerate() {
             for (row, count) in power.chunks_exact_mut(p).zip(multiplicities(p, degree)) {
                 row.iter_mut().for_each(|x| *x *= count);

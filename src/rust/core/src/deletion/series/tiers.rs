@@ -90,8 +90,7 @@ impl Tier {
 fn own_part(summands: &dyn TaylorTerms, unit: &Iteration, score: &mut [f64]) -> Totals {
     let mut totals = Totals::default();
     for summand in summands.touched_by(unit.removal.rows) {
-        let with = summands.evaluate(summand, &unit.point, Removal::default(), -1.0, score);
-        totals += with - summands.evaluate(summand, &unit.point, unit.removal, 1.0, score);
+        totals += summands.removed(summand, &unit.point, unit.removal, score);
     }
     totals
 }

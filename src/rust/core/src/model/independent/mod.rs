@@ -77,6 +77,11 @@ pub trait RowModel: Send + Sync + Sized + 'static {
     /// The model whose data are the fitted values at all the predictors, if it has any.
     fn expectation(&self, eta: Rows) -> Option<Self>;
 
+    /// See [`Likelihood::linearized_canonical`], for a model that is not canonical itself.
+    fn linearized(&self, _eta: Rows, _gradient: Rows) -> Option<(Multinomial, Linear<'static>)> {
+        None
+    }
+
     /// The model of new data drawn at all the predictors.
     fn simulate(&self, eta: Rows, rng: &mut Pcg64) -> Result<Self>;
 }
@@ -337,7 +342,10 @@ impl<R: RowModel> Likelihood for Independent<R> {
         eta: &[f64],
         gradient: Rows,
     ) -> Result<(BoxedLikelihood<'_>, Linear<'_>)> {
-        linearized(self, eta, gradient)
+        match self.0.linearized(self.by_rows(eta), gradient) {
+            Some((model, predictor)) => Ok((Box::new(Independent(model)), predictor)),
+            None => linearized(self, eta, gradient),
+        }
     }
 
     fn simulate(&self, eta: &[f64], _: f64, rng: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {

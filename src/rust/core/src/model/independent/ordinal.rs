@@ -6,10 +6,11 @@ use std::sync::Arc;
 use rand_pcg::Pcg64;
 
 use super::counts::{pick, Counts};
-use super::{split_pair, AddTerm, RowModel};
+use super::{lift, split_pair, AddTerm, Multinomial, RowModel};
 use crate::error::{Error, Result};
 use crate::kernel::products::Rows;
 use crate::model::distribution::{Distribution, Interval};
+use crate::model::predictor::Linear;
 use crate::model::separation::{Sensitivity, SeparationConstraint};
 use crate::model::{Information, Totals};
 
@@ -207,6 +208,24 @@ impl RowModel for Ordinal {
 
     fn expectation(&self, eta: Rows) -> Option<Self> {
         Some(self.observing(self.expected(eta)))
+    }
+
+    /// The natural parameters are the log odds against the first category.
+    fn linearized(&self, eta: Rows, gradient: Rows) -> Option<(Multinomial, Linear<'static>)> {
+        let (k, p) = (eta.width(), gradient.width());
+        let (mut base, mut design) = (Vec::new(), vec![0.0; gradient.count() * p]);
+        for ((row, eta), block) in eta.iter().enumerate().zip(design.chunks_exact_mut(k * p)) {
+            let first = self.interval(row, eta, 0).1;
+            for (category, out) in (1..).zip(block.chunks_exact_mut(p)) {
+                let (own, mut direction) = (self.interval(row, eta, category).1, vec![0.0; k]);
+                self.add_to_cuts(category, own.slopes, &mut direction);
+                self.add_to_cuts(0, first.slopes.map(|slope| -slope), &mut direction);
+                lift(gradient, row, &direction, out);
+                base.push(own.logarithm - first.logarithm);
+            }
+        }
+        let predictor = Linear::tangent(base, Rows::new(&design, p), |_| 1.0);
+        Some((Multinomial::new(self.expected(eta)), predictor))
     }
 
     fn simulate(&self, eta: Rows, rng: &mut Pcg64) -> Result<Self> {

@@ -7,6 +7,7 @@ use super::operation::{times, Operation, Partials};
 use super::{Depth, Predictor, PredictorHessian, PredictorValues, Shape};
 use crate::error::{check_filled, check_finite, check_indices, check_length, Result};
 use crate::kernel::control::Control;
+use crate::kernel::products::dot;
 use crate::kernel::triangle::{triangle_size, unpack};
 use crate::kernel::{Matrix, Vector};
 
@@ -50,10 +51,22 @@ struct FormulaHessian<'a> {
 
 impl PredictorHessian for FormulaHessian<'_> {
     fn add(&self, row: usize, weight: f64, sum: &mut Matrix) {
-        let p = sum.nrows();
-        let mut block = self.formula.block(1, 1 + p + triangle_size(p));
-        *sum +=
-            unpack(&self.formula.run(&self.parameters, &[row], &mut block)[1 + p..], p) * weight;
+        self.add_all(&mut std::iter::once((row, weight)), sum);
+    }
+
+    fn add_all(&self, rows: &mut dyn Iterator<Item = (usize, f64)>, sum: &mut Matrix) {
+        let (formula, p) = (self.formula, sum.nrows());
+        let (rows, weights): (Vec<usize>, Vec<f64>) = rows.unzip();
+        let runs = 1 + p + triangle_size(p);
+        let height = (IN_CACHE / (formula.steps.len() * runs)).min(rows.len()).max(1);
+        let (mut block, mut triangle) = (formula.block(height, runs), vec![0.0; triangle_size(p)]);
+        for (rows, weights) in rows.chunks(height).zip(weights.chunks(height)) {
+            let seconds = formula.run(&self.parameters, rows, &mut block).chunks_exact(rows.len());
+            for (entry, run) in triangle.iter_mut().zip(seconds.skip(1 + p)) {
+                *entry += dot(run, weights);
+            }
+        }
+        *sum += unpack(&triangle, p);
     }
 }
 

@@ -43,6 +43,11 @@ pub enum Depth {
 pub trait PredictorHessian: Send + Sync {
     /// Adds `weight` times one row's second derivative to `sum`.
     fn add(&self, row: usize, weight: f64, sum: &mut Matrix);
+
+    /// The same for many rows, each with its weight.
+    fn add_all(&self, rows: &mut dyn Iterator<Item = (usize, f64)>, sum: &mut Matrix) {
+        rows.for_each(|(row, weight)| self.add(row, weight, sum));
+    }
 }
 
 /// The predictor and its derivatives at one point. A row that is undefined there holds NaN.
@@ -67,9 +72,7 @@ impl PredictorValues<'_> {
     pub fn curvature(&self, slopes: impl Iterator<Item = (usize, f64)>) -> Option<Matrix> {
         let hessian = self.hessian.as_ref()?;
         let mut sum = Matrix::zeros(self.dimension, self.dimension);
-        for (row, slope) in slopes.filter(|&(_, slope)| slope != 0.0) {
-            hessian.add(row, slope, &mut sum);
-        }
+        hessian.add_all(&mut slopes.filter(|&(_, slope)| slope != 0.0), &mut sum);
         Some(sum)
     }
 }

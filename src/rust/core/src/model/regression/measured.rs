@@ -65,7 +65,7 @@ fn information(model: Model, points: &[Vector], kind: Information) -> Result<Vec
 }
 
 /// NaN, unlike in `f64::max`, counts as infinite.
-fn greatest(values: impl Iterator<Item = f64>) -> f64 {
+pub(super) fn greatest(values: impl Iterator<Item = f64>) -> f64 {
     values.fold(0.0, |top, x| if x.is_nan() { f64::INFINITY } else { top.max(x) })
 }
 

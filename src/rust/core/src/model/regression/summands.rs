@@ -4,6 +4,7 @@
 //! in docs/mathematics.md.
 
 use super::derivatives::RegressionDerivatives;
+use super::measured::greatest;
 use super::Regression;
 use crate::kernel::control::Control;
 use crate::kernel::powers::{Powers, MOST_VARIABLES};
@@ -61,6 +62,28 @@ impl<'a> Local<'a> {
         self.part.likelihood.evaluate(0, values, removal).unwrap_or(Totals::UNDEFINED)
     }
 
+    /// The sum of the totals at `t` under some removals, each with a sign. The scores are added to
+    /// `score` likewise.
+    fn add_scores(&self, t: &[f64], versions: &[(Removal, f64)], score: &mut [f64]) -> Totals {
+        let Some(at) = self.at(t) else { return Totals::UNDEFINED };
+        let (mut totals, mut slopes) = (Totals::default(), at.values.eta.to_vec());
+        for &(removal, sign) in versions.iter().filter(|(removal, _)| self.survives(*removal)) {
+            slopes.copy_from_slice(&at.values.eta);
+            totals += self.evaluate(&mut slopes, removal).times(sign);
+            for (gradient, &slope) in at.values.rows().iter().zip(&slopes) {
+                if slope != 0.0 {
+                    add_scaled(score, sign * slope, gradient);
+                }
+            }
+        }
+        totals
+    }
+
+    /// Whether any of it is left after a removal of its own rows.
+    fn survives(&self, removal: Removal) -> bool {
+        removal.rows.len() < self.part.rows.len() || removal.keep > 0.0
+    }
+
     /// Orthonormal directions, one after another, that span all in which the summand changes.
     fn axes(&self) -> Vec<f64> {
         let p = self.terms.regression.dimension();
@@ -115,12 +138,21 @@ impl<'a> Local<'a> {
         })
     }
 
-    /// The coefficients of `s` to `s^5` along `direction`, in the deviance and in chi-squared,
-    /// given the `score` and `chisq` at the origin.
-    fn series(&self, direction: &[f64], radius: f64, score: &[f64], chisq: f64) -> [[f64; 5]; 2] {
+    /// The coefficients of `s` to `s^5` along each of `directions`, in the deviance and in
+    /// chi-squared.
+    fn series(&self, directions: Rows, radius: f64) -> Vec<[[f64; 5]; 2]> {
+        let (origin, mut score) = (vec![0.0; directions.width()], vec![0.0; directions.width()]);
+        let chisq = self.add_scores(&origin, &[(Removal::default(), 1.0)], &mut score).chisq;
+        let along = |direction| {
+            self.series_along(direction, radius, [-2.0 * dot(&score, direction), chisq])
+        };
+        directions.iter().map(along).collect()
+    }
+
+    /// `centre` is what [`Local::along`] gives at the origin.
+    fn series_along(&self, direction: &[f64], radius: f64, centre: [f64; 2]) -> [[f64; 5]; 2] {
         let steps = [SHORT * radius, radius];
         let found = self.along(direction, [steps[0], -steps[0], steps[1], -steps[1]]);
-        let centre = [-2.0 * dot(score, direction), chisq];
         let [[d2, d4, d3, d5], [c1, c3, c2, c4]] = [0, 1].map(|k| {
             let odd = [0, 1].map(|j| (found[2 * j][k] - found[2 * j + 1][k]) / (2.0 * steps[j]));
             let even = [0, 1].map(|j| {
@@ -153,6 +185,13 @@ fn directions(powers: &Powers, axes: Rows) -> Vec<f64> {
     all
 }
 
+/// The bound on what is left after the power `order`, from `series` in some directions.
+fn bound_of(series: impl Iterator<Item = [f64; 5]>, order: usize, radius: f64) -> f64 {
+    let beyond =
+        |series: [f64; 5]| series[order..].iter().rev().fold(0.0, |sum, x| sum * radius + x.abs());
+    ALLOWANCE * greatest(series.map(beyond))
+}
+
 /// Appends the terms of a function whose `series` along the `directions` are known, up to `order`.
 fn push_series(
     out: &mut RankOneTerms,
@@ -160,11 +199,7 @@ fn push_series(
     series: impl Iterator<Item = [f64; 5]> + Clone,
     (order, radius): (usize, f64),
 ) {
-    let beyond =
-        |series: [f64; 5]| series[order..].iter().rev().fold(0.0, |sum, x| sum * radius + x.abs());
-    let remainder =
-        series.clone().map(beyond).reduce(|a, b| if a.is_nan() || a > b { a } else { b });
-    let bound = ALLOWANCE * remainder.unwrap_or(0.0);
+    let bound = bound_of(series.clone(), order, radius);
     // With these shares, the squares along the directions add up to at least the squared length.
     let share = |k: usize| powers.weight(2, k, std::iter::repeat(1.0)).abs();
     for (k, direction) in directions.iter().enumerate() {
@@ -241,19 +276,29 @@ impl TaylorTerms for MeasuredTerms<'_> {
         if axes.is_empty() {
             return;
         }
-        let mut score = vec![0.0; p];
-        let chisq =
-            self.evaluate(summand, &vec![0.0; p], Removal::default(), 1.0, &mut score).chisq;
         let powers = Powers::of(axes.len() / p, order);
         let directions = directions(powers, Rows::new(&axes, p));
         let directions = Rows::new(&directions, p);
-        let series: Vec<_> = directions
-            .iter()
-            .map(|direction| local.series(direction, radius, &score, chisq))
-            .collect();
+        let series = local.series(directions, radius);
         let of = |k: usize| series.iter().map(move |both| both[k]);
         push_series(&mut expansion.deviance, (powers, directions), of(0), (order, radius));
         push_series(&mut expansion.chisq, (powers, directions), of(1), (CHISQ_ORDER, radius));
+    }
+
+    /// The valid region is taken to be convex, so it holds the sphere if it holds the corners of a
+    /// cross-polytope around it.
+    fn expand_bounds(&self, summand: usize, expansion: &mut Expansion) {
+        let (p, order, radius) = (self.regression.dimension(), expansion.order, expansion.radius);
+        let Some((local, axes)) = self.with_axes(summand) else {
+            return self.expand(summand, expansion);
+        };
+        let axes = Rows::new(&axes, p);
+        let series = local.series(axes, radius * (axes.count() as f64).sqrt());
+        let outputs = [(&mut expansion.deviance, order), (&mut expansion.chisq, CHISQ_ORDER)];
+        for (k, (out, order)) in outputs.into_iter().enumerate() {
+            let bound = bound_of(series.iter().map(|both| both[k]), order, radius);
+            axes.iter().for_each(|axis| out.push(axis, [0.0; 4], bound));
+        }
     }
 
     fn evaluate(
@@ -266,16 +311,18 @@ impl TaylorTerms for MeasuredTerms<'_> {
     ) -> Totals {
         let Some(local) = self.local(summand) else { return Totals::UNDEFINED };
         let own = local.own(removal);
-        if own.len() == local.part.rows.len() && removal.keep == 0.0 {
-            return Totals::default();
-        }
-        let Some(at) = local.at(t) else { return Totals::UNDEFINED };
-        let mut slopes = at.values.eta.to_vec();
-        let totals = local.evaluate(&mut slopes, Removal { rows: &own, ..removal });
-        for (gradient, slope) in at.values.rows().iter().zip(slopes).filter(|(_, x)| *x != 0.0) {
-            add_scaled(score, sign * slope, gradient);
-        }
+        let mut own_score = vec![0.0; t.len()];
+        let totals =
+            local.add_scores(t, &[(Removal { rows: &own, ..removal }, 1.0)], &mut own_score);
+        add_scaled(score, sign, &own_score);
         totals
+    }
+
+    fn removed(&self, summand: usize, t: &[f64], removal: Removal, score: &mut [f64]) -> Totals {
+        let Some(local) = self.local(summand) else { return Totals::UNDEFINED };
+        let own = local.own(removal);
+        let versions = [(Removal::default(), -1.0), (Removal { rows: &own, ..removal }, 1.0)];
+        local.add_scores(t, &versions, score).times(-1.0)
     }
 
     fn expand_information(&self, summand: usize, expansion: &mut InformationExpansion) {
@@ -324,8 +371,9 @@ impl TaylorTerms for MeasuredTerms<'_> {
     ) {
         let Some(local) = self.local(summand) else { return sum.fill(f64::NAN) };
         let own = local.own(removal);
-        if own.len() < local.part.rows.len() || removal.keep > 0.0 {
-            *sum += local.information(t, Removal { rows: &own, ..removal }, None) * sign;
+        let removal = Removal { rows: &own, ..removal };
+        if local.survives(removal) {
+            *sum += local.information(t, removal, None) * sign;
         }
     }
 }
