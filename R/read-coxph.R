@@ -85,7 +85,8 @@ read_coxph <- function(fit, data, ...) {
     has_offset = !is.null(eta),
     terms = terms_without_strata(fit$terms),
     intercept = FALSE,
-    shifted = TRUE
+    shifted = TRUE,
+    hides_diverged = TRUE
   )
   source <- cox_source(fit, data, ...)
   linear <- read_linear(fit, source, layout)

@@ -17,12 +17,13 @@ frame_offset <- function(terms, frame) {
 
 # How a kind of fit holds its linear predictor.
 #
-# eta          the linear predictor, or NULL if the fit has none
-# has_offset   whether `eta` includes the offset
-# terms        those that have coefficients; `intercept` says if the first coefficient is one
-# shifted      whether `eta` is known only up to a constant
-# count_wrong  without `eta`, a function of a design and an offset: how many rows they get wrong
-# last_resort  a function giving the design without the data, or NULL
+# eta             the linear predictor, or NULL if the fit has none
+# has_offset      whether `eta` includes the offset
+# terms           those that have coefficients; `intercept` says if the first coefficient is one
+# shifted         whether `eta` is known only up to a constant
+# hides_diverged  whether a coefficient that is NA may still be in `eta`; see `with_diverged()`
+# count_wrong     without `eta`, a function of a design and an offset: how many rows they get wrong
+# last_resort     a function giving the design without the data, or NULL
 new_layout <- function(fit, eta, ...) {
   layout <- list(
     eta = doubles(eta),
@@ -30,6 +31,7 @@ new_layout <- function(fit, eta, ...) {
     terms = design_terms(fit$terms),
     intercept = attr(fit$terms, "intercept") == 1L,
     shifted = FALSE,
+    hides_diverged = FALSE,
     count_wrong = function(design, offset) 0,
     last_resort = function() NULL
   )
@@ -67,7 +69,7 @@ compare_design <- function(build, coefficients, layout, offset, every_row = TRUE
 # As `compare_design()`, allowing for coefficients that the fit gave up on.
 try_design <- function(build, coefficients, layout, ...) {
   found <- compare_design(build, coefficients, layout, ...)
-  if (found$wrong %in% c(0, Inf) || !layout$shifted || !anyNA(coefficients)) {
+  if (found$wrong %in% c(0, Inf) || !layout$hides_diverged || !anyNA(coefficients)) {
     return(found)
   }
   again <- compare_design(build, with_diverged(coefficients, build, found$gap), layout, ...)
@@ -100,9 +102,9 @@ stored_design <- function(fit, layout, from_frame) {
       layout$eta <- NULL
     }
     build <- function(coefficients) free_columns(fit[["x"]], coefficients)
-    try_design(build, fit$coefficients, layout, offset, layout$shifted)
+    try_design(build, fit$coefficients, layout, offset, layout$hides_diverged)
   } else if (!is.null(fit[["model"]])) {
-    from_frame(fit[["model"]], layout$shifted)
+    from_frame(fit[["model"]], layout$hides_diverged)
   }
 }
 

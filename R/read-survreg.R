@@ -118,8 +118,9 @@ read_survreg <- function(fit, data) {
   linear <- read_linear(
     fit,
     source,
-    new_layout(fit, as.vector(fit$linear.predictors), terms = terms)
+    new_layout(fit, as.vector(fit$linear.predictors), terms = terms, hides_diverged = TRUE)
   )
+  fit$coefficients <- linear$fields$coefficients
   blame <- blame_data(source, linear) %||% inconsistent_fit
   logged <- fit$dist != survreg_errors[[fit$dist]]
   y <- fit[["y"]] %||% linear$frame()[[variable_names(fit$terms)[[1L]]]]

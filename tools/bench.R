@@ -451,6 +451,40 @@ clusters <- function() {
   }
 }
 
+several_predictors <- function() {
+  made <- covariates(2e4, 5L)
+  latent <- made$index + rlogis(2e4)
+  for (k in c(3L, 4L, 6L)) {
+    data <- cbind(made$data, y = cut(latent, qlogis(0:k / k), letters[seq_len(k)]))
+    work <- function(p) sprintf("exact; %d categories; %s", k, size(2e4, p))
+    against_fit(work(6L * (k - 1L)), function() nnet::multinom(y ~ ., data, trace = FALSE), 5)
+    against_fit(work(4L + k), function() MASS::polr(y ~ ., data), 5)
+  }
+  times <- cbind(made$data, time = rweibull(2e4, 1.5, exp(made$index)), event = rbinom(2e4, 1, 0.7))
+  for (name in c("weibull", "lognormal", "loglogistic")) {
+    fitter <- function() survreg(Surv(time, event) ~ ., times, dist = name)
+    against_fit(paste0("exact; ", name, "; ", size(2e4, 7L)), fitter, 5)
+  }
+}
+
+excess_risk <- function() {
+  set.seed(1)
+  data <- data.frame(stratum = gl(2000L, 10L), dose = rexp(2e4), age = rnorm(2e4))
+  data$years <- runif(2e4, 50, 150)
+  rates <- exp(rnorm(2000L, -4, 0.5))[data$stratum] * (1 + 0.5 * data$dose * exp(-0.2 * data$age))
+  data$cases <- rpois(2e4, data$years * rates)
+  formula <- cases ~ years * (1 + b * dose * exp(g * age))
+  compare(
+    "fitted and exact; 20,000 cells in 2,000 strata, p = 2",
+    function() {
+      exactly(nonlinear_glm(formula, poisson, data, c(b = 0.1, g = 0), eliminate = ~stratum))
+    },
+    "`glm()` without the strata",
+    function() glm(cases ~ dose * age + offset(log(years)), poisson, data),
+    20
+  )
+}
+
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
 
 # Linux can reset a process's peak resident size, so the peak of one call can be read off.
@@ -539,6 +573,11 @@ groups <- list(
   clusters = function() {
     timing_heading()
     clusters()
+  },
+  other_outcomes = function() {
+    timing_heading()
+    several_predictors()
+    excess_risk()
   },
   reversals = reversals,
   searches = function() {

@@ -144,6 +144,11 @@ test_that("a level or a stratum that is lost takes only its own coefficient", {
   found <- warned(leave_out(separated, "x", rows = other), "separation")
   expect_close(found$estimate, coef(fitter(d[d$site != 5L & rownames(d) != other, ]))[["x"]], 1e-6)
 
+  # Given more iterations, survreg() reports that coefficient as NA.
+  further <- update(separated, rel.tolerance = 1e-14, maxiter = 200L)
+  expect_true(anyNA(coef(further)))
+  expect_close(warned(leave_out(further, "x", rows = other), "separation")$estimate, found$estimate)
+
   fit <- survreg(Surv(time, status) ~ x + strata(arm), d)
   found <- tidy(set_influence(fit, ~arm, method = "exact"))
   expect_identical(found$term[found$status != "ok"], rownames(vcov(fit))[3:4])
