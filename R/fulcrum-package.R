@@ -6,14 +6,14 @@
 #' R and SAS.
 #'
 #' @section Which function takes which model:
-#' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()`,
-#' [nls()], `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and
-#' [clogit_rr()] with one case in each set, and *strata* the same with several. From rms, `ols()`,
-#' `Glm()` and binary `lrm()` fits are rows, and `cph()` is read as `coxph()` is. The first three
-#' functions below, and [smallest_reversal()], estimate a negative binomial's theta again; the
-#' others hold it fixed.
+#' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()`, [nls()],
+#' `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and [clogit_rr()]
+#' with one case in each set, and *strata* the same with several. *Cox* means [survival::coxph()]
+#' and [coxph_rr()]. From rms, `ols()`, `Glm()` and `lrm()` fits are rows, and `cph()` is Cox. The
+#' first three functions below, and [smallest_reversal()], estimate a negative binomial's theta
+#' again; the others hold it fixed.
 #'
-#' | function | rows | sets | strata | [survival::coxph()] |
+#' | function | rows | sets | strata | Cox |
 #' |---|---|---|---|---|
 #' | [leave_out()], [jackknife_vcov()], [leave_out_fitted()] | yes | yes | yes | yes |
 #' | [obs_influence()], [set_influence()] | yes | yes | yes | yes |
@@ -25,11 +25,12 @@
 #' | [hat_matrix()], [jacobian_leverage()] | yes | yes | no | no |
 #' | [neighbor_effects()], [set_geometry()] | yes | yes | no | no |
 #'
-#' For mixed models, GEE, `gls()` and surveys, see [clustered-models]. [as_equations()] adds any
-#' model that solves estimating equations, and [geometric_influence()] takes any generalized
-#' least-squares problem.
+#' See [categorical-models] for multinomial and ordinal fits, [survreg-models] for parametric
+#' survival, and [clustered-models] for mixed models, GEE, `gls()` and surveys. [as_equations()]
+#' adds any model that solves estimating equations, and [geometric_influence()] takes any
+#' generalized least-squares problem.
 #'
-#' Penalized, robust, bias-reduced, multivariate, ordinal, gnm, frailty, `tt()`, nonlinear mixed and
+#' Penalized, robust, bias-reduced, multivariate, gnm, frailty, `tt()`, nonlinear mixed and
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
 #' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 #' is refused, or is of no known class, can still be really refitted without each unit: see the
@@ -86,7 +87,7 @@
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
 #' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms`,
-#' `unresolved` and `unused_argument`.
+#' `unresolved`, `offset`, `robust` and `unused_argument`.
 #'
 #' @section Options:
 #' | option | default | meaning |

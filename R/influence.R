@@ -15,18 +15,19 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' `"exact"` gives the converged estimate without the unit. It first converges the full fit tightly,
 #' because the stopping error of `glm()` can exceed one row's effect. In a linear model all three
-#' agree. For mixed models, GEE and surveys, see [clustered-models].
+#' agree. See also [categorical-models], [survreg-models] and [clustered-models].
 #'
 #' `"exact"` also takes any other fit that can be refitted, by the refit route of [leave_out()]. Its
 #' `influence` is `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`, and it has no leverages or residuals.
 #'
 #' @section Time:
 #' `"exact"` takes time about linear in the rows for glms, with large factors and their interactions
-#' too; for matched sets and small strata; for Cox models; and for the formulas of `nls()`,
-#' `nonlinear_glm()` and `clogit_rr()` that are compiled. Those are made of arithmetic, `exp()`,
-#' `log()`, `sqrt()` and their variants, trigonometric and hyperbolic functions, `plogis()`,
-#' `pnorm()`, `dnorm()`, `ifelse()` whose test has no parameter, indexed parameters and the
-#' self-starting models. Any function may be applied to the data alone.
+#' too; for categorical outcomes and parametric survival; for matched sets and small strata; for Cox
+#' models with the usual risk; and for the formulas of `nls()`, `nonlinear_glm()` and `clogit_rr()`
+#' that are compiled. Those are made of arithmetic, `exp()`, `log()`, `sqrt()` and their variants,
+#' trigonometric and hyperbolic functions, `plogis()`, `pnorm()`, `dnorm()`, `ifelse()` whose test
+#' has no parameter, indexed parameters and the self-starting models. Any function may be applied to
+#' the data alone.
 #'
 #' That holds once each unit moves the estimate little, which takes more rows the more coefficients
 #' there are. Until then a unit needs a pass over the data, though many share each pass. With ten

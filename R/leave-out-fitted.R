@@ -13,7 +13,7 @@
 #' In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
 #' the expected number of events under the baseline hazard of the remaining data, and the deviance
 #' is minus twice the cross-validated partial log-likelihood: what each unit adds to that of the
-#' rest, at their estimate.
+#' rest, at their estimate. See also [categorical-models] and [survreg-models].
 #'
 #' @inheritParams leave_out
 #' @return A data frame with `row`, `observed`, `fitted`, `held_out` and `status`; for groups, also

@@ -13,13 +13,13 @@ R and SAS.
 }
 \section{Which function takes which model}{
 
-\emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()},
-\code{\link[=nls]{nls()}}, \code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Sets} means \code{\link[survival:clogit]{survival::clogit()}} and
-\code{\link[=clogit_rr]{clogit_rr()}} with one case in each set, and \emph{strata} the same with several. From rms, \code{ols()},
-\code{Glm()} and binary \code{lrm()} fits are rows, and \code{cph()} is read as \code{coxph()} is. The first three
-functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative binomial's theta again; the
-others hold it fixed.\tabular{lllll}{
-   function \tab rows \tab sets \tab strata \tab \code{\link[survival:coxph]{survival::coxph()}} \cr
+\emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()}, \code{\link[=nls]{nls()}},
+\code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Sets} means \code{\link[survival:clogit]{survival::clogit()}} and \code{\link[=clogit_rr]{clogit_rr()}}
+with one case in each set, and \emph{strata} the same with several. \emph{Cox} means \code{\link[survival:coxph]{survival::coxph()}}
+and \code{\link[=coxph_rr]{coxph_rr()}}. From rms, \code{ols()}, \code{Glm()} and \code{lrm()} fits are rows, and \code{cph()} is Cox. The
+first three functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative binomial's theta
+again; the others hold it fixed.\tabular{lllll}{
+   function \tab rows \tab sets \tab strata \tab Cox \cr
    \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=weight_path]{weight_path()}} \tab yes \tab yes \tab yes \tab yes \cr
@@ -32,11 +32,12 @@ others hold it fixed.\tabular{lllll}{
 }
 
 
-For mixed models, GEE, \code{gls()} and surveys, see \link{clustered-models}. \code{\link[=as_equations]{as_equations()}} adds any
-model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}} takes any generalized
-least-squares problem.
+See \link{categorical-models} for multinomial and ordinal fits, \link{survreg-models} for parametric
+survival, and \link{clustered-models} for mixed models, GEE, \code{gls()} and surveys. \code{\link[=as_equations]{as_equations()}}
+adds any model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}} takes any
+generalized least-squares problem.
 
-Penalized, robust, bias-reduced, multivariate, ordinal, gnm, frailty, \code{tt()}, nonlinear mixed and
+Penalized, robust, bias-reduced, multivariate, gnm, frailty, \code{tt()}, nonlinear mixed and
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
 other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 is refused, or is of no known class, can still be really refitted without each unit: see the
@@ -101,7 +102,7 @@ through unchanged.
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
 \code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms},
-\code{unresolved} and \code{unused_argument}.
+\code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}.
 }
 
 \section{Options}{

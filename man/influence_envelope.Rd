@@ -83,8 +83,8 @@ estimate; those are left out, counted and reported.
 A binomial row is drawn as one group of trials. So for a frequency table with separate lines for
 successes and failures, refit with a two-column response first.
 
-Quasi families, Cox models, weighted matched sets and approximate conditional likelihoods have no
-distribution to draw from, and are refused.
+Quasi families, survival models, weighted matched sets and approximate conditional likelihoods
+have no distribution to draw from, and are refused.
 }
 
 \examples{

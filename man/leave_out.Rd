@@ -110,7 +110,8 @@ p-value tests the value 0, so for a ratio give its logarithm and \code{exponenti
 Three things differ from sandwich. Only clusters that still have rows are counted, as after
 \code{\link[=droplevels]{droplevels()}}. A row of weight 0 is treated as absent. And under HC2 and HC3 a row of leverage 1
 costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
-variance of \code{robust = TRUE}, and HC2 and HC3 are not defined.
+variance of \code{robust = TRUE}. HC2 and HC3 are not defined for those, nor for categorical outcomes
+and parametric survival.
 
 Model-based standard errors take linear time wherever exact deletion does; see Time in
 \code{\link[=obs_influence]{obs_influence()}}. A robust variance, or a new theta, needs passes over the data for each unit.

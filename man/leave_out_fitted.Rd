@@ -54,7 +54,7 @@ as in a level with no events, it gets that limit and the status \code{no_finite_
 In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
 the expected number of events under the baseline hazard of the remaining data, and the deviance
 is minus twice the cross-validated partial log-likelihood: what each unit adds to that of the
-rest, at their estimate.
+rest, at their estimate. See also \link{categorical-models} and \link{survreg-models}.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -64,7 +64,7 @@ Moolgavkar et al. (1984, eq. 6). \code{"newton"} takes one Newton-Raphson step. 
 
 \code{"exact"} gives the converged estimate without the unit. It first converges the full fit tightly,
 because the stopping error of \code{glm()} can exceed one row's effect. In a linear model all three
-agree. For mixed models, GEE and surveys, see \link{clustered-models}.
+agree. See also \link{categorical-models}, \link{survreg-models} and \link{clustered-models}.
 
 \code{"exact"} also takes any other fit that can be refitted, by the refit route of \code{\link[=leave_out]{leave_out()}}. Its
 \code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, and it has no leverages or residuals.
@@ -73,11 +73,12 @@ agree. For mixed models, GEE and surveys, see \link{clustered-models}.
 \section{Time}{
 
 \code{"exact"} takes time about linear in the rows for glms, with large factors and their interactions
-too; for matched sets and small strata; for Cox models; and for the formulas of \code{nls()},
-\code{nonlinear_glm()} and \code{clogit_rr()} that are compiled. Those are made of arithmetic, \code{exp()},
-\code{log()}, \code{sqrt()} and their variants, trigonometric and hyperbolic functions, \code{plogis()},
-\code{pnorm()}, \code{dnorm()}, \code{ifelse()} whose test has no parameter, indexed parameters and the
-self-starting models. Any function may be applied to the data alone.
+too; for categorical outcomes and parametric survival; for matched sets and small strata; for Cox
+models with the usual risk; and for the formulas of \code{nls()}, \code{nonlinear_glm()} and \code{clogit_rr()}
+that are compiled. Those are made of arithmetic, \code{exp()}, \code{log()}, \code{sqrt()} and their variants,
+trigonometric and hyperbolic functions, \code{plogis()}, \code{pnorm()}, \code{dnorm()}, \code{ifelse()} whose test
+has no parameter, indexed parameters and the self-starting models. Any function may be applied to
+the data alone.
 
 That holds once each unit moves the estimate little, which takes more rows the more coefficients
 there are. Until then a unit needs a pass over the data, though many share each pass. With ten
