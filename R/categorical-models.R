@@ -34,8 +34,9 @@
 #' @section What takes real refits, or is refused:
 #' The refit route of [leave_out()] serves `multinom()` with `decay`, `censored` or `summ`; `clm()`
 #' with scale or nominal effects, structured thresholds or a link that has a parameter; and any
-#' model with over 100 thresholds. A multinomial design with collinear columns, and an ordinal
-#' response with an empty category, are refused, since some coefficients are then arbitrary.
+#' model with over 100 thresholds. So it does `lrm(normwt = TRUE)`, whose variance depends on the
+#' rows that remain. A multinomial design with collinear columns, and an ordinal response with an
+#' empty category, are refused, since some coefficients are then arbitrary.
 #'
 #' HC2 and HC3 variances are not defined; nor, with over two categories, are [neighbor_effects()]
 #' and the local influence of the response. [influence_envelope()] draws each row as one group, so

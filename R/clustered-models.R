@@ -32,17 +32,17 @@
 #'
 #' @section Columns:
 #' The *working model* is generalized least squares with the fitted covariance held. Its information
-#' is the `I` of [obs_influence()].
+#' is the `M` of [obs_influence()].
 #'
 #' | column | meaning |
 #' |---|---|
 #' | `fitted` | as `fitted(fit)`, so with the predicted random effects |
 #' | `pearson`, `deviance` | the row less what the rest of its cluster predicts, standardized |
 #' | `std_resid` | that over `sqrt(phi * (1 - leverage))` |
-#' | `chisq` | the like for a set: what it adds to the generalized residual sum of squares |
+#' | `chisq` | the like for a group: what it adds to the generalized residual sum of squares |
 #' | `leverage` | `1 - det(I - H_k)`, on the fixed effects; `hatvalues()` adds the random ones |
 #' | `influence` | `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`: robust or design-based if that is |
-#' | `cbar` | `d' (I - I_k) d / phi`, in the working model |
+#' | `cbar` | `d' (M - M_k) d / phi`, in the working model |
 #' | `delta_deviance`, `delta_chisq` | the fall in that sum of squares, with the covariance held |
 #' | `dfvar_<name>` | for `"exact"`, the full fit's variance or covariance less the refit's |
 #'

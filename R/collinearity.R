@@ -81,6 +81,24 @@ collinearity <- function(x, scale = TRUE, ..., data = NULL) {
   )
 }
 
+# The weakest directions come first, with the coefficients that they affect most.
+#' @export
+print.fulcrum_collinearity <- function(x, n = 10L, digits = 3L, ...) {
+  shown <- x
+  layout <- ranked_layout(x, "condition_index")
+  if (!is.null(layout)) {
+    shares <- grep("^proportion_", table_info(x)$columns, value = TRUE)
+    is_weak <- x$index <= max(index_guide, min(x$index, 1))
+    worst <- row_maxima(t(as.matrix(plain(x)[is_weak, shares, drop = FALSE])))
+    shown[shares] <- lapply(plain(x)[shares], round, 2L)
+    layout$columns <- c("index", "condition_index", shares[order(-worst)])
+    layout$heading <- "Weakest direction first:"
+    layout$prefix <- "proportion_"
+  }
+  print_table(shown, if (!missing(n)) n, digits, layout, ...)
+  invisible(x)
+}
+
 column_names <- function(x) {
   names <- colnames(x) %||% character(NCOL(x))
   unnamed <- is.na(names) | names == ""

@@ -124,6 +124,7 @@ nested_steps <- function(fits) {
         rownames(fit$model)[fit$used],
         fit$y[fit$used],
         fit$prior.weights[fit$used],
+        fit[["multiplier"]][fit$used],
         codes,
         fit$family$family,
         lapply(fit[["follow_up"]], `[`, fit$used),
@@ -134,7 +135,8 @@ nested_steps <- function(fits) {
   if (!all(vapply(fits, function(fit) identical(data_of(fit), data_of(fits[[1L]])), NA))) {
     abort(
       "argument",
-      "The fits must be of one kind and use the same rows and strata; missing values may differ."
+      "The fits must be of one kind and use the same rows, strata, weights and multipliers; missing
+      values may differ."
     )
   }
   describe <- function(fit) {

@@ -1,19 +1,33 @@
 #' fulcrum: which observations drive a fitted model
 #'
-#' Call [leave_out()] on a fit to see whether a result survives without each subject or centre. Call
-#' [obs_influence()] or [set_influence()], then `summary()` and `plot()`, to see which drive the fit
-#' and why. `vignette("fulcrum")` is a short tour, and translates the names used by the papers, base
-#' R and SAS.
+#' Call [leave_out()] on a fit to see whether an odds ratio, a hazard ratio or any other estimate
+#' survives without each subject or centre. Call [obs_influence()] or [set_influence()], then
+#' `summary()` and `plot()`, to see which drive the fit and why. `vignette("fulcrum")` answers a
+#' referee on a multicentre trial. `vignette("tour")` shows more, and translates the names used by
+#' base R, SAS and the papers.
+#'
+#' @section Words:
+#' | word | meaning |
+#' |---|---|
+#' | unit | what is deleted at one time: a row or a group |
+#' | group | rows that are deleted together, such as a centre's or a patient's |
+#' | matched set | a case and its controls; the default group of a matched fit |
+#' | combination | several units that a search deletes together |
+#' | term | a coefficient, a term of the formula, or a function of the coefficients |
+#' | one step | an approximation to the fit without a unit, from the full fit |
+#' | exact | equal to a converged refit without the unit |
+#'
+#' In the names of functions, arguments and columns, `set` means any group.
 #'
 #' @section Which function takes which model:
 #' *Rows* means [lm()], [glm()] in any family and link, `MASS::glm.nb()`, [nls()],
-#' `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Sets* means [survival::clogit()] and [clogit_rr()]
-#' with one case in each set, and *strata* the same with several. *Cox* means [survival::coxph()]
-#' and [coxph_rr()]. From rms, `ols()`, `Glm()` and `lrm()` fits are rows, and `cph()` is Cox. The
-#' first three functions below, and [smallest_reversal()], estimate a negative binomial's theta
-#' again; the others hold it fixed.
+#' `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Matched* means [survival::clogit()] and
+#' [clogit_rr()] with one case in each matched set, and *strata* the same with several. *Cox* means
+#' [survival::coxph()] and [coxph_rr()]. From rms, `ols()`, `Glm()` and `lrm()` fits are rows, and
+#' `cph()` is Cox. The first three functions below, and [smallest_reversal()], estimate a negative
+#' binomial's theta again; the others hold it fixed.
 #'
-#' | function | rows | sets | strata | Cox |
+#' | function | rows | matched | strata | Cox |
 #' |---|---|---|---|---|
 #' | [leave_out()], [jackknife_vcov()], [leave_out_fitted()] | yes | yes | yes | yes |
 #' | [obs_influence()], [set_influence()] | yes | yes | yes | yes |
@@ -61,7 +75,7 @@
 #' |---|---|
 #' | `ok` | |
 #' | `excluded` | dropped under `na.exclude`; under `na.omit` the row is absent |
-#' | `uninformative` | weight 0, or in a set with no case or no control; its changes are 0 |
+#' | `uninformative` | weight 0, or in a matched set with no case or no control; its changes are 0 |
 #' | `not_identified` | the remaining data say nothing of some coefficient; its leverage is 1 |
 #' | `no_finite_estimate` | the remaining data are separated, and some coefficient is infinite |
 #' | `out_of_range` | the maximum leaves the valid region, or one step does (which is still given) |
@@ -87,7 +101,8 @@
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
 #' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms`,
-#' `unresolved`, `offset`, `robust` and `unused_argument`.
+#' `unresolved`, `offset`, `robust` and `unused_argument`. A plot that leaves out terms or takes
+#' several pages sends a `fulcrum_message`, with the suffix `terms` or `pages`.
 #'
 #' @section Options:
 #' | option | default | meaning |
@@ -97,9 +112,9 @@
 #' | `fulcrum.max_work` | 2e10 | the most units times rows, for units that need their own passes |
 #'
 #' @section Saved results:
-#' Fits and results are plain R data, and can be kept with [saveRDS()]. An influence table refers to
-#' its fit, so that `summary()` can check it; save `as.data.frame(x)` to leave the fit and its data
-#' behind.
+#' Fits and results are plain R data, and can be kept with [saveRDS()]. A result refers to its fit,
+#' so that `summary()` can check it and `label` can find its data; save `as.data.frame(x)` to leave
+#' the fit and its data behind.
 #'
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -5,9 +5,9 @@
 #' the mean scaled by the root of the inverse variance (Moolgavkar et al., 1984, eq. 5). The
 #' Jacobian kind also allows for the model's curvature; see [jacobian_leverage()].
 #'
-#' The matrix has a row for each fitted row. Under the multinomial scheme the controls are a set's
-#' free cells, so the cases have none. A response of `K` categories has `K - 1` rows. Cox models and
-#' strata with several cases are refused, because a person has no single row there.
+#' The matrix has a row for each fitted row. Under the multinomial scheme the controls are a matched
+#' set's free cells, so the cases have none. A response of `K` categories has `K - 1` rows. Cox
+#' models and strata with several cases are refused, because a person has no single row there.
 #'
 #' @inheritParams set_influence
 #' @inheritParams obs_influence

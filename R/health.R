@@ -77,7 +77,7 @@ warn_separation <- function(terms, in_the_limit = FALSE) {
     "The data are separated (the likelihood is monotone), so there is no finite estimate of %s. %s",
     listing(terms),
     if (in_the_limit) {
-      "The other coefficients have finite limits, and the results are those of the limits."
+      "Any other coefficients have finite limits, and the results are those of the limits."
     } else {
       "Diagnostics at the reported coefficients mean little. Merge or drop the terms involved."
     }

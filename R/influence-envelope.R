@@ -94,7 +94,7 @@ influence_envelope <- function(
   if (all(!is.null(misfit), !is.null(by), !by_row, any(columns$p_value <= 0.05, na.rm = TRUE))) {
     warn("model_misfit", misfit)
   }
-  unit_table(
+  table <- unit_table(
     selection,
     columns,
     "envelope",
@@ -111,7 +111,7 @@ influence_envelope <- function(
         fill(
           "%s. P-values allow for every %s, and assume independent rows.",
           failures,
-          selection$type
+          selection_noun(selection)
         ),
         misfit
       ),
@@ -124,6 +124,7 @@ influence_envelope <- function(
       )
     )
   )
+  with_source(table, fit, data)
 }
 
 # The dispersion to draw with, and the degrees of freedom if each refit is to estimate it again.
@@ -147,18 +148,19 @@ describe_misfit <- function(p_value, selection) {
   if (!isTRUE(p_value <= 0.05)) {
     return(NULL)
   }
+  noun <- if (selection_noun(selection) %in% plain_nouns) selection_noun(selection) else "group"
   fill(
     "The %ss as a whole are more influential than the model allows (p = %s). %s The p-values are
     then too small to show that any one %s is unusual. A single gross outlier can also do this, so
     try again without the first.",
-    selection$type,
+    noun,
     signif(p_value, 2L),
     if (any(selection$sizes > 1L)) {
-      "Its independence of the rows within a set appears to fail, or else its variance is wrong."
+      "Its independence of the rows within a group appears to fail, or else its variance is wrong."
     } else {
       "Its variance appears to be wrong, as with overdispersion, or else its independence fails."
     },
-    selection$type
+    noun
   )
 }
 

@@ -12,22 +12,10 @@ change_terms <- function(x) {
 }
 
 # The changes as a matrix, perhaps in standard errors.
-change_matrix <- function(x, standardized = FALSE) {
-  terms <- change_terms(x)
+change_matrix <- function(x, standardized = FALSE, terms = change_terms(x)) {
   changes <- as.double(unlist(change_column(x, terms), use.names = FALSE))
   scales <- if (standardized) rep(std_errors_of(x, terms), each = nrow(x)) else 1
   matrix(changes / scales, nrow(x), length(terms), dimnames = list(x[[table_info(x)$unit]], terms))
-}
-
-# What units are ranked by. One that loses a coefficient has no `influence`, so its largest change
-# in standard errors stands in, which is a lower bound on the influence over the other coefficients.
-ranking <- function(x) {
-  values <- x$influence
-  lost <- which(is.na(values) & x$status == "not_identified")
-  if (length(lost) > 0L) {
-    values[lost] <- abs(largest_moves(x[lost, ])$by)
-  }
-  values
 }
 
 with_given_names <- function(changes, x) {
@@ -40,10 +28,9 @@ with_given_names <- function(changes, x) {
 
 # Each unit's status for each term, as a matrix of names. A term with no change has its own reason,
 # or that of the full fit, or else its unit's.
-term_statuses <- function(x) {
+term_statuses <- function(x, terms = change_terms(x)) {
   info <- table_info(x)
-  terms <- change_terms(x)
-  missing <- is.na(change_matrix(x))
+  missing <- is.na(change_matrix(x, terms = terms))
   status <- matrix(as.character(x$status), nrow(x), length(terms))
   status[!missing & status %in% c("not_identified", "no_finite_estimate")] <- "ok"
   # Format version 1 kept no reasons for terms.
@@ -59,17 +46,19 @@ term_statuses <- function(x) {
   replace(status, missing & !is.na(in_full) & status == "ok", "out_of_range")
 }
 
-# The same units of the same fit, by another method.
-redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = change_terms(x)) {
+# The same units of the same fit, by another method or for other terms. Real refits are not made
+# again unless that is asked for.
+redo_influence <- function(x, method, terms = change_terms(x), anew = FALSE) {
   info <- intact_info(x)
-  derived <- terms %in% names(info$derived)
-  terms <- c(as.list(terms[!derived]), info$derived[terms[derived]])
-  if (is.null(info$source)) {
+  labels <- x[[info$unit]]
+  if (is.null(info[["source"]])) {
     abort("undefined", "This result has no fit that could be refitted.")
   }
-  if (identical(info[["route"]], "refit") && method == "exact") {
-    return(x[match(labels, x[[info$unit]]), ])
+  if (identical(info[["route"]], "refit") && method == "exact" && !anew) {
+    return(x)
   }
+  derived <- terms %in% names(info$derived)
+  terms <- c(as.list(terms[!derived]), info$derived[terms[derived]])
   redo <- function(model) {
     selection <- if (info$unit == "row") {
       select_rows(model, labels)
@@ -102,6 +91,7 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 #'
 #' @param x,model A result of [obs_influence()] or [set_influence()].
 #' @inheritParams fulcrum_table
+#' @inheritParams summary.fulcrum_influence
 #' @param data The data that the model was fitted to, if they cannot be found.
 #' @return
 #' `tidy()`: `unit` (repeated as `row` or `set`, for merging), `term`, `change`, `std_change` and
@@ -112,7 +102,7 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 #'
 #' `augment()`: the rows of the data that `x` describes, with `.fitted` (on the scale of the
 #' response), `.resid` (the deviance residual), `.std.resid`, `.hat`, `.cooksd`, and each other
-#' column of `x` behind a dot. For sets, every row gets the values of its set.
+#' column of `x` behind a dot. For groups, every row gets the values of its group.
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' d <- obs_influence(fit)
@@ -122,16 +112,34 @@ redo_influence <- function(x, method, labels = x[[table_info(x)$unit]], terms = 
 #' head(augment(d))
 #' @name influence-methods
 #' @export
-print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ...) {
-  brief <- c("row", "set", "size", "chisq", "std_resid", "leverage", "influence", "delta_deviance")
-  columns <- intersect(names(x), brief)
-  if (is_intact(x) && any(x$status[leading(ranking(x), 100L)] %in% statuses[-(1:3)])) {
-    columns <- c(columns, "status")
-  }
-  changes <- grep("^dfbeta_", names(x), value = TRUE)
-  widths <- cumsum(pmax(nchar(c(columns, changes)), 6L) + 1L)[-seq_along(columns)]
-  columns <- c(columns, changes[widths <= getOption("width")])
-  print_table(x, n, digits, ..., columns = columns, ranks = ranking(x))
+print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ..., term = NULL, label = NULL) {
+  shown <- if (is_intact(x) || !is.null(term)) focused(x, term) else x
+  layout <- if (is_intact(x)) influence_layout(shown)
+  print_table(renamed(shown, label), if (!missing(n)) n, digits, layout, ...)
+  invisible(x)
+}
+
+# Such room as there is goes to the slopes that the leading units move most.
+influence_layout <- function(x) {
+  focus <- focus_of(x)
+  ranks <- ranking(x)
+  terms <- focus %||% change_terms(x)
+  moves <- row_maxima(t(move_sizes(x[leading(ranks, 10L), ], terms)))
+  is_shown <- !is.null(focus) | are_slopes(x, terms) | !any(are_slopes(x, terms))
+  changes <- sprintf("dfbeta_%s", intersect(terms[order(-moves)], terms[is_shown]))
+  measures <- c("influence", "size", "std_resid", "leverage", "chisq", "set")
+  measures <- Filter(function(name) !all(is.na(x[[name]])), measures)
+  list(
+    columns = c(changes[seq_along(focus)[1L]], measures, changes, "delta_deviance"),
+    ranks = ranks,
+    heading = if (!is.null(focus)) {
+      fill("Largest change in %s first:", listing(focus, 3L))
+    } else if (anyNA(x$influence[!is.na(ranks)])) {
+      "Largest `influence` first, or where that is NA, largest change in standard errors:"
+    } else {
+      "Largest `influence` first (a dfbeta is the fit with it, less that without):"
+    }
+  )
 }
 
 #' @rdname influence-methods
@@ -216,16 +224,7 @@ data_rows <- function(model, labels, given) {
 augment.fulcrum_influence <- function(x, data = NULL, ...) {
   check_method_dots(...)
   info <- intact_info(x)
-  if (is.null(info$source)) {
-    abort("undefined", "This result has no fit, and so no data.")
-  }
-  model <- without_warnings(on_route(
-    info$source$fit,
-    data %||% info$source$data,
-    info[["route"]] %||% "core",
-    parent.frame(),
-    identity
-  ))
+  model <- source_model(x, data, parent.frame())
   entries <- seq_len(nrow(x))
   labels <- x[["row"]]
   if (info$unit == "set") {

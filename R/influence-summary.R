@@ -1,172 +1,206 @@
-# What each unit's leverage would be if its rows were average ones.
-typical_leverage <- function(x) {
-  info <- table_info(x)
-  if (info$unit == "row") {
-    return(rep(info$row_leverage, nrow(x)))
-  }
-  x[["average_leverage"]] %||% (1 - pmax(1 - x$size * info$row_leverage / info$p, 0)^info$p)
-}
-
-# A model with no residuals has no chi-squared statistic either.
-has_residuals <- function(x) !is.na(table_info(x)$chisq)
-
-# For each unit, whether it is past the guide lines; and those lines in words. Without residuals
-# there are none, since the leverage may then grow with a poor fit.
-guide_lines <- function(x) {
-  info <- table_info(x)
-  if (!has_residuals(x)) {
-    return(NULL)
-  }
-  is_high <- x$leverage > 2 * typical_leverage(x) | x$status == "not_identified"
-  if (info$unit == "row") {
-    high <- signif(2 * info$row_leverage, 2L)
-    return(list(
-      poor = abs(x$std_resid) > 2,
-      leveraged = is_high,
-      words = fill("|std_resid| > 2; high leverage is over twice the mean (%s)", high)
-    ))
-  }
-  poor <- if (!is.null(x[["expected_chisq"]])) {
-    list(x$chisq > 2 * x$expected_chisq, "chisq over twice its expected value")
-  } else if (info$chisq_has_reference) {
-    list(x$chisq / info$dispersion > stats::qchisq(0.95, x$size), "chisq past its 95% point")
-  } else {
-    list(x$cbar > 10 * x$leverage, "cbar over 10 times the leverage")
-  }
-  list(
-    poor = poor[[1L]],
-    leveraged = is_high,
-    words = fill("%s; high leverage is over twice the average for the set's size", poor[[2L]])
-  )
-}
-
-# The coefficient that each unit moves by the most standard errors, and by how many.
-largest_moves <- function(x) {
-  moves <- change_matrix(x, standardized = TRUE)
-  column <- vapply(seq_len(nrow(moves)), function(row) which.max(abs(moves[row, ]))[1L], 1L)
-  list(
-    term = as.character(colnames(moves))[column],
-    by = moves[cbind(seq_len(nrow(moves)), column)]
-  )
-}
-
-# The positions of the units that one step makes look much less influential than they are.
-understated_units <- function(x, exact) {
-  unshown <- sprintf("dfbeta_%s", setdiff(change_terms(exact), change_terms(x)))
-  which(ranking(exact[!make.unique(names(exact)) %in% unshown]) > 1.25 * ranking(x))
-}
-
 #' A one-screen report on an influence table
 #'
-#' Says which units stand out, why, and which coefficient each one moves. The top few are deleted
+#' Says which units stand out, why, and what the fit would be without each. The leaders are deleted
 #' again exactly and both values are shown, so that a one-step understatement cannot hide.
+#' `as.data.frame()` gives the report's table, which `knitr::kable()` takes too.
 #'
-#' The guide lines are rules of thumb, and the report states them; a model with no residuals has
-#' none. A unit that loses a coefficient is ranked by its largest move in the others. To ask whether
-#' a value is more than chance would give, use [influence_envelope()].
+#' @section How large an influence matters:
+#' `influence` is about how far the estimate moves without the unit, in standard errors, in the
+#' direction in which it moves most. With `term`, the report gives the move of that term instead.
+#' Under 0.5 is small beside the uncertainty that you already report, and over 1 is large. But a
+#' p-value of 0.04 crosses 0.05 on a move of 0.1. So ask [leave_out()] whether a conclusion changes,
+#' and [influence_envelope()] whether a value is more than chance would give.
+#'
+#' @section Guide lines:
+#' A unit is influential because it fits poorly, or has leverage, or some of each. The report and
+#' [the plots][plot.fulcrum_influence] share two lines, which are rules of thumb.
+#'
+#' | unit | fits poorly if this is over 2 |
+#' |---|---|
+#' | a row | the size of `std_resid` |
+#' | a matched set, or part of one | `chisq` over `expected_chisq`, or over 1 if that is more |
+#' | any other group | its misfit, as a normal deviate |
+#'
+#' A group's misfit is the greater of two: the scatter of its rows, from `chisq`, and how far they
+#' disagree with the rest about the coefficients, from `cbar` and `leverage`. The line is a little
+#' lower if the dispersion rests on few rows. It is higher if more than five units would pass it,
+#' and more than a tenth of those on that side, as when events are rare or counts are
+#' overdispersed. A row whose residual is under 1 before it is standardized never fits poorly.
+#'
+#' Leverage is high over twice its mean, or over halfway from its mean to 1 if that is less.
+#' That line too is moved if more than five units, and more than a fifth, would pass it.
+#'
+#' | reason | meaning |
+#' |---|---|
+#' | poor fit, leverage, both | past one line, or the two |
+#' | size | a group whose leverage is mostly that of having many rows |
+#' | its own term | a group without which some coefficient is lost, so that its leverage is 1 |
+#' | some misfit, some leverage | past no line, but above the average |
+#' | nothing unusual | at or below the average in both |
+#'
+#' A model with no residuals has no guide lines and no reasons.
 #'
 #' @param object A result of [obs_influence()] or [set_influence()].
 #' @param n How many units to report.
 #' @param x A summary.
+#' @param term What to report on, given as `terms` is in [leave_out()]: usually one coefficient.
+#'   Units are then ranked by how far they move it. The default is the `terms` that the table was
+#'   made for, or else the whole estimate.
 #' @inheritParams fulcrum_table
-#' @return A list. Its data frame `top` has, for each leading unit: its label, its `influence`, the
-#'   `exact` influence and `exact_status`, the `reason` (poor fit, leverage, both or neither), the
-#'   `term` it moves most, and that `change` in standard errors, exact where it could be had.
+#' @return A list. Its data frame `top` has, for each leading unit: its name, its `influence`, the
+#'   `exact` influence and `exact_status`, the `reason`, the `term` it moves most, and that `change`
+#'   (the full fit less the reduced one) in standard errors, exact where it could be had.
+#'
+#'   `as.data.frame()` and `tidy()` give what is printed: the unit and any `label`; its `influence`
+#'   and the `exact` one, on the terms reported; the `reason`; and for the `term` that it moves
+#'   most, the `estimate`, the estimate `without` the unit, the `move` in standard errors, which is
+#'   positive for a rise, and its `status`. There an intercept is chosen only if it moves twice as
+#'   far as any slope.
 #' @examples
-#' summary(obs_influence(glm(response ~ log(rate) + log(volume), binomial, finney)))
+#' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
+#' d <- obs_influence(fit)
+#' summary(d)
+#' as.data.frame(summary(d, n = 3, term = "log(rate)"))
 #' @export
-summary.fulcrum_influence <- function(object, n = 5L, ...) {
+summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = NULL) {
   if (!is_intact(object) || anyDuplicated(object[[table_info(object)$unit]])) {
+    if (!is.null(term %||% label)) {
+      abort("argument", "`term` and `label` need the result's own columns, and each unit once.")
+    }
     return(summary(plain(object), ...))
   }
   check_method_dots(...)
-  info <- table_info(object)
-  informative <- replace(ranking(object), object$status == "uninformative", NA)
-  top <- leading(informative, check_count(n, "n"))
-  labels <- object[[info$unit]][top]
-  guides <- guide_lines(object)
-  exact <- if (length(top) > 0L) {
-    tryCatch(redo_influence(object, "exact", labels, table_terms(object)), fulcrum_error = identity)
-  }
-  checked <- is.data.frame(exact)
-  moves <- largest_moves(if (checked) exact else object[top, ])
-  reason <- 1L + guides$poor[top] %in% TRUE + 2L * guides$leveraged[top] %in% TRUE
-  count <- function(past) if (is.null(past)) NA else sum(past, na.rm = TRUE)
-  report <- data.frame(
-    unit = labels,
-    influence = object$influence[top],
-    exact = if (checked) exact$influence else NA_real_[seq_along(top)],
-    exact_status = if (checked) exact$status else as_status(NA[seq_along(top)]),
-    reason = c("neither", "poor fit", "leverage", "both")[reason[seq_along(top)]],
-    term = moves$term,
-    change = moves$by
-  )
-  names(report)[[1L]] <- info$unit
+  x <- focused(object, term)
+  info <- table_info(x)
+  names <- unit_names(x, label)
+  top <- leading(informative_values(x, ranking(x)), check_count(n, "n"))
+  check <- checked_exactly(x[top, ])
+  guides <- guide_lines(x)
+  count <- function(past) if (is.null(past)) NA else sum(past)
+  reasons <- influence_reasons(x[top, ])
   structure(
     class = "fulcrum_influence_summary",
     list(
       title = info$title,
       method = info$method,
       unit = info$unit,
-      top = report,
+      unit_name = unit_noun(info),
+      heading = if (!is.null(label)) label_heading(label),
+      focus = info[["focus"]],
+      top = top_table(x[top, ], check$exact, reasons),
+      leaders = leader_table(x[top, ], check$exact, reasons, if (!is.null(label)) names[top]),
       guides = guides$words,
       counts = c(
-        units = nrow(object),
+        units = sum(takes_part(x)),
         poor_fit = count(guides$poor),
         high_leverage = count(guides$leveraged)
       ),
-      statuses = status_lines(object$status, object[[info$unit]], info$unit),
+      saturated = nrow(x) > 1L && all(x$status[takes_part(x)] == "not_identified"),
+      statuses = summary_statuses(x, names),
       notes = info$notes,
-      understated = if (checked) labels[understated_units(object[top, ], exact)],
-      unchecked = if (inherits(exact, "error")) conditionMessage(exact)
+      understated = names[top][understated_units(x[top, ], check$exact)],
+      unchecked = check$failure
     )
   )
 }
 
-# Each leading unit's largest move, or its status if it has none.
-describe_moves <- function(top) {
-  moves <- sprintf("%s by %+.2f SE", shorten(top$term, 28L), top$change)
-  failed <- !is.na(top$exact_status) & top$exact_status != "ok" & !is.finite(top$exact)
-  moves[failed] <- sprintf("%s; a term is lost", moves[failed])
-  moves[is.na(top$term)] <- ifelse(failed, as.character(top$exact_status), "")[is.na(top$term)]
-  moves
+# The units of `x` by `exact` deletion, or else the `failure` that prevented it.
+checked_exactly <- function(x) {
+  if (nrow(x) == 0L) {
+    return(list())
+  }
+  tryCatch(
+    list(exact = redo_influence(x, "exact", terms = focus_of(x) %||% table_terms(x))),
+    fulcrum_error = function(error) list(failure = conditionMessage(error))
+  )
+}
+
+# The positions of the units that one step makes look much less influential than they are.
+understated_units <- function(x, exact) {
+  if (is.null(exact)) {
+    return(integer())
+  }
+  unshown <- sprintf("dfbeta_%s", setdiff(change_terms(exact), change_terms(x)))
+  which(ranking(exact[!make.unique(names(exact)) %in% unshown], focus_of(x)) > 1.25 * ranking(x))
+}
+
+# For each row of `sizes`, its position and that of its largest value, or NA.
+largest_cells <- function(sizes) {
+  rows <- seq_len(nrow(sizes))
+  cbind(rows, vapply(rows, function(row) which.max(sizes[row, ])[1L], 1L))
+}
+
+top_table <- function(x, exact, reasons) {
+  best <- exact %||% x
+  changes <- change_matrix(best, standardized = TRUE, focus_of(x) %||% change_terms(best))
+  largest <- largest_cells(abs(changes))
+  unknown <- rep(NA_real_, nrow(x))
+  data.frame(
+    plain(x)[table_info(x)$unit],
+    influence = x$influence,
+    exact = exact$influence %||% unknown,
+    exact_status = exact$status %||% as_status(unknown),
+    reason = reasons,
+    term = as.character(colnames(changes))[largest[, 2L]],
+    change = changes[largest],
+    row.names = NULL
+  )
+}
+
+leader_table <- function(x, exact, reasons, labels) {
+  best <- exact %||% x
+  terms <- focus_of(x) %||% change_terms(best)
+  sizes <- move_sizes(best, terms)
+  largest <- largest_cells(pmin(sizes, 1e300) * rep(1 + are_slopes(x, terms), each = nrow(x)))
+  # A unit that leaves no term with a number is reported by the first.
+  largest[is.na(largest[, 2L]), 2L] <- seq_along(terms)[1L]
+  term <- terms[largest[, 2L]]
+  estimate <- unname(table_info(best)$coefficients[match(term, table_terms(best))])
+  change <- change_matrix(best, terms = terms)[largest]
+  status <- term_statuses(best, terms)[largest]
+  columns <- list(
+    label = labels,
+    influence = ranking(x),
+    exact = if (is.null(exact)) rep(NA_real_, nrow(x)) else ranking(exact, focus_of(x)),
+    reason = reasons,
+    term = term,
+    estimate = estimate,
+    without = estimate - change,
+    move = -change / std_errors_of(best, term),
+    status = as_status(ifelse(is.na(status), as.character(best$status), status))
+  )
+  list2DF(c(unclass(x)[table_info(x)$unit], Filter(Negate(is.null), columns)))
+}
+
+# With a focus, only what befalls those terms is worth a line.
+summary_statuses <- function(x, names) {
+  status <- x$status
+  if (!is.null(focus_of(x))) {
+    failed <- which(is_flagged(x))
+    own <- matrix(match(term_statuses(x[failed, ], focus_of(x)), statuses), length(failed))
+    status[failed] <- statuses[row_maxima(own)]
+  }
+  status_lines(status, names, unit_noun(table_info(x)))
 }
 
 #' @rdname summary.fulcrum_influence
 #' @export
-print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
+as.data.frame.fulcrum_influence_summary <- function(x, ...) {
   top <- x$top
-  say(x$title)
-  if (!is.null(x$guides)) {
-    say(
-      "Of %s, %s fit poorly and %s have high leverage.",
-      counted(x$counts[["units"]], x$unit),
-      x$counts[["poor_fit"]],
-      x$counts[["high_leverage"]]
+  # Format version 1 kept no estimates.
+  x[["leaders"]] %||%
+    data.frame(
+      top[c(x$unit, "influence", "exact", "reason", "term")],
+      estimate = NA_real_ * top$change,
+      without = NA_real_ * top$change,
+      move = -top$change,
+      status = replace(top$exact_status, !is.na(top$change), "ok")
     )
-  }
-  if (nrow(top) > 0L) {
-    moves <- describe_moves(top)
-    shown <- data.frame(top[1:3], "stands out for" = top$reason, moves = moves, check.names = FALSE)
-    names(shown)[[2L]] <- x$method
-    cat("\nInfluence of the leading ", x$unit, "s:\n", sep = "")
-    print(
-      shown[c(TRUE, TRUE, x$method != "exact", !is.null(x$guides), TRUE)],
-      digits = digits,
-      row.names = FALSE
-    )
-    cat("\n")
-  }
-  # Format version 1 kept no list of them.
-  understated <- x[["understated"]] %||% top[[1L]][which(top$exact > 1.25 * top$influence)]
-  if (length(understated) > 0L) {
-    say("One step understates %s. Use `method = \"exact\"`.", listing(understated, quote = ""))
-  }
-  if (!is.null(x$unchecked)) {
-    say("Not checked by exact deletion. %s", x$unchecked)
-  }
-  lapply(c(x$statuses, x[["notes"]]), say)
-  guides <- if (!is.null(x$guides)) fill("Guide lines: poor fit is %s. ", x$guides)
-  say("%sA move is the full fit minus the reduced fit.", guides)
-  invisible(x)
+}
+
+#' @rdname summary.fulcrum_influence
+#' @export
+tidy.fulcrum_influence_summary <- function(x, ...) {
+  check_method_dots(...)
+  as.data.frame(x)
 }

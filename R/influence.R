@@ -5,8 +5,8 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' Which rows drive the fit, and by how much? `obs_influence()` deletes each row in turn and reports
 #' what changes. Start with `influence`: about how far the estimate moves, in standard errors, in
-#' the direction in which it moves most. Then read the `dfbeta_` columns to see which coefficients
-#' move, and `leverage` and `std_resid` to see why.
+#' the direction in which it moves most. Under 0.5 is small, and over 1 large. Then read the
+#' `dfbeta_` columns to see which coefficients move, and `leverage` and `std_resid` to see why.
 #'
 #' @section Methods:
 #' `"scoring"` takes one step of Fisher scoring on the remaining data, by the geometric formula of
@@ -38,21 +38,22 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' with `rows` or `sets`.
 #'
 #' @section Columns:
-#' A change `d` is always the full fit minus the reduced fit. `I` is the expected information at
-#' dispersion 1, `I_k` the unit's part of it, `H_k` its block of the hat matrix and `phi` the
+#' A change `d` is always the full fit minus the reduced fit, so it is negative if the coefficient
+#' rises without the unit. `M` is the expected information at dispersion 1, and `M_k` the unit's
+#' part of it. `H_k` is the unit's block of the hat matrix, `I` the identity, and `phi` the
 #' dispersion.
 #'
 #' | column | meaning |
 #' |---|---|
-#' | `row`, `set`, `size` | the row's name in the data; the set's label; its number of rows |
+#' | `row`, `set`, `size` | the row's name in the data; the group's label; its number of rows |
 #' | `fitted` | the fitted value, on the scale of the response |
 #' | `pearson`, `deviance` | the Pearson and deviance residuals |
 #' | `std_resid` | `deviance / sqrt(phi * (1 - leverage))` |
-#' | `chisq` | the sum of a set's squared Pearson residuals |
+#' | `chisq` | the sum of a group's squared Pearson residuals |
 #' | `leverage` | `1 - det(I - H_k)`; for one row, its diagonal entry of the hat matrix |
-#' | `influence` | `sqrt(d' I d / phi)` |
+#' | `influence` | `sqrt(d' M d / phi)` |
 #' | `cook` | `influence^2 / p`, on the scale of [cooks.distance()] |
-#' | `cbar` | `d' (I - I_k) d / phi` |
+#' | `cbar` | `d' (M - M_k) d / phi` |
 #' | `delta_deviance` | the fall in deviance; by one step, the unit's own plus `phi * cbar` |
 #' | `delta_chisq` | the fall in Pearson's statistic, likewise; the exact one can be negative |
 #' | `status` | `"ok"`, or why some numbers are missing; see [fulcrum-package] |
@@ -67,7 +68,8 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' that is estimable without it, and `NA` for the others; `tidy()` gives each term's own status.
 #' Without the reference level, the intercept and every contrast with that level are lost, although
 #' a refit would report them against a new reference. `influence` and `cook` measure the change in
-#' all the coefficients at once, so they are `NA` if one is lost, and `Inf` if one is infinite.
+#' all the coefficients at once, so they are `NA` if one is lost. If one is infinite they are `Inf`
+#' by exact deletion, while one step gives its own finite length.
 #'
 #' Where the data are separated, with the unit or without it, a coefficient that stays finite is
 #' estimated in the limiting model, from which the separated rows have dropped out. That needs a
@@ -78,8 +80,8 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' @section Matched sets and strata:
 #' `fitted` is the person's conditional probability `P` of being a case, and the residuals treat the
 #' case indicator as a Poisson count with that mean. Deleting the only case or the only control of a
-#' set deletes the set; `leverage` stays the row's own. For any other control `"scoring"` is the
-#' formula at the end of Section 5 of Moolgavkar et al.
+#' matched set deletes it all; `leverage` stays the row's own. For any other control `"scoring"` is
+#' the formula at the end of Section 5 of Moolgavkar et al.
 #'
 #' If any stratum has several cases, a person's contribution is instead the score and information of
 #' their stratum less those of the stratum without them, under the likelihood that was fitted:
@@ -157,10 +159,11 @@ obs_influence <- function(
 #' cluster, person or covariate pattern in turn. A group can matter far more than its members do
 #' one at a time, because they mask each other.
 #'
-#' Matched fits get two reference columns. `expected_chisq` is the number of controls, which is the
-#' mean of `chisq` under the model and its value under no effects; a set above it is fitted worse
-#' than by chance. `average_leverage` is `1 - (1 - size / n)^p`, the leverage of a typical set of
-#' that size among the `n` rows that count (Moolgavkar et al., 1984, Section 6).
+#' Matched fits get two reference columns. `expected_chisq` is the value of `chisq` under no
+#' effects, so a group above it is fitted worse than by chance. For a whole matched set it is the
+#' number of controls, which is also the mean of `chisq` under the model. `average_leverage` is
+#' `1 - (1 - size / n)^p`, the leverage of a typical group of that size among the `n` rows that
+#' count (Moolgavkar et al., 1984, Section 6).
 #'
 #' @inheritParams obs_influence
 #' @inheritSection obs_influence Columns
@@ -172,7 +175,7 @@ obs_influence <- function(
 #'   `cluster`, or the outermost cluster of any of the [clustered-models].
 #' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 #'   some of the groups in `by`. Or a result of [smallest_reversal()] or [influential_sets()], each
-#'   line of which is one set. Its `members` will do too; they are read as labels of the groups if
+#'   line of which is one group. Its `members` will do too; they are read as labels of the groups if
 #'   there are any, and otherwise, or with `by = "row"`, as names of rows.
 #' @param scheme For matched sets with one case: whether each person is a Poisson count or each set
 #'   a multinomial draw. The two are computed separately and give the same answers.
@@ -216,12 +219,6 @@ set_influence <- function(
 }
 
 route_for <- function(method) if (method == "exact") "auto" else "core"
-
-# Keeps the fit, which costs no copy, so that `summary()` and `augment()` can go back to it.
-with_source <- function(table, fit, data) {
-  attr(table, "fulcrum")$source <- list(fit = fit, data = data)
-  table
-}
 
 # The measures that the core computes for each type of unit.
 unit_measures <- function(type) {
@@ -321,7 +318,12 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
   )
   sizes <- if (selection$type == "set") list(size = selection$sizes)
   info <- list(
-    title = fill("Influence of each %s on the %s (%s)", selection$type, model$label, method),
+    title = fill(
+      "Influence of each %s on the %s (%s)",
+      selection_noun(selection),
+      model$label,
+      method
+    ),
     rank_by = "influence",
     method = method,
     dispersion = result[["dispersion"]] %||% dispersion,
@@ -333,7 +335,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
       result$counted_rows,
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,
-    selection = if (selection$type == "set") selection,
+    intercepts = names(model$coefficients)[model$intercepts],
     route = route_of(model),
     notes = c(
       separation_note(model, result),
@@ -351,10 +353,12 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
       status = result$missing_statuses
     )
   )
-  unit_table(
+  table <- unit_table(
     selection,
     c(sizes, model$annotate(columns, selection), changes),
     "influence",
     c(info, describe_targets(targets, model, result, dispersion))
   )
+  covers <- sum(selection$sizes %||% selection$count) >= result$counted_rows
+  with_guides(table, covers, if (!model$dispersion_known) model$residual_df)
 }

@@ -4,32 +4,32 @@ most_groups <- 2e6
 # The work, in visits to a row, that takes a second or so.
 cheap_visits <- 3e7
 
-#' Find the group that moves the estimate most
+#' Find the combination that moves the estimate most
 #'
 #' Which few units, deleted together, change the fit most? Units that mask each other look harmless
-#' one at a time, and only a search finds them. A `masking` well above 1 marks such a group.
+#' one at a time, and only a search finds them. A `masking` well above 1 marks such a combination.
 #'
-#' Every group is ranked by its exact deletion. If that is cheap, all groups are tried. Otherwise
-#' the search starts from the units with the most influence, the most leverage and the worst fit,
-#' and from their neighbours. It grows those groups, refitting as it goes, and then swaps members.
-#' That nearly always finds the best group but cannot promise to, and the result says which search
-#' it was.
+#' Every combination is ranked by its exact deletion. If that is cheap, all combinations are tried.
+#' Otherwise the search starts from the units with the most influence, the most leverage and the
+#' worst fit, and from their neighbours. It grows those combinations, refitting as it goes, and then
+#' swaps members. That nearly always finds the best combination but cannot promise to, and the
+#' result says which search it was.
 #'
-#' A group that leaves no finite estimate has infinite influence, and is listed first. One that
-#' leaves some coefficient unidentified has no `influence`, and is ranked by how far it moves the
-#' rest.
+#' A combination that leaves no finite estimate has infinite influence, and is listed first. One
+#' that leaves some coefficient unidentified has no `influence`, and is ranked by how far it moves
+#' the rest.
 #'
 #' @inheritParams obs_influence
 #' @inheritParams likelihood_displacement
-#' @param term What to rank the groups by, given as `terms` is: usually one coefficient. `influence`
-#'   is then its change in model-based standard errors, or for several, the greatest such change in
-#'   any combination of them. By default it is the whole estimate.
-#' @param size The number of units in a group.
-#' @param top How many groups to return.
-#' @param search Whether to try every group. `"auto"` does so if that takes a second or so.
+#' @param term What to rank the combinations by, given as `terms` is: usually one coefficient.
+#'   `influence` is then its change in model-based standard errors, or for several, the greatest
+#'   such change in any combination of them. By default it is the whole estimate.
+#' @param size The number of units in a combination.
+#' @param top How many combinations to return.
+#' @param search Whether to try every combination. `"auto"` does so if that takes a second or so.
 #' @return A data frame with `set` (the rank), `members` (their names, separated by commas), `size`,
-#'   `influence`, `masking` (the group's influence over the sum of its members' own), `status` and
-#'   `dfbeta_<term>`. `glance()` gives `exhaustive` and the number of groups `tried`.
+#'   `influence`, `masking` (the combination's influence over the sum of its members' own), `status`
+#'   and `dfbeta_<term>`. `glance()` gives `exhaustive` and the number of combinations `tried`.
 #' @seealso [plot.fulcrum_sets()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
@@ -107,8 +107,8 @@ influential_sets <- function(
   }
   info <- list(
     title = fill(
-      "The most influential groups of %s in the %s%s",
-      counted(size, selection$type),
+      "The most influential combinations of %s in the %s%s",
+      counted_units(size, selection_noun(selection)),
       model$label,
       if (!is.null(term)) fill(", for %s", listing(followed$names, 3L))
     ),
@@ -123,7 +123,7 @@ influential_sets <- function(
     unit = "set",
     glance = list(exhaustive = exhaustive, tried = result$tried),
     notes = c(
-      fill(note, counted(result$tried, "group")),
+      fill(note, counted(result$tried, "combination")),
       separation_note(model, result),
       if (by_refits) route_notes(refittable)
     )
@@ -133,7 +133,7 @@ influential_sets <- function(
     "sets",
     c(info, describe_targets(targets, model, result, dispersion))
   )
-  structure(table, exhaustive = exhaustive)
+  structure(with_source(table, fit, data), exhaustive = exhaustive)
 }
 
 informative_units <- function(description, selection) {
@@ -164,15 +164,9 @@ is_exhaustive <- function(description, search, groups, size) {
 }
 
 #' @export
-print.fulcrum_sets <- function(x, n = 10L, digits = 3L, ...) {
-  print_table(
-    x,
-    n,
-    digits,
-    ...,
-    columns = c(
-      grep("^dfbeta_|^size$", names(x), value = TRUE, invert = TRUE),
-      intersect(sprintf("dfbeta_%s", utils::head(table_info(x)[["followed"]], 1L)), names(x))
-    )
-  )
+print.fulcrum_sets <- function(x, n = 10L, digits = 3L, ..., label = NULL) {
+  followed <- sprintf("dfbeta_%s", table_info(x)[["followed"]])
+  layout <- list(columns = c("members", "influence", "masking", followed))
+  print_table(renamed(x, label), if (!missing(n)) n, digits, layout, ...)
+  invisible(x)
 }

@@ -57,7 +57,7 @@ jackknife_sum <- function(changes, center, model, selection) {
       "lost_terms",
       "There is no estimate of %s without %s %s, so the jackknife gives NA there.",
       listing(free_terms(model)[lost]),
-      selection$type,
+      selection_noun(selection),
       listing(unit_labels(selection)[is.na(rowSums(changes))], quote = "")
     )
     changes <- changes[, !lost, drop = FALSE]

@@ -26,7 +26,7 @@ jacobian_leverage <- function(fit, ..., data = NULL) {
   columns <- core_columns(call_core(rust_leverages, model))
   # A leverage of exactly 1 can round to just above it.
   columns <- append(columns, list(superleverage = columns$jacobian > 1 + 1e-10), 2L)
-  unit_table(
+  table <- unit_table(
     select_rows(model),
     columns,
     "leverage",
@@ -36,4 +36,5 @@ jacobian_leverage <- function(fit, ..., data = NULL) {
       glance = list(max_difference = max(abs(columns$jacobian - columns$tangent)))
     )
   )
+  with_source(table, fit, data)
 }

@@ -39,7 +39,7 @@ leave_out_fitted <- function(
   check_no_dots(...)
   route <- check_choice(route)
   tolerance <- check_tolerance(tolerance)
-  on_route(fit, data, route, parent.frame(), function(model) {
+  table <- on_route(fit, data, route, parent.frame(), function(model) {
     check_core_has(model, "prediction")
     model <- as_refitted(model)
     selection <- select_units(model, by)
@@ -52,6 +52,7 @@ leave_out_fitted <- function(
     }
     held_out_table(model, selection, found)
   })
+  with_source(table, fit, data)
 }
 
 held_out_table <- function(model, selection, found) {
@@ -63,7 +64,7 @@ held_out_table <- function(model, selection, found) {
     columns$set <- rep(selection$labels, selection$sizes)[order(selection$members)]
   }
   info <- list(
-    title = fill("Fitted values of the %s without each %s", model$label, selection$type),
+    title = fill("Fitted values of the %s without each %s", model$label, selection_noun(selection)),
     deviances = deviances,
     route = route_of(model),
     notes = c(found$notes, route_notes(model))
@@ -110,8 +111,11 @@ glance.fulcrum_leave_out_fitted <- function(x, ...) {
 }
 
 #' @export
-print.fulcrum_leave_out_fitted <- function(x, n = 10L, digits = 3L, ...) {
-  print_table(x, n, digits, ...)
+print.fulcrum_leave_out_fitted <- function(x, n = 10L, digits = 3L, ..., label = NULL) {
+  layout <- if (is_intact(x)) {
+    list(ranks = abs(x$held_out - x$fitted), heading = "Furthest from `fitted` first:")
+  }
+  print_table(renamed(x, label), if (!missing(n)) n, digits, layout, ...)
   if (is_whole(x)) {
     found <- cross_validation(x)
     say(

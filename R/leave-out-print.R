@@ -12,7 +12,11 @@ print_verdicts <- function(x, n, digits) {
   )
   written <- function(values) unlist(Map(function(number, value) number(value), numbers, values))
   end <- function(values, units) {
-    ifelse(is.na(values), "", sprintf("%s (%s)", written(values), shorten(units, 10L)))
+    ifelse(
+      is.na(values),
+      "",
+      sprintf("%s (%s)", written(values), shorten(units, 10L, x[[info$unit]]))
+    )
   }
   table <- data.frame(
     term = shown$term,
@@ -24,7 +28,21 @@ print_verdicts <- function(x, n, digits) {
     crosses = shown$level_crossings,
     lost = shown$unanswered
   )
-  print(table[c(rep(TRUE, 7L), any(table$lost > 0L))], row.names = FALSE)
+  table <- table[c(rep(TRUE, 7L), any(table$lost > 0L))]
+  widths <- pmax(
+    nchar(names(table)),
+    vapply(table, function(cells) max(nchar(cells), 2L, na.rm = TRUE), 1L)
+  )
+  table$term <- shorten(
+    table$term,
+    max(12L, getOption("width") - sum(widths[-1L] + 1L) - 2L),
+    verdicts$term
+  )
+  wanted <- match(
+    c("term", "flips", "crosses", "lost", "lowest", "highest", "all", "p"),
+    names(table)
+  )
+  print_fitted(table, digits, wanted = wanted[!is.na(wanted)])
   if (nrow(shown) < nrow(verdicts)) {
     say("... and %s; `glance()` shows all.", counted(nrow(verdicts) - nrow(shown), "more term"))
   }
@@ -64,29 +82,57 @@ print_leading_lines <- function(x, n, digits, ...) {
     "p_value"
   )
   shown <- utils::head(lines, n)[c(columns, if (anyNA(lines$p_value)) "status")]
-  shown[[1L]] <- shorten(shown[[1L]], 20L)
+  names(shown)[[1L]] <- info[["label_heading"]] %||% info$unit
   shown$p_value <- format_p_beside(shown$p_value, info$level)
-  print(shown, digits = digits, row.names = FALSE, ...)
-  if (nrow(shown) < nrow(lines)) {
-    say("... and %s; `as.data.frame()` shows all.", counted(nrow(lines) - nrow(shown), "more row"))
+  first <- c(names(shown)[[1L]], "estimate", "p_value", "status", "conf_low", "conf_high")
+  wanted <- union(match(first, names(shown), 0L), seq_along(shown))
+  printed <- print_fitted(shown, digits, ..., wanted = wanted[wanted > 0L])
+  say_omitted(nrow(lines) - nrow(shown), ncol(shown) - printed)
+}
+
+# The result for some of its terms, as if it had been made for those.
+with_terms <- function(x, term) {
+  if (is.null(term)) {
+    return(x)
   }
+  info <- intact_info(x)
+  terms <- term_names(x, term, info$full$term)
+  part <- x[x$term %in% terms, ]
+  info$labels <- info$labels[rep_len(info$full$term %in% terms, length(info$labels))]
+  info$full <- info$full[info$full$term %in% terms, ]
+  structure(part, fulcrum = info)
 }
 
 #' @export
-print.fulcrum_leave_out <- function(x, n = 10L, digits = 3L, ...) {
-  if (!is_whole(x)) {
-    return(NextMethod())
+print.fulcrum_leave_out <- function(x, n = 10L, digits = 3L, ..., term = NULL, label = NULL) {
+  shown <- renamed(with_terms(x, term), label)
+  if (is_whole(shown) && length(added_columns(shown)) == 0L) {
+    print_verdict(shown, if (!missing(n)) n, digits, ...)
+  } else {
+    layout <- if (is_intact(shown)) {
+      full <- table_info(shown)$full
+      list(
+        columns = c("term", "estimate", "p_value", "conf_low", "conf_high", names(shown)),
+        ranks = abs(shown$change) / full$std_error[match(shown$term, full$term)],
+        heading = "Largest `change` in standard errors first:"
+      )
+    }
+    print_table(shown, if (!missing(n)) n, digits, layout, ...)
   }
+  invisible(x)
+}
+
+print_verdict <- function(x, n, digits, ...) {
   info <- table_info(x)
-  n <- if (identical(n, Inf)) nrow(x) else check_count(n, "n")
   terms <- info$full$term
+  n <- if (is.null(n)) 10L else rows_to_print(n, nrow(x))
   if (length(terms) > 3L) {
     print_verdicts(x, n, digits)
   }
   for (term in if (length(terms) <= 3L) terms) {
     sentences <- describe_term(x, term, digits)
     say(sentences[[1L]])
-    writeLines(strwrap(sentences[-1L], getOption("width"), indent = 2L, exdent = 4L))
+    write_wrapped(sentences[-1L], 2L)
   }
   cat("\n")
   if (length(terms) == 1L) {
@@ -97,8 +143,7 @@ print.fulcrum_leave_out <- function(x, n = 10L, digits = 3L, ...) {
     info$model,
     if (startsWith(info$variance, "its")) info$variance else paste("the", info$variance),
     counted(sum(x$status != "excluded") / length(terms), "deletion"),
-    info$unit_name
+    info[["deleted_name"]] %||% info$unit_name
   )
   lapply(info$notes, say)
-  invisible(x)
 }

@@ -48,7 +48,10 @@ glance.fulcrum_leave_out <- function(x, ...) {
 estimate_name <- function(info, terms) {
   if (!info$exponentiate) {
     "estimate"
-  } else if (is.null(info$ratio) || any(terms %in% c(info$derived, "(Intercept)", "Intercept"))) {
+  } else if (
+    is.null(info$ratio) ||
+      any(terms %in% c(info$derived, info[["intercepts"]]) | is_intercept_name(terms))
+  ) {
     "exp(estimate)"
   } else {
     info$ratio
@@ -57,6 +60,7 @@ estimate_name <- function(info, terms) {
 
 # "centre 3", "centre 3 or 8", each perhaps with a remark.
 units_phrase <- function(info, units, remarks = NULL, most = 5L) {
+  most <- most + (length(units) == most + 1L)
   shown <- shorten(utils::head(units, most), 30L)
   if (!is.null(remarks)) {
     shown <- sprintf("%s (%s)", shown, utils::head(remarks, most))

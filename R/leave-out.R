@@ -86,7 +86,7 @@
 #'   the `lowest` and `highest` estimates and their units, the numbers of `sign_changes`, of
 #'   `level_crossings` and of deletions `unanswered`, and the `route`.
 #' @seealso [jackknife_vcov()], [leave_out_fitted()], [smallest_reversal()]
-#' @examples
+#' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Does one type of ship make the later period look worse?
 #' ships <- subset(MASS::ships, service > 0)
 #' formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))
@@ -124,27 +124,28 @@ leave_out <- function(
     progress = progress
   )
   route <- check_choice(route)
-  on_route(fit, data, route_for_vcov(route, vcov), parent.frame(), function(model) {
+  table <- on_route(fit, data, route_for_vcov(route, vcov), parent.frame(), function(model) {
     if (is.null(vcov) && is.null(model$refits)) {
       check_usual_variance(model, fit)
     }
-    named <- c(settings, unit_name = grouping_name(by, sets, model))
     model <- as_refitted(model)
     targets <- read_targets(terms %||% default_terms(model), model)
-    leave_out_table(model, select_deleted(model, by, rows, sets), targets, named)
+    leave_out_table(model, select_deleted(model, by, rows, sets), targets, settings)
   })
+  with_source(table, fit, data)
 }
 
 leave_out_statuses <- c(statuses, "no_variance")
+
+is_intercept_name <- function(names) grepl("\\(Intercept\\)$|^Intercept$", names)
 
 default_terms <- function(model) {
   names <- names(model$coefficients)
   usable <- !is.na(model$coefficients) & !is_smooth_coefficient(model)
   # The thresholds of a model that is refitted are known only by their names.
-  pattern <- "\\(Intercept\\)$|^Intercept$"
-  pattern <- if (is.null(model$refits)) pattern else paste0(pattern, "|^y>=|^[^ ]+[|][^ ]+$")
-  slopes <- usable & !grepl(pattern, names) & !seq_along(names) %in% model$intercepts
-  names[if (any(slopes)) slopes else usable]
+  is_threshold <- !is.null(model$refits) & grepl("^y>=|^[^ ]+[|][^ ]+$", names)
+  is_intercept <- is_intercept_name(names) | is_threshold | seq_along(names) %in% model$intercepts
+  names[if (any(usable & !is_intercept)) usable & !is_intercept else usable]
 }
 
 # One row says little of a fit whose rows come in clusters.
@@ -154,18 +155,6 @@ rows_note <- function(model, selection) {
   if (selection$type == "row" && is_mixed && is.null(default_groups(model))) {
     "To leave out whole subjects or clusters, give `by`."
   }
-}
-
-# What to call one of the groups in `by`.
-grouping_name <- function(by, sets, model) {
-  name <- if (is.null(by %||% sets)) {
-    model$set_name
-  } else if (inherits(by, "formula")) {
-    all.vars(by)
-  } else if (is.character(by)) {
-    by
-  }
-  if (length(name) == 1L && !is.list(sets)) name
 }
 
 # The `full` fit's numbers for each computed target, and the `lines` for each unit and target.
@@ -289,8 +278,6 @@ leave_out_table <- function(model, selection, targets, settings) {
   )
   names(columns)[[1L]] <- selection$type
   info <- list(
-    unit = selection$type,
-    unit_name = if (selection$type == "set") settings$unit_name %||% "set" else "row",
     model = model$label,
     variance = variance$label,
     route = route_of(model),
@@ -298,14 +285,17 @@ leave_out_table <- function(model, selection, targets, settings) {
     exponentiate = settings$exponentiate,
     ratio = model$ratio,
     derived = names(targets$functions),
+    intercepts = names(model$coefficients)[model$intercepts],
     full = list2DF(c(list(term = targets$names), spread_lines(full, computed, 1L))),
     notes = c(
       found$notes,
       joining_note(selection),
       route_notes(model),
-      rows_note(model, selection)
+      rows_note(model, selection),
+      weights_note(model, settings$vcov)
     ),
     paths = found$paths
   )
-  new_table(c(columns, spread_lines(lines, computed, selection$entries)), "leave_out", info)
+  columns <- c(columns, spread_lines(lines, computed, selection$entries))
+  new_table(columns, "leave_out", c(describe_units(selection), info))
 }

@@ -64,7 +64,7 @@ likelihood_displacement <- function(
     request <- c(request, rebuilt_changes(model, selection, request, progress))
   }
   result <- call_core(rust_displacement, model, request, progress, advice)
-  unit_table(
+  table <- unit_table(
     selection,
     core_columns(result),
     "displacement",
@@ -74,6 +74,7 @@ likelihood_displacement <- function(
       glance = list(method = method, dispersion = request$dispersion)
     )
   )
+  with_source(table, fit, data)
 }
 
 # Each unit's change in the coefficients when the terms are evaluated without it.

@@ -46,7 +46,7 @@ local_influence <- function(
   result <- call_core(rust_local_influence, model, c(request, unit_request(selection)))
   curvatures <- result$curvatures
   unique <- !isTRUE(curvatures[2L] > curvatures[[1L]] * (1 - 1e-8))
-  unit_table(
+  table <- unit_table(
     selection,
     core_columns(result),
     "local",
@@ -60,4 +60,5 @@ local_influence <- function(
       )
     )
   )
+  with_source(table, fit, data)
 }

@@ -55,8 +55,8 @@ model_defaults <- list(
   ratio = NULL,
   # A function giving the likelihood with what `likelihood` holds, such as theta, estimated again.
   refitted_likelihood = NULL,
-  # Why the core cannot give `exact` deletion or a `prediction`, or the fit has no `likelihood`,
-  # `jackknife` or variance of some type, by those names.
+  # Why the core cannot give `exact` deletion, all that a `refit` would or a `prediction`, or the
+  # fit has no `likelihood`, `jackknife` or variance of some type, by those names.
   lacks = character(),
   # A function of a fit like this one that gives its named variance components.
   components = NULL,

@@ -16,8 +16,8 @@
 #' A stratum with one row or no cases says nothing of the coefficients, and its rows are
 #' `uninformative`. Losing a stratum's factor loses no coefficient. `"scoring"` and a row's
 #' `leverage` are those of the model that has the factors, and `"newton"` steps along the likelihood
-#' with them at their best. `influence`, a set's `leverage` and [hat_matrix()] concern the
-#' coefficients alone.
+#' with them at their best. `influence`, a group's `leverage` and [hat_matrix()] concern the
+#' coefficients alone. Of the robust variances, HC1 to HC3 are not defined.
 #'
 #' @inheritParams clogit_rr
 #' @param formula The response and its mean, such as `y ~ a * exp(b * x)`. A binomial response can
@@ -55,6 +55,7 @@ nonlinear_glm <- function(
 ) {
   check_no_dots(...)
   call <- match.call()
+  with_context(force(eliminate), "argument", "`eliminate` must be a formula such as `~ stratum`")
   if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3L) {
     bad_argument("formula", "a formula such as `y ~ a * exp(b * x)`")
   }

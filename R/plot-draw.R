@@ -1,53 +1,66 @@
-# What every plot is drawn with: one routine for points, one for labels and one for pages.
+# What every panel of points is drawn with.
 
 # Okabe and Ito's colours, which also differ in lightness. Each series has a symbol of its own too.
 series_colours <- c("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7", "#E69F00")
 series_symbols <- c(1, 4, 0, 2, 3, 5)
 guide_colour <- "grey55"
+note_colour <- "#A34700"
 
-shorten <- function(text, most) {
-  long <- which(nchar(text) > most)
-  half <- (most - 2L) %/% 2L
-  text[long] <- paste0(
-    substr(text[long], 1L, half),
-    "..",
-    substring(text[long], nchar(text[long]) - half + 1L)
-  )
-  text
-}
+# The filled marks for values that are not ordinary ones.
+special_marks <- c("see status" = 15, "infinite" = 17, "off the scale" = 25)
 
-# The range of the finite values, with room above for labels.
-padded_range <- function(values, include = NULL, room = 0.1) {
-  values <- c(values[is.finite(values)], include[is.finite(include)])
-  ends <- if (length(values) > 0L) range(values) else c(0, 1)
-  ends + c(0, room) * diff(ends)
+# The range of the finite values, with `room` above for labels, and more where one is infinite.
+padded_range <- function(values, include, room, is_log) {
+  finite <- c(values, include)
+  finite <- finite[is.finite(finite) & (!is_log | finite > 0)]
+  ends <- if (length(finite) > 0L) range(finite) else c(0.1, 1)
+  if (is_log) {
+    ends <- log(ends)
+  }
+  room <- c(-0.2 * (-Inf %in% values), room + 0.15 * (Inf %in% values))
+  ends <- ends + room * if (diff(ends) > 0) diff(ends) else 1
+  if (is_log) exp(ends) else ends
 }
 
 # Opens a panel. The user's settings win over the defaults; what is left styles the points.
 open_panel <- function(defaults, user) {
   styles <- c("col", "pch", "cex", "bg", "lwd", "lty", "type")
+  # Positions in the data should not be written as 1e+05.
+  before <- options(scipen = max(2L, getOption("scipen")))
+  on.exit(options(before))
   # Long tick labels lie along the axis, where they cannot run into its title.
-  upright <- max(nchar(format(pretty(user$ylim %||% defaults$ylim)))) <= 4L && is.null(user$log)
+  ticks <- format(pretty(user[["ylim"]] %||% defaults$ylim), trim = TRUE)
+  upright <- max(nchar(sub("^-", "", ticks))) <= 3L + (graphics::par("mgp")[[1L]] > 2.5)
   settings <- utils::modifyList(
-    c(defaults, las = as.integer(upright), bty = "l", cex.main = 1),
+    c(defaults, las = as.integer(upright && is.null(user[["log"]])), bty = "l", cex.main = 1),
     user[!names(user) %in% styles]
   )
-  if (grepl("y", settings$log %||% "") && settings$ylim[[1L]] <= 0) {
-    settings$ylim[[1L]] <- 1e-6 * settings$ylim[[2L]]
+  for (axis in c("x", "y")) {
+    limits <- paste0(axis, "lim")
+    if (grepl(axis, settings[["log"]] %||% "") && settings[[limits]][[1L]] <= 0) {
+      settings[[limits]][[1L]] <- 1e-6 * settings[[limits]][[2L]]
+    }
   }
+  # A narrow panel has no room for the title of its axis, but the figure has.
+  across <- settings[["xlab"]]
+  is_wide <- is.character(across) && text_width(across, 1) > graphics::par("pin")[[1L]]
+  settings$xlab <- if (is_wide) "" else across
   do.call(
     graphics::plot.default,
     c(list(x = settings$xlim, y = settings$ylim, type = "n"), settings),
     quote = TRUE
   )
+  if (is_wide) {
+    write_across(across, 1L, graphics::par("mgp")[[1L]], 1)
+  }
   user[names(user) %in% styles]
 }
 
-# Moves what has no finite place to the edge of the panel: infinity to its side, NA to the bottom.
+# Moves infinite values to their side of the panel.
 pin_to_edge <- function(values, convert) {
-  edges <- convert(c(0.02, 0.97), "npc")
-  values[is.na(values) | values == -Inf] <- edges[[1L]]
-  replace(values, values == Inf, edges[[2L]])
+  edges <- convert(c(0.03, 0.97), "npc")
+  values[which(values == -Inf)] <- edges[[1L]]
+  replace(values, which(values == Inf), edges[[2L]])
 }
 
 # Of the points that would land on the same spot, to 1/50 inch, keeps one. An isolated point, and so
@@ -61,197 +74,141 @@ thinned <- function(x, y) {
   union(c(which.min(y), which.max(y), which.max(x)), which(!duplicated(across * 1e6 + up)))
 }
 
-# The one labelling routine. In the order given, each label takes the first place around its point
-# that is inside the panel and clear of earlier labels, preferring one clear of the points too.
-label_points <- function(x, y, labels, obstacles = list(x = x, y = y)) {
-  inches <- function(points) {
-    cbind(
-      graphics::grconvertX(points$x, "user", "inches"),
-      graphics::grconvertY(points$y, "user", "inches")
-    )
-  }
-  anchors <- inches(list(x = x, y = y))
-  obstacles <- inches(obstacles)
-  panel <- rbind(
-    graphics::grconvertX(0:1, "npc", "inches"),
-    graphics::grconvertY(0:1, "npc", "inches")
-  )
-  labels <- shorten(labels, 20L)
-  height <- graphics::strheight("0", "inches", cex = 0.8)
-  sides <- rbind(c(1, 0), c(-1, 0), c(0, 1), c(0, -1), c(1, 1), c(-1, 1), c(1, -1), c(-1, -1))
-  taken <- matrix(0, 0L, 4L)
-  for (k in which(apply(anchors, 1L, function(at) {
-    isTRUE(all(at >= panel[, 1L] & at <= panel[, 2L]))
-  }))) {
-    half <- c(graphics::strwidth(labels[[k]], "inches", cex = 0.8), height) / 2 + 0.2 * height
-    rings <- rep(c(0.5, 1.8, 3.2), each = nrow(sides))
-    centres <- t(anchors[k, ] + t(sides[rep(1:8, 3L), ]) * outer(half, rings * height, `+`))
-    hits <- function(centre, boxes, reach = 0) {
-      any(
-        abs(boxes[, 1L] - centre[[1L]]) < half[[1L]] + reach[[1L]] &
-          abs(boxes[, 2L] - centre[[2L]]) < half[[2L]] + reach[[length(reach)]]
-      )
-    }
-    cost <- apply(centres, 1L, function(centre) {
-      outside <- any(centre - half < panel[, 1L] | centre + half > panel[, 2L])
-      if (outside || hits(centre, taken, list(taken[, 3L], taken[, 4L]))) {
-        Inf
-      } else {
-        hits(centre, obstacles, 0.3 * height)
-      }
-    })
-    best <- which.min(cost)
-    if (is.finite(cost[[best]])) {
-      taken <- rbind(taken, c(centres[best, ], half))
-      to_user <- function(at) {
-        c(graphics::grconvertX(at[[1L]], "inches"), graphics::grconvertY(at[[2L]], "inches"))
-      }
-      if (rings[[best]] > 1) {
-        end <- to_user(centres[best, ] - sides[(best - 1L) %% 8L + 1L, ] * half)
-        graphics::segments(x[[k]], y[[k]], end[[1L]], end[[2L]], col = guide_colour)
-      }
-      place <- to_user(centres[best, ])
-      graphics::text(place[[1L]], place[[2L]], labels[[k]], cex = 0.8)
-    }
-  }
-  invisible(taken)
+# The points of the units of `x`. Those that take no part in the fit are left out.
+series_of <- function(x, across, up) {
+  list(x = informative_values(x, across), y = informative_values(x, up), status = x$status)
 }
 
-# A legend in one line above the panel, shortened and shrunk until it fits.
-draw_legend <- function(legend, ...) {
-  width <- function(text) sum(graphics::strwidth(paste0("MM", text), "inches", cex = 0.8))
-  room <- graphics::par("pin")[[1L]] + graphics::par("mai")[[2L]]
-  legend <- shorten(legend, if (width(legend) > room) 12L else 20L)
-  graphics::legend(
-    graphics::grconvertX(1, "npc"),
-    graphics::grconvertY(1, "npc"),
-    legend,
-    ...,
-    xjust = 1,
-    yjust = 0.15,
-    horiz = TRUE,
-    bty = "n",
-    cex = 0.8 * min(1, room / width(legend)),
-    xpd = NA,
-    x.intersp = 0.7,
-    text.width = NA
-  )
+# The positions of the units of a series that should have a point, and have none.
+absent_units <- function(series) {
+  if (!is.null(series[["status"]])) which((is.na(series$x) | is.na(series$y)) & takes_part(series))
 }
 
-# Draws one series, with its flagged and infinite values as filled marks at the edge.
+# Draws one series. A missing value is never drawn, and an infinite one is a mark at the edge.
 draw_series <- function(series, style) {
-  flagged <- series$flagged %||% FALSE | is.infinite(series$y) | is.infinite(series$x)
-  shown <- which(flagged | !is.na(series$x + series$y))
+  shown <- which(!is.na(series$x) & !is.na(series$y))
+  mark <- rep(NA_integer_, length(series$x))
+  mark[series[["status"]] %in% c("no_finite_estimate", "out_of_range", "not_converged")] <- 1L
+  mark[which(series$x == Inf | series$y == Inf)] <- 2L
+  mark[which(series$x == -Inf | series$y == -Inf)] <- 3L
   x <- pin_to_edge(series$x, graphics::grconvertX)
   y <- pin_to_edge(series$y, graphics::grconvertY)
-  kept <- shown[!flagged[shown]]
+  kept <- shown[is.na(mark[shown])]
   kept <- sort(kept[thinned(x[kept], y[kept])])
   each <- lapply(style, function(value) {
     if (length(value) == length(x) && length(x) > 1L) value[kept] else value
   })
   do.call(graphics::points, c(list(x[kept], y[kept]), each))
-  marked <- which(flagged)
+  marked <- shown[!is.na(mark[shown])]
   marked <- marked[thinned(x[marked], y[marked])]
-  symbols <- ifelse(is.infinite(series$y[marked]), 17, 15)
-  graphics::points(x[marked], y[marked], pch = symbols, col = series_colours[[2L]])
-  list(x = x, y = y, drawn = c(kept, marked), flagged = marked, symbols = unique(symbols))
+  colour <- series_colours[[2L]]
+  graphics::points(
+    x[marked],
+    y[marked],
+    pch = special_marks[mark[marked]],
+    col = colour,
+    bg = colour
+  )
+  list(x = x, y = y, drawn = c(kept, marked), marks = mark[marked])
 }
 
-# A panel of one or more `series`, each a list of `x`, `y` and perhaps `flagged`. The first is
-# labelled, flagged points first and then by `priority`. `underlay` draws guide lines.
-draw_panel <- function(
-  series,
-  labels,
-  priority,
-  defaults,
-  user,
-  label = 3L,
-  underlay = NULL,
-  styles = list()
-) {
-  pooled <- function(axis) {
-    unlist(lapply(series, function(one) {
-      range(
-        one[[axis]][is.finite(one[[axis]])],
-        defaults[[paste0(axis, "_include")]],
-        Inf,
-        -Inf,
-        finite = TRUE
-      )
-    }))
+panel_limits <- function(series, panel) {
+  limits <- function(axis, room) {
+    values <- lapply(series, function(one) one[[axis]][!is.na(one$x) & !is.na(one$y)])
+    is_log <- grepl(axis, panel$axes[["log"]] %||% "")
+    padded_range(unlist(values), panel[["include"]][[axis]], room, is_log)
   }
-  limits <- suppressWarnings(list(
-    xlim = padded_range(pooled("x"), room = 0.03),
-    ylim = padded_range(pooled("y"))
-  ))
-  defaults[c("x_include", "y_include")] <- NULL
-  own <- open_panel(utils::modifyList(limits, defaults), user)
-  if (!is.null(underlay)) {
-    underlay()
+  list(xlim = limits("x", 0.03), ylim = limits("y", 0.1))
+}
+
+# Draws a panel of one or more `series`, each a list of `x`, `y` and perhaps `status`. `panel` has:
+#
+# axes       defaults for `plot.default()`, and the values to `include` in the limits of `x` and `y`
+# caption    a title, unless the user gives one; it must differ from the rest `among` some
+# names      those of the units, and the positions of the ones `labelled` in the first series
+# underlay   a function that draws guide lines, and an `overlay` that goes on top of the points
+# styles     defaults for the points
+# notes      what the panel leaves out, as for `draw_notes()`; absent units are added by `names`
+draw_panel <- function(series, panel, user) {
+  axes <- utils::modifyList(panel_limits(series, panel), panel$axes)
+  if (all(vapply(series, function(one) all(is.na(one$x) | is.na(one$y)), NA))) {
+    axes[c("xaxt", "yaxt")] <- "n"
+    panel[c("underlay", "labelled")] <- NULL
   }
+  own <- open_panel(axes, user)
+  if (is.null(user[["main"]]) && !is.null(panel[["caption"]])) {
+    draw_caption(panel$caption, panel[["among"]])
+  }
+  (panel[["underlay"]] %||% list)()
   count <- length(series)
   base <- list(
     col = rep_len(series_colours, count),
     pch = rep_len(series_symbols, count),
-    cex = 0.8
+    cex = if (length(series[[1L]]$x) > 1000L) 0.45 else 0.8
   )
-  style <- utils::modifyList(utils::modifyList(base, styles), own)
+  style <- utils::modifyList(utils::modifyList(base, as.list(panel[["styles"]])), own)
   drawn <- lapply(seq_len(count), function(k) {
     draw_series(
       series[[k]],
       if (count == 1L) style else lapply(style, function(value) rep_len(value, count)[[k]])
     )
   })
+  (panel[["overlay"]] %||% list)()
+  draw_key(series, drawn, style)
+  draw_notes(c(
+    panel[["notes"]],
+    list(absence_of(series, panel[["names"]]), label_series(drawn, panel, style$cex))
+  ))
+}
+
+absence_of <- function(series, names) {
+  absent <- lapply(series, absent_units)
+  status <- unlist(Map(function(one, units) as.character(one[["status"]][units]), series, absent))
+  absent <- unlist(absent)
+  absence_note(names[unique(absent)], status[!duplicated(absent)])
+}
+
+# Labels the first series. Returns a note if there was no room for some labels.
+label_series <- function(drawn, panel, cex) {
   first <- drawn[[1L]]
-  top <- unique(c(utils::head(first$flagged, label), leading(priority, label)))
-  top <- top[!is.na(series[[1L]]$y[top]) | top %in% first$flagged]
+  top <- panel[["labelled"]]
+  top <- top[!is.na(first$x[top]) & !is.na(first$y[top])]
+  if (length(top) == 0L) {
+    return(NULL)
+  }
   obstacles <- lapply(c(x = "x", y = "y"), function(axis) {
     unlist(lapply(drawn, function(one) one[[axis]][one$drawn]))
   })
-  if (length(top) > 0L) {
-    label_points(first$x[top], first$y[top], labels[top], obstacles)
+  cex <- rep_len(cex, length(first$x))[top]
+  boxes <- label_points(first$x[top], first$y[top], panel$names[top], obstacles, panel$names, cex)
+  if (attr(boxes, "unplaced") > 0L) {
+    fill("No room for %s.", counted(attr(boxes, "unplaced"), "label"))
   }
-  marks <- sort(unique(unlist(lapply(drawn, `[[`, "symbols"))))
-  keyed <- seq_len(if (count > 1L) count else 0L)
+}
+
+draw_key <- function(series, drawn, style) {
+  marks <- special_marks[sort(unique(unlist(lapply(drawn, `[[`, "marks"))))]
+  keyed <- seq_along(names(series))
   if (length(marks) + length(keyed) > 0L) {
-    draw_legend(
-      c(names(series)[keyed], c("flagged", "infinite")[match(marks, c(15, 17))]),
-      pch = c(rep_len(style$pch, count)[keyed], marks),
-      col = c(rep_len(style$col, count)[keyed], rep(series_colours[[2L]], length(marks)))
-    )
+    colours <- c(rep_len(style$col, length(keyed)), rep(series_colours[[2L]], length(marks)))
+    symbols <- c(rep_len(style$pch, length(keyed)), marks)
+    draw_legend(c(names(series), names(marks)), pch = symbols, col = colours, pt.bg = colours)
   }
 }
 
 guide_line <- function(...) graphics::abline(..., col = guide_colour, lty = 2L)
 
-is_flagged <- function(x) as.integer(x$status) > match("uninformative", statuses)
-
-# The values of the units that take part in the fit.
-informative_values <- function(x, values) replace(values, x$status == "uninformative", NA)
-
-# Calls each of `panels`. One panel goes wherever the user's layout puts it; several share pages.
-draw_pages <- function(panels) {
-  if (length(panels) > 1L && all(graphics::par("mfrow") == 1L)) {
-    # In this order, because setting `mfrow` resets the others.
-    before <- graphics::par(c("mfrow", "cex", "mex", "mar", "mgp"))
-    on.exit(graphics::par(before))
-    graphics::par(
-      mfrow = grDevices::n2mfrow(min(length(panels), 9L)),
-      mar = c(3.7, 4.4, 2.8, 1),
-      mgp = c(2.6, 0.6, 0)
-    )
-    if (length(panels) > 9L && grDevices::dev.interactive()) {
-      asking <- grDevices::devAskNewPage(TRUE)
-      on.exit(grDevices::devAskNewPage(asking), add = TRUE)
-    }
-  }
-  for (panel in panels) {
-    panel()
-  }
+check_label <- function(label, what = "a whole number, 0 or more") {
+  check_number(label, "label", what, function(count) count >= 0 && count == round(count))
 }
 
-check_label <- function(label) {
-  check_number(label, "label", "a whole number, 0 or more", function(x) x >= 0 && x == round(x))
+# The `names` of the units of `x`, and the `count` to label. `label` gives one or the other.
+labelling <- function(x, label, count = 3L, own = x[[table_info(x)$unit]]) {
+  if (is_column_label(label)) {
+    return(list(names = unit_names(x, label, own), count = count, noun = label_heading(label)))
+  }
+  count <- check_label(label, "a whole number, 0 or more, or the name of a column")
+  list(names = own, count = count, noun = unit_noun(table_info(x)))
 }
 
 check_plottable <- function(x) {
@@ -260,17 +217,4 @@ check_plottable <- function(x) {
     abort("argument", "There are no rows to plot.")
   }
   info
-}
-
-# Values against each unit's position.
-draw_by_index <- function(x, values, ylab, user, label, underlay = function() guide_line(h = 0)) {
-  unit <- check_plottable(x)$unit
-  series <- series_of(x, seq_along(values), values)
-  defaults <- list(xlab = fill("Position of the %s", unit), ylab = ylab, y_include = 0)
-  draw_panel(list(series), x[[unit]], abs(series$y), defaults, user, check_label(label), underlay)
-  invisible(x)
-}
-
-series_of <- function(x, across, up) {
-  list(x = across, y = informative_values(x, up), flagged = is_flagged(x) %in% TRUE)
 }

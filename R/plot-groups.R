@@ -10,6 +10,8 @@
 #'
 #' @inheritParams plot.fulcrum_influence
 #' @param x A result.
+#' @param term,terms The coefficients to draw, a panel each. The two arguments are the same.
+#' @param label How many of the leading units to label.
 #' @param compare Another weight path to overlay, such as the exact one.
 #' @return `x`, invisibly.
 #' @examples
@@ -23,59 +25,67 @@
 plot.fulcrum_neighbors <- function(x, label = 3L, ...) {
   check_plottable(x)
   rows <- unique(x$row)
-  series <- lapply(split(plain(x), factor(x$deleted, unique(x$deleted))), function(part) {
+  parts <- lapply(split(plain(x), factor(x$deleted, unique(x$deleted))), function(part) {
     part <- part[match(rows, part$row), ]
-    series_of(part, seq_along(rows), part$delta_deviance)
+    part$status[is.na(part$status)] <- "excluded"
+    part
   })
-  names(series) <- paste("without", names(series))
-  defaults <- list(xlab = "Position of the row", ylab = "Rise in its deviance", y_include = 0)
-  draw_panel(
-    series,
-    rows,
-    abs(series[[1L]]$y),
-    defaults,
-    list(...),
-    check_label(label),
-    function() guide_line(h = 0)
+  names(parts) <- paste("without", names(parts))
+  strongest <- order(
+    -vapply(parts, function(part) max(0, abs(part$delta_deviance), na.rm = TRUE), 1)
   )
+  shown <- parts[sort(utils::head(strongest, length(series_symbols)))]
+  panel <- list(
+    names = rows,
+    count = check_label(label),
+    noun = "row",
+    measure = "Rise in its deviance",
+    caption = if (length(shown) == 1L) capitalized(names(shown)),
+    notes = list(
+      if (length(shown) < length(parts)) {
+        fill("The %s strongest of %s deletions.", length(shown), length(parts))
+      }
+    )
+  )
+  draw_by_unit(shown, lapply(shown, `[[`, "delta_deviance"), panel, list(...))
   invisible(x)
 }
 
 #' @rdname plot-groups
 #' @export
-plot.fulcrum_path <- function(x, compare = NULL, terms = NULL, ...) {
+plot.fulcrum_path <- function(x, compare = NULL, terms = NULL, ..., term = NULL) {
   check_plottable(x)
+  terms <- term %||% terms
   if (!is.null(compare) && !inherits(compare, "fulcrum_path")) {
     bad_argument("compare", "a weight path")
   }
   paths <- c(list(x), if (!is.null(compare)) list(compare))
-  names(paths) <- vapply(paths, function(path) intact_info(path)$glance$method, "")
+  if (length(paths) > 1L) {
+    names(paths) <- vapply(paths, function(path) intact_info(path)$glance$method, "")
+  }
   available <- unique(x$term[!is.na(x$estimate)])
-  panel <- function(term, column, defaults) {
+  panel <- function(term, column, ylab, caption = NULL) {
     series <- lapply(paths, function(path) {
       part <- plain(path)[path$term == term, ]
       part <- part[order(part$weight), ]
       series_of(part, part$weight, part[[column]])
     })
-    function() {
-      draw_panel(
-        series,
-        NULL,
-        numeric(),
-        c(defaults, xlab = "Weight"),
-        list(...),
-        0L,
-        styles = list(type = "o")
-      )
-    }
+    settings <- list(
+      axes = list(xlab = "Weight", ylab = ylab),
+      caption = caption,
+      among = available,
+      names = paste("weight", sort(unique(unlist(lapply(paths, `[[`, "weight"))))),
+      styles = list(type = "o")
+    )
+    function(user) draw_panel(series, settings, user)
   }
   estimates <- lapply(available[check_terms(terms, available)], function(term) {
-    panel(term, "estimate", list(ylab = "Estimate", main = shorten(term, 30L)))
+    panel(term, "estimate", "Estimate", term)
   })
-  draw_pages(c(
-    estimates,
-    if (is.null(terms)) panel(x$term[[1L]], "deviance", list(ylab = "Deviance"))
-  ))
+  draw_pages(
+    c(estimates, if (is.null(terms)) panel(x$term[[1L]], "deviance", "Deviance")),
+    list(...)
+  )
   invisible(x)
 }
 
@@ -84,13 +94,13 @@ plot.fulcrum_path <- function(x, compare = NULL, terms = NULL, ...) {
 plot.fulcrum_geometry <- function(x, label = 3L, ...) {
   check_plottable(x)
   series <- series_of(x, abs(1 / tan(x$angle)), x$oldford_c / cos(x$angle)^2)
-  defaults <- list(
-    xlab = "Outlyingness: |cot(angle)|",
-    ylab = "Leverage: C / cos(angle)^2",
-    x_include = 0,
-    y_include = 0
+  panel <- list(
+    axes = list(xlab = "Outlyingness: |cot(angle)|", ylab = "Leverage: C / cos(angle)^2"),
+    include = list(x = 0, y = 0),
+    names = x$set,
+    labelled = leading(x$oldford_c, check_label(label))
   )
-  draw_panel(list(series), x$set, x$oldford_c, defaults, list(...), check_label(label))
+  draw_panel(list(series), panel, list(...))
   invisible(x)
 }
 
@@ -98,15 +108,14 @@ plot.fulcrum_geometry <- function(x, label = 3L, ...) {
 #' @export
 plot.fulcrum_directions <- function(x, label = 3L, ...) {
   check_plottable(x)
-  series <- list(x = x$angle, y = x$index, flagged = x$index == 0)
-  defaults <- list(
-    xlab = "Angle to the residuals (radians)",
-    ylab = "Dimension index",
-    x_include = c(0, pi / 2),
-    y_include = 0:1
+  series <- list(x = x$angle, y = x$index, status = ifelse(x$index == 0, "not_identified", "ok"))
+  panel <- list(
+    axes = list(xlab = "Angle to the residuals (radians)", ylab = "Dimension index"),
+    include = list(x = c(0, pi / 2), y = 0:1),
+    names = x$set,
+    labelled = leading(cos(x$angle)^2 * (1 / x$index^2 - 1), check_label(label))
   )
-  priority <- cos(x$angle)^2 * (1 / x$index^2 - 1)
-  draw_panel(list(series), x$set, priority, defaults, list(...), check_label(label))
+  draw_panel(list(series), panel, list(...))
   invisible(x)
 }
 
@@ -114,28 +123,17 @@ plot.fulcrum_directions <- function(x, label = 3L, ...) {
 #' @export
 plot.fulcrum_collinearity <- function(x, ...) {
   check_plottable(x)
-  # An index of 0 has no place on a logarithmic axis, so it is flagged at the bottom.
-  series <- list(x = x$direction, y = replace(x$index, x$index == 0, NA), flagged = x$index == 0)
-  defaults <- list(
-    xlab = "Direction",
-    ylab = "Dimension index",
-    log = "y",
-    xaxt = "n",
-    y_include = c(index_guide / 2, 1)
+  # An index of 0 is infinitely far down a logarithmic axis.
+  series <- list(x = x$direction, y = replace(x$index, x$index == 0, -Inf))
+  panel <- list(
+    axes = list(xlab = "Direction", ylab = "Dimension index", log = "y", xaxt = "n"),
+    include = list(y = c(index_guide / 2, 1)),
+    underlay = function() {
+      graphics::axis(1L, x$direction)
+      guide_line(h = index_guide)
+    },
+    styles = list(type = "b", pch = 19)
   )
-  underlay <- function() {
-    graphics::axis(1L, x$direction)
-    guide_line(h = index_guide)
-  }
-  draw_panel(
-    list(series),
-    NULL,
-    numeric(),
-    defaults,
-    list(...),
-    0L,
-    underlay,
-    list(type = "b", pch = 19)
-  )
+  draw_panel(list(series), panel, list(...))
   invisible(x)
 }

@@ -11,7 +11,9 @@
 #' the axis.
 #'
 #' @param x A result of [leave_out()].
-#' @param terms The terms to draw, a panel each. By default the four most affected, at most.
+#' @param term,terms The terms to draw, a panel each. By default the four most affected, at most.
+#'   The two arguments are the same.
+#' @inheritParams fulcrum_table
 #' @param n The most units to name in a panel. By default as many as fit, up to 30.
 #' @param numbers Whether to write the estimates, limits and p-values beside the lines. By default
 #'   they are written if there is room.
@@ -23,37 +25,46 @@
 #' plot(leave_out(fit, "age", by = ~inst, exponentiate = TRUE))
 #' plot(leave_out(fit, exponentiate = TRUE))
 #' @export
-plot.fulcrum_leave_out <- function(x, terms = NULL, n = NULL, numbers = NULL, ...) {
-  info <- check_plottable(x)
-  available <- intersect(info$full$term, x$term)
-  chosen <- available[check_terms(terms, available)]
-  blank <- intersect(available, info$full$term[is.na(info$full$estimate)])
-  if (is.null(terms) && length(blank) %in% seq_len(length(available) - 1L)) {
-    chosen <- available <- setdiff(available, blank)
-    message(condition_of("message", "terms", "Not showing %s, with no estimate.\n", listing(blank)))
-  }
-  if (is.null(terms) && length(available) > 4L) {
-    worst <- utils::head(intersect(info$full$term[term_order(x)], available), 4L)
-    chosen <- intersect(available, worst)
-    message(condition_of(
-      "message",
-      "terms",
-      "Showing the 4 most affected of %s terms. Choose others with `terms`.\n",
-      length(available)
-    ))
-  }
+plot.fulcrum_leave_out <- function(
+  x,
+  terms = NULL,
+  n = NULL,
+  numbers = NULL,
+  ...,
+  term = NULL,
+  label = NULL
+) {
+  check_plottable(x)
+  shown <- renamed(x, label)
+  chosen <- forest_terms(x, term %||% terms)
   n <- if (!is.null(n)) max(2L, check_count(n, "n"))
   numbers <- if (!is.null(numbers)) check_flag(numbers, "numbers")
-  user <- list(...)
   panel <- function(term) {
-    own <- user
-    if (length(chosen) > 1L && !is.null(own$main)) {
-      own$main <- rep_len(own$main, length(chosen))[[match(term, chosen)]]
-    }
-    function() draw_forest(term_lines(x, term), info, n, numbers, own)
+    function(user) draw_forest(term_lines(shown, term), table_info(shown), n, numbers, user)
   }
-  draw_pages(lapply(chosen, panel))
+  draw_pages(lapply(chosen$terms, panel), list(...), chosen$footer)
   invisible(x)
+}
+
+# The `terms` to draw, and a `footer` if those are not all that the user would expect.
+forest_terms <- function(x, terms) {
+  full <- table_info(x)$full
+  available <- intersect(full$term, x$term)
+  if (!is.null(terms)) {
+    return(list(terms = term_names(x, terms, available)))
+  }
+  blank <- intersect(available, full$term[is.na(full$estimate)])
+  if (length(blank) %in% seq_len(length(available) - 1L)) {
+    available <- setdiff(available, blank)
+    inform_of_plot("terms", "Not showing %s, with no estimate.", listing(blank))
+  }
+  if (length(available) <= 4L) {
+    return(list(terms = available))
+  }
+  footer <- fill("Showing the 4 most affected of %s terms.", length(available))
+  inform_of_plot("terms", "%s Choose others with `term`.", footer)
+  worst <- utils::head(intersect(full$term[term_order(x)], available), 4L)
+  list(terms = intersect(available, worst), footer = footer)
 }
 
 # The positions of at most `n` lines to name: the ends, and those that most overturn the result.
@@ -69,17 +80,10 @@ named_lines <- function(lines, full, n) {
   utils::head(unique(c(utils::head(ends, 2L), utils::head(crossing, room %/% 3L), ends)), room)
 }
 
-status_words <- c(
-  not_identified = "cannot be estimated",
-  no_finite_estimate = "no finite estimate",
-  out_of_range = "no valid value",
-  not_converged = "the refit failed"
-)
-
 # What to draw, from the top down. `low` and `high` are the ends of a box of estimates.
 forest_rows <- function(lines, full, n) {
   rows <- function(label, kind, from, marked = FALSE, low = from$estimate, high = low) {
-    remark <- unname(status_words[as.character(from$status)])
+    remark <- absence_words(from$status)
     data.frame(label, kind, low, high, from[c("conf_low", "conf_high", "p_value")], marked, remark)
   }
   named <- seq_len(nrow(lines)) %in% named_lines(lines, full, n)
@@ -198,32 +202,11 @@ draw_intervals <- function(rows, y, colours, symbol) {
   )
 }
 
-# Each reason is written on a ground of its own, which hides the lines behind it.
-draw_remarks <- function(rows, y) {
-  for (line in which(is.na(rows$low))) {
-    remark <- rows$remark[[line]]
-    left <- graphics::grconvertX(0, "npc", "inches")
-    width <- graphics::strwidth(remark, "inches", cex = 0.8, font = 3L)
-    x <- graphics::grconvertX(left + c(0, 0.05, width + 0.1), "inches")
-    graphics::rect(x[[1L]], y[[line]] - 0.45, x[[3L]], y[[line]] + 0.45, col = "white", border = NA)
-    graphics::text(
-      x[[2L]],
-      y[[line]],
-      remark,
-      adj = 0,
-      cex = 0.8,
-      font = 3L,
-      col = "grey30",
-      xpd = NA
-    )
-  }
-}
-
 # Sets the margins for the labels and the columns of `text`, which are dropped if they are optional
 # and leave too little room. Returns the widths of those columns, in inches.
 set_forest_margins <- function(labels, text, numbers) {
   width <- function(text) max(graphics::strwidth(text, "inches", cex = 0.85, font = 2L))
-  line <- graphics::par("mai")[[1L]] / graphics::par("mar")[[1L]]
+  line <- margin_line()
   left <- width(labels) + line
   widths <- vapply(text, width, 1) + 0.6 * line
   figure <- graphics::par("fin")[[1L]]
@@ -241,15 +224,9 @@ draw_forest <- function(found, info, n, numbers, user) {
   fitting <- floor(graphics::par("pin")[[2L]] / (0.95 * graphics::par("csi"))) - 1L
   full <- found$full
   rows <- forest_rows(found$lines, full, n %||% max(3L, min(30L, fitting)))
-  longest <- max(
-    16L,
-    floor(0.45 * graphics::par("fin")[[1L]] / graphics::strwidth("n", "inches", cex = 0.85))
-  )
-  short <- shorten(rows$label, longest)
-  labels <- c(
-    fill("Without %s", shorten(info$unit_name, 14L)),
-    if (anyDuplicated(short)) rows$label else short
-  )
+  room <- 0.45 * graphics::par("fin")[[1L]]
+  labels <- c(fill("Without %s", info$unit_name), rows$label)
+  labels <- fitted_text(labels, 0.85 * room, found$lines$unit, 0.85)$text
   text <- forest_numbers(rows, info)
   widths <- set_forest_margins(labels, text, numbers)
   name <- if (info$exponentiate) {
@@ -263,7 +240,7 @@ draw_forest <- function(found, info, n, numbers, user) {
     yaxs = "i",
     yaxt = "n",
     ylab = "",
-    xlab = if (startsWith(name, "exp(")) name else sub("^(.)", "\\U\\1", name, perl = TRUE),
+    xlab = if (startsWith(name, "exp(")) name else capitalized(name),
     log = if (info$exponentiate) "x" else ""
   )
   style <- open_panel(defaults, utils::modifyList(list(bty = "n"), user[names(user) != "main"]))
@@ -275,20 +252,19 @@ draw_forest <- function(found, info, n, numbers, user) {
   graphics::abline(v = null_value(info), col = "grey30")
   colours <- ifelse(rows$marked, series_colours[[2L]], (style$col %||% series_colours)[[1L]])
   draw_intervals(rows, y, replace(colours, 1L, "black"), (style$pch %||% 15)[[1L]])
-  draw_remarks(rows, y)
+  draw_remarks(rows$remark[is.na(rows$low)], y[is.na(rows$low)])
   annotate_forest(rows, labels, text[seq_along(widths)], widths)
-  title <- user$main %||%
-    shorten(
-      full$term,
-      floor(graphics::par("fin")[[1L]] / graphics::strwidth("n", "inches", font = 2L))
+  if (is.null(user[["main"]])) {
+    write_across(full$term, 3L, 1.5, 1, info$full$term, 2L)
+  } else {
+    graphics::mtext(
+      user$main,
+      line = 1.5,
+      at = graphics::grconvertX(0.5, "nfc"),
+      font = 2L,
+      cex = graphics::par("cex")
     )
-  graphics::mtext(
-    title,
-    line = 1.5,
-    at = graphics::grconvertX(0.5, "nfc"),
-    font = 2L,
-    cex = graphics::par("cex")
-  )
+  }
   if (any(rows$marked)) {
     key <- fill("changes direction, or crosses p = %s", signif(1 - info$level, 6L))
     graphics::legend(

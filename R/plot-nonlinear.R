@@ -1,8 +1,8 @@
 #' Plots of leverage, displacement and local influence
 #'
 #' For [jacobian_leverage()], the Jacobian against the tangent leverage: points off the diagonal are
-#' where curvature matters. For [likelihood_displacement()], the displacement by position. For
-#' [local_influence()], the direction of greatest curvature by position.
+#' where curvature matters. For [likelihood_displacement()], each unit's displacement. For
+#' [local_influence()], its part in the direction of greatest curvature.
 #'
 #' @inheritParams plot.fulcrum_influence
 #' @param x A result.
@@ -18,18 +18,18 @@
 plot.fulcrum_leverage <- function(x, label = 3L, ...) {
   check_plottable(x)
   both <- suppressWarnings(range(0, x$tangent, x$jacobian, finite = TRUE))
-  defaults <- list(
-    xlab = "Tangent leverage",
-    ylab = "Jacobian leverage",
-    x_include = both,
-    y_include = both
+  units <- labelling(x, label)
+  panel <- list(
+    axes = list(xlab = "Tangent leverage", ylab = "Jacobian leverage"),
+    include = list(x = both, y = both),
+    names = units$names,
+    labelled = leading(x$jacobian, units$count),
+    underlay = function() {
+      guide_line(0, 1)
+      guide_line(h = 1)
+    }
   )
-  underlay <- function() {
-    guide_line(0, 1)
-    guide_line(h = 1)
-  }
-  series <- list(series_of(x, x$tangent, x$jacobian))
-  draw_panel(series, x$row, x$jacobian, defaults, list(...), check_label(label), underlay)
+  draw_panel(list(series_of(x, x$tangent, x$jacobian)), panel, list(...))
   invisible(x)
 }
 
@@ -37,14 +37,16 @@ plot.fulcrum_leverage <- function(x, label = 3L, ...) {
 #' @export
 plot.fulcrum_displacement <- function(x, which = c("displacement", "divergence"), label = 3L, ...) {
   which <- check_choice(which)
-  ylab <- c(displacement = "Likelihood displacement", divergence = "Divergence")[[which]]
-  draw_by_index(x, x[[which]], ylab, list(...), label)
+  measure <- c(displacement = "Likelihood displacement", divergence = "Divergence")[[which]]
+  draw_column(x, which, measure, label, list(...))
 }
 
 #' @rdname plot-nonlinear
 #' @export
 plot.fulcrum_local <- function(x, which = c("direction", "total"), label = 3L, ...) {
   which <- check_choice(which)
-  ylab <- c(direction = "Direction of greatest curvature", total = "Total local influence")[[which]]
-  draw_by_index(x, x[[which]], ylab, list(...), label)
+  measure <- c(direction = "Direction of greatest curvature", total = "Total local influence")[[
+    which
+  ]]
+  draw_column(x, which, measure, label, list(...))
 }

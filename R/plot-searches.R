@@ -1,9 +1,10 @@
 #' Plots of searches and envelopes
 #'
-#' * [influential_sets()]: each group's influence, beside the sum of its members' own. The gap
-#'   between the two is masking.
-#' * [smallest_reversal()]: the coefficient and its Wald interval, with and without the set found.
-#' * [influence_envelope()]: the ordered measure against its simulated band.
+#' * [influential_sets()]: each combination's influence, beside the sum of its members' own. The
+#'   gap between the two is masking.
+#' * [smallest_reversal()]: the coefficient and its Wald interval, with and without the units found.
+#' * [influence_envelope()]: the ordered measure against its simulated band. The ranks are on a log
+#'   scale, which spreads out the largest values, and those above the band are marked.
 #'
 #' @inheritParams plot.fulcrum_influence
 #' @param x A result.
@@ -16,14 +17,24 @@
 #' @name plot-searches
 #' @export
 plot.fulcrum_sets <- function(x, label = 10L, ...) {
-  check_plottable(x)
-  ranks <- seq_len(nrow(x))
-  series <- list(
-    together = series_of(x, ranks, x$influence),
-    "sum of members" = list(x = ranks, y = x$influence / x$masking)
+  info <- check_plottable(x)
+  panel <- labelling(x, label, own = x$members)
+  if (is_column_label(label) || label > 0) {
+    panel$count <- nrow(x)
+  }
+  panel$names <- gsub(",", ", ", panel$names, fixed = TRUE)
+  panel[c("noun", "measure", "priority")] <- list(
+    "combination",
+    "Influence (SEs)",
+    -seq_len(nrow(x))
   )
-  defaults <- list(xlab = "Rank of the group", ylab = "Influence", y_include = 0)
-  draw_panel(series, x$members, -ranks, defaults, list(...), check_label(label))
+  panel$caption <- if (!is.null(info[["followed"]])) toString(info$followed)
+  panel$guides <- influence_guides
+  # The sum is found from `masking`, which an infinite influence leaves unknown.
+  sums <- x$influence / x$masking
+  parts <- list(status = replace(x$status, is.na(sums), "excluded"))
+  tables <- list(together = x, "sum of members" = parts)
+  draw_by_unit(tables, list(x$influence, sums), panel, list(...))
   invisible(x)
 }
 
@@ -33,42 +44,32 @@ plot.fulcrum_reversal <- function(x, ...) {
   info <- check_plottable(x)
   estimates <- c(x$full_estimate, x$estimate)
   reach <- info$critical * c(x$full_std_error, x$std_error)
-  underlay <- function() {
-    guide_line(h = 0)
-    graphics::segments(
-      1:2,
-      estimates - reach,
-      1:2,
-      estimates + reach,
-      col = list(...)$col %||% series_colours[[1L]]
+  colour <- list(...)[["col"]] %||% series_colours[[1L]]
+  without <- if (x$found) gsub("`", "", counted_units(x$size, searched_noun(info)), fixed = TRUE)
+  # Format version 1 kept no p-values.
+  p_values <- c(x[["full_p_value"]] %||% NA, x[["p_value"]] %||% NA) + 0
+  tests <- ifelse(is.na(p_values), "", paste0(", ", p_phrase(p_values, info$glance$level)))
+  panel <- list(
+    lines = paste0(
+      c("All the data", if (x$found) paste("Without", without) else "Overturned"),
+      tests
+    ),
+    remarks = c(NA, if (x$found) NA else "no such units were found"),
+    axes = list(xlab = fill("Estimate and %s%% interval", 100 * info$glance$level)),
+    caption = x$term,
+    include = list(x = c(0, estimates - reach, estimates + reach)),
+    underlay = function() {
+      graphics::abline(v = 0, col = "grey30")
+      graphics::segments(estimates - reach, 1:2, estimates + reach, 1:2, col = colour, lwd = 2)
+    },
+    styles = list(pch = 15, cex = 1.3),
+    notes = list(
+      if (x$found) {
+        fill("Left out: %s.", c(listing(info$members, 12L, ""), listing(info$members, 3L, "")))
+      }
     )
-    graphics::axis(
-      1L,
-      1:2,
-      c(
-        "All the data",
-        if (x$found) fill("Without %s", counted(x$size, info$noun)) else "None found"
-      )
-    )
-  }
-  defaults <- list(
-    xlab = "",
-    ylab = fill("Estimate and %s%% interval", 100 * info$glance$level),
-    xaxt = "n",
-    main = shorten(x$term, 40L),
-    xlim = c(0.5, 2.5),
-    y_include = c(0, estimates - reach, estimates + reach)
   )
-  draw_panel(
-    list(list(x = 1:2, y = estimates)),
-    NULL,
-    numeric(),
-    defaults,
-    list(...),
-    0L,
-    underlay,
-    list(pch = 19)
-  )
+  draw_lines_panel(list(list(x = estimates, y = 1:2)), panel, turned(list(...)))
   invisible(x)
 }
 
@@ -76,36 +77,36 @@ plot.fulcrum_reversal <- function(x, ...) {
 #' @export
 plot.fulcrum_envelope <- function(x, label = 3L, ...) {
   info <- check_plottable(x)
-  ordered <- plain(x)[order(informative_values(x, x$observed), x$upper, na.last = FALSE), ]
-  ordered <- ordered[ordered$status == "ok" | is_flagged(ordered), ]
-  ranks <- seq_len(nrow(ordered))
-  underlay <- function() {
-    # The band is smooth in the middle, so a long one is drawn through fewer points there.
-    kept <- which(
-      is.finite(ordered$upper) &
-        (ranks %% ceiling(length(ranks) / 1000) == 0L | ranks > length(ranks) - 1000L)
-    )
-    graphics::polygon(
-      c(kept, rev(kept)),
-      c(ordered$lower[kept], rev(ordered$upper[kept])),
-      col = "grey88",
-      border = guide_colour
-    )
+  units <- labelling(x, label)
+  order <- order(informative_values(x, x$observed), x$upper, decreasing = TRUE)
+  ordered <- plain(x)[order, ]
+  ranks <- replace(seq_along(order), is.na(ordered$observed), NA)
+  # The band is smooth in the middle, so a long one is drawn through fewer points there.
+  kept <- which(is.finite(ordered$upper) & !duplicated(round(500 * log(ranks))))
+  band <- function(...) {
+    graphics::polygon(c(kept, rev(kept)), c(ordered$lower[kept], rev(ordered$upper[kept])), ...)
   }
-  defaults <- list(
-    xlab = "Rank, smallest first",
-    ylab = info$glance$measure,
-    y_include = c(0, ordered$upper)
+  is_above <- (ordered$observed > ordered$upper) %in% TRUE
+  panel <- list(
+    axes = list(
+      xlab = "Rank, from the largest",
+      ylab = info$glance$measure,
+      log = "x",
+      xlim = c(max(ranks, 2L, na.rm = TRUE), 0.8),
+      xaxt = "n"
+    ),
+    caption = fill("Observed, and the %s%% band by chance", 100 * info$glance$level),
+    include = list(y = c(0, ordered$upper)),
+    names = units$names[order],
+    labelled = seq_len(min(units$count, nrow(x))),
+    underlay = function() {
+      ticks <- unique(round(graphics::axTicks(1L)))
+      graphics::axis(1L, ticks, format(ticks, big.mark = ",", scientific = FALSE, trim = TRUE))
+      band(col = "grey88", border = NA)
+    },
+    overlay = function() band(border = "grey40"),
+    styles = list(pch = 16, col = series_colours[1L + is_above], cex = pmax(0.15, ranks^-0.25))
   )
-  series <- list(series_of(ordered, ranks, ordered$observed))
-  draw_panel(
-    series,
-    ordered[[info$unit]],
-    ordered$observed,
-    defaults,
-    list(...),
-    check_label(label),
-    underlay
-  )
+  draw_panel(list(series_of(ordered, ranks, ordered$observed)), panel, list(...))
   invisible(x)
 }

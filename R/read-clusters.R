@@ -40,16 +40,22 @@ argument_groups <- function(fit, argument, locate) {
   if (!is.null(values)) group_rows(list(values))
 }
 
-# `is_reliable()` says if the fit's sums are right.
-with_clusters <- function(model, fit, is_reliable) {
+# `is_reliable()` says if the fit's sums are right. `departure(clusters)` says how its robust
+# variance differs from the core's, if it does and those are its clusters.
+with_clusters <- function(model, fit, is_reliable, departure = function(clusters) NULL) {
   groups <- function(argument) argument_groups(fit, argument, model$locate)
   changed <- function(detail) if (!stores_clusters(fit)) data_changed(model$locate(), detail)
-  clusters <- function() NULL
+  clusters <- function(for_variance) NULL
   if (!is.null(fit[["naive.var"]])) {
-    clusters <- function() {
+    clusters <- function(for_variance = TRUE) {
       found <- groups("cluster") %||% groups("id")
       if (!gives_variance(model, found, fit$var, fit$naive.var) && is_reliable()) {
-        changed("its clusters do not give its robust variance")
+        reason <- departure(found)
+        if (is.null(reason)) {
+          changed("its clusters do not give its robust variance")
+        } else if (for_variance) {
+          refuse_subclass(class(fit)[[1L]], reason)
+        }
       }
       found
     }
@@ -59,7 +65,7 @@ with_clusters <- function(model, fit, is_reliable) {
     named <- all.vars(fit$call[["id"]] %||% fit$call[["cluster"]])
     model$set_name <- if (length(named) == 1L) named
     model$sets <- function() {
-      confirmed <- clusters()
+      confirmed <- clusters(for_variance = FALSE)
       people <- groups("id")
       if (isTRUE(length(people$labels) != fit[["n.id"]])) {
         changed("the number of people differs")

@@ -84,7 +84,7 @@ read_lmer <- function(fit, fields, effects) {
   restricted <- lme4::isREML(fit)
   criterion <- -2 * as.double(stats::logLik(fit))
   working_model(
-    fill("linear mixed model (%s)", if (restricted) "REML" else "ML"),
+    fill("linear mixed model by %s", if (restricted) "REML" else "ML"),
     fields,
     working_likelihood(lme4::getME(fit, "y"), weights, effects$covariance),
     effects_refusal(fit, effects),

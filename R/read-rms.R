@@ -194,7 +194,13 @@ read_lrm <- function(fit, data) {
     refuse_subclass("lrm", "it is stratified")
   }
   read <- if (length(fit$freq) > 2L) read_ordinal_lrm else read_binary_lrm
-  with_replaced_variance(read(fit, data), fit)
+  model <- read(fit, data)
+  is_normalized <- !is.null(fit$call[["normwt"]]) &&
+    isTRUE(all.equal(mean(fit[["weights"]] %||% 0), 1))
+  if (is_normalized) {
+    model$lacks <- c(model$lacks, refit = "each refit scales its weights anew, by `normwt`")
+  }
+  with_replaced_variance(model, fit)
 }
 
 # The argument of a formula's `cluster()` term.

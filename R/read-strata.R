@@ -75,18 +75,35 @@ matched_model <- function(label, fields, case, weights, ties, sets, ...) {
     if (selection$type == "row") {
       return(c(list(set = sets$labels[sets$codes[selection$members %||% TRUE]]), columns))
     }
-    controls <- (weights %||% 1) * (1 - as.vector(case))
-    with_matched_references(columns, selection, tally$counts, controls, p)
+    by_chance <- chisq_by_chance(as.vector(case), (weights %||% 1) * tally$counts, sets$codes)
+    with_matched_references(columns, selection, tally$counts, by_chance, p)
   }
-  new_model(label, fields, likelihood = likelihood, sets = sets, annotate = annotate, ...)
+  new_model(
+    label,
+    fields,
+    likelihood = likelihood,
+    sets = sets,
+    set_name = "set",
+    annotate = annotate,
+    ...
+  )
+}
+
+# Each row's squared Pearson residual if all in its set were as likely to be cases.
+chisq_by_chance <- function(case, weights, codes) {
+  chances <- (rowsum(weights * case, codes) / rowsum(weights + 0, codes))[codes]
+  ifelse(weights > 0, weights * (case - chances)^2 / chances, 0)
 }
 
 # Puts what each set's `chisq` and `leverage` should be compared with after them.
-with_matched_references <- function(columns, selection, counts, controls, p) {
+with_matched_references <- function(columns, selection, counts, by_chance, p) {
+  owners <- rep(seq_len(selection$count), selection$sizes)
   total <- function(values) {
-    diff(c(0, cumsum(values[selection$members]))[c(0L, cumsum(selection$sizes)) + 1L])
+    sums <- rowsum(as.double(values[selection$members]), owners)
+    replace(numeric(selection$count), selection$sizes > 0L, sums)
   }
   after <- function(columns, name, added) append(columns, added, match(name, names(columns)))
-  columns <- after(columns, "chisq", list(expected_chisq = total(counts * controls)))
+  # For a whole set this is the number of its controls, which rounding must not hide.
+  columns <- after(columns, "chisq", list(expected_chisq = signif(total(by_chance), 12L)))
   after(columns, "leverage", list(average_leverage = 1 - (1 - total(counts) / sum(counts))^p))
 }

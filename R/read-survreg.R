@@ -156,5 +156,19 @@ read_survreg <- function(fit, data) {
   if (from_data && !gives_survreg_likelihood(fit, model)) {
     blame("its likelihood cannot be reproduced")
   }
-  with_clusters(model, fit, function() TRUE)
+  with_clusters(model, fit, function() TRUE, function(clusters) omits_weights(fit, clusters))
+}
+
+# Older versions of survival, such as 3.5, leave the weights out of the middle of the sandwich.
+omits_weights <- function(fit, clusters) {
+  fit$na.action <- NULL
+  variance <- attempt({
+    changes <- stats::residuals(fit, "dfbeta")
+    crossprod(rowsum(changes, clusters$codes %||% seq_len(nrow(changes))))
+  })
+  is_unweighted <- isTRUE(all.equal(variance, fit$var, check.attributes = FALSE))
+  # With its frame stored, nothing else can be the cause.
+  if (!is.null(fit[["weights"]]) && (is_unweighted || stores_clusters(fit))) {
+    "its robust variance leaves out its weights"
+  }
 }

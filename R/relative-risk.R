@@ -10,6 +10,7 @@ new_risk_fit <- function(class, call, formula, data, form, alpha, start, caller,
     bad_argument("alpha", "NULL unless `form` is \"mixture\"")
   }
   fit$alpha <- if (!is.null(alpha)) check_number(alpha, "alpha")
+  check_plain_terms(terms)
   frame <- frame_from_call(call, with_risk_variables(terms, data, risk), data, caller)
   check_plain_terms(terms, frame)
   if (!is.null(risk)) {
@@ -56,10 +57,11 @@ risk_terms <- function(formula, data, example) {
   )
 }
 
-# survival gives these a meaning that they would silently lose here.
-check_plain_terms <- function(terms, frame) {
+# survival gives these a meaning that they would silently lose here. Penalized terms show only
+# in the `frame`, which cannot be made if there is a `tt()`.
+check_plain_terms <- function(terms, frame = NULL) {
   names <- variable_names(terms)
-  penalized <- vapply(frame[names], inherits, NA, "coxph.penalty")
+  penalized <- vapply(names, function(name) inherits(frame[[name]], "coxph.penalty"), NA)
   special <- names[penalized | grepl("^(survival::)?(cluster|tt)[(]", names)]
   if (length(special) > 0L) {
     bad_argument(

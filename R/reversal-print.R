@@ -1,14 +1,6 @@
 # The smallest reversal in words: what was found, what is proved, and what was skipped.
 
-# "3 rows", or "3 sets by `centre`".
-counted_units <- function(count, info) {
-  name <- info[["unit_name"]]
-  if (is.null(name) || name == info$noun) {
-    counted(count, info$noun)
-  } else {
-    fill("%s by `%s`", counted(count, info$noun), name)
-  }
-}
+searched_noun <- function(info) info[["unit_name"]] %||% info$noun
 
 say_found <- function(x, info, goal, digits) {
   value <- function(estimate, error, p_value) {
@@ -18,16 +10,24 @@ say_found <- function(x, info, goal, digits) {
     test <- if (isTRUE(p_value >= 0)) fill(", p = %s", shown_p_value(p_value, info, digits))
     fill("%s (%s %s%s)", shown(estimate), kind, shown(error), test)
   }
-  say("Removing %s of %s changes %s.", x$size, counted_units(info$available, info), goal)
+  say(
+    "Removing %s of %s changes %s.",
+    x$size,
+    counted_units(info$available, searched_noun(info)),
+    goal
+  )
   say("Members: %s", listing(info$members, 20L, ""))
   say("With them: %s", value(x$full_estimate, x$full_std_error, x[["full_p_value"]]))
   say("Without them: %s", value(x$estimate, x$std_error, x[["p_value"]]))
   bound <- x[["lower_bound"]] %||% NA
   if (isTRUE(bound >= x$size)) {
-    say("This set is the smallest%s.", if (x$size > 1L) ": it is proved that no fewer will do")
+    say(
+      "This combination is the smallest%s.",
+      if (x$size > 1L) ": it is proved that no fewer will do"
+    )
   } else {
     say(
-      "The size is an upper bound: a smaller set may exist%s.",
+      "The size is an upper bound: a smaller combination may exist%s.",
       if (isTRUE(bound > 1L)) fill(", but it is proved that none has fewer than %s", bound)
     )
   }
@@ -41,9 +41,8 @@ shown_p_value <- function(p_value, info, digits) {
 
 say_not_found <- function(x, info, goal) {
   say(
-    "No %s of up to %s (of %s) was found that changes %s.",
-    if (info$noun == "row") "set" else "combination",
-    counted_units(info$limit, info),
+    "No combination of up to %s (of %s) was found that changes %s.",
+    counted_units(info$limit, searched_noun(info)),
     format(info$available, big.mark = ","),
     goal
   )
@@ -66,7 +65,7 @@ say_not_found <- function(x, info, goal) {
   }
   if (!is.null(info[["beyond"]])) {
     say(
-      "A set of %s does change it. To see it, raise `max_share` to %s.",
+      "A combination of %s does change it. To see it, raise `max_share` to %s.",
       info$beyond,
       ceiling(1000 * info$beyond / info$available) / 1000
     )
@@ -84,18 +83,19 @@ skip_reasons <- c(
 )
 
 say_skipped <- function(term, info) {
+  noun <- if (searched_noun(info) %in% plain_nouns) searched_noun(info) else "group"
   for (reason in names(info[["skipped"]])) {
     skipped <- info$skipped[[reason]]
     size <- length(skipped$sets[[1L]])
     which <- if (size == 1L) {
       others <- skipped$count - length(skipped$sets)
       paste0(
-        if (skipped$count > 1L) fill("any one of %ss ", info$noun) else paste0(info$noun, " "),
+        if (skipped$count > 1L) fill("any one of %ss ", noun) else paste0(noun, " "),
         listing(unlist(skipped$sets), Inf, ""),
         if (others > 0L) fill(" and %s more", others)
       )
     } else {
-      fill("%ss %s together", info$noun, listing(skipped$sets[[1L]], 10L, ""))
+      fill("%ss %s together", noun, listing(skipped$sets[[1L]], 10L, ""))
     }
     say("Skipped: without %s, `%s` %s.", which, term, skip_reasons[[reason]])
   }

@@ -60,6 +60,7 @@ as_refitted <- function(model) {
   if (any(!model$free & !is.na(model$coefficients))) {
     refuse_subclass(model$class, "a coefficient is on its bound, which a refit may leave")
   }
+  check_core_has(model, "refit")
   check_resolved(model)
   check_exact(model)
   if (!is.null(model$refitted_likelihood)) {

@@ -105,3 +105,10 @@ principal_directions <- function(model, selection, progress) {
     list(title = fill("Principal directions of groups in the %s", model$label))
   )
 }
+
+#' @export
+print.fulcrum_directions <- function(x, n = 10L, digits = 3L, ...) {
+  layout <- if (is_intact(x)) list(ranks = -x$index, heading = "Smallest `index` first:")
+  print_table(x, if (!missing(n)) n, digits, layout, ...)
+  invisible(x)
+}

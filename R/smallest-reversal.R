@@ -1,29 +1,30 @@
 #' Could a few rows overturn this result?
 #'
-#' Looks for the smallest set of rows, subjects or centres whose removal flips the sign of an
-#' estimate, or moves its Wald test across the level: from significant to not, or the other way.
+#' Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
+#' an estimate, or moves its Wald test across the level: from significant to not, or the other way.
 #'
-#' The answer lies between two numbers. `size` is that of a set which does it, confirmed by a refit.
-#' `lower_bound` is proved: no smaller set can. Where they meet, the set is the smallest. Where they
-#' do not, a smaller set may exist, and finding none is no proof that there is none.
+#' The answer lies between two numbers. `size` is that of a combination which does it, confirmed by
+#' a refit. `lower_bound` is proved: no smaller combination can. Where they meet, the combination is
+#' the smallest. Where they do not, a smaller combination may exist, and finding none is no proof
+#' that there is none.
 #'
 #' This measures sensitivity. It is **no licence to drop data**, since any weak enough result can be
 #' overturned by rows picked for the purpose.
 #'
-#' Estimates, standard errors and p-values are those of [leave_out()] for the same set, with the
-#' same `vcov`. So the dispersion and a negative binomial's theta are estimated again, and a fit
+#' Estimates, standard errors and p-values are those of [leave_out()] for the same combination, with
+#' the same `vcov`. So the dispersion and a negative binomial's theta are estimated again, and a fit
 #' with a robust variance is judged by that.
 #'
-#' @section Which sets count:
-#' A set counts as long as `term` has an estimate without it, whatever else is lost. So a centre may
-#' go although it is a term of the model. These are skipped, and the printed result names the
-#' smallest that were met:
+#' @section Which combinations count:
+#' A combination counts as long as `term` has an estimate without it, whatever else is lost. So a
+#' centre may go although it is a term of the model. These are skipped, and the printed result names
+#' the smallest that were met:
 #'
-#' * sets without which `term` is not identified, or has no standard error to test it by;
-#' * sets without which it has no finite estimate, or the refit fails;
-#' * sets that take it from significant on one side of 0 to significant on the other;
-#' * sets that leave it on the line: within rounding for least squares, and otherwise within 1e-6
-#'   standard errors of 0, or 0.01% of the critical value.
+#' * combinations without which `term` is not identified, or has no standard error to test it by;
+#' * combinations without which it has no finite estimate, or the refit fails;
+#' * combinations that take it from significant on one side of 0 to significant on the other;
+#' * combinations that leave it on the line: within rounding for least squares, and otherwise within
+#'   1e-6 standard errors of 0, or 0.01% of the critical value.
 #'
 #' All but the first kind could be a reversal in your own refit, so `lower_bound` never passes over
 #' one. The first kind includes the loss of a factor's reference level. R would choose another, and
@@ -32,8 +33,8 @@
 #' @section The search:
 #' Units are removed one at a time, each time the one that brings the estimate, or for significance
 #' its t statistic, nearest to the line. Other criteria and other first units are followed too, and
-#' the first set to arrive is then shrunk by swaps. `max_share` decides only when to give up, so a
-#' larger one never gives a larger set.
+#' the first combination to arrive is then shrunk by swaps. `max_share` decides only when to give
+#' up, so a larger one never gives a larger combination.
 #'
 #' For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 #' is predicted, and the best few are refitted until no other could plausibly be better. A search
@@ -43,15 +44,16 @@
 #'
 #' @section The lower bound:
 #' * For the sign in least squares on one factor, such as a treatment that is given or not, it is
-#'   the exact smallest size, unless a smaller set gives exactly 0.
+#'   the exact smallest size, unless a smaller combination gives exactly 0.
 #' * For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
 #'   which allows for factors with small levels.
-#' * For any model, and for significance, it is what trying every set of the first few sizes shows.
+#' * For any model, and for significance, it is what trying every combination of the first few sizes
+#'   shows.
 #'
 #' The first two need a coefficient, or a formula that is linear in the coefficients, and the first
-#' needs rows as the units. Every set of a size is tried if that takes under a second or so. If not
-#' even the single units can be, or `options(fulcrum.max_work = )` forbids it, `lower_bound` is
-#' `NA`. The first two also need room for three copies of the design within
+#' needs rows as the units. Every combination of a size is tried if that takes under a second or so.
+#' If not even the single units can be, or `options(fulcrum.max_work = )` forbids it, `lower_bound`
+#' is `NA`. The first two also need room for three copies of the design within
 #' `options(fulcrum.max_bytes = )`. `glance()` gives the `reason` why a bound stops short.
 #'
 #' @inheritParams leave_out
@@ -74,7 +76,7 @@
 #'
 #' # Least squares has a proof of its own
 #' smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25)
-#'
+#' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Whole types of ship, although the type is in the model
 #' ships <- subset(MASS::ships, service > 0)
 #' formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))
@@ -109,9 +111,8 @@ smallest_reversal <- function(
     if (is.null(vcov) && is.null(model$refits)) {
       check_usual_variance(model, fit)
     }
-    named <- c(settings, unit_name = grouping_name(by, NULL, model))
     model <- as_refitted(model)
-    reversal_table(model, select_units(model, by), read_reversed(term, model), named)
+    reversal_table(model, select_units(model, by), read_reversed(term, model), settings)
   })
 }
 
@@ -196,7 +197,7 @@ reversal_table <- function(model, selection, targets, settings) {
   critical <- function(line) (line$conf_high - line$estimate) / line$std_error
   info <- list(
     noun = selection$type,
-    unit_name = if (selection$type == "set") settings[["unit_name"]],
+    unit_name = selection_noun(selection),
     members = members,
     member_rows = if (found) members_by_row(model, selection, list(chosen), columns$members),
     available = result$available,
@@ -210,6 +211,7 @@ reversal_table <- function(model, selection, targets, settings) {
       zero_note(lines$full, settings),
       route_notes(model),
       rows_note(model, selection),
+      weights_note(model, settings$vcov),
       model$test_note
     ),
     glance = list(
@@ -232,7 +234,7 @@ zero_note <- function(full, settings) {
 shortfalls <- c(
   time = "going further would take too much time, or more than `options(fulcrum.max_work)` allows",
   memory = "the bound for least squares would take too much memory",
-  doubt = "a set of that size was skipped"
+  doubt = "a combination of that size was skipped"
 )
 
 # For each reason, the labels in each of the smallest sets that were skipped, if they have at `most`

@@ -16,7 +16,7 @@
 #' | `pearson` | the row's score for its location, times the scale |
 #' | `deviance` | the deviance residual, from the row's best location at the fitted scale |
 #'
-#' A set's `chisq` has no reference distribution. [leave_out_fitted()] gives no mean squared error
+#' A group's `chisq` has no reference distribution. [leave_out_fitted()] gives no mean squared error
 #' if any time is censored.
 #'
 #' @section Limits:

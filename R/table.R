@@ -21,7 +21,21 @@ unit_table <- function(selection, columns, class, info = list()) {
     columns$status[is.na(entries)] <- "excluded"
   }
   labels <- stats::setNames(list(selection$labels), selection$type)
-  new_table(c(labels, columns), class, c(info, unit = selection$type))
+  new_table(c(labels, columns), class, c(info, describe_units(selection)))
+}
+
+describe_units <- function(selection) {
+  list(
+    unit = selection$type,
+    unit_name = selection_noun(selection),
+    selection = if (selection$type == "set") selection
+  )
+}
+
+# Keeps the fit, which costs no copy, so that reports can go back to it and to its data.
+with_source <- function(table, fit, data) {
+  attr(table, "fulcrum")$source <- list(fit = fit, data = data)
+  table
 }
 
 # The columns that the core filled, and their status.
@@ -48,6 +62,13 @@ is_whole <- function(x) {
 is_intact <- function(x) {
   info <- table_info(x)
   !is.null(info) && all(info$columns %in% names(x))
+}
+
+# The columns that the user has put in.
+added_columns <- function(x) {
+  if (is_intact(x)) {
+    grep("^df(beta|var)_", setdiff(names(x), table_info(x)$columns), value = TRUE, invert = TRUE)
+  }
 }
 
 # The table's description, for a method that cannot work without it.
@@ -83,59 +104,15 @@ rbind.fulcrum_table <- function(...) {
   do.call(rbind, lapply(list(...), function(x) if (inherits(x, "fulcrum_table")) plain(x) else x))
 }
 
-# One line for each status other than "ok", naming a few of its units.
-status_lines <- function(status, labels, noun) {
-  present <- setdiff(statuses[tabulate(status, length(statuses)) > 0L], "ok")
-  vapply(
-    present,
-    function(name) {
-      units <- labels[which(status == name)]
-      paste0(counted(length(units), noun), " ", name, ": ", listing(units, 8L, ""))
-    },
-    "",
-    USE.NAMES = FALSE
-  )
-}
+takes_part <- function(x) !x$status %in% c("excluded", "uninformative")
 
-say <- function(...) writeLines(strwrap(fill(...), width = getOption("width"), exdent = 2L))
+is_flagged <- function(x) takes_part(x) & x$status != "ok"
+
+# The values of the units that take part in the fit.
+informative_values <- function(x, values) replace(values, !takes_part(x), NA)
 
 # The positions of the `n` largest values.
 leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.last = NA), n)
-
-# A whole result prints its title and its leading rows. A part of one prints as the user cut it.
-print_table <- function(x, n, digits, ..., columns = names(x), ranks = abs(x[[info$rank_by]])) {
-  info <- table_info(x)
-  if (!is_whole(x)) {
-    print(plain(x), digits = digits, ...)
-    return(invisible(x))
-  }
-  n <- if (identical(n, Inf)) nrow(x) else check_count(n, "n")
-  say(info$title)
-  shown <- if (is.null(info$rank_by)) {
-    seq_len(min(n, nrow(x)))
-  } else {
-    leading(ranks, n)
-  }
-  if (length(shown) == 0L) {
-    shown <- seq_len(min(n, nrow(x)))
-  }
-  if (!is.null(info$rank_by)) {
-    say("Largest `%s` first:", info$rank_by)
-  }
-  print(plain(x)[shown, columns, drop = FALSE], digits = digits, row.names = FALSE, ...)
-  more <- c(
-    if (length(shown) < nrow(x)) counted(nrow(x) - length(shown), "more row"),
-    if (length(columns) < ncol(x)) counted(ncol(x) - length(columns), "more column")
-  )
-  if (length(more) > 0L) {
-    say("... and %s; `as.data.frame()` shows all.", paste(more, collapse = " and "))
-  }
-  if (!is.null(info$unit)) {
-    lapply(status_lines(x$status, x[[info$unit]], info$unit), say)
-  }
-  lapply(info$notes, say)
-  invisible(x)
-}
 
 #' Working with results
 #'
@@ -143,10 +120,14 @@ print_table <- function(x, n, digits, ..., columns = names(x), ranks = abs(x[[in
 #' dplyr and ggplot2. A subset of its rows keeps its methods. A subset that loses columns becomes a
 #' plain data frame.
 #'
-#' A whole result prints its most notable rows first. A subset prints in its own order.
+#' A result prints on one screen, with its most notable rows first, unless you have put them in an
+#' order of your own. Columns that you have added are shown before any others that fit.
 #'
 #' @param x A result.
-#' @param n How many rows to print. `Inf` prints all.
+#' @param n How many rows to print. `Inf` prints all, and so does the default if there are up to 16.
+#' @param label What to name the units by: a column of the data or one that you have added to the
+#'   result, as a string or a one-sided formula. A unit's own name stands in brackets where the
+#'   column is missing or is shared.
 #' @param digits Significant digits to print.
 #' @param ... Passed to [print.data.frame()] by `print()`. Otherwise unused; see Arguments in
 #'   [fulcrum-package].
@@ -160,7 +141,10 @@ print_table <- function(x, n, digits, ..., columns = names(x), ranks = abs(x[[in
 #' glance(d)
 #' @name fulcrum_table
 #' @export
-print.fulcrum_table <- function(x, n = 10L, digits = 3L, ...) print_table(x, n, digits, ...)
+print.fulcrum_table <- function(x, n = 10L, digits = 3L, ..., label = NULL) {
+  print_table(renamed(x, label), if (!missing(n)) n, digits, ranked_layout(x), ...)
+  invisible(x)
+}
 
 #' @rdname fulcrum_table
 #' @export

@@ -3,7 +3,7 @@
 # A selection has a `type` ("row" or "set"), `labels`, and the `members` and `sizes` of its units;
 # those are NULL when every row is its own unit. For rows, `entries` maps each label to its unit,
 # and is NA for a row that was excluded from the fit. If a set's label is a search's `members`,
-# `joins` says whether those were read as "rows" or as "groups".
+# `joins` says whether those were read as "rows" or as "groups". `noun` is what to call one set.
 
 # Values that differ only by rounding, as those of `poly()` do, are the same pattern.
 covariate_patterns <- function(model) {
@@ -62,7 +62,7 @@ by_formula <- function(model, by, argument = "by") {
 }
 
 # The formula for a column that is named by a string.
-column_formula <- function(model, name) {
+column_formula <- function(model, name, argument = "by") {
   if (!name %in% names(model$frame)) {
     data <- model$locate()$data
     if (!(if (is.environment(data)) exists(name, data) else name %in% names(data))) {
@@ -72,7 +72,7 @@ column_formula <- function(model, name) {
         return(stats::reformulate(sprintf("`%s`", parts), env = baseenv()))
       }
       choices <- if (!is.environment(data)) fill(" The columns are %s.", listing(names(data), 20L))
-      abort("unknown_name", "`by` names no column of the data: `%s`.%s", name, choices)
+      abort("unknown_name", "`%s` names no column of the data: `%s`.%s", argument, name, choices)
     }
   }
   stats::as.formula(call("~", as.name(name)), baseenv())
@@ -252,6 +252,14 @@ required_groups <- function(model, by) {
 }
 
 select_sets <- function(model, by = NULL, sets = NULL) {
+  selection <- chosen_sets(model, by, sets)
+  c(
+    selection,
+    noun = if (identical(selection[["joins"]], "rows")) "group" else grouping_name(by, sets, model)
+  )
+}
+
+chosen_sets <- function(model, by, sets) {
   if (is_search_result(sets)) {
     return(listed_sets(model, searched_sets(model, by, sets)))
   }

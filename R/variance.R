@@ -98,6 +98,19 @@ read_variance <- function(vcov, model) {
   list(request = request, label = describe_vcov(vcov))
 }
 
+# A line of a frequency table looks like one row with a large weight.
+weights_note <- function(model, vcov) {
+  weights <- model$likelihood[["weights"]]
+  is_by_row <- is.character(vcov) && vcov %in% sandwich_types && model$dispersion_known
+  if (is_by_row && any(weights > 1) && all(weights == round(weights))) {
+    fill(
+      "%s takes each row as one cluster, whatever its weight. If the weights count independent
+      people, give each person a row.",
+      vcov
+    )
+  }
+}
+
 # The core's standard errors of the free coefficients of the full fit, at dispersion 1.
 core_errors <- function(model, request) {
   result <- call_unchecked(rust_covariance, model, request, progress = FALSE)

@@ -45,8 +45,9 @@ The one-step methods look for separation by a rule with a margin, which is no pr
 
 The refit route of \code{\link[=leave_out]{leave_out()}} serves \code{multinom()} with \code{decay}, \code{censored} or \code{summ}; \code{clm()}
 with scale or nominal effects, structured thresholds or a link that has a parameter; and any
-model with over 100 thresholds. A multinomial design with collinear columns, and an ordinal
-response with an empty category, are refused, since some coefficients are then arbitrary.
+model with over 100 thresholds. So it does \code{lrm(normwt = TRUE)}, whose variance depends on the
+rows that remain. A multinomial design with collinear columns, and an ordinal response with an
+empty category, are refused, since some coefficients are then arbitrary.
 
 HC2 and HC3 variances are not defined; nor, with over two categories, are \code{\link[=neighbor_effects]{neighbor_effects()}}
 and the local influence of the response. \code{\link[=influence_envelope]{influence_envelope()}} draws each row as one group, so

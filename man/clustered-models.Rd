@@ -40,15 +40,15 @@ predicted by the fixed effects alone.
 \section{Columns}{
 
 The \emph{working model} is generalized least squares with the fitted covariance held. Its information
-is the \code{I} of \code{\link[=obs_influence]{obs_influence()}}.\tabular{ll}{
+is the \code{M} of \code{\link[=obs_influence]{obs_influence()}}.\tabular{ll}{
    column \tab meaning \cr
    \code{fitted} \tab as \code{fitted(fit)}, so with the predicted random effects \cr
    \code{pearson}, \code{deviance} \tab the row less what the rest of its cluster predicts, standardized \cr
    \code{std_resid} \tab that over \code{sqrt(phi * (1 - leverage))} \cr
-   \code{chisq} \tab the like for a set: what it adds to the generalized residual sum of squares \cr
+   \code{chisq} \tab the like for a group: what it adds to the generalized residual sum of squares \cr
    \code{leverage} \tab \code{1 - det(I - H_k)}, on the fixed effects; \code{hatvalues()} adds the random ones \cr
    \code{influence} \tab \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}: robust or design-based if that is \cr
-   \code{cbar} \tab \verb{d' (I - I_k) d / phi}, in the working model \cr
+   \code{cbar} \tab \verb{d' (M - M_k) d / phi}, in the working model \cr
    \code{delta_deviance}, \code{delta_chisq} \tab the fall in that sum of squares, with the covariance held \cr
    \verb{dfvar_<name>} \tab for \code{"exact"}, the full fit's variance or covariance less the refit's \cr
 }

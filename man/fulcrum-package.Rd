@@ -6,20 +6,37 @@
 \alias{fulcrum-package}
 \title{fulcrum: which observations drive a fitted model}
 \description{
-Call \code{\link[=leave_out]{leave_out()}} on a fit to see whether a result survives without each subject or centre. Call
-\code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}, then \code{summary()} and \code{plot()}, to see which drive the fit
-and why. \code{vignette("fulcrum")} is a short tour, and translates the names used by the papers, base
-R and SAS.
+Call \code{\link[=leave_out]{leave_out()}} on a fit to see whether an odds ratio, a hazard ratio or any other estimate
+survives without each subject or centre. Call \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}, then
+\code{summary()} and \code{plot()}, to see which drive the fit and why. \code{vignette("fulcrum")} answers a
+referee on a multicentre trial. \code{vignette("tour")} shows more, and translates the names used by
+base R, SAS and the papers.
 }
+\section{Words}{
+\tabular{ll}{
+   word \tab meaning \cr
+   unit \tab what is deleted at one time: a row or a group \cr
+   group \tab rows that are deleted together, such as a centre's or a patient's \cr
+   matched set \tab a case and its controls; the default group of a matched fit \cr
+   combination \tab several units that a search deletes together \cr
+   term \tab a coefficient, a term of the formula, or a function of the coefficients \cr
+   one step \tab an approximation to the fit without a unit, from the full fit \cr
+   exact \tab equal to a converged refit without the unit \cr
+}
+
+
+In the names of functions, arguments and columns, \code{set} means any group.
+}
+
 \section{Which function takes which model}{
 
 \emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()}, \code{\link[=nls]{nls()}},
-\code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Sets} means \code{\link[survival:clogit]{survival::clogit()}} and \code{\link[=clogit_rr]{clogit_rr()}}
-with one case in each set, and \emph{strata} the same with several. \emph{Cox} means \code{\link[survival:coxph]{survival::coxph()}}
-and \code{\link[=coxph_rr]{coxph_rr()}}. From rms, \code{ols()}, \code{Glm()} and \code{lrm()} fits are rows, and \code{cph()} is Cox. The
-first three functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative binomial's theta
-again; the others hold it fixed.\tabular{lllll}{
-   function \tab rows \tab sets \tab strata \tab Cox \cr
+\code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Matched} means \code{\link[survival:clogit]{survival::clogit()}} and
+\code{\link[=clogit_rr]{clogit_rr()}} with one case in each matched set, and \emph{strata} the same with several. \emph{Cox} means
+\code{\link[survival:coxph]{survival::coxph()}} and \code{\link[=coxph_rr]{coxph_rr()}}. From rms, \code{ols()}, \code{Glm()} and \code{lrm()} fits are rows, and
+\code{cph()} is Cox. The first three functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative
+binomial's theta again; the others hold it fixed.\tabular{lllll}{
+   function \tab rows \tab matched \tab strata \tab Cox \cr
    \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=weight_path]{weight_path()}} \tab yes \tab yes \tab yes \tab yes \cr
@@ -72,7 +89,7 @@ A number that cannot be had is \code{NA}, or \code{Inf} if that is its value. Th
    status \tab meaning \cr
    \code{ok} \tab  \cr
    \code{excluded} \tab dropped under \code{na.exclude}; under \code{na.omit} the row is absent \cr
-   \code{uninformative} \tab weight 0, or in a set with no case or no control; its changes are 0 \cr
+   \code{uninformative} \tab weight 0, or in a matched set with no case or no control; its changes are 0 \cr
    \code{not_identified} \tab the remaining data say nothing of some coefficient; its leverage is 1 \cr
    \code{no_finite_estimate} \tab the remaining data are separated, and some coefficient is infinite \cr
    \code{out_of_range} \tab the maximum leaves the valid region, or one step does (which is still given) \cr
@@ -102,7 +119,8 @@ through unchanged.
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
 \code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms},
-\code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}.
+\code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}. A plot that leaves out terms or takes
+several pages sends a \code{fulcrum_message}, with the suffix \code{terms} or \code{pages}.
 }
 
 \section{Options}{
@@ -116,9 +134,9 @@ Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation},
 
 \section{Saved results}{
 
-Fits and results are plain R data, and can be kept with \code{\link[=saveRDS]{saveRDS()}}. An influence table refers to
-its fit, so that \code{summary()} can check it; save \code{as.data.frame(x)} to leave the fit and its data
-behind.
+Fits and results are plain R data, and can be kept with \code{\link[=saveRDS]{saveRDS()}}. A result refers to its fit,
+so that \code{summary()} can check it and \code{label} can find its data; save \code{as.data.frame(x)} to leave
+the fit and its data behind.
 }
 
 \examples{

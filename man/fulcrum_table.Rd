@@ -7,7 +7,7 @@
 \alias{glance.fulcrum_table}
 \title{Working with results}
 \usage{
-\method{print}{fulcrum_table}(x, n = 10L, digits = 3L, ...)
+\method{print}{fulcrum_table}(x, n = 10L, digits = 3L, ..., label = NULL)
 
 \method{tidy}{fulcrum_table}(x, ...)
 
@@ -16,12 +16,16 @@
 \arguments{
 \item{x}{A result.}
 
-\item{n}{How many rows to print. \code{Inf} prints all.}
+\item{n}{How many rows to print. \code{Inf} prints all, and so does the default if there are up to 16.}
 
 \item{digits}{Significant digits to print.}
 
 \item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}. Otherwise unused; see Arguments in
 \link{fulcrum-package}.}
+
+\item{label}{What to name the units by: a column of the data or one that you have added to the
+result, as a string or a one-sided formula. A unit's own name stands in brackets where the
+column is missing or is shared.}
 }
 \value{
 \code{print()} returns \code{x}, invisibly. \code{tidy()} gives the plain data frame, and \code{glance()} one
@@ -33,7 +37,8 @@ dplyr and ggplot2. A subset of its rows keeps its methods. A subset that loses c
 plain data frame.
 }
 \details{
-A whole result prints its most notable rows first. A subset prints in its own order.
+A result prints on one screen, with its most notable rows first, unless you have put them in an
+order of your own. Columns that you have added are shown before any others that fit.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -40,9 +40,9 @@ the mean scaled by the root of the inverse variance (Moolgavkar et al., 1984, eq
 Jacobian kind also allows for the model's curvature; see \code{\link[=jacobian_leverage]{jacobian_leverage()}}.
 }
 \details{
-The matrix has a row for each fitted row. Under the multinomial scheme the controls are a set's
-free cells, so the cases have none. A response of \code{K} categories has \code{K - 1} rows. Cox models and
-strata with several cases are refused, because a person has no single row there.
+The matrix has a row for each fitted row. Under the multinomial scheme the controls are a matched
+set's free cells, so the cases have none. A response of \code{K} categories has \code{K - 1} rows. Cox
+models and strata with several cases are refused, because a person has no single row there.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

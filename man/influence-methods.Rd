@@ -10,7 +10,7 @@
 \alias{augment.fulcrum_influence}
 \title{Methods for influence tables}
 \usage{
-\method{print}{fulcrum_influence}(x, n = 10L, digits = 3L, ...)
+\method{print}{fulcrum_influence}(x, n = 10L, digits = 3L, ..., term = NULL, label = NULL)
 
 \method{dfbeta}{fulcrum_influence}(model, ...)
 
@@ -25,12 +25,20 @@
 \arguments{
 \item{x, model}{A result of \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}.}
 
-\item{n}{How many rows to print. \code{Inf} prints all.}
+\item{n}{How many rows to print. \code{Inf} prints all, and so does the default if there are up to 16.}
 
 \item{digits}{Significant digits to print.}
 
 \item{...}{Passed to \code{\link[=print.data.frame]{print.data.frame()}} by \code{print()}. Otherwise unused; see Arguments in
 \link{fulcrum-package}.}
+
+\item{term}{What to report on, given as \code{terms} is in \code{\link[=leave_out]{leave_out()}}: usually one coefficient.
+Units are then ranked by how far they move it. The default is the \code{terms} that the table was
+made for, or else the whole estimate.}
+
+\item{label}{What to name the units by: a column of the data or one that you have added to the
+result, as a string or a one-sided formula. A unit's own name stands in brackets where the
+column is missing or is shared.}
 
 \item{data}{The data that the model was fitted to, if they cannot be found.}
 }
@@ -43,7 +51,7 @@ most influential unit, and the greatest influence and leverage.
 
 \code{augment()}: the rows of the data that \code{x} describes, with \code{.fitted} (on the scale of the
 response), \code{.resid} (the deviance residual), \code{.std.resid}, \code{.hat}, \code{.cooksd}, and each other
-column of \code{x} behind a dot. For sets, every row gets the values of its set.
+column of \code{x} behind a dot. For groups, every row gets the values of its group.
 }
 \description{
 \code{print()} leads with the most influential units. \code{dfbeta()} gives the changes in the coefficients

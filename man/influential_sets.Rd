@@ -2,7 +2,7 @@
 % Please edit documentation in R/influential-sets.R
 \name{influential_sets}
 \alias{influential_sets}
-\title{Find the group that moves the estimate most}
+\title{Find the combination that moves the estimate most}
 \usage{
 influential_sets(
   fit,
@@ -22,20 +22,20 @@ influential_sets(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{size}{The number of units in a group.}
+\item{size}{The number of units in a combination.}
 
-\item{top}{How many groups to return.}
+\item{top}{How many combinations to return.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
-\item{term}{What to rank the groups by, given as \code{terms} is: usually one coefficient. \code{influence}
-is then its change in model-based standard errors, or for several, the greatest such change in
-any combination of them. By default it is the whole estimate.}
+\item{term}{What to rank the combinations by, given as \code{terms} is: usually one coefficient.
+\code{influence} is then its change in model-based standard errors, or for several, the greatest
+such change in any combination of them. By default it is the whole estimate.}
 
-\item{search}{Whether to try every group. \code{"auto"} does so if that takes a second or so.}
+\item{search}{Whether to try every combination. \code{"auto"} does so if that takes a second or so.}
 
 \item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
 that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
@@ -55,23 +55,23 @@ R is interactive.}
 }
 \value{
 A data frame with \code{set} (the rank), \code{members} (their names, separated by commas), \code{size},
-\code{influence}, \code{masking} (the group's influence over the sum of its members' own), \code{status} and
-\verb{dfbeta_<term>}. \code{glance()} gives \code{exhaustive} and the number of groups \code{tried}.
+\code{influence}, \code{masking} (the combination's influence over the sum of its members' own), \code{status}
+and \verb{dfbeta_<term>}. \code{glance()} gives \code{exhaustive} and the number of combinations \code{tried}.
 }
 \description{
 Which few units, deleted together, change the fit most? Units that mask each other look harmless
-one at a time, and only a search finds them. A \code{masking} well above 1 marks such a group.
+one at a time, and only a search finds them. A \code{masking} well above 1 marks such a combination.
 }
 \details{
-Every group is ranked by its exact deletion. If that is cheap, all groups are tried. Otherwise
-the search starts from the units with the most influence, the most leverage and the worst fit,
-and from their neighbours. It grows those groups, refitting as it goes, and then swaps members.
-That nearly always finds the best group but cannot promise to, and the result says which search
-it was.
+Every combination is ranked by its exact deletion. If that is cheap, all combinations are tried.
+Otherwise the search starts from the units with the most influence, the most leverage and the
+worst fit, and from their neighbours. It grows those combinations, refitting as it goes, and then
+swaps members. That nearly always finds the best combination but cannot promise to, and the
+result says which search it was.
 
-A group that leaves no finite estimate has infinite influence, and is listed first. One that
-leaves some coefficient unidentified has no \code{influence}, and is ranked by how far it moves the
-rest.
+A combination that leaves no finite estimate has infinite influence, and is listed first. One
+that leaves some coefficient unidentified has no \code{influence}, and is ranked by how far it moves
+the rest.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -56,8 +56,8 @@ and normal families, and the formula must be positive.
 A stratum with one row or no cases says nothing of the coefficients, and its rows are
 \code{uninformative}. Losing a stratum's factor loses no coefficient. \code{"scoring"} and a row's
 \code{leverage} are those of the model that has the factors, and \code{"newton"} steps along the likelihood
-with them at their best. \code{influence}, a set's \code{leverage} and \code{\link[=hat_matrix]{hat_matrix()}} concern the
-coefficients alone.
+with them at their best. \code{influence}, a group's \code{leverage} and \code{\link[=hat_matrix]{hat_matrix()}} concern the
+coefficients alone. Of the robust variances, HC1 to HC3 are not defined.
 }
 
 \examples{

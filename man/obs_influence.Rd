@@ -53,8 +53,8 @@ A data frame with one row for each observation, in the order of the data. See
 \description{
 Which rows drive the fit, and by how much? \code{obs_influence()} deletes each row in turn and reports
 what changes. Start with \code{influence}: about how far the estimate moves, in standard errors, in
-the direction in which it moves most. Then read the \code{dfbeta_} columns to see which coefficients
-move, and \code{leverage} and \code{std_resid} to see why.
+the direction in which it moves most. Under 0.5 is small, and over 1 large. Then read the
+\code{dfbeta_} columns to see which coefficients move, and \code{leverage} and \code{std_resid} to see why.
 }
 \section{Methods}{
 
@@ -91,19 +91,20 @@ with \code{rows} or \code{sets}.
 
 \section{Columns}{
 
-A change \code{d} is always the full fit minus the reduced fit. \code{I} is the expected information at
-dispersion 1, \code{I_k} the unit's part of it, \code{H_k} its block of the hat matrix and \code{phi} the
+A change \code{d} is always the full fit minus the reduced fit, so it is negative if the coefficient
+rises without the unit. \code{M} is the expected information at dispersion 1, and \code{M_k} the unit's
+part of it. \code{H_k} is the unit's block of the hat matrix, \code{I} the identity, and \code{phi} the
 dispersion.\tabular{ll}{
    column \tab meaning \cr
-   \code{row}, \code{set}, \code{size} \tab the row's name in the data; the set's label; its number of rows \cr
+   \code{row}, \code{set}, \code{size} \tab the row's name in the data; the group's label; its number of rows \cr
    \code{fitted} \tab the fitted value, on the scale of the response \cr
    \code{pearson}, \code{deviance} \tab the Pearson and deviance residuals \cr
    \code{std_resid} \tab \code{deviance / sqrt(phi * (1 - leverage))} \cr
-   \code{chisq} \tab the sum of a set's squared Pearson residuals \cr
+   \code{chisq} \tab the sum of a group's squared Pearson residuals \cr
    \code{leverage} \tab \code{1 - det(I - H_k)}; for one row, its diagonal entry of the hat matrix \cr
-   \code{influence} \tab \verb{sqrt(d' I d / phi)} \cr
+   \code{influence} \tab \verb{sqrt(d' M d / phi)} \cr
    \code{cook} \tab \code{influence^2 / p}, on the scale of \code{\link[=cooks.distance]{cooks.distance()}} \cr
-   \code{cbar} \tab \verb{d' (I - I_k) d / phi} \cr
+   \code{cbar} \tab \verb{d' (M - M_k) d / phi} \cr
    \code{delta_deviance} \tab the fall in deviance; by one step, the unit's own plus \code{phi * cbar} \cr
    \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact one can be negative \cr
    \code{status} \tab \code{"ok"}, or why some numbers are missing; see \link{fulcrum-package} \cr
@@ -122,7 +123,8 @@ unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} s
 that is estimable without it, and \code{NA} for the others; \code{tidy()} gives each term's own status.
 Without the reference level, the intercept and every contrast with that level are lost, although
 a refit would report them against a new reference. \code{influence} and \code{cook} measure the change in
-all the coefficients at once, so they are \code{NA} if one is lost, and \code{Inf} if one is infinite.
+all the coefficients at once, so they are \code{NA} if one is lost. If one is infinite they are \code{Inf}
+by exact deletion, while one step gives its own finite length.
 
 Where the data are separated, with the unit or without it, a coefficient that stays finite is
 estimated in the limiting model, from which the separated rows have dropped out. That needs a
@@ -135,8 +137,8 @@ deletion every unit's \code{status} is then \code{no_finite_estimate}.
 
 \code{fitted} is the person's conditional probability \code{P} of being a case, and the residuals treat the
 case indicator as a Poisson count with that mean. Deleting the only case or the only control of a
-set deletes the set; \code{leverage} stays the row's own. For any other control \code{"scoring"} is the
-formula at the end of Section 5 of Moolgavkar et al.
+matched set deletes it all; \code{leverage} stays the row's own. For any other control \code{"scoring"} is
+the formula at the end of Section 5 of Moolgavkar et al.
 
 If any stratum has several cases, a person's contribution is instead the score and information of
 their stratum less those of the stratum without them, under the likelihood that was fitted:

@@ -11,7 +11,7 @@
 \usage{
 \method{plot}{fulcrum_neighbors}(x, label = 3L, ...)
 
-\method{plot}{fulcrum_path}(x, compare = NULL, terms = NULL, ...)
+\method{plot}{fulcrum_path}(x, compare = NULL, terms = NULL, ..., term = NULL)
 
 \method{plot}{fulcrum_geometry}(x, label = 3L, ...)
 
@@ -28,7 +28,7 @@
 
 \item{compare}{Another weight path to overlay, such as the exact one.}
 
-\item{terms}{The coefficients to show. The default is all in \code{x}.}
+\item{term, terms}{The coefficients to draw, a panel each. The two arguments are the same.}
 }
 \value{
 \code{x}, invisibly.

@@ -16,7 +16,8 @@
 \arguments{
 \item{x}{A result.}
 
-\item{label}{How many of the leading units to label.}
+\item{label}{How many of the leading units to label. Or a column to name them by, as in
+\code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
 
@@ -27,8 +28,8 @@
 }
 \description{
 For \code{\link[=jacobian_leverage]{jacobian_leverage()}}, the Jacobian against the tangent leverage: points off the diagonal are
-where curvature matters. For \code{\link[=likelihood_displacement]{likelihood_displacement()}}, the displacement by position. For
-\code{\link[=local_influence]{local_influence()}}, the direction of greatest curvature by position.
+where curvature matters. For \code{\link[=likelihood_displacement]{likelihood_displacement()}}, each unit's displacement. For
+\code{\link[=local_influence]{local_influence()}}, its part in the direction of greatest curvature.
 }
 \examples{
 fit <- glm(time ~ log10(wbc), Gamma("log"), feigl_zelen)

@@ -16,7 +16,8 @@
 \arguments{
 \item{x}{A result.}
 
-\item{label}{How many of the leading units to label.}
+\item{label}{How many of the leading units to label. Or a column to name them by, as in
+\code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
 }
@@ -25,10 +26,11 @@
 }
 \description{
 \itemize{
-\item \code{\link[=influential_sets]{influential_sets()}}: each group's influence, beside the sum of its members' own. The gap
-between the two is masking.
-\item \code{\link[=smallest_reversal]{smallest_reversal()}}: the coefficient and its Wald interval, with and without the set found.
-\item \code{\link[=influence_envelope]{influence_envelope()}}: the ordered measure against its simulated band.
+\item \code{\link[=influential_sets]{influential_sets()}}: each combination's influence, beside the sum of its members' own. The
+gap between the two is masking.
+\item \code{\link[=smallest_reversal]{smallest_reversal()}}: the coefficient and its Wald interval, with and without the units found.
+\item \code{\link[=influence_envelope]{influence_envelope()}}: the ordered measure against its simulated band. The ranks are on a log
+scale, which spreads out the largest values, and those above the band are marked.
 }
 }
 \examples{

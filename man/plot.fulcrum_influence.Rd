@@ -10,7 +10,9 @@
   compare = NULL,
   terms = NULL,
   label = 3L,
-  ...
+  ...,
+  term = NULL,
+  n = 3L
 )
 }
 \arguments{
@@ -18,45 +20,68 @@
 
 \item{which}{The names of panels.}
 
-\item{compare}{Other results to overlay on the panels by position: the names of methods, such as
-\code{"exact"}, or a named list of tables.}
+\item{compare}{Other results to overlay on the panels of each unit's value: the names of methods,
+such as \code{"exact"}, or a named list of tables.}
 
-\item{terms}{The coefficients to show. The default is all in \code{x}.}
-
-\item{label}{How many of the leading units to label.}
+\item{label}{How many of the leading units to label. Or a column to name them by, as in
+\code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
+
+\item{term, terms}{What to show, as in \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}. The units that move it most
+are then the ones labelled. The two arguments are the same.}
+
+\item{n}{How many to label, if \code{label} is a column.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
-\code{plot(x)} gives an overview on one page: who is influential, whether by poor fit or by leverage,
-which coefficients the leaders move, and how much the deviance falls. \code{which} picks panels.
+\code{plot(x)} gives an overview on one page: which units move the fit, whether by poor fit or by
+leverage, which way the leaders move each coefficient, and how much better the rest fit without
+them. With \code{term}, it shows where that coefficient goes without each unit, and why. \code{which} picks
+panels.
 }
 \details{
 \tabular{lll}{
    \code{which} \tab shows \tab figure \cr
-   \code{"influence"}, \code{"cook"}, \code{"hat"}, \code{"chisq"} \tab that measure by position \tab  \cr
-   \code{"leverage"} \tab chi-squared against leverage \tab Moolgavkar et al. 2 \cr
-   \code{"terms"} \tab the leading units' changes, in standard errors \tab  \cr
-   \code{"dfbeta"} \tab each coefficient's change by position \tab Moolgavkar et al. 1 and 3 \cr
+   \code{"influence"}, \code{"cook"}, \code{"hat"} \tab that measure for each unit \tab  \cr
+   \code{"chisq"} \tab the squared Pearson residuals, over the dispersion \tab  \cr
+   \code{"move"} \tab what \code{summary()} ranks by; for one \code{term}, how far it rises \tab  \cr
+   \code{"leverage"} \tab misfit against leverage, in circles that grow with influence \tab Moolgavkar 2 \cr
+   \code{"terms"} \tab how far each coefficient rises without each leading unit \tab  \cr
+   \code{"dfbeta"} \tab for each coefficient, the full fit less the reduced one \tab Moolgavkar 1, 3 \cr
    \code{"dfbetas"} \tab the same in standard errors \tab Pregibon 6 \cr
    \code{"qq"} \tab Pearson residuals against normal quantiles \tab Pregibon 2 \cr
    \code{"m"}, \code{"pearson"}, \code{"deviance"} \tab one minus leverage, and the residuals \tab Pregibon 4 \cr
    \code{"hstar"} \tab share of chi-squared against leverage, with contours of their sum \tab Pregibon 5 \cr
-   \code{"c"}, \code{"cbar"} \tab the two confidence region displacements \tab Pregibon 7 and 8 \cr
+   \code{"c"}, \code{"cbar"} \tab the two confidence region displacements \tab Pregibon 7, 8 \cr
    \code{"delta_chisq"}, \code{"delta_deviance"} \tab the falls in the two statistics \tab Pregibon 9 \cr
 }
 
 
-An infinite value is a filled triangle at the edge. Any other unit whose status is a failure is a
-filled square, at the bottom if it has no value. Uninformative units are left out. Above 10,000
-points, those that would cover each other are thinned; isolated ones are always drawn.
+The guide lines are those of \link[=summary.fulcrum_influence]{summary()}: dashed for poor fit and high
+leverage, and dotted at an influence of 0.5 and 1.
+
+Units that have names, or are few, are listed down the side. If they do not all fit, the leaders
+are named and the rest share a line. \code{ylim}, \code{ylab} and \code{log = "y"} still refer to the values.
+Other units, and any with \code{label = 0}, are drawn by their position in the data.
+
+A missing value is never drawn: its reason is written on its line, or under the panel. An
+infinite value is a triangle at the edge, and a value whose \code{status} puts it in doubt is a
+square. Uninformative units are left out. Above 10,000 points, those that would cover each other
+are thinned; isolated ones are always drawn. Over nine panels take several pages, with a message.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 d <- obs_influence(fit)
 plot(d)
-plot(d, "dfbetas", compare = "exact")
+plot(d, term = "log(rate)", compare = "exact")
+}
+\references{
+Moolgavkar, S. H., Lustbader, E. D. and Venzon, D. J. (1984). A geometric approach to nonlinear
+regression diagnostics with application to matched case-control studies. \emph{Annals of Statistics}
+12, 816-826.
+
+Pregibon, D. (1981). Logistic regression diagnostics. \emph{Annals of Statistics} 9, 705-724.
 }

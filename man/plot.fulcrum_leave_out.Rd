@@ -4,12 +4,10 @@
 \alias{plot.fulcrum_leave_out}
 \title{A forest plot of the result without each unit}
 \usage{
-\method{plot}{fulcrum_leave_out}(x, terms = NULL, n = NULL, numbers = NULL, ...)
+\method{plot}{fulcrum_leave_out}(x, terms = NULL, n = NULL, numbers = NULL, ..., term = NULL, label = NULL)
 }
 \arguments{
 \item{x}{A result of \code{\link[=leave_out]{leave_out()}}.}
-
-\item{terms}{The terms to draw, a panel each. By default the four most affected, at most.}
 
 \item{n}{The most units to name in a panel. By default as many as fit, up to 30.}
 
@@ -17,6 +15,13 @@
 they are written if there is room.}
 
 \item{...}{Graphical parameters, such as \code{main}, \code{xlab}, \code{xlim} and \code{col}.}
+
+\item{term, terms}{The terms to draw, a panel each. By default the four most affected, at most.
+The two arguments are the same.}
+
+\item{label}{What to name the units by: a column of the data or one that you have added to the
+result, as a string or a one-sided formula. A unit's own name stands in brackets where the
+column is missing or is shared.}
 }
 \value{
 \code{x}, invisibly.

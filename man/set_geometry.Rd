@@ -25,7 +25,7 @@ as they first appear. The default is the matched set, a Cox fit's \code{id} or e
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
-line of which is one set. Its \code{members} will do too; they are read as labels of the groups if
+line of which is one group. Its \code{members} will do too; they are read as labels of the groups if
 there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
 
 \item{directions}{Whether to return each group's principal directions instead.}

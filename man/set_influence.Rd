@@ -28,7 +28,7 @@ as they first appear. The default is the matched set, a Cox fit's \code{id} or e
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
-line of which is one set. Its \code{members} will do too; they are read as labels of the groups if
+line of which is one group. Its \code{members} will do too; they are read as labels of the groups if
 there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
 
 \item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
@@ -64,26 +64,28 @@ cluster, person or covariate pattern in turn. A group can matter far more than i
 one at a time, because they mask each other.
 }
 \details{
-Matched fits get two reference columns. \code{expected_chisq} is the number of controls, which is the
-mean of \code{chisq} under the model and its value under no effects; a set above it is fitted worse
-than by chance. \code{average_leverage} is \code{1 - (1 - size / n)^p}, the leverage of a typical set of
-that size among the \code{n} rows that count (Moolgavkar et al., 1984, Section 6).
+Matched fits get two reference columns. \code{expected_chisq} is the value of \code{chisq} under no
+effects, so a group above it is fitted worse than by chance. For a whole matched set it is the
+number of controls, which is also the mean of \code{chisq} under the model. \code{average_leverage} is
+\code{1 - (1 - size / n)^p}, the leverage of a typical group of that size among the \code{n} rows that
+count (Moolgavkar et al., 1984, Section 6).
 }
 \section{Columns}{
 
-A change \code{d} is always the full fit minus the reduced fit. \code{I} is the expected information at
-dispersion 1, \code{I_k} the unit's part of it, \code{H_k} its block of the hat matrix and \code{phi} the
+A change \code{d} is always the full fit minus the reduced fit, so it is negative if the coefficient
+rises without the unit. \code{M} is the expected information at dispersion 1, and \code{M_k} the unit's
+part of it. \code{H_k} is the unit's block of the hat matrix, \code{I} the identity, and \code{phi} the
 dispersion.\tabular{ll}{
    column \tab meaning \cr
-   \code{row}, \code{set}, \code{size} \tab the row's name in the data; the set's label; its number of rows \cr
+   \code{row}, \code{set}, \code{size} \tab the row's name in the data; the group's label; its number of rows \cr
    \code{fitted} \tab the fitted value, on the scale of the response \cr
    \code{pearson}, \code{deviance} \tab the Pearson and deviance residuals \cr
    \code{std_resid} \tab \code{deviance / sqrt(phi * (1 - leverage))} \cr
-   \code{chisq} \tab the sum of a set's squared Pearson residuals \cr
+   \code{chisq} \tab the sum of a group's squared Pearson residuals \cr
    \code{leverage} \tab \code{1 - det(I - H_k)}; for one row, its diagonal entry of the hat matrix \cr
-   \code{influence} \tab \verb{sqrt(d' I d / phi)} \cr
+   \code{influence} \tab \verb{sqrt(d' M d / phi)} \cr
    \code{cook} \tab \code{influence^2 / p}, on the scale of \code{\link[=cooks.distance]{cooks.distance()}} \cr
-   \code{cbar} \tab \verb{d' (I - I_k) d / phi} \cr
+   \code{cbar} \tab \verb{d' (M - M_k) d / phi} \cr
    \code{delta_deviance} \tab the fall in deviance; by one step, the unit's own plus \code{phi * cbar} \cr
    \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact one can be negative \cr
    \code{status} \tab \code{"ok"}, or why some numbers are missing; see \link{fulcrum-package} \cr
@@ -102,7 +104,8 @@ unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} s
 that is estimable without it, and \code{NA} for the others; \code{tidy()} gives each term's own status.
 Without the reference level, the intercept and every contrast with that level are lost, although
 a refit would report them against a new reference. \code{influence} and \code{cook} measure the change in
-all the coefficients at once, so they are \code{NA} if one is lost, and \code{Inf} if one is infinite.
+all the coefficients at once, so they are \code{NA} if one is lost. If one is infinite they are \code{Inf}
+by exact deletion, while one step gives its own finite length.
 
 Where the data are separated, with the unit or without it, a coefficient that stays finite is
 estimated in the limiting model, from which the separated rows have dropped out. That needs a

@@ -51,32 +51,33 @@ the \code{estimate} and \code{std_error} without them, \code{term}, \code{full_e
 \code{p_value}, \code{full_p_value} and \code{lower_bound}.
 }
 \description{
-Looks for the smallest set of rows, subjects or centres whose removal flips the sign of an
-estimate, or moves its Wald test across the level: from significant to not, or the other way.
+Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
+an estimate, or moves its Wald test across the level: from significant to not, or the other way.
 }
 \details{
-The answer lies between two numbers. \code{size} is that of a set which does it, confirmed by a refit.
-\code{lower_bound} is proved: no smaller set can. Where they meet, the set is the smallest. Where they
-do not, a smaller set may exist, and finding none is no proof that there is none.
+The answer lies between two numbers. \code{size} is that of a combination which does it, confirmed by
+a refit. \code{lower_bound} is proved: no smaller combination can. Where they meet, the combination is
+the smallest. Where they do not, a smaller combination may exist, and finding none is no proof
+that there is none.
 
 This measures sensitivity. It is \strong{no licence to drop data}, since any weak enough result can be
 overturned by rows picked for the purpose.
 
-Estimates, standard errors and p-values are those of \code{\link[=leave_out]{leave_out()}} for the same set, with the
-same \code{vcov}. So the dispersion and a negative binomial's theta are estimated again, and a fit
+Estimates, standard errors and p-values are those of \code{\link[=leave_out]{leave_out()}} for the same combination, with
+the same \code{vcov}. So the dispersion and a negative binomial's theta are estimated again, and a fit
 with a robust variance is judged by that.
 }
-\section{Which sets count}{
+\section{Which combinations count}{
 
-A set counts as long as \code{term} has an estimate without it, whatever else is lost. So a centre may
-go although it is a term of the model. These are skipped, and the printed result names the
-smallest that were met:
+A combination counts as long as \code{term} has an estimate without it, whatever else is lost. So a
+centre may go although it is a term of the model. These are skipped, and the printed result names
+the smallest that were met:
 \itemize{
-\item sets without which \code{term} is not identified, or has no standard error to test it by;
-\item sets without which it has no finite estimate, or the refit fails;
-\item sets that take it from significant on one side of 0 to significant on the other;
-\item sets that leave it on the line: within rounding for least squares, and otherwise within 1e-6
-standard errors of 0, or 0.01\% of the critical value.
+\item combinations without which \code{term} is not identified, or has no standard error to test it by;
+\item combinations without which it has no finite estimate, or the refit fails;
+\item combinations that take it from significant on one side of 0 to significant on the other;
+\item combinations that leave it on the line: within rounding for least squares, and otherwise within
+1e-6 standard errors of 0, or 0.01\% of the critical value.
 }
 
 All but the first kind could be a reversal in your own refit, so \code{lower_bound} never passes over
@@ -88,8 +89,8 @@ give the same name to a different comparison.
 
 Units are removed one at a time, each time the one that brings the estimate, or for significance
 its t statistic, nearest to the line. Other criteria and other first units are followed too, and
-the first set to arrive is then shrunk by swaps. \code{max_share} decides only when to give up, so a
-larger one never gives a larger set.
+the first combination to arrive is then shrunk by swaps. \code{max_share} decides only when to give
+up, so a larger one never gives a larger combination.
 
 For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 is predicted, and the best few are refitted until no other could plausibly be better. A search
@@ -102,16 +103,17 @@ it is for \link{clustered-models}, unless they are small enough to refit every u
 
 \itemize{
 \item For the sign in least squares on one factor, such as a treatment that is given or not, it is
-the exact smallest size, unless a smaller set gives exactly 0.
+the exact smallest size, unless a smaller combination gives exactly 0.
 \item For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
 which allows for factors with small levels.
-\item For any model, and for significance, it is what trying every set of the first few sizes shows.
+\item For any model, and for significance, it is what trying every combination of the first few sizes
+shows.
 }
 
 The first two need a coefficient, or a formula that is linear in the coefficients, and the first
-needs rows as the units. Every set of a size is tried if that takes under a second or so. If not
-even the single units can be, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound} is
-\code{NA}. The first two also need room for three copies of the design within
+needs rows as the units. Every combination of a size is tried if that takes under a second or so.
+If not even the single units can be, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound}
+is \code{NA}. The first two also need room for three copies of the design within
 \code{options(fulcrum.max_bytes = )}. \code{glance()} gives the \code{reason} why a bound stops short.
 }
 

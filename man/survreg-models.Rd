@@ -23,7 +23,7 @@ information that leaves with the unit, which \code{residuals(type = "dfbeta")} d
 }
 
 
-A set's \code{chisq} has no reference distribution. \code{\link[=leave_out_fitted]{leave_out_fitted()}} gives no mean squared error
+A group's \code{chisq} has no reference distribution. \code{\link[=leave_out_fitted]{leave_out_fitted()}} gives no mean squared error
 if any time is censored.
 }
 

@@ -50,8 +50,8 @@ together, by a number between 0 and 1.
 \details{
 The one-step path is that of Pregibon (1981, eq. 4 and 8, and Section 7). At weight 0 every
 method agrees with \code{\link[=set_influence]{set_influence()}}. In a Cox model the exact path uses case weights. A
-conditional likelihood has weights only for whole sets, so for part of a set the path blends the
-log-likelihoods with and without those people.
+conditional likelihood has weights only for whole matched sets, so for part of one the path
+blends the log-likelihoods with and without those people.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

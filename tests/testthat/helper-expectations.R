@@ -65,3 +65,10 @@ in_new_process <- function(code, patience = 300) {
 }
 
 members_of <- function(x) strsplit(x$members, ",")
+
+# Skips a test that needs suggested packages, unless all of them are installed.
+skip_without <- function(...) {
+  for (package in c(...)) {
+    testthat::skip_if_not_installed(package)
+  }
+}

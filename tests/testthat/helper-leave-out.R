@@ -86,7 +86,7 @@ expect_lines <- function(actual, expected, tolerance = 1e-4) {
 
 names_by <- function(data, column) lapply(rows_by(data[[column]]), function(k) rownames(data)[k])
 
-ships <- subset(MASS::ships, service > 0)
+delayedAssign("ships", subset(MASS::ships, service > 0))
 
 ships_fit <- function(data = ships, family = stats::poisson) {
   formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))

@@ -4,6 +4,7 @@ test_that("a panic in the core comes back as an error, and R goes on", {
 })
 
 test_that("empty, missing, infinite or mismatched arrays are errors and never panics", {
+  skip_without("MASS")
   damage <- list(
     empty = function(x) x[0L],
     short = function(x) x[-1L],
@@ -131,6 +132,7 @@ test_that("a misspelt field or flag is an error on both sides", {
 })
 
 test_that("the core names its statuses, capabilities and columns", {
+  skip_without("MASS")
   result <- call_core(rust_leverages, read_fit(finney_fit()))
   expect_identical(levels(core_columns(result)$status), statuses)
   named <- function(names) call_plain(rust_unwritten, list(entries = 1L, status_names = names))

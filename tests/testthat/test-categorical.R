@@ -1,6 +1,4 @@
-skip_if_not_installed("nnet")
-skip_if_not_installed("ordinal")
-skip_if_not_installed("MASS")
+skip_without("nnet", "ordinal", "MASS")
 
 methods <- c("scoring", "newton", "exact")
 
@@ -103,7 +101,7 @@ test_that("leave_out() gives each fitter's own estimates and standard errors", {
 })
 
 test_that("a clustered variance is sandwich's", {
-  skip_if_not_installed("sandwich")
+  skip_without("sandwich")
   d <- graded_study(120L)
   fit <- ordinal::clm(y ~ x + arm, data = d, link = "probit")
   kept <- d[-5L, ]
@@ -114,7 +112,7 @@ test_that("a clustered variance is sandwich's", {
 })
 
 test_that("an ordinal lrm() is clm() with the thresholds turned over", {
-  skip_if_not_installed("rms")
+  skip_without("rms")
   d <- graded_study()
   d$x[[4L]] <- NA
   wanted <- obs_influence(ordinal::clm(y ~ x + arm + offset(o), data = d), "exact")
@@ -362,4 +360,25 @@ test_that("an envelope draws each person anew, and refuses a table of frequencie
   found <- withr::with_seed(1, influence_envelope(MASS::polr(y ~ x, d), nsim = 39L))
   expect_gt(mean(found$p_value), 0.3)
   expect_refusal(influence_envelope(MASS::polr(y ~ x, d, w)), "undefined", "weight")
+})
+
+test_that("one step knows that an outer category has been emptied", {
+  d <- graded_study(300L)
+  for (end in c(0L, 5L)) {
+    d$grade <- ordered(replace(as.integer(d$y), 7L, end))
+    for (link in c("logistic", "probit", "cloglog")) {
+      fit <- MASS::polr(grade ~ x + arm, d, method = link)
+      for (method in all_methods) {
+        found <- obs_influence(fit, method)
+        expect_identical(found$row[found$status == "no_finite_estimate"], "7")
+        expect_identical(sum(is.na(dfbeta(found))), 1L)
+      }
+    }
+  }
+})
+
+test_that("a robust variance says that a line of a frequency table is one cluster", {
+  fit <- MASS::polr(Sat ~ Infl + Cont, MASS::housing, Freq)
+  expect_match(printed(leave_out(fit, "Cont", ~Type, vcov = "HC0")), "give each person a row")
+  expect_false(grepl("each person", printed(leave_out(fit, "Cont", ~Type))))
 })

@@ -93,6 +93,7 @@ test_that("large nonlinear fits take a measured series, and keep the tolerance",
 })
 
 test_that("a matrix among the linear columns is compiled", {
+  skip_without("MASS")
   d <- as.list(MASS::muscle)
   d$strips <- model.matrix(~ Strip - 1, d)
   fit <- nls(Length ~ cbind(strips, r^Conc), d, list(r = 0.1), algorithm = "plinear")

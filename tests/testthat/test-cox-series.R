@@ -39,6 +39,7 @@ test_that("heavy tails and small strata keep it too", {
 })
 
 test_that("the standard errors of a Cox model come from the series, and equal real refits", {
+  skip_without("sandwich")
   withr::local_seed(3)
   d <- cohort(3000L, grain = 100)
   fitter <- function(d) coxph(Surv(entry, time, event) ~ a + b, d, eps = 1e-11, toler.chol = 1e-13)

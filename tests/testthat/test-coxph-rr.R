@@ -207,3 +207,10 @@ test_that("bad input gets an error that names its cause", {
   expect_refusal(fit(form = ~ 1 + b * dose), "argument", "start")
   expect_refusal(fit(form = ~ a * (1 + b * dose), start = c(a = 1, b = 1)), "singular", "`a`")
 })
+
+test_that("fits with other multipliers are not compared, and tt() is refused by name", {
+  d <- transform(veteran, w = 1 + 2 * seq_along(time) %% 2L)
+  fit <- coxph_rr(Surv(time, status) ~ karno, d, "multiplicative", multiplier = w)
+  expect_refusal(anova(fit, update(fit, . ~ . + trt, multiplier = NULL)), "argument", "multipliers")
+  expect_refusal(update(fit, . ~ . + tt(age)), "argument", "`tt\\(age\\)`")
+})

@@ -22,6 +22,7 @@ test_that("displacement and divergence follow their definitions in every family"
 })
 
 test_that("the invariant displacement follows the natural parameter, and equals its divergence", {
+  skip_without("MASS")
   withr::local_seed(14)
   natural <- list(
     list(binomial("cloglog"), qlogis, plogis),

@@ -162,3 +162,17 @@ test_that("bad input gets an error that names its cause", {
   )
   expect_refusal(leave_out(fit(), vcov = "HC1"), "undefined", "eliminated")
 })
+
+test_that("a bare name is not taken for a formula", {
+  expect_refusal(
+    nonlinear_glm(
+      breaks ~ 1 + b * (wool == "B"),
+      poisson,
+      warpbreaks,
+      c(b = 0),
+      eliminate = tension
+    ),
+    "argument",
+    "must be a formula"
+  )
+})

@@ -107,6 +107,7 @@ test_that("what needs a capability that the equations lack says so", {
 })
 
 test_that("the constructor catches the usual slips", {
+  skip_without("MASS")
   good <- glm_reference(probit)
   make <- function(coefficients = coef(probit), score = good$score, rows = 39L, ...) {
     new_equations(coefficients, score, rows, ...)
@@ -144,6 +145,7 @@ test_that("the constructor catches the usual slips", {
 })
 
 test_that("a method for a refused class wins, and one that fails is reported", {
+  skip_without("MASS")
   robust <- MASS::rlm(dist ~ speed, cars)
   class(robust) <- c("wrapped", class(robust))
   method <- function(read) registerS3method("as_equations", "wrapped", read)

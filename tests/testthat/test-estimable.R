@@ -1,6 +1,5 @@
 # A coefficient that keeps its meaning and a finite estimate has a number, and no other has.
 
-ships <- subset(MASS::ships, service > 0)
 ships_fit <- function(rows = ships) {
   glm(incidents ~ type + factor(year) + factor(period) + offset(log(service)), poisson, rows)
 }
@@ -39,6 +38,7 @@ for (name in names(sparse_models)) {
 }
 
 test_that("leaving out a type of ship leaves the effect of the period", {
+  skip_without("MASS")
   fit <- ships_fit()
   term <- "factor(period)75"
   table <- set_influence(fit, by = ~type, method = "exact", terms = term)
@@ -73,6 +73,7 @@ test_that("without the reference level, the intercept and every contrast with it
 })
 
 test_that("one step on the remaining data gives the estimable coefficients", {
+  skip_without("MASS")
   fit <- update(ships_fit(), data = ships, control = list(epsilon = 1e-14))
   table <- set_influence(fit, by = ~type, sets = "C")
   rest <- subset(ships, type != "C")
@@ -103,6 +104,7 @@ test_that("a level with no events costs only its own coefficient", {
 })
 
 test_that("a path to weight 0 ends with the coefficients that are left", {
+  skip_without("MASS")
   fit <- ships_fit()
   path <- weight_path(fit, rownames(ships)[ships$type == "B"], c(0, 0.5), "exact")
   end <- path[path$weight == 0, ]
@@ -127,6 +129,7 @@ test_that("a term that an unconverged clogit() left at 0 with no variance is ali
 })
 
 test_that("a reversal may lose other coefficients, and is what the refit reports", {
+  skip_without("MASS")
   centres <- transform(na.omit(lung[1:6]), inst = factor(inst))
   cases <- list(
     list(update(ships_fit(), data = ships), ships, "factor(period)75", "significance", "type"),
@@ -163,6 +166,7 @@ test_that("a reversal may separate the data in another coefficient", {
 })
 
 test_that("reports say that the full fit is separated, and that a lost level has high leverage", {
+  skip_without("MASS")
   fit <- glm(Man.trans.avail ~ Type + Weight, binomial, MASS::Cars93)
   table <- without_warnings(obs_influence(fit))
   expect_output(print(table), "full fit is separated")

@@ -112,7 +112,7 @@ test_that("small centres that are lost or separated cost only their own coeffici
 })
 
 test_that("standard errors equal real refits, for rows and for centres", {
-  skip_if_not_installed("sandwich")
+  skip_without("sandwich")
   withr::local_seed(6)
   d <- multicentre(c(150L, 2L, 3L, 5L, rep(30L, 14L)), function(n) rt(n, 4))
   fitters <- list(

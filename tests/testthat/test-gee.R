@@ -1,6 +1,6 @@
 # geepack's fits, against its own refits and against generalized least squares.
 
-skip_if_not_installed("geepack")
+skip_without("geepack")
 
 fit_gee <- function(formula, family, corstr, ...) {
   arguments <- eval(substitute(alist(id = centre, ...)))

@@ -77,6 +77,7 @@ test_that("a linear model is exact by every method", {
 })
 
 test_that("a negative binomial fit keeps its theta and has dispersion 1", {
+  skip_without("MASS")
   fit <- MASS::glm.nb(Days ~ Sex + Age, MASS::quine, control = tight)
   expect_null(read_fit(fit)$likelihood$evaluate)
   for (method in all_methods) {

@@ -1,6 +1,7 @@
 # Rows, groups and coefficients keep their identity, whatever their names or storage.
 
 test_that("nlsLM() fits name their rows although they do not record which were dropped", {
+  skip_without("minpack.lm")
   rows <- treated
   rows$conc[[3L]] <- NA
   rows$rate[[10L]] <- 120
@@ -31,6 +32,7 @@ test_that("nlsLM() fits name their rows although they do not record which were d
 })
 
 test_that("groups are the same as those of their printed values", {
+  skip_without("bit64")
   number <- rep(1:4, 8L)
   day <- as.Date("2020-03-01") + number
   columns <- list(
@@ -59,6 +61,7 @@ test_that("groups are the same as those of their printed values", {
 })
 
 test_that("long identifiers name people, strata and rows", {
+  skip_without("bit64")
   long <- function(id) bit64::as.integer64("-9007199254740000") - bit64::as.integer64(id)
   rows <- transform(heart, person = long(id))
   d <- set_influence(coxph(Surv(start, stop, event) ~ age, rows, id = person))
@@ -191,6 +194,7 @@ test_that("covariance blocks are matched by name, or the mismatch is an error", 
 })
 
 test_that("a fit's own variable is not hidden by one that `by` sees only further out", {
+  skip_without("MASS")
   fit <- with(MASS::nlschools[1:60, ], lm(lang ~ IQ))
   expect_identical(nrow(set_influence(fit, ~class)), length(unique(MASS::nlschools$class[1:60])))
   id <- 1:50

@@ -20,6 +20,7 @@ every_function <- list(
 )
 
 test_that("every function takes every model, or says why the measure is not defined", {
+  skip_without("MASS")
   withr::local_pdf(NULL)
   withr::local_seed(39)
   withr::local_options(warnPartialMatchDollar = TRUE)
@@ -141,6 +142,7 @@ test_that("print leads with the most influential, and a subset keeps or drops it
 })
 
 test_that("results work with dplyr and ggplot2", {
+  skip_without("dplyr", "ggplot2")
   d <- obs_influence(finney_fit())
   top <- dplyr::filter(dplyr::arrange(d, dplyr::desc(influence)), influence > 0.9)
   expect_identical(top$row, c("4", "18"))

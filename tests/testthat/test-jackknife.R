@@ -9,6 +9,7 @@ jackknife_by_refits <- function(fitter, data, units, center) {
 }
 
 test_that("the jackknife covariance equals a loop of refits", {
+  skip_without("MASS")
   withr::local_seed(1)
   study <- clustered_study()
   fitters <- list(
@@ -35,6 +36,7 @@ test_that("the jackknife covariance equals a loop of refits", {
 })
 
 test_that("a coefficient that some deletion loses is NA in the jackknife, with a warning", {
+  skip_without("MASS")
   found <- warned(jackknife_vcov(ships_fit(), ~type), "lost_terms", "`typeB`")
   expect_identical(unname(is.na(diag(found))), seq_len(9L) <= 5L)
   refit <- function(type) coef(ships_fit(ships[ships$type != type, ]))[["factor(period)75"]]

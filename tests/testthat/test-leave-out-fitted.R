@@ -7,7 +7,7 @@ held_out_by_hand <- function(fitter, data, units, type = "response") {
 }
 
 test_that("the mean squared error is that of `boot::cv.glm()`", {
-  skip_if_not_installed("boot")
+  skip_without("MASS", "boot")
   withr::local_seed(1)
   study <- na.omit(clustered_study())
   fits <- list(
@@ -100,6 +100,7 @@ test_that("matched sets and Cox rows are predicted from the fit without them", {
 })
 
 test_that("a prediction that the remaining data do not determine is NA, or else its limit", {
+  skip_without("MASS")
   x <- leave_out_fitted(lm(mpg ~ wt + factor(carb), mtcars))
   expect_identical(x$status == "not_identified", mtcars$carb > 4)
   expect_identical(is.na(x$held_out), mtcars$carb > 4)

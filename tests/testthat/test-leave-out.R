@@ -1,4 +1,4 @@
-skip_if_not_installed("sandwich")
+skip_without("MASS", "sandwich")
 
 cox_control <- survival::coxph.control(eps = 1e-11, iter.max = 50L, toler.chol = 1e-13)
 sandwiches <- list("HC0", "HC1", ~clinic, ~ clinic + year)
@@ -486,7 +486,7 @@ test_that("members that may name rows or people are not guessed at in silence", 
 })
 
 test_that("the clusters of a least squares fit are checked against its robust variance", {
-  skip_if_not_installed("rms")
+  skip_without("rms")
   d <- mtcars
   fit <- rms::robcov(rms::ols(mpg ~ wt, d, x = TRUE, y = TRUE), d$carb)
   expect_close(glance(leave_out(fit))$std_error, sqrt(vcov(fit)[[2L, 2L]]))

@@ -79,7 +79,7 @@ test_that("running out of memory for a result is R's error, and frees the fit", 
       model <- fulcrum:::read_fit(fit)
       model$predictor$base <- structure(model$predictor$base, marker = marker)
       tryCatch(
-        fulcrum:::call_core(fulcrum:::rust_hat_matrix, model, list(rows = 1:9000)),
+        fulcrum:::call_core(fulcrum:::rust_hat_matrix, model, list(rows = 1:9000, size = 9000L)),
         error = conditionMessage
       )
     }

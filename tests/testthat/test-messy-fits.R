@@ -141,6 +141,7 @@ test_that("every kind of term is read", {
 })
 
 test_that("tibbles, data tables, labelled columns and odd names make no difference", {
+  skip_without("data.table", "haven", "tibble")
   withr::local_seed(26)
   data <- messy_data()
   rownames(data) <- NULL
@@ -202,6 +203,7 @@ test_that("strata of any type give the same sets, and empty ones are uninformati
 })
 
 test_that("a user's own link or variance is called, even under a stock name", {
+  skip_without("MASS")
   withr::local_seed(27)
   data <- messy_data(60L)
   data$z <- rbinom(60L, 1L, plogis(0.5 + data$a))
@@ -387,6 +389,7 @@ test_that("unconverged, perfect and saturated fits are named", {
 })
 
 test_that("other estimators are refused by name, and unknown subclasses are checked", {
+  skip_without("MASS", "mgcv")
   expect_refusal(obs_influence(mgcv::gam(mpg ~ s(wt), data = mtcars)), "unsupported", "`gam`")
   expect_refusal(obs_influence(MASS::rlm(mpg ~ wt, mtcars)), "unsupported", "`rlm`")
   expect_refusal(obs_influence(lm(cbind(mpg, hp) ~ wt, mtcars)), "unsupported", "`mlm`")

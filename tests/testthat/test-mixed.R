@@ -1,6 +1,6 @@
 # lme4's fits, against its own refits and against generalized least squares.
 
-skip_if_not_installed("lme4")
+skip_without("lme4")
 
 fit_lmer <- function(formula, ..., fitter = lme4::lmer) {
   arguments <- eval(substitute(alist(...)))
@@ -32,7 +32,7 @@ test_that("exact deletion from lmer is a refit, by centre, ward or row", {
 })
 
 test_that("lmerTest's degrees of freedom are those of each refit", {
-  skip_if_not_installed("lmerTest")
+  skip_without("lmerTest")
   withr::local_seed(3)
   for (sd in c(0, 0.8)) {
     d <- multilevel_study(12L, sd, sd / 2)
@@ -214,7 +214,7 @@ test_that("a fit whose criterion is another one is not taken for lmer's", {
 })
 
 test_that("the searches and the reports agree with refits", {
-  skip_if_not_installed("lmerTest")
+  skip_without("lmerTest")
   withr::local_seed(9)
   d <- multilevel_study(20L)
   fitter <- fit_lmer(y ~ x + z + (1 | centre), fitter = lmerTest::lmer)

@@ -1,6 +1,6 @@
 # nlme's fits, against its own refits and against generalized least squares.
 
-skip_if_not_installed("nlme")
+skip_without("nlme")
 
 fit_lme <- function(fixed, random, ...) {
   function(d) {

@@ -1,4 +1,5 @@
 test_that("every way of writing an nls model is diagnosed alike", {
+  skip_without("minpack.lm")
   own <- function(x, top, half) top * x / (half + x)
   control <- nls.control(tol = 1e-8, nDcentral = TRUE)
   fits <- list(
@@ -248,6 +249,7 @@ test_that("B relates the observed information to the expected", {
 })
 
 test_that("relative curvatures match MASS and a search over directions", {
+  skip_without("MASS")
   model <- deriv3(~ a * exp(-b * time) + c, c("a", "b", "c"), function(time, a, b, c) NULL)
   data <- Indometh[Indometh$Subject == 2, ]
   fit <- nls(conc ~ model(time, a, b, c), data, c(a = 2, b = 1, c = 0.1))

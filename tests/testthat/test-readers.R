@@ -116,6 +116,7 @@ test_that("a fit whose variables were renamed is matched with the user's data by
 })
 
 test_that("responses that are dates, times or differences are read as numbers", {
+  skip_without("bit64")
   seconds <- 86400 * cars$dist
   responses <- list(
     as.difftime(seconds, units = "secs"),
@@ -154,6 +155,7 @@ test_that("interactions are found beside strata in any order", {
 })
 
 test_that("other packages' fits that only look like ours are refused by name", {
+  skip_without("gnm")
   fit <- gnm::gnm(carb ~ wt, eliminate = factor(cyl), family = poisson, data = mtcars)
   expect_refusal(obs_influence(fit), "unsupported", "`gnm` is not supported")
   expect_refusal(obs_influence(structure(list(), class = c("new", "nls"))), "unsupported", "`new`")
@@ -212,6 +214,7 @@ test_that("the data are said to have changed only when that is known", {
 })
 
 test_that("data that hold only the fitted rows, or more rows, serve as well", {
+  skip_without("tibble")
   gaps <- tibble::as_tibble(lung)
   fit <- coxph(Surv(time, status) ~ wt.loss, gaps, na.action = na.exclude)
   complete <- gaps[!is.na(gaps$wt.loss), ]
@@ -235,6 +238,7 @@ test_that("reading a fit leaves the random number stream alone", {
 })
 
 test_that("no field of a fit can be damaged so as to let a raw error out", {
+  skip_without("MASS")
   for (fit in fit_of_each_kind()[c("lm", "glm", "nls", "clogit", "coxph")]) {
     for (field in names(fit)) {
       for (value in list(NULL, "text", 1)) {

@@ -1,5 +1,5 @@
 test_that("real refits give what the core gives", {
-  skip_if_not_installed("sandwich")
+  skip_without("tibble", "sandwich")
   withr::local_seed(1)
   study <- clustered_study()
   outside <- study$w
@@ -43,9 +43,7 @@ test_that("real refits give what the core gives", {
 })
 
 test_that("other packages' fits equal a loop of refits, with the test of their own summary", {
-  for (package in c("mgcv", "pscl", "nlme")) {
-    skip_if_not_installed(package)
-  }
+  skip_without("MASS", "mgcv", "pscl", "nlme")
   withr::local_seed(2)
   study <- na.omit(clustered_study(120L))
   study$count[sample(nrow(study), 25L)] <- 0
@@ -79,7 +77,7 @@ test_that("other packages' fits equal a loop of refits, with the test of their o
 })
 
 test_that("a refit's new reference level is not passed off as the old one", {
-  skip_if_not_installed("pscl")
+  skip_without("MASS", "pscl")
   core <- leave_out(ships_fit(), by = ~type)
   refits <- leave_out(ships_fit(), by = ~type, route = "refit")
   expect_identical(refits$status, core$status)
@@ -95,6 +93,7 @@ test_that("a refit's new reference level is not passed off as the old one", {
 })
 
 test_that("exact deletion takes the refit route, and one step does not", {
+  skip_without("MASS")
   fit <- MASS::rlm(stack.loss ~ ., stackloss)
   x <- obs_influence(fit, "exact")
   changes <- t(vapply(
@@ -117,6 +116,7 @@ test_that("exact deletion takes the refit route, and one step does not", {
 })
 
 test_that("data that have changed are refused, however little or in whatever order", {
+  skip_without("MASS")
   d <- stackloss
   fit <- MASS::rlm(stack.loss ~ ., d, model = FALSE)
   wanted <- leave_out(fit)
@@ -138,6 +138,7 @@ test_that("data that have changed are refused, however little or in whatever ord
 })
 
 test_that("a call that does not take its rows from the data is refused", {
+  skip_without("MASS")
   hidden <- function(formula, data) `[[<-`(MASS::rlm(formula, stackloss), "call", match.call())
   expect_refusal(
     leave_out(hidden(stack.loss ~ Air.Flow, stackloss)),
@@ -147,25 +148,24 @@ test_that("a call that does not take its rows from the data is refused", {
 })
 
 test_that("a method that makes the call again sees the rows of the refit", {
+  skip_without("MASS")
   fitter <- function(d) MASS::polr(Sat ~ Infl + Cont, d, Freq, Hess = TRUE)
   fit <- MASS::polr(Sat ~ Infl + Cont, MASS::housing, Freq)
-  x <- leave_out(fit, "ContHigh", by = ~Type)
+  x <- leave_out(fit, "ContHigh", by = ~Type, route = "refit")
   error <- function(type) sqrt(vcov(fitter(subset(MASS::housing, Type != type)))[[3L, 3L]])
   expect_close(x$std_error, vapply(x$set, error, 1), 1e-4)
   expect_match(printed(x), "has no p-values", fixed = TRUE)
 })
 
 test_that("sandwich is not asked where its assumptions fail", {
-  for (package in c("sandwich", "mgcv")) {
-    skip_if_not_installed(package)
-  }
+  skip_without("MASS", "sandwich", "mgcv")
   fits <- list(
     frequency = MASS::polr(Sat ~ Infl, MASS::housing, Freq),
     equations = mgcv::gam(mpg ~ am + s(wt, k = 4), data = mtcars),
     already = survival::survreg(Surv(time, status) ~ age, survival::lung, robust = TRUE)
   )
   for (reason in names(fits)) {
-    expect_refusal(leave_out(fits[[reason]], vcov = "HC0"), "argument", reason)
+    expect_refusal(leave_out(fits[[reason]], vcov = "HC0", route = "refit"), "argument", reason)
   }
 })
 
@@ -174,7 +174,7 @@ test_that("refits of a model that the core knows have its statuses and its test"
   x <- warned(leave_out(glm(y ~ x, binomial, d), vcov = stats::vcov), "refits")
   expect_identical(x$status == "no_finite_estimate", d$x %in% 4:5)
   expect_identical(is.na(x$estimate), d$x %in% 4:5)
-  skip_if_not_installed("rms")
+  skip_without("rms")
   fit <- rms::ols(breaks ~ wool + tension, warpbreaks)
   expect_lines(
     leave_out(fit, "wool=B", ~tension, route = "refit"),
@@ -201,7 +201,7 @@ test_that("a variance that fails costs only the standard error", {
 })
 
 test_that("a mixed model predicts a new group from its fixed effects", {
-  skip_if_not_installed("nlme")
+  skip_without("nlme")
   rails <- data.frame(travel = nlme::Rail$travel, rail = as.character(nlme::Rail$Rail))
   x <- leave_out_fitted(nlme::lme(travel ~ 1, rails, ~ 1 | rail), ~rail)
   others <- function(rail) mean(rails$travel[rails$rail != rail])
@@ -209,6 +209,7 @@ test_that("a mixed model predicts a new group from its fixed effects", {
 })
 
 test_that("one failed refit marks one unit, and nothing of the user's is touched or printed", {
+  skip_without("MASS")
   fussy <- function(formula, data) {
     cat("fitting\n")
     runif(1L)
@@ -235,6 +236,7 @@ test_that("one failed refit marks one unit, and nothing of the user's is touched
 })
 
 test_that("the refit route shows progress, and stops at once when it is interrupted", {
+  skip_without("MASS")
   calls <- 0L
   slow <- function(formula, data) {
     calls <<- calls + 1L
@@ -254,6 +256,7 @@ test_that("the refit route shows progress, and stops at once when it is interrup
 })
 
 test_that("a subclass with a variance of its own, or a coefficient on its bound, is refitted", {
+  skip_without("sandwich")
   robust_lm <- function(formula, data) {
     structure(`[[<-`(lm(formula, data), "call", match.call()), class = c("doubled", "lm"))
   }
@@ -281,6 +284,7 @@ test_that("a Cox fit with exact ties is refitted", {
 })
 
 test_that("a deletion that takes a coefficient to its bound is refitted", {
+  skip_without("MASS", "sandwich")
   fitter <- function(d) {
     start <- c(a = 80, b = 100, t = 120)
     nls(Weight ~ a + b * 2^(-Days / t), d, start, algorithm = "port", upper = c(Inf, Inf, 143))

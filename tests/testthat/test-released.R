@@ -14,8 +14,8 @@ losses <- function(now, then, where) {
   unlist(lapply(parts, function(part) losses(now[[part]], then[[part]], paste0(where, "$", part))))
 }
 
-# What a release got wrong. test-cox.R holds the right values.
-corrected <- "coxph.*delta_deviance$"
+# What a release got wrong. test-cox.R and test-reports.R hold the right values.
+corrected <- "coxph.*delta_deviance$|report.top.reason$"
 
 expect_kept <- function(now, then, where, except = corrected) {
   expect_identical(grep(except, losses(now, then, where), value = TRUE, invert = TRUE), character())

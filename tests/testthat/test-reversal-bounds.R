@@ -63,7 +63,7 @@ test_that("a binary treatment gets the exact optimum, with weights too", {
     found <- smallest_reversal(lm(formula, data), names(coef(lm(formula, data)))[[2L]])
     expect_identical(c(found$lower_bound, found$size), rep(optimum, 2L))
   }
-  expect_match(printed(found), "This set is the smallest")
+  expect_match(printed(found), "This combination is the smallest")
   none <- smallest_reversal(lm(y ~ arm, data), "arm", max_share = (optimum - 1) / 2000)
   expect_identical(
     values_of(none)[c("found", "lower_bound")],

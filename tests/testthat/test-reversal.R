@@ -106,8 +106,7 @@ reversal_study <- function(n) {
 }
 
 test_that("every model and variance is judged as its refit is, and beats or meets greedy refits", {
-  skip_if_not_installed("sandwich")
-  skip_if_not_installed("MASS")
+  skip_without("sandwich", "MASS")
   withr::local_seed(36)
   data <- reversal_study(48L)
   linear <- function(data) lm(y ~ a + b, data)
@@ -213,7 +212,7 @@ test_that("a larger allowance never gives a larger set, on any number of threads
     expect_identical(values_of(alone), values_of(whole))
     short <- smallest_reversal(fit, "a", max_share = (whole$size - 1) / 200)
     expect_false(short$found)
-    expect_match(printed(short), paste("A set of", whole$size, "does change it"))
+    expect_match(printed(short), paste("A combination of", whole$size, "does change it"))
   }
 })
 
@@ -225,7 +224,7 @@ test_that("one unit may always go, whatever other coefficient it takes along", {
   )
   expect_printed(found[c("estimate", "full_estimate", "full_p_value")], c(0.162, 0.384, 0.001), 3)
   expect_printed(found$p_value, 0.49, 2)
-  expect_match(printed(found), "1 of 5 sets by `type`.*p = 0.00115.*p = 0.49.*is the smallest")
+  expect_match(printed(found), "1 of 5 groups by `type`.*p = 0.00115.*p = 0.49.*is the smallest")
   expect_table(found)
 })
 
@@ -237,7 +236,7 @@ test_that("a search that finds nothing says what it tried and what it skipped", 
   )
   expect_match(
     printed(none),
-    "up to 2 sets by `type` .of 5.*any one of sets A, B, `typeB` is not identified"
+    "up to 2 groups by `type` .of 5.*any one of groups A, B, `typeB` is not identified"
   )
 
   # No proof passes over a set that a user's refit could show as a reversal.
@@ -280,8 +279,7 @@ test_that("a function of the coefficients is reversed, with a bound if it is lin
 })
 
 test_that("real refits find what the core finds, and serve other models and variances", {
-  skip_if_not_installed("sandwich")
-  skip_if_not_installed("MASS")
+  skip_without("sandwich", "MASS")
   fit <- lm(mpg ~ wt + hp + factor(cyl), mtcars)
   hc3 <- function(fit) sandwich::vcovHC(fit, "HC3")
   by_refits <- smallest_reversal(fit, "wt", "significance", vcov = hc3)

@@ -1,6 +1,8 @@
 # Each rms fit must give what the same stats or survival fit gives. rms is not attached, as it need
 # not be when a saved fit is read.
 
+skip_without("rms")
+
 rms_scope <- list2env(mget(c("rcs", "lsp", "pol", "catg", "strat", "%ia%"), asNamespace("rms")))
 parent.env(rms_scope) <- environment()
 
@@ -135,12 +137,11 @@ test_that("a variance from robcov() is the one that changes are measured in", {
   expect_close(found$std_error, sqrt(vcov(refit)[2L, 2L]), 1e-3)
 })
 
-test_that("penalized and ordinal rms fits are refused by name", {
+test_that("penalized rms fits and those of orm() are refused by name", {
   for (fitter in fitters[c(1L, 3L)]) {
     fit <- rms_fit(fitter[[1L]], fitter[[2L]], quote(age + sex), penalty = 5)
     expect_refusal(obs_influence(fit), "unsupported", "penalized")
   }
-  expect_refusal(obs_influence(rms::lrm(w ~ age, patients)), "unsupported", "`lrm`.*ordinal")
   expect_refusal(obs_influence(rms::orm(w ~ age, patients)), "unsupported", "`orm`")
 })
 
@@ -154,4 +155,17 @@ test_that("clusters that can no longer be found are said to be missing", {
   robust <- rms::robcov(rms::ols(dist ~ speed, cars, x = TRUE, y = TRUE), clinic)
   rm(clinic)
   warned(smallest_reversal(robust, "Intercept", max_share = 0.9), "data_missing", "`clinic`")
+})
+
+test_that("weights that lrm() normalizes are normalized again in each refit", {
+  data <- transform(patients, share = ifelse(clinic == clinic[[1L]], 10, 1))
+  for (formula in list(died ~ age, w ~ age)) {
+    fitter <- function(rows) {
+      suppressWarnings(rms::lrm(formula, rows, weights = share, normwt = TRUE))
+    }
+    environment(formula) <- environment()
+    x <- leave_out(fitter(data), "age", by = ~clinic, data = data)
+    error <- function(gone) sqrt(vcov(fitter(data[data$clinic != gone, ]))[["age", "age"]])
+    expect_close(x$std_error, vapply(x$set, error, 1), 1e-4)
+  }
 })

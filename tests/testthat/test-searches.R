@@ -24,6 +24,7 @@ test_that("Finney's data give the pair 4 and 18, and triples that leave no estim
 })
 
 test_that("the exhaustive search ranks every group, of rows or of matched sets", {
+  skip_without("MASS")
   for (fit in fit_of_each_kind()[c("lm", "nls", "coxph")]) {
     every <- set_influence(
       fit,
@@ -99,6 +100,7 @@ test_that("an envelope follows the seed, on any number of threads, and leaves th
 })
 
 test_that("the band agrees with a simulation in R, for every distribution", {
+  skip_without("MASS")
   withr::local_seed(37)
   for (family in list(
     gaussian(),
@@ -157,6 +159,7 @@ test_that("under a true model the adjusted p-values raise false alarms at their 
 })
 
 test_that("failed simulations are counted, and models with no distribution are told so", {
+  skip_without("MASS")
   sparse <- glm(y ~ x, binomial, data.frame(x = 1:12, y = c(0, 0, 0, 0, 1, 0, 0, 1, 1, 1, 1, 1)))
   d <- warned(influence_envelope(sparse, seed = 1), "simulations_failed")
   expect_gt(glance(d)$failed, 20L)
@@ -284,7 +287,9 @@ test_that("results and their members are taken as `rows` and `sets`", {
   found <- influential_sets(fit, top = 2, by = "carb")
   expect_close(leave_out(fit, "am", sets = found)$change, found$dfbeta_am)
   expect_close(leave_out(fit, "am", "carb", sets = found$members)$change, found$dfbeta_am)
+  # As format version 1 saved it.
   attr(found, "fulcrum")[c("member_rows", "noun")] <- NULL
+  attr(found, "fulcrum")$title <- "The most influential groups of 2 sets in the linear model"
   expect_close(leave_out(fit, "am", "carb", sets = found)$change, found$dfbeta_am)
   expect_refusal(leave_out(fit, sets = found), "argument", "`by`")
   expect_refusal(leave_out(fit, sets = smallest_reversal(fit, "wt")), "argument", "no members")

@@ -1,6 +1,6 @@
 # Estimates from surveys, against refits on domains of the same design.
 
-skip_if_not_installed("survey")
+skip_without("survey")
 
 schools <- new.env()
 data(api, package = "survey", envir = schools)

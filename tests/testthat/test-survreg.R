@@ -197,3 +197,14 @@ test_that("changed data are noticed, and other survival models are refused by na
   expect_identical(table_info(leave_out(own, "x", rows = 1L))$route, "refit")
   expect_refusal(influence_envelope(fit), "undefined", "censoring")
 })
+
+test_that("a weighted robust variance is that of this version of survival", {
+  d <- transform(subset(lung, inst > 0), w = 1 + seq_along(inst) %% 2L)
+  fit <- survreg(Surv(time, status) ~ age + sex, d, weights = w, cluster = inst)
+  x <- leave_out(fit, "sex")
+  error <- function(gone) sqrt(vcov(update(fit, data = d[d$inst != gone, ]))[[3L, 3L]])
+  expect_close(x$std_error, vapply(x$set, error, 1), 1e-4)
+  expect_identical(set_influence(fit)$set, x$set)
+  d$inst <- rev(d$inst)
+  expect_refusal(set_influence(fit), "data_changed", "clusters")
+})

@@ -1,5 +1,7 @@
 # Functions of the coefficients, followed through deletion.
 
+skip_without("MASS")
+
 births <- glm(low ~ smoke * ht + lwt, binomial, MASS::birthwt, control = list(epsilon = 1e-13))
 reri <- function(b) {
   exp(b[["smoke"]] + b[["ht"]] + b[["smoke:ht"]]) - exp(b[["smoke"]]) - exp(b[["ht"]]) + 1

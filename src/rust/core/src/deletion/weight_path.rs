@@ -67,6 +67,8 @@ struct OneStep {
     score: Vector,
     deviance: f64,
     own_deviance: f64,
+    /// The fall in deviance that comes from solving again for any eliminated parameters.
+    eliminated: f64,
 }
 
 impl OneStep {
@@ -76,8 +78,8 @@ impl OneStep {
             return PathPoint::missing(Status::NotIdentified, p);
         };
         let pull = &inverse * &self.score;
-        let deviance =
-            self.deviance - gone * self.own_deviance - gone * gone * pull.dot(&self.score);
+        let fall = pull.dot(&self.score) + self.eliminated;
+        let deviance = self.deviance - gone * self.own_deviance - gone * gone * fall;
         PathPoint {
             statuses: vec![Status::Ok; p],
             slope: inverse * (&self.full * &pull),
@@ -136,7 +138,8 @@ pub fn weight_path(deletion: Deletion, rows: &[usize], weights: &[f64]) -> Resul
         (Matrix::identity(p, p), contribution.information(), score)
     };
     let (deviance, own_deviance) = (origin.totals.deviance, deleted.own.deviance);
-    let one_step = OneStep { full, lost, score, deviance, own_deviance };
+    let one_step =
+        OneStep { full, lost, score, deviance, own_deviance, eliminated: contribution.eliminated };
     let partial =
         weights.contains(&0.0).then(|| partial_deletion(deletion, rows)).transpose()?.flatten();
     let region = Region::new(model)?;

@@ -168,8 +168,9 @@ impl RowModel for Ordinal {
 
     /// Those of the binary response that each of the row's own cuts makes.
     fn sensitivities(&self, row: usize, eta: &[f64], out: &mut [Sensitivity]) {
-        let own = self.counts.observed(row).flat_map(|(own, _)| self.finite_cuts(row, own));
-        for cut in own.flatten() {
+        // The step's information comes from all the cuts, and not only from those of the row's own
+        // category. So all are watched.
+        for cut in (0..eta.len()).filter_map(|category| self.finite_cuts(row, category)[1]) {
             let under = self.distribution.interval([f64::NEG_INFINITY, eta[cut]]).slopes[1];
             let over = -self.distribution.interval([eta[cut], f64::INFINITY]).slopes[0];
             let weight = MARGIN * self.counts.total(row) * under * over;

@@ -1,0 +1,109 @@
+# Which coefficients a report on an influence table is about, and how its units rank for those.
+
+# The description of the fit that a result came from.
+source_model <- function(x, data = NULL, home = globalenv()) {
+  info <- intact_info(x)
+  if (is.null(info[["source"]])) {
+    abort("undefined", "This result has no fit, and so no data.")
+  }
+  route <- info[["route"]] %||% "core"
+  without_warnings(on_route(info$source$fit, data %||% info$source$data, route, home, identity))
+}
+
+# The names that `term` stands for. Only the label of a whole term needs the fit.
+term_names <- function(x, term, available) {
+  if (is.character(term) && !all(term %in% available) && !is.null(table_info(x)[["source"]])) {
+    term <- expand_labels(term, source_model(x))
+  }
+  if (length(term) == 0L) {
+    bad_argument("term", "the names of coefficients")
+  }
+  available[check_terms(term, available, "term")]
+}
+
+# `x` with a `dfbeta_` column for each of the `targets` too.
+with_targets <- function(x, targets) {
+  if (length(targets$derived) == 0L && all(targets$names %in% change_terms(x))) {
+    return(x)
+  }
+  info <- table_info(x)
+  attr(x, "fulcrum")$derived[names(targets$derived)] <- targets$derived
+  redone <- redo_influence(
+    x,
+    info$method,
+    terms = union(change_terms(x), targets$names),
+    anew = TRUE
+  )
+  x[sprintf("dfbeta_%s", targets$names)] <- change_column(redone, targets$names)
+  fields <- c("coefficients", "std_errors", "term_statuses", "derived", "exceptions")
+  attr(x, "fulcrum")[fields] <- table_info(redone)[fields]
+  x
+}
+
+# `x`, which now keeps the names of the terms to report on as its `focus`. Without `term`, those are
+# the `terms` that it was made for, or NULL if it was made for all.
+focused <- function(x, term = NULL) {
+  available <- change_terms(x)
+  if (is.null(term)) {
+    is_narrow <- !all(setdiff(table_terms(x), names(table_info(x)[["derived"]])) %in% available)
+    focus <- if (is_narrow) estimated_terms(x, available)
+  } else {
+    if (!(is.character(term) && all(term %in% available)) && !is.null(table_info(x)[["source"]])) {
+      targets <- read_followed(term, source_model(x))
+      x <- with_targets(x, targets)
+      term <- targets$names
+    }
+    focus <- estimated_terms(x, term_names(x, term, change_terms(x)))
+    if (length(focus) == 0L) {
+      bad_argument("term", "a term that has an estimate and a standard error")
+    }
+  }
+  attr(x, "fulcrum")$focus <- if (length(focus) > 0L) focus
+  with_guides(x)
+}
+
+focus_of <- function(x) table_info(x)[["focus"]]
+
+# A perfect fit has no standard errors, but its changes are known.
+estimated_terms <- function(x, terms) {
+  terms[!is.na(std_errors_of(x, terms)) | is.na(table_info(x)$dispersion)]
+}
+
+# The sizes of the changes in standard errors. A term that loses its finite estimate has moved
+# infinitely far.
+move_sizes <- function(x, terms = change_terms(x)) {
+  sizes <- abs(change_matrix(x, standardized = TRUE, terms))
+  separated <- which(x$status == "no_finite_estimate")
+  if (length(separated) > 0L) {
+    infinite <- term_statuses(x[separated, ], terms) == "no_finite_estimate"
+    infinite[, is.na(std_errors_of(x, terms))] <- FALSE
+    sizes[separated, ][infinite] <- Inf
+  }
+  sizes
+}
+
+row_maxima <- function(values) {
+  columns <- lapply(seq_len(ncol(values)), function(column) unname(values[, column]))
+  do.call(pmax, c(list(rep(NA_real_, nrow(values))), columns, na.rm = TRUE))
+}
+
+# What units are ranked by: their largest move in the focus, or else their `influence`. One that
+# loses a coefficient has none, so its largest move in the others stands in, which is a lower bound.
+ranking <- function(x, focus = focus_of(x)) {
+  if (!is.null(focus)) {
+    return(row_maxima(move_sizes(x, focus)))
+  }
+  values <- x$influence
+  lost <- which(x$status %in% c("not_identified", "no_finite_estimate"))
+  if (length(lost) > 0L) {
+    moves <- row_maxima(move_sizes(x[lost, ]))
+    values[lost] <- ifelse(is.na(values[lost]) | moves %in% Inf, moves, values[lost])
+  }
+  values
+}
+
+# Intercepts, thresholds and scales are seldom what a study is about. Format version 1 did not say
+# which they are.
+are_slopes <- function(x, terms) {
+  !terms %in% table_info(x)[["intercepts"]] & !is_intercept_name(terms)
+}
