@@ -77,7 +77,10 @@ impl<'a> Planner<'a> {
         let each = self.goal.evaluations() * (product + SUMMAND_COST * (1.0 + unbounded))
             + passes * self.cost_by_passes();
         let terms_per_summand = rank_one as f64 / size;
-        let cost = count * (terms_per_summand * product + 10.0 * SUMMAND_COST)
+        // Only the sorted entries of the fourth power are summed.
+        let sorted = if order == 4 { monomial_count(p, 4) } else { 0 };
+        let summing = 2.5 * (monomial_count(p, 2) * p + sorted) as f64;
+        let cost = count * (terms_per_summand * summing + 10.0 * SUMMAND_COST)
             + lengths.len() as f64 * each;
         Forecast { order, radius, terms_per_summand, failing, cost }
     }
@@ -167,8 +170,10 @@ impl<'a> Planner<'a> {
         let mut expansion = Expansion::new(order, radius);
         let mut summands = summands.peekable();
         while let Some(summand) = summands.next() {
+            let before = expansion.deviance.terms.len();
             self.summands.expand(summand, &mut expansion);
-            if expansion.deviance.terms.len() >= BLOCK || summands.peek().is_none() {
+            // Stops short of a block if one more summand like this would overflow it.
+            if 2 * expansion.deviance.terms.len() - before > BLOCK || summands.peek().is_none() {
                 self.model.control.check()?;
                 sums.iter_mut()
                     .zip([&expansion.deviance, &expansion.chisq])
