@@ -69,14 +69,33 @@ estimated_terms <- function(x, terms) {
   terms[!is.na(std_errors_of(x, terms)) | is.na(table_info(x)$dispersion)]
 }
 
+# The terms that have no finite estimate in the full fit.
+diverged_terms <- function(x) names(which(table_info(x)[["term_statuses"]] == "no_finite_estimate"))
+
+# Why no report on `x` could mean anything, or NULL.
+void_reason <- function(x) {
+  info <- table_info(x)
+  if (isTRUE(info[["perfect"]])) {
+    "The fit is perfect or saturated, so influence cannot be judged."
+  } else if (length(diverged_terms(x)) > 0L && !any(info$term_statuses == "ok")) {
+    "The data are wholly separated, so influence cannot be judged."
+  }
+}
+
+# The terms that a report may choose among. The coefficients of a smooth change their meaning in
+# each refit, so they count only if they are asked for.
+reported_terms <- function(x, focus = focus_of(x)) {
+  focus %||% setdiff(change_terms(x), table_info(x)[["smooths"]])
+}
+
 # The sizes of the changes in standard errors. A term that loses its finite estimate has moved
 # infinitely far.
-move_sizes <- function(x, terms = change_terms(x)) {
+move_sizes <- function(x, terms = reported_terms(x)) {
   sizes <- abs(change_matrix(x, standardized = TRUE, terms))
   separated <- which(x$status == "no_finite_estimate")
   if (length(separated) > 0L) {
     infinite <- term_statuses(x[separated, ], terms) == "no_finite_estimate"
-    infinite[, is.na(std_errors_of(x, terms))] <- FALSE
+    infinite[, is.na(std_errors_of(x, terms)) | terms %in% diverged_terms(x)] <- FALSE
     sizes[separated, ][infinite] <- Inf
   }
   sizes
@@ -96,10 +115,18 @@ ranking <- function(x, focus = focus_of(x)) {
   values <- x$influence
   lost <- which(x$status %in% c("not_identified", "no_finite_estimate"))
   if (length(lost) > 0L) {
-    moves <- row_maxima(move_sizes(x[lost, ]))
+    moves <- row_maxima(move_sizes(x[lost, ], reported_terms(x, NULL)))
     values[lost] <- ifelse(is.na(values[lost]) | moves %in% Inf, moves, values[lost])
   }
   values
+}
+
+# The positions of the units of `x`, worst first. Some of those without which there is no answer at
+# all come before the rest, but not so many that they crowd out the `n` leaders.
+worst_first <- function(x, n, ranks = ranking(x)) {
+  unanswered <- which(is.na(ranks) & is_flagged(x))
+  first <- utils::head(unanswered, max(1L, n %/% 2L))
+  c(first, leading(informative_values(x, ranks), Inf), setdiff(unanswered, first))
 }
 
 # Intercepts, thresholds and scales are seldom what a study is about. Format version 1 did not say

@@ -27,11 +27,12 @@ normal_deviate <- function(statistic, df) {
 # the hat matrix. That is worked out from `leverage` as if the block's eigenvalues were equal.
 group_misfit <- function(x) {
   info <- table_info(x)
-  rank <- pmin(x$size, info$p)
+  freedom <- x$size * (info[["responses"]] %||% 1L)
+  rank <- pmin(freedom, info$p)
   leverage <- replace(x$leverage, which(x$leverage <= 0 | x$status == "not_identified"), NA)
   pmax(
     normal_deviate(x$cbar / -expm1(log1p(-pmin(leverage, 1)) / rank), rank),
-    if (info$chisq_has_reference) normal_deviate(x$chisq / info$dispersion, x$size) else NA,
+    if (info$chisq_has_reference) normal_deviate(x$chisq / info$dispersion, freedom) else NA,
     na.rm = TRUE
   )
 }
@@ -147,6 +148,14 @@ guide_lines <- function(x) {
   )
 }
 
+# A group that takes a term with it has leverage 1, which says nothing of the other terms. But in
+# the direction that it moves those, its share of the information is at least `1 - cbar / move^2`.
+causes_beside_lost_terms <- function(x, relative_sizes) {
+  share <- 1 - x$cbar / ranking(x, NULL)^2
+  is_leveraged <- share > pmax(0.2, 2 * x$size * table_info(x)$row_leverage / table_info(x)$p)
+  ifelse(is_leveraged %in% TRUE, "leverage", ifelse(relative_sizes > 1.5, "size", "its own term"))
+}
+
 # Why each unit of `x` has the influence that it has, or NA if there are no guide lines.
 influence_reasons <- function(x) {
   limits <- table_info(x)$guides
@@ -158,8 +167,8 @@ influence_reasons <- function(x) {
   is_size <- (typical / limits$average > pmax(x$leverage / typical, 1)) %in% TRUE
   cause <- ifelse(is_size, "size", "leverage")
   if (table_info(x)$unit == "set") {
-    cause[x$status == "not_identified"] <- "its own term"
-    cause[x$status == "not_identified" & typical > 1.5 * limits$average] <- "size"
+    lost <- which(x$status == "not_identified")
+    cause[lost] <- causes_beside_lost_terms(x[lost, ], typical[lost] / limits$average)
   }
   choose <- function(misfit, leverage, choices) {
     choices[cbind(seq_len(nrow(x)), 1L + misfit + 2L * leverage)]
@@ -171,7 +180,7 @@ influence_reasons <- function(x) {
       "nothing unusual",
       "some misfit",
       ifelse(is_size, "size", "some leverage"),
-      paste("some misfit and", cause)
+      paste0("some misfit, ", ifelse(is_size, "size", "some leverage"))
     )
   )
   both <- ifelse(cause == "leverage", "both", paste("poor fit and", cause))

@@ -113,7 +113,7 @@ redo_influence <- function(x, method, terms = change_terms(x), anew = FALSE) {
 #' @name influence-methods
 #' @export
 print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ..., term = NULL, label = NULL) {
-  shown <- if (is_intact(x) || !is.null(term)) focused(x, term) else x
+  shown <- if (is_intact(x) || !is.null(term)) focused(without_blank_rows(x), term) else x
   layout <- if (is_intact(x)) influence_layout(shown)
   print_table(renamed(shown, label), if (!missing(n)) n, digits, layout, ...)
   invisible(x)
@@ -123,7 +123,7 @@ print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ..., term = NULL, l
 influence_layout <- function(x) {
   focus <- focus_of(x)
   ranks <- ranking(x)
-  terms <- focus %||% change_terms(x)
+  terms <- reported_terms(x)
   moves <- row_maxima(t(move_sizes(x[leading(ranks, 10L), ], terms)))
   is_shown <- !is.null(focus) | are_slopes(x, terms) | !any(are_slopes(x, terms))
   changes <- sprintf("dfbeta_%s", intersect(terms[order(-moves)], terms[is_shown]))
@@ -131,7 +131,7 @@ influence_layout <- function(x) {
   measures <- Filter(function(name) !all(is.na(x[[name]])), measures)
   list(
     columns = c(changes[seq_along(focus)[1L]], measures, changes, "delta_deviance"),
-    ranks = ranks,
+    ranks = -match(seq_len(nrow(x)), worst_first(x, 6L, ranks)),
     heading = if (!is.null(focus)) {
       fill("Largest change in %s first:", listing(focus, 3L))
     } else if (anyNA(x$influence[!is.na(ranks)])) {

@@ -1,19 +1,21 @@
 # The summary of an influence table, in words.
 
+describe_fate <- function(leader) {
+  template <- switch(
+    as.character(leader$status),
+    not_identified = "%s cannot be estimated",
+    no_finite_estimate = "%s has no finite estimate",
+    out_of_range = "%s has no valid value",
+    not_converged = "the refit for %s fails",
+    "%s has no value"
+  )
+  fill(template, if (is.na(leader$term)) "the model" else leader$term)
+}
+
 # "smoke rises from 0.92 to 1.08 (0.41 SE)", or why there is no such number.
 describe_move <- function(leader, digits) {
   if (is.na(leader$move) && is.na(leader$without)) {
-    fates <- c(
-      not_identified = "%s cannot be estimated",
-      no_finite_estimate = "%s has no finite estimate",
-      out_of_range = "%s has no valid value",
-      not_converged = "the refit for %s fails"
-    )
-    fate <- unname(fates[as.character(leader$status)])
-    return(fill(
-      if (is.na(fate)) "%s has no value" else fate,
-      if (is.na(leader$term)) "the fit" else leader$term
-    ))
+    return(describe_fate(leader))
   }
   if (isTRUE(abs(leader$move) < 1e-8) || isTRUE(leader$without == leader$estimate)) {
     return(fill("%s does not move", leader$term))
@@ -27,7 +29,9 @@ describe_move <- function(leader, digits) {
     fill("by %s", size)
   } else {
     ends <- c(leader$estimate, leader$without)
-    ends <- number_format(ends, digits)(ends)
+    # The estimate keeps its digits even if the other end has one more before the point.
+    gain <- isTRUE(diff(floor(log10(abs(ends)))) > 0)
+    ends <- number_format(ends, digits + gain)(ends)
     fill("from %s to %s%s", ends[[1L]], ends[[2L]], if (!is.na(leader$move)) fill(" (%s)", size))
   }
   paste(leader$term, if (rises) "rises" else "falls", extent)
@@ -41,23 +45,27 @@ say_counts <- function(x, noun) {
       if (count > 1L) several else one
     )
   }
-  poor <- have(counts[["poor_fit"]], "fits poorly", "fit poorly")
-  units <- counted_units(counts[["units"]], noun)
-  if (isTRUE(x[["saturated"]])) {
-    say("Without any of the %s a term is lost, so all have leverage 1.", units)
-  } else {
-    high <- have(counts[["high_leverage"]], "has high leverage", "have high leverage")
-    say("Of %s, %s and %s.", units, poor, high)
-  }
+  # Format version 1 did not count those apart.
+  own <- x[["own_terms"]] %||% 0L
+  facts <- c(
+    have(counts[["poor_fit"]], "fits poorly", "fit poorly"),
+    if (own > 0L) have(own, "has a term of its own", "have a term of their own"),
+    if (own < counts[["units"]]) {
+      have(counts[["high_leverage"]] - own, "has high leverage", "have high leverage")
+    }
+  )
+  say(
+    "Of %s%s, %s and %s.",
+    counted_units(counts[["units"]], noun),
+    if (!is.null(x[["whole"]])) fill(", taken from %s", format(x$whole, big.mark = ",")),
+    toString(utils::head(facts, -1L)),
+    utils::tail(facts, 1L)
+  )
 }
 
 print_leaders <- function(x, leaders, noun, digits) {
   names <- shorten(leaders[["label"]] %||% leaders[[1L]], 28L)
-  shown <- data.frame(
-    names,
-    leaders[c("influence", "exact")],
-    sub("^both$", "poor fit and leverage", leaders$reason)
-  )
+  shown <- data.frame(names, leaders[c("influence", "exact", "reason")])
   names(shown) <- c(shorten(x[["heading"]] %||% noun, 28L), x$method, "exact", "stands out for")
   is_checked <- x$method != "exact" && is.null(x$unchecked)
   on <- if (!is.null(x[["focus"]])) fill(" on %s", listing(x$focus, 3L, ""))
@@ -65,16 +73,16 @@ print_leaders <- function(x, leaders, noun, digits) {
   say("The most influence%s, in standard errors (SE):", on)
   print_fitted(shown[c(TRUE, TRUE, is_checked, !is.null(x$guides))], digits)
   cat("\n")
-  is_lost <- x$top$exact_status %in%
-    c("not_identified", "no_finite_estimate") &
-    leaders$status == "ok" &
-    is.null(x[["focus"]]) &
-    !isTRUE(x[["saturated"]])
+  is_lost <- is.null(x[["focus"]]) & is.na(x$top$influence) & is.finite(leaders$influence)
   for (line in seq_len(nrow(leaders))) {
     move <- describe_move(leaders[line, ], digits)
-    say("Without %s, %s%s.", names[[line]], move, if (is_lost[[line]]) "; a term is lost")
+    is_unusual <- is_lost[[line]] && !all(is_lost)
+    say("Without %s, %s%s.", names[[line]], move, if (is_unusual) "; a term is lost")
   }
   cat("\n")
+  if (any(is_lost)) {
+    say("Where a term is lost, the influence shown is the largest move in the others.")
+  }
 }
 
 #' @rdname summary.fulcrum_influence
@@ -84,6 +92,10 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
   leaders <- as.data.frame(x)
   noun <- unit_noun(x)
   say(x$title)
+  if (!is.null(x[["void"]])) {
+    say(x$void)
+    return(invisible(x))
+  }
   if (!is.null(x$guides)) {
     say_counts(x, noun)
   }
@@ -104,7 +116,13 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
     which `leave_out()` shows.%s",
     influence_guides[[1L]],
     influence_guides[[2L]],
-    if (!is.null(x$guides)) fill(" Guide lines: poor fit is %s.", x$guides)
+    if (!is.null(x$guides)) {
+      has_leverage <- !isTRUE(x[["own_terms"]] == x$counts[["units"]])
+      fill(
+        " Guide lines: poor fit is %s.",
+        if (has_leverage) x$guides else sub(";.*", "", x$guides)
+      )
+    }
   )
   invisible(x)
 }

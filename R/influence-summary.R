@@ -34,11 +34,13 @@
 #' |---|---|
 #' | poor fit, leverage, both | past one line, or the two |
 #' | size | a group whose leverage is mostly that of having many rows |
-#' | its own term | a group without which some coefficient is lost, so that its leverage is 1 |
+#' | its own term | a group that takes a coefficient with it, and shows no other cause |
 #' | some misfit, some leverage | past no line, but above the average |
 #' | nothing unusual | at or below the average in both |
 #'
-#' A model with no residuals has no guide lines and no reasons.
+#' A model with no residuals has no guide lines and no reasons. A unit that loses a coefficient has
+#' no `influence`, and its largest move in the others stands in. If it leaves none, it is listed
+#' first.
 #'
 #' @param object A result of [obs_influence()] or [set_influence()].
 #' @param n How many units to report.
@@ -63,6 +65,7 @@
 #' as.data.frame(summary(d, n = 3, term = "log(rate)"))
 #' @export
 summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = NULL) {
+  object <- without_blank_rows(object)
   if (!is_intact(object) || anyDuplicated(object[[table_info(object)$unit]])) {
     if (!is.null(term %||% label)) {
       abort("argument", "`term` and `label` need the result's own columns, and each unit once.")
@@ -73,9 +76,11 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
   x <- focused(object, term)
   info <- table_info(x)
   names <- unit_names(x, label)
-  top <- leading(informative_values(x, ranking(x)), check_count(n, "n"))
+  n <- check_count(n, "n")
+  void <- void_reason(x)
+  top <- utils::head(worst_first(x, n), if (is.null(void)) n else 0L)
   check <- checked_exactly(x[top, ])
-  guides <- guide_lines(x)
+  guides <- if (is.null(void)) guide_lines(x)
   count <- function(past) if (is.null(past)) NA else sum(past)
   reasons <- influence_reasons(x[top, ])
   structure(
@@ -95,8 +100,10 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
         poor_fit = count(guides$poor),
         high_leverage = count(guides$leveraged)
       ),
-      saturated = nrow(x) > 1L && all(x$status[takes_part(x)] == "not_identified"),
-      statuses = summary_statuses(x, names),
+      own_terms = sum(info$unit == "set" & x$status == "not_identified"),
+      whole = if (nrow(x) < length(info$labels)) length(info$labels),
+      void = void,
+      statuses = if (is.null(void)) summary_statuses(x, names),
       notes = info$notes,
       understated = names[top][understated_units(x[top, ], check$exact)],
       unchecked = check$failure
@@ -132,7 +139,7 @@ largest_cells <- function(sizes) {
 
 top_table <- function(x, exact, reasons) {
   best <- exact %||% x
-  changes <- change_matrix(best, standardized = TRUE, focus_of(x) %||% change_terms(best))
+  changes <- change_matrix(best, standardized = TRUE, reported_terms(best, focus_of(x)))
   largest <- largest_cells(abs(changes))
   unknown <- rep(NA_real_, nrow(x))
   data.frame(
@@ -149,20 +156,24 @@ top_table <- function(x, exact, reasons) {
 
 leader_table <- function(x, exact, reasons, labels) {
   best <- exact %||% x
-  terms <- focus_of(x) %||% change_terms(best)
+  terms <- reported_terms(best, focus_of(x))
   sizes <- move_sizes(best, terms)
   largest <- largest_cells(pmin(sizes, 1e300) * rep(1 + are_slopes(x, terms), each = nrow(x)))
-  # A unit that leaves no term with a number is reported by the first.
-  largest[is.na(largest[, 2L]), 2L] <- seq_along(terms)[1L]
+  # A unit that leaves no term with a number is reported by the first slope.
+  largest[is.na(largest[, 2L]), 2L] <- order(!are_slopes(x, terms))[1L]
   term <- terms[largest[, 2L]]
   estimate <- unname(table_info(best)$coefficients[match(term, table_terms(best))])
   change <- change_matrix(best, terms = terms)[largest]
   status <- term_statuses(best, terms)[largest]
   columns <- list(
     label = labels,
-    influence = ranking(x),
+    influence = if (is.null(focus_of(x))) {
+      ifelse(is.na(x$influence), ranking(x), x$influence)
+    } else {
+      ranking(x)
+    },
     exact = if (is.null(exact)) rep(NA_real_, nrow(x)) else ranking(exact, focus_of(x)),
-    reason = reasons,
+    reason = sub("^both$", "poor fit and leverage", reasons),
     term = term,
     estimate = estimate,
     without = estimate - change,
@@ -190,7 +201,9 @@ as.data.frame.fulcrum_influence_summary <- function(x, ...) {
   # Format version 1 kept no estimates.
   x[["leaders"]] %||%
     data.frame(
-      top[c(x$unit, "influence", "exact", "reason", "term")],
+      top[c(x$unit, "influence", "exact")],
+      reason = sub("^both$", "poor fit and leverage", top$reason),
+      term = top$term,
       estimate = NA_real_ * top$change,
       without = NA_real_ * top$change,
       move = -top$change,

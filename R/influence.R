@@ -336,6 +336,9 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,
     intercepts = names(model$coefficients)[model$intercepts],
+    smooths = names(model$coefficients)[which(is_smooth_coefficient(model))],
+    responses = max(1L, length(model$responses)),
+    perfect = model$perfect,
     route = route_of(model),
     notes = c(
       separation_note(model, result),

@@ -114,7 +114,7 @@ print.fulcrum_leave_out <- function(x, n = 10L, digits = 3L, ..., term = NULL, l
       list(
         columns = c("term", "estimate", "p_value", "conf_low", "conf_high", names(shown)),
         ranks = abs(shown$change) / full$std_error[match(shown$term, full$term)],
-        heading = "Largest `change` in standard errors first:"
+        heading = "Largest `change`, relative to its term's standard error, first:"
       )
     }
     print_table(shown, if (!missing(n)) n, digits, layout, ...)

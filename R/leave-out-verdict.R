@@ -7,14 +7,14 @@ null_value <- function(info) as.double(info$exponentiate)
 term_lines <- function(x, term) {
   info <- table_info(x)
   full <- info$full[info$full$term == term, ]
-  lines <- plain(x)[x$term == term & x$status != "excluded", ]
+  lines <- plain(x)[which(x$term == term & x$status != "excluded"), ]
   lines$unit <- lines[[info$unit]]
   side <- function(estimate) sign(estimate - null_value(info))
   is_significant <- function(p_value) p_value < 1 - info$level
   lines$flips <- (side(lines$estimate) * side(full$estimate) < 0) %in% TRUE
   lines$crosses <- (is_significant(lines$p_value) != is_significant(full$p_value)) %in% TRUE
   lines$reverses <- lines$flips & is_significant(lines$p_value) %in% TRUE
-  list(full = full, lines = lines)
+  list(full = full, lines = lines, count = sum(x$term %in% term))
 }
 
 term_verdict <- function(x, term) {

@@ -118,7 +118,7 @@ panel_limits <- function(series, panel) {
     is_log <- grepl(axis, panel$axes[["log"]] %||% "")
     padded_range(unlist(values), panel[["include"]][[axis]], room, is_log)
   }
-  list(xlim = limits("x", 0.03), ylim = limits("y", 0.1))
+  list(xlim = limits("x", 0.07), ylim = limits("y", 0.1))
 }
 
 # Draws a panel of one or more `series`, each a list of `x`, `y` and perhaps `status`. `panel` has:
@@ -146,6 +146,10 @@ draw_panel <- function(series, panel, user) {
     pch = rep_len(series_symbols, count),
     cex = if (length(series[[1L]]$x) > 1000L) 0.45 else 0.8
   )
+  # One colour and one symbol would leave nothing to tell the series apart.
+  if (count > 1L && length(own[["col"]]) == 1L && length(own[["pch"]]) == 1L) {
+    own$pch <- NULL
+  }
   style <- utils::modifyList(utils::modifyList(base, as.list(panel[["styles"]])), own)
   drawn <- lapply(seq_len(count), function(k) {
     draw_series(
@@ -157,7 +161,11 @@ draw_panel <- function(series, panel, user) {
   draw_key(series, drawn, style)
   draw_notes(c(
     panel[["notes"]],
-    list(absence_of(series, panel[["names"]]), label_series(drawn, panel, style$cex))
+    list(
+      absence_of(series, panel[["names"]]),
+      clipping_note(drawn),
+      label_series(drawn, panel, style$cex)
+    )
   ))
 }
 
@@ -166,6 +174,22 @@ absence_of <- function(series, names) {
   status <- unlist(Map(function(one, units) as.character(one[["status"]][units]), series, absent))
   absent <- unlist(absent)
   absence_note(names[unique(absent)], status[!duplicated(absent)])
+}
+
+# The user's limits can cut off the very units that matter.
+clipping_note <- function(drawn) {
+  is_outside <- function(values, convert) abs(convert(values, "user", "npc") - 0.5) > 0.5 + 1e-9
+  count <- sum(vapply(
+    drawn,
+    function(one) {
+      sum(
+        is_outside(one$x, graphics::grconvertX) | is_outside(one$y, graphics::grconvertY),
+        na.rm = TRUE
+      )
+    },
+    1
+  ))
+  if (count > 0) fill("%s beyond the limits.", counted(count, "point"))
 }
 
 # Labels the first series. Returns a note if there was no room for some labels.

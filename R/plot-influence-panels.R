@@ -145,20 +145,26 @@ draw_fit_against_leverage <- function(context, user) {
 # The coefficients down the side, and where each goes without each leading unit.
 draw_leading_moves <- function(context, user) {
   x <- context$x
-  moves <- function(units) -change_matrix(x[units, ], standardized = TRUE, context$terms)
-  top <- leading(context$ranks, 20L)
-  top <- top[rowSums(!is.na(moves(top))) > 0L]
-  top <- c(utils::head(top, min(max(context$units$count, 1L), 4L)), if (length(top) == 0L) 1L)
-  all <- moves(top)
+  terms <- intersect(context$terms, reported_terms(x))
+  if (length(terms) == 0L) {
+    terms <- context$terms
+  }
+  count <- min(max(context$units$count, 1L), 4L)
+  leaders <- utils::head(worst_first(x, count, context$ranks), 20L)
+  all <- -change_matrix(x[leaders, ], standardized = TRUE, terms)
+  top <- utils::head(which(rowSums(!is.na(all)) > 0L), count)
+  blank <- leaders[setdiff(seq_len(min(max(top, count), length(leaders))), top)]
+  all <- all[top, , drop = FALSE]
   shown <- sort(utils::head(order(-row_maxima(t(abs(all)))), lines_available()))
-  nudges <- (seq_along(top) - mean(seq_along(top))) * 0.15
+  # Marks that are moved apart would stray to the next line, if that is near.
+  nudges <- (seq_along(top) - mean(seq_along(top))) * if (length(shown) > 10L) 0 else 0.15
   series <- lapply(seq_along(top), function(k) {
     list(x = all[k, shown], y = seq_along(shown) + nudges[[k]])
   })
-  names(series) <- context$units$names[top]
-  lost <- sum(is.na(all[, shown]))
+  names(series) <- context$units$names[leaders[top]]
+  omitted <- c("The %s most moved of %s terms.", "%s of %s terms.")
   panel <- list(
-    lines = context$terms[shown],
+    lines = terms[shown],
     among = table_terms(x),
     axes = list(xlab = "Rise without it (SEs)"),
     caption = "Which coefficients move?",
@@ -166,17 +172,13 @@ draw_leading_moves <- function(context, user) {
     underlay = function() guide_line(v = 0),
     styles = list(pch = c(16, 17, 15, 18), cex = 1),
     notes = list(
-      if (length(shown) < ncol(all)) {
-        fill(
-          c("The %s most moved of %s terms.", "%s of %s terms.")[[1L + (lost > 0L)]],
-          length(shown),
-          ncol(all)
-        )
-      },
-      if (lost > 0L) c("A term that is lost has no mark.", "Lost: no mark.")
+      absence_note(context$units$names[blank], x$status[blank]),
+      if (length(shown) < length(terms)) sprintf(omitted, length(shown), length(terms)),
+      if (length(terms) < length(context$terms)) "Smooths are left out.",
+      if (anyNA(all[, shown])) c("A term that is lost has no mark.", "Lost: no mark.")
     )
   )
-  draw_lines_panel(series, panel, user)
+  draw_lines_panel(if (length(top) > 0L) series else list(list(x = NA, y = NA)), panel, user)
 }
 
 # A panel of each unit's two values, with those of the greatest `priority` labelled.

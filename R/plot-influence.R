@@ -29,8 +29,9 @@
 #'
 #' A missing value is never drawn: its reason is written on its line, or under the panel. An
 #' infinite value is a triangle at the edge, and a value whose `status` puts it in doubt is a
-#' square. Uninformative units are left out. Above 10,000 points, those that would cover each other
-#' are thinned; isolated ones are always drawn. Over nine panels take several pages, with a message.
+#' square. Uninformative units are left out, and a note counts any that your limits cut off. Above
+#' 10,000 points, those that would cover each other are thinned; isolated ones are always drawn.
+#' Over nine panels take several pages, with a message.
 #'
 #' @param x A result of [obs_influence()] or [set_influence()].
 #' @param which The names of panels.
@@ -61,16 +62,28 @@ plot.fulcrum_influence <- function(
   n = 3L
 ) {
   info <- check_plottable(x)
-  shown <- focused(x, term %||% terms)
+  shown <- focused(without_blank_rows(x), term %||% terms)
+  check_plottable(shown)
   context <- list(
     x = shown,
     tables = c(stats::setNames(list(shown), info$method), comparisons(shown, compare)),
     terms = focus_of(shown) %||% estimated_terms(shown, change_terms(shown)),
-    units = labelling(x, label, check_count(n, "n")),
+    units = labelling(shown, label, check_count(n, "n")),
     ranks = informative_values(shown, ranking(shown))
   )
+  void <- void_reason(shown)
+  if (missing(which) && !is.null(void)) {
+    draw_notice(void, list(...))
+    return(invisible(x))
+  }
   which <- if (missing(which)) overview_panels(context) else check_panels(which, context)
-  draw_pages(unlist(lapply(which, influence_panels, context)), list(...))
+  separated <- if (length(diverged_terms(shown)) > 0L) {
+    fill(
+      "The full fit has no finite estimate of %s.",
+      counted(length(diverged_terms(shown)), "term")
+    )
+  }
+  draw_pages(unlist(lapply(which, influence_panels, context)), list(...), void %||% separated)
   invisible(x)
 }
 
@@ -78,7 +91,7 @@ plot.fulcrum_influence <- function(
 overview_panels <- function(context) {
   x <- context$x
   has <- function(column) !all(is.na(x[[column]]))
-  has_terms <- length(context$terms) > 0L
+  has_terms <- any(context$terms %in% reported_terms(x))
   is_focused <- !is.null(focus_of(x))
   loses_terms <- has_terms && any(!is.na(context$ranks) & !(x$influence == context$ranks) %in% TRUE)
   c(

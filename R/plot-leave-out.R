@@ -223,9 +223,11 @@ draw_forest <- function(found, info, n, numbers, user) {
   graphics::par(mar = c(4.2, 1, 2.8, 1), mgp = c(1.8, 0.5, 0))
   fitting <- floor(graphics::par("pin")[[2L]] / (0.95 * graphics::par("csi"))) - 1L
   full <- found$full
+  whole <- length(info$labels) / nrow(info$full)
+  part <- if (found$count < whole) fill(" (%s of %s)", found$count, whole)
   rows <- forest_rows(found$lines, full, n %||% max(3L, min(30L, fitting)))
   room <- 0.45 * graphics::par("fin")[[1L]]
-  labels <- c(fill("Without %s", info$unit_name), rows$label)
+  labels <- c(fill("Without %s%s", info$unit_name, part), rows$label)
   labels <- fitted_text(labels, 0.85 * room, found$lines$unit, 0.85)$text
   text <- forest_numbers(rows, info)
   widths <- set_forest_margins(labels, text, numbers)

@@ -54,33 +54,26 @@ draw_own_pages <- function(panels, user, footer) {
     on.exit(grDevices::devAskNewPage(asking), add = TRUE)
   }
   page_of <- ceiling(seq_len(count) * pages / count)
-  grid <- grDevices::n2mfrow(ceiling(count / pages))
-  is_wide <- graphics::par("din")[[1L]] > 1.4 * graphics::par("din")[[2L]]
   for (page in seq_len(pages)) {
-    foot <- c(footer, if (pages > 1L) fill("Page %s of %s.", page, pages))
-    graphics::par(
-      mfrow = if (is_wide) rev(grid) else grid,
-      mar = c(4.4, 3.7, 2.5, 1),
-      mgp = c(2.2, 0.5, 0),
-      oma = c(1.2 * (length(foot) > 0L), 0, 1.8 * !is.null(title), 0),
-      tcl = -0.3
-    )
-    graphics::par(cex = min(graphics::par("cex"), 0.83))
+    foot <- paste(c(footer, if (pages > 1L) fill("Page %s of %s.", page, pages)), collapse = " ")
+    lay_out_page(ceiling(count / pages), !is.null(title), nzchar(foot))
     for (k in which(page_of == page)) {
       panels[[k]](with_main(user, k, count))
     }
-    if (!is.null(title)) {
-      graphics::title(main = title, outer = TRUE)
-    }
-    if (length(foot) > 0L) {
-      graphics::mtext(
-        paste(foot, collapse = " "),
-        1L,
-        0,
-        outer = TRUE,
-        cex = 0.7,
-        col = note_colour
-      )
-    }
+    graphics::title(main = title, outer = TRUE)
+    graphics::mtext(foot, 1L, 0, outer = TRUE, cex = 0.7, col = note_colour)
   }
+}
+
+lay_out_page <- function(count, has_title, has_footer) {
+  grid <- grDevices::n2mfrow(count)
+  is_wide <- graphics::par("din")[[1L]] > 1.4 * graphics::par("din")[[2L]]
+  graphics::par(
+    mfrow = if (is_wide) rev(grid) else grid,
+    mar = c(4.4, 3.7, 2.5, 1.2),
+    mgp = c(2.2, 0.5, 0),
+    oma = c(1.2 * has_footer, 0, 1.8 * has_title, 0),
+    tcl = -0.3
+  )
+  graphics::par(cex = min(graphics::par("cex"), 0.83))
 }

@@ -104,7 +104,12 @@ plot.fulcrum_envelope <- function(x, label = 3L, ...) {
       graphics::axis(1L, ticks, format(ticks, big.mark = ",", scientific = FALSE, trim = TRUE))
       band(col = "grey88", border = NA)
     },
-    overlay = function() band(border = "grey40"),
+    overlay = function() {
+      band(border = "grey40")
+      if (any(is_above) && !any(is_flagged(x)) && is.null(list(...)[["col"]])) {
+        draw_legend("above the band", pch = 16, col = series_colours[[2L]])
+      }
+    },
     styles = list(pch = 16, col = series_colours[1L + is_above], cex = pmax(0.15, ranks^-0.25))
   )
   draw_panel(list(series_of(ordered, ranks, ordered$observed)), panel, list(...))

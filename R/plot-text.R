@@ -73,6 +73,13 @@ draw_notes <- function(notes) {
   )
 }
 
+# A panel that only says why there is nothing to draw.
+draw_notice <- function(text, user) {
+  graphics::plot.new()
+  graphics::title(main = user[["main"]])
+  write_across(text, 3L, -3, 1, col = note_colour)
+}
+
 # A legend in one line above the panel.
 draw_legend <- function(legend, ...) {
   room <- graphics::par("pin")[[1L]] + graphics::par("mai")[[2L]]
@@ -141,7 +148,7 @@ label_points <- function(x, y, labels, obstacles = list(x = x, y = y), among = l
     graphics::grconvertX(0:1, "npc", "inches"),
     graphics::grconvertY(0:1, "npc", "inches")
   )
-  fitted <- fitted_text(labels, 0.55 * diff(panel[1L, ]), among)
+  fitted <- fitted_text(labels, 0.45 * diff(panel[1L, ]), among)
   height <- graphics::strheight("0", "inches", cex = fitted$cex)
   to_user <- function(at) {
     c(graphics::grconvertX(at[[1L]], "inches"), graphics::grconvertY(at[[2L]], "inches"))

@@ -91,7 +91,7 @@ draw_by_name <- function(series, panel, user) {
     captions = panel[["among"]],
     remarks = ifelse(is_absent, absence_words(first$status[named]), NA),
     axes = list(xlab = panel$measure),
-    include = list(x = panel$baseline),
+    include = list(x = panel$reach),
     styles = list(pch = if (length(series) == 1L) 16 else series_symbols, cex = 1),
     underlay = function() {
       guide_line(v = panel$baseline)
@@ -110,7 +110,7 @@ draw_by_position <- function(series, panel, user) {
   is_plain <- panel$noun %in% c(plain_nouns, "combination")
   across <- if (is_plain) fill("Position of the %s", panel$noun) else "Position in the data"
   panel$axes <- list(xlab = across, ylab = panel$measure)
-  panel$include <- list(y = panel$baseline)
+  panel$include <- list(y = panel$reach)
   panel$labelled <- leading(replace(panel$priority, is.na(first$y), NA), panel$count)
   panel$underlay <- function() {
     if (length(first$x) <= 300L && !graphics::par("ylog")) {
@@ -138,6 +138,9 @@ draw_by_unit <- function(tables, values, panel, user) {
     names(series) <- NULL
   }
   panel$baseline <- panel[["baseline"]] %||% 0
+  # An infinite value is drawn at the edge, which must then lie beyond the guide lines.
+  is_infinite <- any(vapply(series, function(one) any(is.infinite(one$y)), NA))
+  panel$reach <- c(panel$baseline, if (is_infinite) panel[["guides"]])
   panel$priority <- panel[["priority"]] %||% abs(series[[1L]]$y - panel$baseline)
   (if (has_named_axis(panel)) draw_by_name else draw_by_position)(series, panel, user)
 }

@@ -45,7 +45,7 @@ argument_groups <- function(fit, argument, locate) {
 with_clusters <- function(model, fit, is_reliable, departure = function(clusters) NULL) {
   groups <- function(argument) argument_groups(fit, argument, model$locate)
   changed <- function(detail) if (!stores_clusters(fit)) data_changed(model$locate(), detail)
-  clusters <- function(for_variance) NULL
+  clusters <- function(for_variance = TRUE) NULL
   if (!is.null(fit[["naive.var"]])) {
     clusters <- function(for_variance = TRUE) {
       found <- groups("cluster") %||% groups("id")

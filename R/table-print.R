@@ -102,7 +102,15 @@ rows_to_print <- function(n, available) {
 # Whether the user has left the rows in the order that they came in.
 is_in_order <- function(x) {
   info <- table_info(x)
-  isFALSE(is.unsorted(match(x[[info$columns[[1L]]]], info$labels)))
+  isFALSE(is.unsorted(match(x[[info$columns[[1L]]]], info$labels), na.rm = TRUE))
+}
+
+# The positions of the columns to print for the rows `shown`, in order of preference.
+wanted_columns <- function(x, shown, preferred) {
+  is_ordinary <- all(x[["status"]][shown] %in% "ok")
+  keys <- c(table_info(x)$columns[1L], added_columns(x), if (!is_ordinary) "status")
+  rest <- if (!is_whole(x) || is.null(preferred)) names(x)
+  setdiff(match(c(keys, preferred, rest), make.unique(names(x))), NA)
 }
 
 # `layout` has the names of the `columns` to print, in order of preference, and any `ranks` by which
@@ -113,16 +121,13 @@ print_table <- function(x, n, digits, layout, ...) {
   shown <- if (is_ranked) order(layout$ranks, decreasing = TRUE) else seq_len(nrow(x))
   shown <- shown[seq_len(rows_to_print(n, nrow(x)))]
   lapply(c(info$title, if (is_ranked && nrow(x) > 1L) layout$heading), say)
-  is_ordinary <- all(x[["status"]][shown] == "ok")
-  keys <- c(info$columns[1L], added_columns(x), if (!is_ordinary) "status")
   # Someone who cuts out a few rows wants to see all of them.
   blocks <- if (is_whole(x)) 1L else max(1L, screen_lines %/% (length(shown) + 1L))
-  rest <- if (!is_whole(x) || is.null(layout$columns)) names(x)
-  wanted <- match(unique(c(keys, layout$columns, rest)), make.unique(names(x)), 0L)
+  wanted <- wanted_columns(x, shown, layout$columns)
   table <- plain(x)[shown, , drop = FALSE]
   names(table)[names(table) %in% info[["unit"]]] <- info[["label_heading"]] %||% info[["unit"]]
   names(table) <- sub(paste0("^", layout$prefix), "", names(table))
-  printed <- print_fitted(table, digits, ..., wanted = wanted[wanted > 0L], blocks = blocks)
+  printed <- print_fitted(table, digits, ..., wanted = wanted, blocks = blocks)
   say_omitted(nrow(x) - length(shown), ncol(x) - printed)
   if (!is.null(info[["unit"]])) {
     lapply(status_lines(x$status, x[[info$unit]], info[["deleted_name"]] %||% unit_noun(info)), say)

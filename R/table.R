@@ -98,13 +98,34 @@ as.data.frame.fulcrum_table <- function(x, ...) as.data.frame(plain(x), ...)
   if (is_intact(part)) part else plain(part)
 }
 
+# nolint start: object_name_linter. lintr does not know these generics.
+
+# These verbs would leave a plain data frame, which prints every row.
+#' @exportS3Method dplyr::select
+select.fulcrum_table <- function(.data, ...) with_brief_printing(NextMethod())
+
+#' @exportS3Method dplyr::transmute
+transmute.fulcrum_table <- function(.data, ...) with_brief_printing(NextMethod())
+
+# nolint end
+
+with_brief_printing <- function(x) {
+  structure(x, class = union(setdiff(class(x), "data.frame"), c("fulcrum_table", "data.frame")))
+}
+
 # Rows from several results no longer belong to one fit.
 #' @export
 rbind.fulcrum_table <- function(...) {
   do.call(rbind, lapply(list(...), function(x) if (inherits(x, "fulcrum_table")) plain(x) else x))
 }
 
-takes_part <- function(x) !x$status %in% c("excluded", "uninformative")
+takes_part <- function(x) !x$status %in% c("excluded", "uninformative", NA)
+
+# An index that is NA, as in `x[x$influence > 1, ]`, gives a row that is of no unit.
+without_blank_rows <- function(x) {
+  key <- if (is_intact(x) && !is.null(table_info(x)[["unit"]])) x[[table_info(x)$unit]]
+  if (anyNA(key)) x[!is.na(key), ] else x
+}
 
 is_flagged <- function(x) takes_part(x) & x$status != "ok"
 
@@ -118,7 +139,7 @@ leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.l
 #'
 #' Every table that fulcrum returns is a data frame, and works with `[`, [merge()], [write.csv()],
 #' dplyr and ggplot2. A subset of its rows keeps its methods. A subset that loses columns becomes a
-#' plain data frame.
+#' plain data frame, though after dplyr's verbs it still prints briefly.
 #'
 #' A result prints on one screen, with its most notable rows first, unless you have put them in an
 #' order of your own. Columns that you have added are shown before any others that fit.

@@ -45,7 +45,10 @@ read_targets <- function(terms, model, argument = "terms") {
   if (
     anyNA(labels) || !all(nzchar(labels)) || anyDuplicated(c(names(model$coefficients), labels))
   ) {
-    bad_argument(argument, "given a new name for each formula and function")
+    bad_argument(
+      argument,
+      "given a new name for each formula and function, which no coefficient has"
+    )
   }
   positions <- check_model_terms(expand_labels(terms, model), model, argument)
   functions <- Map(

@@ -34,7 +34,7 @@ row of whatever describes the result as a whole.
 \description{
 Every table that fulcrum returns is a data frame, and works with \code{[}, \code{\link[=merge]{merge()}}, \code{\link[=write.csv]{write.csv()}},
 dplyr and ggplot2. A subset of its rows keeps its methods. A subset that loses columns becomes a
-plain data frame.
+plain data frame, though after dplyr's verbs it still prints briefly.
 }
 \details{
 A result prints on one screen, with its most notable rows first, unless you have put them in an

@@ -136,6 +136,7 @@ robust, and frequency weights.
 }
 
 \examples{
+\dontshow{if (requireNamespace("MASS", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 # Does one type of ship make the later period look worse?
 ships <- subset(MASS::ships, service > 0)
 formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))
@@ -148,6 +149,7 @@ plot(x)
 beetles <- data.frame(dose = 0:5, dead = c(1, 4, 9, 13, 18, 20))
 kill <- glm(cbind(dead, 20 - dead) ~ dose, binomial, beetles)
 leave_out(kill, list(ed50 = ~ -`(Intercept)` / dose), vcov = "HC1")
+\dontshow{\}) # examplesIf}
 }
 \seealso{
 \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}}, \code{\link[=smallest_reversal]{smallest_reversal()}}

@@ -69,8 +69,9 @@ Other units, and any with \code{label = 0}, are drawn by their position in the d
 
 A missing value is never drawn: its reason is written on its line, or under the panel. An
 infinite value is a triangle at the edge, and a value whose \code{status} puts it in doubt is a
-square. Uninformative units are left out. Above 10,000 points, those that would cover each other
-are thinned; isolated ones are always drawn. Over nine panels take several pages, with a message.
+square. Uninformative units are left out, and a note counts any that your limits cut off. Above
+10,000 points, those that would cover each other are thinned; isolated ones are always drawn.
+Over nine panels take several pages, with a message.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -123,11 +123,12 @@ smallest_reversal(fit, "log(rate)", "significance")
 
 # Least squares has a proof of its own
 smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25)
-
+\dontshow{if (requireNamespace("MASS", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 # Whole types of ship, although the type is in the model
 ships <- subset(MASS::ships, service > 0)
 formula <- incidents ~ type + factor(year) + factor(period) + offset(log(service))
 smallest_reversal(glm(formula, poisson, ships), "factor(period)", "significance", by = ~type)
+\dontshow{\}) # examplesIf}
 }
 \references{
 Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:

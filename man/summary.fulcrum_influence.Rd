@@ -83,13 +83,15 @@ That line too is moved if more than five units, and more than a fifth, would pas
    reason \tab meaning \cr
    poor fit, leverage, both \tab past one line, or the two \cr
    size \tab a group whose leverage is mostly that of having many rows \cr
-   its own term \tab a group without which some coefficient is lost, so that its leverage is 1 \cr
+   its own term \tab a group that takes a coefficient with it, and shows no other cause \cr
    some misfit, some leverage \tab past no line, but above the average \cr
    nothing unusual \tab at or below the average in both \cr
 }
 
 
-A model with no residuals has no guide lines and no reasons.
+A model with no residuals has no guide lines and no reasons. A unit that loses a coefficient has
+no \code{influence}, and its largest move in the others stands in. If it leaves none, it is listed
+first.
 }
 
 \examples{

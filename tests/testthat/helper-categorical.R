@@ -14,10 +14,12 @@ categorical_reference <- function(estimate, chances, counts) {
     n = nrow(counts),
     dispersion = 1,
     score = function(beta, keep) {
-      with(at(beta, keep), drop(crossprod(jacobian, keep * c(counts) / p)))
+      cells <- at(beta, keep)
+      drop(crossprod(cells$jacobian, cells$keep * c(counts) / cells$p))
     },
     expected = function(beta, keep) {
-      with(at(beta, keep), crossprod(jacobian, keep * sizes / p * jacobian))
+      cells <- at(beta, keep)
+      crossprod(cells$jacobian, cells$keep * sizes / cells$p * cells$jacobian)
     },
     deviance = total(function(p) 2 * ifelse(counts > 0, counts * log(counts / (sizes * p)), 0)),
     chisq = total(function(p) (counts - sizes * p)^2 / (sizes * p))

@@ -87,7 +87,16 @@ test_that("what generic code passes to every model does no harm", {
 test_that("every method that computes numbers looks at its dots", {
   methods <- getNamespaceInfo("fulcrum", "S3methods")
   passing_on <- c("[", "as.data.frame", "family", "formula", "plot", "print", "rbind", "update")
-  passing_on <- c(passing_on, "$", "$<-", "[<-", "as_equations", "describe_fit")
+  passing_on <- c(
+    passing_on,
+    "$",
+    "$<-",
+    "[<-",
+    "as_equations",
+    "describe_fit",
+    "select",
+    "transmute"
+  )
   for (name in unlist(methods[!unlist(methods[, 1L]) %in% passing_on, 3L])) {
     expect_true("check_method_dots" %in% all.names(body(get(name))), label = name)
   }

@@ -74,14 +74,15 @@ profile_reference <- function(fit, d) {
     centred <- gradient - apply(fitted * gradient, 2L, within) / pmax(within(fitted), 1e-300)
     list(fitted = fitted, centred = centred, y = keep * d$cases)
   }
+  of <- function(measure) function(beta, keep) do.call(measure, at(beta, keep))
   list(
     estimate = coef(fit),
     n = nrow(d),
     dispersion = 1,
-    score = function(beta, keep) with(at(beta, keep), drop(crossprod(centred, y - fitted))),
-    expected = function(beta, keep) with(at(beta, keep), crossprod(centred, fitted * centred)),
-    deviance = function(beta, keep) with(at(beta, keep), 2 * sum((y * log(y / fitted))[y > 0])),
-    chisq = function(beta, keep) with(at(beta, keep), sum(((y - fitted)^2 / fitted)[fitted > 0]))
+    score = of(function(fitted, centred, y) drop(crossprod(centred, y - fitted))),
+    expected = of(function(fitted, centred, y) crossprod(centred, fitted * centred)),
+    deviance = of(function(fitted, centred, y) 2 * sum((y * log(y / fitted))[y > 0])),
+    chisq = of(function(fitted, centred, y) sum(((y - fitted)^2 / fitted)[fitted > 0]))
   )
 }
 

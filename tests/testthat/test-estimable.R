@@ -173,7 +173,7 @@ test_that("reports say that the full fit is separated, and that a lost level has
   expect_output(print(summary(table)), "full fit is separated")
   report <- summary(set_influence(lm(Y ~ B + V, MASS::oats), ~B))
   expect_identical(report$counts[["high_leverage"]], 6L)
-  expect_output(print(report), "a term is lost")
+  expect_output(print(report), "Where a term is lost")
 })
 
 test_that("a first step that throws a separated row far away is not taken for convergence", {

@@ -170,8 +170,10 @@ test_that("a long envelope leaves its band in sight", {
   points <- drawn(plot(found), "C_plotXY")[[2L]]
   expect_identical(points[[1L]]$y, sort(found$observed, decreasing = TRUE))
   expect_lt(stats::median(points[[7L]]), 0.25)
-  # Its outline is drawn last.
-  expect_length(utils::tail(drawn(plot(found), c("C_plotXY", "C_polygon")), 1L)[[1L]], 5L)
+  # The band, the points, and then the band's outline.
+  calls <- drawn(plot(found), c("C_plotXY", "C_polygon"))
+  is_band <- vapply(calls, function(call) is.numeric(call[[1L]]), NA)
+  expect_identical(is_band[1:5], c(FALSE, TRUE, FALSE, FALSE, TRUE))
 })
 
 test_that("every result of units can be labelled by a column", {

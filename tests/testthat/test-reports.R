@@ -104,7 +104,7 @@ test_that("every leader has a reason that its own numbers bear out", {
   sets <- set_influence(endometrial_fit())
   expect_identical(
     summary(sets, 1)$top[c("set", "reason")],
-    data.frame(set = "13", reason = "some misfit and leverage")
+    data.frame(set = "13", reason = "some misfit, some leverage")
   )
   for (fit in fit_of_each_kind()) {
     d <- obs_influence(fit)
@@ -171,7 +171,7 @@ test_that("the lines can be passed in a nearly saturated fit, and in a very smal
   expect_lt(max(abs(few$std_resid)), 2)
   expect_identical(summary(few)$counts[["poor_fit"]], 1L)
   blocks <- summary(set_influence(lm(breaks ~ wool + tension, warpbreaks), ~tension))
-  expect_match(printed(blocks), "Without any of the 3 groups by `tension` a term is lost")
+  expect_match(printed(blocks), "Of 3 groups by `tension`, .* 3 have a term of their own")
 })
 
 test_that("printing fits a screen, and spends its columns on slopes and on the user's own", {
@@ -186,6 +186,8 @@ test_that("printing fits a screen, and spends its columns on slopes and on the u
   expect_true(all(names(d) %in% strsplit(printed(d[4L, ]), " ")[[1L]]))
   expect_length(lines_of(sorted, n = Inf), 2L + nrow(d) + 1L)
   expect_one_screen(dplyr::rename(d, id = "row"))
+  expect_one_screen(dplyr::select(d, "row", "cook"))
+  expect_one_screen(dplyr::transmute(d, row, twice = 2 * cook))
   wide <- long_names_fit(40L)
   results <- list(d, obs_influence(wide), leave_out(wide), collinearity(wide), weight_path(wide, 1))
   for (x in c(results, list(influential_sets(wide, 1), leave_out_fitted(wide)))) {
@@ -208,4 +210,68 @@ test_that("rounding error is not reported as an estimate", {
     number_format(c(7e-15, 8.95), 3L)(c(7e-15, 0.001, 8.95)),
     c("0", "0.001", "8.95")
   )
+})
+
+test_that("the unit that an estimate wholly rests on comes first", {
+  x <- obs_influence(lm(y4 ~ x4, anscombe))
+  for (term in list(NULL, "x4")) {
+    table <- tidy(summary(x, term = term))
+    expect_identical(c(table$row[[1L]], as.character(table$status[[1L]])), c("8", "not_identified"))
+    expect_match(printed(summary(x, term = term)), "Without 8, x4 cannot be estimated.")
+    expect_match(lines_of(x, term = term)[[4L]], "^ +8 ")
+  }
+  expect_match(words_in(plot(x, "terms")), "Not drawn: 8 (cannot be", fixed = TRUE, all = FALSE)
+})
+
+test_that("a group of categorical responses is judged on all its degrees of freedom", {
+  skip_without("MASS")
+  x <- set_influence(MASS::polr(y ~ x + arm, graded_study(2000L)), rep_len(1:40, 2000L))
+  expect_lt(mean(group_misfit(x) > 2), 0.2)
+})
+
+test_that("a centre with a term of its own can still stand out for its leverage on another", {
+  withr::local_seed(46)
+  d <- data.frame(centre = gl(10L, 20L), x = rnorm(200) * rep(c(12, 1), c(20, 180)))
+  d$y <- rnorm(200) + 0.3 * d$x * (d$centre != 1)
+  report <- summary(set_influence(lm(y ~ x + centre, d), ~centre))
+  expect_identical(report$top[1L, c("set", "reason")], data.frame(set = "1", reason = "leverage"))
+  expect_match(printed(report), "largest move in the others")
+})
+
+test_that("the coefficients of a smooth are not reported unless they are asked for", {
+  skip_without("mgcv")
+  fit <- mgcv::gam(mpg ~ am + s(wt, k = 4), data = mtcars)
+  x <- without_warnings(obs_influence(fit, "exact"))
+  expect_true(all(tidy(summary(x))$term %in% c("(Intercept)", "am")))
+  expect_false(grepl("dfbeta_s(", printed(x), fixed = TRUE))
+  expect_true("Smooths are left out." %in% words_in(plot(x, "terms")))
+})
+
+test_that("a perfect or wholly separated fit gets no reassurance", {
+  fits <- without_warnings(suppressWarnings(list(
+    lm(y ~ x, data.frame(x = 1:10, y = 2 * (1:10))),
+    glm(Freq ~ Sex * Survived, poisson, as.data.frame(margin.table(Titanic, c(2L, 4L)))),
+    glm(Species == "setosa" ~ Petal.Length + Sepal.Width, binomial, iris)
+  )))
+  for (fit in fits) {
+    x <- without_warnings(obs_influence(fit))
+    expect_match(printed(summary(x)), "influence cannot be judged.$")
+    expect_identical(nrow(tidy(summary(x))), 0L)
+    expect_match(words_in(plot(x)), "cannot be judged")
+  }
+})
+
+test_that("a part says that it is one, and rows made by an NA index are ignored", {
+  fit <- lm(Ozone ~ Temp, airquality, na.action = na.exclude)
+  x <- obs_influence(fit)
+  blank <- x[x$influence > 0.3, ]
+  clean <- x[which(x$influence > 0.3), ]
+  expect_identical(lines_of(blank), lines_of(clean))
+  expect_identical(summary(blank), summary(clean))
+  expect_identical(words_in(plot(blank)), words_in(plot(clean)))
+  expect_match(printed(summary(clean)), "taken from 153")
+  without <- leave_out(fit)
+  expect_match(printed(without[without$estimate > 2.45, ]), "Largest")
+  expect_true("Without row (20 of 153)" %in% words_in(plot(utils::head(without, 20L))))
+  expect_true("1 point beyond the limits." %in% words_in(plot(x, "leverage", ylim = c(-4, 4))))
 })
