@@ -59,6 +59,7 @@ test_that("empty, missing, infinite or mismatched arrays are errors and never pa
 })
 
 test_that("the bindings survive gctorture()", {
+  skip_on_cran()
   request <- list(
     method = "newton",
     dispersion = 1,

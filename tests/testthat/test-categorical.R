@@ -32,6 +32,7 @@ in_order_of <- function(reference, names) {
 }
 
 test_that("multinom() is deleted from as its definition says, although it stops early", {
+  skip_on_cran()
   d <- graded_study()
   x <- model.matrix(~ x + arm, d)
   fit <- nnet::multinom(y ~ x + arm, d, w, trace = FALSE)
@@ -56,6 +57,7 @@ test_that("a matrix of counts is a multinomial block in each row", {
 })
 
 test_that("polr() and clm() are deleted from as their definition says, under every link", {
+  skip_on_cran()
   d <- graded_study()
   x <- model.matrix(~ x + arm, d)[, -1L]
   for (link in names(latent_cdfs)) {
@@ -112,6 +114,7 @@ test_that("a clustered variance is sandwich's", {
 })
 
 test_that("an ordinal lrm() is clm() with the thresholds turned over", {
+  skip_on_cran()
   skip_without("rms")
   d <- graded_study()
   d$x[[4L]] <- NA
@@ -268,6 +271,7 @@ test_that("one step sees the separation that exact deletion finds", {
 })
 
 test_that("a series serves most rows of a large fit, to the tolerance", {
+  skip_on_cran()
   d <- graded_study(6000L)
   fits <- list(
     nnet::multinom(y ~ x, d, trace = FALSE),

@@ -69,6 +69,7 @@ test_that("a covariate that is constant within sets is aliased only where it can
 })
 
 test_that("a user's risk formula is fitted and diagnosed, symbolically or not", {
+  skip_on_cran()
   linear <- function(x) x
   log_risk <- function(b) log(1 + b[[1L]] * complete$duration) + b[[2L]] * complete$gall
   for (form in c(

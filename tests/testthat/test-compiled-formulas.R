@@ -73,6 +73,7 @@ test_that("a redefined function gives the fit's own answer", {
 })
 
 test_that("large nonlinear fits take a measured series, and keep the tolerance", {
+  skip_on_cran()
   withr::local_seed(1)
   d <- data.frame(x = rexp(1500L, 3), g = gl(2L, 750L))
   mean <- function(b) b[1:2][d$g] * d$x / (b[[3L]] + d$x)

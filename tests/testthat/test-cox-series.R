@@ -8,6 +8,7 @@ cohort <- function(n, draw = rnorm, grain = 1e6) {
 }
 
 test_that("ties, strata, weights and late entry keep the tolerance, to the last survivor", {
+  skip_on_cran()
   withr::local_seed(1)
   n <- 3000L
   cases <- list(
@@ -28,6 +29,7 @@ test_that("ties, strata, weights and late entry keep the tolerance, to the last 
 })
 
 test_that("heavy tails and small strata keep it too", {
+  skip_on_cran()
   withr::local_seed(2)
   d <- cohort(2000L, function(n) rt(n, 2))
   d$pair <- rep(1:500, each = 4L)

@@ -63,6 +63,7 @@ poisson_rows <- function(fit) {
 }
 
 test_that("scoring solves the score residual against the information less the person's rows", {
+  skip_on_cran()
   for (fit in cox_fits) {
     table <- poisson_rows(fit)
     scores <- residuals(fit, "score", weighted = TRUE)
@@ -170,6 +171,7 @@ test_that("late entrants keep their digits however far their risks are from the 
 })
 
 test_that("risks that drift hugely between overlapping periods lose no digits", {
+  skip_on_cran()
   withr::local_seed(45)
   for (direction in c(1, -1)) {
     d <- data.frame(entry = runif(400L, 0, 100), x = rnorm(400L), y = rbinom(400L, 1L, 0.7))

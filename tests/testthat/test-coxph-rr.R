@@ -71,6 +71,7 @@ test_that("the multiplicative form is coxph()", {
 })
 
 test_that("every other form is at the maximum of its likelihood, and is deleted from exactly", {
+  skip_on_cran()
   d <- exposed_cohort()
   formula <- Surv(entry, time, status) ~ dose + smoker + strata(sex)
   index <- function(b) b[[1L]] * d$dose + b[[2L]] * d$smoker
@@ -161,6 +162,7 @@ test_that("a maximum on the edge or at infinity is reported as such", {
 })
 
 test_that("a multiplier is a factor on each risk in matched sets too", {
+  skip_on_cran()
   d <- transform(infert, w = 1 + parity / 2)
   formula <- case ~ spontaneous + induced + strata(stratum)
   wanted <- clogit(case ~ spontaneous + induced + offset(log(w)) + strata(stratum), d)

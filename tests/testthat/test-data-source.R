@@ -68,6 +68,7 @@ test_that("data edited after the fit stop the call", {
 })
 
 test_that("saved fits and results open in a new R process", {
+  skip_on_cran()
   formula <- as.formula("case ~ induced + strata(stratum)", env = globalenv())
   fits <- list(
     clogit = clogit(formula, datasets::infert),

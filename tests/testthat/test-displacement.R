@@ -1,4 +1,5 @@
 test_that("displacement and divergence follow their definitions in every family", {
+  skip_on_cran()
   withr::local_seed(13)
   for (family in stock_families) {
     fit <- random_glm(family)

@@ -18,6 +18,7 @@ grouped_cohort <- function(strata = 12L, size = 6L, seed = 1L, rate = 2) {
 excess_risk <- cases ~ years * (1 + b * dose * exp(g * age))
 
 test_that("a log-linear mean gives the glm that has the strata, under every power of the mean", {
+  skip_on_cran()
   d <- grouped_cohort()
   d <- transform(d[ave(d$cases, d$stratum) > 0, ], level = cases + 0.5, w = 1 + site / 2)
   families <- list(
@@ -87,6 +88,7 @@ profile_reference <- function(fit, d) {
 }
 
 test_that("an excess risk with sparse strata is fitted and deleted from exactly", {
+  skip_on_cran()
   d <- grouped_cohort(60L, 4L, rate = 0.3)[-(1:25), ]
   fit <- nonlinear_glm(excess_risk, poisson, d, c(b = 1, g = 0), eliminate = ~stratum)
   reference <- profile_reference(fit, d)
@@ -106,6 +108,7 @@ test_that("an excess risk with sparse strata is fitted and deleted from exactly"
 })
 
 test_that("a series serves most cells of a large table, to the tolerance", {
+  skip_on_cran()
   d <- grouped_cohort(800L, 8L)
   fit <- nonlinear_glm(excess_risk, poisson, d, c(b = 0.5, g = 0), eliminate = ~stratum)
   expect_gt(paths_of(expect_exact(fit, profile_reference(fit, d)))[["series"]], 3000L)

@@ -38,6 +38,7 @@ test_that("the help page's model agrees with survreg()'s refits", {
 })
 
 test_that("supplied equations give what the built-in reader gives", {
+  skip_on_cran()
   shared <- c("leverage", "influence", "cook", "cbar", "delta_deviance")
   model <- glm_equations(probit)
   groups <- rep(1:13, 3L)
@@ -80,6 +81,7 @@ test_that("a score alone is enough, even one that is no gradient", {
 })
 
 test_that("supplied equations lose only the coefficients that are not identified", {
+  skip_on_cran()
   fit <- glm(breaks ~ wool + tension, poisson, warpbreaks, epsilon = 1e-14)
   for (given in list(character(), "information", c("information", "deviance"))) {
     for (method in all_methods) {

@@ -66,6 +66,7 @@ test_that("a search ranks a group that loses a coefficient by how far it moves t
 })
 
 test_that("without the reference level, the intercept and every contrast with it are lost", {
+  skip_without("MASS")
   long <- tidy(set_influence(ships_fit(), by = ~type, method = "exact"))
   lost <- long[long$status == "not_identified", ]
   expect_identical(lost$term[lost$set == "A"], c("(Intercept)", paste0("type", LETTERS[2:5])))

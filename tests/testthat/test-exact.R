@@ -7,6 +7,7 @@ logistic_data <- function(n, draw = rnorm, slope = 0.5) {
 fit_logistic <- function(data, link = "logit") suppressWarnings(glm(y ~ ., binomial(link), data))
 
 test_that("the series is within tolerance in every family", {
+  skip_on_cran()
   withr::local_seed(16)
   for (family in Filter(
     function(family) paste(family$family, family$link) != "gaussian identity",
@@ -33,6 +34,7 @@ test_that("heavy tails, a rare level and a planted outlier send units down all t
 })
 
 test_that("near separation and non-canonical links keep their tolerance", {
+  skip_on_cran()
   withr::local_seed(18)
   fit <- fit_logistic(logistic_data(2500L, slope = 8))
   expect_exact(fit, glm_reference(fit), some = 15L)
@@ -53,6 +55,7 @@ test_that("the bound holds back units for which the series alone would miss a ti
 })
 
 test_that("matched sets and their controls take the series in both forms", {
+  skip_on_cran()
   withr::local_seed(20)
   data <- random_sets(sample(2:4, 2500L, TRUE))
   x <- cbind(a = data$a, b = data$b)
@@ -144,6 +147,7 @@ test_that("a wide design is confirmed by one pass from the series, within the to
 })
 
 test_that("the fall in chi-squared keeps its accuracy beside a gross outlier, at any tolerance", {
+  skip_on_cran()
   for (case in list(c(2000, 9), c(6000, 9), c(6000, 14))) {
     withr::local_seed(1)
     n <- case[[1L]]

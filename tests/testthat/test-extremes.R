@@ -35,6 +35,7 @@ test_that("a gross outlier under any link has a finite likelihood and a real ref
 })
 
 test_that("small noise on a huge range is not a perfect fit, but rounding is", {
+  skip_on_cran()
   withr::local_seed(44)
   for (range in c(1e10, 1e12)) {
     x <- runif(50L)
@@ -58,6 +59,7 @@ test_that("small noise on a huge range is not a perfect fit, but rounding is", {
 })
 
 test_that("a profile holds one coefficient while another is at infinity", {
+  skip_on_cran()
   study <- function(seed) {
     withr::local_seed(seed)
     sets <- sample(c(15L, 30L, 60L), 1L)
@@ -118,6 +120,7 @@ test_that("a free mixture that runs out along a curved ridge has no finite estim
 })
 
 test_that("deletions that send a mixture's exponent to infinity are said to, and no others", {
+  skip_on_cran()
   withr::local_seed(13)
   d <- data.frame(set = rep(1:98, each = 4L), a = rexp(392L), b = rbinom(392L, 1L, 0.4))
   drawn <- log(1 + 0.5 * d$a + d$b) * runif(1L, 0.2, 1) - log(rexp(392L))
@@ -144,6 +147,7 @@ test_that("deletions that send a mixture's exponent to infinity are said to, and
 })
 
 test_that("a missing-value code far beyond the other rows is not taken for a lost coefficient", {
+  skip_on_cran()
   cases <- list(
     list(dist ~ speed + I(speed^2) + I(speed^3), 1L, 9999),
     list(dist ~ speed + I(speed^2), 1L, 99999999),

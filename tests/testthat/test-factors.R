@@ -20,6 +20,7 @@ multicentre <- function(sizes, draw = rnorm) {
 is_blocked <- function(fit) "blocks" %in% describe_model(read_fit(fit))$capabilities
 
 test_that("the blocks of a design are the model matrix, whatever its terms and contrasts", {
+  skip_on_cran()
   withr::local_seed(1)
   d <- multicentre(rep(12L, 5L))
   d <- transform(d, grade = as.ordered(w), big = a > 0, text = as.character(arm), twice = 2 * a)
@@ -42,6 +43,7 @@ test_that("the blocks of a design are the model matrix, whatever its terms and c
 })
 
 test_that("every method equals brute force, down to levels of two and three rows", {
+  skip_on_cran()
   withr::local_seed(2)
   d <- multicentre(c(2L, 2L, 3L, 3L, 5L, 9L, rep(25L, 14L), 200L), function(n) rt(n, 3))
   small <- which(d$centre %in% 1:4)
@@ -78,6 +80,7 @@ test_that("a factor that interacts, and two that cross, are kept by blocks", {
 })
 
 test_that("each block's bounds hold back what its series alone would get wrong", {
+  skip_on_cran()
   withr::local_seed(4)
   d <- multicentre(c(rep(40L, 16L), 150L, 300L, 600L), function(n) rt(n, 4))
   for (link in c("logit", "probit")) {
@@ -112,6 +115,7 @@ test_that("small centres that are lost or separated cost only their own coeffici
 })
 
 test_that("standard errors equal real refits, for rows and for centres", {
+  skip_on_cran()
   skip_without("sandwich")
   withr::local_seed(6)
   d <- multicentre(c(150L, 2L, 3L, 5L, rep(30L, 14L)), function(n) rt(n, 4))

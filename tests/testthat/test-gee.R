@@ -11,6 +11,7 @@ fit_gee <- function(formula, family, corstr, ...) {
 }
 
 test_that("exact deletion is a refit, with its correlation and its robust variance", {
+  skip_on_cran()
   withr::local_seed(1)
   d <- multilevel_study(30L, 0.4, 0, 4)
   for (corstr in c("independence", "exchangeable", "ar1")) {
@@ -45,6 +46,7 @@ test_that("the naive variance, the correlation and the dispersion follow each re
 })
 
 test_that("one step is the block formula, in robust standard errors", {
+  skip_on_cran()
   withr::local_seed(3)
   d <- multilevel_study(40L)
   d <- d[ave(d$x, d$centre, FUN = seq_along) <= 3L, ]

@@ -20,6 +20,7 @@ every_function <- list(
 )
 
 test_that("every function takes every model, or says why the measure is not defined", {
+  skip_on_cran()
   skip_without("MASS")
   withr::local_pdf(NULL)
   withr::local_seed(39)

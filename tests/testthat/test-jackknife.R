@@ -9,6 +9,7 @@ jackknife_by_refits <- function(fitter, data, units, center) {
 }
 
 test_that("the jackknife covariance equals a loop of refits", {
+  skip_on_cran()
   skip_without("MASS")
   withr::local_seed(1)
   study <- clustered_study()

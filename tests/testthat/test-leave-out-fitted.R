@@ -7,6 +7,7 @@ held_out_by_hand <- function(fitter, data, units, type = "response") {
 }
 
 test_that("the mean squared error is that of `boot::cv.glm()`", {
+  skip_on_cran()
   skip_without("MASS", "boot")
   withr::local_seed(1)
   study <- na.omit(clustered_study())

@@ -99,6 +99,7 @@ refittable <- list(
 
 for (name in names(refittable)) {
   test_that(paste("every variance equals that of real refits:", name), {
+    skip_on_cran()
     withr::local_seed(3)
     study <- clustered_study(if (name == "additive") 400L else 70L)
     fitter <- refittable[[name]][[1L]]
@@ -120,6 +121,7 @@ for (name in names(refittable)) {
 }
 
 test_that("the series gives the standard errors of refits, for the most influential units too", {
+  skip_on_cran()
   withr::local_seed(4)
   study <- clustered_study(10000L)
   study$b <- rt(10000L, 4)
@@ -164,6 +166,7 @@ test_that("a lost level costs only its own lines, and gives back its degree of f
 })
 
 test_that("under separation the other terms are those of refits that have run far out", {
+  skip_on_cran()
   study <- ships
   study$incidents[study$type == "D"] <- 0
   study$incidents[study$type == "E"][-3L] <- 0
@@ -383,6 +386,7 @@ test_that("the verdict names the ends, the reversals and the deletions with no a
 })
 
 test_that("every kind of fit gives a table, a verdict and a plot", {
+  skip_on_cran()
   withr::local_pdf(NULL)
   before <- par("mar", "mfrow", "mgp")
   for (fit in fit_of_each_kind()) {
@@ -413,7 +417,7 @@ test_that("a forest of many units shows the ends, and the span of the rest", {
     ignore_attr = TRUE
   )
   x <- leave_out(ships_fit(), "typeD", by = ~type)
-  rows <- do.call(forest_rows, c(term_lines(x, "typeD"), n = 9L))
+  rows <- do.call(forest_rows, c(term_lines(x, "typeD")[c("lines", "full")], n = 9L))
   expect_identical(rows$remark[is.na(rows$low)], rep("cannot be estimated", 2L))
 })
 

@@ -11,6 +11,7 @@ endless_work <- quote({
 })
 
 test_that("an interrupt or a time limit stops the workers and leaves R usable", {
+  skip_on_cran()
   skip_on_os("windows")
   seen <- in_new_process(bquote({
     .(endless_work)

@@ -99,6 +99,7 @@ test_that("a control follows the paper's formula, unless it or the case is all t
 })
 
 test_that("strata with several cases equal a listing of their subsets", {
+  skip_on_cran()
   withr::local_seed(7)
   data <- random_sets(sample(2:8, 16L, TRUE), cases = 3L)
   fits <- list(
@@ -124,6 +125,7 @@ test_that("strata with several cases equal a listing of their subsets", {
 })
 
 test_that("a stratified fit is diagnosed under the likelihood that it was fitted with", {
+  skip_on_cran()
   data <- transform(infert, block = stratum %% 15, w = 1 + parity %% 3)
   fits <- list(
     clogit(case ~ spontaneous + induced + strata(block), data),

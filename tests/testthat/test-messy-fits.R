@@ -100,6 +100,7 @@ test_that("counts, proportions, empty rows and coded responses are read as glm()
 })
 
 test_that("every kind of term is read", {
+  skip_on_cran()
   withr::local_seed(25)
   data <- messy_data()
   data$m <- cbind(p = data$a, q = data$b)

@@ -12,6 +12,7 @@ fit_glmer <- function(formula, family, ...) {
 }
 
 test_that("exact deletion from lmer is a refit, by centre, ward or row", {
+  skip_on_cran()
   withr::local_seed(1)
   d <- multilevel_study()
   d$x[[7L]] <- NA
@@ -32,6 +33,7 @@ test_that("exact deletion from lmer is a refit, by centre, ward or row", {
 })
 
 test_that("lmerTest's degrees of freedom are those of each refit", {
+  skip_on_cran()
   skip_without("lmerTest")
   withr::local_seed(3)
   for (sd in c(0, 0.8)) {
@@ -43,6 +45,7 @@ test_that("lmerTest's degrees of freedom are those of each refit", {
 })
 
 test_that("exact deletion from glmer is a refit, by Laplace's method or by quadrature", {
+  skip_on_cran()
   withr::local_seed(1)
   d <- multilevel_study(15L)
   counts <- cbind(successes, trials - successes) ~ x + z + (1 | centre)
@@ -56,6 +59,7 @@ test_that("exact deletion from glmer is a refit, by Laplace's method or by quadr
 })
 
 test_that("a variance may reach 0 or leave it, and its change is reported", {
+  skip_on_cran()
   barely <- transform(lme4::Dyestuff, Yield = Yield - 0.5 * ave(Yield, Batch))
   for (d in list(barely, lme4::Dyestuff2)) {
     fitter <- fit_lmer(Yield ~ 1 + (1 | Batch))
@@ -110,6 +114,7 @@ test_that("scoring is generalized least squares with the covariance held", {
 })
 
 test_that("the polynomial keeps the tolerance, beside rare levels and heavy tails too", {
+  skip_on_cran()
   withr::local_seed(4)
   d <- multilevel_study(400L, mean_size = 4)
   d$x <- rt(nrow(d), 3)
@@ -175,6 +180,7 @@ test_that("a gross outlier, and variances that are not identified, give no wrong
 })
 
 test_that("what the core does not estimate takes real refits", {
+  skip_on_cran()
   withr::local_seed(8)
   d <- multilevel_study(8L)
   d$site <- gl(4L, 1L, nrow(d))

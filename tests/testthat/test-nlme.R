@@ -9,6 +9,7 @@ fit_lme <- function(fixed, random, ...) {
 }
 
 test_that("exact deletion from lme is a refit, with its degrees of freedom", {
+  skip_on_cran()
   withr::local_seed(1)
   d <- multilevel_study()
   d <- d[sample(nrow(d)), ]
@@ -40,6 +41,7 @@ test_that("a term changes its level when the only group in which it varies has g
 })
 
 test_that("one step takes the covariance blocks, and exact deletion then takes refits", {
+  skip_on_cran()
   withr::local_seed(3)
   d <- multilevel_study(8L)
   d <- d[sample(nrow(d)), ]

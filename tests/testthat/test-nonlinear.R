@@ -1,4 +1,5 @@
 test_that("every way of writing an nls model is diagnosed alike", {
+  skip_on_cran()
   skip_without("minpack.lm")
   own <- function(x, top, half) top * x / (half + x)
   control <- nls.control(tol = 1e-8, nDcentral = TRUE)
@@ -130,6 +131,7 @@ test_that("derivatives are not taken on trust where deriv() would be wrong", {
 })
 
 test_that("nonlinear_glm equals glm where the two coincide", {
+  skip_without("MASS")
   fits <- list(
     list(
       glm(breaks ~ I(wool == "B"), poisson, warpbreaks, control = tight),

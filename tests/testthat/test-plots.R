@@ -87,6 +87,7 @@ test_that("terms are never dropped in silence, nor cut so that two read alike", 
 })
 
 test_that("shortened names differ, however alike they were", {
+  skip_on_cran()
   withr::local_seed(41)
   for (trial in 1:200) {
     pieces <- c("a", "b", "ab_long_stretch_of_text", "..", "\u00e9")

@@ -106,6 +106,7 @@ reference_of <- function(kind, fit, used) {
 kinds <- c("lm", "glm", "nls", "clogit", "clogit_rr", "coxph")
 
 test_that("random mixtures of messy features equal brute force in every model", {
+  skip_on_cran()
   withr::local_seed(30)
   for (kind in rep(kinds, as.integer(Sys.getenv("FULCRUM_TRIALS", "4")))) {
     data <- random_study()

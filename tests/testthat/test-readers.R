@@ -30,6 +30,7 @@ test_that("data may be anything that model.frame() accepts", {
 })
 
 test_that("formulas may take their variables from a data frame", {
+  skip_on_cran()
   withr::local_seed(41)
   d <- infert[sample(nrow(infert)), ]
   d$age[[5L]] <- NA
@@ -238,6 +239,7 @@ test_that("reading a fit leaves the random number stream alone", {
 })
 
 test_that("no field of a fit can be damaged so as to let a raw error out", {
+  skip_on_cran()
   skip_without("MASS")
   for (fit in fit_of_each_kind()[c("lm", "glm", "nls", "clogit", "coxph")]) {
     for (field in names(fit)) {

@@ -1,4 +1,5 @@
 test_that("real refits give what the core gives", {
+  skip_on_cran()
   skip_without("tibble", "sandwich")
   withr::local_seed(1)
   study <- clustered_study()

@@ -175,6 +175,7 @@ test_that("the lines can be passed in a nearly saturated fit, and in a very smal
 })
 
 test_that("printing fits a screen, and spends its columns on slopes and on the user's own", {
+  skip_on_cran()
   skip_without("dplyr", "MASS")
   d <- obs_influence(birth_weight_fit())
   expect_false(grepl("Intercept", printed(d)))

@@ -25,6 +25,7 @@ small_problem <- function(formula, n = 14L) {
 }
 
 test_that("the lower bound, the optimum and the size are in that order", {
+  skip_on_cran()
   withr::local_seed(41)
   formulas <- c(y ~ arm, y ~ a, y ~ a + b, y ~ a + f, y ~ arm + f, y ~ a + factor(pair), y ~ 0 + a)
   proved <- vapply(rep(formulas, 20L), FUN.VALUE = NA, function(formula) {
@@ -78,6 +79,7 @@ test_that("a binary treatment gets the exact optimum, with weights too", {
 })
 
 test_that("the bound reaches past the size of a factor's levels, however they are coded", {
+  skip_on_cran()
   withr::local_seed(43)
   data <- data.frame(x = rnorm(400L), f = gl(80L, 5L), rare = factor(c(1, 1, rep(0, 397L), 2)))
   data$y <- 0.7 * data$x + rnorm(80L)[data$f] + rnorm(400L)

@@ -12,6 +12,7 @@ greedy_size <- function(units, gap, most) {
 }
 
 test_that("a reversal holds in the user's own refit, and is no larger than greedy deletion's", {
+  skip_on_cran()
   withr::local_seed(34)
   for (family in c("gaussian", "poisson", "binomial")) {
     for (change in c("sign", "significance")) {
@@ -106,6 +107,7 @@ reversal_study <- function(n) {
 }
 
 test_that("every model and variance is judged as its refit is, and beats or meets greedy refits", {
+  skip_on_cran()
   skip_without("sandwich", "MASS")
   withr::local_seed(36)
   data <- reversal_study(48L)
@@ -217,6 +219,7 @@ test_that("a larger allowance never gives a larger set, on any number of threads
 })
 
 test_that("one unit may always go, whatever other coefficient it takes along", {
+  skip_without("MASS")
   found <- smallest_reversal(ships_fit(), "factor(period)75", "significance", by = ~type)
   expect_identical(
     values_of(found)[c("members", "lower_bound")],
@@ -229,6 +232,7 @@ test_that("one unit may always go, whatever other coefficient it takes along", {
 })
 
 test_that("a search that finds nothing says what it tried and what it skipped", {
+  skip_without("MASS")
   none <- smallest_reversal(ships_fit(), "typeB", by = ~type, max_share = 0.5)
   expect_identical(
     values_of(none)[c("p_value", "lower_bound")],
@@ -254,6 +258,8 @@ test_that("a search that finds nothing says what it tried and what it skipped", 
 })
 
 test_that("a function of the coefficients is reversed, with a bound if it is linear", {
+  skip_on_cran()
+  skip_without("MASS")
   withr::local_seed(39)
   data <- reversal_study(300L)
   fit <- lm(y ~ a + b, data)
@@ -279,6 +285,7 @@ test_that("a function of the coefficients is reversed, with a bound if it is lin
 })
 
 test_that("real refits find what the core finds, and serve other models and variances", {
+  skip_on_cran()
   skip_without("sandwich", "MASS")
   fit <- lm(mpg ~ wt + hp + factor(cyl), mtcars)
   hc3 <- function(fit) sandwich::vcovHC(fit, "HC3")

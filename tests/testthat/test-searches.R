@@ -50,6 +50,7 @@ test_that("the exhaustive search ranks every group, of rows or of matched sets",
 })
 
 test_that("the heuristic nearly always finds the exhaustive optimum", {
+  skip_on_cran()
   withr::local_seed(32)
   found <- vapply(
     rep(2:3, 10L),
@@ -100,6 +101,7 @@ test_that("an envelope follows the seed, on any number of threads, and leaves th
 })
 
 test_that("the band agrees with a simulation in R, for every distribution", {
+  skip_on_cran()
   skip_without("MASS")
   withr::local_seed(37)
   for (family in list(
@@ -140,6 +142,7 @@ test_that("the band agrees with a simulation in R, for every distribution", {
 })
 
 test_that("under a true model the adjusted p-values raise false alarms at their stated rate", {
+  skip_on_cran()
   withr::local_seed(38)
   x <- rnorm(40L)
   models <- list(
@@ -172,6 +175,7 @@ test_that("failed simulations are counted, and models with no distribution are t
 })
 
 test_that("the envelope says when the model fails as a whole, and not when one cluster does", {
+  skip_on_cran()
   cluster <- rep(1:30, each = 30L)
   envelope <- function(seed, correlation, outlier = 0) {
     withr::local_seed(seed)
@@ -197,6 +201,7 @@ test_that("the envelope says when the model fails as a whole, and not when one c
 })
 
 test_that("`term` ranks groups by their exact change in it", {
+  skip_without("MASS")
   fit <- lm(stack.loss ~ ., stackloss)
   pairs <- combn(21L, 2L)
   changes <- apply(pairs, 2L, function(rows) {
@@ -232,6 +237,8 @@ test_that("`term` ranks groups by their exact change in it", {
 })
 
 test_that("an envelope for `term` is of its change in standard errors, and keeps its level", {
+  skip_on_cran()
+  skip_without("MASS")
   fit <- lm(breaks ~ wool + tension, warpbreaks)
   x <- influence_envelope(fit, term = "woolB", seed = 1)
   expect_close(x$observed, abs(dfbeta(fit)[, "woolB"]) / sqrt(vcov(fit)[2L, 2L]))

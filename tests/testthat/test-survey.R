@@ -25,6 +25,7 @@ expect_domains <- function(formula, design, by, route, family = gaussian) {
 }
 
 test_that("the remaining rows are a domain, at every stage of the design", {
+  skip_on_cran()
   stratified <- survey::svydesign(~1, strata = ~stype, fpc = ~fpc, data = schools$apistrat)
   clustered <- survey::svydesign(~dnum, weights = ~pw, data = schools$apiclus1)
   staged <- survey::svydesign(~ dnum + snum, fpc = ~ fpc1 + fpc2, data = schools$apiclus2)
