@@ -22,12 +22,12 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' @section Time:
 #' `"exact"` takes time about linear in the rows for glms, with large factors and their interactions
-#' too; for categorical outcomes and parametric survival; for matched sets and small strata; for Cox
-#' models with the usual risk; and for the formulas of `nls()`, `nonlinear_glm()` and `clogit_rr()`
-#' that are compiled. Those are made of arithmetic, `exp()`, `log()`, `sqrt()` and their variants,
-#' trigonometric and hyperbolic functions, `plogis()`, `pnorm()`, `dnorm()`, `ifelse()` whose test
-#' has no parameter, indexed parameters and the self-starting models. Any function may be applied to
-#' the data alone.
+#' too; for ordinal outcomes, and unordered ones of up to six categories; for parametric survival;
+#' for matched sets and small strata; for Cox models with the usual risk; and for the formulas of
+#' `nls()`, `nonlinear_glm()` and `clogit_rr()` that are compiled. Those are made of arithmetic,
+#' `exp()`, `log()`, `sqrt()` and their variants, trigonometric and hyperbolic functions,
+#' `plogis()`, `pnorm()`, `dnorm()`, `ifelse()` whose test has no parameter, indexed parameters and
+#' the self-starting models. Any function may be applied to the data alone.
 #'
 #' That holds once each unit moves the estimate little, which takes more rows the more coefficients
 #' there are. Until then a unit needs a pass over the data, though many share each pass. With ten

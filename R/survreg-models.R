@@ -21,8 +21,8 @@
 #'
 #' @section Limits:
 #' With a scale for each stratum, a small study can have several maxima, and an exact deletion finds
-#' the one nearest the full estimate. A scale that goes to 0 without a unit is found only by
-#' `"exact"`.
+#' the one nearest the full estimate. A scale that goes to 0 or to infinity without a unit is found
+#' only by `"exact"`.
 #'
 #' [hat_matrix()], [jacobian_leverage()], [neighbor_effects()], [set_geometry()],
 #' [model_curvature()], [influence_envelope()], the invariant displacement, the local influence of

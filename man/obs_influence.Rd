@@ -73,12 +73,12 @@ agree. See also \link{categorical-models}, \link{survreg-models} and \link{clust
 \section{Time}{
 
 \code{"exact"} takes time about linear in the rows for glms, with large factors and their interactions
-too; for categorical outcomes and parametric survival; for matched sets and small strata; for Cox
-models with the usual risk; and for the formulas of \code{nls()}, \code{nonlinear_glm()} and \code{clogit_rr()}
-that are compiled. Those are made of arithmetic, \code{exp()}, \code{log()}, \code{sqrt()} and their variants,
-trigonometric and hyperbolic functions, \code{plogis()}, \code{pnorm()}, \code{dnorm()}, \code{ifelse()} whose test
-has no parameter, indexed parameters and the self-starting models. Any function may be applied to
-the data alone.
+too; for ordinal outcomes, and unordered ones of up to six categories; for parametric survival;
+for matched sets and small strata; for Cox models with the usual risk; and for the formulas of
+\code{nls()}, \code{nonlinear_glm()} and \code{clogit_rr()} that are compiled. Those are made of arithmetic,
+\code{exp()}, \code{log()}, \code{sqrt()} and their variants, trigonometric and hyperbolic functions,
+\code{plogis()}, \code{pnorm()}, \code{dnorm()}, \code{ifelse()} whose test has no parameter, indexed parameters and
+the self-starting models. Any function may be applied to the data alone.
 
 That holds once each unit moves the estimate little, which takes more rows the more coefficients
 there are. Until then a unit needs a pass over the data, though many share each pass. With ten

@@ -30,8 +30,8 @@ if any time is censored.
 \section{Limits}{
 
 With a scale for each stratum, a small study can have several maxima, and an exact deletion finds
-the one nearest the full estimate. A scale that goes to 0 without a unit is found only by
-\code{"exact"}.
+the one nearest the full estimate. A scale that goes to 0 or to infinity without a unit is found
+only by \code{"exact"}.
 
 \code{\link[=hat_matrix]{hat_matrix()}}, \code{\link[=jacobian_leverage]{jacobian_leverage()}}, \code{\link[=neighbor_effects]{neighbor_effects()}}, \code{\link[=set_geometry]{set_geometry()}},
 \code{\link[=model_curvature]{model_curvature()}}, \code{\link[=influence_envelope]{influence_envelope()}}, the invariant displacement, the local influence of

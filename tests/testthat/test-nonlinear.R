@@ -28,7 +28,7 @@ test_that("every way of writing an nls model is diagnosed alike", {
       )
     }
   }
-  linear <- nls(rate ~ conc / (K + conc), treated, c(K = 0.05), control, "plinear")
+  linear <- nls(rate ~ conc / (K + conc), treated, c(K = 0.05), algorithm = "plinear")
   expect_brute_force(
     obs_influence(linear, "newton"),
     nonlinear_reference(coef(linear), function(b) michaelis(rev(b)), treated$rate),

@@ -21,6 +21,14 @@ expect_kept <- function(now, then, where, except = corrected) {
   expect_identical(grep(except, losses(now, then, where), value = TRUE, invert = TRUE), character())
 }
 
+# The faces of an intrinsic array are defined up to a rotation, which the rounding in a new fit can
+# change. Their sums of products do not depend on it.
+with_turned_faces <- function(results) {
+  faces <- results$curvature$intrinsic_array
+  results$curvature$intrinsic_array <- tcrossprod(matrix(faces, ncol = dim(faces)[[3L]]))
+  results
+}
+
 for (folder in list.files(test_path("released"), full.names = TRUE)) {
   script <- new.env(parent = globalenv())
   sys.source(file.path(folder, "script.R"), script)
@@ -30,7 +38,7 @@ for (folder in list.files(test_path("released"), full.names = TRUE)) {
   test_that(paste("a script for", version, "gives the same answers"), {
     fits <- script$make_fits()
     results <- expect_silent(script$make_results(fits))
-    expect_kept(results, saved$results, "results")
+    expect_kept(with_turned_faces(results), with_turned_faces(saved$results), "results")
     expect_kept(expect_silent(script$use_all(fits, results)), saved$uses, "uses")
   })
 

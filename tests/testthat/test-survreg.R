@@ -159,17 +159,31 @@ test_that("a level or a stratum that is lost takes only its own coefficient", {
   )
 })
 
-test_that("a stratum with no events left has no estimate, and none is made up", {
-  for (seed in 1:8) {
-    d <- censored_study(60L, seed)
-    rows <- which(d$site == 1L)
-    events <- rows[d$status[rows] == 1L]
-    d$time[setdiff(rows, events)] <- if (seed %% 2L == 0L) 0.2 else 15
-    d$first <- d$site == 1L
-    fit <- survreg(Surv(time, status) ~ x + strata(first), d)
-    if (length(events) > 1L && length(events) < length(rows)) {
-      found <- set_influence(fit, sets = list(events), method = "exact")
-      expect_true(is.na(dfbeta(found)[, 4L]))
+test_that("a stratum with no events left has a scale only where that is a true maximum", {
+  cases <- expand.grid(seed = c(1:8, 22L, 27L, 37L, 77L, 142L), time = c(0.2, 2, 15))
+  for (dist in c("weibull", "lognormal")) {
+    for (case in split(cases, seq_len(nrow(cases)))) {
+      d <- censored_study(60L, case$seed)
+      d$first <- d$site == 1L
+      d$time[d$first & d$status == 0L] <- case$time
+      events <- which(d$first & d$status == 1L)
+      if (length(events) < 2L || length(events) == sum(d$first)) {
+        next
+      }
+      fitter <- function(rows, ...) {
+        survreg(Surv(time, status) ~ x + strata(first), rows, dist = dist, ...)
+      }
+      fit <- fitter(d)
+      change <- dfbeta(set_influence(fit, sets = list(events), method = "exact", data = d))[1L, ]
+      if (case$time != 2 || is.na(change[[4L]])) {
+        expect_true(is.na(change[[4L]]))
+        next
+      }
+      at <- function(shift) {
+        start <- c(coef(fit), log(fit$scale)) - change + c(0, 0, 0, shift)
+        suppressWarnings(fitter(d[-events, ], init = start, maxiter = 0L))$loglik[[2L]]
+      }
+      expect_gt(at(0) - max(at(-0.3), at(0.3)), 1e-8)
     }
   }
 })

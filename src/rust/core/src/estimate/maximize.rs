@@ -263,6 +263,33 @@ impl<'a> Problem<'a> {
         Ok(variance.map_or(true, |variance| size * size < UNRESOLVED * variance))
     }
 
+    /// Whether the likelihood has levelled off, far out along its flattest direction. The test for
+    /// separation does not find that.
+    fn is_on_plateau(&self, t: &Vector) -> Result<bool> {
+        if !self.model.equations.separation().is_some_and(|test| test.likelihood.has_plateaus()) {
+            return Ok(false);
+        }
+        let system = self.newton_system(t)?;
+        if !system.observed.iter().all(|x| x.is_finite()) {
+            return Ok(false);
+        }
+        let (values, vectors) = sorted_eigen(system.observed);
+        // A scale near 0 gives a row beside the fit so much information that the rest is rounding.
+        let least = FLAT.max(1e-13 * values.amax());
+        let flat: Vec<usize> = (0..values.len()).filter(|&k| values[k].abs() < least).collect();
+        let flat = vectors.select_columns(&flat);
+        let flat = self.basis.map_or(flat.clone(), |basis| basis * flat);
+        let outward = &flat * flat.tr_mul(t);
+        if outward.norm() <= self.model.scale.residual {
+            return Ok(false);
+        }
+        // Going much further can leave the plateau by its side, and an overflow is no sign of a
+        // maximum.
+        let probe = outward * 0.02;
+        let rise = self.deviance(&(t + &probe))? - system.deviance;
+        Ok(!rise.is_finite() || rise <= FLAT * probe.norm_squared())
+    }
+
     fn keeps_rising(&self, t: &Vector, step: &Vector, rounding: f64) -> Result<bool> {
         let [here, near, far] = [0.0, 10.0, 40.0].map(|reach| self.deviance(&(t + step * reach)));
         let near = near?;
@@ -360,6 +387,11 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
     let status = match ending {
         Ending::Converged { .. } | Ending::Unfinished | Ending::Lost
             if problem.is_at_infinity(&point)? =>
+        {
+            Status::NoFiniteEstimate
+        }
+        Ending::Converged { .. } | Ending::Unfinished
+            if problem.horizon.is_none() && problem.is_on_plateau(&point)? =>
         {
             Status::NoFiniteEstimate
         }

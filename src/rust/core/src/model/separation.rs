@@ -69,6 +69,12 @@ pub trait Separable: Likelihood {
     /// The sensitivity of each predictor at `eta`.
     fn sensitivities(&self, eta: &[f64]) -> Result<Vec<Sensitivity>>;
 
+    /// Whether it can also level off along a direction that the constraints forbid, as when a scale
+    /// goes to 0 or to infinity.
+    fn has_plateaus(&self) -> bool {
+        false
+    }
+
     /// The limit along each of some directions in turn, given the moves that each makes.
     fn limit(&self, directions: &[Vec<f64>]) -> Result<BoxedLikelihood<'_>>;
 }

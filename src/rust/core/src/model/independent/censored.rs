@@ -109,6 +109,7 @@ impl Censored {
 impl RowModel for Censored {
     const CANONICAL: bool = false;
     const HAS_EXPECTED: bool = false;
+    const HAS_PLATEAUS: bool = true;
 
     fn size(&self) -> (usize, usize) {
         (self.observations.len(), 2)
@@ -174,10 +175,14 @@ impl RowModel for Censored {
             let information = (curvature[0] + curvature[2]).abs();
             // A chance that has reached 1 leaves 0 / 0.
             let ratio = Some(information / slopes[0].abs()).filter(|ratio| ratio.is_finite());
-            out[0] = Sensitivity {
-                weight: MARGIN * weight * information * precision * precision,
-                ratio: MARGIN * ratio.unwrap_or(1.0) * precision,
+            let of = |rate: f64| Sensitivity {
+                weight: MARGIN * weight * information * rate * rate,
+                ratio: MARGIN * ratio.unwrap_or(1.0) * rate,
             };
+            // The log scale moves the standardized end in proportion to its size.
+            let end = ends.into_iter().find(|end| end.is_finite()).unwrap_or(eta[0]);
+            out[0] = of(precision);
+            out[1] = of(((end - eta[0]) * precision).abs().max(1.0));
         }
     }
 

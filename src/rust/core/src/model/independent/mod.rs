@@ -41,6 +41,8 @@ pub trait RowModel: Send + Sync + Sized + 'static {
     /// The expected information is Fisher's, so that it whitens residuals whose squares sum to
     /// chi-squared.
     const HAS_EXPECTED: bool;
+    /// See [`Separable::has_plateaus`].
+    const HAS_PLATEAUS: bool = false;
 
     /// The numbers of rows, and of predictors in each.
     fn size(&self) -> (usize, usize);

@@ -69,6 +69,10 @@ impl<R: RowModel> Separable for Independent<R> {
         Ok(all)
     }
 
+    fn has_plateaus(&self) -> bool {
+        R::HAS_PLATEAUS
+    }
+
     fn limit(&self, directions: &[Vec<f64>]) -> Result<BoxedLikelihood<'_>> {
         let follow = |model: Option<R>, moves: &Vec<f64>| {
             Some(model.as_ref().unwrap_or(&self.0).limit(moves, negligible_move(moves)))
