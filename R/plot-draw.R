@@ -112,10 +112,10 @@ draw_series <- function(series, style) {
   list(x = x, y = y, drawn = c(kept, marked), marks = mark[marked])
 }
 
-panel_limits <- function(series, panel) {
+panel_limits <- function(series, panel, log) {
   limits <- function(axis, room) {
     values <- lapply(series, function(one) one[[axis]][!is.na(one$x) & !is.na(one$y)])
-    is_log <- grepl(axis, panel$axes[["log"]] %||% "")
+    is_log <- grepl(axis, log %||% "")
     padded_range(unlist(values), panel[["include"]][[axis]], room, is_log)
   }
   list(xlim = limits("x", 0.07), ylim = limits("y", 0.1))
@@ -130,7 +130,8 @@ panel_limits <- function(series, panel) {
 # styles     defaults for the points
 # notes      what the panel leaves out, as for `draw_notes()`; absent units are added by `names`
 draw_panel <- function(series, panel, user) {
-  axes <- utils::modifyList(panel_limits(series, panel), panel$axes)
+  limits <- panel_limits(series, panel, user[["log"]] %||% panel$axes[["log"]])
+  axes <- utils::modifyList(limits, panel$axes)
   if (all(vapply(series, function(one) all(is.na(one$x) | is.na(one$y)), NA))) {
     axes[c("xaxt", "yaxt")] <- "n"
     panel[c("underlay", "labelled")] <- NULL
@@ -179,16 +180,11 @@ absence_of <- function(series, names) {
 # The user's limits can cut off the very units that matter.
 clipping_note <- function(drawn) {
   is_outside <- function(values, convert) abs(convert(values, "user", "npc") - 0.5) > 0.5 + 1e-9
-  count <- sum(vapply(
-    drawn,
-    function(one) {
-      sum(
-        is_outside(one$x, graphics::grconvertX) | is_outside(one$y, graphics::grconvertY),
-        na.rm = TRUE
-      )
-    },
-    1
-  ))
+  count_outside <- function(one) {
+    across <- is_outside(one$x[one$drawn], graphics::grconvertX)
+    sum(across | is_outside(one$y[one$drawn], graphics::grconvertY), na.rm = TRUE)
+  }
+  count <- sum(vapply(drawn, count_outside, 1))
   if (count > 0) fill("%s beyond the limits.", counted(count, "point"))
 }
 

@@ -69,7 +69,7 @@ draw_moves <- function(context, user) {
     return(draw_term(context, focus, -std_errors_of(context$x, focus), panel, user))
   }
   panel <- unit_panels$influence
-  panel$values <- function(x) ranking(x, focus)
+  panel$values <- function(x) ranking(x, if (!is.null(focus)) intersect(focus, change_terms(x)))
   if (is.null(focus)) {
     bounded <- context$units$names[is.na(context$x$influence) & is.finite(context$ranks)]
     wordings <- "A term is lost without %s: largest other move shown."
@@ -118,7 +118,8 @@ draw_misfit_lines <- function(x) {
 circle_sizes <- function(sizes) {
   largest <- max(sizes[is.finite(sizes)], 1e-8)
   shares <- pmin(sizes / largest, 1)
-  (if (length(sizes) > 300L) 0.3 else 0.6) + 1.7 * replace(shares, is.na(shares), 0)^3
+  is_crowded <- length(sizes) > 100L
+  (if (is_crowded) 0.4 else 0.6) + 1.7 * replace(shares, is.na(shares), 0)^(2 + is_crowded)
 }
 
 draw_fit_against_leverage <- function(context, user) {

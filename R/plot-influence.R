@@ -62,7 +62,12 @@ plot.fulcrum_influence <- function(
   n = 3L
 ) {
   info <- check_plottable(x)
-  shown <- focused(without_blank_rows(x), term %||% terms)
+  shown <- without_blank_rows(x)
+  if (identical(terms, character())) {
+    shown <- shown[!startsWith(names(x), "dfbeta_")]
+    terms <- NULL
+  }
+  shown <- focused(shown, term %||% terms)
   check_plottable(shown)
   context <- list(
     x = shown,
@@ -87,6 +92,11 @@ plot.fulcrum_influence <- function(
   invisible(x)
 }
 
+has_leverage_panel <- function(x) {
+  misfit <- if (has_residuals(x)) misfit_measure(x)$values else x$cbar
+  any(x$leverage < 1 & x$status != "not_identified" & takes_part(x) & !is.na(misfit), na.rm = TRUE)
+}
+
 # The panels of the overview that have something to show.
 overview_panels <- function(context) {
   x <- context$x
@@ -96,7 +106,7 @@ overview_panels <- function(context) {
   loses_terms <- has_terms && any(!is.na(context$ranks) & !(x$influence == context$ranks) %in% TRUE)
   c(
     if (is_focused || loses_terms) "move" else "influence",
-    if (any(x$leverage < 1 & x$status != "not_identified", na.rm = TRUE)) "leverage",
+    if (has_leverage_panel(x)) "leverage",
     if (has_terms && length(focus_of(x)) != 1L) "terms",
     if (!has_terms) Filter(function(name) has("leverage"), "hat"),
     if (!is_focused) Find(has, c("delta_deviance", "cbar"))

@@ -5,6 +5,9 @@ test_that("every panel draws, and the overview fits one page", {
     expect_length(drawn(plot(d, which), "C_plot_new"), 1L)
   }
   expect_length(drawn(plot(d, "dfbetas"), "C_plot_new"), 3L)
+  expect_length(drawn(plot(d, terms = character()), "C_plot_new"), 4L)
+  bare <- list(obs_influence(finney_fit(), terms = character()))
+  expect_length(drawn(plot(d, compare = bare, terms = names(coef(finney_fit()))), "C_plot_new"), 3L)
   expect_length(drawn(plot(obs_influence(finney_fit(), terms = character())), "C_plot_new"), 4L)
   expect_length(drawn(plot(obs_influence(lm(dist ~ speed, cars[c(1, 9, 30), ]))), "C_plot_new"), 4L)
 })

@@ -221,6 +221,7 @@ test_that("the unit that an estimate wholly rests on comes first", {
     expect_match(printed(summary(x, term = term)), "Without 8, x4 cannot be estimated.")
     expect_match(lines_of(x, term = term)[[4L]], "^ +8 ")
   }
+  expect_false(any(grepl("beyond", words_in(plot(x)))))
   expect_match(words_in(plot(x, "terms")), "Not drawn: 8 (cannot be", fixed = TRUE, all = FALSE)
 })
 
