@@ -24,14 +24,17 @@ expect_kept <- function(now, then, where, except = corrected) {
 # The faces of an intrinsic array are defined up to a rotation, which the rounding in a new fit can
 # change. Their sums of products do not depend on it.
 with_turned_faces <- function(results) {
-  faces <- results$curvature$intrinsic_array
-  results$curvature$intrinsic_array <- tcrossprod(matrix(faces, ncol = dim(faces)[[3L]]))
+  faces <- results[["curvature"]]$intrinsic_array
+  if (!is.null(faces)) {
+    results$curvature$intrinsic_array <- tcrossprod(matrix(faces, ncol = dim(faces)[[3L]]))
+  }
   results
 }
 
 for (folder in list.files(test_path("released"), full.names = TRUE)) {
   script <- new.env(parent = globalenv())
   sys.source(file.path(folder, "script.R"), script)
+  skip_without(script$packages)
   saved <- readRDS(file.path(folder, "saved.rds"))
   version <- paste("format version", basename(folder))
 
