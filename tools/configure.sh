@@ -26,7 +26,8 @@ done
 
 # The library must suit R, which may run under emulation, and on Windows is never built by the
 # Microsoft compiler that Rust prefers. Elsewhere Rust's own default is right.
-platform=$("${R_HOME:-$(R RHOME)}/bin/Rscript" --vanilla -e 'cat(R.version$arch, R.version$os)')
+rscript=${R_HOME:-$(R RHOME)}/bin${R_ARCH_BIN:-}/Rscript
+platform=$("$rscript" --vanilla -e 'cat(R.version$arch, R.version$os)')
 case $platform in
   "x86_64 mingw"*) triple=x86_64-pc-windows-gnu ;;
   "aarch64 mingw"*) triple=aarch64-pc-windows-gnullvm ;;
@@ -44,13 +45,16 @@ fi
 
 # Developers keep the compiled crates for the next build. Anyone else gets a clean tree, since
 # R's checks would scan what was left.
-if [ -n "${NOT_CRAN:-}" ]; then
-  target=${CARGO_TARGET_DIR:-rust/target}
-  flags=
-else
-  target=cargo-build/target
-  flags="-j 2"
-fi
+case ${NOT_CRAN:-} in
+  true | True | TRUE | T)
+    target=${CARGO_TARGET_DIR:-rust/target}
+    flags=
+    ;;
+  *)
+    target=cargo-build/target
+    flags="-j 2"
+    ;;
+esac
 
 sed -e "s|@RUST_BIN@|$(dirname "$(command -v cargo)")|" \
   -e "s|@TARGET_DIR@|$target|" \
