@@ -89,8 +89,27 @@ random_sets <- function(sizes, cases = 1L) {
 
 rows_by <- function(labels) split(seq_along(labels), factor(labels, unique(labels)))
 
+# A Poisson regression, as a user's own equations.
+poisson_equations <- function(x, y) {
+  mean_at <- function(b) exp(drop(x %*% b))
+  new_equations(
+    stats::glm.fit(x, y, family = stats::poisson(), control = tight)$coefficients,
+    function(b, w) crossprod(x, w * (y - mean_at(b))),
+    length(y),
+    information = function(b, w) crossprod(x, w * mean_at(b) * x),
+    deviance = function(b, w) -2 * sum(w * stats::dpois(y, mean_at(b), log = TRUE))
+  )
+}
+
+# The kinds whose rows are correlated, and those that have no likelihood that is a sum over rows.
+correlated_kinds <- c("lmer", "glmer", "lme", "gls", "geeglm")
+clustered_kinds <- c(correlated_kinds, "svyglm")
+
 # One fit of each kind.
 fit_of_each_kind <- function() {
+  skip_without("geepack", "lme4", "MASS", "nlme", "nnet", "rms", "survey")
+  centres <- withr::with_seed(3, multilevel_study(12L))
+  graded <- graded_study(40L)
   list(
     lm = stats::lm(stack.loss ~ ., datasets::stackloss),
     glm = finney_fit("probit"),
@@ -110,13 +129,24 @@ fit_of_each_kind <- function() {
     coxph = survival::coxph(Surv(futime, fustat) ~ age + rx, survival::ovarian),
     coxph_rr = coxph_rr(Surv(time, status) ~ I(100 - karno) + trt, survival::veteran[1:80, ]),
     survreg = survival::survreg(Surv(futime, fustat) ~ age + rx, survival::ovarian),
-    polr = MASS::polr(y ~ x + arm, graded_study(40L)),
+    polr = MASS::polr(y ~ x + arm, graded),
+    multinom = nnet::multinom(y ~ x, graded, trace = FALSE, reltol = 1e-14),
     eliminated = nonlinear_glm(
       breaks ~ 1 + b * (wool == "B") + g * seq_along(wool) %% 2,
       stats::poisson,
       datasets::warpbreaks,
       c(b = 0, g = 0),
       eliminate = ~tension
-    )
+    ),
+    ols = rms::ols(stack.loss ~ Air.Flow + Water.Temp, datasets::stackloss),
+    lrm = rms::lrm(event ~ x + z, centres, eps = 1e-10),
+    cph = rms::cph(Surv(futime, fustat) ~ age + rx, survival::ovarian, eps = 1e-8),
+    lmer = lme4::lmer(y ~ x + z + (1 | centre), centres),
+    glmer = lme4::glmer(count ~ x + z + (1 | centre), centres, stats::poisson, tight_glmer()),
+    lme = nlme::lme(y ~ x + z, centres, ~ 1 | centre),
+    gls = nlme::gls(y ~ x + z, centres, nlme::corCompSymm(form = ~ 1 | centre)),
+    geeglm = geepack::geeglm(y ~ x + z, data = centres, id = centres$centre, corstr = "ex"),
+    svyglm = survey::svyglm(y ~ x + z, survey::svydesign(~centre, weights = ~w, data = centres)),
+    equations = poisson_equations(cbind(intercept = 1, x = centres$x), centres$count)
   )
 }

@@ -4,7 +4,6 @@ test_that("a panic in the core comes back as an error, and R goes on", {
 })
 
 test_that("empty, missing, infinite or mismatched arrays are errors and never panics", {
-  skip_without("MASS")
   damage <- list(
     empty = function(x) x[0L],
     short = function(x) x[-1L],
@@ -133,7 +132,6 @@ test_that("a misspelt field or flag is an error on both sides", {
 })
 
 test_that("the core names its statuses, capabilities and columns", {
-  skip_without("MASS")
   result <- call_core(rust_leverages, read_fit(finney_fit()))
   expect_identical(levels(core_columns(result)$status), statuses)
   named <- function(names) call_plain(rust_unwritten, list(entries = 1L, status_names = names))

@@ -92,7 +92,6 @@ test_that("saved fits and results open in a new R process", {
 })
 
 test_that("nothing that can be saved holds an external pointer", {
-  skip_without("MASS")
   for (fit in fit_of_each_kind()) {
     pointers <- 0L
     count <- function(reference) {

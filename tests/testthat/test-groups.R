@@ -18,8 +18,8 @@ test_that("neighbour effects sum to -chi^2 h / (1 - h), and are exact in a linea
 })
 
 test_that("path slopes match finite differences, and the ends are the two fits", {
-  skip_without("MASS")
-  for (fit in fit_of_each_kind()) {
+  fits <- fit_of_each_kind()
+  for (fit in fits[!names(fits) %in% clustered_kinds]) {
     for (method in all_methods) {
       path <- weight_path(fit, c(2, 4), c(0, 0.399, 0.4, 0.401, 1), method)
       estimates <- matrix(path$estimate, ncol = 5L)
@@ -30,7 +30,8 @@ test_that("path slopes match finite differences, and the ends are the two fits",
       )
       deleted <- set_influence(fit, sets = list(c(2, 4)), method = method)
       expect_close(estimates[, 5L] - estimates[, 1L], dfbeta(deleted), 1e-5)
-      own <- c(coef(fit), fit[["zeta"]], if (inherits(fit, "survreg")) log(fit$scale))
+      scales <- if (inherits(fit, "survreg")) log(fit$scale)
+      own <- c(t(coef(fit)), fit[["zeta"]], scales)
       expect_close(estimates[, 5L], own, 1e-5)
       if (method != "newton") expect_close(diff(range(path$deviance)), deleted$delta_deviance, 1e-5)
     }

@@ -6,7 +6,9 @@ every_function <- list(
   collinearity = collinearity,
   path = function(fit) weight_path(fit, 2),
   groups = function(fit) influential_sets(fit, top = 3),
-  reversal = function(fit) smallest_reversal(fit, names(coef(fit))[[2L]], "significance"),
+  reversal = function(fit) {
+    smallest_reversal(fit, names(read_fit(fit)$coefficients)[[2L]], "significance")
+  },
   envelope = function(fit) {
     suppressWarnings(
       influence_envelope(fit, nsim = 19),
@@ -21,14 +23,16 @@ every_function <- list(
 
 test_that("every function takes every model, or says why the measure is not defined", {
   skip_on_cran()
-  skip_without("MASS")
   withr::local_pdf(NULL)
   withr::local_seed(39)
   withr::local_options(warnPartialMatchDollar = TRUE)
   no_rows <- c("leverage", "neighbors", "geometry", "directions")
   refused <- list(strata = no_rows, coxph = c(no_rows, "envelope"), polr = "neighbors")
-  refused$coxph_rr <- refused$coxph
-  refused$survreg <- c(refused$coxph, "displacement")
+  refused$multinom <- refused$polr
+  refused$coxph_rr <- refused$cph <- refused$coxph
+  refused$survreg <- refused$equations <- c(refused$coxph, "displacement")
+  refused$svyglm <- c("displacement", "local", "path", "envelope")
+  refused[correlated_kinds] <- list(c(no_rows, refused$svyglm))
   fits <- suppressWarnings(fit_of_each_kind())
   state <- function() {
     list(options(), .Random.seed, par(c("mfrow", "mar", "mgp", "cex", "las", "xpd")))
@@ -41,7 +45,7 @@ test_that("every function takes every model, or says why the measure is not defi
         expect_refusal(
           every_function[[name]](fit),
           "undefined",
-          "row|distribution|categories|natural"
+          if (kind == "svyglm") "no likelihood" else "row|distribution|categories|natural"
         )
         next
       }
@@ -56,6 +60,8 @@ test_that("every function takes every model, or says why the measure is not defi
     }
     if (kind == "survreg") {
       expect_refusal(model_curvature(fit), "undefined", "expected information")
+    } else if (kind %in% clustered_kinds) {
+      expect_refusal(model_curvature(fit), "undefined", "working model|no likelihood")
     } else {
       expect_identical(nrow(glance(model_curvature(fit))), 1L)
     }

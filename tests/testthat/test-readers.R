@@ -240,7 +240,6 @@ test_that("reading a fit leaves the random number stream alone", {
 
 test_that("no field of a fit can be damaged so as to let a raw error out", {
   skip_on_cran()
-  skip_without("MASS")
   for (fit in fit_of_each_kind()[c("lm", "glm", "nls", "clogit", "coxph")]) {
     for (field in names(fit)) {
       for (value in list(NULL, "text", 1)) {

@@ -100,13 +100,15 @@ test_that("units are named by a column, and stay distinct", {
 })
 
 test_that("every leader has a reason that its own numbers bear out", {
-  skip_without("MASS")
   sets <- set_influence(endometrial_fit())
   expect_identical(
     summary(sets, 1)$top[c("set", "reason")],
     data.frame(set = "13", reason = "some misfit, some leverage")
   )
-  for (fit in fit_of_each_kind()) {
+  fits <- fit_of_each_kind()
+  # Equations have no residuals, and so give no reasons.
+  expect_true(all(is.na(summary(obs_influence(fits$equations))$top$reason)))
+  for (fit in fits[names(fits) != "equations"]) {
     d <- obs_influence(fit)
     top <- summary(d)$top
     own <- d[match(top$row, d$row), ]

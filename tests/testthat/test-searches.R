@@ -24,7 +24,6 @@ test_that("Finney's data give the pair 4 and 18, and triples that leave no estim
 })
 
 test_that("the exhaustive search ranks every group, of rows or of matched sets", {
-  skip_without("MASS")
   for (fit in fit_of_each_kind()[c("lm", "nls", "coxph")]) {
     every <- set_influence(
       fit,
@@ -162,7 +161,6 @@ test_that("under a true model the adjusted p-values raise false alarms at their 
 })
 
 test_that("failed simulations are counted, and models with no distribution are told so", {
-  skip_without("MASS")
   sparse <- glm(y ~ x, binomial, data.frame(x = 1:12, y = c(0, 0, 0, 0, 1, 0, 0, 1, 1, 1, 1, 1)))
   d <- warned(influence_envelope(sparse, seed = 1), "simulations_failed")
   expect_gt(glance(d)$failed, 20L)

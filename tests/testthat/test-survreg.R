@@ -159,8 +159,26 @@ test_that("a level or a stratum that is lost takes only its own coefficient", {
   )
 })
 
+# The log-likelihood at each log scale of the stratum `first`, with the other coefficients at their
+# best.
+scale_profile <- function(d, dist, start, log_scales) {
+  loss <- function(b, log_scale) {
+    log_scales <- ifelse(d$first, log_scale, b[[3L]])
+    z <- (log(d$time) - b[[1L]] - b[[2L]] * d$x) / exp(log_scales)
+    density <- if (dist == "weibull") z - exp(z) else dnorm(z, log = TRUE)
+    survival <- if (dist == "weibull") -exp(z) else pnorm(-z, log.p = TRUE)
+    -sum(ifelse(d$status == 1L, density - log_scales, survival))
+  }
+  best <- function(log_scale) {
+    optim(start, loss, log_scale = log_scale, control = list(reltol = 1e-10))$value
+  }
+  -vapply(log_scales, best, 1)
+}
+
 test_that("a stratum with no events left has a scale only where that is a true maximum", {
+  skip_on_cran()
   cases <- expand.grid(seed = c(1:8, 22L, 27L, 37L, 77L, 142L), time = c(0.2, 2, 15))
+  has_scale <- logical()
   for (dist in c("weibull", "lognormal")) {
     for (case in split(cases, seq_len(nrow(cases)))) {
       d <- censored_study(60L, case$seed)
@@ -174,18 +192,27 @@ test_that("a stratum with no events left has a scale only where that is a true m
         survreg(Surv(time, status) ~ x + strata(first), rows, dist = dist, ...)
       }
       fit <- fitter(d)
+      full <- c(coef(fit), log(fit$scale))
       change <- dfbeta(set_influence(fit, sets = list(events), method = "exact", data = d))[1L, ]
-      if (case$time != 2 || is.na(change[[4L]])) {
+      has_scale <- c(has_scale, !is.na(change[[4L]]))
+      if (case$time != 2) {
+        # Every time is then on one side of its mean.
         expect_true(is.na(change[[4L]]))
         next
       }
+      if (is.na(change[[4L]])) {
+        profile <- scale_profile(d[-events, ], dist, full[1:3], c(-5, -2, -1, 0, 6))
+        expect_gte(max(profile[c(1L, 5L)]), max(profile) - 1e-6)
+        next
+      }
       at <- function(shift) {
-        start <- c(coef(fit), log(fit$scale)) - change + c(0, 0, 0, shift)
+        start <- full - change + c(0, 0, 0, shift)
         suppressWarnings(fitter(d[-events, ], init = start, maxiter = 0L))$loglik[[2L]]
       }
       expect_gt(at(0) - max(at(-0.3), at(0.3)), 1e-8)
     }
   }
+  expect_true(any(has_scale))
 })
 
 test_that("a series serves most rows of a large fit, to the tolerance", {
