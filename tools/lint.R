@@ -1,4 +1,5 @@
-# Lints all the R code: the package, its tests, its vignettes and these tools.
+# Lints the R code of the package, its tests, its vignettes and these tools: all of it, or those of
+# the files given.
 library(testthat)
 library(survival)
 library(fulcrum)
@@ -6,6 +7,9 @@ library(fulcrum)
 # The tests see their helpers, so the linter must too.
 invisible(lapply(list.files("tests/testthat", "^helper", full.names = TRUE), source))
 
-lints <- lintr::lint_dir(".")
-print(lints)
-quit(status = as.integer(length(lints) > 0L))
+folders <- c("R", "data-raw", "inst", "tests", "tools", "vignettes")
+files <- list.files(folders, "[.]R(md)?$", full.names = TRUE, recursive = TRUE)
+given <- commandArgs(trailingOnly = TRUE)
+lints <- lapply(if (length(given) > 0L) intersect(files, given) else files, lintr::lint)
+invisible(lapply(Filter(length, lints), print))
+quit(status = as.integer(any(lengths(lints) > 0L)))

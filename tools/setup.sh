@@ -49,18 +49,75 @@ to_check=(
   pandoc qpdf xz-utils
 )
 
-# Builds the package into out/library, where the tools' R processes then find it first.
-install_package() {
-  step "Building fulcrum into out/library"
-  mkdir -p out/library
-  export R_LIBS="$root/out/library${R_LIBS:+:$R_LIBS}"
-  NOT_CRAN=true R CMD INSTALL --library=out/library "$@" .
+# Makes the conda-forge environment $1 from the packages that follow, unless it has just those, and
+# puts its programs first on the path. Delete the folder to get newer versions.
+use_conda() {
+  local prefix=$root/$1
+  shift
+  if [ "$(cat "$prefix/wanted" 2>/dev/null)" != "$*" ]; then
+    if ! command -v micromamba >/dev/null; then
+      echo "This needs micromamba, to install from conda-forge: $*" >&2
+      exit 1
+    fi
+    step "Installing from conda-forge into ${prefix#"$root"/}: $*"
+    rm -rf "$prefix"
+    micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "$@"
+    echo "$*" >"$prefix/wanted"
+  fi
+  export PATH="$prefix/bin:$PATH"
 }
 
-# Makes a folder, $scratch, that goes away when the tool ends.
+# Switches to the newest R, with every package that DESCRIPTION names and none of the user's own.
+use_current_r() {
+  local packages
+  mapfile -t packages < <(
+    sed -n '/^Imports:/,/^VignetteBuilder:/s/^ \+\([[:alnum:].]*\).*/r-\L\1/p' DESCRIPTION |
+      grep -vxE 'r-(graphics|grdevices|parallel|splines|stats|stats4|tools|utils)'
+  )
+  use_conda out/current/conda r-base make "${packages[@]}"
+  unset R_HOME R_LIBS R_LIBS_SITE
+  export R_LIBS_USER=$root/out/current/library
+}
+
+# Builds the package into the library $1, where the tools' R processes then find it first. Further
+# arguments go to R CMD INSTALL.
+install_package() {
+  step "Building fulcrum into $1"
+  mkdir -p "$1"
+  export R_LIBS="$root/$1${R_LIBS:+:$R_LIBS}"
+  # The objects in src may have been compiled for another R.
+  NOT_CRAN=true R CMD INSTALL --preclean --library="$1" "${@:2}" .
+}
+
+# Builds into $1/library without link-time optimization, so that a change to the core takes seconds.
+install_draft() {
+  CARGO_TARGET_DIR=$root/$1/target CARGO_PROFILE_RELEASE_LTO=off \
+    CARGO_PROFILE_RELEASE_INCREMENTAL=true CARGO_PROFILE_RELEASE_CODEGEN_UNITS=256 \
+    install_package "$1/library" --no-docs --no-test-load
+}
+
+# Makes a folder, $scratch, that goes away when the tool ends, as does any work left running.
 make_scratch() {
   scratch=$(mktemp -d)
-  trap 'rm -rf "$scratch"' EXIT
+  trap 'for job in $(jobs -p); do kill -- "-$job" 2>/dev/null || true; done; rm -rf "$scratch"' EXIT
+}
+
+# Starts the function $1 beside the other work. `finish` waits for each, and prints its output.
+started=()
+start() {
+  set -m
+  "$1" >"$scratch/$1.log" 2>&1 </dev/null &
+  set +m
+  started+=("$1:$!")
+}
+
+finish() {
+  local job failed=()
+  for job in "${started[@]}"; do
+    wait "${job#*:}" || failed+=("${job%:*}")
+    cat "$scratch/${job%:*}.log"
+  done
+  [ ${#failed[@]} -eq 0 ] || { step "Failed: ${failed[*]}" && exit 1; }
 }
 
 # Copies the project to $1, without anything that was built.

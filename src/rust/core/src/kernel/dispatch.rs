@@ -1,9 +1,21 @@
 //! Compiles a loop twice, and picks the wide version where the processor has it.
 //!
-//! The feature `portable` turns that off, so that the plain version can be tested anywhere.
+//! Tests take the plain version on any x86-64 processor if `FULCRUM_PORTABLE` is set.
 
 /// Every 64-bit ARM processor has a fused multiply-add, so there is nothing to detect.
-pub const ALWAYS_FUSED: bool = cfg!(all(target_arch = "aarch64", not(feature = "portable")));
+pub const ALWAYS_FUSED: bool = cfg!(target_arch = "aarch64");
+
+/// Whether the wide version may run.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn has_wide_instructions() -> bool {
+    use std::sync::LazyLock;
+    static IS_PORTABLE: LazyLock<bool> =
+        LazyLock::new(|| std::env::var_os("FULCRUM_PORTABLE").is_some());
+    is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("fma")
+        && !(cfg!(test) && *IS_PORTABLE)
+}
 
 /// `a * b + c`, fused only where that is a single instruction.
 #[inline(always)]
@@ -36,8 +48,8 @@ macro_rules! dispatched {
     ) => {
         $(#[$doc])*
         $vis fn $name($($arg: $kind),*) -> $out {
-            #[cfg(all(target_arch = "x86_64", not(feature = "portable")))]
-            if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+            #[cfg(target_arch = "x86_64")]
+            if $crate::kernel::dispatch::has_wide_instructions() {
                 #[target_feature(enable = "avx2,fma")]
                 unsafe fn wide($($arg: $kind),*) -> $out {
                     $body::<true>($($arg),*)
