@@ -27,6 +27,7 @@ reference:
       - clustered-models
       - categorical-models
       - survreg-models
+      - refitted-models
       - as_equations
       - geometric_influence
   - title: How do I fit an excess relative risk, or a nonlinear glm?

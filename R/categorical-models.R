@@ -32,7 +32,7 @@
 #' The one-step methods look for separation by a rule with a margin, which is no proof.
 #'
 #' @section What takes real refits, or is refused:
-#' The refit route of [leave_out()] serves `multinom()` with `decay`, `censored` or `summ`; `clm()`
+#' Real refits ([refitted-models]) serve `multinom()` with `decay`, `censored` or `summ`; `clm()`
 #' with scale or nominal effects, structured thresholds or a link that has a parameter; and any
 #' model with over 100 thresholds. So it does `lrm(normwt = TRUE)`, whose variance depends on the
 #' rows that remain. A multinomial design with collinear columns, and an ordinal response with an

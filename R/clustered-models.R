@@ -13,7 +13,7 @@
 #'
 #' @section Which fits take real refits:
 #' One step always runs in the compiled core. So does exact deletion in the middle column. The last
-#' column takes the refit route of [leave_out()], at the price of a fit for each unit.
+#' column is among the [refitted-models], at the price of a fit for each unit.
 #'
 #' | fitter | in the core | by refits |
 #' |---|---|---|
@@ -53,15 +53,15 @@
 #' `influence` and `cook`; so a row with a large sampling weight has a large residual.
 #'
 #' @section Tests:
-#' Each refit has the standard errors of its own `vcov()`; for `glmer()` those come from the Hessian
-#' in all the parameters. Its degrees of freedom are Satterthwaite's for lmerTest, nlme's own for
+#' Each refit has the standard errors of its own `summary()`. For `glmer()` those come from the
+#' Hessian in all the parameters, unless the fit is singular and lme4 is of version 2.0 or later.
+#' Its degrees of freedom are Satterthwaite's for lmerTest, nlme's own for
 #' `lme()`, and the design's for a survey. Plain `lmer()` has none, so the residual ones are used,
 #' which makes p-values too small for a term that varies between few groups. `vcov = "model"` gives
 #' a GEE's naive variance. Any other variance must be a function of a fit.
 #'
 #' For `lme(method = "ML")`, `summary()` multiplies the standard errors of `vcov()` and
-#' `intervals()` by `sqrt(n / (n - p))`. For its p-values, give
-#' `vcov = function(fit) vcov(fit) / (1 - length(fixef(fit)) / nobs(fit))`.
+#' `intervals()` by `sqrt(n / (n - p))`. `vcov = "model"` gives those of `vcov()`.
 #'
 #' The rows that remain of a survey are a domain of the same design, as after `subset()`. In a GEE
 #' without `waves`, the rows on either side of a deleted one become neighbours, as they do in a
@@ -72,8 +72,9 @@
 #' `glmerControl(tolPwrss = 1e-13)` to agree beyond two or three digits, and its numerical Hessian
 #' can be off by a few percent. With few groups a criterion can have several minima, and lme4 can
 #' stop where a variance is 0 although the criterion still falls. The core tries several starts
-#' wherever a unit matters, and reports the lowest minimum that it finds. If that is lower than
-#' where the full fit itself stopped, it warns.
+#' wherever a unit matters, and reports the lowest minimum that it finds; [leave_out()] names the
+#' units for which it found several. If the lowest is below where the full fit itself stopped, it
+#' warns.
 #'
 #' @section Time:
 #' Exact deletion takes time about linear in the number of clusters. With many, it rests on a

@@ -70,11 +70,11 @@ collinearity <- function(x, scale = TRUE, ..., data = NULL) {
     list(
       title = "Dimension indices, and the share of each coefficient's variance",
       glance = c(summary, mci_minimax = summary$mci > 2, pmci_minimax = summary$pmci > 2),
-      notes = fill(
-        "Effective dimension %s of %s; %s below the guide of %s.",
-        signif(summary$effective_dimension, 3L),
+      notes = note(
+        "effective_dimension",
+        summary$effective_dimension,
         length(terms),
-        counted(sum(indices < index_guide), "index is", "indices are"),
+        sum(indices < index_guide),
         index_guide
       )
     )

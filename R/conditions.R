@@ -21,6 +21,8 @@ abort <- function(kind, ...) stop(condition_of("error", kind, ...))
 
 warn <- function(kind, ...) warning(condition_of("warning", kind, ...))
 
+inform <- function(kind, ...) message(condition_of("message", kind, "%s\n", fill(...)))
+
 without_warnings <- function(code) suppressWarnings(code, classes = "fulcrum_warning")
 
 # R gives the errors at its limits of time and memory no class, so they are known by their text.
@@ -50,6 +52,8 @@ attempt <- function(code, otherwise = function(error) NULL) {
 
 reason_of <- function(error) sub("[.]$", "", conditionMessage(error))
 
+squeezed <- function(text) trimws(gsub("\\s+", " ", text))
+
 # Gives R's errors in `code` a class and a lead-in. Ours, and those at R's limits, pass unchanged.
 with_context <- function(code, kind, lead) {
   withCallingHandlers(code, error = function(error) {
@@ -71,6 +75,26 @@ keeping_seed <- function(code) {
     }
   )
   code
+}
+
+# The value of `code`, with its `warnings`. It prints nothing, and leaves the random
+# number stream alone.
+quietly <- function(code) {
+  warned <- NULL
+  keep <- function(warning) {
+    warned <<- union(warned, conditionMessage(warning))
+    tryInvokeRestart("muffleWarning")
+  }
+  utils::capture.output(
+    value <- keeping_seed(withCallingHandlers(suppressMessages(code), warning = keep))
+  )
+  list(value = value, warnings = warned)
+}
+
+# A function that calls `compute` the first time that it is called, and keeps the value.
+once <- function(compute) {
+  delayedAssign("value", compute())
+  function() value
 }
 
 # A few of the values, quoted and joined, for a message.

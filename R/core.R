@@ -14,6 +14,8 @@ as_status <- function(names) {
   structure(match(names, statuses), levels = statuses, class = "factor")
 }
 
+has_status <- function(result, status) match(status, result$status_names) %in% result$status
+
 thread_count <- function() {
   min(check_count(getOption("fulcrum.threads", 2L), "options(fulcrum.threads)"), 256L)
 }
@@ -68,13 +70,9 @@ raise_failure <- function(result, terms) {
 # core has cleaned up, the jump goes on.
 resumed <- function(result) {
   result <- result %||% rust_resume()
-  oldClass(result) <- "fulcrum_reply"
+  oldClass(result) <- "fulcrum_record"
   result
 }
-
-# A field that the core did not send is an error, where a list would give NULL.
-#' @export
-`$.fulcrum_reply` <- function(x, name) .subset2(x, check_fields(name, names(x)))
 
 # For entry points that take no model. `labels` name what a failure's index points to.
 call_plain <- function(routine, request, labels = NULL) {
@@ -92,14 +90,23 @@ with_guard <- function(part) {
   part
 }
 
-# `advice` says how to ask for less work, should there be too much.
-call_unchecked <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
+# `advice` says how to ask for less work, should there be too much. `scheme` may hold the flags
+# `multinomial` and `unadjusted`, which choose among the formulas for matched sets.
+call_unchecked <- function(
+  routine,
+  model,
+  request = list(),
+  progress = NULL,
+  advice = NULL,
+  scheme = NULL
+) {
   check_crossed_memory(model$likelihood)
   bar <- progress_bar(progress)
   on.exit(bar$close())
   parts <- c(
     lapply(model[c("predictor", "likelihood", "supplied")], with_guard),
-    model[c("clustered", "metric", "multinomial", "unadjusted", "stops_early")]
+    model[c("clustered", "metric", "stops_early")],
+    scheme
   )
   settings <- list(
     threads = thread_count(),
@@ -123,8 +130,8 @@ call_unchecked <- function(routine, model, request = list(), progress = NULL, ad
 # The model's `capabilities`, which rows it `counts`, and its `pass_cost` and `refit_cost`.
 describe_model <- function(model) call_unchecked(rust_describe, model, progress = FALSE)
 
-call_core <- function(routine, model, request = list(), progress = NULL, advice = NULL) {
-  result <- call_unchecked(routine, model, request, progress, advice)
+call_core <- function(routine, model, ...) {
+  result <- call_unchecked(routine, model, ...)
   check_health(model, result)
   result
 }
@@ -132,4 +139,13 @@ call_core <- function(routine, model, request = list(), progress = NULL, advice 
 # The part of a request that says how to delete.
 method_request <- function(method, tolerance) {
   list(method = method, tolerance = check_tolerance(tolerance))
+}
+
+# The request for one step in the coefficients at `terms`, and nothing else, without these `units`.
+step_request <- function(units, terms = integer()) {
+  c(
+    list(measures = character(), dispersion = 1, terms = terms),
+    unit_request(units),
+    method_request("scoring", 1e-6)
+  )
 }

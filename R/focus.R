@@ -1,13 +1,18 @@
 # Which coefficients a report on an influence table is about, and how its units rank for those.
 
-# The description of the fit that a result came from.
+# The description of the fit that a result came from. Making it may take a real refit, so the copy
+# of a result that a report works on may keep it, as `described`.
 source_model <- function(x, data = NULL, home = globalenv()) {
   info <- intact_info(x)
+  if (!is.null(info[["described"]])) {
+    return(info$described)
+  }
   if (is.null(info[["source"]])) {
     abort("undefined", "This result has no fit, and so no data.")
   }
   route <- info[["route"]] %||% "core"
-  without_warnings(on_route(info$source$fit, data %||% info$source$data, route, home, identity))
+  data <- data %||% info$source$data
+  without_warnings(plan_deletion(info$source$fit, data, route, home, new_request()))$back_end$model
 }
 
 # The names that `term` stands for. Only the label of a whole term needs the fit.
@@ -43,12 +48,14 @@ with_targets <- function(x, targets) {
 # `x`, which now keeps the names of the terms to report on as its `focus`. Without `term`, those are
 # the `terms` that it was made for, or NULL if it was made for all.
 focused <- function(x, term = NULL) {
+  x <- without_blank_rows(x)
   available <- change_terms(x)
   if (is.null(term)) {
     is_narrow <- !all(setdiff(table_terms(x), names(table_info(x)[["derived"]])) %in% available)
     focus <- if (is_narrow) estimated_terms(x, available)
   } else {
     if (!(is.character(term) && all(term %in% available)) && !is.null(table_info(x)[["source"]])) {
+      attr(x, "fulcrum")$described <- source_model(x)
       targets <- read_followed(term, source_model(x))
       x <- with_targets(x, targets)
       term <- targets$names
@@ -123,10 +130,20 @@ ranking <- function(x, focus = focus_of(x)) {
 
 # The positions of the units of `x`, worst first. Some of those without which there is no answer at
 # all come before the rest, but not so many that they crowd out the `n` leaders.
-worst_first <- function(x, n, ranks = ranking(x)) {
+worst_first <- function(x, n, ranks) {
   unanswered <- which(is.na(ranks) & is_flagged(x))
   first <- utils::head(unanswered, max(1L, n %/% 2L))
   c(first, leading(informative_values(x, ranks), Inf), setdiff(unanswered, first))
+}
+
+# The status of each unit of `x`, by the worst that befalls any of these `terms`, if some are given.
+statuses_for <- function(x, terms) {
+  failed <- which(is_flagged(x))
+  if (length(failed) > 0L && length(terms) > 0L) {
+    own <- matrix(match(term_statuses(x[failed, ], terms), statuses), length(failed))
+    x$status[failed] <- statuses[row_maxima(own)]
+  }
+  x$status
 }
 
 # Intercepts, thresholds and scales are seldom what a study is about. Format version 1 did not say

@@ -70,14 +70,17 @@ expanded <- function(call, name) {
   stopifnot(name %in% core_operations, length(arguments) == 1L + (nchar(name) == 1L))
 }
 
-# The steps so far. `positions` has those of each parameter among the free ones.
+# The steps so far. `positions` has those of each named parameter among the free ones, and `linear`
+# those of the rest.
 new_tape <- function(spec, estimate, free, n) {
-  positions <- parameter_list(replace(cumsum(free), !free, NA), spec$sizes)
+  numbers <- replace(cumsum(free), !free, NA)
+  positions <- parameter_list(numbers, spec$sizes)
   held <- vapply(positions, function(positions) all(is.na(positions)), NA)
   scope <- list2env(spec$variables, parent = spec$home)
   list2env(list(
     scope = list2env(parameter_list(estimate, spec$sizes)[held], parent = scope),
     positions = positions[!held],
+    linear = numbers[-seq_len(sum(spec$sizes))],
     n = n,
     steps = list(),
     columns = list()
@@ -165,9 +168,8 @@ add_linear_terms <- function(tape, expression, positions) {
 # The fields of the core's predictor.
 compile_formula <- function(spec, estimate, free, n) {
   tape <- new_tape(spec, estimate, free, n)
-  linear <- replace(cumsum(free), !free, NA)[-seq_len(sum(spec$sizes))]
-  if (length(linear) > 0L) {
-    add_linear_terms(tape, spec$expression, linear)
+  if (length(tape$linear) > 0L) {
+    add_linear_terms(tape, spec$expression, tape$linear)
   } else {
     add_expression(tape, spec$expression)
   }

@@ -47,9 +47,8 @@
 #' Penalized, robust, bias-reduced, multivariate, gnm, frailty, `tt()`, nonlinear mixed and
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
 #' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
-#' is refused, or is of no known class, can still be really refitted without each unit: see the
-#' refit route in [leave_out()], which serves the first three functions, [smallest_reversal()] and
-#' `method = "exact"`.
+#' is refused, or is of no known class, can still be really refitted without each unit; see
+#' [refitted-models], which has panels, instruments and meta-analyses.
 #'
 #' @section The data behind a fit:
 #' What a fit does not store is taken from `data`, or else from where the fit's call found it. Rows
@@ -101,8 +100,9 @@
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
 #' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms`,
-#' `unresolved`, `offset`, `robust` and `unused_argument`. A plot that leaves out terms or takes
-#' several pages sends a `fulcrum_message`, with the suffix `terms` or `pages`.
+#' `other_test`, `unresolved`, `offset`, `robust` and `unused_argument`. A plot that leaves out
+#' terms or takes several pages sends a `fulcrum_message`, with the suffix `terms` or `pages`; and
+#' so does a jackknife by the combinations of crossed variables, with `cells`.
 #'
 #' @section Options:
 #' | option | default | meaning |

@@ -68,8 +68,13 @@ geometric_influence <- function(
   model$predictor <- list(type = "linear", base = numeric(n), columns = whitened[seq_len(p)])
   model$likelihood <- least_squares_likelihood(whitened[[p + 1L]], NULL)
   model$dispersion <- resolve_dispersion(model, dispersion)
+  plan <- list(
+    back_end = core_back_end(model),
+    selection = selection,
+    targets = read_targets(terms, model)
+  )
   withCallingHandlers(
-    influence_table(model, selection, "scoring", terms, NULL, 1e-6, NULL),
+    influence_table(plan, deletion_settings("scoring", progress = NULL)),
     fulcrum_warning_not_converged = function(warning) {
       warn(
         "not_converged",

@@ -117,11 +117,12 @@ describe_guides <- function(x, limits, name) {
   } else {
     fill("%s (%s)", usual, signif(limits$leverage, 2L))
   }
-  fill(
-    "%s%s; high leverage is over %s",
+  # A group with a term of its own has a leverage of 1.
+  has_leverage <- table_info(x)$unit == "row" || any(takes_part(x) & x$status != "not_identified")
+  paste0(
     poor,
     if (max(abs(limits$misfit)) > 2) " (too many pass 2)",
-    high
+    if (has_leverage) fill("; high leverage is over %s", high)
   )
 }
 

@@ -31,7 +31,6 @@ hat_matrix <- function(
   type <- check_choice(type)
   scheme <- check_choice(scheme)
   model <- read_fit(fit, data)
-  model$multinomial <- scheme == "multinomial"
   chosen <- if (is.null(rows)) seq_along(model$rows) else fitted_positions(model, rows)
   if (scheme == "multinomial") {
     chosen <- chosen[model$likelihood$y[chosen] == 0]
@@ -49,7 +48,7 @@ hat_matrix <- function(
     )
   }
   request <- list(rows = chosen, size = length(names), jacobian = type == "jacobian")
-  result <- call_core(rust_hat_matrix, model, request)
+  result <- call_core(rust_hat_matrix, model, request, scheme = matched_scheme(scheme))
   # Set in place, since a copy can be most of a gigabyte.
   oldClass(result) <- NULL
   attributes(result$matrix) <- list(dim = rep(length(names), 2L), dimnames = list(names, names))

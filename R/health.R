@@ -36,7 +36,7 @@ check_health <- function(model, result) {
   # Far out along a monotone likelihood, the fit's own value has lost its digits.
   if (length(result$diverging) == 0L) {
     check_same_likelihood(model, result)
-    if (any(abs(result$standard_errors / model$working_errors - 1) > 1e-4)) {
+    if (any(abs(result$standard_errors / model$working_errors - 1) > model$working_tolerance)) {
       refuse_subclass(model$class, "the covariance of its rows cannot be reproduced")
     }
   }
@@ -84,14 +84,9 @@ warn_separation <- function(terms, in_the_limit = FALSE) {
   )
 }
 
-# What a result says of a full fit that is separated, since its warning may be long gone.
+# A result keeps this, since the warning may be long gone.
 separation_note <- function(model, result) {
-  if (length(result$diverging) > 0L) {
-    fill(
-      "The full fit is separated, and has no finite estimate of %s.",
-      listing(free_terms(model)[result$diverging])
-    )
-  }
+  if (length(result$diverging) > 0L) note("separated", free_terms(model)[result$diverging])
 }
 
 describe_maximum <- function(status) {

@@ -81,18 +81,17 @@ influence_envelope <- function(
   )
   request <- c(request, simulation_dispersion(model, dispersion), target_request(followed, model))
   result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
-  failures <- fill(
-    "%s of %s failed to give an estimate",
-    result$failures,
-    counted(nsim, "simulation")
-  )
   if (result$failures > 0.05 * nsim) {
-    warn("simulations_failed", "%s, so the band and p-values are only a rough guide.", failures)
+    warn(
+      "simulations_failed",
+      "%s, so the band and p-values are only a rough guide.",
+      failed_simulations(result$failures, nsim)
+    )
   }
   columns <- core_columns(result)
-  misfit <- describe_misfit(result$bulk_p_value, selection)
+  misfit <- misfit_note(result$bulk_p_value, selection)
   if (all(!is.null(misfit), !is.null(by), !by_row, any(columns$p_value <= 0.05, na.rm = TRUE))) {
-    warn("model_misfit", misfit)
+    warn("model_misfit", "%s", word_notes(misfit))
   }
   table <- unit_table(
     selection,
@@ -107,14 +106,7 @@ influence_envelope <- function(
         model$label
       ),
       rank_by = "observed",
-      notes = c(
-        fill(
-          "%s. P-values allow for every %s, and assume independent rows.",
-          failures,
-          selection_noun(selection)
-        ),
-        misfit
-      ),
+      notes = c(note("simulations", result$failures, nsim, selection_noun(selection)), misfit),
       glance = list(
         measure = measure,
         nsim = nsim,
@@ -144,24 +136,9 @@ simulation_dispersion <- function(model, dispersion) {
   list(dispersion = dispersion, residual_freedom = if (estimated) as.double(model$residual_df))
 }
 
-describe_misfit <- function(p_value, selection) {
-  if (!isTRUE(p_value <= 0.05)) {
-    return(NULL)
-  }
+misfit_note <- function(p_value, selection) {
   noun <- if (selection_noun(selection) %in% plain_nouns) selection_noun(selection) else "group"
-  fill(
-    "The %ss as a whole are more influential than the model allows (p = %s). %s The p-values are
-    then too small to show that any one %s is unusual. A single gross outlier can also do this, so
-    try again without the first.",
-    noun,
-    signif(p_value, 2L),
-    if (any(selection$sizes > 1L)) {
-      "Its independence of the rows within a group appears to fail, or else its variance is wrong."
-    } else {
-      "Its variance appears to be wrong, as with overdispersion, or else its independence fails."
-    },
-    noun
-  )
+  if (isTRUE(p_value <= 0.05)) note("misfit", p_value, noun, any(selection$sizes > 1L))
 }
 
 # The seed for the core's own generator: the user's, or drawn from R's stream without advancing it.

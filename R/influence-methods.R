@@ -59,23 +59,22 @@ redo_influence <- function(x, method, terms = change_terms(x), anew = FALSE) {
   }
   derived <- terms %in% names(info$derived)
   terms <- c(as.list(terms[!derived]), info$derived[terms[derived]])
-  redo <- function(model) {
-    selection <- if (info$unit == "row") {
+  units <- function(model) {
+    if (info$unit == "row") {
       select_rows(model, labels)
     } else {
       narrow(info$selection, match(unique(labels), info$selection$labels))
     }
-    dispersion <- if (!is.na(info$dispersion) && is.null(model$refits)) info$dispersion
-    influence_table(model, selection, method, terms, dispersion, 1e-6, NULL)
   }
-  source <- info$source
-  redone <- without_warnings(on_route(
-    source$fit,
-    source$data,
-    route_for(method),
-    globalenv(),
-    redo
-  ))
+  redone <- without_warnings({
+    plan <- plan_influence(info$source$fit, info$source$data, method, globalenv(), terms, units)
+    # Real refits are scaled by the fit's `vcov()`.
+    is_scaled <- !is.na(info$dispersion) && route_of(plan$back_end) == "core"
+    influence_table(
+      plan,
+      deletion_settings(method, if (is_scaled) info$dispersion, progress = NULL)
+    )
+  })
   redone[match(labels, redone[[info$unit]]), ]
 }
 
@@ -113,7 +112,7 @@ redo_influence <- function(x, method, terms = change_terms(x), anew = FALSE) {
 #' @name influence-methods
 #' @export
 print.fulcrum_influence <- function(x, n = 10L, digits = 3L, ..., term = NULL, label = NULL) {
-  shown <- if (is_intact(x) || !is.null(term)) focused(without_blank_rows(x), term) else x
+  shown <- if (is_intact(x) || !is.null(term)) focused(x, term) else x
   layout <- if (is_intact(x)) influence_layout(shown)
   print_table(renamed(shown, label), if (!missing(n)) n, digits, layout, ...)
   invisible(x)
@@ -131,7 +130,7 @@ influence_layout <- function(x) {
   measures <- Filter(function(name) !all(is.na(x[[name]])), measures)
   list(
     columns = c(changes[seq_along(focus)[1L]], measures, changes, "delta_deviance"),
-    ranks = -match(seq_len(nrow(x)), worst_first(x, 6L, ranks)),
+    order = worst_first(x, 6L, ranks),
     heading = if (!is.null(focus)) {
       fill("Largest change in %s first:", listing(focus, 3L))
     } else if (anyNA(x$influence[!is.na(ranks)])) {

@@ -1,21 +1,10 @@
 # The summary of an influence table, in words.
 
-describe_fate <- function(leader) {
-  template <- switch(
-    as.character(leader$status),
-    not_identified = "%s cannot be estimated",
-    no_finite_estimate = "%s has no finite estimate",
-    out_of_range = "%s has no valid value",
-    not_converged = "the refit for %s fails",
-    "%s has no value"
-  )
-  fill(template, if (is.na(leader$term)) "the model" else leader$term)
-}
-
 # "smoke rises from 0.92 to 1.08 (0.41 SE)", or why there is no such number.
 describe_move <- function(leader, digits) {
   if (is.na(leader$move) && is.na(leader$without)) {
-    return(describe_fate(leader))
+    term <- if (is.na(leader$term)) "the model" else leader$term
+    return(fill(word_status(leader$status, "clause"), term))
   }
   if (isTRUE(abs(leader$move) < 1e-8) || isTRUE(leader$without == leader$estimate)) {
     return(fill("%s does not move", leader$term))
@@ -116,13 +105,7 @@ print.fulcrum_influence_summary <- function(x, digits = 3L, ...) {
     which `leave_out()` shows.%s",
     influence_guides[[1L]],
     influence_guides[[2L]],
-    if (!is.null(x$guides)) {
-      has_leverage <- !isTRUE(x[["own_terms"]] == x$counts[["units"]])
-      fill(
-        " Guide lines: poor fit is %s.",
-        if (has_leverage) x$guides else sub(";.*", "", x$guides)
-      )
-    }
+    if (!is.null(x$guides)) fill(" Guide lines: poor fit is %s.", x$guides)
   )
   invisible(x)
 }

@@ -65,8 +65,7 @@
 #' as.data.frame(summary(d, n = 3, term = "log(rate)"))
 #' @export
 summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = NULL) {
-  object <- without_blank_rows(object)
-  if (!is_intact(object) || anyDuplicated(object[[table_info(object)$unit]])) {
+  if (!is_intact(object) || anyDuplicated(object[[table_info(object)$unit]], NA)) {
     if (!is.null(term %||% label)) {
       abort("argument", "`term` and `label` need the result's own columns, and each unit once.")
     }
@@ -76,13 +75,17 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
   x <- focused(object, term)
   info <- table_info(x)
   names <- unit_names(x, label)
+  is_labelled <- !is.null(label %||% info[["row_labels"]])
   n <- check_count(n, "n")
   void <- void_reason(x)
-  top <- utils::head(worst_first(x, n), if (is.null(void)) n else 0L)
-  check <- checked_exactly(x[top, ])
+  ranks <- ranking(x)
+  top <- utils::head(worst_first(x, n, ranks), if (is.null(void)) n else 0L)
+  ranks <- ranks[top]
+  leaders <- x[top, ]
+  check <- checked_exactly(leaders)
   guides <- if (is.null(void)) guide_lines(x)
   count <- function(past) if (is.null(past)) NA else sum(past)
-  reasons <- influence_reasons(x[top, ])
+  reasons <- influence_reasons(leaders)
   structure(
     class = "fulcrum_influence_summary",
     list(
@@ -92,8 +95,8 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
       unit_name = unit_noun(info),
       heading = if (!is.null(label)) label_heading(label),
       focus = info[["focus"]],
-      top = top_table(x[top, ], check$exact, reasons),
-      leaders = leader_table(x[top, ], check$exact, reasons, if (!is.null(label)) names[top]),
+      top = top_table(leaders, check$exact, reasons),
+      leaders = leader_table(leaders, check$exact, ranks, reasons, if (is_labelled) names[top]),
       guides = guides$words,
       counts = c(
         units = sum(takes_part(x)),
@@ -103,9 +106,11 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
       own_terms = sum(info$unit == "set" & x$status == "not_identified"),
       whole = if (nrow(x) < length(info$labels)) length(info$labels),
       void = void,
-      statuses = if (is.null(void)) summary_statuses(x, names),
+      statuses = if (is.null(void)) {
+        status_lines(statuses_for(x, focus_of(x)), names, unit_noun(info))
+      },
       notes = info$notes,
-      understated = names[top][understated_units(x[top, ], check$exact)],
+      understated = names[top][understated_units(leaders, check$exact, ranks)],
       unchecked = check$failure
     )
   )
@@ -123,12 +128,12 @@ checked_exactly <- function(x) {
 }
 
 # The positions of the units that one step makes look much less influential than they are.
-understated_units <- function(x, exact) {
+understated_units <- function(x, exact, ranks) {
   if (is.null(exact)) {
     return(integer())
   }
   unshown <- sprintf("dfbeta_%s", setdiff(change_terms(exact), change_terms(x)))
-  which(ranking(exact[!make.unique(names(exact)) %in% unshown], focus_of(x)) > 1.25 * ranking(x))
+  which(ranking(exact[!make.unique(names(exact)) %in% unshown], focus_of(x)) > 1.25 * ranks)
 }
 
 # For each row of `sizes`, its position and that of its largest value, or NA.
@@ -154,7 +159,9 @@ top_table <- function(x, exact, reasons) {
   )
 }
 
-leader_table <- function(x, exact, reasons, labels) {
+spelled_out <- function(reasons) sub("^both$", "poor fit and leverage", reasons)
+
+leader_table <- function(x, exact, ranks, reasons, labels) {
   best <- exact %||% x
   terms <- reported_terms(best, focus_of(x))
   sizes <- move_sizes(best, terms)
@@ -167,13 +174,9 @@ leader_table <- function(x, exact, reasons, labels) {
   status <- term_statuses(best, terms)[largest]
   columns <- list(
     label = labels,
-    influence = if (is.null(focus_of(x))) {
-      ifelse(is.na(x$influence), ranking(x), x$influence)
-    } else {
-      ranking(x)
-    },
+    influence = if (is.null(focus_of(x))) ifelse(is.na(x$influence), ranks, x$influence) else ranks,
     exact = if (is.null(exact)) rep(NA_real_, nrow(x)) else ranking(exact, focus_of(x)),
-    reason = sub("^both$", "poor fit and leverage", reasons),
+    reason = spelled_out(reasons),
     term = term,
     estimate = estimate,
     without = estimate - change,
@@ -181,17 +184,6 @@ leader_table <- function(x, exact, reasons, labels) {
     status = as_status(ifelse(is.na(status), as.character(best$status), status))
   )
   list2DF(c(unclass(x)[table_info(x)$unit], Filter(Negate(is.null), columns)))
-}
-
-# With a focus, only what befalls those terms is worth a line.
-summary_statuses <- function(x, names) {
-  status <- x$status
-  if (!is.null(focus_of(x))) {
-    failed <- which(is_flagged(x))
-    own <- matrix(match(term_statuses(x[failed, ], focus_of(x)), statuses), length(failed))
-    status[failed] <- statuses[row_maxima(own)]
-  }
-  status_lines(status, names, unit_noun(table_info(x)))
 }
 
 #' @rdname summary.fulcrum_influence
@@ -202,7 +194,7 @@ as.data.frame.fulcrum_influence_summary <- function(x, ...) {
   x[["leaders"]] %||%
     data.frame(
       top[c(x$unit, "influence", "exact")],
-      reason = sub("^both$", "poor fit and leverage", top$reason),
+      reason = spelled_out(top$reason),
       term = top$term,
       estimate = NA_real_ * top$change,
       without = NA_real_ * top$change,

@@ -17,7 +17,7 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #' because the stopping error of `glm()` can exceed one row's effect. In a linear model all three
 #' agree. See also [categorical-models], [survreg-models] and [clustered-models].
 #'
-#' `"exact"` also takes any other fit that can be refitted, by the refit route of [leave_out()]. Its
+#' `"exact"` also takes any other fit that can be refitted, as in [refitted-models]. Its
 #' `influence` is `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`, and it has no leverages or residuals.
 #'
 #' @section Time:
@@ -146,10 +146,11 @@ obs_influence <- function(
 ) {
   check_no_dots(...)
   method <- check_choice(method)
-  table <- on_route(fit, data, route_for(method), parent.frame(), function(model) {
-    model$unadjusted <- !check_flag(adjust, "adjust")
-    influence_table(model, select_rows(model, rows), method, terms, dispersion, tolerance, progress)
+  scheme <- list(unadjusted = !check_flag(adjust, "adjust"))
+  plan <- plan_influence(fit, data, method, parent.frame(), terms, function(model) {
+    select_rows(model, rows)
   })
+  table <- influence_table(plan, deletion_settings(method, dispersion, tolerance, progress, scheme))
   with_source(table, fit, data)
 }
 
@@ -209,16 +210,43 @@ set_influence <- function(
 ) {
   check_no_dots(...)
   method <- check_choice(method)
-  scheme <- check_choice(scheme)
-  table <- on_route(fit, data, route_for(method), parent.frame(), function(model) {
-    model$multinomial <- scheme == "multinomial"
-    selection <- select_sets(model, by, sets)
-    influence_table(model, selection, method, terms, dispersion, tolerance, progress)
-  })
+  scheme <- matched_scheme(check_choice(scheme))
+  units <- function(model) select_sets(model, by, sets)
+  plan <- plan_influence(fit, data, method, parent.frame(), terms, units, by)
+  table <- influence_table(plan, deletion_settings(method, dispersion, tolerance, progress, scheme))
   with_source(table, fit, data)
 }
 
-route_for <- function(method) if (method == "exact") "auto" else "core"
+matched_scheme <- function(scheme) list(multinomial = scheme == "multinomial")
+
+# Only the core can take one step.
+plan_influence <- function(fit, data, method, caller, terms, units, by = NULL) {
+  request <- new_request(
+    needs = if (method == "exact") "exact",
+    by = by,
+    units = units,
+    targets = function(model) read_targets(terms, model)
+  )
+  plan_deletion(fit, data, if (method == "exact") "auto" else "core", caller, request)
+}
+
+# The `settings` of `estimates_without()`.
+deletion_settings <- function(
+  method = "exact",
+  dispersion = NULL,
+  tolerance = 1e-6,
+  progress = FALSE,
+  scheme = NULL
+) {
+  new_record(list(
+    method = method,
+    dispersion = dispersion,
+    tolerance = check_tolerance(tolerance),
+    progress = progress,
+    scheme = scheme,
+    measures = character()
+  ))
+}
 
 # The measures that the core computes for each type of unit.
 unit_measures <- function(type) {
@@ -230,36 +258,6 @@ unit_measures <- function(type) {
   c(own, change_measures)
 }
 
-# The core's reply, or its like from real refits.
-delete_units <- function(
-  model,
-  selection,
-  targets,
-  measures,
-  method,
-  dispersion,
-  tolerance,
-  progress
-) {
-  request <- method_request(method, tolerance)
-  if (!is.null(model$refits)) {
-    return(influence_by_refits(model, selection, targets, measures, progress))
-  }
-  request <- c(
-    request,
-    list(measures = measures, dispersion = dispersion),
-    list(components = if (method == "exact") length(component_names(model))),
-    target_request(targets, model),
-    unit_request(selection)
-  )
-  advice <- fill("Pick fewer units with `%ss` or use \"scoring\"", selection$type)
-  result <- call_core(rust_influence, model, request, progress, advice)
-  if (method == "exact" && match("not_identified", result$status_names) %in% result$status) {
-    check_resolved(model)
-  }
-  without_unresolved(result, model, selection)
-}
-
 # The number of eliminated parameters that take part in the likelihood.
 eliminated_count <- function(model) {
   strata <- model$eliminated
@@ -267,46 +265,21 @@ eliminated_count <- function(model) {
 }
 
 component_names <- function(model) {
-  if (!is.null(model$components)) names(model$components(model$refits$fit %||% model$origin$fit))
+  if (!is.null(model$components)) names(model$components(model$origin$fit))
 }
 
-# With fewer clusters than coefficients, a robust covariance is singular.
-metric_note <- function(model, result) {
-  if (!is.null(model$metric) && result$directions < sum(model$free)) {
-    fill(
-      "The variance of the fit has rank %s, for %s coefficients. `influence` leaves out the rest of
-      each change, so read the `dfbeta_` columns too.",
-      result$directions,
-      sum(model$free)
-    )
-  }
-}
-
-influence_table <- function(model, selection, method, terms, dispersion, tolerance, progress) {
-  targets <- read_targets(terms, model)
-  if (!is.null(dispersion) && !is.null(model$refits)) {
-    bad_argument("dispersion", "NULL for a fit that is refitted, which is scaled by its `vcov()`")
-  }
-  if (method == "exact") {
-    check_exact(model)
-  }
-  dispersion <- resolve_dispersion(model, dispersion)
-  measures <- unit_measures(selection$type)
+influence_table <- function(plan, settings) {
+  model <- plan$back_end$model
+  selection <- plan$selection
+  targets <- plan$targets
+  method <- settings$method
+  settings$measures <- unit_measures(selection$type)
   check_memory(
-    as.double(selection$count) * (length(measures) + length(targets$names)),
+    as.double(selection$count) * (length(settings$measures) + length(targets$names)),
     "The result",
     fill("Pick fewer units with `%ss` or fewer `terms`", selection$type)
   )
-  result <- delete_units(
-    model,
-    selection,
-    targets,
-    measures,
-    method,
-    dispersion,
-    tolerance,
-    progress
-  )
+  result <- estimates_without(plan$back_end, selection, targets, settings)
   columns <- core_columns(result)
   names(columns)[names(columns) == "row_leverage"] <- "leverage"
   is_target <- seq_along(result$changes) <= length(computed_targets(targets, model))
@@ -326,7 +299,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     ),
     rank_by = "influence",
     method = method,
-    dispersion = result[["dispersion"]] %||% dispersion,
+    dispersion = result$dispersion,
     p = sum(model$free),
     components = if (!all(is_target)) {
       stats::setNames(result$components[seq_len(sum(!is_target))], component_names(model))
@@ -339,16 +312,8 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     smooths = names(model$coefficients)[which(is_smooth_coefficient(model))],
     responses = max(1L, length(model$responses)),
     perfect = model$perfect,
-    route = route_of(model),
-    notes = c(
-      separation_note(model, result),
-      joining_note(selection),
-      if (is.null(model$refits)) {
-        c(metric_note(model, result), model$note)
-      } else {
-        c(result$notes, route_notes(model))
-      }
-    ),
+    route = route_of(plan$back_end),
+    notes = c(result$notes, joining_note(selection), plan$back_end$notes),
     paths = unlist(result[c("series", "passes", "refits")]),
     exceptions = list(
       unit = unit_labels(selection)[result$missing_units],
@@ -360,7 +325,7 @@ influence_table <- function(model, selection, method, terms, dispersion, toleran
     selection,
     c(sizes, model$annotate(columns, selection), changes),
     "influence",
-    c(info, describe_targets(targets, model, result, dispersion))
+    c(info, describe_targets(targets, model, result, result[["scale"]] %||% result$dispersion))
   )
   covers <- sum(selection$sizes %||% selection$count) >= result$counted_rows
   with_guides(table, covers, if (!model$dispersion_known) model$residual_df)

@@ -80,9 +80,9 @@ influential_sets <- function(
     target_request(targets, model)
   )
   advice <- if (exhaustive) "Use `search = \"heuristic\"`" else "Use a smaller `size`"
-  result <- call_core(rust_influential_sets, model, request, progress, advice)
+  result <- unclass(call_core(rust_influential_sets, model, request, progress, advice))
   if (by_refits) {
-    refittable <- read_refittable(fit, check_data(data), parent.frame())
+    refittable <- refit_back_end(fit, check_data(data), parent.frame())
     found <- list(members = matrix(result$members, size), followed = followed, targets = targets)
     ranked <- ranked_by_refits(refittable, selection, found, top, progress)
     ranked$lengths <- ranked$lengths * sqrt(model$dispersion)
@@ -100,11 +100,6 @@ influential_sets <- function(
     masking = result$masking,
     status = as_status(result$status)
   )
-  note <- if (exhaustive) {
-    "The search was exhaustive: all %s were deleted exactly."
-  } else {
-    "The search was heuristic, not exhaustive: it tried %s, and a better one may exist."
-  }
   info <- list(
     title = fill(
       "The most influential combinations of %s in the %s%s",
@@ -123,9 +118,9 @@ influential_sets <- function(
     unit = "set",
     glance = list(exhaustive = exhaustive, tried = result$tried),
     notes = c(
-      fill(note, counted(result$tried, "combination")),
+      note(if (exhaustive) "exhaustive" else "heuristic", result$tried),
       separation_note(model, result),
-      if (by_refits) route_notes(refittable)
+      if (by_refits) refittable$notes
     )
   )
   table <- new_table(

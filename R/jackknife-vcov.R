@@ -2,9 +2,10 @@
 #'
 #' A variance that assumes only that the units are independent. With few or uneven clusters it is
 #' more reliable than the usual clustered one, which is too small. It is `(G - 1) / G` times the
-#' sum, over the `G` units, of the outer products of the exact changes in the coefficients. As in
-#' [leave_out()], everything that the fitter estimates is estimated again, and other fits take the
-#' refit route. A survey with strata, a finite population or calibration is refused, since its
+#' sum, over the `G` units, of the outer products of the exact changes in the coefficients. A unit
+#' of weight 0 is not counted, and `by = ~ state + year` makes each combination a unit. As in
+#' [leave_out()], everything that the fitter estimates is estimated again, and [refitted-models]
+#' are served too. A survey with strata, a finite population or calibration is refused, since its
 #' jackknife must weight the remaining units again.
 #'
 #' @inheritParams leave_out
@@ -30,35 +31,67 @@ jackknife_vcov <- function(
   check_no_dots(...)
   center <- check_choice(center)
   route <- check_choice(route)
-  on_route(fit, data, route, parent.frame(), function(model) {
-    check_defined(model, "jackknife", "Fit the model to `survey::as.svrepdesign()` of the design")
-    model <- as_refitted(model)
-    selection <- select_units(model, by)
-    if (selection$count < 2L) {
-      bad_argument("by", "a grouping with at least two groups")
-    }
-    check_memory(
-      2 * as.double(selection$count) * sum(model$free),
-      "The changes",
-      "Use larger groups"
-    )
-    targets <- read_targets(NULL, model)
-    model$components <- NULL
-    found <- delete_units(model, selection, targets, character(), "exact", 1, tolerance, progress)
-    covariance <- jackknife_sum(do.call(cbind, found$changes), center, model, selection)
-    structure(covariance, route = if (!is.null(model$refits)) "refit")
-  })
+  request <- new_request(
+    needs = c("refit", "jackknife"),
+    by = by,
+    units = function(model) select_units(model, by),
+    targets = function(model) read_targets(NULL, model)
+  )
+  plan <- plan_deletion(fit, data, route, parent.frame(), request)
+  back_end <- plan$back_end
+  back_end$model$components <- NULL
+  model <- back_end$model
+  selection <- plan$selection
+  present <- present_units(model, selection)
+  if (sum(present) < 2L) {
+    bad_argument("by", "a grouping with at least two groups")
+  }
+  check_memory(2 * as.double(selection$count) * sum(model$free), "The changes", "Use larger groups")
+  inform_of_cells(model, by, selection)
+  settings <- deletion_settings(tolerance = tolerance, progress = progress)
+  changes <- do.call(cbind, estimates_without(back_end, selection, plan$targets, settings)$changes)
+  labels <- unit_labels(selection)
+  if (!all(present)) {
+    changes <- changes[present, , drop = FALSE]
+  }
+  covariance <- jackknife_sum(changes, center, model, labels[present], selection_noun(selection))
+  structure(covariance, route = if (route_of(back_end) != "core") route_of(back_end))
 }
 
-jackknife_sum <- function(changes, center, model, selection) {
+# Whether each unit has a row whose weight is not 0.
+present_units <- function(model, selection) {
+  present <- present_rows(model)
+  if (is.null(selection$members)) {
+    return(present)
+  }
+  owners <- rep(seq_len(selection$count), selection$sizes)
+  tabulate(owners[present[selection$members]], selection$count) > 0L
+}
+
+# In `vcov` the same formula clusters in several ways. Nested factors leave no doubt.
+inform_of_cells <- function(model, by, selection) {
+  columns <- if (inherits(by, "formula") && head_name(by[[2L]]) == "+") by_formula(model, by)
+  levels <- vapply(columns, function(column) max(group_codes(identifiers(column))), 1L)
+  if (length(levels) > 1L && max(levels) < selection$count) {
+    inform(
+      "cells",
+      "The units are the %s combinations of %s. This is not a jackknife in several ways, which
+      would allow for dependence within each of them.",
+      format(selection$count, big.mark = ","),
+      listing(names(columns))
+    )
+  }
+}
+
+jackknife_sum <- function(changes, center, model, labels, noun) {
   lost <- is.na(colSums(changes))
   if (any(lost)) {
     warn(
       "lost_terms",
       "There is no estimate of %s without %s %s, so the jackknife gives NA there.",
       listing(free_terms(model)[lost]),
-      selection_noun(selection),
-      listing(unit_labels(selection)[is.na(rowSums(changes))], quote = "")
+      noun,
+      listing(labels[is.na(rowSums(changes))], quote = "")
     )
     changes <- changes[, !lost, drop = FALSE]
   }

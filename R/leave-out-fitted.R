@@ -3,8 +3,8 @@
 #' How well does the model predict data that it has not seen? `leave_out_fitted()` is
 #' cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with `by`. It gives
 #' what `boot::cv.glm()` would, at about the price of one fit. As in [leave_out()], everything that
-#' the fitter estimates is estimated again, spline bases are held, and other fits take the refit
-#' route, where they need a `predict()` method.
+#' the fitter estimates is estimated again, and spline bases are held. [refitted-models] need a
+#' `predict()` method, and a response that is numeric or binary.
 #'
 #' A row has no `held_out` value if that depends on a coefficient that its unit takes away, as when
 #' it is the only row of a level. If the remaining data send it to 0 or 1 together with other rows,
@@ -38,24 +38,16 @@ leave_out_fitted <- function(
 ) {
   check_no_dots(...)
   route <- check_choice(route)
-  tolerance <- check_tolerance(tolerance)
-  table <- on_route(fit, data, route, parent.frame(), function(model) {
-    check_core_has(model, "prediction")
-    model <- as_refitted(model)
-    selection <- select_units(model, by)
-    found <- if (is.null(model$refits)) {
-      request <- c(unit_request(selection), tolerance = tolerance)
-      result <- call_core(rust_held_out, model, request, progress, "Use larger groups in `by`")
-      list(columns = core_columns(result), notes = separation_note(model, result))
-    } else {
-      held_out_by_refits(model, selection, progress)
-    }
-    held_out_table(model, selection, found)
-  })
-  with_source(table, fit, data)
+  settings <- list(tolerance = check_tolerance(tolerance), progress = progress)
+  units <- function(model) select_units(model, by)
+  request <- new_request(needs = c("refit", "prediction"), by = by, units = units)
+  plan <- plan_deletion(fit, data, route, parent.frame(), request)
+  with_source(held_out_table(plan$back_end, plan$selection, settings), fit, data)
 }
 
-held_out_table <- function(model, selection, found) {
+held_out_table <- function(back_end, selection, settings) {
+  model <- back_end$model
+  found <- predictions_without(back_end, selection, settings)
   columns <- found$columns
   rows <- select_rows(model)
   deviances <- columns$deviance[rows$entries %||% TRUE]
@@ -66,8 +58,8 @@ held_out_table <- function(model, selection, found) {
   info <- list(
     title = fill("Fitted values of the %s without each %s", model$label, selection_noun(selection)),
     deviances = deviances,
-    route = route_of(model),
-    notes = c(found$notes, route_notes(model))
+    route = route_of(back_end),
+    notes = c(found$notes, back_end$notes)
   )
   unit_table(rows, columns, "leave_out_fitted", info)
 }
@@ -113,7 +105,10 @@ glance.fulcrum_leave_out_fitted <- function(x, ...) {
 #' @export
 print.fulcrum_leave_out_fitted <- function(x, n = 10L, digits = 3L, ..., label = NULL) {
   layout <- if (is_intact(x)) {
-    list(ranks = abs(x$held_out - x$fitted), heading = "Furthest from `fitted` first:")
+    list(
+      order = leading(abs(x$held_out - x$fitted), Inf),
+      heading = "Furthest from `fitted` first:"
+    )
   }
   print_table(renamed(x, label), if (!missing(n)) n, digits, layout, ...)
   if (is_whole(x)) {

@@ -113,7 +113,7 @@ print.fulcrum_leave_out <- function(x, n = 10L, digits = 3L, ..., term = NULL, l
       full <- table_info(shown)$full
       list(
         columns = c("term", "estimate", "p_value", "conf_low", "conf_high", names(shown)),
-        ranks = abs(shown$change) / full$std_error[match(shown$term, full$term)],
+        order = leading(abs(shown$change) / full$std_error[match(shown$term, full$term)], Inf),
         heading = "Largest `change`, relative to its term's standard error, first:"
       )
     }
@@ -139,11 +139,12 @@ print_verdict <- function(x, n, digits, ...) {
     print_leading_lines(x, n, digits, ...)
   }
   say(
-    "From the %s and %s: %s of one %s.",
+    "From the %s and %s: %s of one %s. %s",
     info$model,
     if (startsWith(info$variance, "its")) info$variance else paste("the", info$variance),
     counted(sum(x$status != "excluded") / length(terms), "deletion"),
-    info[["deleted_name"]] %||% info$unit_name
+    info[["deleted_name"]] %||% info$unit_name,
+    test_sentence(info[["test"]], info$full[["df"]], x[["df"]])
   )
   lapply(info$notes, say)
 }

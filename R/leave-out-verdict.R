@@ -1,13 +1,13 @@
 # The verdict of `leave_out()`: how far each estimate moves, and which deletions overturn it.
 
-null_value <- function(info) as.double(info$exponentiate)
+null_value <- function(info) info[["test"]]$null %||% as.double(isTRUE(info[["exponentiate"]]))
 
 # One term's lines, with whether each `flips` its sign, `crosses` the level, or `reverses` it: is
 # significant with the other sign.
 term_lines <- function(x, term) {
   info <- table_info(x)
   full <- info$full[info$full$term == term, ]
-  lines <- plain(x)[which(x$term == term & x$status != "excluded"), ]
+  lines <- plain(x)[x$term %in% term & x$status != "excluded", ]
   lines$unit <- lines[[info$unit]]
   side <- function(estimate) sign(estimate - null_value(info))
   is_significant <- function(p_value) p_value < 1 - info$level
@@ -23,7 +23,7 @@ term_verdict <- function(x, term) {
   ends <- c(which.min(lines$estimate)[1L], which.max(lines$estimate)[1L])
   count <- function(values, known) if (is.na(known)) NA_integer_ else sum(values)
   data.frame(
-    found$full,
+    found$full[names(found$full) != "df"],
     lowest = lines$estimate[ends[[1L]]],
     lowest_unit = lines$unit[ends[[1L]]],
     highest = lines$estimate[ends[[2L]]],
@@ -41,7 +41,8 @@ glance.fulcrum_leave_out <- function(x, ...) {
   check_method_dots(...)
   info <- intact_info(x)
   verdicts <- lapply(info$full$term, term_verdict, x = x)
-  data.frame(do.call(rbind, verdicts), route = info$route)
+  # Format version 2 kept no degrees of freedom.
+  data.frame(do.call(rbind, verdicts), route = info$route, info$full[names(info$full) == "df"])
 }
 
 # Only the exponential of a slope is the model's ratio.
@@ -84,21 +85,29 @@ describe_direction <- function(info, lines, number) {
   flips <- lines[lines$flips & !lines$reverses, ]
   reversed <- lines[lines$reverses, ]
   remarks <- paste0(number(reversed$estimate), ", ", p_phrase(reversed$p_value, info$level))
+  null <- info[["test"]]$null
+  words <- if (is.null(null)) {
+    c("in the opposite direction", "changes direction", "changes its direction")
+  } else {
+    paste(c("on the other side of", "crosses", "takes it across"), format(null))
+  }
   c(
     if (nrow(reversed) > 0L) {
       fill(
-        "It is significant in the opposite direction without %s.",
+        "It is significant %s without %s.",
+        words[[1L]],
         units_phrase(info, reversed$unit, remarks)
       )
     },
     if (nrow(flips) > 0L) {
       fill(
-        "It changes direction without %s.",
+        "It %s without %s.",
+        words[[2L]],
         units_phrase(info, flips$unit, number(flips$estimate))
       )
     },
     if (!any(lines$flips)) {
-      fill("No deletion%s changes its direction.", among_answered(lines$estimate))
+      fill("No deletion%s %s.", among_answered(lines$estimate), words[[3L]])
     }
   )
 }
@@ -132,24 +141,43 @@ describe_significance <- function(info, full, lines) {
   )
 }
 
+describe_unconverged <- function(info, lines) {
+  units <- lines$unit[lines$status == "not_converged" & !is.na(lines$p_value)]
+  if (length(units) > 0L) {
+    fill(
+      "The refit did not converge without %s, so doubt those numbers.",
+      units_phrase(info, units)
+    )
+  }
+}
+
 describe_unanswered <- function(info, lines) {
   lines <- lines[is.na(lines$p_value), ]
-  reasons <- c(
-    not_identified = "It cannot be estimated without %s.",
-    no_finite_estimate = "It has no finite estimate without %s.",
-    out_of_range = "It has no valid value without %s.",
-    not_converged = "The refit failed without %s.",
-    no_variance = "It has no standard error without %s.",
-    no_freedom = "Its test has no degrees of freedom without %s."
-  )
-  lines$status <- replace(as.character(lines$status), which(lines$std_error > 0), "no_freedom")
-  present <- intersect(names(reasons), lines$status)
-  vapply(
-    present,
-    function(status) {
-      fill(reasons[[status]], units_phrase(info, lines$unit[lines$status == status]))
+  status <- replace(as.character(lines$status), which(lines$std_error > 0), "no_df")
+  sentence <- function(reason) {
+    units <- units_phrase(info, lines$unit[status == reason])
+    fill("%s without %s.", word_status(reason, "verdict"), units)
+  }
+  vapply(intersect(rownames(status_words), status), sentence, "")
+}
+
+# "(95% CI 1.2 to 3.4), p = 0.01", and the fit's own p-value if that is another.
+describe_full_test <- function(info, full, number) {
+  if (is.na(full$p_value)) {
+    return(if (is.na(full$std_error)) " with no standard error" else " with no degrees of freedom")
+  }
+  limits <- number(c(full$conf_low, full$conf_high))
+  reported <- unname(info[["test"]]$reported[full$term])
+  fill(
+    "%s, %s%s%s",
+    if (!is.na(full$conf_low)) {
+      fill(" (%s%% CI %s to %s)", 100 * info$level, limits[[1L]], limits[[2L]])
     },
-    ""
+    p_phrase(full$p_value, info$level),
+    if (!is.null(info[["test"]]$null)) fill(" against %s", format(info$test$null)),
+    if (isTRUE(reported >= 0)) {
+      fill(", although the fit itself has %s by another test", p_phrase(reported, info$level))
+    }
   )
 }
 
@@ -163,33 +191,23 @@ describe_term <- function(x, term, digits) {
   }
   verdict <- term_verdict(x, term)
   number <- number_format(c(verdict$lowest, verdict$highest), digits)
-  test <- if (is.na(full$p_value)) {
-    if (is.na(full$std_error)) "with no standard error" else "with no degrees of freedom"
-  } else {
-    limits <- number(c(full$conf_low, full$conf_high))
-    fill(
-      "(%s%% CI %s to %s), %s",
-      100 * info$level,
-      limits[[1L]],
-      limits[[2L]],
-      p_phrase(full$p_value, info$level)
-    )
-  }
+  test <- describe_full_test(info, full, number)
   at <- function(value, unit) fill("%s without %s", number(value), units_phrase(info, unit))
-  range <- if (sum(!is.na(found$lines$estimate)) > 1L) {
+  range <- if (isTRUE(verdict$lowest < verdict$highest)) {
     fill(
       "It ranges from %s to %s.",
       at(verdict$lowest, verdict$lowest_unit),
       at(verdict$highest, verdict$highest_unit)
     )
   } else if (!is.na(verdict$lowest)) {
-    fill("It is %s.", at(verdict$lowest, verdict$lowest_unit))
+    fill("It is %s.", at(verdict$lowest, found$lines$unit[!is.na(found$lines$estimate)]))
   }
   c(
-    fill("`%s`: %s %s %s.", term, estimate_name(info, term), number(full$estimate), test),
+    fill("`%s`: %s %s%s.", term, estimate_name(info, term), number(full$estimate), test),
     range,
     if (!is.null(range)) describe_direction(info, found$lines, number),
     if (!is.null(range)) describe_significance(info, full, found$lines),
+    describe_unconverged(info, found$lines),
     describe_unanswered(info, found$lines)
   )
 }

@@ -7,12 +7,12 @@
 #'
 #' Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
 #' the theta of `MASS::glm.nb()`, and the variance components or the working correlation of
-#' [clustered-models]. Limits and tests are Wald's, with t where `summary()` of the fit uses t,
-#' whatever `vcov` is. Standard errors are within 1e-4, relative, of those of a tightly converged
-#' refit. A term that depends on all the rows, such as `ns(age, 3)` or
-#' `I(age - mean(age))`, is held as in the full fit, so that its coefficients keep their meaning.
-#' So are `weights`, an `offset` or a `subset` that is worked out from all the rows. The result says
-#' when that applies.
+#' [clustered-models]. Standard errors are within 1e-4, relative, of those of a tightly converged
+#' refit. A term that depends on all the rows, such as `ns(age, 3)` or `I(age - mean(age))`, is held
+#' as in the full fit, so that its coefficients keep their meaning. So are any `weights`, and an
+#' `offset` or a `subset` that is worked out from all the rows. The result says when that applies.
+#' Fits of other kinds, such as panels and meta-analyses, are really refitted; see
+#' [refitted-models].
 #'
 #' A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 #' the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -29,42 +29,39 @@
 #' terms = list("smoke", reri = ~ exp(smoke + ht + `smoke:ht`) - exp(smoke) - exp(ht) + 1)
 #' ```
 #'
-#' Those are evaluated at each reduced estimate, and get standard errors by the delta method. Every
-#' p-value tests the value 0, so for a ratio give its logarithm and `exponentiate = TRUE`.
+#' Those are evaluated at each reduced estimate, and get standard errors by the delta method. For a
+#' ratio, give its logarithm and `exponentiate = TRUE`.
+#'
+#' @section Tests:
+#' The test is the fit's own, and the printed result names it. That is Wald's for most fits, with t
+#' on the fit's degrees of freedom where its `summary()` uses t. Those stay the same whatever `vcov`
+#' is. With few clusters they are too many, so the result says if `df = "clusters"` would change the
+#' verdict.
+#'
+#' Before anything is deleted, the standard errors and p-values of the full fit are compared with
+#' those that it reports itself. If they differ, as for a profile likelihood, the model is really
+#' refitted and each refit's own table is used. If that cannot be done, a warning and the verdict
+#' give both p-values, and [smallest_reversal()] proves nothing about significance.
 #'
 #' @section Variances:
 #' | `vcov` | the variance, computed on the remaining data |
 #' |---|---|
-#' | `NULL` | what `vcov()` of the refit would give, so a robust one if the fit has that |
+#' | `NULL` | the one that the refit would test by, so a robust one if the fit has that |
 #' | `"model"` | the inverse information, times the dispersion |
 #' | `"HC0"` to `"HC3"` | as `sandwich::vcovHC()` |
 #' | `~ clinic` | as `sandwich::vcovCL()` with its defaults; `~ firm + year` clusters both ways |
-#' | a function of a fit | its value for each refit, by the refit route |
+#' | a function of a fit | its value for each real refit |
 #'
 #' Three things differ from sandwich. Only clusters that still have rows are counted, as after
 #' [droplevels()]. A row of weight 0 is treated as absent. And under HC2 and HC3 a row of leverage 1
 #' costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
 #' variance of `robust = TRUE`. HC2 and HC3 are not defined for those, nor for categorical outcomes
-#' and parametric survival.
+#' and parametric survival. A clustered variance also differs from sandwich's for `polr()` with
+#' weights or an offset, and for `survreg()` with weights or intervals, where the scores that
+#' sandwich uses are not the derivatives of the likelihood.
 #'
 #' Model-based standard errors take linear time wherever exact deletion does; see Time in
 #' [obs_influence()]. A robust variance, or a new theta, needs passes over the data for each unit.
-#'
-#' @section The refit route:
-#' Any other fit that keeps its call and has coefficients and a `vcov()` is really refitted without
-#' each unit, in R: `MASS::rlm()`, `mgcv::gam()`, `glmmTMB::glmmTMB()`, `pscl::zeroinfl()` and so
-#' on. That costs a fit for each unit. The call is first run again on all the data, and must
-#' reproduce the fit's coefficients, standard errors and residuals, or else nothing is returned.
-#'
-#' A refit that fails marks its own unit as `not_converged`. So does one whose fitter says that it
-#' stopped early, which keeps its numbers. Failures and warnings are reported
-#' together. A coefficient that loses its meaning, as when a reference level goes, is
-#' `not_identified`, and so is any function of it. Separation is detected only in models that the
-#' core knows; in others the numbers are then the fitter's. A term that R cannot hold, such as a
-#' smooth or `cut(x, 3)`, is rebuilt in each refit, and the result says so; the coefficients of a
-#' smooth are left out of the default `terms`. `"HC0"` to `"HC3"` and `~ clinic` come from sandwich,
-#' and are refused where its assumptions fail: for penalized fits, fits whose own variance is
-#' robust, and frequency weights.
 #'
 #' @inheritParams obs_influence
 #' @param terms What to follow; see Terms. The default is every coefficient but the intercept.
@@ -76,15 +73,22 @@
 #'   group, so `sets = smallest_reversal(...)` leaves out all its members together. Its `members`
 #'   alone do not say what they name, so they need the search's `by`.
 #' @param vcov The variance; see Variances.
+#' @param df The degrees of freedom of Wald's test. `NULL` takes the fit's own rule. Otherwise give
+#'   a
+#'   number, `Inf` for the normal test, or `"clusters"` for one less than the clusters that remain:
+#'   those of `vcov`, or else the fit's own. With several ways of clustering, the fewest count.
+#' @param null The value that is tested, such as a margin, on the scale that is printed. Direction
+#'   is judged against it too. The default is 0, or 1 with `exponentiate = TRUE`.
 #' @param level The confidence level. The verdict judges p-values against `1 - level`.
 #' @param exponentiate Whether to give the estimate and its limits as ratios: odds, rate or hazard
 #'   ratios, as the model may be. `std_error` and `change` stay on the scale of the coefficient.
 #' @param route `"auto"` uses the compiled core if it knows the model, and otherwise real refits.
 #' @return A data frame with a row for each unit and term, units outermost: `row` or `set`, `size`,
 #'   `term`, `estimate`, `std_error`, `conf_low`, `conf_high`, `p_value`, `change` (the full fit's
-#'   estimate less this one) and `status`. `glance()` gives the full fit's line for each term, then
-#'   the `lowest` and `highest` estimates and their units, the numbers of `sign_changes`, of
-#'   `level_crossings` and of deletions `unanswered`, and the `route`.
+#'   estimate less this one), `status` and `df`, which is `Inf` for a normal test and `NA` for one
+#'   that is not Wald's. `glance()` gives the full fit's line for each term, then the `lowest` and
+#'   `highest` estimates and their units, the numbers of `sign_changes`, of `level_crossings` and of
+#'   deletions `unanswered`, the `route` and the full fit's `df`.
 #' @seealso [jackknife_vcov()], [leave_out_fitted()], [smallest_reversal()]
 #' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Does one type of ship make the later period look worse?
@@ -94,6 +98,9 @@
 #' x <- leave_out(fit, "factor(period)", by = ~type, exponentiate = TRUE)
 #' x
 #' plot(x)
+#'
+#' # Is the ratio clearly under a margin of 2?
+#' leave_out(fit, "factor(period)", by = ~type, exponentiate = TRUE, null = 2)
 #'
 #' # The dose that kills half, with a robust variance
 #' beetles <- data.frame(dose = 0:5, dead = c(1, 4, 9, 13, 18, 20))
@@ -108,6 +115,8 @@ leave_out <- function(
   rows = NULL,
   sets = NULL,
   vcov = NULL,
+  df = NULL,
+  null = NULL,
   level = 0.95,
   exponentiate = FALSE,
   route = c("auto", "core", "refit"),
@@ -116,23 +125,18 @@ leave_out <- function(
   progress = NULL
 ) {
   check_no_dots(...)
-  settings <- list(
-    vcov = check_vcov(vcov),
-    level = check_share(level, "level"),
-    exponentiate = check_flag(exponentiate, "exponentiate"),
-    tolerance = min(check_tolerance(tolerance), 1e-5),
-    progress = progress
-  )
+  asked <- asked_test(vcov, df, null, level, exponentiate)
+  settings <- list(tolerance = min(check_tolerance(tolerance), 1e-5), progress = progress)
   route <- check_choice(route)
-  table <- on_route(fit, data, route_for_vcov(route, vcov), parent.frame(), function(model) {
-    if (is.null(vcov) && is.null(model$refits)) {
-      check_usual_variance(model, fit)
-    }
-    model <- as_refitted(model)
-    targets <- read_targets(terms %||% default_terms(model), model)
-    leave_out_table(model, select_deleted(model, by, rows, sets), targets, settings)
-  })
-  with_source(table, fit, data)
+  request <- new_request(
+    needs = "refit",
+    by = by,
+    units = function(model) select_deleted(model, by, rows, sets),
+    targets = function(model) read_targets(terms %||% default_terms(model), model),
+    test = function(back_end, targets) new_test(back_end, asked, targets)
+  )
+  plan <- plan_deletion(fit, data, route_for_vcov(route, vcov), parent.frame(), request)
+  with_source(leave_out_table(plan, settings), fit, data)
 }
 
 leave_out_statuses <- c(statuses, "no_variance")
@@ -142,85 +146,8 @@ is_intercept_name <- function(names) grepl("\\(Intercept\\)$|^Intercept$", names
 default_terms <- function(model) {
   names <- names(model$coefficients)
   usable <- !is.na(model$coefficients) & !is_smooth_coefficient(model)
-  # The thresholds of a model that is refitted are known only by their names.
-  is_threshold <- !is.null(model$refits) & grepl("^y>=|^[^ ]+[|][^ ]+$", names)
-  is_intercept <- is_intercept_name(names) | is_threshold | seq_along(names) %in% model$intercepts
+  is_intercept <- is_intercept_name(names) | seq_along(names) %in% model$intercepts
   names[if (any(usable & !is_intercept)) usable & !is_intercept else usable]
-}
-
-# One row says little of a fit whose rows come in clusters.
-rows_note <- function(model, selection) {
-  mixed <- c("merMod", "lme", "glmmTMB", "gee")
-  is_mixed <- inherits(model$refits$fit, mixed)
-  if (selection$type == "row" && is_mixed && is.null(default_groups(model))) {
-    "To leave out whole subjects or clusters, give `by`."
-  }
-}
-
-# The `full` fit's numbers for each computed target, and the `lines` for each unit and target.
-leave_out_by_core <- function(model, selection, targets, variance, settings) {
-  request <- c(
-    target_request(targets, model),
-    unit_request(selection),
-    variance$request,
-    settings["tolerance"]
-  )
-  if (model$perfect && uses_t_test(model)) {
-    warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
-  }
-  # Reading the groups leaves temporary vectors, which would add to the core's peak of memory.
-  if (length(request$members) + length(request$cluster_labels) > 5e4) {
-    gc(full = FALSE)
-  }
-  advice <- "Pick fewer units with `by`, `rows` or `sets`"
-  result <- call_core(
-    rust_leave_out,
-    with_variance(model, variance),
-    request,
-    settings$progress,
-    advice
-  )
-  check_off_bounds(model, result)
-  coefficients <- model$coefficients[model$free] + result$moved
-  status <- result$target_statuses
-  status[status == "ok"] <- result$maximum
-  estimate <- c(unname(coefficients[request$terms]), result$function_values)
-  list(
-    full = list(
-      estimate = replace(estimate, status != "ok", NA),
-      std_error = replace(result$full_errors, status != "ok", NA),
-      df = if (uses_t_test(model)) result$full_freedoms,
-      status = status
-    ),
-    lines = core_columns(result),
-    notes = c(separation_note(model, result), model$test_note),
-    paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
-  )
-}
-
-# The columns of the result from `estimate` to `p_value`. Without `df`, the test is z.
-wald_columns <- function(estimate, std_error, df, settings) {
-  probability <- (1 + settings$level) / 2
-  if (is.null(df)) {
-    critical <- stats::qnorm(probability)
-    p_value <- 2 * stats::pnorm(-abs(estimate / std_error))
-  } else {
-    df[which(df <= 0)] <- NA
-    distinct <- unique(df)
-    critical <- stats::qt(probability, distinct)[match(df, distinct)]
-    p_value <- 2 * stats::pt(-abs(estimate / std_error), df)
-  }
-  shown <- if (settings$exponentiate) exp else function(values) values
-  columns <- list(
-    estimate = shown(estimate),
-    std_error = std_error,
-    conf_low = shown(estimate - critical * std_error),
-    conf_high = shown(estimate + critical * std_error),
-    p_value = p_value
-  )
-  lapply(columns, function(column) {
-    if (anyNA(column)) replace(column, is.na(column), NA) else column
-  })
 }
 
 with_variance_status <- function(status, p_value) {
@@ -244,58 +171,97 @@ spread_lines <- function(lines, computed, entries) {
   lines
 }
 
-leave_out_table <- function(model, selection, targets, settings) {
-  computed <- targets$names %in% computed_targets(targets, model)
+# With few clusters the fit's own degrees of freedom are too many. The note is for the first term
+# whose verdict would change with one less than the clusters.
+fewer_df_note <- function(found, plan, counts_crossings) {
+  test <- plan$test
+  if (!is.null(test$df) || is.null(test$clusters)) {
+    return(NULL)
+  }
+  full <- found$full
+  count <- length(full$estimate)
+  fewer <- full_cluster_df(test$clusters)
+  fewer_without <- rep(cluster_df(test$clusters, plan$selection), each = count)
+  statistic <- (full$estimate - test$null) / full$std_error
+  without <- (full$estimate - found$lines$change - test$null) / found$lines$std_error
+  judge <- function(df, df_without) {
+    significant <- abs(statistic) > critical_values(test$level, df)
+    crosses <- (abs(without) > critical_values(test$level, df_without)) != significant
+    list(significant = significant, crossings = rowSums(matrix(crosses, count), na.rm = TRUE))
+  }
+  own <- judge(full$df, found$lines$df)
+  other <- judge(fewer, fewer_without)
+  differs <- own$significant != other$significant |
+    (counts_crossings & (own$crossings > 0) != (other$crossings > 0))
+  k <- which(differs & full$df > fewer)[1L]
+  if (!is.na(k)) {
+    term <- computed_targets(plan$targets, plan$back_end$model)[[k]]
+    p_value <- wald_p_values(statistic[[k]], fewer)
+    note("fewer_df", term, fewer, p_value, test$level, if (counts_crossings) other$crossings[[k]])
+  }
+}
+
+# The columns of a result for the `full` fit and for the `lines` of the units, and its `notes`.
+tested_lines <- function(plan, settings, counts_crossings = TRUE) {
+  model <- plan$back_end$model
+  test <- plan$test
+  computed <- plan$targets$names %in% computed_targets(plan$targets, model)
   if (!any(computed)) {
     bad_argument("terms", "at least one term that has an estimate")
   }
-  count <- length(computed)
-  check_memory(10 * as.double(selection$count) * count, "The result", "Pick fewer units or `terms`")
-  if (is.null(model$refits)) {
-    variance <- read_variance(settings$vcov, model)
-    found <- leave_out_by_core(model, selection, targets, variance, settings)
-  } else {
-    own <- is.null(settings$vcov)
-    variance <- list(label = if (own) "its own variance" else describe_vcov(settings$vcov))
-    found <- leave_out_by_refits(model, selection, targets, settings$vcov, settings$progress)
-  }
+  size <- 11 * as.double(plan$selection$count) * length(computed)
+  check_memory(size, "The result", "Pick fewer units or `terms`")
+  found <- tests_without(plan$back_end, plan$selection, plan$targets, test, settings)
   complete <- function(estimate, lines, status) {
-    columns <- wald_columns(estimate, lines$std_error, lines[["df"]], settings)
-    c(
-      columns,
-      lines[names(lines) == "change"],
-      list(status = with_variance_status(status, columns$p_value))
-    )
+    columns <- test_columns(estimate, lines, test)
+    status <- list(status = with_variance_status(status, columns$p_value))
+    append(columns, c(lines[names(lines) == "change"], status), match("p_value", names(columns)))
   }
   full <- complete(found$full$estimate, found$full, as_status(found$full$status))
   lines <- complete(found$full$estimate - found$lines$change, found$lines, found$lines$status)
-  each_term <- function(values) if (count == 1L) values else rep(values, each = count)
+  list(
+    full = spread_lines(full, computed, 1L),
+    lines = spread_lines(lines, computed, plan$selection$entries),
+    notes = c(
+      mismatch_note(test),
+      found$notes,
+      test$notes,
+      fewer_df_note(found, plan, counts_crossings),
+      joining_note(plan$selection),
+      plan$back_end$notes
+    ),
+    paths = found$paths
+  )
+}
+
+leave_out_table <- function(plan, settings) {
+  model <- plan$back_end$model
+  selection <- plan$selection
+  terms <- plan$targets$names
+  found <- tested_lines(plan, settings)
+  each_term <- function(values) {
+    if (length(terms) == 1L) values else rep(values, each = length(terms))
+  }
   sizes <- selection$sizes[selection$entries %||% TRUE] %||% rep(1L, length(selection$labels))
   columns <- list(
     each_term(selection$labels),
     size = each_term(replace(sizes, which(is.na(selection$entries)), 0L)),
-    term = rep(targets$names, length(selection$labels))
+    term = rep(terms, length(selection$labels))
   )
   names(columns)[[1L]] <- selection$type
   info <- list(
     model = model$label,
-    variance = variance$label,
-    route = route_of(model),
-    level = settings$level,
-    exponentiate = settings$exponentiate,
+    variance = plan$test$label,
+    test = describe_test(plan$test),
+    route = route_of(plan$back_end),
+    level = plan$test$level,
+    exponentiate = plan$test$exponentiate,
     ratio = model$ratio,
-    derived = names(targets$functions),
+    derived = names(plan$targets$functions),
     intercepts = names(model$coefficients)[model$intercepts],
-    full = list2DF(c(list(term = targets$names), spread_lines(full, computed, 1L))),
-    notes = c(
-      found$notes,
-      joining_note(selection),
-      route_notes(model),
-      rows_note(model, selection),
-      weights_note(model, settings$vcov)
-    ),
+    full = list2DF(c(list(term = terms), found$full)),
+    notes = found$notes,
     paths = found$paths
   )
-  columns <- c(columns, spread_lines(lines, computed, selection$entries))
-  new_table(columns, "leave_out", c(describe_units(selection), info))
+  new_table(c(columns, found$lines), "leave_out", c(describe_units(selection), info))
 }

@@ -54,10 +54,7 @@ local_influence <- function(
       title = fill("Local influence of each %s on the %s", perturb, model$label),
       rank_by = "direction",
       glance = list(perturb = perturb, curvature = curvatures[[1L]], unique = unique),
-      notes = c(
-        fill("Greatest curvature: %s", signif(curvatures[[1L]], 3L)),
-        if (!unique) "Other directions are just as curved, so read `total` and not `direction`."
-      )
+      notes = c(note("greatest_curvature", curvatures[[1L]]), if (!unique) note("shared_curvature"))
     )
   )
   with_source(table, fit, data)

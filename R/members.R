@@ -68,7 +68,7 @@ as_row_names <- function(rows, model) {
   }
   joined <- !check_found(rows, "rows") %in% model$rows
   pieces <- unlist(lapply(rows[joined], split_members, model$rows))
-  if (length(pieces) > 0L && all(pieces %in% default_groups(model)$labels)) {
+  if (length(pieces) > 0L) {
     check_same_rows(pieces, model)
   }
   c(rows[!joined], pieces)
@@ -77,7 +77,8 @@ as_row_names <- function(rows, model) {
 # A search takes the fit's own groups unless it is told otherwise, and its `members` do not say.
 check_same_rows <- function(labels, model) {
   groups <- default_groups(model)
-  if (!setequal(labels, model$rows[groups$labels[groups$codes] %in% labels])) {
+  in_groups <- model$rows[groups$labels[groups$codes] %in% labels]
+  if (all(labels %in% groups$labels) && !setequal(labels, in_groups)) {
     abort(
       "argument",
       "%s may be rows, or groups of `fit`. Give the search's whole result as `rows`.",
@@ -87,12 +88,7 @@ check_same_rows <- function(labels, model) {
 }
 
 joining_note <- function(selection) {
-  if (!is.null(selection[["joins"]])) {
-    fill(
-      "`sets` was read as the names of %s. If the search had other units, give its whole result.",
-      selection$joins
-    )
-  }
+  if (!is.null(selection[["joins"]])) note("joined", selection$joins)
 }
 
 # A list of row names for each of `members`, which join the labels of `groups`, or else of rows.

@@ -44,7 +44,7 @@ new_equations <- function(
       evaluate = equations_evaluator(functions, coefficients, length(rows))
     ),
     chisq_has_reference = FALSE,
-    robust = supplied_variance(vcov, coefficients)
+    test = own_test(robust = supplied_variance(vcov, coefficients))
   )
   model$sets <- supplied_sets(sets, length(rows))
   model$dispersion <- model$supplied$dispersion <- dispersion %||% implied_dispersion(model)
@@ -206,8 +206,8 @@ inverse_information <- function(model) {
 # The factor that makes the inverse information as large as the given variance, on average over all
 # directions, so that `influence` is about in standard errors.
 implied_dispersion <- function(model) {
-  if (is.null(model$robust)) {
+  if (is.null(model$test$robust)) {
     return(1)
   }
-  sum(chol2inv(chol(inverse_information(model))) * model$robust$covariance) / sum(model$free)
+  sum(chol2inv(chol(inverse_information(model))) * model$test$robust$covariance) / sum(model$free)
 }

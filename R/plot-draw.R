@@ -76,12 +76,16 @@ thinned <- function(x, y) {
 
 # The points of the units of `x`. Those that take no part in the fit are left out.
 series_of <- function(x, across, up) {
-  list(x = informative_values(x, across), y = informative_values(x, up), status = x$status)
+  points <- list(x = informative_values(x, across), y = informative_values(x, up))
+  c(points, list(status = x$status, explained = attr(x, "explained")))
 }
 
-# The positions of the units of a series that should have a point, and have none.
+# The positions of the units of a series that should have a point, and have none. Those that are
+# `explained` already need no note.
 absent_units <- function(series) {
-  if (!is.null(series[["status"]])) which((is.na(series$x) | is.na(series$y)) & takes_part(series))
+  if (!is.null(series[["status"]])) {
+    setdiff(which((is.na(series$x) | is.na(series$y)) & takes_part(series)), series[["explained"]])
+  }
 }
 
 # Draws one series. A missing value is never drawn, and an infinite one is a mark at the edge.
@@ -228,7 +232,7 @@ labelling <- function(x, label, count = 3L, own = x[[table_info(x)$unit]]) {
     return(list(names = unit_names(x, label, own), count = count, noun = label_heading(label)))
   }
   count <- check_label(label, "a whole number, 0 or more, or the name of a column")
-  list(names = own, count = count, noun = unit_noun(table_info(x)))
+  list(names = unit_names(x, NULL, own), count = count, noun = unit_noun(table_info(x)))
 }
 
 check_plottable <- function(x) {

@@ -43,10 +43,7 @@ draw_unit_panel <- function(context, panel, user) {
 # The changes in one term, in each of the tables, whose `status` is then the term's own.
 draw_term <- function(context, term, scale, panel, user) {
   tables <- lapply(context$tables, function(x) {
-    failed <- which(is_flagged(x))
-    if (length(failed) > 0L && term %in% change_terms(x)) {
-      x$status[failed] <- term_statuses(x[failed, ], term)
-    }
+    x$status <- statuses_for(x, intersect(term, change_terms(x)))
     x
   })
   values <- lapply(tables, function(x) {

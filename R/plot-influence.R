@@ -62,7 +62,7 @@ plot.fulcrum_influence <- function(
   n = 3L
 ) {
   info <- check_plottable(x)
-  shown <- without_blank_rows(x)
+  shown <- x
   if (identical(terms, character())) {
     shown <- shown[!startsWith(names(x), "dfbeta_")]
     terms <- NULL

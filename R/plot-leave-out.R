@@ -56,13 +56,13 @@ forest_terms <- function(x, terms) {
   blank <- intersect(available, full$term[is.na(full$estimate)])
   if (length(blank) %in% seq_len(length(available) - 1L)) {
     available <- setdiff(available, blank)
-    inform_of_plot("terms", "Not showing %s, with no estimate.", listing(blank))
+    inform("terms", "Not showing %s, with no estimate.", listing(blank))
   }
   if (length(available) <= 4L) {
     return(list(terms = available))
   }
   footer <- fill("Showing the 4 most affected of %s terms.", length(available))
-  inform_of_plot("terms", "%s Choose others with `term`.", footer)
+  inform("terms", "%s Choose others with `term`.", footer)
   worst <- utils::head(intersect(full$term[term_order(x)], available), 4L)
   list(terms = intersect(available, worst), footer = footer)
 }
@@ -83,7 +83,7 @@ named_lines <- function(lines, full, n) {
 # What to draw, from the top down. `low` and `high` are the ends of a box of estimates.
 forest_rows <- function(lines, full, n) {
   rows <- function(label, kind, from, marked = FALSE, low = from$estimate, high = low) {
-    remark <- absence_words(from$status)
+    remark <- word_status(from$status, "remark")
     data.frame(label, kind, low, high, from[c("conf_low", "conf_high", "p_value")], marked, remark)
   }
   named <- seq_len(nrow(lines)) %in% named_lines(lines, full, n)
@@ -138,8 +138,9 @@ forest_limits <- function(rows, info) {
   reach <- 2 * stats::median(widths[is.finite(widths)])
   limits <- finite(c(rows$conf_low, rows$conf_high))
   ends <- range(estimates, pmin(pmax(limits, min(estimates) - reach), max(estimates) + reach))
-  if (min(abs(ends)) <= diff(ends)) {
-    ends <- range(ends, 0)
+  null <- scale(null_value(info))
+  if (min(abs(ends - null)) <= diff(ends)) {
+    ends <- range(ends, null)
   }
   if (info$exponentiate) exp(pmin(pmax(ends, -700), 700)) else ends
 }

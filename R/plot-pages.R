@@ -2,13 +2,10 @@
 
 most_panels <- 9L
 
-# Says that a plot leaves something out, or takes several pages.
-inform_of_plot <- function(kind, ...) message(condition_of("message", kind, "%s\n", fill(...)))
-
 # A device that keeps one page would silently lose the others.
 announce_pages <- function(count, pages) {
   if (pages > 1L) {
-    inform_of_plot(
+    inform(
       "pages",
       "Drawing %s panels on %s pages. A file that holds one page keeps only the last, so choose
       fewer with `terms` or `which`, or number the files, as in `png(\"plot%%d.png\")`.",

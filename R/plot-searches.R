@@ -32,7 +32,7 @@ plot.fulcrum_sets <- function(x, label = 10L, ...) {
   panel$guides <- influence_guides
   # The sum is found from `masking`, which an infinite influence leaves unknown.
   sums <- x$influence / x$masking
-  parts <- list(status = replace(x$status, is.na(sums), "excluded"))
+  parts <- structure(list(status = x$status), explained = which(is.na(sums)))
   tables <- list(together = x, "sum of members" = parts)
   draw_by_unit(tables, list(x$influence, sums), panel, list(...))
   invisible(x)
@@ -43,7 +43,9 @@ plot.fulcrum_sets <- function(x, label = 10L, ...) {
 plot.fulcrum_reversal <- function(x, ...) {
   info <- check_plottable(x)
   estimates <- c(x$full_estimate, x$estimate)
-  reach <- info$critical * c(x$full_std_error, x$std_error)
+  errors <- c(x$full_std_error, x$std_error)
+  low <- estimates - (info[["critical_below"]] %||% info$critical) * errors
+  high <- estimates + info$critical * errors
   colour <- list(...)[["col"]] %||% series_colours[[1L]]
   without <- if (x$found) gsub("`", "", counted_units(x$size, searched_noun(info)), fixed = TRUE)
   # Format version 1 kept no p-values.
@@ -57,10 +59,10 @@ plot.fulcrum_reversal <- function(x, ...) {
     remarks = c(NA, if (x$found) NA else "no such units were found"),
     axes = list(xlab = fill("Estimate and %s%% interval", 100 * info$glance$level)),
     caption = x$term,
-    include = list(x = c(0, estimates - reach, estimates + reach)),
+    include = list(x = c(null_value(info), low, high)),
     underlay = function() {
-      graphics::abline(v = 0, col = "grey30")
-      graphics::segments(estimates - reach, 1:2, estimates + reach, 1:2, col = colour, lwd = 2)
+      graphics::abline(v = null_value(info), col = "grey30")
+      graphics::segments(low, 1:2, high, 1:2, col = colour, lwd = 2)
     },
     styles = list(pch = 15, cex = 1.3),
     notes = list(

@@ -86,7 +86,7 @@ draw_legend <- function(legend, ...) {
   width <- function(text) text_width(paste0("MMi", text, collapse = ""))
   whole <- legend
   for (most in c(40L, 24L, 18L, 12L)) {
-    if (0.85 * width(legend) > room) {
+    if (least_shrink * width(legend) > room) {
       legend <- shorten(whole, most)
     }
   }
@@ -173,19 +173,6 @@ label_points <- function(x, y, labels, obstacles = list(x = x, y = y), among = l
   structure(taken, unplaced = sum(is_inside) - nrow(taken))
 }
 
-status_words <- c(
-  not_identified = "cannot be estimated",
-  no_finite_estimate = "no finite estimate",
-  out_of_range = "no valid value",
-  not_converged = "the refit failed"
-)
-
-# Why each of some values is missing.
-absence_words <- function(status) {
-  words <- unname(status_words[as.character(status)])
-  replace(words, is.na(words), "no value")
-}
-
 # Each reason is written on a ground of its own, which hides the lines behind it.
 draw_remarks <- function(remarks, y) {
   left <- graphics::grconvertX(0, "npc", "inches")
@@ -213,7 +200,7 @@ absence_note <- function(names, status) {
   if (length(names) == 0L) {
     return(NULL)
   }
-  words <- unique(absence_words(status))
+  words <- unique(word_status(status, "remark"))
   words <- if (length(words) == 1L) words else "no value"
   some <- function(most) {
     listing(c(shorten(utils::head(names, most), 24L), names[-seq_len(most)]), most, "")

@@ -82,14 +82,18 @@ draw_by_name <- function(series, panel, user) {
   places[rest] <- length(named) + 1L
   is_absent <- is.na(first$y[named])
   series <- lapply(series, function(one) {
-    # A unit with a remark needs no note as well.
-    list(x = one$y, y = places, status = replace(one$status, named[is_absent], "excluded"))
+    list(
+      x = one$y,
+      y = places,
+      status = one$status,
+      explained = c(named[is_absent], one[["explained"]])
+    )
   })
   lines <- list(
     lines = c(panel$names[named], if (length(rest) > 0L) counted(length(rest), "other")),
     among = panel$names,
     captions = panel[["among"]],
-    remarks = ifelse(is_absent, absence_words(first$status[named]), NA),
+    remarks = ifelse(is_absent, word_status(first$status[named], "remark"), NA),
     axes = list(xlab = panel$measure),
     include = list(x = panel$reach),
     styles = list(pch = if (length(series) == 1L) 16 else series_symbols, cex = 1),

@@ -23,6 +23,7 @@ refused_classes <- c(
   glmmPQL = "it maximizes a penalized quasi-likelihood",
   nlme = "it is a nonlinear mixed model",
   nlmerMod = "it is a nonlinear mixed model",
+  Gls = "it is from `rms::Gls()`; use `nlme::gls()`",
   gnls = "it is a nonlinear model of correlated rows",
   coxph.penal = "it is penalized, or has a frailty, ridge or spline term",
   coxphms = "it is a multi-state model",
@@ -45,14 +46,18 @@ known_classes <- c(
 
 is_known_class <- function(fit) all(class(fit) %in% known_classes)
 
-refuse_subclass <- function(class, reason) {
-  abort(
+# The error keeps its `reason`, and any `notes` for a result that real refits make instead.
+refuse_subclass <- function(class, reason, notes = NULL) {
+  error <- condition_of(
+    "error",
     "unsupported",
     "A fit of class `%s` is not supported: %s. See `?fulcrum` for the models that are, and
     `?as_equations` to add one. Others may be refitted by `leave_out()` or `method = \"exact\"`.",
     class,
     reason
   )
+  error[c("reason", "notes")] <- list(reason, notes)
+  stop(error)
 }
 
 check_not_refused <- function(fit) {
@@ -125,6 +130,8 @@ read_fit <- function(fit, data = NULL) {
   model
 }
 
+unknown_kind <- "fulcrum does not know its estimating equations"
+
 no_terms <- "it has no free coefficients, so there is nothing to influence"
 
 check_list_fit <- function(fit) {
@@ -163,4 +170,11 @@ read_with <- function(reader, fit, data, ..., .check = check_list_fit) {
 deferred <- function(read, fit) {
   force(read)
   function(...) reading(read(...), fit)
+}
+
+# The description of a fit, for a measure that rests on its likelihood as a sum over the rows.
+read_likelihood <- function(fit, data) {
+  model <- read_fit(fit, data)
+  check_defined(model, "likelihood", "Use `set_influence()` or `leave_out()`")
+  model
 }

@@ -171,7 +171,7 @@ read_linear <- function(fit, source, layout) {
 
 # Each element of their value depends on one row alone, or they only name or order levels.
 row_wise_functions <- c(
-  c("(", "+", "-", "*", "/", "^", "%%", "%/%", "%in%", ":", "$", "[", "[[", "::", "c", "I"),
+  c("~", "(", "+", "-", "*", "/", "^", "%%", "%/%", "%in%", ":", "$", "[", "[[", "::", "c", "I"),
   c("==", "!=", "<", "<=", ">", ">=", "!", "&", "|", "ifelse", "is.na", "pmax", "pmin"),
   c("abs", "cos", "exp", "floor", "log", "log10", "log1p", "log2", "round", "sin", "sqrt"),
   c("as.factor", "as.integer", "as.numeric", "factor", "interaction", "ordered", "relevel"),
@@ -187,12 +187,13 @@ held_terms <- function(terms) {
   variable_names(terms)[vapply(as.list(attr(terms, "variables"))[-1L], depends_on_others, NA)]
 }
 
-# The arguments of a call that may too, such as `weights = 1 / ave(y, group, FUN = var)`.
+# The arguments of a call that may too, such as `subset = x > median(x)`. Any weights may, since a
+# stored column of them often comes from a model of all the rows.
 held_arguments <- function(call, names = c("weights", "offset", "subset")) {
-  Filter(
-    function(name) is.call(call) && is.call(call[[name]]) && depends_on_others(call[[name]]),
-    names
-  )
+  is_held <- function(name) {
+    !is.null(call[[name]]) && (name == "weights" || depends_on_others(call[[name]]))
+  }
+  if (is.call(call)) Filter(is_held, names)
 }
 
 # The positions of each term's coefficients, from the term of each coefficient.

@@ -108,9 +108,11 @@ read_coxph_rr <- function(fit, data) {
     likelihood = c(likelihood, fit$follow_up),
     sets = fit[["people"]],
     set_name = if (length(person) == 1L) person,
-    robust = if (!is.null(fit[["naive.var"]])) {
-      list(covariance = fit$covariances$expected, clusters = function() fit[["people"]])
-    },
+    test = own_test(
+      robust = if (!is.null(fit[["naive.var"]])) {
+        list(covariance = fit$covariances$expected, clusters = function() fit[["people"]])
+      }
+    ),
     chisq_has_reference = FALSE
   )
 }

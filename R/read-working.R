@@ -71,14 +71,14 @@ named_components <- function(covariance, group) {
   stats::setNames(covariance[is_kept], names)
 }
 
-# The fields for a design `x` that includes no aliased column.
-design_fields <- function(x, coefficients, offset, terms, call) {
+# The fields for a design `x` that includes no aliased column. `held` names arguments of the call.
+design_fields <- function(x, coefficients, offset, terms, held) {
   base <- drop(unname(x) %*% coefficients) + (offset %||% 0)
   list(
     predictor = list(type = "linear", base = base, columns = list(doubles(x))),
     coefficients = coefficients,
     term_columns = function() columns_by_term(attr(x, "assign"), terms),
-    held_terms = c(held_terms(terms), held_arguments(call, c("offset", "subset"))),
+    held_terms = c(held_terms(terms), held),
     covariates = function() cbind(x, offset)
   )
 }
@@ -107,10 +107,11 @@ own_variance_only <- function(vcov, model) {
 }
 
 # `...` holds further fields, and `exact` why the core cannot make refits, if it cannot.
-working_model <- function(label, fields, likelihood, exact, ...) {
+working_model <- function(label, fields, likelihood, exact, ..., test = own_test()) {
+  test$variance <- test$variance %||% own_variance_only
   own <- list(
+    test = test,
     likelihood = likelihood,
-    variance = own_variance_only,
     separable = function(model) NULL,
     lacks = c(
       exact = exact,
@@ -122,7 +123,7 @@ working_model <- function(label, fields, likelihood, exact, ...) {
   model <- new_model(label, c(fields, own[!names(own) %in% names(more)], more))
   if (!is.null(exact)) {
     model$clustered <- NULL
-    model$confirm_clustered <- model_defaults$confirm_clustered
+    model$confirm_clustered <- equation_fields$confirm_clustered
   }
   model
 }
@@ -130,7 +131,8 @@ working_model <- function(label, fields, likelihood, exact, ...) {
 # The `separable` of a model whose rows would be these, were they independent.
 as_independent <- function(family, y, weights) {
   function(model) {
-    model[c("clustered", "metric", "variance", "robust", "working_errors")] <- list(NULL)
+    model[c("clustered", "metric", "working_errors")] <- list(NULL)
+    model$test[c("variance", "robust")] <- list(NULL)
     model$likelihood <- glm_likelihood(family, y, weights, model$predictor$base)
     model
   }
@@ -180,5 +182,6 @@ confirm_criterion <- function(stated, allowed) {
         signif(gain, 2L)
       )
     }
+    isTRUE(gain > 0.02)
   }
 }

@@ -1,14 +1,4 @@
-# Which coefficients of a refit have lost their meaning. A fitter that loses a reference level takes
-# another and keeps the old names, so that is judged here, from the linear parts of the formulas.
-
-# The parts of `a + b | c`.
-formula_parts <- function(expression) {
-  if (head_name(expression) == "|") {
-    c(formula_parts(expression[[2L]]), formula_parts(expression[[3L]]))
-  } else {
-    list(expression)
-  }
-}
+# The linear parts of a refitted model's formulas, and which coefficients go with their columns.
 
 # The model matrix of those terms of a part that are plain columns, on the fitted rows.
 part_matrix <- function(part, recipe, positions, contrasts) {
@@ -32,7 +22,6 @@ part_matrix <- function(part, recipe, positions, contrasts) {
   columns <- sort(factors$pivot[seq_len(factors$rank)])
   list(
     x = x[, columns, drop = FALSE],
-    balanced = equilibrated(x[, columns, drop = FALSE]),
     labels = c(NA, attr(terms, "term.labels"))[attr(x, "assign")[columns] + 1L]
   )
 }
@@ -81,17 +70,16 @@ with_likely_coefficients <- function(design, names) {
   design
 }
 
-# For each part of each formula: its matrix `x`, the same `balanced`, the `labels` of its columns'
-# terms, and their `coefficients`.
-refit_designs <- function(recipe, positions, names, fit) {
-  parts <- do.call(
-    c,
-    lapply(unname(recipe$formulas), function(formula) formula_parts(formula[[length(formula)]]))
-  )
+# For each part of each formula: its matrix `x`, the `labels` of its columns' terms, and their
+# `coefficients`.
+refit_designs <- function(back_end) {
+  fit <- back_end$fit
+  names <- names(coefficients_of(fit))
+  sides <- lapply(unname(back_end$recipe$formulas), function(formula) formula[[length(formula)]])
   contrasts <- if (is.list(fit) && is.list(fit[["contrasts"]])) fit[["contrasts"]]
-  designs <- lapply(parts, function(part) {
+  designs <- lapply(do.call(c, lapply(sides, formula_parts)), function(part) {
     attempt({
-      design <- suppressWarnings(part_matrix(part, recipe, positions, contrasts))
+      design <- part_matrix(part, back_end$recipe, back_end$positions, contrasts)
       c(design, list(coefficients = matching_coefficients(colnames(design$x), names)))
     })
   })
@@ -107,39 +95,4 @@ design_term_columns <- function(designs) {
   lapply(split(as.list(coefficients), factor(labels, unique(labels))), function(part) {
     sort(unique(unlist(part)))
   })
-}
-
-# Whether each unit, by rows, takes the meaning from each coefficient. Least squares on the same
-# design loses the same ones.
-lost_coefficients <- function(model, selection) {
-  lost <- matrix(FALSE, selection$count, length(model$coefficients))
-  for (design in model$refits$designs) {
-    zeros <- numeric(nrow(design$x))
-    linear <- model
-    linear$predictor <- list(type = "linear", base = zeros, columns = list(design$balanced))
-    linear$likelihood <- least_squares_likelihood(zeros, NULL)
-    request <- list(measures = character(), dispersion = 1, terms = seq_len(ncol(design$x)))
-    request <- c(request, unit_request(selection), method_request("scoring", 1e-6))
-    changes <- call_unchecked(rust_influence, linear, request, progress = FALSE)$changes
-    for (column in seq_along(changes)) {
-      lost[is.na(changes[[column]]), design$coefficients[[column]]] <- TRUE
-    }
-  }
-  lost | loses_category(model, selection)
-}
-
-# A response that loses a category may be coded anew.
-loses_category <- function(model, selection) {
-  recipe <- model$refits$recipe
-  formula <- if (length(recipe$formulas) > 0L) recipe$formulas[[1L]]
-  y <- if (length(formula) == 3L) leaf_value(formula[[2L]], recipe)[model$refits$positions]
-  if (!is.factor(y)) {
-    return(FALSE)
-  }
-  counts <- tabulate(y, nlevels(y))
-  vapply(
-    unit_members(selection),
-    function(rows) any(counts > 0L & tabulate(y[rows], nlevels(y)) == counts),
-    NA
-  )
 }

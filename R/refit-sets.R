@@ -6,20 +6,15 @@ candidate_count <- function(top, search, groups) {
   as.integer(min(groups, if (search == "exhaustive") most_groups else max(3 * top, 20)))
 }
 
-# The derivatives of the `targets` in the coefficients, by columns.
-target_gradients <- function(targets, model, covariance) {
-  slope <- function(k) {
-    step <- replace(0 * model$coefficients, k, 1e-5 * sqrt(covariance[k, k]))
-    at <- function(sign) target_estimates(targets, model, model$coefficients + sign * step)
-    (at(1) - at(-1)) / (2 * step[[k]])
-  }
-  do.call(rbind, lapply(which(model$free), slope))
-}
-
 # The length in standard errors of each row of `changes` in the `followed` targets.
-followed_lengths <- function(changes, followed, model) {
-  covariance <- aligned_covariance(covariance_of(model$refits$fit), model$coefficients)
-  gradients <- target_gradients(followed, model, covariance)
+followed_lengths <- function(changes, followed, back_end) {
+  model <- back_end$model
+  covariance <- full_covariance(back_end)
+  errors <- root_or_na(diag(covariance))
+  gradients <- cbind(
+    diag(length(errors))[, computed_terms(followed, model), drop = FALSE],
+    do.call(cbind, lapply(followed$functions, target_gradient, model$coefficients, errors))
+  )[model$free, , drop = FALSE]
   covariance <- crossprod(gradients, covariance[model$free, model$free] %*% gradients)
   length_of <- function(change) {
     known <- !is.na(change)
@@ -33,17 +28,23 @@ followed_lengths <- function(changes, followed, model) {
 
 # The fields of the core's reply for the `top` few of the candidates that were `found`. Their
 # `members` are the columns of a matrix, and `lengths` are in standard errors.
-ranked_by_refits <- function(model, selection, found, top, progress) {
+ranked_by_refits <- function(back_end, selection, found, top, progress) {
+  model <- back_end$model
   delete <- function(groups) {
     units <- joined_units(selection, groups)
-    result <- influence_by_refits(model, units, found$targets, character(), progress)
+    result <- estimates_without(
+      back_end,
+      units,
+      found$targets,
+      deletion_settings(progress = progress)
+    )
     changes <- do.call(cbind, c(list(matrix(0, units$count, 0L)), result$changes))
     names <- computed_targets(found$targets, model)
     lengths <- if (length(found$followed$names) == 0L) {
       result$columns$influence
     } else {
       own <- match(computed_targets(found$followed, model), names)
-      followed_lengths(changes[, own, drop = FALSE], found$followed, model)
+      followed_lengths(changes[, own, drop = FALSE], found$followed, back_end)
     }
     changes <- changes[, seq_along(names), drop = FALSE]
     list(changes = changes, lengths = lengths, status = statuses[result$status])

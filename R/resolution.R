@@ -37,25 +37,29 @@ unresolved_rows <- function(model) {
   if (length(far$rows) == 0L) {
     return(integer())
   }
-  request <- list(measures = character(), dispersion = 1, terms = integer())
-  request <- c(
-    request,
-    list(members = sort(far$rows), sizes = length(far$rows)),
-    method_request("scoring", 1e-6)
-  )
+  request <- step_request(list(members = sort(far$rows), sizes = length(far$rows)))
   result <- call_unchecked(rust_influence, model, request, progress = FALSE)
   keeps_rank <- function() {
     check_design_memory(n, design_width(design))
     x <- design_matrix(design, seq_len(n))
     qr(x[-far$rows, , drop = FALSE])$rank >= qr(equilibrated(x))$rank
   }
-  is_lost <- result$status_names[result$status] == "not_identified"
+  is_lost <- has_status(result, "not_identified")
   if (is_lost && (far$ratio > far_out^2 || keeps_rank())) sort(far$rows) else integer()
 }
 
-check_resolved <- function(model) {
+# Whether the core would lose a coefficient without some unit that holds one of these `rows`.
+loses_beside <- function(model, selection, rows) {
+  members <- Filter(function(members) any(members %in% rows), unit_members(selection))
+  request <- step_request(list(members = unlist(members), sizes = lengths(members)))
+  length(members) > 0L &&
+    has_status(call_unchecked(rust_influence, model, request, progress = FALSE), "not_identified")
+}
+
+# Without a `selection`, any combination of rows may be deleted.
+check_resolved <- function(model, selection = NULL) {
   rows <- unresolved_rows(model)
-  if (length(rows) > 0L) {
+  if (length(rows) > 0L && (is.null(selection) || loses_beside(model, selection, rows))) {
     refuse_subclass(
       model$class,
       fill("beside row %s, the others are too close to tell apart", listing(model$rows[rows]))

@@ -16,7 +16,7 @@ say_found <- function(x, info, goal, digits) {
     counted_units(info$available, searched_noun(info)),
     goal
   )
-  say("Members: %s", listing(info$members, 20L, ""))
+  say("Members: %s", listing(info[["member_labels"]] %||% info$members, 20L, ""))
   say("With them: %s", value(x$full_estimate, x$full_std_error, x[["full_p_value"]]))
   say("Without them: %s", value(x$estimate, x$std_error, x[["p_value"]]))
   bound <- x[["lower_bound"]] %||% NA
@@ -51,7 +51,8 @@ say_not_found <- function(x, info, goal) {
   if (isTRUE(bound > info$available)) {
     say("It is proved that none does.")
   } else if (isTRUE(bound > info$limit)) {
-    say("It is proved that fewer than %s cannot. There is no proof about %s or more.", bound, bound)
+    open <- if (is.null(info[["beyond"]])) fill(" There is no proof about %s or more.", bound)
+    say("It is proved that fewer than %s cannot.%s", bound, open)
   } else if (tried >= info$limit) {
     say("All were tried, but some that were skipped may overturn it, so that is no proof.")
   } else if (tried > 0) {
@@ -78,7 +79,7 @@ skip_reasons <- c(
   out_of_range = "has no estimate in the valid range",
   not_converged = "could not be estimated",
   no_variance = "has no standard error",
-  opposite = "is significant on the other side of 0",
+  opposite = "is significant on the other side of %s",
   borderline = "is on the line, or too near it to tell"
 )
 
@@ -90,14 +91,15 @@ say_skipped <- function(term, info) {
     which <- if (size == 1L) {
       others <- skipped$count - length(skipped$sets)
       paste0(
-        if (skipped$count > 1L) fill("any one of %ss ", noun) else paste0(noun, " "),
+        if (skipped$count > 1L) fill("any one of %s ", plural_of(noun)) else paste0(noun, " "),
         listing(unlist(skipped$sets), Inf, ""),
         if (others > 0L) fill(" and %s more", others)
       )
     } else {
-      fill("%ss %s together", noun, listing(skipped$sets[[1L]], 10L, ""))
+      fill("%s %s together", plural_of(noun), listing(skipped$sets[[1L]], 10L, ""))
     }
-    say("Skipped: without %s, `%s` %s.", which, term, skip_reasons[[reason]])
+    fate <- sub("%s", format(null_value(info)), skip_reasons[[reason]], fixed = TRUE)
+    say("Skipped: without %s, `%s` %s.", which, term, fate)
   }
 }
 
@@ -109,8 +111,10 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
   info <- table_info(x)
   goal <- if (info$glance$change == "significance") {
     fill("the significance of `%s` at the %s%% level", x$term, 100 * (1 - info$glance$level))
-  } else {
+  } else if (null_value(info) == 0) {
     fill("the sign of `%s`", x$term)
+  } else {
+    fill("the side of %s on which `%s` lies", format(null_value(info)), x$term)
   }
   if (x$found) {
     say_found(x, info, goal, digits)
@@ -127,7 +131,7 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
   if (!(info$glance[["variance"]] %||% "") %in% c("", "model-based variance", "its own variance")) {
     say("Tests use %s.", sub("^(?!its)", "the ", info$glance$variance, perl = TRUE))
   }
-  lapply(info[["notes"]], say)
+  lapply(c(test_sentence(info[["test"]], x[["full_df"]], x[["df"]]), info[["notes"]]), say)
   say("This measures sensitivity. It is no licence to drop data.")
   invisible(x)
 }

@@ -86,50 +86,17 @@ factor_request <- function(model) {
 
 # The degrees of freedom at which the core wants critical values. Those of a survey can rise, when a
 # coefficient is lost. A clustered model's need not be whole.
-critical_freedoms <- function(model, selection, question) {
-  if (!is.null(model$clustered)) {
-    return(1 / seq(0, 2, length.out = 4001L))
-  }
-  most_gone <- min(question$reach * max(selection$sizes %||% 1), model$residual_df)
-  model$residual_df - seq(-sum(model$free), max(0, most_gone))
-}
-
-reversal_by_core <- function(model, selection, targets, settings) {
-  description <- describe_model(model)
-  available <- informative_units(description, selection)
-  question <- question_request(settings, available)
-  is_test <- settings$change == "significance"
-  if (!is_test && !is.null(settings$vcov)) {
-    # A bad `vcov` is refused before the search, although only the report uses it.
-    read_variance(settings$vcov, model)
-  }
-  # The sign needs no variance, so the cheapest will do.
-  variance <- if (is_test) {
-    read_variance(settings$vcov, model)
+critical_df <- function(model, test, most_gone) {
+  rule <- test_request(test, model)[["df_rule"]]
+  if (is.null(rule)) {
+    test$df %||% Inf
+  } else if (!is.null(model$clustered)) {
+    1 / seq(0, 2, length.out = 4001L)
+  } else if (rule == "clusters") {
+    seq(full_cluster_df(test$clusters), 0)
   } else {
-    list(request = variance_request(model, "model"))
+    model$residual_df - seq(-sum(model$free), max(0, min(most_gone, model$residual_df)))
   }
-  df <- if (is_test && uses_t_test(model)) critical_freedoms(model, selection, question) else Inf
-  is_linear <- "linear_score" %in% description$capabilities
-  request <- c(
-    question,
-    target_request(targets, model),
-    unit_request(selection),
-    variance$request,
-    list(
-      coefficient = c(model$coefficients[targets$terms], 0)[[1L]],
-      critical = stats::qt((1 + settings$level) / 2, replace(df, df <= 0, NA)),
-      most_freedom = as.double(df[[1L]]),
-      contrast = if (is_linear) linear_weights(targets, model)
-    ),
-    if (is_linear && !is_test) factor_request(model)
-  )
-  advice <- "Pick fewer units with `by`"
-  result <- with_few_passes(
-    model,
-    call_core(rust_reversal, with_variance(model, variance), request, settings$progress, advice)
-  )
-  c(unclass(result), available = available, question["limit"])
 }
 
 # Sets that are given end to end, each as its size and then its members, counted from 0.
@@ -143,18 +110,71 @@ unpack_sets <- function(numbers) {
   sets
 }
 
-reversal_by_refits <- function(model, selection, targets, settings) {
+# The search compares a statistic with a critical value. For a test that is not Wald's, this is the
+# value that puts the statistic as far from the line as the p-value is.
+equivalent_critical <- function(statistic, p_value, level) {
+  deviate <- stats::qnorm(pmin(pmax(p_value, 1e-300), 1 - 1e-9) / 2, lower.tail = FALSE)
+  abs(statistic) * critical_values(level, Inf) / deviate
+}
+
+# nolint start: object_name_linter. lintr does not know generics from other files.
+
+# The core measures every target from 0, so the null value is taken off.
+#' @export
+search_reversal.core <- function(back_end, selection, targets, test, settings) {
+  model <- back_end$model
+  description <- describe_model(model)
+  available <- informative_units(description, selection)
+  question <- question_request(settings, available)
+  is_test <- settings$change == "significance"
+  if (!is_test) {
+    # The sign needs no variance, so the cheapest will do.
+    test[c("method", "df")] <- list(list(request = variance_request(model, "model")), Inf)
+  }
+  df <- critical_df(model, test, question$reach * max(selection$sizes %||% 1))
+  is_linear <- "linear_score" %in% description$capabilities
+  request <- c(
+    question,
+    target_request(targets, model, test$null),
+    unit_request(selection),
+    test_request(test, model),
+    list(
+      coefficient = c(model$coefficients[targets$terms] - test$null, 0)[[1L]],
+      critical = critical_values(test$level, df),
+      most_freedom = as.double(df[[1L]]),
+      contrast = if (is_linear) linear_weights(targets, model)
+    ),
+    if (is_linear && !is_test) factor_request(model)
+  )
+  advice <- "Pick fewer units with `by`"
+  result <- with_few_passes(
+    model,
+    call_core(rust_reversal, with_variance(model, test$method), request, settings$progress, advice)
+  )
+  c(unclass(result), available = available, question["limit"])
+}
+
+#' @export
+search_reversal.refit <- function(back_end, selection, targets, test, settings) {
   refit <- function(numbers, selector) {
     sets <- joined_units(selection, unpack_sets(numbers))
-    progress <- if (sets$count >= selection$count) settings$progress else FALSE
-    found <- without_warnings(leave_out_by_refits(model, sets, targets, settings$vcov, progress))
+    shown <- list(progress = if (sets$count >= selection$count) settings$progress else FALSE)
+    found <- without_warnings(tests_without(back_end, sets, targets, test, shown))
     lines <- found$lines
-    df <- replace(lines$df, which(lines$df <= 0), NA)
-    critical <- stats::qt((1 + settings$level) / 2, df)
-    c(rbind(found$full$estimate - lines$change, lines$std_error, critical, unclass(lines$status)))
+    estimate <- found$full$estimate - lines$change
+    columns <- test_columns(estimate, lines, test)
+    distance <- estimate - test$null
+    critical <- ifelse(
+      is.na(lines$p_value),
+      critical_values(test$level, columns$df),
+      equivalent_critical(distance / lines$std_error, lines$p_value, test$level)
+    )
+    c(rbind(distance, lines$std_error, critical, unclass(lines$status)))
   }
   question <- question_request(settings, selection$count, c(0, 2))
   request <- c(question, list(refit = refit, units = selection$count, status_names = statuses))
   result <- call_plain(rust_reversal_by_refits, request)
   c(unclass(result), available = selection$count, question["limit"])
 }
+
+# nolint end

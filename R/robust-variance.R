@@ -3,7 +3,7 @@
 
 # The fit's own robust standard errors of all its coefficients, or NULL.
 robust_errors <- function(model) {
-  if (!is.null(model$robust)) unname(sqrt(diag(model$robust$covariance)))
+  if (!is.null(model$test$robust)) unname(sqrt(diag(model$test$robust$covariance)))
 }
 
 # Whether these clusters give the `robust` covariance. A fitter that stops early leaves both its

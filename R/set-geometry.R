@@ -108,7 +108,9 @@ principal_directions <- function(model, selection, progress) {
 
 #' @export
 print.fulcrum_directions <- function(x, n = 10L, digits = 3L, ...) {
-  layout <- if (is_intact(x)) list(ranks = -x$index, heading = "Smallest `index` first:")
+  layout <- if (is_intact(x)) {
+    list(order = leading(-x$index, Inf), heading = "Smallest `index` first:")
+  }
   print_table(x, if (!missing(n)) n, digits, layout, ...)
   invisible(x)
 }

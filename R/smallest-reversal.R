@@ -1,7 +1,7 @@
 #' Could a few rows overturn this result?
 #'
 #' Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
-#' an estimate, or moves its Wald test across the level: from significant to not, or the other way.
+#' an estimate, or moves its test across the level: from significant to not, or the other way.
 #'
 #' The answer lies between two numbers. `size` is that of a combination which does it, confirmed by
 #' a refit. `lower_bound` is proved: no smaller combination can. Where they meet, the combination is
@@ -12,8 +12,8 @@
 #' overturned by rows picked for the purpose.
 #'
 #' Estimates, standard errors and p-values are those of [leave_out()] for the same combination, with
-#' the same `vcov`. So the dispersion and a negative binomial's theta are estimated again, and a fit
-#' with a robust variance is judged by that.
+#' the same `vcov`, `df` and `null`. So the dispersion and a negative binomial's theta are estimated
+#' again, and the fit is judged by its own test.
 #'
 #' @section Which combinations count:
 #' A combination counts as long as `term` has an estimate without it, whatever else is lost. So a
@@ -38,8 +38,8 @@
 #'
 #' For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 #' is predicted, and the best few are refitted until no other could plausibly be better. A search
-#' that has taken a few seconds in this way goes on by batches. On the refit route (see
-#' [leave_out()]) every unit is refitted once, and then only the most promising at each step. So
+#' that has taken a few seconds in this way goes on by batches. For [refitted-models]
+#' every unit is refitted once, and then only the most promising at each step. So
 #' it is for [clustered-models], unless they are small enough to refit every unit at each step.
 #'
 #' @section The lower bound:
@@ -63,9 +63,11 @@
 #' @param level The confidence level of the two-sided test.
 #' @param max_share The largest share of the units that may be removed. One always may.
 #' @param vcov The variance of the test; see Variances in [leave_out()].
+#' @param null The value that is tested, and whose side `change = "sign"` is about. The default is
+#'   0.
 #' @return A data frame of one row: `found`, `size`, `members` (their names, separated by commas),
 #'   the `estimate` and `std_error` without them, `term`, `full_estimate`, `full_std_error`,
-#'   `p_value`, `full_p_value` and `lower_bound`.
+#'   `p_value`, `full_p_value`, `lower_bound`, `df` and `full_df`.
 #' @references Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:
 #'   to singularity and beyond. *International Conference on Learning Representations*.
 #'   arXiv:2410.07916.
@@ -91,6 +93,8 @@ smallest_reversal <- function(
   ...,
   by = NULL,
   vcov = NULL,
+  df = NULL,
+  null = NULL,
   route = c("auto", "core", "refit"),
   data = NULL,
   progress = NULL
@@ -98,22 +102,23 @@ smallest_reversal <- function(
   check_no_dots(...)
   settings <- list(
     change = check_choice(change),
-    level = check_share(level, "level"),
     max_share = check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
       x > 0 && x <= 1
     }),
-    vcov = check_vcov(vcov),
     progress = progress
   )
+  asked <- asked_test(vcov, df, null, level)
   route <- check_choice(route)
   term <- if (!missing(term)) term
-  on_route(fit, data, route_for_vcov(route, vcov), parent.frame(), function(model) {
-    if (is.null(vcov) && is.null(model$refits)) {
-      check_usual_variance(model, fit)
-    }
-    model <- as_refitted(model)
-    reversal_table(model, select_units(model, by), read_reversed(term, model), settings)
-  })
+  request <- new_request(
+    needs = "refit",
+    by = by,
+    units = function(model) select_units(model, by),
+    targets = function(model) read_reversed(term, model),
+    test = function(back_end, targets) reversal_test(back_end, asked, targets, settings$change)
+  )
+  plan <- plan_deletion(fit, data, route_for_vcov(route, vcov), parent.frame(), request)
+  reversal_table(plan, settings)
 }
 
 read_reversed <- function(term, model) {
@@ -131,110 +136,121 @@ read_reversed <- function(term, model) {
   targets
 }
 
-# A sign can be overturned without the fit's own robust variance, whose clusters may be unknown.
-lacks_own_variance <- function(model, settings) {
-  if (settings$change != "sign" || !is.null(settings$vcov) || is.null(model$robust)) {
-    return(FALSE)
+# A sign can be overturned without the fit's own robust variance, whose clusters may be unknown. The
+# test then has the model-based variance, which is not shown, and the fit's own standard error.
+reversal_test <- function(back_end, asked, targets, change) {
+  model <- back_end$model
+  if (change != "sign" || !is.null(asked$vcov) || is.null(model$test$robust)) {
+    return(new_test(back_end, asked, targets))
   }
-  tryCatch(is.null(read_variance(NULL, model)), fulcrum_error = function(error) {
-    if (inherits(error, "fulcrum_error_unsupported")) {
+  tryCatch(new_test(back_end, asked, targets), fulcrum_error = function(error) {
+    if (inherits(error, c("fulcrum_error_unsupported", "fulcrum_error_argument"))) {
       stop(error)
     }
     warn("data_missing", "The refit has no robust standard error. %s", conditionMessage(error))
-    TRUE
+    asked$vcov <- "model"
+    test <- new_test(back_end, asked, targets)
+    test$label <- "its own robust variance"
+    test$method$full_error <- unname(robust_errors(model)[targets$terms][1L])
+    test
   })
 }
 
-# The lines of `leave_out()` for the `full` fit and for that `without` some units.
-reversal_lines <- function(model, selection, members, targets, settings) {
-  is_unknown <- lacks_own_variance(model, settings)
-  settings[c("exponentiate", "tolerance", "progress")] <- list(FALSE, 1e-10, FALSE)
-  settings$vcov <- if (is_unknown) "model" else settings$vcov
-  # The search has warned of the fit's health already.
-  quieten <- if (is.null(model$refits)) without_warnings else identity
-  without <- quieten(leave_out_table(
-    model,
-    joined_units(selection, list(members)),
-    targets,
-    settings
+# The lines of `leave_out()` for the `full` fit and for that without some `members`.
+reversal_lines <- function(plan, members) {
+  plan$selection <- joined_units(plan$selection, list(members))
+  # The search has warned of the fit's health already, and a refit's troubles are in the notes.
+  found <- without_warnings(with_few_passes(
+    plan$back_end$model,
+    tested_lines(plan, list(tolerance = 1e-10, progress = FALSE), counts_crossings = FALSE)
   ))
-  info <- table_info(without)
-  lines <- list(full = info$full, without = plain(without), variance = info$variance)
-  if (is_unknown) {
-    own <- unname(robust_errors(model)[targets$terms][1L])
-    df <- if (uses_t_test(model)) model$residual_df
-    columns <- wald_columns(info$full$estimate, own, df, settings)
-    lines$full[names(columns)] <- columns
-    lines$without[setdiff(names(columns), "estimate")] <- NA_real_
-    lines$variance <- "its own robust variance"
+  if (!is.null(plan$test$method[["full_error"]])) {
+    own <- list(std_error = plan$test$method$full_error, df = found$full$df)
+    found$full <- test_columns(found$full$estimate, own, plan$test)
+    found$lines[c("std_error", "conf_high", "p_value", "df")] <- NA_real_
   }
   if (length(members) == 0L) {
-    lines$without <- lines$without[NA_integer_, ]
+    found$lines <- lapply(found$lines, `[`, NA_integer_)
   }
-  lines
+  found
 }
 
-reversal_table <- function(model, selection, targets, settings) {
-  search <- if (is.null(model$refits)) reversal_by_core else reversal_by_refits
-  result <- search(model, selection, targets, settings)
+searched_reversal <- function(plan, settings) {
+  result <- search_reversal(plan$back_end, plan$selection, plan$targets, plan$test, settings)
+  # A proof about another test says nothing of the fit's own.
+  if (settings$change == "significance" && !is.null(plan$test$mismatch)) {
+    result[c("lower_bound", "exhausted", "shortfall")] <- list(NA, 0, "test")
+  }
+  result
+}
+
+reversal_table <- function(plan, settings) {
+  model <- plan$back_end$model
+  selection <- plan$selection
+  test <- plan$test
+  result <- searched_reversal(plan, settings)
   found <- length(result$members) %in% seq_len(result$limit)
   chosen <- if (found) result$members else integer()
-  lines <- with_few_passes(model, reversal_lines(model, selection, chosen, targets, settings))
+  tested <- reversal_lines(plan, chosen)
+  full <- tested$full
+  without <- tested$lines
   members <- unit_labels(selection)[chosen]
   columns <- list(
     found = found,
     size = if (found) length(members) else NA_integer_,
     members = if (found) paste(members, collapse = ",") else NA_character_,
-    estimate = lines$without$estimate,
-    std_error = lines$without$std_error,
-    term = targets$names,
-    full_estimate = lines$full$estimate,
-    full_std_error = lines$full$std_error,
-    p_value = lines$without$p_value,
-    full_p_value = lines$full$p_value,
-    lower_bound = as.integer(result$lower_bound[1L])
+    estimate = without$estimate,
+    std_error = without$std_error,
+    term = plan$targets$names,
+    full_estimate = full$estimate,
+    full_std_error = full$std_error,
+    p_value = without$p_value,
+    full_p_value = full$p_value,
+    lower_bound = as.integer(result$lower_bound[1L]),
+    df = without$df,
+    full_df = full$df
   )
-  critical <- function(line) (line$conf_high - line$estimate) / line$std_error
+  reach <- function(limit) {
+    c(full[[limit]] - full$estimate, without[[limit]] - without$estimate) /
+      c(full$std_error, without$std_error)
+  }
+  is_on_null <- isTRUE(abs(full$estimate - test$null) < 1e-9 * full$std_error)
   info <- list(
     noun = selection$type,
     unit_name = selection_noun(selection),
     members = members,
+    member_labels = own_labels(selection, members),
     member_rows = if (found) members_by_row(model, selection, list(chosen), columns$members),
     available = result$available,
     limit = result$limit,
     exhausted = result$exhausted,
     beyond = if (!found && length(result$members) > 0L) length(result$members),
     skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
-    robust = !is.function(settings$vcov) && grepl("robust|HC|cluster|design", lines$variance),
-    critical = c(critical(lines$full), critical(lines$without)),
+    robust = !is.function(test$vcov) && grepl("robust|HC|cluster|design", test$label),
+    critical = reach("conf_high"),
+    # The limits of a test that is not Wald's need not be symmetric.
+    critical_below = if (!is.null(test$name)) -reach("conf_low"),
+    test = describe_test(test),
     notes = c(
-      zero_note(lines$full, settings),
-      route_notes(model),
-      rows_note(model, selection),
-      weights_note(model, settings$vcov),
-      model$test_note
+      if (settings$change == "sign" && is_on_null) note("on_the_null", test$null),
+      tested$notes
     ),
     glance = list(
       change = settings$change,
-      level = settings$level,
-      variance = lines$variance,
-      route = route_of(model),
+      level = test$level,
+      variance = test$label,
+      route = route_of(plan$back_end),
       reason = unname(shortfalls[result$shortfall[1L]])
     )
   )
   new_table(columns, "reversal", info)
 }
 
-zero_note <- function(full, settings) {
-  if (settings$change == "sign" && isTRUE(abs(full$estimate) < 1e-9 * full$std_error)) {
-    "The estimate is 0 to within rounding, so its sign means nothing."
-  }
-}
-
 shortfalls <- c(
   time = "going further would take too much time, or more than `options(fulcrum.max_work)` allows",
   memory = "the bound for least squares would take too much memory",
-  doubt = "a combination of that size was skipped"
+  doubt = "a combination of that size was skipped",
+  test = "the test is not the fit's own"
 )
 
 # For each reason, the labels in each of the smallest sets that were skipped, if they have at `most`

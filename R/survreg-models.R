@@ -28,7 +28,7 @@
 #' [model_curvature()], [influence_envelope()], the invariant displacement, the local influence of
 #' the response, and HC2 and HC3 variances need the distribution of the response, censoring
 #' included. Each says so. Penalized terms, a distribution of your own and `rms::psm()` take the
-#' refit route of [leave_out()].
+#' refit route; see [refitted-models].
 #'
 #' @examples
 #' library(survival)

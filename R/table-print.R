@@ -23,9 +23,9 @@ status_lines <- function(status, labels, noun) {
     function(name) {
       units <- unique(labels[which(status == name)])
       shown <- shorten(utils::head(units, 8L), widest_cell)
-      shown <- shown[cumsum(nchar(shown, "width") + 2L) <= 90L]
-      more <- if (length(units) > length(shown)) fill(" and %s more", length(units) - length(shown))
-      fill("%s %s: %s%s", counted_units(length(units), noun), name, toString(shown), more)
+      most <- sum(cumsum(nchar(shown, "width") + 2L) <= 90L)
+      listed <- listing(replace(units, seq_along(shown), shown), most, "")
+      fill("%s %s: %s", counted_units(length(units), noun), name, listed)
     },
     "",
     USE.NAMES = FALSE
@@ -113,13 +113,16 @@ wanted_columns <- function(x, shown, preferred) {
   setdiff(match(c(keys, preferred, rest), make.unique(names(x))), NA)
 }
 
-# `layout` has the names of the `columns` to print, in order of preference, and any `ranks` by which
-# the worst rows come first, with the `heading` that says so. A `prefix` is cut from the names.
+# `layout` has the names of the `columns` to print, in order of preference, and the `order` of any
+# rows that come first, with the `heading` that says so. A `prefix` is cut from the names.
 print_table <- function(x, n, digits, layout, ...) {
   info <- if (is_intact(x)) table_info(x)
-  is_ranked <- !is.null(info) && !all(is.na(layout$ranks)) && (is_whole(x) || is_in_order(x))
-  shown <- if (is_ranked) order(layout$ranks, decreasing = TRUE) else seq_len(nrow(x))
-  shown <- shown[seq_len(rows_to_print(n, nrow(x)))]
+  is_ranked <- !is.null(info) && length(layout[["order"]]) > 0L && (is_whole(x) || is_in_order(x))
+  count <- rows_to_print(n, nrow(x))
+  shown <- utils::head(
+    union(utils::head(if (is_ranked) layout$order, count), seq_len(count)),
+    count
+  )
   lapply(c(info$title, if (is_ranked && nrow(x) > 1L) layout$heading), say)
   # Someone who cuts out a few rows wants to see all of them.
   blocks <- if (is_whole(x)) 1L else max(1L, screen_lines %/% (length(shown) + 1L))
@@ -140,7 +143,7 @@ ranked_layout <- function(x, column = table_info(x)[["rank_by"]]) {
   if (is_intact(x) && !is.null(column)) {
     list(
       columns = c(column, names(x)),
-      ranks = abs(x[[column]]),
+      order = leading(abs(x[[column]]), Inf),
       heading = fill("Largest `%s` first:", column)
     )
   }

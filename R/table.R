@@ -4,6 +4,7 @@
 new_table <- function(columns, class, info = list()) {
   info$columns <- setdiff(names(columns), grep("^df(beta|var)_", names(columns), value = TRUE))
   info$labels <- columns[[1L]]
+  info$notes <- word_notes(info[["notes"]])
   attributes(columns) <- list(
     names = names(columns),
     row.names = .set_row_names(length(columns[[1L]])),
@@ -28,6 +29,7 @@ describe_units <- function(selection) {
   list(
     unit = selection$type,
     unit_name = selection_noun(selection),
+    row_labels = selection[["row_labels"]],
     selection = if (selection$type == "set") selection
   )
 }

@@ -96,16 +96,22 @@ computed_targets <- function(targets, model) {
   targets$names[c(model$free[targets$terms], rep(TRUE, length(targets$functions)))]
 }
 
-# The part of a request that names the targets.
-target_request <- function(targets, model) {
+# The positions of the coefficients that the derived targets may use.
+derived_from <- function(targets, model) {
+  names <- names(model$coefficients)
+  uses <- function(target) if (is.function(target)) names else all.vars(target)
+  which(names %in% unlist(lapply(targets$derived, uses)))
+}
+
+# The part of a request that names the targets. Each function has `null` taken from its value.
+target_request <- function(targets, model, null = 0) {
   request <- list(terms = free_positions(model, targets$terms))
   if (length(targets$functions) == 0L) {
     return(request)
   }
   coefficients <- model$coefficients
   free <- which(model$free)
-  uses <- function(target) if (is.function(target)) names(coefficients) else all.vars(target)
-  used <- which(names(coefficients)[free] %in% unlist(lapply(targets$derived, uses)))
+  used <- which(free %in% derived_from(targets, model))
   used <- if (length(used) > 0L) used else 1L
   evaluate <- function(points, selector) {
     points <- matrix(points, length(used))
@@ -115,7 +121,7 @@ target_request <- function(targets, model) {
       targets$functions,
       MoreArgs = list(points, coefficients, free[used])
     )
-    c(do.call(rbind, unname(values)))
+    c(do.call(rbind, unname(values))) - null
   }
   c(
     request,
@@ -124,7 +130,9 @@ target_request <- function(targets, model) {
       function_count = length(targets$functions),
       used = used,
       coefficients = unname(coefficients[free]),
-      covariance = if (!is.null(model$robust)) as.double(model$robust$covariance[free, free])
+      covariance = if (!is.null(model$test$robust)) {
+        as.double(model$test$robust$covariance[free, free])
+      }
     )
   )
 }

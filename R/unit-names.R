@@ -16,12 +16,14 @@ selection_noun <- function(selection) selection[["noun"]] %||% selection$type
 
 unit_noun <- function(info) info[["unit_name"]] %||% info[["unit"]]
 
-plain_nouns <- c("row", "set", "group")
+plain_nouns <- c("row", "set", "group", "study")
+
+plural_of <- function(noun) paste0(sub("y$", "ie", noun), "s")
 
 # "3 rows", or "3 groups by `centre`", since the name of a column has no plural.
 counted_units <- function(count, noun) {
   if (noun %in% plain_nouns) {
-    counted(count, noun)
+    counted(count, noun, plural_of(noun))
   } else {
     fill("%s by `%s`", counted(count, "group"), noun)
   }
@@ -39,9 +41,7 @@ row_labels <- function(model, label) {
     label <- column_formula(model, label, "label")
   }
   columns <- by_formula(model, label, "label")
-  if (any(vapply(columns, NCOL, 1L) > 1L)) {
-    bad_argument("label", "made of plain vectors")
-  }
+  check_plain_vectors(columns, "label")
   text <- do.call(paste, c(unname(lapply(columns, as_label)), sep = ", "))
   replace(text, Reduce(`|`, lapply(columns, is.na)), NA)
 }
@@ -73,12 +73,18 @@ labels_from_data <- function(x, label, own) {
   }
 }
 
+# What the fit itself calls these rows of a selection or a result, or NULL if it has no labels.
+own_labels <- function(holder, rows) {
+  labels <- holder[["row_labels"]]
+  if (!is.null(labels)) unname(ifelse(rows %in% names(labels), labels[rows], rows))
+}
+
 # The name of the unit in each line of `x`, from the column `label`: one that the user added to `x`,
 # or else one of the data. A unit keeps its `own` name where that is missing, and beside it where it
 # is shared.
 unit_names <- function(x, label, own = x[[table_info(x)$unit]]) {
   if (is.null(label)) {
-    return(own)
+    return(own_labels(table_info(x), own) %||% own)
   }
   if (!is_column_label(label) || (is.character(label) && !isTRUE(nzchar(label, keepNA = TRUE)))) {
     bad_argument("label", "the name of a column, or a one-sided formula such as `~ subject`")
@@ -96,7 +102,7 @@ unit_names <- function(x, label, own = x[[table_info(x)$unit]]) {
 
 # `x` with its units named by `label`, for showing. It can no longer be checked against its fit.
 renamed <- function(x, label) {
-  if (is.null(label)) {
+  if (is.null(label) && (!is_intact(x) || is.null(table_info(x)[["row_labels"]]))) {
     return(x)
   }
   info <- intact_info(x)
@@ -113,7 +119,11 @@ renamed <- function(x, label) {
     info$labels <- rename(info$labels)
     info$exceptions$unit <- rename(info[["exceptions"]]$unit)
     info$deleted_name <- unit_noun(info)
-    info$unit_name <- info$label_heading <- label_heading(label)
+    info$unit_name <- info$label_heading <- if (is.null(label)) {
+      unit_noun(info)
+    } else {
+      label_heading(label)
+    }
   }
   x[[column]] <- names
   structure(x, fulcrum = info)

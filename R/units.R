@@ -127,10 +127,14 @@ groups_from <- function(model, by) {
   group_rows(check_grouping(model, columns))
 }
 
-check_grouping <- function(model, columns, argument = "by") {
+check_plain_vectors <- function(columns, argument) {
   if (any(vapply(columns, NCOL, 1L) > 1L)) {
     bad_argument(argument, "made of plain vectors")
   }
+}
+
+check_grouping <- function(model, columns, argument = "by") {
+  check_plain_vectors(columns, argument)
   missing <- Reduce(`|`, lapply(columns, is.na))
   if (any(missing)) {
     abort(
@@ -185,21 +189,22 @@ padded_rows <- function(model) {
 }
 
 select_rows <- function(model, rows = NULL) {
-  selection <- c(list(type = "row"), padded_rows(model))
+  wording <- list(type = "row", noun = model$row_name, row_labels = model$row_labels)
+  selection <- c(wording, padded_rows(model))
   if (is.null(rows)) {
     return(c(selection, count = length(model$rows)))
   }
   chosen <- sort(unique(match_names(as_row_names(rows, model), selection$labels, "rows", "row")))
   entries <- selection$entries[chosen] %||% chosen
   members <- entries[!is.na(entries)]
-  list(
-    type = "row",
+  units <- list(
     labels = selection$labels[chosen],
     entries = match(entries, members),
     members = members,
     sizes = rep(1L, length(members)),
     count = length(members)
   )
+  c(wording, units)
 }
 
 # The positions among the fitted rows of named rows, which must all be in the fit.

@@ -1,7 +1,5 @@
-# From `vcov` to the variance that the core computes for each refit.
-#
-# A variance has a `type`; for clusters, the `clusterings` of the fitted rows; and a `label`. One
-# that is a `function` of a fit can be had only by real refits.
+# From `vcov` to the variance that the core computes for each refit. One that is a function of a fit
+# can be had only by real refits; see refit-tests.R.
 
 sandwich_types <- c("HC0", "HC1", "HC2", "HC3")
 
@@ -63,51 +61,51 @@ variance_request <- function(model, type, codes = NULL, factors = 1) {
     variance = type,
     cluster_labels = unlist(codes, use.names = FALSE),
     cluster_factors = as.list(factors),
-    dispersion = if (!uses_t_test(model)) model$dispersion,
+    dispersion = if (!estimates_dispersion(model)) model$dispersion,
     residual_freedom = as.double(model$residual_df),
     eliminated = if (!is.null(model$eliminated)) model$eliminated * (weights > 0)
   )
 }
 
-uses_t_test <- function(model) !model$dispersion_known || model$test_estimates_dispersion
+estimates_dispersion <- function(model) !model$dispersion_known || model$test$estimates_dispersion
+
+uses_t_test <- function(model) model$test$uses_t %||% estimates_dispersion(model)
 
 own_variance_request <- function(model, clusters) {
   variance_request(model, "HC0", if (!is.null(clusters)) list(clusters$codes))
 }
 
-# The `request` for the core and its `label`, and any `settings` of a clustered model that it needs.
+# The `request` for the core and its `label`; any `settings` of a clustered model that it needs; and
+# the `clusters` that `vcov` names.
 read_variance <- function(vcov, model) {
-  if (!is.null(model$variance)) {
-    return(model$variance(vcov, model))
+  if (!is.null(model$test$variance)) {
+    return(model$test$variance(vcov, model))
   }
-  if (is.null(vcov) && !is.null(model$robust)) {
-    clusters <- tryCatch(model$robust$clusters(), fulcrum_error_undefined = function(error) {
+  if (is.null(vcov) && !is.null(model$test$robust)) {
+    clusters <- tryCatch(model$test$robust$clusters(), fulcrum_error_undefined = function(error) {
       abort("undefined", "%s Choose one with `vcov`.", conditionMessage(error))
     })
     return(list(request = own_variance_request(model, clusters), label = "its own robust variance"))
   }
   vcov <- vcov %||% "model"
-  request <- if (inherits(vcov, "formula")) {
-    crossed <- crossed_clusterings(cluster_codes(model, vcov))
-    type <- if (model$clusters_count_coefficients) "CL1" else "CL0"
+  clusters <- if (inherits(vcov, "formula")) cluster_codes(model, vcov)
+  request <- if (!is.null(clusters)) {
+    crossed <- crossed_clusterings(clusters)
+    type <- if (model$test$counts_coefficients) "CL1" else "CL0"
     variance_request(model, type, crossed$codes, crossed$signs)
   } else {
     check_defined(model, vcov, "Use \"HC0\" or clusters")
     variance_request(model, vcov)
   }
-  list(request = request, label = describe_vcov(vcov))
+  list(request = request, label = describe_vcov(vcov), clusters = clusters)
 }
 
 # A line of a frequency table looks like one row with a large weight.
 weights_note <- function(model, vcov) {
-  weights <- model$likelihood[["weights"]]
+  weights <- model$likelihood[["weights"]] %||% model$weights
   is_by_row <- is.character(vcov) && vcov %in% sandwich_types && model$dispersion_known
   if (is_by_row && any(weights > 1) && all(weights == round(weights))) {
-    fill(
-      "%s takes each row as one cluster, whatever its weight. If the weights count independent
-      people, give each person a row.",
-      vcov
-    )
+    note("rows_as_clusters", vcov)
   }
 }
 
@@ -119,22 +117,6 @@ core_errors <- function(model, request) {
     naive = result$standard_errors,
     separated = length(result$diverging) > 0L
   )
-}
-
-# A subclass may solve the usual equations and still have a variance of its own.
-check_usual_variance <- function(model, fit) {
-  theirs <- if (!model$trusted && is.null(model$robust %||% model$variance)) {
-    attempt(covariance_of(fit))
-  }
-  if (is.null(theirs) || !all(free_terms(model) %in% rownames(theirs))) {
-    return(invisible())
-  }
-  found <- core_errors(model, variance_request(model, "model"))
-  ratios <- found$naive / sqrt(diag(theirs)[free_terms(model)])
-  allowed <- if (model$test_estimates_dispersion) ratios[[1L]] else 1 / sqrt(model$dispersion)
-  if (!found$separated && !isTRUE(max(abs(ratios / allowed - 1)) < 2e-3)) {
-    refuse_subclass(model$class, "its variance is not the usual one")
-  }
 }
 
 with_variance <- function(model, variance) {

@@ -43,7 +43,7 @@ The one-step methods look for separation by a rule with a margin, which is no pr
 
 \section{What takes real refits, or is refused}{
 
-The refit route of \code{\link[=leave_out]{leave_out()}} serves \code{multinom()} with \code{decay}, \code{censored} or \code{summ}; \code{clm()}
+Real refits (\link{refitted-models}) serve \code{multinom()} with \code{decay}, \code{censored} or \code{summ}; \code{clm()}
 with scale or nominal effects, structured thresholds or a link that has a parameter; and any
 model with over 100 thresholds. So it does \code{lrm(normwt = TRUE)}, whose variance depends on the
 rows that remain. A multinomial design with collinear columns, and an ordinal response with an

@@ -19,7 +19,7 @@ which estimates everything again under the fit's own criterion, as \code{\link[=
 \section{Which fits take real refits}{
 
 One step always runs in the compiled core. So does exact deletion in the middle column. The last
-column takes the refit route of \code{\link[=leave_out]{leave_out()}}, at the price of a fit for each unit.\tabular{lll}{
+column is among the \link{refitted-models}, at the price of a fit for each unit.\tabular{lll}{
    fitter \tab in the core \tab by refits \cr
    \code{lmer()} of lme4 or lmerTest \tab nested factors, or one \tab crossed or structured effects \cr
    \code{lme4::glmer()} \tab the same, binomial or Poisson \tab other families, \code{nAGQ = 0}, \code{glmer.nb()} \cr
@@ -63,15 +63,15 @@ reaches 0 is an ordinary result. One that the data do not determine is \code{NA}
 
 \section{Tests}{
 
-Each refit has the standard errors of its own \code{vcov()}; for \code{glmer()} those come from the Hessian
-in all the parameters. Its degrees of freedom are Satterthwaite's for lmerTest, nlme's own for
+Each refit has the standard errors of its own \code{summary()}. For \code{glmer()} those come from the
+Hessian in all the parameters, unless the fit is singular and lme4 is of version 2.0 or later.
+Its degrees of freedom are Satterthwaite's for lmerTest, nlme's own for
 \code{lme()}, and the design's for a survey. Plain \code{lmer()} has none, so the residual ones are used,
 which makes p-values too small for a term that varies between few groups. \code{vcov = "model"} gives
 a GEE's naive variance. Any other variance must be a function of a fit.
 
 For \code{lme(method = "ML")}, \code{summary()} multiplies the standard errors of \code{vcov()} and
-\code{intervals()} by \code{sqrt(n / (n - p))}. For its p-values, give
-\code{vcov = function(fit) vcov(fit) / (1 - length(fixef(fit)) / nobs(fit))}.
+\code{intervals()} by \code{sqrt(n / (n - p))}. \code{vcov = "model"} gives those of \code{vcov()}.
 
 The rows that remain of a survey are a domain of the same design, as after \code{subset()}. In a GEE
 without \code{waves}, the rows on either side of a deleted one become neighbours, as they do in a
@@ -84,8 +84,9 @@ The core converges further than the fitters do by default. \code{glmer()} needs 
 \code{glmerControl(tolPwrss = 1e-13)} to agree beyond two or three digits, and its numerical Hessian
 can be off by a few percent. With few groups a criterion can have several minima, and lme4 can
 stop where a variance is 0 although the criterion still falls. The core tries several starts
-wherever a unit matters, and reports the lowest minimum that it finds. If that is lower than
-where the full fit itself stopped, it warns.
+wherever a unit matters, and reports the lowest minimum that it finds; \code{\link[=leave_out]{leave_out()}} names the
+units for which it found several. If the lowest is below where the full fit itself stopped, it
+warns.
 }
 
 \section{Time}{

@@ -57,9 +57,8 @@ generalized least-squares problem.
 Penalized, robust, bias-reduced, multivariate, gnm, frailty, \code{tt()}, nonlinear mixed and
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
 other subclass is accepted only if its coefficients solve the usual score equations. A fit that
-is refused, or is of no known class, can still be really refitted without each unit: see the
-refit route in \code{\link[=leave_out]{leave_out()}}, which serves the first three functions, \code{\link[=smallest_reversal]{smallest_reversal()}} and
-\code{method = "exact"}.
+is refused, or is of no known class, can still be really refitted without each unit; see
+\link{refitted-models}, which has panels, instruments and meta-analyses.
 }
 
 \section{The data behind a fit}{
@@ -119,8 +118,9 @@ through unchanged.
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
 \code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms},
-\code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}. A plot that leaves out terms or takes
-several pages sends a \code{fulcrum_message}, with the suffix \code{terms} or \code{pages}.
+\code{other_test}, \code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}. A plot that leaves out
+terms or takes several pages sends a \code{fulcrum_message}, with the suffix \code{terms} or \code{pages}; and
+so does a jackknife by the combinations of crossed variables, with \code{cells}.
 }
 
 \section{Options}{

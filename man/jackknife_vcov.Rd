@@ -44,9 +44,10 @@ some deletion loses has \code{NA}, with a warning. If real refits made it, it ha
 \description{
 A variance that assumes only that the units are independent. With few or uneven clusters it is
 more reliable than the usual clustered one, which is too small. It is \code{(G - 1) / G} times the
-sum, over the \code{G} units, of the outer products of the exact changes in the coefficients. As in
-\code{\link[=leave_out]{leave_out()}}, everything that the fitter estimates is estimated again, and other fits take the
-refit route. A survey with strata, a finite population or calibration is refused, since its
+sum, over the \code{G} units, of the outer products of the exact changes in the coefficients. A unit
+of weight 0 is not counted, and \code{by = ~ state + year} makes each combination a unit. As in
+\code{\link[=leave_out]{leave_out()}}, everything that the fitter estimates is estimated again, and \link{refitted-models}
+are served too. A survey with strata, a finite population or calibration is refused, since its
 jackknife must weight the remaining units again.
 }
 \examples{

@@ -12,6 +12,8 @@ leave_out(
   rows = NULL,
   sets = NULL,
   vcov = NULL,
+  df = NULL,
+  null = NULL,
   level = 0.95,
   exponentiate = FALSE,
   route = c("auto", "core", "refit"),
@@ -39,6 +41,14 @@ alone do not say what they name, so they need the search's \code{by}.}
 
 \item{vcov}{The variance; see Variances.}
 
+\item{df}{The degrees of freedom of Wald's test. \code{NULL} takes the fit's own rule. Otherwise give
+a
+number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that remain:
+those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest count.}
+
+\item{null}{The value that is tested, such as a margin, on the scale that is printed. Direction
+is judged against it too. The default is 0, or 1 with \code{exponentiate = TRUE}.}
+
 \item{level}{The confidence level. The verdict judges p-values against \code{1 - level}.}
 
 \item{exponentiate}{Whether to give the estimate and its limits as ratios: odds, rate or hazard
@@ -57,9 +67,10 @@ R is interactive.}
 \value{
 A data frame with a row for each unit and term, units outermost: \code{row} or \code{set}, \code{size},
 \code{term}, \code{estimate}, \code{std_error}, \code{conf_low}, \code{conf_high}, \code{p_value}, \code{change} (the full fit's
-estimate less this one) and \code{status}. \code{glance()} gives the full fit's line for each term, then
-the \code{lowest} and \code{highest} estimates and their units, the numbers of \code{sign_changes}, of
-\code{level_crossings} and of deletions \code{unanswered}, and the \code{route}.
+estimate less this one), \code{status} and \code{df}, which is \code{Inf} for a normal test and \code{NA} for one
+that is not Wald's. \code{glance()} gives the full fit's line for each term, then the \code{lowest} and
+\code{highest} estimates and their units, the numbers of \code{sign_changes}, of \code{level_crossings} and of
+deletions \code{unanswered}, the \code{route} and the full fit's \code{df}.
 }
 \description{
 Does the result survive without that subject, or that centre? \code{leave_out()} gives the estimate,
@@ -70,12 +81,12 @@ plot.
 \details{
 Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
 the theta of \code{MASS::glm.nb()}, and the variance components or the working correlation of
-\link{clustered-models}. Limits and tests are Wald's, with t where \code{summary()} of the fit uses t,
-whatever \code{vcov} is. Standard errors are within 1e-4, relative, of those of a tightly converged
-refit. A term that depends on all the rows, such as \code{ns(age, 3)} or
-\code{I(age - mean(age))}, is held as in the full fit, so that its coefficients keep their meaning.
-So are \code{weights}, an \code{offset} or a \code{subset} that is worked out from all the rows. The result says
-when that applies.
+\link{clustered-models}. Standard errors are within 1e-4, relative, of those of a tightly converged
+refit. A term that depends on all the rows, such as \code{ns(age, 3)} or \code{I(age - mean(age))}, is held
+as in the full fit, so that its coefficients keep their meaning. So are any \code{weights}, and an
+\code{offset} or a \code{subset} that is worked out from all the rows. The result says when that applies.
+Fits of other kinds, such as panels and meta-analyses, are really refitted; see
+\link{refitted-models}.
 
 A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -92,18 +103,31 @@ coefficients, and named functions of their vector:
 \if{html}{\out{<div class="sourceCode">}}\preformatted{terms = list("smoke", reri = ~ exp(smoke + ht + `smoke:ht`) - exp(smoke) - exp(ht) + 1)
 }\if{html}{\out{</div>}}
 
-Those are evaluated at each reduced estimate, and get standard errors by the delta method. Every
-p-value tests the value 0, so for a ratio give its logarithm and \code{exponentiate = TRUE}.
+Those are evaluated at each reduced estimate, and get standard errors by the delta method. For a
+ratio, give its logarithm and \code{exponentiate = TRUE}.
+}
+
+\section{Tests}{
+
+The test is the fit's own, and the printed result names it. That is Wald's for most fits, with t
+on the fit's degrees of freedom where its \code{summary()} uses t. Those stay the same whatever \code{vcov}
+is. With few clusters they are too many, so the result says if \code{df = "clusters"} would change the
+verdict.
+
+Before anything is deleted, the standard errors and p-values of the full fit are compared with
+those that it reports itself. If they differ, as for a profile likelihood, the model is really
+refitted and each refit's own table is used. If that cannot be done, a warning and the verdict
+give both p-values, and \code{\link[=smallest_reversal]{smallest_reversal()}} proves nothing about significance.
 }
 
 \section{Variances}{
 \tabular{ll}{
    \code{vcov} \tab the variance, computed on the remaining data \cr
-   \code{NULL} \tab what \code{vcov()} of the refit would give, so a robust one if the fit has that \cr
+   \code{NULL} \tab the one that the refit would test by, so a robust one if the fit has that \cr
    \code{"model"} \tab the inverse information, times the dispersion \cr
    \code{"HC0"} to \code{"HC3"} \tab as \code{sandwich::vcovHC()} \cr
    \code{~ clinic} \tab as \code{sandwich::vcovCL()} with its defaults; \code{~ firm + year} clusters both ways \cr
-   a function of a fit \tab its value for each refit, by the refit route \cr
+   a function of a fit \tab its value for each real refit \cr
 }
 
 
@@ -111,28 +135,12 @@ Three things differ from sandwich. Only clusters that still have rows are counte
 \code{\link[=droplevels]{droplevels()}}. A row of weight 0 is treated as absent. And under HC2 and HC3 a row of leverage 1
 costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
 variance of \code{robust = TRUE}. HC2 and HC3 are not defined for those, nor for categorical outcomes
-and parametric survival.
+and parametric survival. A clustered variance also differs from sandwich's for \code{polr()} with
+weights or an offset, and for \code{survreg()} with weights or intervals, where the scores that
+sandwich uses are not the derivatives of the likelihood.
 
 Model-based standard errors take linear time wherever exact deletion does; see Time in
 \code{\link[=obs_influence]{obs_influence()}}. A robust variance, or a new theta, needs passes over the data for each unit.
-}
-
-\section{The refit route}{
-
-Any other fit that keeps its call and has coefficients and a \code{vcov()} is really refitted without
-each unit, in R: \code{MASS::rlm()}, \code{mgcv::gam()}, \code{glmmTMB::glmmTMB()}, \code{pscl::zeroinfl()} and so
-on. That costs a fit for each unit. The call is first run again on all the data, and must
-reproduce the fit's coefficients, standard errors and residuals, or else nothing is returned.
-
-A refit that fails marks its own unit as \code{not_converged}. So does one whose fitter says that it
-stopped early, which keeps its numbers. Failures and warnings are reported
-together. A coefficient that loses its meaning, as when a reference level goes, is
-\code{not_identified}, and so is any function of it. Separation is detected only in models that the
-core knows; in others the numbers are then the fitter's. A term that R cannot hold, such as a
-smooth or \code{cut(x, 3)}, is rebuilt in each refit, and the result says so; the coefficients of a
-smooth are left out of the default \code{terms}. \code{"HC0"} to \code{"HC3"} and \code{~ clinic} come from sandwich,
-and are refused where its assumptions fail: for penalized fits, fits whose own variance is
-robust, and frequency weights.
 }
 
 \examples{
@@ -144,6 +152,9 @@ fit <- glm(formula, poisson, ships)
 x <- leave_out(fit, "factor(period)", by = ~type, exponentiate = TRUE)
 x
 plot(x)
+
+# Is the ratio clearly under a margin of 2?
+leave_out(fit, "factor(period)", by = ~type, exponentiate = TRUE, null = 2)
 
 # The dose that kills half, with a robust variance
 beetles <- data.frame(dose = 0:5, dead = c(1, 4, 9, 13, 18, 20))

@@ -43,8 +43,8 @@ is at the full fit's theta.
 How well does the model predict data that it has not seen? \code{leave_out_fitted()} is
 cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with \code{by}. It gives
 what \code{boot::cv.glm()} would, at about the price of one fit. As in \code{\link[=leave_out]{leave_out()}}, everything that
-the fitter estimates is estimated again, spline bases are held, and other fits take the refit
-route, where they need a \code{predict()} method.
+the fitter estimates is estimated again, and spline bases are held. \link{refitted-models} need a
+\code{predict()} method, and a response that is numeric or binary.
 }
 \details{
 A row has no \code{held_out} value if that depends on a coefficient that its unit takes away, as when

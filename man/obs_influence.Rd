@@ -66,7 +66,7 @@ Moolgavkar et al. (1984, eq. 6). \code{"newton"} takes one Newton-Raphson step. 
 because the stopping error of \code{glm()} can exceed one row's effect. In a linear model all three
 agree. See also \link{categorical-models}, \link{survreg-models} and \link{clustered-models}.
 
-\code{"exact"} also takes any other fit that can be refitted, by the refit route of \code{\link[=leave_out]{leave_out()}}. Its
+\code{"exact"} also takes any other fit that can be refitted, as in \link{refitted-models}. Its
 \code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, and it has no leverages or residuals.
 }
 

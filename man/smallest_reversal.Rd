@@ -13,6 +13,8 @@ smallest_reversal(
   ...,
   by = NULL,
   vcov = NULL,
+  df = NULL,
+  null = NULL,
   route = c("auto", "core", "refit"),
   data = NULL,
   progress = NULL
@@ -37,6 +39,14 @@ matched set, a Cox fit's person, the outermost cluster, or else the row.}
 
 \item{vcov}{The variance of the test; see Variances in \code{\link[=leave_out]{leave_out()}}.}
 
+\item{df}{The degrees of freedom of Wald's test. \code{NULL} takes the fit's own rule. Otherwise give
+a
+number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that remain:
+those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest count.}
+
+\item{null}{The value that is tested, and whose side \code{change = "sign"} is about. The default is
+0.}
+
 \item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
 
 \item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
@@ -48,11 +58,11 @@ R is interactive.}
 \value{
 A data frame of one row: \code{found}, \code{size}, \code{members} (their names, separated by commas),
 the \code{estimate} and \code{std_error} without them, \code{term}, \code{full_estimate}, \code{full_std_error},
-\code{p_value}, \code{full_p_value} and \code{lower_bound}.
+\code{p_value}, \code{full_p_value}, \code{lower_bound}, \code{df} and \code{full_df}.
 }
 \description{
 Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
-an estimate, or moves its Wald test across the level: from significant to not, or the other way.
+an estimate, or moves its test across the level: from significant to not, or the other way.
 }
 \details{
 The answer lies between two numbers. \code{size} is that of a combination which does it, confirmed by
@@ -64,8 +74,8 @@ This measures sensitivity. It is \strong{no licence to drop data}, since any wea
 overturned by rows picked for the purpose.
 
 Estimates, standard errors and p-values are those of \code{\link[=leave_out]{leave_out()}} for the same combination, with
-the same \code{vcov}. So the dispersion and a negative binomial's theta are estimated again, and a fit
-with a robust variance is judged by that.
+the same \code{vcov}, \code{df} and \code{null}. So the dispersion and a negative binomial's theta are estimated
+again, and the fit is judged by its own test.
 }
 \section{Which combinations count}{
 
@@ -94,8 +104,8 @@ up, so a larger one never gives a larger combination.
 
 For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 is predicted, and the best few are refitted until no other could plausibly be better. A search
-that has taken a few seconds in this way goes on by batches. On the refit route (see
-\code{\link[=leave_out]{leave_out()}}) every unit is refitted once, and then only the most promising at each step. So
+that has taken a few seconds in this way goes on by batches. For \link{refitted-models}
+every unit is refitted once, and then only the most promising at each step. So
 it is for \link{clustered-models}, unless they are small enough to refit every unit at each step.
 }
 

@@ -37,7 +37,7 @@ only by \code{"exact"}.
 \code{\link[=model_curvature]{model_curvature()}}, \code{\link[=influence_envelope]{influence_envelope()}}, the invariant displacement, the local influence of
 the response, and HC2 and HC3 variances need the distribution of the response, censoring
 included. Each says so. Penalized terms, a distribution of your own and \code{rms::psm()} take the
-refit route of \code{\link[=leave_out]{leave_out()}}.
+refit route; see \link{refitted-models}.
 }
 
 \examples{

@@ -45,7 +45,8 @@ to_check=(
   r-cran-mass r-cran-mgcv r-cran-minpack.lm r-cran-tibble r-cran-data.table r-cran-haven
   r-cran-dplyr r-cran-ggplot2 r-cran-bit64 r-cran-gnm r-cran-rms r-cran-sandwich r-cran-boot
   r-cran-nlme r-cran-pscl r-cran-lme4 r-cran-lmertest r-cran-geepack r-cran-survey
-  r-cran-nnet r-cran-ordinal
+  r-cran-nnet r-cran-ordinal r-cran-aer r-cran-estimatr r-cran-gee r-cran-glmmtmb r-cran-metadat
+  r-cran-metafor r-cran-plm
   pandoc qpdf xz-utils
 )
 
@@ -128,12 +129,13 @@ copy_sources() {
 }
 
 # Runs R CMD check on a tarball with no network look-ups, and fails on an error or a warning.
+# Debian lacks some of the suggested packages, whose tests `tools/check current` runs.
 check_tarball() {
   mkdir -p "$scratch/repository/src/contrib"
   touch "$scratch/repository/src/contrib/PACKAGES"
   echo "options(repos = c(CRAN = 'file://$scratch/repository'))" >"$scratch/Rprofile"
   R_PROFILE_USER="$scratch/Rprofile" _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=0 \
-    R CMD check --no-manual --output="$scratch" "$@"
+    _R_CHECK_FORCE_SUGGESTS_=false R CMD check --no-manual --output="$scratch" "$@"
   if grep -E '^Status:.*(ERROR|WARNING)' "$scratch/fulcrum.Rcheck/00check.log"; then
     exit 1
   fi

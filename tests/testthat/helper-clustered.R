@@ -42,8 +42,9 @@ tight_gee <- function() geepack::geese.control(epsilon = 1e-11, maxit = 300L)
 # What a fit reports of each coefficient.
 reported <- function(fit) {
   estimate <- coefficients_of(fit)
-  df <- quiet(freedom_rule(fit, estimate)(fit, estimate))
-  errors <- sqrt(diag(quiet(covariance_of(fit))))[names(estimate)]
+  own <- quiet(refit_test(fit, TRUE, list(tested = function(fit, kept) fit)))
+  df <- own$df
+  errors <- sqrt(diag(own$covariance))
   cbind(estimate, errors, p_value = 2 * pt(-abs(estimate / errors), df), df = df)
 }
 

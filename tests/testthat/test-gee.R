@@ -92,3 +92,40 @@ test_that("a reversal is judged by the robust test of its refit", {
   expect_close(found$p_value, coef(summary(refit))[["x", 4L]], 1e-6)
   expect_true((found$p_value < 0.05) != (found$full_p_value < 0.05))
 })
+
+test_that("runs of `id` stay apart when the one between them goes", {
+  withr::local_seed(1)
+  d <- data.frame(id = rep(rep(1:2, 6L), each = 4L), x = rnorm(48L))
+  d$y <- d$x + rep(rnorm(12L), each = 4L) + rnorm(48L)
+  fit <- geepack::geeglm(
+    y ~ x,
+    gaussian,
+    d,
+    id = id,
+    corstr = "exchangeable",
+    control = tight_gee()
+  )
+  expect_lines(leave_out(fit, route = "refit"), leave_out(fit))
+})
+
+test_that("a fixed correlation loses the pairs of each row that goes", {
+  withr::local_seed(1)
+  d <- data.frame(id = rep(1:10, each = 3L), visit = 1:3, x = rnorm(30L), y = rnorm(30L))
+  fitter <- function(d) {
+    pairs <- geepack::fixed2Zcor(toeplitz(c(1, 0.5, 0.2)), d$id, d$visit)
+    geepack::geeglm(y ~ x, gaussian, d, id = id, corstr = "fixed", zcor = pairs)
+  }
+  expect_refits(fitter, d, "id", 1e-7, "refit")
+  expect_refits(fitter, d, "row", 1e-7, "refit")
+})
+
+test_that("an `id` of text gives no stray warning", {
+  d <- transform(as.data.frame(ChickWeight), bird = paste0("b", Chick))[1:60, ]
+  fit <- quiet(geepack::geeglm(weight ~ Time, gaussian, d, id = bird))
+  for (route in c("core", "refit")) {
+    expect_match(
+      printed(expect_silent(leave_out(fit, by = ~bird, route = route))),
+      "Make it a factor"
+    )
+  }
+})

@@ -47,3 +47,30 @@ test_that("a coefficient that some deletion loses is NA in the jackknife, with a
   aliased <- expect_silent(jackknife_vcov(lm(mpg ~ wt + I(2 * wt), mtcars)))
   expect_identical(unname(is.na(diag(aliased))), c(FALSE, FALSE, TRUE))
 })
+
+test_that("a unit of weight 0 is not counted", {
+  fit <- lm(mpg ~ wt, mtcars, weights = +(carb > 2))
+  for (by in list(~carb, "row")) {
+    wanted <- jackknife_vcov(lm(mpg ~ wt, mtcars, subset = carb > 2), by)
+    for (route in c("core", "refit")) {
+      expect_close(jackknife_vcov(fit, by, route = route), wanted)
+    }
+  }
+})
+
+test_that("two crossed variables make cells, and a message says so", {
+  fit <- lm(mpg ~ wt, mtcars)
+  expect_message(
+    x <- jackknife_vcov(fit, ~ cyl + gear),
+    "8 combinations",
+    class = "fulcrum_message"
+  )
+  expect_close(x, jackknife_vcov(fit, paste(mtcars$cyl, mtcars$gear)))
+})
+
+test_that("the default unit of a model for repeated measures is its subject", {
+  skip_without("mmrm")
+  d <- droplevels(mmrm::fev_data[1:60, ])
+  fit <- mmrm::mmrm(FEV1 ~ FEV1_BL + cs(AVISIT | USUBJID), d)
+  expect_identical(jackknife_vcov(fit), jackknife_vcov(fit, ~USUBJID))
+})

@@ -122,3 +122,38 @@ test_that("a prediction that the remaining data do not determine is NA, or else 
   x <- leave_out_fitted(glm(y ~ x, binomial, parted))
   expect_identical(which(is.na(x$held_out)), 5:6)
 })
+
+test_that("an offset that is an argument is in the held-out values", {
+  quiet(skip_without("lme4", "mgcv", "glmmTMB"))
+  withr::local_seed(1)
+  d <- multilevel_study(8L)
+  d$fold <- rep_len(1:2, nrow(d))
+  pairs <- list(
+    c(
+      lme4::lmer(y ~ x + (1 | centre), d, offset = o),
+      lme4::lmer(y ~ x + offset(o) + (1 | centre), d)
+    ),
+    c(
+      lme4::glmer(count ~ x + (1 | centre), d, poisson, tight_glmer(), offset = 2 * o),
+      lme4::glmer(count ~ x + offset(2 * o) + (1 | centre), d, poisson, tight_glmer())
+    ),
+    list(mgcv::gam(count ~ x, poisson, d, offset = o), glm(count ~ x + offset(o), poisson, d)),
+    list(
+      glmmTMB::glmmTMB(count ~ x, d, poisson, offset = o),
+      glm(count ~ x + offset(o), poisson, d)
+    )
+  )
+  for (pair in pairs) {
+    expect_close(
+      leave_out_fitted(pair[[1L]], ~fold)$held_out,
+      leave_out_fitted(pair[[2L]], ~fold)$held_out,
+      1e-4
+    )
+  }
+})
+
+test_that("a fit whose refits give no held-out value says why", {
+  skip_without("ordinal")
+  fit <- ordinal::clm(rating ~ temp, ~contact, data = ordinal::wine)
+  expect_refusal(leave_out_fitted(fit), "undefined", "numeric or binary response")
+})

@@ -147,7 +147,7 @@ test_that("the ships' period effect does not survive without type B", {
     x,
     c(
       c("set", "size", "term", "estimate", "std_error", "conf_low", "conf_high", "p_value"),
-      c("change", "status")
+      c("change", "status", "df")
     )
   )
   expect_table(x)

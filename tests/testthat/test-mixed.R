@@ -285,3 +285,67 @@ test_that("effects with a covariance structure are refitted", {
     "refit"
   )
 })
+
+test_that("a refit that is singular has the variance that this lme4 gives it", {
+  withr::local_seed(34)
+  d <- data.frame(id = rep(1:10, each = 6L), x = rnorm(60L))
+  d$y <- rbinom(60L, 1L, plogis(0.7 * d$x + rnorm(10L)[d$id] * 0.8))
+  fitter <- function(d) quiet(lme4::glmer(y ~ x + (1 | id), d, binomial, tight_glmer()))
+  expect_true(lme4::isSingular(fitter(d)) && !lme4::isSingular(fitter(d[d$id != 2L, ])))
+  for (part in list(d, d[d$id != 2L, ])) {
+    x <- leave_out(fitter(part))
+    error <- function(id) sqrt(quiet(vcov(fitter(part[part$id != id, ])))[2L, 2L])
+    expect_identical(glance(x)$route, "core")
+    expect_close(x$std_error, vapply(x$set, error, 1), 2e-3)
+  }
+})
+
+test_that("scaling the columns automatically changes nothing", {
+  skip_if_not_installed("lme4", "2.0")
+  withr::local_seed(1)
+  d <- transform(multilevel_study(12L), x = 100 * x + 300)
+  fitters <- list(
+    function(...) lme4::lmer(y ~ x + (1 | centre), d, control = tight_lmer(...)),
+    function(...) lme4::glmer(count ~ x + z + (1 | centre), d, poisson, tight_glmer(...))
+  )
+  for (fitter in fitters) {
+    scaled <- quiet(fitter(autoscale = TRUE))
+    plain <- quiet(fitter())
+    expect_close(dfbeta(set_influence(scaled)), dfbeta(set_influence(plain)), 1e-3)
+    expect_lines(leave_out(scaled, route = "core"), leave_out(plain, route = "core"), 1e-3)
+  }
+})
+
+test_that("the effects of a GLMM with a dispersion are relative to that", {
+  withr::local_seed(1)
+  d <- data.frame(g = gl(20L, 6L), x = rnorm(120L))
+  d$x <- d$x + 2 * rnorm(20L)[d$g]
+  d$y <- rgamma(120L, 20, 20 / exp(0.3 * d$x + rnorm(20L, 0, 0.15)[d$g]))
+  x <- set_influence(lme4::glmer(y ~ x + (1 | g), d, Gamma("log")))
+  expect_printed(x$dfbeta_x[[2L]], 0.0106, 4L)
+})
+
+test_that("a deletion that leaves several minima is named", {
+  withr::local_seed(124)
+  d <- data.frame(id = rep(1:6, c(2L, 3L, 30L, 4L, 25L, 2L)), x = rnorm(66L))
+  d$y <- rbinom(66L, 1L, plogis(d$x / 2 + 1.5 * rnorm(6L)[d$id]))
+  fitter <- function(d, ...) quiet(lme4::glmer(y ~ x + (1 | id), d, binomial, ...))
+  x <- leave_out(fitter(d))
+  expect_match(printed(x), "Without id 5, the likelihood has several maxima", fixed = TRUE)
+  criterion <- fitter(d[d$id != 5L, ], devFunOnly = TRUE)
+  least <- function(sd) optim(c(0, 0), function(b) criterion(c(sd, b)))$value
+  profile <- vapply(c(0, 1.5^(-5:6)), least, 1)
+  expect_identical(sum(diff(sign(diff(c(Inf, profile, Inf)))) == 2), 2L)
+})
+
+test_that("lmerTest's degrees of freedom are those without `autoscale`, on either route", {
+  skip_if_not_installed("lme4", "2.0")
+  d <- transform(lme4::sleepstudy[1:60, ], hours = 24 * Days)
+  fitter <- function(control) lmerTest::lmer(Reaction ~ hours + (1 | Subject), d, control = control)
+  wanted <- leave_out(fitter(lme4::lmerControl()))
+  for (route in c("core", "refit")) {
+    x <- leave_out(quiet(fitter(lme4::lmerControl(autoscale = TRUE))), route = route)
+    expect_lines(x, wanted, 1e-3)
+    expect_match(printed(x), "`autoscale` spoils", fixed = TRUE)
+  }
+})

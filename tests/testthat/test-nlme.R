@@ -111,3 +111,29 @@ test_that("the p-values of summary() by ML are those of the variance in the help
     coef(summary(fitter(d[d$Subject != "M01", ])))[["SexFemale", "p-value"]]
   )
 })
+
+test_that("a `subset` is kept in each refit, however it is written", {
+  d <- as.data.frame(nlme::Orthodont)
+  fits <- list(
+    nlme::lme(distance ~ age, d, ~ 1 | Subject, nlme::corAR1(), subset = age > 8),
+    nlme::lme(distance ~ age, d, ~ 1 | Subject, nlme::corAR1(), subset = age > min(age)),
+    nlme::gls(distance ~ age, d, nlme::corAR1(form = ~ 1 | Subject), subset = age > 8)
+  )
+  for (fit in fits) {
+    x <- leave_out(fit)
+    expect_identical(nrow(x), 27L)
+    call <- `[[<-`(fit$call, "data", d[d$Subject != "M09", ])
+    refit <- eval(call, asNamespace("nlme"))
+    expect_close(x$p_value[x$set == "M09"], summary(refit)$tTable[2L, "p-value"], 1e-6)
+  }
+})
+
+test_that("a polynomial in a cluster's variable has the test of `summary()`, or says otherwise", {
+  withr::local_seed(1)
+  d <- multilevel_study(12L)
+  fit <- nlme::lme(y ~ x + poly(z, 2), d, ~ 1 | centre)
+  # nlme takes such a column to vary within clusters if rounding has made it do so.
+  x <- suppressWarnings(leave_out(fit), classes = "fulcrum_warning_other_test")
+  is_same <- identical(glance(x)$df, unname(summary(fit)$tTable[-1L, "DF"]))
+  expect_identical(grepl("although the fit itself has", printed(x)), !is_same)
+})

@@ -293,3 +293,12 @@ test_that("a deletion that takes a coefficient to its bound is refitted", {
   x <- leave_out(fitter(MASS::wtloss), "a", data = MASS::wtloss)
   expect_lines(x, refit_lines(fitter, MASS::wtloss, 1:52, "a"))
 })
+
+test_that("weights and an offset from all the rows are held on both routes", {
+  fit <- lm(mpg ~ wt, mtcars, weights = rank(hp), offset = qsec / sd(qsec))
+  x <- leave_out(fit, by = ~cyl, route = "refit")
+  expect_lines(x, leave_out(fit, by = ~cyl))
+  expect_match(printed(x), "`offset` is held.*`weights` is held")
+  stored <- do.call(lm, list(mpg ~ wt, mtcars, weights = mtcars$hp))
+  expect_lines(leave_out(stored, route = "refit"), leave_out(stored))
+})

@@ -10,7 +10,9 @@ losses <- function(now, then, where) {
     same <- is.environment(then) || isTRUE(all.equal(then, now, 1e-5, check.environment = FALSE))
     return(where[!same])
   }
-  parts <- names(then) %||% seq_along(then)
+  # A description is made again from its fit whenever it is used, so its other fields may change.
+  is_description <- inherits(then, "fulcrum_equations")
+  parts <- if (is_description) c("coefficients", "rows") else names(then) %||% seq_along(then)
   unlist(lapply(parts, function(part) losses(now[[part]], then[[part]], paste0(where, "$", part))))
 }
 

@@ -337,5 +337,6 @@ test_that("weights that depend on all the rows are held, and the result says so"
     printed(leave_out(update(fit, weights = NULL, subset = rank(Catholic) > 3), route = "refit")),
     "`subset` is held"
   )
-  expect_false(grepl("held", printed(leave_out(update(fit, weights = 1 / Catholic)))))
+  expect_match(printed(leave_out(update(fit, weights = Catholic))), "`weights` is held")
+  expect_false(grepl("held", printed(leave_out(update(fit, weights = NULL)))))
 })

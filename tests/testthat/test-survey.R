@@ -99,3 +99,42 @@ test_that("a reversal is judged by the design's own test", {
     expect_true((found$p_value < 0.05) != (found$full_p_value < 0.05))
   }
 })
+
+test_that("a survey's Cox model is refitted on a domain, and finds its variables in the design", {
+  centres <- transform(lung_centres(), w = 1)
+  design <- survey::svydesign(~inst, weights = ~w, data = centres)
+  fit <- survey::svycoxph(Surv(time, status) ~ age, design)
+  x <- leave_out(fit, by = ~inst, exponentiate = TRUE)
+  expect_printed(x$std_error[x$set == "12"], 0.0084, 4L)
+  expect_identical(leave_out(fit, data = centres)$std_error, x$std_error)
+  expect_match(printed(x), "hazard ratio.*`weights` is held")
+  plain <- coxph(Surv(time, status) ~ age, centres)
+  expect_close(jackknife_vcov(fit), jackknife_vcov(plain, ~inst), 1e-5)
+
+  strata <- survey::svydesign(~1, strata = ~sex, weights = ~w, data = centres)
+  fit <- survey::svycoxph(Surv(time, status) ~ age, strata)
+  expect_refusal(jackknife_vcov(fit), "undefined", "as.svrepdesign")
+  fit <- survey::svyglm(time ~ age, survey::as.svrepdesign(design))
+  expect_refusal(jackknife_vcov(fit), "undefined", "has replicate weights. `vcov\\(fit\\)`")
+})
+
+test_that("sampling without replacement in proportion to size is refitted as by `subset()`", {
+  counties <- new.env()
+  utils::data("election", package = "survey", envir = counties)
+  design <- survey::svydesign(~1, fpc = ~p, data = counties$election_pps, pps = survey::HR())
+  x <- leave_out(survey::svyglm(Bush ~ Kerry, design))
+  table <- quiet(coef(summary(survey::svyglm(Bush ~ Kerry, subset(design, seq_along(p) != 2L)))))
+  expect_close(x[2L, c("estimate", "std_error", "p_value")], table[2L, -3L])
+})
+
+test_that("a design that leaves no degrees of freedom has no p-values", {
+  schools <- api_data("apiclus1")
+  design <- survey::svydesign(~dnum, weights = ~pw, data = schools)
+  design <- survey::calibrate(design, ~stype, c(6194, 755, 1018))
+  six <- subset(design, dnum %in% unique(dnum)[1:6])
+  fit <- quiet(survey::svyglm(api00 ~ ell + meals + mobility + emer + full + enroll, six))
+  expect_true(all(is.nan(quiet(coef(summary(fit)))[, 4L])))
+  x <- leave_out(fit, "ell")
+  expect_true(all(is.na(c(glance(x)$p_value, x$p_value, x$conf_low))))
+  expect_match(printed(x), "no degrees of freedom", fixed = TRUE)
+})

@@ -249,3 +249,18 @@ test_that("a weighted robust variance is that of this version of survival", {
   d$inst <- rev(d$inst)
   expect_refusal(set_influence(fit), "data_changed", "clusters")
 })
+
+test_that("a robust variance of intervals is each refit's own, and its departure is noted", {
+  withr::local_seed(1)
+  d <- data.frame(x = rnorm(120L), g = rep(1:20, each = 6L))
+  d$lo <- floor(2 * rweibull(120L, 1.5, exp(d$x / 2))) / 2 + 0.01
+  for (model in c(FALSE, TRUE)) {
+    fitter <- function(d) {
+      survreg(Surv(lo, lo + 0.5, type = "interval2") ~ x, d, cluster = g, model = model)
+    }
+    x <- leave_out(fitter(d))
+    error <- function(g) sqrt(vcov(fitter(d[d$g != g, ]))[2L, 2L])
+    expect_close(c(glance(x)$std_error, x$std_error), vapply(0:20, error, 1), 1e-4)
+    expect_identical(grepl("wrong sign", printed(x)), glance(x)$route == "refit")
+  }
+})

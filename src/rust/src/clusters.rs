@@ -95,6 +95,7 @@ fn inference<'a>(name: &str, design: &Design<'a>, effects: &Effects) -> Result<I
     Ok(match name {
         "plain" => Inference::Plain,
         "hessian" => Inference::Hessian,
+        "hessian_unless_singular" => Inference::HessianUnlessSingular,
         "satterthwaite" => Inference::Satterthwaite,
         "containment" => {
             Inference::Containment(Box::new(Containment::new(design.0, &design.1, effects)?))

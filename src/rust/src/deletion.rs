@@ -58,7 +58,7 @@ fn rust_leave_out(model: List, request: List) -> Robj {
         let (units, targets) = (job.units()?, TargetRequest::read(&job.request)?);
         let variance = read_variance(&job.request, job.model.rows()?)?;
         let tolerance = job.request.number("tolerance")?;
-        let names = &leave_out::COLUMNS[..2 + usize::from(variance.dispersion.is_none())];
+        let names = &leave_out::COLUMNS;
         with_table(&job.request, units.count() * targets.count(), names, 0, |table| {
             job.on_solution(Separated::InTheLimit, |fit, functions| {
                 let (targets, mut values) = targets.build(fit, functions)?;
@@ -69,6 +69,7 @@ fn rust_leave_out(model: List, request: List) -> Robj {
                     ("series", counts([summary.paths.series])),
                     ("passes", counts([summary.paths.passes])),
                     ("refits", counts([summary.paths.refits])),
+                    ("several_minima", positions(summary.several_minima)),
                     ("variance_passes", counts([summary.variance_passes])),
                 ]);
                 Ok(values)

@@ -2,7 +2,7 @@
 
 use fulcrum_core::error::Result;
 use fulcrum_core::inference::sandwich::{Clusters, Correction, Sandwich};
-use fulcrum_core::inference::variance::{Groups, Variance};
+use fulcrum_core::inference::variance::{DfRule, Groups, Variance};
 use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments, Fields};
@@ -11,6 +11,7 @@ use crate::arguments::{unknown, Arguments, Fields};
 /// Without it, each row is a cluster. `cluster_factors` is a list with those of each clustering.
 /// For a survey, the first two are its sampling units and their strata. `eliminated` holds, in the
 /// same way, the strata that each have a parameter which is not among the coefficients.
+/// `df_clusters` holds the clusterings that the `df_rule` "clusters" counts.
 pub const VARIANCE: Fields = &[
     "variance",
     "cluster_labels",
@@ -18,6 +19,9 @@ pub const VARIANCE: Fields = &[
     "dispersion",
     "residual_freedom",
     "eliminated",
+    "df_rule",
+    "df_clusters",
+    "inflated",
 ];
 
 fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
@@ -47,6 +51,24 @@ fn read_eliminated(request: &Arguments, rows: usize) -> Result<[Groups; 2]> {
     Ok(units.map(|units| Groups::new(&units, rows)))
 }
 
+fn read_df_rule(request: &Arguments, rows: usize) -> Result<DfRule> {
+    if request.optional("df_rule").is_none() {
+        return Ok(DfRule::Fixed);
+    }
+    match request.text("df_rule")? {
+        "model" => Ok(DfRule::Model),
+        "clusters" => {
+            let labels = request.integers("df_clusters")?;
+            if labels.is_empty() || labels.len() % rows.max(1) != 0 {
+                return Err(unknown("the clusters"));
+            }
+            let groups = |labels| Ok(Groups::new(&Units::from_codes(labels)?, rows));
+            labels.chunks(rows.max(1)).map(groups).collect::<Result<_>>().map(DfRule::Clusters)
+        }
+        _ => Err(unknown("the degrees of freedom")),
+    }
+}
+
 pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
     let correction = match request.text("variance")? {
         "model" => None,
@@ -73,5 +95,7 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         design,
         dispersion: request.optional_number("dispersion")?,
         residual_freedom: request.number("residual_freedom")?,
+        df_rule: read_df_rule(request, rows)?,
+        is_inflated: request.flag("inflated")?,
     })
 }

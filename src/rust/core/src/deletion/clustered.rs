@@ -185,14 +185,17 @@ impl Reestimator<'_> {
             let coefficients = p - lost.map_or(0, Lost::aliased);
             let residual =
                 variance.freedom(self.fit, Reduced { rows, point: &[], lost, coefficients });
+            let inflation =
+                if variance.is_inflated { 1.0 + coefficients as f64 / residual } else { 1.0 };
             let contained = self.contained(rows, lost);
             for gradient in moving.as_ref().map_or(targets.gradients(), |all| &all[k]).column_iter()
             {
                 let (gradient, refit) = (gradient.into_owned(), refit.as_ref());
                 let own = refit.and_then(|refit: &Refitted| refit.freedom(&gradient));
                 let freedom = own.or(contained.as_ref().map(|rule| rule(&gradient)));
-                let error = refit.map_or(f64::NAN, |refit| refit.variance(&gradient).sqrt());
-                tests.push([error, freedom.unwrap_or(residual)]);
+                let spread = refit.map_or(f64::NAN, |refit| refit.variance(&gradient));
+                let df = variance.test_df(rows, freedom.unwrap_or(residual));
+                tests.push([(inflation * spread).sqrt(), df]);
             }
         }
         Ok(tests)

@@ -41,7 +41,7 @@ pub struct StandardErrors<'a> {
 pub struct Errors {
     /// For each unit, the standard error of each target.
     pub errors: Vec<f64>,
-    /// Each unit's residual degrees of freedom.
+    /// The degrees of freedom of each unit's tests.
     pub freedoms: Vec<f64>,
 }
 
@@ -158,8 +158,9 @@ impl<'a> StandardErrors<'a> {
                 None if wanted(k) => reduced.chisq(fit.model())?,
                 _ => self.chisq,
             };
-            freedoms.push(self.variance.freedom(fit, reduced));
-            factors.push(self.variance.factor(chisq, freedoms[k]));
+            let residual_df = self.variance.freedom(fit, reduced);
+            freedoms.push(self.variance.test_df(rows, residual_df));
+            factors.push(self.variance.factor(chisq, residual_df));
             scales.push(
                 fit.model().scale.residual
                     * if chisq < self.chisq { (chisq / self.chisq).max(1e-16).sqrt() } else { 1.0 },

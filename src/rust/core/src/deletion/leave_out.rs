@@ -18,7 +18,7 @@ use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
 
-/// The columns that are filled. The last is left out if the dispersion is known.
+/// The columns that are filled.
 pub const COLUMNS: [&str; 3] = ["change", "std_error", "df"];
 
 /// A tolerance is relative to the change. Past this many standard errors that is too coarse.
@@ -36,6 +36,8 @@ pub struct Summary {
     pub paths: Paths,
     /// How many units needed passes over the data for their standard errors.
     pub variance_passes: usize,
+    /// The units without which the criterion was seen to have several minima.
+    pub several_minima: Vec<usize>,
 }
 
 /// [`leave_out`] of a clustered model, whose refits have their own standard errors.
@@ -46,8 +48,13 @@ fn reestimated(
     demand: Demand,
     table: &Table,
 ) -> Result<Summary> {
-    let count = targets.count();
+    let (count, several_minima) = (targets.count(), Mutex::new(Vec::new()));
     let paths = deleter.each(units, demand, &|batch| {
+        for (&unit, refit) in batch.units.iter().zip(&batch.refits) {
+            if refit.as_ref().is_some_and(|refit| refit.has_other_minima) {
+                several_minima.lock().unwrap_or_else(PoisonError::into_inner).push(unit);
+            }
+        }
         let (changes, statuses) = batch.target_outcomes(targets, deleter.fit.dimension())?;
         let tests = deleter.tests(batch, units, targets, variance)?;
         let entries: Vec<usize> =
@@ -66,7 +73,9 @@ fn reestimated(
     let full =
         deleter.tests(&deleter.full()?, &Units::from_groups([Vec::new()]), targets, variance)?;
     let (errors, freedoms) = full.into_iter().map(|[error, freedom]| (error, freedom)).unzip();
-    Ok(Summary { errors, freedoms, paths, variance_passes: 0 })
+    let mut several_minima = several_minima.into_inner().unwrap_or_else(PoisonError::into_inner);
+    several_minima.sort_unstable();
+    Ok(Summary { errors, freedoms, paths, variance_passes: 0, several_minima })
 }
 
 /// Fills `table` with an entry for each unit and target, units outermost.
@@ -79,10 +88,7 @@ pub fn leave_out(
     table: &Table,
 ) -> Result<Summary> {
     let (model, kind, count) = (fit.model(), Information::Expected, targets.count());
-    table.expect_shape(
-        units.count() * count,
-        COLUMNS.len() - usize::from(variance.dispersion.is_some()),
-    )?;
+    table.expect_shape(units.count() * count, COLUMNS.len())?;
     model.allow_contributions(units.count())?;
     let demand = Demand { tolerance, depth: Depth::Covariance };
     if let Some(summary) = with_reestimator(fit, |deleter| {
@@ -148,8 +154,9 @@ pub fn leave_out(
     let full = errors.of(&nothing, &Units::from_groups([Vec::new()]), at_maximum)?;
     Ok(Summary {
         errors: full.errors,
-        freedoms: vec![variance.residual_freedom; count],
+        freedoms: vec![variance.test_df(&[], variance.residual_freedom); count],
         paths,
         variance_passes,
+        several_minima: Vec::new(),
     })
 }

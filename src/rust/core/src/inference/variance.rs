@@ -27,6 +27,20 @@ pub struct Variance {
     /// The units that each add one of those, and the strata that each take one, as in a survey.
     /// Otherwise each row adds one.
     pub design: Option<[Groups; 2]>,
+    /// The degrees of freedom of its tests.
+    pub df_rule: DfRule,
+    /// Whether a mixed model's covariance is multiplied by `n / (n - p)`, as nlme does under ML.
+    pub is_inflated: bool,
+}
+
+/// How a refit's tests get their degrees of freedom.
+pub enum DfRule {
+    /// They are infinite, or at least do not depend on the rows.
+    Fixed,
+    /// The model's own, which are usually those of the residuals.
+    Model,
+    /// One less than the clusters that remain, in whichever of these clusterings has the fewest.
+    Clusters(Vec<Groups>),
 }
 
 /// Groups of the rows that count.
@@ -146,6 +160,7 @@ impl Variance {
     pub(crate) fn needs_rank(&self) -> bool {
         let correction = self.sandwich.as_ref().map(|sandwich| sandwich.correction);
         self.dispersion.is_none()
+            || matches!(self.df_rule, DfRule::Model)
             || matches!(correction, Some(Correction::Rows | Correction::ClustersAndRows))
     }
 
@@ -168,6 +183,18 @@ impl Variance {
             None => reduced.rows.iter().filter(|&&row| fit.counted(row)).count() as f64,
         };
         self.residual_freedom - gone + (fit.coefficients() - reduced.coefficients) as f64
+    }
+
+    /// The degrees of freedom of a test without these `rows`, where the model's own are `own`.
+    pub(crate) fn test_df(&self, rows: &[usize], own: f64) -> f64 {
+        match &self.df_rule {
+            DfRule::Fixed => f64::INFINITY,
+            DfRule::Model => own,
+            DfRule::Clusters(clusterings) => clusterings
+                .iter()
+                .map(|groups| (groups.sizes.len() - groups.emptied_by(rows)) as f64 - 1.0)
+                .fold(f64::INFINITY, f64::min),
+        }
     }
 
     /// What multiplies a [`Covariance`], given a refit's Pearson statistic and its `freedom`.

@@ -116,6 +116,13 @@ impl Cone {
         changed
     }
 
+    /// The least eigenvalue of any matrix at `point`.
+    pub fn least_eigenvalue(&self, point: &Vector) -> f64 {
+        let least =
+            |(start, size)| sorted_eigen(symmetric(&point.as_slice()[start..], size)).0.min();
+        self.spans().map(least).fold(f64::INFINITY, f64::min)
+    }
+
     /// The nearest point of the cone.
     pub fn project(&self, point: &Vector) -> Vector {
         self.changed(point, |block| {

@@ -1,7 +1,7 @@
 use super::studies::{estimate, Study};
 use crate::deletion::influence::Measure;
 use crate::fit::targets::Targets;
-use crate::inference::variance::Variance;
+use crate::inference::variance::{DfRule, Variance};
 use crate::kernel::control::{with_threads, Control};
 use crate::search::envelope::{envelope, Simulation};
 use crate::search::reversal::{smallest_reversal, Change, Question, Subject};
@@ -42,8 +42,14 @@ fn a_reversal_is_one_that_a_refit_confirms() {
     let (control, study) = (Control::default(), Study::counts(60, 5));
     let fit = estimate(study.poisson(), &control);
     let targets = &Targets::new(&fit, &[2], None).unwrap();
-    let variance =
-        &Variance { sandwich: None, dispersion: Some(1.0), residual_freedom: 57.0, design: None };
+    let variance = &Variance {
+        sandwich: None,
+        dispersion: Some(1.0),
+        residual_freedom: 57.0,
+        design: None,
+        df_rule: DfRule::Fixed,
+        is_inflated: false,
+    };
     let (units, estimate) = (&Units::Rows(60), fit.moved()[2]);
     let subject = Subject {
         fit: &fit,

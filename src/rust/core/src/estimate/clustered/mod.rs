@@ -211,8 +211,10 @@ impl Refitter {
         }
         let Some(mut at) = found else { return Ok(None) };
         let moved = &local.frame.inverse * (&at.point - origin);
+        let mut has_other_minima = false;
         if self.has_rivals || share < USUAL_SHARE || moved.rows_range(free..).norm() > USUAL_MOVE {
             let rivals = real.rivals(&at)?;
+            has_other_minima = !rivals.is_empty();
             if rivals.iter().any(|rival| rival.equated.criterion < at.equated.criterion) {
                 (system, at) = (real, lowest(at, rivals));
             }
@@ -221,7 +223,7 @@ impl Refitter {
         let way = if system.surrogate.is_some() { Way::Polynomial } else { Way::Passes };
         Ok(system.summary(&at, demand.depth, inference, &self.undetermined)?.map(|mut refit| {
             refit.estimate.point -= &self.moved;
-            (refit, way)
+            (Refitted { has_other_minima, ..refit }, way)
         }))
     }
 
@@ -255,11 +257,12 @@ impl Refitter {
         let Afresh { solved, diverging } =
             fit_afresh(model, clustering, rows, unidentified, &self.parameters)?;
         let refit = match solved {
-            Ok(Solved { study, at, undetermined, .. }) => {
+            Ok(Solved { study, at, undetermined, has_rivals }) => {
                 let system = System::whole(model.control, &*study);
                 let inference = clustering.model.inference();
                 system
                     .summary(&at, demand.depth, inference, &undetermined)?
+                    .map(|refit| Refitted { has_other_minima: has_rivals, ..refit })
                     .ok_or(Status::NotConverged)
             }
             Err(status) => Err(status),

@@ -9,6 +9,8 @@ use crate::model::clustered::{Depth, Estimate, Inference, Report};
 
 /// What changes faster than this along a flat direction is not determined.
 const UNMOVED: f64 = 1e-3;
+/// lme4 calls a fit singular if a relative standard deviation is below the root of this.
+const SINGULAR: f64 = 1e-8;
 
 /// A refit.
 #[derive(Debug, Clone)]
@@ -19,9 +21,11 @@ pub struct Refitted {
     pub components: Vec<f64>,
     /// That of the coordinates, if it was wanted and there is one.
     pub covariance: Option<Matrix>,
+    /// Whether the criterion was seen to have another, higher minimum.
+    pub has_other_minima: bool,
     /// For Satterthwaite's rule: the degrees of freedom of the residual variance, and the change in
     /// the covariance along directions that each add 1 to the criterion.
-    uncertainty: Option<(f64, Vec<Matrix>)>,
+    pub(super) uncertainty: Option<(f64, Vec<Matrix>)>,
 }
 
 impl Refitted {
@@ -154,7 +158,14 @@ impl System<'_> {
         undetermined: &Undetermined,
     ) -> Result<Option<Refitted>> {
         let has_covariance = depth == Depth::Covariance && !undetermined.covariance;
-        let by_hessian = has_covariance && matches!(inference, Inference::Hessian);
+        let by_hessian = has_covariance
+            && match inference {
+                Inference::Hessian => true,
+                Inference::HessianUnlessSingular => {
+                    self.unknowns().cone.least_eigenvalue(&at.point) > SINGULAR
+                }
+                _ => false,
+            };
         let depth = if has_covariance && !by_hessian { depth } else { Depth::Estimate };
         let Some(mut report) = self.deepened(at, depth)?.and_then(|at| self.report(&at, depth))
         else {
@@ -182,6 +193,7 @@ impl System<'_> {
             estimate: report.estimate,
             components: report.components,
             covariance: report.covariance.filter(|_| has_covariance).map(mapped),
+            has_other_minima: false,
             uncertainty,
         }))
     }

@@ -52,6 +52,8 @@ pub enum Inference<'a> {
     Plain,
     /// From the inverse Hessian in all the parameters.
     Hessian,
+    /// The same, but as for `Plain` where a covariance of the effects is singular.
+    HessianUnlessSingular,
     /// With Satterthwaite's degrees of freedom.
     Satterthwaite,
     /// With those of the level at which each column varies.

@@ -49,7 +49,7 @@ impl Subject<'_> {
         (0..self.units.count()).filter(counts).collect()
     }
 
-    /// For a refit with this much residual `freedom`.
+    /// For a refit whose test has this much `freedom`.
     #[inline]
     pub(super) fn outcome(self, estimate: f64, error: f64, freedom: f64) -> Outcome {
         let gone = (self.most_freedom - freedom + 0.5) as usize;
@@ -106,10 +106,9 @@ impl Subject<'_> {
         if change == Change::Sign {
             return self.estimates(sets, tolerance);
         }
-        let (count, width) = (sets.len(), 2 + usize::from(self.variance.dispersion.is_none()));
+        let count = sets.len();
         let (mut cells, mut codes) = (vec![f64::NAN; 3 * count], vec![0; count]);
-        let table =
-            Table::new(cells.chunks_mut(count).take(width).collect(), &mut codes, f64::NAN)?;
+        let table = Table::new(cells.chunks_mut(count).collect(), &mut codes, f64::NAN)?;
         leave_out(self.fit, &self.rows_of(sets), self.targets, self.variance, tolerance, &table)?;
         table.finish(&Status::ALL.map(|status| status as i32), Status::NotConverged as i32);
         let outcome = |(k, &code): (usize, &i32)| {

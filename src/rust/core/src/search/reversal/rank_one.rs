@@ -146,7 +146,8 @@ impl<'a> RankOne<'a> {
             None => self.unit_variance(fit),
         };
         let error = (unscaled * variance.factor(fit.squares(), freedom)).sqrt();
-        Ok(self.subject.outcome(estimate + self.tangent.gradient.dot(&fit.shift), error, freedom))
+        let estimate = estimate + self.tangent.gradient.dot(&fit.shift);
+        Ok(self.subject.outcome(estimate, error, variance.test_df(members, freedom)))
     }
 }
 
@@ -205,6 +206,7 @@ impl Refitter for RankOne<'_> {
         let (variance, squares) = (self.unit_variance(fit), fit.squares());
         let side = if way == Move::Remove { 1.0 } else { -1.0 };
         let freedom = subject.variance.residual_freedom - from.size() as f64 - side;
+        let test_df = subject.variance.test_df(&from.members, freedom);
         let score = |row: usize| fit.weights[row] * fit.residuals[row];
         let ratios = self.clusterings.as_ref().filter(|_| detail > Detail::Estimate).map(|found| {
             let kept = |row: usize| fit.sides[row].max(0.0) * score(row);
@@ -235,7 +237,7 @@ impl Refitter for RankOne<'_> {
             };
             predictions.push(Prediction {
                 unit,
-                gap: gap(subject.outcome(estimate, error, freedom)),
+                gap: gap(subject.outcome(estimate, error, test_df)),
                 doubt,
             });
         }

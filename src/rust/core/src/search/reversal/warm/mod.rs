@@ -116,7 +116,7 @@ impl<'a> Warm<'a> {
         let covariance = variance.complete(model, derivatives, whitener, reduced, rows)?;
         let factor = variance.factor(fit.refit.totals.chisq, freedom);
         let error = (covariance.of(fit.gradient.as_slice()) * factor).sqrt();
-        Ok(self.subject.outcome(estimate, error, freedom))
+        Ok(self.subject.outcome(estimate, error, variance.test_df(rows, freedom)))
     }
 
     /// `near`, taken to the point that `place` gives. `None` if little information is left there.

@@ -100,6 +100,8 @@ impl<'a> Warm<'a> {
         let side = if way == Move::Remove { 1.0 } else { -1.0 };
         let freedom = subject.variance.freedom(subject.fit, from.fit.reduced(&gone));
         let factor = subject.variance.factor(refit.totals.chisq, freedom);
+        // A prediction need not allow for the unit's own part in the critical value.
+        let test_df = subject.variance.test_df(&gone, freedom - side);
         let spans = map_spans(units.len(), |span| {
             model.control.check()?;
             let (mut contribution, mut downdate) = (Contribution::default(), Downdate::default());
@@ -132,7 +134,7 @@ impl<'a> Warm<'a> {
                 };
                 let error = from.outcome.error * direct * (-dot(&slopes, &change)).exp();
                 let estimate = from.outcome.estimate - dot(contrast.as_slice(), &change);
-                let gap = gap(subject.outcome(estimate, error, freedom));
+                let gap = gap(subject.outcome(estimate, error, test_df));
                 let length = (distance.abs() / if factor > 0.0 { factor } else { 1.0 }).sqrt();
                 Ok(Prediction {
                     unit: units[k],

@@ -1,6 +1,17 @@
 # Fits from `nnet::multinom()`. They keep no design and no linear predictors, so the design is
 # confirmed against the fitted probabilities.
 
+multinom_traits <- function(fit) {
+  new_traits(
+    # It has standard errors but no tests, and without its Hessian those take long.
+    tables = function(fit) {
+      if (!is.null(fit[["Hessian"]])) list(cbind(se = sqrt(diag(stats::vcov(fit)))))
+    },
+    df = function(fit) Inf,
+    error_tolerance = 0.05
+  )
+}
+
 check_multinom <- function(fit) {
   require_package(fit, "nnet")
   require_fields(fit, c("terms", "wts", "fitted.values", "residuals", "weights", "deviance"))

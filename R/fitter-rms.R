@@ -1,5 +1,34 @@
 # Fits from rms. Each is put in the form of the stats or survival fit that it inherits from.
 
+# Its `summary()` is of effects over the ranges of variables, and the tests are only printed.
+rms_traits <- function(fit) {
+  is_orm <- inherits(fit, "orm")
+  new_traits(
+    # `orm()` has an intercept for each value of the response, and keeps the variance of one.
+    coefficients = function(fit) {
+      if (is_orm) stats::coef(fit)[-seq_len(fit$non.slopes)] else named_coefficients(fit)
+    },
+    tables = nothing,
+    df = function(fit) {
+      if (inherits(fit, "ols")) {
+        fit$df.residual
+      } else if (inherits(fit, "Rq")) {
+        fit$stats[["n"]] - fit$stats[["p"]]
+      } else if (inherits(fit, "Gls")) {
+        fit$dims$N - fit$dims$p
+      } else if (inherits(fit, c("Glm", "lrm", "orm", "cph", "psm"))) {
+        Inf
+      }
+    },
+    clusters = if (inherits(fit, "Gls")) gls_traits(fit)$clusters else nothing,
+    specials = c("strat", "Surv"),
+    is_ordinal = is_orm || (inherits(fit, "lrm") && length(fit$freq) > 2L),
+    fields = function(fit, recipe, positions) {
+      if (is_orm && identical(fit$family, "logistic")) list(ratio = "odds ratio")
+    }
+  )
+}
+
 rms_functions <- c(
   "asis",
   "catg",
@@ -105,8 +134,8 @@ with_replaced_variance <- function(model, fit) {
   if (is.null(fit[["orig.var"]]) && is.null(fit[["boot.Coef"]]) && is.null(fit[["boot.coef"]])) {
     return(model)
   }
-  model$robust <- list(covariance = as.matrix(fit$var))
-  model$robust$clusters <- function() {
+  model$test$robust <- list(covariance = as.matrix(fit$var))
+  model$test$robust$clusters <- function() {
     clusters <- named_clusters(model, fit)
     if (is.null(fit[["orig.var"]]) || !gives_variance(model, clusters, fit$var, fit$orig.var)) {
       abort("undefined", "The variance of `fit` cannot be computed again from its clusters.")
@@ -120,12 +149,15 @@ read_ols <- function(fit, data) {
   model <- read_lm(as_standard_fit(fit), data, subsets_first = TRUE)
   if (!is.null(fit$call[["sigma"]])) {
     model[c("dispersion", "dispersion_known")] <- list(fit$stats[["Sigma"]]^2, TRUE)
+    model$test$uses_t <- TRUE
   }
   with_replaced_variance(model, fit)
 }
 
 read_rms_glm <- function(fit, data) {
-  with_replaced_variance(read_glm(as_standard_fit(fit), data, subsets_first = TRUE), fit)
+  model <- read_glm(as_standard_fit(fit), data, subsets_first = TRUE)
+  model$test$uses_t <- FALSE
+  with_replaced_variance(model, fit)
 }
 
 # An `lrm()` fit leaves its offset out of its linear predictors, and by default keeps no response.
@@ -226,7 +258,7 @@ read_cph <- function(fit, data) {
   fit$var <- fit[["orig.var"]] %||% fit$var
   model <- read_coxph(fit, data, subsets_first = TRUE)
   if (!is.null(fit[["naive.var"]]) && is.null(fit$call$cluster %||% fit$call[["robust"]])) {
-    model$sets <- model$robust$clusters <- function() {
+    model$sets <- model$test$robust$clusters <- function() {
       abort(
         "data_missing",
         "`fit` keeps no clusters, and its formula `%s` no longer names them. Give them as `by`.",

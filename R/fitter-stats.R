@@ -1,4 +1,21 @@
-# Linear and generalized linear models.
+# `lm()` and `glm()`, and what other fitters of those models share. read-nls.R has `nls()`.
+
+glm_traits <- function(fit) {
+  new_traits(tables = if (is_known_class(fit)) glm_tables else usual_tables)
+}
+
+glm_tables <- function(fit) {
+  # The table needs none of these, from which `summary()` would work out every deviance residual.
+  fit[c("y", "fitted.values", "prior.weights")] <- list(
+    fit$fitted.values[[1L]],
+    fit$fitted.values[[1L]],
+    1
+  )
+  fit$na.action <- NULL
+  # Before R 4.3, it must be told of a dispersion that the family states.
+  stated <- stated_dispersion(fit$family)
+  list(stats::coef(if (is.null(stated)) summary(fit) else summary(fit, dispersion = stated)))
+}
 
 # The design from the fit's QR factors, for when its data are gone.
 design_from_qr <- function(fit, n) {
@@ -65,7 +82,7 @@ read_lm <- function(fit, data, ...) {
     dispersion_known = FALSE,
     residual_df = fit$df.residual,
     # As `sandwich::vcovCL()` decides it.
-    clusters_count_coefficients = class(fit)[[1L]] == "lm"
+    test = own_test(counts_coefficients = class(fit)[[1L]] == "lm")
   )
   check_perfect(model, fitted)
 }
@@ -149,9 +166,11 @@ read_glm <- function(fit, data, ...) {
     dispersion_known = !is.null(known),
     residual_df = fit$df.residual,
     # `summary.glm()` estimates a dispersion for a negative binomial family used on its own.
-    test_estimates_dispersion = is_negative_binomial(family) &&
-      is.null(stated_dispersion(family)) &&
-      !inherits(fit, "negbin"),
+    test = own_test(
+      estimates_dispersion = is_negative_binomial(family) &&
+        is.null(stated_dispersion(family)) &&
+        !inherits(fit, "negbin")
+    ),
     converged = !isFALSE(fit[["converged"]]),
     trusted = trusted,
     # Another fitter may define its deviance otherwise, and is judged by its score alone.
@@ -166,4 +185,13 @@ read_glm <- function(fit, data, ...) {
     return(model)
   }
   check_perfect(model, fitted, function() family$mu.eta(eta))
+}
+
+# What the exponential of a slope is called in any fit that has a usual family.
+family_ratio <- function(fit) {
+  attempt({
+    family <- stats::family(fit)
+    variance <- if (startsWith(family$family, "nbinom")) list(variance = "negative_binomial")
+    ratio_name(c(named_link(family), variance %||% likely_variance(family)))
+  })
 }

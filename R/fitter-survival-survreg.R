@@ -1,5 +1,12 @@
 # Fits from `survival::survreg()`. A row's predictors are its location and its log scale.
 
+survreg_traits <- function(fit) {
+  new_traits(
+    clusters = function(fit, recipe, positions) argument_clusters("cluster", recipe, positions),
+    fields = function(fit, recipe, positions) list(smooths = penalized_terms(fit))
+  )
+}
+
 # The distribution of each stock model's errors, by survival's name and then by the core's.
 survreg_errors <- c(
   extreme = "extreme",
@@ -156,19 +163,25 @@ read_survreg <- function(fit, data) {
   if (from_data && !gives_survreg_likelihood(fit, model)) {
     blame("its likelihood cannot be reproduced")
   }
-  with_clusters(model, fit, function() TRUE, function(clusters) omits_weights(fit, clusters))
+  with_clusters(model, fit, function(clusters) survreg_departure(fit, clusters))
 }
 
-# Older versions of survival, such as 3.5, leave the weights out of the middle of the sandwich.
-omits_weights <- function(fit, clusters) {
+# How the fit's robust variance departs from the usual one, if these `clusters` do give it by
+# survival's own residuals. Version 3.5 leaves the weights out of the middle of the sandwich, and
+# the score for the scale has the wrong sign in rows that are censored in an interval.
+survreg_departure <- function(fit, clusters) {
   fit$na.action <- NULL
-  variance <- attempt({
-    changes <- stats::residuals(fit, "dfbeta")
-    crossprod(rowsum(changes, clusters$codes %||% seq_len(nrow(changes))))
-  })
-  is_unweighted <- isTRUE(all.equal(variance, fit$var, check.attributes = FALSE))
-  # With its frame stored, nothing else can be the cause.
-  if (!is.null(fit[["weights"]]) && (is_unweighted || stores_clusters(fit))) {
-    "its robust variance leaves out its weights"
+  gives_own <- function(weights) {
+    variance <- attempt({
+      changes <- weights * stats::residuals(fit, "dfbeta")
+      crossprod(rowsum(changes, clusters$codes %||% seq_len(nrow(changes))))
+    })
+    isTRUE(all.equal(variance, fit$var, check.attributes = FALSE))
+  }
+  weights <- fit[["weights"]]
+  if (!is.null(weights) && !gives_own(weights) && gives_own(1)) {
+    "survival leaves the weights out of this robust variance"
+  } else if (identical(attr(fit[["y"]], "type"), "interval") && gives_own(weights %||% 1)) {
+    "survival's score for the scale has the wrong sign where a time lies in an interval"
   }
 }

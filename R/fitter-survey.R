@@ -1,21 +1,103 @@
-# `survey::svyglm()`: a weighted glm, whose variance comes from the design.
+# Fits from survey. The core reads `svyglm()` as a weighted glm whose variance comes from the
+# design, and the others are really refitted.
 #
 # The rows that remain after a deletion are a domain. So each stratum keeps its number of sampling
 # units, and a unit that has gone has a total of 0.
 
+survey_classes <- c("svyglm", "svycoxph", "svysurvreg", "svyolr", "svyivreg", "svynls")
+
+survey_traits <- function(fit) {
+  # A domain of a calibrated design has weights of 0, and the dispersion is not used.
+  usual <- "observations with zero weight not used for calculating dispersion"
+  new_traits(
+    # Its rows are in its design, and a calibrated design keeps those that have gone.
+    by_row = nothing,
+    size = nothing,
+    tables = summary_tables,
+    df = function(fit) fit[["df.coef"]],
+    is_robust = TRUE,
+    readings = survey_readings,
+    usual_warnings = gettext(usual, domain = "R-stats"),
+    clusters = function(fit, recipe, positions) {
+      design <- whole_design(recipe)
+      if (inherits(design, "survey.design2")) lapply(design$cluster[1L], `[`, positions)
+    },
+    hides_columns = inherits(fit, "svyivreg"),
+    is_ordinal = inherits(fit, "svyolr"),
+    fields = survey_fields
+  )
+}
+
+whole_design <- function(recipe) recipe$cutters$design(seq_len(recipe$size))
+
+survey_readings <- function(fit, call, caller) {
+  require_package(fit, "survey")
+  call <- match.call(function(formula, design, ...) NULL, call)
+  call[[1L]] <- call("::", quote(survey), as.name(intersect(class(fit), survey_classes)[[1L]]))
+  named <- call$design
+  call$design <- NULL
+  # A design that the fit keeps is that of its `subset`.
+  stored <- fit[["survey.design"]] %||% fit[["design"]]
+  if (!is.null(stored)) {
+    call$subset <- NULL
+  }
+  if (inherits(fit, "svyglm")) {
+    call <- call[c(TRUE, nzchar(names(call)[-1L]))]
+    call$family <- fit$family
+  }
+  with_design <- function(reading) {
+    design <- stored %||% attempt(eval(named, reading$home))
+    reading$data <- attempt(stats::model.frame(design))
+    reading$cutters$design <- function(rows) {
+      kept <- seq_len(nrow(reading$data)) %in% rows
+      if (all(kept)) design else do.call(subset, list(design, kept))
+    }
+    # With replicate weights, `svycoxph()` must make its formula itself, where its weights are.
+    if (inherits(fit, "svrepcoxph")) {
+      reading$cutters$formula <- function(rows) as.call(as.list(reading$formulas$formula))
+    }
+    if (!is.null(design)) reading
+  }
+  readings <- lapply(call_readings(fit, call, caller, passes_data = FALSE), with_design)
+  readings <- Filter(Negate(is.null), readings)
+  if (length(readings) == 0L) {
+    cannot_refit(fill("its design, `%s`, is not there", deparse1(named)), "Make the design again")
+  }
+  readings
+}
+
+survey_fields <- function(fit, recipe, positions) {
+  design <- whole_design(recipe)
+  ratio <- if (inherits(fit, "svycoxph")) {
+    "hazard ratio"
+  } else if (identical(fit[["method"]], "logistic")) {
+    "odds ratio"
+  }
+  list(
+    weights = attempt(as.double(stats::weights(design, "sampling"))[positions]),
+    ratio = ratio %||% family_ratio(fit),
+    lacks = jackknife_refusal(design),
+    notes = note("held", "weights")
+  )
+}
+
 # Whether the variance is a plain sum over the strata of each stage.
-has_plain_variance <- function(fit) {
-  design <- fit$survey.design
+has_plain_variance <- function(design) {
   inherits(design, "survey.design2") &&
     is.null(design$postStrata) &&
     !isTRUE(design$fpc$pps) &&
-    is.null(fit[["df.coef"]]) &&
     !isTRUE(getOption("survey.adjust.domain.lonely"))
 }
 
-has_independent_units <- function(fit) {
-  design <- fit$survey.design
-  has_plain_variance(fit) && !design$has.strata && is.null(design$fpc$popsize)
+# Why leaving out each unit, and no more, is not the design's jackknife; or NULL.
+jackknife_refusal <- function(design) {
+  reason <- if (inherits(design, "svyrep.design")) {
+    "its design has replicate weights. `vcov(fit)` is the variance from those"
+  } else if (!has_plain_variance(design) || design$has.strata || !is.null(design$fpc$popsize)) {
+    "its sampling units are not independent draws. For a jackknife that weights the remaining units
+    again, make a replicate design with `survey::as.svrepdesign()`"
+  }
+  c(jackknife = if (!is.null(reason)) fill(reason))
 }
 
 # The positions of the fitted rows in the design, which may keep those with missing values.
@@ -55,7 +137,7 @@ design_clusterings <- function(design, positions) {
 
 # The request for a design's variance, or NULL if the core cannot follow it from domain to domain.
 design_request <- function(fit, model) {
-  if (!has_plain_variance(fit)) {
+  if (!has_plain_variance(fit$survey.design) || !is.null(fit[["df.coef"]])) {
     return(NULL)
   }
   found <- design_clusterings(fit$survey.design, design_positions(fit$survey.design, model$rows))
@@ -109,17 +191,21 @@ read_svyglm <- function(fit, data) {
     fit$df.residual,
     FALSE
   )
-  model$robust <- list(covariance = covariance)
+  model$test <- own_test(
+    robust = list(covariance = covariance),
+    variance = design_variance(fit),
+    estimates_dispersion = TRUE,
+    df_name = "design"
+  )
+  model$held_terms <- union(model$held_terms, "weights")
   model$metric <- if (!anyNA(fit$cov.unscaled)) c(fit$cov.unscaled) / model$dispersion
-  model$variance <- design_variance(fit)
   model$separable <- as_independent(fit$family, model$likelihood$y, model$likelihood$weights)
-  model$test_estimates_dispersion <- TRUE
   model$chisq_has_reference <- FALSE
   model$sets <- if (has_units) sampling_units(design, model$rows)
   model$set_name <- if (!is.null(model$sets)) names(design$cluster)[[1L]]
   model$lacks <- c(
     likelihood = "its weights come from a survey's design, so it has no likelihood",
-    jackknife = if (!has_independent_units(fit)) "its sampling units are not independent draws"
+    jackknife_refusal(design)
   )
   model
 }

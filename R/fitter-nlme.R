@@ -1,5 +1,30 @@
 # `nlme::lme()` and `gls()`. Neither keeps its design, so that is made again from the data.
 
+# `nlme()` and `MASS::glmmPQL()` inherit these.
+lme_traits <- function(fit) {
+  new_traits(
+    predict = predict_lme,
+    tables = summary_tables,
+    clusters = function(fit, recipe, positions) as.list(fit$groups[1L])
+  )
+}
+
+gls_traits <- function(fit) {
+  new_traits(tables = summary_tables, clusters = function(fit, recipe, positions) {
+    stats::setNames(list(fit[["groups"]]), deparse1(nlme::getGroupsFormula(fit)[[2L]]))
+  })
+}
+
+# A group that the fit has not seen gets an effect of 0. `predict()` fails on some new groups if it
+# is asked for several levels at once.
+predict_lme <- function(fit, data) {
+  at_level <- function(level) {
+    found <- attempt(stats::predict(fit, newdata = data, level = level, type = "response"))
+    as.double(found %||% rep(NA, nrow(data)))
+  }
+  Reduce(function(outer, inner) ifelse(is.na(inner), outer, inner), lapply(0:fit$dims$Q, at_level))
+}
+
 # The fit's rows in its data, as `locate_rows()` gives them, with their `variables`.
 locate_nlme <- function(fit, data, rows) {
   call <- fit$call
@@ -40,7 +65,7 @@ nlme_fields <- function(fit, located, coefficients, marginal, residuals) {
   }
   kept <- match(names(coefficients), colnames(x))
   x <- structure(x[, kept, drop = FALSE], assign = attr(x, "assign")[kept])
-  fields <- design_fields(x, coefficients, NULL, fit$terms, fit$call)
+  fields <- design_fields(x, coefficients, NULL, fit$terms, held_arguments(fit$call, "subset"))
   differences <- cbind(fields$predictor$base, frame[[1L]] - residuals) - marginal
   if (
     !isTRUE(all(abs(differences) <= 1e-9 * (abs(x) %*% abs(coefficients) + abs(residuals))[, 1L]))
@@ -160,6 +185,13 @@ correlated_groups <- function(fit, located) {
   as.character(nlme::getGroups(located$frame, formula, level = length(levels)))
 }
 
+# For a fit by ML, `summary()` multiplies the variance of `vcov()` by `n / (n - p)`.
+inflated_variance <- function(vcov, model) {
+  variance <- own_variance_only(vcov, model)
+  variance$request$inflated <- is.null(vcov)
+  variance
+}
+
 read_lme <- function(fit, data) {
   require_package(fit, "nlme")
   located <- locate_nlme(fit, data, rownames(fit$fitted))
@@ -189,10 +221,7 @@ read_lme <- function(fit, data) {
     set_name = names(fit$groups)[[1L]],
     components = lme_components,
     annotate = with_own_fitted(fit$fitted[, ncol(fit$fitted)]),
-    test_note = if (!restricted) {
-      "The standard errors are those of `vcov()`. For a fit by ML, `summary()` multiplies them by
-      `sqrt(n / (n - p))`, and so has larger p-values; see `?\"clustered-models\"`."
-    }
+    test = own_test(variance = if (!restricted) inflated_variance, df_name = "containment")
   )
 }
 

@@ -2,21 +2,73 @@
 
 estimates_theta <- function(fit) inherits(fit, "glmerMod") && !is.null(attr(fit, "nevals"))
 
+lme4_traits <- function(fit) {
+  is_linear <- inherits(fit, "lmerMod")
+  has_tests <- inherits(fit, "lmerModLmerTest")
+  new_traits(
+    coefficients = lme4_coefficients,
+    predict = predict_new_levels,
+    tables = function(fit) if (!has_scaled_summary(fit)) list(stats::coef(summary(fit))),
+    df = function(fit) {
+      if (has_tests) {
+        stats::coef(summary(fit))[, "df"]
+      } else if (is_linear) {
+        stats::df.residual(fit)
+      } else {
+        Inf
+      }
+    },
+    contrast_df = function(fit, contrast) if (has_tests) lmerTest::contest1D(fit, contrast)$df,
+    # The Hessian of `glmer()` is numerical.
+    error_tolerance = if (!is_linear) 0.05,
+    test_notes = if (is_linear && !has_tests) note("lmer_p_values"),
+    readings = lme4_readings,
+    cutters = function(fit, recipe) {
+      if (has_tests && is_autoscaled(fit)) {
+        control <- eval(recipe$call$control, recipe$home)
+        control$checkControl$autoscale <- NULL
+        list(control = function(rows) control)
+      }
+    }
+  )
+}
+
+# A group that the fit has not seen gets an effect of 0.
+predict_new_levels <- function(fit, data) {
+  stats::predict(fit, newdata = data, type = "response", allow.new.levels = TRUE)
+}
+
+lme4_readings <- function(fit, call, caller) {
+  # `glmer.nb()` records a call to `glmer()` with its theta fixed.
+  if (estimates_theta(fit)) {
+    call$family <- NULL
+    call[[1L]] <- quote(lme4::glmer.nb)
+  }
+  # Both packages have an `lmer()`, and the call may not say which.
+  finish <- function(refit, rows) {
+    lacks_tests <- inherits(fit, "lmerModLmerTest") && !inherits(refit, "lmerModLmerTest")
+    if (lacks_tests) lmerTest::as_lmerModLmerTest(refit) else refit
+  }
+  readings <- call_readings(fit, call, caller, finish = finish)
+  is_tested <- vapply(readings, function(reading) environmentName(environment(reading$fitter)), "")
+  readings[order((is_tested == "lmerTest") != inherits(fit, "lmerModLmerTest"))]
+}
+
 # The columns are taken from `Z` itself, which has a block of lines for each group of each term.
 lme4_terms <- function(fit) {
-  parts <- lme4::getME(fit, c("Zt", "Gp", "cnms", "flist"))
+  parts <- lme4::getME(fit, c("Zt", "Gp", "cnms", "flist", "Lambdat"))
   lines <- parts$Zt@i
   rows <- rep(seq_len(ncol(parts$Zt)), diff(parts$Zt@p))
-  covariances <- lme4::VarCorr(fit)
   term <- function(k) {
     size <- length(parts$cnms[[k]])
     own <- lines >= parts$Gp[[k]] & lines < parts$Gp[[k + 1L]]
     columns <- matrix(0, ncol(parts$Zt), size)
     columns[cbind(rows[own], (lines[own] - parts$Gp[[k]]) %% size + 1L)] <- parts$Zt@x[own]
+    first <- parts$Gp[[k]] + seq_len(size)
     list(
       groups = parts$flist[[attr(parts$flist, "assign")[[k]]]],
       columns = columns,
-      covariance = matrix(covariances[[k]], size) / stats::sigma(fit)^2
+      covariance = crossprod(unname(as.matrix(parts$Lambdat[first, first])))
     )
   }
   stats::setNames(lapply(seq_along(parts$cnms), term), names(parts$cnms))
@@ -46,7 +98,9 @@ effects_refusal <- function(fit, effects) {
   sizes <- effects$covariance$sizes
   free <- attr(stats::logLik(fit), "df") -
     length(lme4::fixef(fit)) -
-    lme4::getME(fit, "devcomp")$dims[["useSc"]]
+    lme4::getME(fit, "devcomp")$dims[["useSc"]] -
+    # It counts theta even where that is fixed.
+    is_negative_binomial(stats::family(fit))
   if (effects$covariance$type != "nested") {
     "its random effects are crossed"
   } else if (free != sum(sizes * (sizes + 1) / 2)) {
@@ -54,12 +108,48 @@ effects_refusal <- function(fit, effects) {
   }
 }
 
+# With `autoscale`, lme4 fits centred and scaled columns. This matrix takes their coefficients to
+# those of the user's own columns.
+unscaling <- function(fit) {
+  x <- lme4::getME(fit, "X")
+  change <- diag(ncol(x))
+  scales <- attr(x, "scaled:scale")
+  if (length(scales) > 0L) {
+    is_scaled <- colnames(x) != "(Intercept)"
+    diag(change)[is_scaled] <- 1 / scales
+    change[!is_scaled, is_scaled] <- -attr(x, "scaled:center") / scales
+  }
+  change
+}
+
+# `fixef()` of version 2.0 leaves a lone column scaled, although `vcov()` does not.
+lme4_coefficients <- function(fit) {
+  stats::setNames(c(unscaling(fit) %*% fit@beta), colnames(lme4::getME(fit, "X")))
+}
+
+is_autoscaled <- function(fit) !is.null(attr(lme4::getME(fit, "X"), "scaled:scale"))
+
+# Whether `autoscale` spoils the fit's summary. It does so for lmerTest's degrees of freedom too.
+has_scaled_summary <- function(fit) {
+  is_autoscaled(fit) &&
+    (inherits(fit, "lmerModLmerTest") ||
+      !isTRUE(all.equal(lme4_coefficients(fit), lme4::fixef(fit))))
+}
+
+lme4_design <- function(fit) {
+  x <- lme4::getME(fit, "X")
+  if (is_autoscaled(fit)) {
+    x[] <- t(backsolve(unscaling(fit), t(x), transpose = TRUE))
+  }
+  x
+}
+
 lme4_fields <- function(fit, data, terms, effects) {
   frame <- stats::model.frame(fit)
   call <- stats::getCall(fit)
   stored <- list(call = call, model = frame, na.action = attr(frame, "na.action"))
   offset <- lme4::getME(fit, "offset")
-  fields <- design_fields(lme4::getME(fit, "X"), lme4::fixef(fit), offset, stats::terms(fit), call)
+  fields <- design_fields(lme4_design(fit), lme4_coefficients(fit), offset, stats::terms(fit), NULL)
   fields$held_terms <- union(held_terms(attr(frame, "terms")), held_arguments(call))
   outermost <- effects$order[[1L]]
   c(
@@ -70,7 +160,8 @@ lme4_fields <- function(fit, data, terms, effects) {
       set_name = names(terms)[[outermost]],
       components = lme4_components(effects$order),
       annotate = with_own_fitted(lme4::getME(fit, "mu")),
-      dispersion = stats::sigma(fit)^2
+      dispersion = stats::sigma(fit)^2,
+      notes = if (has_scaled_summary(fit)) note("scaled_summary")
     )
   )
 }
@@ -82,7 +173,9 @@ read_lmer <- function(fit, fields, effects) {
   }
   has_tests <- inherits(fit, "lmerModLmerTest")
   restricted <- lme4::isREML(fit)
-  criterion <- -2 * as.double(stats::logLik(fit))
+  # The restricted criterion depends on the scales of the columns.
+  scales <- if (restricted) attr(lme4::getME(fit, "X"), "scaled:scale")
+  criterion <- -2 * as.double(stats::logLik(fit)) + 2 * sum(log(scales %||% 1))
   working_model(
     fill("linear mixed model by %s", if (restricted) "REML" else "ML"),
     fields,
@@ -97,10 +190,7 @@ read_lmer <- function(fit, fields, effects) {
     working_errors = sqrt(diag(as.matrix(stats::vcov(fit))) / fields$dispersion),
     dispersion_known = FALSE,
     residual_df = stats::df.residual(fit),
-    test_note = if (!has_tests) {
-      "`lme4::lmer()` has no p-values. These take t on the residual degrees of freedom, and are too
-      small for a term that varies between few groups. For Satterthwaite's, use `lmerTest::lmer()`."
-    }
+    test = own_test(df_name = if (has_tests) "Satterthwaite" else "residual")
   )
 }
 
@@ -122,6 +212,30 @@ glmer_refusal <- function(fit, known, y, weights) {
   }
 }
 
+# How `vcov()` of each refit is made, or NULL if that cannot be told. It inverts the Hessian in all
+# the parameters if the fit has one. From version 2.0, lme4 keeps none for a singular or a large
+# fit.
+glmer_inference <- function(fit) {
+  has_hessian <- NROW(fit@optinfo$derivs$Hessian) > length(fit@beta)
+  if (!"force.calc.derivs" %in% names(formals(asNamespace("lme4")$optwrap))) {
+    return(if (has_hessian) "hessian" else "plain")
+  }
+  if (!has_hessian && lme4::isSingular(fit)) {
+    home <- list2env(
+      list(glmerControl = lme4::glmerControl),
+      parent = environment(stats::formula(fit))
+    )
+    control <- evaluate_variable(fit@call[["control"]] %||% quote(glmerControl()), NULL, home)
+    if (!inherits(control, "glmerControl")) {
+      return(NULL)
+    }
+    limits <- unlist(control$checkConv[c("check.conv.nobsmax", "check.conv.nparmax")])
+    sizes <- c(stats::nobs(fit), length(fit@optinfo$val))
+    has_hessian <- control$calc.derivs %||% all(sizes < limits)
+  }
+  if (has_hessian) "hessian_unless_singular" else "plain"
+}
+
 read_glmer <- function(fit, fields, effects) {
   family <- stats::family(fit)
   y <- lme4::getME(fit, "y")
@@ -131,7 +245,8 @@ read_glmer <- function(fit, fields, effects) {
   points <- lme4::getME(fit, "devcomp")$dims[["nAGQ"]]
   rule <- if (points > 1L) lme4::GHrule(points)
   covariance <- as.matrix(suppressWarnings(stats::vcov(fit, correlation = FALSE)))
-  has_hessian <- NROW(fit@optinfo$derivs$Hessian) > nrow(covariance)
+  held <- as.matrix(suppressWarnings(stats::vcov(fit, correlation = FALSE, use.hessian = FALSE)))
+  inference <- glmer_inference(fit)
   # The core's criterion starts from the deviance, and lme4's mostly from the log-likelihood.
   criterion <- -2 * as.double(stats::logLik(fit))
   saturated <- fit@resp$aic() - sum(family$dev.resids(y, fit@resp$mu, weights))
@@ -140,9 +255,13 @@ read_glmer <- function(fit, fields, effects) {
     fill("%s mixed model with %s link", family_name(family), family$link),
     fields,
     c(likelihood, centred = TRUE),
-    effects_refusal(fit, effects) %||% glmer_refusal(fit, known, y, weights),
+    effects_refusal(fit, effects) %||%
+      glmer_refusal(fit, known, y, weights) %||%
+      if (is.null(inference)) {
+        "its `control`, which decides how it finds its variance, is not there"
+      },
     clustered = c(
-      list(type = "generalized_mixed", inference = if (has_hessian) "hessian" else "plain"),
+      list(type = "generalized_mixed", inference = inference),
       list(knots = unname(rule[, "z"]), knot_weights = unname(rule[, "w"])),
       known
     ),
@@ -151,7 +270,10 @@ read_glmer <- function(fit, fields, effects) {
       criterion - c(saturated, if (points > 1L) 0),
       0.05 + 2e-4 * abs(criterion)
     ),
-    robust = list(covariance = covariance),
+    working_errors = sqrt(diag(held) / fields$dispersion),
+    # Its weights are those before the last step to the modes.
+    working_tolerance = 0.02,
+    test = own_test(robust = list(covariance = covariance), uses_t = FALSE),
     metric = if (!anyNA(covariance)) c(covariance) / fields$dispersion,
     separable = as_independent(family, y, weights),
     ratio = ratio_name(known)

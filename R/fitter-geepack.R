@@ -1,5 +1,40 @@
 # `geepack::geeglm()`.
 
+geeglm_traits <- function(fit) {
+  new_traits(
+    tables = summary_tables,
+    df = function(fit) Inf,
+    is_robust = TRUE,
+    cutters = gee_cutters,
+    clusters = function(fit, recipe, positions) {
+      list(id = rep(seq_along(fit$geese$clusz), fit$geese$clusz))
+    }
+  )
+}
+
+# The clusters of a GEE are the runs of equal `id`, of these `sizes`. A refit gets the number of
+# each run, so that two runs do not join when the one between them goes.
+run_cutter <- function(sizes, positions, recipe) {
+  runs <- replace(integer(recipe$size), positions, rep(seq_along(sizes), sizes))
+  function(rows) runs[rows]
+}
+
+# `zcor` has a line for each pair of rows in a cluster.
+gee_cutters <- function(fit, recipe) {
+  positions <- fitted_rows(recipe, fit)
+  sizes <- fit$geese$clusz
+  cutters <- list(id = run_cutter(sizes, positions, recipe))
+  design <- evaluate_variable(recipe$call[["zcor"]], NULL, recipe$home)
+  if (is.numeric(design) && NROW(design) == sum(choose(sizes, 2L))) {
+    clusters <- split(positions, rep(seq_along(sizes), sizes))[sizes > 1L]
+    pairs <- do.call(cbind, lapply(clusters, utils::combn, 2L))
+    cutters$zcor <- function(rows) {
+      cut_rows(design, pairs[1L, ] %in% rows & pairs[2L, ] %in% rows, NROW(design))
+    }
+  }
+  cutters
+}
+
 # The times of the rows as geepack codes them, or NULL if it takes each cluster's rows in order.
 # Unless they are a factor, it has `ranked` them among those that it sees.
 gee_waves <- function(fit, locate) {
@@ -95,6 +130,7 @@ confirm_gee <- function(fit) {
     ) {
       refuse_subclass(model$class, "its working correlation cannot be reproduced")
     }
+    FALSE
   }
 }
 
@@ -102,14 +138,9 @@ confirm_gee <- function(fit) {
 cluster_note <- function(fit) {
   counts <- c(length(fit$geese$clusz), length(unique(fit$id)))
   if (counts[[1L]] < counts[[2L]]) {
-    "`geeglm()` could not tell the values of `id` apart. Make it a factor, and refit."
+    note("unread_id")
   } else if (counts[[1L]] > counts[[2L]]) {
-    fill(
-      "`geeglm()` took %s runs of `id` for its clusters, among %s values. That is right if values
-      are used again for other subjects. Otherwise sort the data by `id`, and refit.",
-      counts[[1L]],
-      counts[[2L]]
-    )
+    note("runs_of_id", counts[[1L]], counts[[2L]])
   }
 }
 
@@ -126,7 +157,8 @@ read_geeglm <- function(fit, data) {
   if (min(weights) == 0 && fit$corstr != "independence") {
     refuse_subclass("geeglm", "a row of weight 0 still changes the working correlation")
   }
-  fields <- design_fields(geese$X, fit$coefficients, doubles(fit$offset), fit$terms, fit$call)
+  held <- held_arguments(fit$call)
+  fields <- design_fields(geese$X, fit$coefficients, doubles(fit$offset), fit$terms, held)
   rows <- describe_rows(response_source(fit, data, y, weights))
   fields$term_columns <- function() term_columns(fit, design_terms(fit$terms), function() fit$model)
   clusters <- rep(seq_along(geese$clusz), geese$clusz)
@@ -148,8 +180,11 @@ read_geeglm <- function(fit, data) {
     ),
     confirm_clustered = confirm_gee(fit),
     working_errors = sqrt(abs(diag(geese$vbeta.naiv)) / dispersion),
-    variance = gee_variance(fit),
-    robust = list(covariance = covariance),
+    test = own_test(
+      variance = gee_variance(fit),
+      robust = list(covariance = covariance),
+      uses_t = FALSE
+    ),
     metric = c(covariance) / dispersion,
     dispersion = dispersion,
     sets = function() {
@@ -164,6 +199,6 @@ read_geeglm <- function(fit, data) {
     separable = as_independent(fit$family, y, weights),
     converged = isTRUE(geese$error == 0),
     ratio = ratio_name(known),
-    note = cluster_note(fit)
+    notes = cluster_note(fit)
   )
 }

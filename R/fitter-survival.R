@@ -1,5 +1,8 @@
-# The people and clusters of a Cox fit. survival stores neither, so they are taken from the data and
-# checked against what it computed from them.
+# What survival's fitters share. It stores neither people nor clusters, so those are taken from the
+# data and checked against what it computed from them.
+
+# The positions of the coefficients of each penalized term, such as `pspline(age)`.
+penalized_terms <- function(fit) fit[["assign2"]][names(fit[["pterms"]])[fit[["pterms"]] == 1]]
 
 # `cph()` keeps a frame without them.
 stores_clusters <- function(fit) !is.null(fit[["model"]]) && !inherits(fit, "cph")
@@ -40,26 +43,29 @@ argument_groups <- function(fit, argument, locate) {
   if (!is.null(values)) group_rows(list(values))
 }
 
-# `is_reliable()` says if the fit's sums are right. `departure(clusters)` says how its robust
-# variance differs from the core's, if it does and those are its clusters.
-with_clusters <- function(model, fit, is_reliable, departure = function(clusters) NULL) {
+# If these are its clusters, `departure(clusters)` says why the fit's robust variance is not the
+# core's: NA if only the fit's own sums have lost their digits, and NULL if no reason is known.
+with_clusters <- function(model, fit, departure) {
   groups <- function(argument) argument_groups(fit, argument, model$locate)
   changed <- function(detail) if (!stores_clusters(fit)) data_changed(model$locate(), detail)
   clusters <- function(for_variance = TRUE) NULL
   if (!is.null(fit[["naive.var"]])) {
     clusters <- function(for_variance = TRUE) {
       found <- groups("cluster") %||% groups("id")
-      if (!gives_variance(model, found, fit$var, fit$naive.var) && is_reliable()) {
-        reason <- departure(found)
+      reason <- if (gives_variance(model, found, fit$var, fit$naive.var)) NA else departure(found)
+      if (!anyNA(reason)) {
         if (is.null(reason)) {
           changed("its clusters do not give its robust variance")
-        } else if (for_variance) {
-          refuse_subclass(class(fit)[[1L]], reason)
+        }
+        # With its frame stored, the data cannot be the cause.
+        reason <- reason %||% "the fit's robust variance is not the sandwich of its scores"
+        if (for_variance) {
+          refuse_subclass(class(fit)[[1L]], reason, note("departure", reason))
         }
       }
       found
     }
-    model$robust <- list(covariance = fit$var, clusters = clusters)
+    model$test$robust <- list(covariance = fit$var, clusters = clusters)
   }
   if (!inherits(fit, "clogit") && any(c("id", "cluster") %in% names(fit$call))) {
     named <- all.vars(fit$call[["id"]] %||% fit$call[["cluster"]])

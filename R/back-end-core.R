@@ -1,0 +1,191 @@
+# The core as a back end. All that could make it refuse a fit is found out before any work.
+
+core_back_end <- function(model, notes = NULL) {
+  structure(list(model = model, notes = c(model$notes, notes)), class = "core")
+}
+
+plan_for_core <- function(model, request) {
+  is_refitted <- "refit" %in% request$needs
+  for (what in intersect(
+    c("prediction", "refit", "exact"),
+    c(request$needs, "exact"[is_refitted])
+  )) {
+    if (what %in% names(model$lacks)) refuse_subclass(model$class, model$lacks[[what]])
+  }
+  if (is_refitted) {
+    plan <- new_plan(core_back_end(as_refitted(model), held_note(model)), request)
+    check_off_bounds(plan$back_end$model, plan$selection)
+    return(plan)
+  }
+  plan <- new_plan(core_back_end(model), request)
+  if ("exact" %in% request$needs) {
+    plan$back_end$model <- confirmed_model(model, plan$selection)
+  }
+  plan
+}
+
+# The core's model must be the fit's, and must see all that remains without each unit.
+confirmed_model <- function(model, selection = NULL) {
+  check_resolved(model, selection)
+  model$stopped_short <- model$confirm_clustered(model)
+  if (!model$trusted || !is.null(model$working_errors)) {
+    request <- step_request(list(members = 1L, sizes = 1L))
+    without_warnings(call_core(rust_influence, model, request, progress = FALSE))
+  }
+  model
+}
+
+# The model as its fitter would estimate it again, with nothing held that the fitter does not hold.
+as_refitted <- function(model) {
+  if (any(!model$free & !is.na(model$coefficients))) {
+    refuse_subclass(model$class, "a coefficient is on its bound, which a refit may leave")
+  }
+  model <- confirmed_model(model)
+  if (!is.null(model$refitted_likelihood)) {
+    check_same_likelihood(model, call_unchecked(rust_deviance, model, progress = FALSE))
+    model$likelihood <- model$refitted_likelihood()
+    model$deviance <- NULL
+  }
+  model
+}
+
+# The core reports a maximum on a bound as out of range, where the fitter gives its numbers.
+check_off_bounds <- function(model, selection) {
+  if (any(is.finite(c(model$predictor[["lower"]], model$predictor[["upper"]])))) {
+    request <- utils::modifyList(step_request(selection), list(method = "exact"))
+    if (has_status(call_unchecked(rust_influence, model, request, FALSE), "out_of_range")) {
+      refuse_subclass(model$class, "a deletion takes a coefficient to its bound")
+    }
+  }
+}
+
+# The part of a request that gives a test's variance and its degrees of freedom.
+test_request <- function(test, model) {
+  rule <- if (identical(test$df, "clusters")) {
+    list(df_rule = "clusters", df_clusters = as.integer(unlist(test$clusters)))
+  } else if (is.null(test$df) && uses_t_test(model)) {
+    list(df_rule = "model")
+  }
+  c(test$method$request, rule)
+}
+
+# The clusters of a fit's robust variance, or else its default groups.
+own_clusters <- function(model) {
+  clusters <- model$test$robust[["clusters"]] %||% nothing
+  found <- clusters() %||% default_groups(model)
+  if (!is.null(found)) list(found$codes)
+}
+
+# The full fit's lines, for the gate. One that is perfect, separated or unconverged has no test to
+# speak of, and its own warning says so. Any failure but a refusal is raised by the work itself.
+core_lines <- function(back_end, test, terms) {
+  model <- back_end$model
+  if (!model$converged || model$perfect) {
+    return(NULL)
+  }
+  nothing_gone <- set_selection("", integer(), 0L)
+  targets <- read_targets(names(model$coefficients)[terms], model)
+  settings <- list(tolerance = 1e-6, progress = FALSE)
+  full <- tryCatch(
+    without_warnings(
+      with_few_passes(model, tests_without(back_end, nothing_gone, targets, test, settings))$full
+    ),
+    fulcrum_error = function(error) if (inherits(error, "fulcrum_error_unsupported")) stop(error)
+  )
+  if (!is.null(full) && !anyNA(full$std_error) && !full$is_separated) {
+    c(full, list(p_value = wald_p_values(full$estimate / full$std_error, full$df), is_wald = TRUE))
+  }
+}
+
+# nolint start: object_name_linter. lintr does not know generics from other files.
+
+#' @export
+new_test.core <- function(back_end, asked, targets) {
+  model <- back_end$model
+  fit <- model$origin[["fit"]]
+  test <- asked
+  test$method <- read_variance(asked$vcov, model)
+  test[c("label", "df_name")] <- list(test$method$label, model$test$df_name)
+  test$notes <- c(
+    if (is.null(asked$df)) traits_of(fit)$test_notes,
+    weights_note(model, asked$vcov)
+  )
+  test <- with_df_clusters(test, model, function() own_clusters(model))
+  if (!is.null(asked$vcov)) {
+    return(test)
+  }
+  # A fitter stops a little short of the maximum, and an unknown one is given less room.
+  tolerance <- traits_of(fit)$error_tolerance %||% if (model$trusted) 0.01 else 0.002
+  through_gate(test, model, targets, function(terms) core_lines(back_end, test, terms), tolerance)
+}
+
+#' @export
+estimates_without.core <- function(back_end, selection, targets, settings) {
+  model <- back_end$model
+  request <- c(
+    method_request(settings$method, settings$tolerance),
+    list(measures = settings$measures, dispersion = resolve_dispersion(model, settings$dispersion)),
+    list(components = if (settings$method == "exact") length(component_names(model))),
+    target_request(targets, model),
+    unit_request(selection)
+  )
+  advice <- fill("Pick fewer units with `%ss` or use \"scoring\"", selection$type)
+  result <- call_core(rust_influence, model, request, settings$progress, advice, settings$scheme)
+  # With fewer clusters than coefficients, a robust covariance is singular.
+  is_singular <- !is.null(model$metric) && result$directions < sum(model$free)
+  notes <- c(
+    separation_note(model, result),
+    if (is_singular) note("singular_metric", result$directions, sum(model$free))
+  )
+  c(without_unresolved(result, model, selection), request["dispersion"], list(notes = notes))
+}
+
+#' @export
+tests_without.core <- function(back_end, selection, targets, test, settings) {
+  model <- with_variance(back_end$model, test$method)
+  request <- c(
+    target_request(targets, model),
+    unit_request(selection),
+    test_request(test, model),
+    settings["tolerance"]
+  )
+  if (model$perfect && estimates_dispersion(model)) {
+    warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
+  }
+  # The groups and the fit's summary leave temporary vectors, which would add to the core's peak.
+  if (length(model$rows) > 5e4) {
+    gc(full = FALSE)
+  }
+  advice <- "Pick fewer units with `by`, `rows` or `sets`"
+  result <- call_core(rust_leave_out, model, request, settings$progress, advice)
+  coefficients <- model$coefficients[model$free] + result$moved
+  status <- result$target_statuses
+  status[status == "ok"] <- result$maximum
+  estimate <- c(unname(coefficients[request$terms]), result$function_values)
+  ambiguous <- unit_labels(selection)[result$several_minima]
+  list(
+    full = list(
+      estimate = replace(estimate, status != "ok", NA),
+      std_error = replace(result$full_errors, status != "ok", NA),
+      df = result$full_freedoms,
+      status = status,
+      is_separated = length(result$diverging) > 0L
+    ),
+    lines = core_columns(result),
+    notes = c(
+      separation_note(model, result),
+      if (length(ambiguous) > 0L) note("several_minima", selection_noun(selection), ambiguous)
+    ),
+    paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
+  )
+}
+
+#' @export
+predictions_without.core <- function(back_end, selection, settings) {
+  model <- back_end$model
+  request <- c(unit_request(selection), settings["tolerance"])
+  result <- call_core(rust_held_out, model, request, settings$progress, "Use larger groups in `by`")
+  list(columns = core_columns(result), notes = separation_note(model, result))
+}
+
+# nolint end

@@ -1,0 +1,133 @@
+# Real refits as a back end, for a fit that is known through its call. The refit-*.R files hold its
+# methods.
+
+# `refusal` is the error with which the core turned the fit down, if it did.
+refit_back_end <- function(fit, data, caller, refusal = NULL) {
+  attempt(new_refit_back_end(fit, data, caller, refusal$notes), function(error) {
+    if (inherits(error, "fulcrum_error")) {
+      stop(error)
+    }
+    lead <- if (is.null(refusal)) {
+      "`fit` cannot"
+    } else {
+      paste(sub(" See `[?]fulcrum.*", "", conditionMessage(refusal)), "Nor can it")
+    }
+    advice <- error$advice %||% "See `?fulcrum` for what is served, and `?as_equations` to add more"
+    abort("unsupported", "%s be refitted: %s. %s.", lead, squeezed(reason_of(error)), advice)
+  })
+}
+
+# recipe     see refit-call.R
+# fit        what that gives on all the data, and the `warnings` that are usual for it
+# positions  where the fitted rows stand in the data; and `groups`, see `groups_in_data()`
+# designs    see refit-designs.R
+# core       the core's description of the same rows and coefficients, if there is one
+new_refit_back_end <- function(fit, data, caller, notes) {
+  coefficients_of(fit)
+  found <- find_recipe(fit, data, caller)
+  fields <- c("positions", "groups", "designs", "core", "model", "notes")
+  back_end <- new_record(c(found, sapply(fields, nothing)), class = "refit")
+  back_end$positions <- quietly(fitted_rows(found$recipe, found$fit))$value
+  back_end$designs <- quietly(refit_designs(back_end))$value
+  core <- attempt(quietly(read_fit(fit, data))$value)
+  core <- if (identical(core$rows, found$recipe$names[back_end$positions])) core
+  model <- quietly(describe_refitted(back_end, core))$value
+  model$origin <- list(fit = fit, data = data)
+  back_end$core <- if (identical(unname(core$free), unname(model$free))) core
+  back_end$model <- model
+  back_end$notes <- c(refit_notes(found$recipe, model), model$notes, notes)
+  back_end
+}
+
+refit_notes <- function(recipe, model) {
+  rebuilt <- union(recipe$rebuilt, names(model$smooths))
+  c(
+    note("real_refits", head_name(recipe$call)),
+    held_note(model),
+    if (length(rebuilt) > 0L) note("rebuilt", rebuilt)
+  )
+}
+
+# As `locate_rows()` gives them.
+located_rows <- function(back_end) {
+  recipe <- back_end$recipe
+  positions <- back_end$positions
+  frame <- stored_frame(back_end$fit)
+  rows <- recipe$names[positions]
+  list(
+    data = recipe$data %||% recipe$formula_home,
+    home = recipe$formula_home,
+    names = recipe$names,
+    positions = positions,
+    dropped = match(names(attempt(stats::na.action(back_end$fit))), recipe$names),
+    frame = if (identical(rownames(frame), rows)) frame else data.frame(row.names = rows)
+  )
+}
+
+# The fit's own clusters, each way with a value for each fitted row.
+refit_clusters <- function(back_end) {
+  found <- attempt(traits_of(back_end$fit)$clusters(
+    back_end$fit,
+    back_end$recipe,
+    back_end$positions
+  ))
+  Filter(function(values) length(values) == length(back_end$positions) && !anyNA(values), found)
+}
+
+# The default unit is the cluster of which there are fewest, unless each row is one.
+default_unit <- function(clusters) {
+  groups <- lapply(clusters, function(values) group_rows(list(values)))
+  outermost <- groups[which.min(vapply(groups, function(found) length(found$labels), 1L))]
+  if (length(outermost) > 0L && anyDuplicated(outermost[[1L]]$codes)) {
+    list(sets = outermost[[1L]], set_name = names(outermost))
+  }
+}
+
+is_threshold_name <- function(names) grepl(">=|^[^ |]+[|][^ |]+$", names)
+
+# The description of a refitted fit. The `core`'s, if it has the same rows, knows more of it.
+describe_refitted <- function(back_end, core) {
+  fit <- back_end$fit
+  recipe <- back_end$recipe
+  positions <- back_end$positions
+  designs <- back_end$designs
+  traits <- traits_of(fit)
+  coefficients <- coefficients_of(fit)
+  located <- located_rows(back_end)
+  dropped <- attempt(stats::na.action(fit))
+  weights <- argument_value("weights", recipe)
+  model <- new_model(
+    fill("`%s` fit", class(fit)[[1L]]),
+    class = class(fit)[[1L]],
+    coefficients = coefficients,
+    intercepts = if (traits$is_ordinal) which(is_threshold_name(names(coefficients))),
+    ratio = family_ratio(fit),
+    rows = recipe$names[positions],
+    na_action = if (inherits(dropped, "exclude")) dropped,
+    weights = if (is.numeric(weights)) as.double(weights[positions]),
+    locate = function() located,
+    in_call_order = FALSE,
+    covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
+    term_columns = function() design_term_columns(designs),
+    held_terms = c(
+      names(recipe$held),
+      if (is.numeric(weights)) "weights",
+      recipe$held_arguments
+    ),
+    chisq_has_reference = "exact" %in% names(core$lacks)
+  )
+  fields <- c(traits$fields(fit, recipe, positions), default_unit(refit_clusters(back_end)))
+  model[names(fields)] <- fields
+  if (!is.null(core)) {
+    shared <- c("sets", "set_name", "components", "notes", "ratio")
+    shared <- Filter(Negate(is.null), core[shared])
+    model[names(shared)] <- shared
+  }
+  model
+}
+
+plan_for_refits <- function(back_end, request) {
+  plan <- new_plan(back_end, request)
+  plan$back_end$groups <- groups_in_data(back_end$model, request$by %||% back_end$model$set_name)
+  plan
+}

@@ -1,0 +1,120 @@
+# A back end answers for a fit without some units. It is either the core or real refits, and is
+# chosen once, before any work, from what the request needs.
+#
+# Each has the fit's description as its `model`, and the `notes` that say how its answers are made.
+
+# The changes in the `targets`, and any `measures` of influence, as the core's reply has them.
+estimates_without <- function(back_end, selection, targets, settings) {
+  UseMethod("estimates_without")
+}
+
+# The `asked` test, made ready for these `targets`.
+new_test <- function(back_end, asked, targets) UseMethod("new_test")
+
+# The `full` fit's numbers for each computed target, and the `lines` for each unit and target.
+tests_without <- function(back_end, selection, targets, test, settings) UseMethod("tests_without")
+
+# The `columns` of each row's held-out value.
+predictions_without <- function(back_end, selection, settings) UseMethod("predictions_without")
+
+# The core's reply to a search for the smallest reversal; see reversal-search.R.
+search_reversal <- function(back_end, selection, targets, test, settings) {
+  UseMethod("search_reversal")
+}
+
+route_of <- function(back_end) class(back_end)[[1L]]
+
+# Only a real refit can be given to a function.
+route_for_vcov <- function(route, vcov) {
+  if (is.function(vcov) && route == "core") {
+    bad_argument("route", "\"auto\" or \"refit\" if `vcov` is a function")
+  }
+  if (is.function(vcov)) "refit" else route
+}
+
+# What a call asks for.
+#
+# needs    what the core must have: "exact" deletion; a whole "refit", in which nothing is held that
+#          the fitter estimates; a "prediction"; or a "jackknife"
+# by       the user's `by`
+# units    a function of a description that gives the selection
+# targets  the like for the targets
+# test     a function of a back end and the targets that gives the test
+new_request <- function(...) {
+  defaults <- list(needs = NULL, by = NULL, units = nothing, targets = nothing, test = nothing)
+  new_record(defaults, list(...))
+}
+
+# The `back_end` that will answer a `request`, with its `selection`, `targets` and `test`. `caller`
+# is where the user's call was made.
+plan_deletion <- function(fit, data, route, caller, request) {
+  if (missing(fit)) {
+    bad_argument("fit", "a fitted model")
+  }
+  by_core <- function() plan_for_core(read_fit(fit, data), request)
+  by_refits <- function(refusal = NULL) {
+    plan_for_refits(refit_back_end(fit, check_data(data), caller, refusal), request)
+  }
+  plan <- switch(
+    route,
+    core = by_core(),
+    refit = by_refits(),
+    first_that_serves(by_core, by_refits)
+  )
+  if (!is.null(plan$test$mismatch)) {
+    warn("other_test", "%s", word_notes(mismatch_note(plan$test)))
+  }
+  plan
+}
+
+# The core's plan, unless the core refuses, or real refits follow the fit's test where it does not.
+first_that_serves <- function(by_core, by_refits) {
+  plan <- tryCatch(by_core(), fulcrum_error_unsupported = function(error) {
+    if (inherits(error, "fulcrum_error_integer64")) stop(error) else error
+  })
+  if (inherits(plan, "error")) {
+    return(by_refits(plan))
+  }
+  # Real refits of a fit that stopped short would stop short too.
+  is_other <- !is.null(plan$test$mismatch) && !plan$back_end$model$stopped_short
+  other <- if (is_other) {
+    tryCatch(by_refits(), fulcrum_error = function(error) {
+      if (inherits(error, "fulcrum_error_argument")) stop(error)
+    })
+  }
+  if (is.null(other) || !is.null(other$test$mismatch)) plan else other
+}
+
+# The parts of a plan that every back end reads alike.
+new_plan <- function(back_end, request) {
+  model <- back_end$model
+  if ("jackknife" %in% request$needs) {
+    check_defined(model, "jackknife")
+  }
+  targets <- request$targets(model)
+  new_record(list(
+    back_end = back_end,
+    targets = targets,
+    selection = request$units(model),
+    test = request$test(back_end, targets)
+  ))
+}
+
+# The units of the functions that delete rows or sets alike.
+select_deleted <- function(model, by, rows = NULL, sets = NULL) {
+  if (is.null(rows)) {
+    return(select_units(model, by, sets))
+  }
+  if (!is.null(sets) || !(is.null(by) || identical(by, "row"))) {
+    abort("argument", "Give `rows` alone, or else `by` or `sets`.")
+  }
+  select_rows(model, rows)
+}
+
+held_note <- function(model) {
+  terms <- setdiff(model$held_terms, "weights")
+  c(
+    if (length(terms) > 0L) note("held", terms),
+    if ("weights" %in% model$held_terms) note("held", "weights")
+  )
+}

@@ -1,0 +1,10 @@
+# Cox models with random effects from `coxme::coxme()`, by real refits.
+
+coxme_traits <- function(fit) {
+  new_traits(
+    coefficients = function(fit) fit$coefficients,
+    size = function(fit) fit$n[[2L]],
+    df = function(fit) Inf,
+    fields = function(fit, recipe, positions) list(ratio = "hazard ratio")
+  )
+}

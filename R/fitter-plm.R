@@ -1,0 +1,50 @@
+# `plm::plm()` and that package's other fitters, by real refits. It sorts its rows by individual and
+# time.
+
+plm_traits <- function(fit) {
+  is_plm <- inherits(fit, "plm")
+  new_traits(
+    size = if (is_plm) rows_used else nothing,
+    specials = c("lag", "lead", "diff", "Between", "Within", "Sum"),
+    # Its other fitters do not all say which rows they used.
+    rows = if (is_plm) {
+      plm_rows
+    } else {
+      function(fit, recipe) which(rep_len(recipe$chosen, recipe$size))
+    },
+    clusters = function(fit, recipe, positions) lapply(plm_index(recipe)[1L], `[`, positions),
+    hides_columns = TRUE,
+    absorbed = function(fit, recipe, positions) {
+      ways <- switch(fit$args$effect, individual = 1L, time = 2L, twoways = 1:2)
+      if (fit$args$model %in% c("within", "fd")) lapply(plm_index(recipe)[ways], `[`, positions)
+    },
+    design = function(fit, recipe) {
+      stats::model.matrix(fit, model = "pooling")[order(plm_rows(fit, recipe)), , drop = FALSE]
+    }
+  )
+}
+
+# The individual and the time of each row of the data, as plm finds them.
+plm_index <- function(recipe) {
+  data <- recipe$data
+  index <- eval(recipe$call[["index"]], recipe$home)
+  if (is.numeric(index)) {
+    cannot_refit(
+      "its `index` is a number of individuals, which holds only for all the rows",
+      "Name the columns of the individual and the time as `index`"
+    )
+  }
+  data$.position <- seq_len(nrow(data))
+  panel <- if (inherits(data, "pdata.frame")) data else plm::pdata.frame(data, index)
+  lapply(as.list(plm::index(panel))[1:2], `[`, order(as.integer(panel$.position)))
+}
+
+# The names of its rows are not those of the data, but its index tells them apart.
+plm_rows <- function(fit, recipe) {
+  key <- function(index) paste(index[[1L]], index[[2L]], sep = "\r")
+  keys <- key(plm_index(recipe))
+  if (anyDuplicated(keys)) {
+    cannot_refit("its `index` repeats an individual at a time", "Give each row its own pair")
+  }
+  match(key(plm::index(fit)), keys)
+}
