@@ -131,8 +131,11 @@ copy_sources() {
 # Runs R CMD check on a tarball with no network look-ups, and fails on an error or a warning.
 # Debian lacks some of the suggested packages, whose tests `tools/check current` runs.
 check_tarball() {
-  mkdir -p "$scratch/repository/src/contrib"
+  mkdir -p "$scratch"/repository/{src/contrib,web/packages}
   touch "$scratch/repository/src/contrib/PACKAGES"
+  # With --as-cran, it asks the repository who maintains those.
+  Rscript -e 'saveRDS(data.frame(Package = "", Maintainer = "")[0L, ], commandArgs(TRUE))' \
+    "$scratch/repository/web/packages/packages.rds"
   echo "options(repos = c(CRAN = 'file://$scratch/repository'))" >"$scratch/Rprofile"
   R_PROFILE_USER="$scratch/Rprofile" _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=0 \
     _R_CHECK_FORCE_SUGGESTS_=false R CMD check --no-manual --output="$scratch" "$@"
