@@ -93,7 +93,7 @@ as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
 #' @export
 as_equations.default <- function(fit, data = NULL, ...) {
   check_not_refused(fit)
-  refuse_subclass(class(fit)[[1L]], unknown_kind)
+  refuse_subclass(class(fit)[[1L]], "fulcrum does not know its estimating equations")
 }
 
 # It may have been saved by another release, so it is made again.

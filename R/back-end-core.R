@@ -6,11 +6,10 @@ core_back_end <- function(model, notes = NULL) {
 
 plan_for_core <- function(model, request) {
   is_refitted <- "refit" %in% request$needs
-  for (what in intersect(
-    c("prediction", "refit", "exact"),
-    c(request$needs, "exact"[is_refitted])
-  )) {
-    if (what %in% names(model$lacks)) refuse_subclass(model$class, model$lacks[[what]])
+  needs <- c(request$needs, if (is_refitted) "exact")
+  lacking <- intersect(intersect(c("prediction", "refit", "exact"), needs), names(model$lacks))
+  if (length(lacking) > 0L) {
+    refuse_subclass(model$class, model$lacks[[lacking[[1L]]]])
   }
   if (is_refitted) {
     plan <- new_plan(core_back_end(as_refitted(model), held_note(model)), request)

@@ -91,10 +91,13 @@ quietly <- function(code) {
   list(value = value, warnings = warned)
 }
 
-# A function that calls `compute` the first time that it is called, and keeps the value.
+# A function that calls `compute` until that has once given a value, and keeps the value.
 once <- function(compute) {
-  delayedAssign("value", compute())
-  function() value
+  kept <- NULL
+  function() {
+    kept <<- kept %||% list(compute())
+    kept[[1L]]
+  }
 }
 
 # A few of the values, quoted and joined, for a message.

@@ -9,13 +9,12 @@ lme4_traits <- function(fit) {
     coefficients = lme4_coefficients,
     predict = predict_new_levels,
     tables = function(fit) if (!has_scaled_summary(fit)) list(stats::coef(summary(fit))),
+    # lmerTest's are in its table.
     df = function(fit) {
-      if (has_tests) {
-        stats::coef(summary(fit))[, "df"]
-      } else if (is_linear) {
-        stats::df.residual(fit)
-      } else {
+      if (!is_linear) {
         Inf
+      } else if (!has_tests) {
+        stats::df.residual(fit)
       }
     },
     contrast_df = function(fit, contrast) if (has_tests) lmerTest::contest1D(fit, contrast)$df,

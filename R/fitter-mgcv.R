@@ -4,7 +4,7 @@ gam_traits <- function(fit) {
   new_traits(tables = summary_tables, fields = function(fit, recipe, positions) {
     names <- names(coefficients_of(fit))
     labels <- unlist(lapply(fit[["smooth"]], `[[`, "label"))
-    positions <- function(label) which(startsWith(names, paste0(label, ".")))
-    list(smooths = sapply(labels, positions, simplify = FALSE))
+    of_smooth <- function(label) which(startsWith(names, paste0(label, ".")))
+    list(smooths = sapply(labels, of_smooth, simplify = FALSE))
   })
 }

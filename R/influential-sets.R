@@ -132,11 +132,7 @@ influential_sets <- function(
 }
 
 informative_units <- function(description, selection) {
-  counts <- description$counts == 1
-  if (is.null(selection$members)) {
-    return(sum(counts))
-  }
-  length(unique(rep(seq_len(selection$count), selection$sizes)[counts[selection$members]]))
+  sum(units_with(description$counts == 1, selection))
 }
 
 is_exhaustive <- function(description, search, groups, size) {

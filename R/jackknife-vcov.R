@@ -42,7 +42,7 @@ jackknife_vcov <- function(
   back_end$model$components <- NULL
   model <- back_end$model
   selection <- plan$selection
-  present <- present_units(model, selection)
+  present <- units_with(present_rows(model), selection)
   if (sum(present) < 2L) {
     bad_argument("by", "a grouping with at least two groups")
   }
@@ -56,16 +56,6 @@ jackknife_vcov <- function(
   }
   covariance <- jackknife_sum(changes, center, model, labels[present], selection_noun(selection))
   structure(covariance, route = if (route_of(back_end) != "core") route_of(back_end))
-}
-
-# Whether each unit has a row whose weight is not 0.
-present_units <- function(model, selection) {
-  present <- present_rows(model)
-  if (is.null(selection$members)) {
-    return(present)
-  }
-  owners <- rep(seq_len(selection$count), selection$sizes)
-  tabulate(owners[present[selection$members]], selection$count) > 0L
 }
 
 # In `vcov` the same formula clusters in several ways. Nested factors leave no doubt.

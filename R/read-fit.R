@@ -46,7 +46,7 @@ known_classes <- c(
 
 is_known_class <- function(fit) all(class(fit) %in% known_classes)
 
-# The error keeps its `reason`, and any `notes` for a result that real refits make instead.
+# The error keeps any `notes` for a result that real refits make instead.
 refuse_subclass <- function(class, reason, notes = NULL) {
   error <- condition_of(
     "error",
@@ -56,7 +56,7 @@ refuse_subclass <- function(class, reason, notes = NULL) {
     class,
     reason
   )
-  error[c("reason", "notes")] <- list(reason, notes)
+  error$notes <- notes
   stop(error)
 }
 
@@ -129,8 +129,6 @@ read_fit <- function(fit, data = NULL) {
   }
   model
 }
-
-unknown_kind <- "fulcrum does not know its estimating equations"
 
 no_terms <- "it has no free coefficients, so there is nothing to influence"
 

@@ -170,10 +170,7 @@ locate_rows <- function(source) {
 }
 
 # A function that locates the rows, once.
-row_locator <- function(source) {
-  located <- NULL
-  function() located <<- located %||% locate_rows(source)
-}
+row_locator <- function(source) once(function() locate_rows(source))
 
 # The fields of a description that concern its rows. A fit that kept no names for them gets those of
 # its data.

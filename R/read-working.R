@@ -173,7 +173,8 @@ confirm_criterion <- function(stated, allowed) {
     if (isTRUE(gain < -1e-4 || (gain > 1e-4 && !model$trusted))) {
       refuse_subclass(model$class, "its estimate does not minimize the usual criterion")
     }
-    if (isTRUE(gain > 0.02)) {
+    stopped_short <- isTRUE(gain > 0.02)
+    if (stopped_short) {
       warn(
         "not_converged",
         "`fit` stopped short of its optimum, where minus twice the log-likelihood is lower by %s.
@@ -182,6 +183,6 @@ confirm_criterion <- function(stated, allowed) {
         signif(gain, 2L)
       )
     }
-    isTRUE(gain > 0.02)
+    stopped_short
   }
 }

@@ -83,6 +83,17 @@ new_recipe <- function(fit, reading, data) {
   recipe
 }
 
+recipe_leaves <- function(recipe) {
+  unique(do.call(c, lapply(unname(recipe$formulas), formula_leaves)))
+}
+
+# The recipe with a further column in its data.
+with_column <- function(recipe, name, values) {
+  recipe$data[[name]] <- values
+  recipe$variables[[recipe$data_name]] <- recipe$data
+  recipe
+}
+
 response_of <- function(recipe) {
   formula <- if (length(recipe$formulas) > 0L) recipe$formulas[[1L]]
   if (length(formula) == 3L) formula[[2L]]

@@ -40,8 +40,9 @@ estimates_without.refit <- function(back_end, selection, targets, settings) {
   counted <- model$free & !is_smooth_coefficient(model)
   root <- attempt(chol(covariance[counted, counted]))
   full <- target_estimates(targets, model, model$coefficients)
+  names <- component_names(model)
   components_of <- function(fit) {
-    if (!is.null(model$components)) unname(model$components(fit)[component_names(model)])
+    if (!is.null(model$components)) unname(model$components(fit)[names])
   }
   components <- components_of(back_end$fit)
   measure <- function(refit, coefficients, kept) {

@@ -27,8 +27,7 @@ with_offset_term <- function(back_end) {
   if (is.null(offset) || !is.data.frame(recipe$data) || is.null(response_of(recipe))) {
     return(back_end)
   }
-  recipe$data$.offset <- offset
-  recipe$variables[[recipe$data_name]] <- recipe$data
+  recipe <- with_column(recipe, ".offset", offset)
   recipe$call$offset <- recipe$formulas$offset <- recipe$cutters$offset <- NULL
   recipe$formulas[[1L]][[3L]] <- call("+", recipe$formulas[[1L]][[3L]], quote(offset(.offset)))
   back_end$recipe <- recipe

@@ -13,7 +13,7 @@ is_rebuilt <- function(leaf, value, recipe) {
 # A term such as `ns(x, 3)` depends on all the rows. If R knows how to fix it, it is `held`, and
 # otherwise it is `rebuilt`. Only the fitter can evaluate its `specials`.
 with_held_terms <- function(recipe, specials) {
-  leaves <- unique(do.call(c, lapply(unname(recipe$formulas), formula_leaves)))
+  leaves <- recipe_leaves(recipe)
   for (leaf in Filter(is.call, leaves)) {
     value <- (if (!head_name(leaf) %in% specials) leaf_value(leaf, recipe)) %||% next
     fixed <- attempt(stats::makepredictcall(value, leaf)) %||% leaf
@@ -72,9 +72,12 @@ with_stand_ins <- function(recipe, missed) {
   recipe$stand_ins <- stats::setNames(sprintf("held_term_%s_", seq_along(missed)), missed)
   for (term in missed) {
     value <- leaf_value(str2lang(term), recipe)
-    recipe$data[[recipe$stand_ins[[term]]]] <- drop(cut_rows(value, TRUE, recipe$size))
+    recipe <- with_column(
+      recipe,
+      recipe$stand_ins[[term]],
+      drop(cut_rows(value, TRUE, recipe$size))
+    )
   }
-  recipe$variables[[recipe$data_name]] <- recipe$data
   recipe
 }
 

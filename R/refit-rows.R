@@ -11,7 +11,7 @@ fitted_rows <- function(recipe, fit) {
   residuals <- residuals_of(fit)
   named <- rownames(stored_frame(fit)) %||%
     if (is.numeric(residuals)) rownames(stats::na.omit(as.matrix(residuals)))
-  leaves <- unique(do.call(c, lapply(unname(recipe$formulas), formula_leaves)))
+  leaves <- recipe_leaves(recipe)
   extras <- c("weights", "offset", "cluster", "clusters", "id")
   columns <- c(lapply(leaves, leaf_value, recipe), lapply(extras, argument_value, recipe))
   is_complete <- lapply(Filter(Negate(is.null), columns), stats::complete.cases)

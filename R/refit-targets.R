@@ -56,11 +56,11 @@ delta_error <- function(target, coefficients, covariance) {
   root_or_na(sum(sign(spectrum$values) * vapply(seq_along(used), slope, 1)^2))
 }
 
-target_errors <- function(targets, model, coefficients, covariance) {
+target_errors <- function(estimates, targets, model, coefficients, covariance) {
   derived <- vapply(targets$functions, delta_error, 1, coefficients, covariance)
   errors <- unname(c(root_or_na(diag(covariance))[computed_terms(targets, model)], derived))
   # A variance from one cluster is 0 but for rounding.
-  is_rounding <- errors < 1e-13 * abs(target_estimates(targets, model, coefficients))
+  is_rounding <- errors < 1e-13 * abs(estimates)
   replace(errors, which(!is.finite(errors) | is_rounding), NA)
 }
 

@@ -110,7 +110,7 @@ line_reader <- function(model, targets, test) {
     covariance <- own$covariance[shared, shared, drop = FALSE]
     line <- list(
       estimate = estimates,
-      std_error = target_errors(targets, model, coefficients, covariance),
+      std_error = target_errors(estimates, targets, model, coefficients, covariance),
       df = unname(c(own$df[shared[terms]], derived_df(own, targets, coefficients, shared))),
       status = target_statuses(estimates, targets, model, coefficients)
     )

@@ -319,6 +319,15 @@ unit_members <- function(selection) {
   unname(split(selection$members, owners))
 }
 
+# Whether each unit has any of the fitted rows that are `marked`.
+units_with <- function(marked, selection) {
+  if (is.null(selection$members)) {
+    return(marked)
+  }
+  owners <- rep(seq_len(selection$count), selection$sizes)
+  tabulate(owners[marked[selection$members]], selection$count) > 0L
+}
+
 # The label of each unit that the core sees.
 unit_labels <- function(selection) {
   if (is.null(selection$entries)) selection$labels else selection$labels[!is.na(selection$entries)]

@@ -102,7 +102,7 @@ read_variance <- function(vcov, model) {
 
 # A line of a frequency table looks like one row with a large weight.
 weights_note <- function(model, vcov) {
-  weights <- model$likelihood[["weights"]] %||% model$weights
+  weights <- model$likelihood[["weights"]]
   is_by_row <- is.character(vcov) && vcov %in% sandwich_types && model$dispersion_known
   if (is_by_row && any(weights > 1) && all(weights == round(weights))) {
     note("rows_as_clusters", vcov)
