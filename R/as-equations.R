@@ -27,9 +27,25 @@
 #' the estimate, an error or a value that is not finite marks the coefficients as outside the valid
 #' region.
 #'
-#' The score must be smooth, and must fall as a coefficient rises, as the gradient of a
-#' log-likelihood does. `new_equations()` checks that the functions use the weights and agree with
-#' each other. Whether the coefficients solve the equations is checked whenever they are used.
+#' The score must be smooth. If its derivative is symmetric, it must fall as a coefficient rises, as
+#' the gradient of a log-likelihood does. `new_equations()` checks that the functions use the
+#' weights and agree with each other. Whether the coefficients solve the equations is checked
+#' whenever they are used.
+#'
+#' @section Instruments and stacked stages:
+#' The derivative of the score need not be symmetric. It is not for instrumental variables, or when
+#' the equations of a propensity score are stacked on those of the outcome. Give only `score`, with
+#' its equations in any order, scale and sign. Where the derivative is found not to be symmetric:
+#'
+#' * The model's own variance is the sandwich of independent rows, `"HC0"`, and it is worked out
+#'   again for each refit. `influence` is measured by it, or by `vcov` if that is given.
+#'   [leave_out()] takes clusters too, but refuses `"model"`, since there is no such variance.
+#' * `"scoring"` takes Newton's step, and `leverage` is the share that a unit takes from the
+#'   derivative.
+#' * `information`, if given, must be minus the derivative of `score`, with a row for each equation.
+#'
+#' A single equation, or several that do not involve each other's coefficients, cannot be told from
+#' a likelihood's. Ask for `vcov = "HC0"` in [leave_out()] if they are not one.
 #'
 #' @param fit A fitted model.
 #' @param data For `as_equations()`, what the user passed as `data`, or `NULL`. For
@@ -38,10 +54,12 @@
 #' @param ... Must be empty.
 #' @param coefficients The estimate: a named vector of finite numbers.
 #' @param score A function giving the weighted sum of the estimating functions, one number for each
-#'   coefficient.
+#'   coefficient. If the rows are independent, it may give the terms of that sum instead, as a
+#'   matrix with a row for each row of data. A sandwich variance then takes one call, and not one
+#'   for each row.
 #' @param rows The names of the rows, or their number.
 #' @param information A function giving the expected information matrix, which `"scoring"` uses. By
-#'   default it is the symmetric part of minus the derivative of `score`, found by differences.
+#'   default it is minus the derivative of `score`, found by differences.
 #' @param deviance A function giving the objective, such as minus twice the log-likelihood, whose
 #'   gradient is `-2 * score`.
 #' @param dispersion The variance of the estimate is this times the inverse of the information. It
@@ -87,6 +105,13 @@
 #'
 #' fit <- tobit(durable ~ age + quant, survival::tobin)
 #' obs_influence(fit, "exact")
+#'
+#' # Instrumental variables, with displacement as the instrument for weight
+#' x <- model.matrix(~ wt, mtcars)
+#' z <- model.matrix(~ disp, mtcars)
+#' estimate <- drop(solve(crossprod(z, x), crossprod(z, mtcars$mpg)))
+#' score <- function(b, w) z * w * drop(mtcars$mpg - x %*% b)
+#' leave_out(new_equations(estimate, score, data = mtcars), "wt")
 #' @export
 as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
 

@@ -165,8 +165,8 @@ tests_without.core <- function(back_end, selection, targets, test, settings) {
   list(
     full = list(
       estimate = replace(estimate, status != "ok", NA),
-      std_error = replace(result$full_errors, status != "ok", NA),
-      df = result$full_freedoms,
+      std_error = replace(result$full_std_errors, status != "ok", NA),
+      df = result$full_df,
       status = status,
       is_separated = length(result$diverging) > 0L
     ),

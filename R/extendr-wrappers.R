@@ -22,6 +22,8 @@ rust_estimate <- function(model, request) .Call(wrap__rust_estimate, model, requ
 
 rust_describe <- function(model, request) .Call(wrap__rust_describe, model, request)
 
+rust_asymmetry <- function(model, request) .Call(wrap__rust_asymmetry, model, request)
+
 rust_deviance <- function(model, request) .Call(wrap__rust_deviance, model, request)
 
 rust_describe_formula <- function(model, request) .Call(wrap__rust_describe_formula, model, request)

@@ -143,7 +143,7 @@ read_survreg <- function(fit, data) {
     weights = doubles(fit[["weights"]]),
     log_scales = rep_len(unname(log(fit$scale))[positions], source$n),
     distribution = error_distributions[[survreg_errors[[fit$dist]]]],
-    freedom = doubles(fit[["parms"]]),
+    df = doubles(fit[["parms"]]),
     logged = logged
   )
   model <- stacked_model(

@@ -1,5 +1,5 @@
 # Compiles a formula function to steps that the core evaluates, with derivatives, on any thread.
-# See src/rust/core/src/model/predictor/formula.rs. Whatever is not understood here stops with an
+# See src/rust/core/src/predictor/formula.rs. Whatever is not understood here stops with an
 # error, and then the core calls R instead.
 
 # Compiling recurses, and each step costs memory for every derivative.

@@ -133,7 +133,7 @@ simulation_dispersion <- function(model, dispersion) {
   if (is.na(dispersion)) {
     abort("undefined", "`fit` leaves no dispersion to simulate with.")
   }
-  list(dispersion = dispersion, residual_freedom = if (estimated) as.double(model$residual_df))
+  list(dispersion = dispersion, residual_df = if (estimated) as.double(model$residual_df))
 }
 
 misfit_note <- function(p_value, selection) {

@@ -24,6 +24,7 @@ new_equations <- function(
   rows <- check_rows(rows, data)
   functions <- list(score = score, information = information, deviance = deviance)
   functions <- checked_functions(functions, coefficients, length(rows))
+  row_scores <- row_score_function(score, coefficients, length(rows))
   if (!is.character(label) || length(label) != 1L || is.na(label)) {
     bad_argument("label", "one string")
   }
@@ -40,14 +41,19 @@ new_equations <- function(
       rows = length(rows),
       has_information = !is.null(information),
       has_deviance = !is.null(deviance),
+      has_row_scores = !is.null(row_scores),
       dispersion = dispersion %||% 1,
-      evaluate = equations_evaluator(functions, coefficients, length(rows))
+      evaluate = equations_evaluator(functions, row_scores, coefficients, length(rows))
     ),
     chisq_has_reference = FALSE,
     test = own_test(robust = supplied_variance(vcov, coefficients))
   )
   model$sets <- supplied_sets(sets, length(rows))
-  model$dispersion <- model$supplied$dispersion <- dispersion %||% implied_dispersion(model)
+  if (is_asymmetric(model, functions, dispersion)) {
+    model <- with_sandwich(model, dispersion)
+  } else {
+    model$dispersion <- model$supplied$dispersion <- dispersion %||% implied_dispersion(model)
+  }
   check_equations(model, functions)
   model
 }
@@ -129,12 +135,21 @@ check_not_recycled <- function(warning, name, n) {
   }
 }
 
+is_by_rows <- function(value, n, p) n > 1L && is.numeric(value) && identical(dim(value), c(n, p))
+
+# If `score` gives each row's part, a function that gives those one after another.
+row_score_function <- function(score, coefficients, n) {
+  if (is_by_rows(score(coefficients, rep(1, n)), n, length(coefficients))) {
+    function(values, weights) as.double(t(score(values, weights)))
+  }
+}
+
 # The functions that were given, each giving a plain vector of the right length.
 checked_functions <- function(functions, coefficients, n) {
   p <- length(coefficients)
   sizes <- c(score = p, information = p^2, deviance = 1)
   shapes <- c(
-    score = "one number for each coefficient, summed over the rows",
+    score = fill("one number for each coefficient, or a %s by %s matrix with a row each", n, p),
     information = fill("a %s by %s matrix", p, p),
     deviance = "one number"
   )
@@ -145,6 +160,9 @@ checked_functions <- function(functions, coefficients, n) {
     }
     evaluate <- function(values, weights) {
       value <- given(values, weights)
+      if (name == "score" && is_by_rows(value, n, p)) {
+        value <- colSums(value)
+      }
       if (!is.numeric(value) || length(value) != sizes[[name]]) {
         abort("model_function", "`%s` must return %s.", name, shapes[[name]])
       }
@@ -165,26 +183,22 @@ checked_functions <- function(functions, coefficients, n) {
   sapply(given, checked, simplify = FALSE)
 }
 
-# The functions as the core calls them; see src/rust/core/src/model/external.rs.
-equations_evaluator <- function(functions, coefficients, n) {
+# The functions as the core calls them; see src/rust/core/src/equations/external.rs.
+equations_evaluator <- function(functions, row_scores, coefficients, n) {
   p <- length(coefficients)
   deviance <- functions$deviance %||% function(values, weights) NaN
+  totals <- function(values, weights) c(functions$score(values, weights), deviance(values, weights))
+  selected <- list(totals, functions$information, row_scores)
+  sizes <- c(p + 1, p^2, n * p)
   function(input, selector) {
     coefficients[] <- input[seq_len(p)]
     weights <- replace(rep(1, n), input[-seq_len(p + 1L)], input[[p + 1L]])
-    attempt(
-      if (selector == 0) {
-        c(functions$score(coefficients, weights), deviance(coefficients, weights))
-      } else {
-        functions$information(coefficients, weights)
-      },
-      function(error) {
-        if (inherits(error, "fulcrum_error")) {
-          stop(error)
-        }
-        rep(NaN, if (selector == 0) p + 1L else p^2)
+    attempt(selected[[selector + 1L]](coefficients, weights), function(error) {
+      if (inherits(error, "fulcrum_error")) {
+        stop(error)
       }
-    )
+      rep(NaN, sizes[[selector + 1L]])
+    })
   }
 }
 

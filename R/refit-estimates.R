@@ -72,7 +72,7 @@ estimates_without.refit <- function(back_end, selection, targets, settings) {
     status_names = statuses,
     changes = lapply(seq_len(ncol(changes)), function(target) changes[, target]),
     standard_errors = root_or_na(diag(covariance))[model$free],
-    function_errors = vapply(targets$functions, delta_error, 1, model$coefficients, covariance),
+    function_std_errors = vapply(targets$functions, delta_error, 1, model$coefficients, covariance),
     # The standard errors have any dispersion in them already.
     scale = 1,
     target_statuses = rep("ok", length(full)),

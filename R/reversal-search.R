@@ -84,14 +84,14 @@ factor_request <- function(model) {
   )
 }
 
-# The degrees of freedom at which the core wants critical values. Those of a survey can rise, when a
-# coefficient is lost. A clustered model's need not be whole.
+# The falling degrees of freedom at which the core wants critical values. Those of a survey can
+# rise, when a coefficient is lost. A clustered model's need not be whole.
 critical_df <- function(model, test, most_gone) {
   rule <- test_request(test, model)[["df_rule"]]
   if (is.null(rule)) {
     test$df %||% Inf
   } else if (!is.null(model$clustered)) {
-    1 / seq(0, 2, length.out = 4001L)
+    c(1 / seq(0, 2, length.out = 4001L), 0)
   } else if (rule == "clusters") {
     seq(full_cluster_df(test$clusters), 0)
   } else {
@@ -141,7 +141,7 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
     list(
       coefficient = c(model$coefficients[targets$terms] - test$null, 0)[[1L]],
       critical = critical_values(test$level, df),
-      most_freedom = as.double(df[[1L]]),
+      critical_df = as.double(df),
       contrast = if (is_linear) linear_weights(targets, model)
     ),
     if (is_linear && !is_test) factor_request(model)

@@ -56,7 +56,7 @@ set_geometry <- function(
   }
   request <- list(
     dispersion = if (known) dispersion,
-    residual_freedom = as.double(model$residual_df)
+    residual_df = as.double(model$residual_df)
   )
   result <- call_core(rust_set_geometry, model, c(request, unit_request(selection)), progress)
   columns <- core_columns(result)

@@ -156,7 +156,7 @@ describe_targets <- function(targets, model, result, dispersion) {
   errors <- errors %||% over_all_terms(model, result$standard_errors * scale)
   errors[which(model$free)[is.na(result$standard_errors)]] <- NA_real_
   # A function that is flat at the estimate has no standard error to divide by.
-  of_functions <- result$function_errors * scale
+  of_functions <- result$function_std_errors * scale
   in_full <- ifelse(is.na(model$coefficients), "not_identified", "ok")
   in_full[computed_targets(targets, model)] <- result$target_statuses
   list(

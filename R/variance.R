@@ -62,7 +62,7 @@ variance_request <- function(model, type, codes = NULL, factors = 1) {
     cluster_labels = unlist(codes, use.names = FALSE),
     cluster_factors = as.list(factors),
     dispersion = if (!estimates_dispersion(model)) model$dispersion,
-    residual_freedom = as.double(model$residual_df),
+    residual_df = as.double(model$residual_df),
     eliminated = if (!is.null(model$eliminated)) model$eliminated * (weights > 0)
   )
 }

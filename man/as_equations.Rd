@@ -33,12 +33,14 @@ new_equations(
 \item{coefficients}{The estimate: a named vector of finite numbers.}
 
 \item{score}{A function giving the weighted sum of the estimating functions, one number for each
-coefficient.}
+coefficient. If the rows are independent, it may give the terms of that sum instead, as a
+matrix with a row for each row of data. A sandwich variance then takes one call, and not one
+for each row.}
 
 \item{rows}{The names of the rows, or their number.}
 
 \item{information}{A function giving the expected information matrix, which \code{"scoring"} uses. By
-default it is the symmetric part of minus the derivative of \code{score}, found by differences.}
+default it is minus the derivative of \code{score}, found by differences.}
 
 \item{deviance}{A function giving the objective, such as minus twice the log-likelihood, whose
 gradient is \code{-2 * score}.}
@@ -89,9 +91,28 @@ yourself. The rows need not be independent: a risk set may use the weights as it
 the estimate, an error or a value that is not finite marks the coefficients as outside the valid
 region.
 
-The score must be smooth, and must fall as a coefficient rises, as the gradient of a
-log-likelihood does. \code{new_equations()} checks that the functions use the weights and agree with
-each other. Whether the coefficients solve the equations is checked whenever they are used.
+The score must be smooth. If its derivative is symmetric, it must fall as a coefficient rises, as
+the gradient of a log-likelihood does. \code{new_equations()} checks that the functions use the
+weights and agree with each other. Whether the coefficients solve the equations is checked
+whenever they are used.
+}
+
+\section{Instruments and stacked stages}{
+
+The derivative of the score need not be symmetric. It is not for instrumental variables, or when
+the equations of a propensity score are stacked on those of the outcome. Give only \code{score}, with
+its equations in any order, scale and sign. Where the derivative is found not to be symmetric:
+\itemize{
+\item The model's own variance is the sandwich of independent rows, \code{"HC0"}, and it is worked out
+again for each refit. \code{influence} is measured by it, or by \code{vcov} if that is given.
+\code{\link[=leave_out]{leave_out()}} takes clusters too, but refuses \code{"model"}, since there is no such variance.
+\item \code{"scoring"} takes Newton's step, and \code{leverage} is the share that a unit takes from the
+derivative.
+\item \code{information}, if given, must be minus the derivative of \code{score}, with a row for each equation.
+}
+
+A single equation, or several that do not involve each other's coefficients, cannot be told from
+a likelihood's. Ask for \code{vcov = "HC0"} in \code{\link[=leave_out]{leave_out()}} if they are not one.
 }
 
 \examples{
@@ -128,4 +149,11 @@ registerS3method("as_equations", "tobit_fit", as_equations.tobit_fit)
 
 fit <- tobit(durable ~ age + quant, survival::tobin)
 obs_influence(fit, "exact")
+
+# Instrumental variables, with displacement as the instrument for weight
+x <- model.matrix(~ wt, mtcars)
+z <- model.matrix(~ disp, mtcars)
+estimate <- drop(solve(crossprod(z, x), crossprod(z, mtcars$mpg)))
+score <- function(b, w) z * w * drop(mtcars$mpg - x \%*\% b)
+leave_out(new_equations(estimate, score, data = mtcars), "wt")
 }

@@ -1,12 +1,14 @@
-//! Typed, borrowed access to the elements of an R list.
+//! Typed, borrowed access to the elements of an R list, from any thread.
 
 use extendr_api::prelude::{GetSexp, List, Rinternals, Robj};
 use extendr_api::AsTypedSlice;
 use fulcrum_core::error::{Error, Result};
-use fulcrum_core::model::predictor::{Coded, Column};
+use fulcrum_core::kernel::Callback;
+use fulcrum_core::predictor::{Coded, Column};
 use fulcrum_core::units::Units;
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
+use crate::host::{Function, Host};
 use crate::r_api::expand_vectors;
 
 /// The names that a list may have.
@@ -15,93 +17,132 @@ pub type Fields = &'static [&'static str];
 /// The fields that [`Arguments::units`] reads.
 pub const UNITS: Fields = &["members", "sizes"];
 
+/// One of R's objects, in a form that needs no call into R. Its vectors stay in R's memory.
+pub enum Element<'a> {
+    /// With their number of rows.
+    Numbers(&'a [f64], usize),
+    Integers(&'a [i32]),
+    Flag(bool),
+    Texts(Vec<String>),
+    Function(Function),
+    List(Vec<(&'a str, Element<'a>)>),
+    Null,
+    Unreadable,
+}
+
+impl<'a> Element<'a> {
+    /// Reads an argument of an entry point, which keeps all that is in it alive.
+    pub fn from_r(list: &'a List, host: &Host) -> Fallible<Self> {
+        let list = list.as_robj();
+        expand_vectors(list)?;
+        Ok(Self::of(list, host))
+    }
+
+    fn of(value: &Robj, host: &Host) -> Self {
+        if let Some(numbers) = value.as_typed_slice() {
+            Self::Numbers(numbers, value.nrows())
+        } else if let Some(integers) = value.as_typed_slice() {
+            Self::Integers(integers)
+        } else if let Some(texts) = value.as_str_vector() {
+            Self::Texts(texts.into_iter().map(str::to_owned).collect())
+        } else if value.is_function() {
+            Self::Function(host.serve_function(value))
+        } else if value.is_null() {
+            Self::Null
+        } else if let Ok(list) = List::try_from(value) {
+            Self::List(list.iter().map(|(name, value)| (name, Self::of(&value, host))).collect())
+        } else {
+            value.as_bool().map_or(Self::Unreadable, Self::Flag)
+        }
+    }
+
+    fn numbers(&self) -> Option<&'a [f64]> {
+        if let Self::Numbers(numbers, _) = self {
+            Some(numbers)
+        } else {
+            None
+        }
+    }
+
+    fn elements(&self) -> Option<&[(&'a str, Self)]> {
+        if let Self::List(elements) = self {
+            Some(elements)
+        } else {
+            None
+        }
+    }
+}
+
 /// A named list from R. It may hold only the declared fields, and only those can be read, so a name
 /// that is misspelt in either language is an error. One of the wrong type is reported as empty.
-pub struct Arguments {
-    elements: Vec<(&'static str, Robj)>,
+pub struct Arguments<'a> {
+    elements: &'a [(&'a str, Element<'a>)],
     declared: Vec<&'static str>,
 }
 
-/// A list from R whose elements are read in order.
-pub struct Blocks(Vec<Block>);
-
-enum Block {
-    Values(Robj),
-    /// A term with factors.
-    Coded(Arguments),
-}
-
-impl Arguments {
-    /// Reads an argument of an entry point.
-    pub fn from_r(list: &List, fields: &[Fields]) -> Outcome<Self> {
-        expand_vectors(list.as_robj())?;
-        Self::new(list, fields.concat())
-    }
-
-    fn new(list: &List, declared: Vec<&'static str>) -> Outcome<Self> {
-        let elements: Vec<_> = list.iter().collect();
+impl<'a> Arguments<'a> {
+    pub fn new(list: &'a Element, fields: &[Fields]) -> Fallible<Self> {
+        let (elements, declared) = (list.elements().unwrap_or_default(), fields.concat());
         match elements.iter().find(|(name, _)| !declared.contains(name)) {
             Some((name, _)) => Err(Failure::UnknownField((*name).to_owned())),
             None => Ok(Self { elements, declared }),
         }
     }
 
-    pub fn optional(&self, name: &str) -> Option<&Robj> {
+    fn element(&self, name: &str) -> Option<&'a Element<'a>> {
         assert!(self.declared.contains(&name), "the field `{name}` is not declared");
-        let found = self.elements.iter().find(|(key, value)| *key == name && !value.is_null());
-        found.map(|(_, value)| value)
+        let found =
+            self.elements.iter().find(|(key, x)| *key == name && !matches!(x, Element::Null));
+        found.map(|(_, element)| element)
     }
 
-    fn read<'a, T>(
-        &'a self,
+    pub fn has(&self, name: &str) -> bool {
+        self.element(name).is_some()
+    }
+
+    fn read<T>(
+        &self,
         what: &'static str,
-        convert: impl FnOnce(&'a Robj) -> Option<T>,
+        convert: impl FnOnce(&'a Element<'a>) -> Option<T>,
     ) -> Result<T> {
-        self.optional(what).and_then(convert).ok_or(Error::Empty { what })
+        self.element(what).and_then(convert).ok_or(Error::Empty { what })
     }
 
-    /// A list whose `type` is one of `types`, and decides its other fields.
-    pub fn part(&self, name: &'static str, types: &[(&str, Fields)]) -> Outcome<Self> {
-        let list = self.read(name, |value| List::try_from(value).ok())?;
-        let given = list.iter().find(|(key, _)| *key == "type").map(|(_, value)| value);
-        let (_, fields) = types
-            .iter()
-            .find(|(name, _)| given.as_ref().and_then(Robj::as_str) == Some(name))
-            .ok_or(unknown("the type of a part of the model"))?;
-        Self::new(&list, [&["type"], *fields].concat())
+    /// What `read` makes of a field, unless it is absent.
+    pub fn optional<T>(
+        &self,
+        name: &'static str,
+        read: impl FnOnce(&Self, &'static str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.has(name).then(|| read(self, name)).transpose()
     }
 
-    pub fn declares(&self, name: &str) -> bool {
-        self.declared.contains(&name)
-    }
-
-    pub fn blocks(&self, name: &'static str) -> Result<Blocks> {
-        let block = |value: Robj| match List::try_from(&value) {
-            Ok(list) => Self::new(&list, vec!["levels", "coding", "times"]).map(Block::Coded).ok(),
-            Err(_) => Some(Block::Values(value)),
-        };
-        let blocks = |value: &Robj| List::try_from(value).ok()?.values().map(block).collect();
-        self.read(name, blocks).map(Blocks)
-    }
-
-    pub fn numbers(&self, name: &'static str) -> Result<&[f64]> {
-        self.read(name, |value| value.as_typed_slice())
-    }
-
-    pub fn optional_numbers(&self, name: &'static str) -> Result<Option<&[f64]>> {
-        self.optional(name).map(|_| self.numbers(name)).transpose()
-    }
-
-    pub fn number(&self, name: &'static str) -> Result<f64> {
-        self.read(name, |value| value.as_real_slice()?.first().copied())
+    pub fn optional_numbers(&self, name: &'static str) -> Result<Option<&'a [f64]>> {
+        self.optional(name, Self::numbers)
     }
 
     pub fn optional_number(&self, name: &'static str) -> Result<Option<f64>> {
-        self.optional(name).map(|_| self.number(name)).transpose()
+        self.optional(name, Self::number)
     }
 
-    pub fn integers(&self, name: &'static str) -> Result<&[i32]> {
-        self.read(name, Robj::as_integer_slice)
+    /// A list whose `type` is one of `types`, and decides its other fields.
+    pub fn part(&self, name: &'static str, types: &[(&str, Fields)]) -> Fallible<Self> {
+        let (list, elements) = self.read(name, |list| Some((list, list.elements()?)))?;
+        let given = Self { elements, declared: vec!["type"] }.text("type").ok();
+        let found = types.iter().find(|(name, _)| given == Some(name));
+        Self::new(list, &[&["type"], found.ok_or(unknown("the type of a part of the model"))?.1])
+    }
+
+    pub fn numbers(&self, name: &'static str) -> Result<&'a [f64]> {
+        self.read(name, Element::numbers)
+    }
+
+    pub fn number(&self, name: &'static str) -> Result<f64> {
+        self.read(name, |element| element.numbers()?.first().copied())
+    }
+
+    pub fn integers(&self, name: &'static str) -> Result<&'a [i32]> {
+        self.read(name, |x| if let Element::Integers(values) = x { Some(*values) } else { None })
     }
 
     pub fn counts(&self, name: &'static str) -> Result<Vec<usize>> {
@@ -122,59 +163,62 @@ impl Arguments {
 
     /// False if it is absent.
     pub fn flag(&self, name: &'static str) -> Result<bool> {
-        self.optional(name).map_or(Ok(false), |_| self.read(name, Robj::as_bool))
+        let flag = |x: &Element| if let Element::Flag(flag) = x { Some(*flag) } else { None };
+        Ok(self.has(name) && self.read(name, flag)?)
     }
 
-    pub fn texts(&self, name: &'static str) -> Result<Vec<&str>> {
-        self.read(name, Robj::as_str_vector)
+    pub fn texts(&self, name: &'static str) -> Result<Vec<&'a str>> {
+        let texts =
+            self.read(name, |x| if let Element::Texts(all) = x { Some(all) } else { None })?;
+        Ok(texts.iter().map(String::as_str).collect())
     }
 
-    pub fn text(&self, name: &'static str) -> Result<&str> {
+    pub fn text(&self, name: &'static str) -> Result<&'a str> {
         self.texts(name)?.first().copied().ok_or(Error::Empty { what: name })
+    }
+
+    pub fn function(&self, name: &'static str) -> Result<Callback<'a>> {
+        self.read(name, |x| if let Element::Function(call) = x { Some(&**call as _) } else { None })
     }
 
     /// The groups given by `members` and `sizes`, or else each of `rows` rows alone.
     pub fn units(&self, rows: usize) -> Result<Units> {
-        match self.optional("members") {
-            Some(_) => Units::from_sizes(&self.indices("members")?, &self.counts("sizes")?, rows),
+        match self.optional("members", Self::indices)? {
+            Some(members) => Units::from_sizes(&members, &self.counts("sizes")?, rows),
             None => Ok(Units::Rows(rows)),
         }
     }
-}
 
-impl Block {
-    fn numbers(&self) -> Result<&[f64]> {
-        let numbers = if let Self::Values(values) = self { values.as_typed_slice() } else { None };
-        numbers.ok_or(Error::Empty { what: "a numeric vector" })
-    }
-}
-
-impl Blocks {
-    /// Every element of the list, as a numeric vector.
-    pub fn vectors(&self) -> Result<Vec<&[f64]>> {
-        self.0.iter().map(Block::numbers).collect()
+    /// Every element of a list, as a numeric vector.
+    pub fn vectors(&self, name: &'static str) -> Result<Vec<&'a [f64]>> {
+        self.read(name, |list| list.elements()?.iter().map(|(_, x)| x.numbers()).collect())
     }
 
     /// The columns of a list of vectors and of matrices with `rows` rows.
-    pub fn columns(&self, rows: usize) -> Result<Vec<&[f64]>> {
-        Ok(self.vectors()?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
+    pub fn columns(&self, name: &'static str, rows: usize) -> Result<Vec<&'a [f64]>> {
+        Ok(self.vectors(name)?.into_iter().flat_map(|block| block.chunks(rows.max(1))).collect())
     }
 
-    /// As [`Blocks::columns`], but a list is a term with factors. See R/read-design.R.
-    pub fn design(&self, rows: usize) -> Result<Vec<Column<'_>>> {
+    /// As [`Arguments::columns`], but a list is a term with factors. See R/read-design.R.
+    pub fn design(&self, name: &'static str, rows: usize) -> Fallible<Vec<Column<'a>>> {
         let mut columns = Vec::new();
-        for block in &self.0 {
+        for (_, block) in self.read(name, Element::elements)? {
             let before = columns.len();
-            if let Block::Coded(term) = block {
-                let (levels, times) = (term.integers("levels")?, term.optional_numbers("times")?);
-                let cells = term.optional("coding").map_or(0, |coding| coding.nrows());
-                let coding = term.numbers("coding")?.chunks(cells.max(1));
-                columns.extend(coding.map(|values| Column::Coded(Coded { levels, values, times })));
+            if let Some(values) = block.numbers() {
+                columns.extend(values.chunks(rows.max(1)).map(Column::Values));
             } else {
-                columns.extend(block.numbers()?.chunks(rows.max(1)).map(Column::Values));
+                let term = Self::new(block, &[&["levels", "coding", "times"]])?;
+                let (levels, times) =
+                    (term.integers("levels")?, term.optional("times", Self::numbers)?);
+                if let Some(Element::Numbers(coding, cells)) = term.element("coding") {
+                    let coding = coding.chunks((*cells).max(1));
+                    columns.extend(
+                        coding.map(|values| Column::Coded(Coded { levels, values, times })),
+                    );
+                }
             }
             if columns.len() == before {
-                return Err(Error::Empty { what: "a design block" });
+                return Err(Error::Empty { what: "a design block" }.into());
             }
         }
         Ok(columns)

@@ -8,38 +8,45 @@ use fulcrum_core::deletion::held_out::{self, held_out};
 use fulcrum_core::deletion::influence::{influence_table, Measure, Request};
 use fulcrum_core::deletion::leave_out::{self, leave_out};
 use fulcrum_core::deletion::weight_path::weight_path;
+use fulcrum_core::deletion::{Paths, Test};
 use fulcrum_core::status::Status;
 
-use crate::arguments::{unknown, Fields, UNITS};
+use crate::arguments::{unknown, Arguments, Fields, UNITS};
 use crate::job::{Job, Separated, METHOD};
-use crate::reply::{counts, entries, numbers, positions, statuses, with_table};
-use crate::targets::{TargetRequest, TARGETS};
+use crate::reply::{counts, entries, numbers, positions, statuses, with_table, Values};
+use crate::targets::{count_targets, read_targets, TARGETS};
 use crate::variance::{read_variance, VARIANCE};
 
 const MEASURES: Fields = &["measures", "dispersion", "components"];
 
+fn path_counts(Paths { series, passes, refits, variance_passes }: Paths) -> Values {
+    let named = [
+        ("series", series),
+        ("passes", passes),
+        ("refits", refits),
+        ("variance_passes", variance_passes),
+    ];
+    named.map(|(name, count)| (name, counts([count]))).into()
+}
+
 #[extendr]
 fn rust_influence(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[UNITS, METHOD, TARGETS, MEASURES], |job| {
-        let (units, targets) = (job.units()?, TargetRequest::read(&job.request)?);
+        let (units, count) = (job.units()?, count_targets(job.request)?);
         let (names, dispersion) =
             (job.request.texts("measures")?, job.request.number("dispersion")?);
         let measures: Option<Vec<Measure>> =
             names.iter().copied().map(Measure::from_name).collect();
         let measures = measures.ok_or(unknown("the measures"))?;
-        let components =
-            job.request.optional("components").map(|_| job.request.count("components"));
-        let components = components.transpose()?.unwrap_or(0);
-        with_table(&job.request, units.count(), &names, targets.count() + components, |table| {
-            job.on_deletion(Separated::InTheLimit, |deletion, functions| {
-                let (targets, mut values) = targets.build(deletion.fit(), functions)?;
+        let components = job.request.optional("components", Arguments::count)?.unwrap_or(0);
+        with_table(job.request, units.count(), &names, count + components, |table| {
+            job.on_deletion(Separated::InTheLimit, |deletion| {
+                let (targets, mut values) = read_targets(job.request, deletion.fit())?;
                 let request =
                     Request { dispersion, measures: &measures, targets: &targets, components };
                 let (paths, missing) = influence_table(deletion, &units, &request, table)?;
+                values.extend(path_counts(paths));
                 values.extend([
-                    ("series", counts([paths.series])),
-                    ("passes", counts([paths.passes])),
-                    ("refits", counts([paths.refits])),
                     ("directions", counts([deletion.fit().measured_directions()])),
                     ("components", numbers(deletion.fit().components()?)),
                     ("missing_units", positions(missing.iter().map(|entry| entry.unit))),
@@ -55,22 +62,20 @@ fn rust_influence(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_leave_out(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[UNITS, TARGETS, VARIANCE, &["tolerance"]], |job| {
-        let (units, targets) = (job.units()?, TargetRequest::read(&job.request)?);
-        let variance = read_variance(&job.request, job.model.rows()?)?;
+        let (units, count) = (job.units()?, count_targets(job.request)?);
+        let variance = read_variance(job.request, job.rows)?;
         let tolerance = job.request.number("tolerance")?;
         let names = &leave_out::COLUMNS;
-        with_table(&job.request, units.count() * targets.count(), names, 0, |table| {
-            job.on_solution(Separated::InTheLimit, |fit, functions| {
-                let (targets, mut values) = targets.build(fit, functions)?;
-                let summary = leave_out(fit, &units, &targets, &variance, tolerance, table)?;
+        with_table(job.request, units.count() * count, names, 0, |table| {
+            job.on_deleter(Separated::InTheLimit, |deleter| {
+                let (targets, mut values) = read_targets(job.request, deleter.fit())?;
+                let test = Test { targets: &targets, variance: &variance };
+                let summary = leave_out(deleter, &units, test, tolerance, table)?;
+                values.extend(path_counts(summary.paths));
                 values.extend([
-                    ("full_errors", numbers(summary.errors)),
-                    ("full_freedoms", numbers(summary.freedoms)),
-                    ("series", counts([summary.paths.series])),
-                    ("passes", counts([summary.paths.passes])),
-                    ("refits", counts([summary.paths.refits])),
+                    ("full_std_errors", numbers(summary.full.iter().map(|full| full.std_error))),
+                    ("full_df", numbers(summary.full.iter().map(|full| full.df))),
                     ("several_minima", positions(summary.several_minima)),
-                    ("variance_passes", counts([summary.variance_passes])),
                 ]);
                 Ok(values)
             })
@@ -82,9 +87,9 @@ fn rust_leave_out(model: List, request: List) -> Robj {
 fn rust_held_out(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[UNITS, &["tolerance"]], |job| {
         let (units, tolerance) = (job.units()?, job.request.number("tolerance")?);
-        with_table(&job.request, job.model.rows()?, &held_out::COLUMNS, 0, |table| {
-            job.on_solution(Separated::InTheLimit, |fit, _| {
-                held_out(fit, &units, tolerance, table).map(|()| Vec::new())
+        with_table(job.request, job.rows, &held_out::COLUMNS, 0, |table| {
+            job.on_deleter(Separated::InTheLimit, |deleter| {
+                held_out(deleter, &units, tolerance, table).map(|()| Vec::new())
             })
         })
     })
@@ -104,8 +109,8 @@ fn rust_displacement(model: List, request: List) -> Robj {
             let names = if changes.is_some() { job.request.texts("statuses")? } else { Vec::new() };
             let statuses: Option<Vec<Status>> = names.into_iter().map(Status::from_name).collect();
             let statuses = statuses.ok_or(unknown("the statuses"))?;
-            with_table(&job.request, units.count(), &displacement::COLUMNS, 0, |table| {
-                job.on_deletion(Separated::AsGiven, |deletion, _| {
+            with_table(job.request, units.count(), &displacement::COLUMNS, 0, |table| {
+                job.on_deletion(Separated::AsGiven, |deletion| {
                     let fit = deletion.fit();
                     match changes {
                         Some(changes) => displacement_of_changes(
@@ -135,7 +140,7 @@ fn rust_real_change(model: List, request: List) -> Robj {
 fn rust_weight_path(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[METHOD, &["rows", "weights"]], |job| {
         let (rows, weights) = (job.request.indices("rows")?, job.request.numbers("weights")?);
-        job.on_deletion(Separated::InTheLimit, |deletion, _| {
+        job.on_deletion(Separated::InTheLimit, |deletion| {
             let path = weight_path(deletion, &rows, weights)?;
             Ok(vec![
                 ("status", statuses(path.iter().flat_map(|point| &point.statuses).copied())),

@@ -13,7 +13,7 @@ pub enum Failure {
     Jump,
 }
 
-pub type Outcome<T> = Result<T, Failure>;
+pub type Fallible<T> = Result<T, Failure>;
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {

@@ -1,8 +1,8 @@
 //! The link, the variance function and the distribution that a list names.
 
 use fulcrum_core::error::Result;
-use fulcrum_core::model::distribution::Distribution;
-use fulcrum_core::model::glm::{BuiltinFamily, Link, Variance};
+use fulcrum_core::likelihood::glm::{BuiltinFamily, Link, VarianceFunction};
+use fulcrum_core::likelihood::independent::Distribution;
 
 use crate::arguments::{unknown, Arguments, Fields};
 
@@ -22,11 +22,13 @@ pub fn read_link(family: &Arguments) -> Result<Link> {
     })
 }
 
-pub fn read_variance_function(family: &Arguments) -> Result<Variance> {
+pub fn read_variance_function(family: &Arguments) -> Result<VarianceFunction> {
     Ok(match family.text("variance")? {
-        "binomial" => Variance::Binomial,
-        "power" => Variance::Power(family.number("variance_parameter")?),
-        "negative_binomial" => Variance::NegativeBinomial(family.number("variance_parameter")?),
+        "binomial" => VarianceFunction::Binomial,
+        "power" => VarianceFunction::Power(family.number("variance_parameter")?),
+        "negative_binomial" => {
+            VarianceFunction::NegativeBinomial(family.number("variance_parameter")?)
+        }
         _ => return Err(unknown("the variance")),
     })
 }
@@ -42,7 +44,7 @@ pub fn read_distribution(part: &Arguments) -> Result<Distribution> {
         "minimum" => Distribution::Minimum,
         "maximum" => Distribution::Maximum,
         "cauchy" => Distribution::Cauchy,
-        "student" => Distribution::Student(part.number("freedom")?),
+        "student" => Distribution::Student(part.number("df")?),
         _ => return Err(unknown("the distribution")),
     })
 }

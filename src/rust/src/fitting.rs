@@ -1,12 +1,13 @@
 //! Entry points for the package's own fitters, and for questions about a model or a family.
 
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
+use fulcrum_core::description::{asymmetry, describe};
 use fulcrum_core::error::Result;
 use fulcrum_core::fit::Fit;
 use fulcrum_core::inference::profile::profile_limits;
 use fulcrum_core::inference::summary::{covariance, deviance, fitted_and_smooth, residuals};
-use fulcrum_core::model::capabilities::{capabilities, refit_cost};
-use fulcrum_core::model::Information;
+use fulcrum_core::interface::Information;
+use fulcrum_core::kernel::Work;
 
 use crate::family::{read_family, FAMILY};
 use crate::job::{with_health, Job};
@@ -34,8 +35,8 @@ fn rust_summarize(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_estimate(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        job.on_equations(|equations, control, _| {
-            let fit = Fit::estimate(equations, control)?;
+        job.on_model(|model, control| {
+            let fit = Fit::estimate(model, control)?;
             Ok(with_health(&fit, summary(&fit)?))
         })
     })
@@ -45,14 +46,26 @@ fn rust_estimate(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_describe(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        job.on_equations(|equations, control, _| {
-            let rows = 0..equations.rows();
+        job.on_model(|model, control| {
+            let (summary, equations) = (describe(&model, control)?, &model.equations);
             Ok(vec![
-                ("capabilities", Value::Texts(capabilities(&*equations, control)?)),
-                ("counts", counts(rows.map(|row| usize::from(equations.counts(row))))),
-                ("pass_cost", numbers([equations.properties().pass_cost])),
-                ("refit_cost", numbers([refit_cost(&*equations)])),
+                ("capabilities", Value::Texts(summary.capabilities)),
+                (
+                    "counts",
+                    counts((0..equations.rows()).map(|row| usize::from(equations.counts(row)))),
+                ),
+                ("pass_cost", numbers([summary.pass / Work::VISIT])),
+                ("refit_cost", numbers([summary.refit / Work::VISIT])),
             ])
+        })
+    })
+}
+
+#[extendr]
+fn rust_asymmetry(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[], |job| {
+        job.on_model(|model, control| {
+            Ok(vec![("asymmetry", numbers([asymmetry(model.equations, control)?]))])
         })
     })
 }
@@ -60,8 +73,8 @@ fn rust_describe(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_deviance(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        job.on_equations(|equations, control, _| {
-            Ok(vec![("deviance", numbers([deviance(&*equations, control)?]))])
+        job.on_model(|model, control| {
+            Ok(vec![("deviance", numbers([deviance(&*model.equations, control)?]))])
         })
     })
 }
@@ -70,8 +83,8 @@ fn rust_deviance(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_describe_formula(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        job.on_equations(|equations, control, _| {
-            let (fitted, is_smooth) = fitted_and_smooth(&*equations, control)?;
+        job.on_model(|model, control| {
+            let (fitted, is_smooth) = fitted_and_smooth(&*model.equations, control)?;
             Ok(vec![("fitted", numbers(fitted)), ("smooth", counts([usize::from(is_smooth)]))])
         })
     })
@@ -80,7 +93,7 @@ fn rust_describe_formula(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_covariance(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[VARIANCE], |job| {
-        let variance = read_variance(&job.request, job.model.rows()?)?;
+        let variance = read_variance(job.request, job.rows)?;
         job.on_fit(|fit| Ok(vec![("covariance", entries(&variance.of_coefficients(fit)?))]))
     })
 }
@@ -89,8 +102,8 @@ fn rust_covariance(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_reproduce(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        job.on_equations(|equations, control, _| {
-            let (fit, found) = Fit::new(equations, control)?.reproduce()?;
+        job.on_model(|model, control| {
+            let (fit, found) = Fit::new(model, control)?.reproduce()?;
             let values = vec![
                 ("criteria", numbers(found.criteria)),
                 ("log_root", numbers([fit.root().diagonal().map(f64::ln).sum()])),
@@ -121,8 +134,8 @@ fn rust_profile(model: List, request: List) -> Robj {
 // Four numbers for each pair of a response and a predictor.
 #[extendr]
 fn rust_describe_family(request: List) -> Robj {
-    respond(&request, &[FAMILY, &["y", "eta"]], |request| {
-        let family = read_family(&request)?;
+    respond(&request, &[FAMILY, &["y", "eta"]], |_, request| {
+        let family = read_family(request)?;
         let pairs = request.numbers("y")?.iter().zip(request.numbers("eta")?);
         Reply::of(vec![("values", numbers(pairs.flat_map(|(&y, &eta)| family.describe(y, eta))))])
     })
@@ -133,6 +146,7 @@ extendr_module! {
     fn rust_summarize;
     fn rust_estimate;
     fn rust_describe;
+    fn rust_asymmetry;
     fn rust_deviance;
     fn rust_describe_formula;
     fn rust_covariance;

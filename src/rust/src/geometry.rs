@@ -11,15 +11,17 @@ use fulcrum_core::geometry::groups::{self, group_geometry, principal_directions}
 use fulcrum_core::geometry::hat::{self, hat_matrix, leverages, neighbor_effects};
 use fulcrum_core::geometry::local_influence::{self, local_influence, Perturbation};
 use fulcrum_core::geometry::relative_curvature::relative_curvatures;
+use fulcrum_core::geometry::whiten::{whiten, KnownCovariance};
 use fulcrum_core::kernel::Matrix;
-use fulcrum_core::model::whiten::{whiten, Covariance};
 
 use crate::arguments::UNITS;
-use crate::failure::Outcome;
-use crate::host::run_plain;
+use crate::failure::Fallible;
+
 use crate::job::Job;
 use crate::r_api;
-use crate::reply::{counts, entries, missing_numbers, numbers, respond, with_table, Reply, Values};
+use crate::reply::{
+    counts, entries, missing_numbers, numbers, respond, run, with_table, Reply, Values,
+};
 
 #[extendr]
 fn rust_hat_matrix(model: List, request: List) -> Robj {
@@ -36,7 +38,7 @@ fn rust_hat_matrix(model: List, request: List) -> Robj {
 #[extendr]
 fn rust_leverages(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
-        with_table(&job.request, job.model.rows()?, &hat::LEVERAGES, 0, |table| {
+        with_table(job.request, job.rows, &hat::LEVERAGES, 0, |table| {
             job.on_fit(|fit| leverages(fit, table).map(|()| Vec::new()))
         })
     })
@@ -46,8 +48,8 @@ fn rust_leverages(model: List, request: List) -> Robj {
 fn rust_neighbor_effects(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[&["rows", "dispersion"]], |job| {
         let (rows, dispersion) = (job.request.indices("rows")?, job.request.number("dispersion")?);
-        let pairs = job.model.rows()? * rows.len();
-        with_table(&job.request, pairs, &hat::NEIGHBOR_EFFECTS, 0, |table| {
+        let pairs = job.rows * rows.len();
+        with_table(job.request, pairs, &hat::NEIGHBOR_EFFECTS, 0, |table| {
             job.on_fit(|fit| neighbor_effects(fit, &rows, dispersion, table).map(|()| Vec::new()))
         })
     })
@@ -88,7 +90,7 @@ fn rust_local_influence(model: List, request: List) -> Robj {
             true => Perturbation::Response,
             false => Perturbation::Weight,
         };
-        with_table(&job.request, units.count(), &local_influence::COLUMNS, 0, |table| {
+        with_table(job.request, units.count(), &local_influence::COLUMNS, 0, |table| {
             job.on_fit(|fit| {
                 let curvatures = local_influence(fit, &units, perturbation, dispersion, table)?;
                 Ok(vec![("curvatures", entries(&curvatures))])
@@ -99,12 +101,12 @@ fn rust_local_influence(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_set_geometry(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, &[UNITS, &["dispersion", "residual_freedom"]], |job| {
+    Job::respond(&model, &request, &[UNITS, &["dispersion", "residual_df"]], |job| {
         let (units, dispersion) = (job.units()?, job.request.optional_number("dispersion")?);
-        let freedom = job.request.number("residual_freedom")?;
-        with_table(&job.request, units.count(), &groups::COLUMNS, 0, |table| {
+        let df = job.request.number("residual_df")?;
+        with_table(job.request, units.count(), &groups::COLUMNS, 0, |table| {
             job.on_fit(|fit| {
-                group_geometry(fit, &units, dispersion, freedom, table).map(|()| Vec::new())
+                group_geometry(fit, &units, dispersion, df, table).map(|()| Vec::new())
             })
         })
     })
@@ -146,30 +148,28 @@ fn rust_fit_collinearity(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_matrix_collinearity(request: List) -> Robj {
-    respond(&request, &[&["columns", "rows", "scale"]], |request| {
-        let (blocks, scale) = (request.blocks("columns")?, request.flag("scale")?);
-        let columns = blocks.columns(request.count("rows")?)?;
-        run_plain(&request, |control| {
-            describe_collinearity(root_of_columns(control, &columns)?, scale)
-        })
-        .and_then(Reply::of)
+    respond(&request, &[&["columns", "rows", "scale"]], |host, request| {
+        let (columns, scale) =
+            (request.columns("columns", request.count("rows")?)?, request.flag("scale")?);
+        let describe =
+            |control: &_| Ok(describe_collinearity(root_of_columns(control, &columns)?, scale)?);
+        Reply::of(run(host, request, describe)?)
     })
 }
 
 #[extendr]
 fn rust_singular_values(request: List) -> Robj {
-    respond(&request, &[&["columns", "rows"]], |request| {
-        let blocks = request.blocks("columns")?;
-        let columns = blocks.columns(request.count("rows")?)?;
-        let values =
-            run_plain(&request, |control| singular_values(root_of_columns(control, &columns)?))?.0;
+    respond(&request, &[&["columns", "rows"]], |host, request| {
+        let columns = request.columns("columns", request.count("rows")?)?;
+        let find = |control: &_| Ok(singular_values(root_of_columns(control, &columns)?)?);
+        let values = run(host, request, find)?.0;
         Reply::of(vec![("values", entries(&values))])
     })
 }
 
 #[extendr]
 fn rust_effective_dimension(request: List) -> Robj {
-    respond(&request, &[&["values", "reference", "power"]], |request| {
+    respond(&request, &[&["values", "reference", "power"]], |_, request| {
         let dimension = effective_dimension(
             request.numbers("values")?,
             request.number("reference")?,
@@ -181,17 +181,15 @@ fn rust_effective_dimension(request: List) -> Robj {
 
 #[extendr]
 fn rust_whiten(request: List) -> Robj {
-    respond(&request, &[UNITS, &["rows", "columns", "variances", "diagonal"]], |request| {
-        let (rows, values, variances) =
-            (request.count("rows")?, request.blocks("columns")?, request.blocks("variances")?);
-        let (columns, groups, blocks) =
-            (values.columns(rows)?, request.units(rows)?, variances.vectors()?);
+    respond(&request, &[UNITS, &["rows", "columns", "variances", "diagonal"]], |host, request| {
+        let (rows, blocks) = (request.count("rows")?, request.vectors("variances")?);
+        let (columns, groups) = (request.columns("columns", rows)?, request.units(rows)?);
         let covariance = match (request.flag("diagonal")?, &blocks[..]) {
-            (true, [variances]) => Covariance::Diagonal(variances),
-            _ => Covariance::Blocks(&groups, &blocks),
+            (true, [variances]) => KnownCovariance::Diagonal(variances),
+            _ => KnownCovariance::Blocks(&groups, &blocks),
         };
-        let whitened = run_plain(&request, |_| whiten(&columns, &covariance))?;
-        let columns: Outcome<Vec<Robj>> = whitened.iter().map(|x| r_api::numbers(x)).collect();
+        let whitened = run(host, request, |_| Ok(whiten(&columns, &covariance)?))?;
+        let columns: Fallible<Vec<Robj>> = whitened.iter().map(|x| r_api::numbers(x)).collect();
         Ok(Reply::default().with("columns", r_api::list(&columns?, &[])?))
     })
 }

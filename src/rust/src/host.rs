@@ -3,92 +3,75 @@
 //! R's thread never computes. It evaluates the R functions that the workers ask for, reports
 //! progress and watches for Ctrl-C. So no worker touches R, and a panic ends only a worker.
 
-use std::sync::mpsc::{channel, RecvTimeoutError, Sender};
+use std::cell::{Cell, RefCell};
+use std::sync::mpsc::{channel, Receiver, RecvTimeoutError, Sender};
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
-use extendr_api::prelude::Robj;
+use extendr_api::prelude::{List, Rinternals, Robj};
 use fulcrum_core::error::{Error, Result};
-use fulcrum_core::kernel::control::{with_threads, Control};
+use fulcrum_core::kernel::{with_threads, Control};
 
-use crate::arguments::{Arguments, Fields};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::r_api;
 
-/// The fields of every request that say how it is to be run.
-pub const SETTINGS: Fields = &["threads", "max_visits", "progress"];
-
 const POLL: Duration = Duration::from_millis(100);
+
+/// One of R's functions, as workers call it.
+pub type Function = Box<dyn Fn(&[f64], usize) -> Result<Vec<f64>> + Sync>;
 
 /// A worker's wish to have one of R's functions evaluated.
 struct Call {
     function: usize,
     input: Vec<f64>,
-    depth: usize,
+    selector: usize,
     answer: Sender<Option<Vec<f64>>>,
 }
 
-/// What a worker is given: the means to be stopped, and the way to each of R's functions.
-pub struct WorkerContext {
-    pub control: Control,
-    calls: Sender<Option<Call>>,
-}
-
-/// The receiving end of a [`WorkerContext`], which stays on R's thread.
+/// What stays on R's thread during one call. It runs one piece of work.
 pub struct Host {
-    calls: std::sync::mpsc::Receiver<Option<Call>>,
-    functions: Vec<Option<Robj>>,
+    /// `None` says that the work is over.
+    sender: Sender<Option<Call>>,
+    receiver: Cell<Option<Receiver<Option<Call>>>>,
+    functions: RefCell<Vec<Robj>>,
     progress: Option<Robj>,
-    threads: usize,
-}
-
-impl WorkerContext {
-    /// The function at this position, for workers to call.
-    pub fn function(
-        &self,
-        function: usize,
-    ) -> impl Fn(&[f64], usize) -> Result<Vec<f64>> + Sync + '_ {
-        move |input, depth| {
-            self.control.check()?;
-            let (answer, answered) = channel();
-            let call = Call { function, input: input.to_vec(), depth, answer };
-            self.calls.send(Some(call)).map_err(|_| Error::External)?;
-            answered.recv().ok().flatten().ok_or(Error::External)
-        }
-    }
 }
 
 /// Tells the host that the work is over, however it ended.
-struct CompletionGuard<'a>(&'a WorkerContext);
+struct CompletionGuard(Sender<Option<Call>>);
 
-impl Drop for CompletionGuard<'_> {
+impl Drop for CompletionGuard {
     fn drop(&mut self) {
-        drop(self.0.calls.send(None));
+        drop(self.0.send(None));
     }
 }
 
 impl Host {
-    pub fn new(
-        settings: &Arguments,
-        functions: Vec<Option<Robj>>,
-    ) -> Result<(Self, WorkerContext)> {
-        let (sender, calls) = channel();
-        let host = Self {
-            calls,
-            functions,
-            progress: settings.optional("progress").cloned(),
-            threads: settings.count("threads")?,
-        };
-        let control = Control::with_max_visits(settings.optional_number("max_visits")?);
-        Ok((host, WorkerContext { control, calls: sender }))
+    pub fn new(request: &List) -> Self {
+        let (sender, receiver) = channel();
+        let progress = request.iter().find(|(name, value)| *name == "progress" && !value.is_null());
+        let (receiver, progress) = (Cell::new(Some(receiver)), progress.map(|(_, value)| value));
+        Self { sender, receiver, functions: RefCell::default(), progress }
     }
 
-    fn answer(&self, call: &Call) -> Outcome<Option<Vec<f64>>> {
-        let Some(Some(function)) = self.functions.get(call.function) else { return Ok(None) };
-        Ok(r_api::call(function, &call.input, call.depth as f64)?.as_real_vector())
+    /// The way for workers to have `function` evaluated.
+    pub fn serve_function(&self, function: &Robj) -> Function {
+        let (sender, position) = (self.sender.clone(), self.functions.borrow().len());
+        self.functions.borrow_mut().push(function.clone());
+        Box::new(move |input, selector| {
+            let (answer, answered) = channel();
+            let call = Call { function: position, input: input.to_vec(), selector, answer };
+            sender.send(Some(call)).map_err(|_| Error::External)?;
+            answered.recv().ok().flatten().ok_or(Error::External)
+        })
     }
 
-    fn poll(&self, control: &Control) -> Outcome<()> {
+    fn answer(&self, call: &Call) -> Fallible<Option<Vec<f64>>> {
+        let function = &self.functions.borrow()[call.function];
+        Ok(r_api::call(function, &call.input, call.selector as f64)?.as_real_vector())
+    }
+
+    fn poll(&self, control: &Control) -> Fallible<()> {
         r_api::check_interrupt()?;
         let (stage, fraction) = control.progress();
         let report = |function: &Robj| r_api::call(function, &[stage as f64], fraction).map(drop);
@@ -96,10 +79,11 @@ impl Host {
     }
 
     /// Serves the workers until they finish or R jumps. Ending releases any that are waiting.
-    fn serve(self, control: &Control) -> Outcome<()> {
+    fn serve(&self, control: &Control) -> Fallible<()> {
+        let calls = self.receiver.take().ok_or(Error::Threads)?;
         let mut polled = Instant::now();
         loop {
-            match self.calls.recv_timeout(POLL) {
+            match calls.recv_timeout(POLL) {
                 Ok(Some(call)) => drop(call.answer.send(self.answer(&call)?)),
                 Err(RecvTimeoutError::Timeout) => {}
                 Ok(None) | Err(RecvTimeoutError::Disconnected) => return Ok(()),
@@ -112,38 +96,30 @@ impl Host {
     }
 
     pub fn run<T: Send>(
-        self,
-        context: &WorkerContext,
-        work: impl FnOnce() -> Result<T> + Send,
-    ) -> Outcome<T> {
+        &self,
+        control: &Control,
+        threads: usize,
+        work: impl FnOnce() -> Fallible<T> + Send,
+    ) -> Fallible<T> {
         // A panic is reported through R, so it need not be printed too.
         static QUIET: Once = Once::new();
         QUIET.call_once(|| std::panic::set_hook(Box::new(|_| {})));
-        let threads = self.threads;
+        let guard = CompletionGuard(self.sender.clone());
         std::thread::scope(|scope| {
             let start = move || {
-                let _guard = CompletionGuard(context);
-                with_threads(threads, work)
+                let _guard = guard;
+                with_threads(threads, || Ok(work()))
             };
             let worker = std::thread::Builder::new()
                 .spawn_scoped(scope, start)
                 .map_err(|_| Error::Threads)?;
-            let served = self.serve(&context.control);
+            let served = self.serve(control);
             if served.is_err() {
-                context.control.cancel();
+                control.cancel();
             }
             let result = worker.join();
             served?;
-            Ok(result.map_err(Failure::from_panic)??)
+            result.map_err(Failure::from_panic)??
         })
     }
-}
-
-/// Runs work that needs none of R's functions.
-pub fn run_plain<T: Send>(
-    request: &Arguments,
-    work: impl FnOnce(&Control) -> Result<T> + Send,
-) -> Outcome<T> {
-    let (host, context) = Host::new(request, Vec::new())?;
-    host.run(&context, || work(&context.control))
 }

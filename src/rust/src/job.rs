@@ -1,25 +1,28 @@
 //! One call from R on one model: read both lists, build the fit on a worker, and report its health.
 
 use extendr_api::prelude::{List, Robj};
-use fulcrum_core::deletion::Deletion;
+use fulcrum_core::deletion::{with_deleter, Deleter, Deletion};
 use fulcrum_core::error::Result;
-use fulcrum_core::fit::{Converged, Fit};
-use fulcrum_core::kernel::control::Control;
-use fulcrum_core::model::{BoxedEquations, External, Information};
+use fulcrum_core::fit::{Converged, Fit, Specification};
+use fulcrum_core::interface::Information;
+use fulcrum_core::kernel::Control;
 use fulcrum_core::units::Units;
 
-use crate::arguments::{unknown, Arguments, Fields};
-use crate::description::Description;
-use crate::failure::Outcome;
+use crate::arguments::{unknown, Arguments, Element, Fields};
+use crate::description::{read_model, read_rows, MODEL};
+use crate::failure::Fallible;
 use crate::host::Host;
-use crate::reply::{counts, entries, numbers, positions, respond, statuses, Reply, Values};
+use crate::reply::{counts, entries, numbers, positions, respond, run, statuses, Reply, Values};
 
 /// The fields that say how to delete.
 pub const METHOD: Fields = &["method", "tolerance"];
 
-pub struct Job {
-    pub model: Description,
-    pub request: Arguments,
+pub struct Job<'a> {
+    host: &'a Host,
+    model: Arguments<'a>,
+    pub request: &'a Arguments<'a>,
+    /// The number of rows in the model.
+    pub rows: usize,
 }
 
 /// What stands for a fit whose data are separated.
@@ -42,25 +45,27 @@ pub fn with_health(fit: &Fit, mut values: Values) -> Values {
         ("diverging", positions(health.diverging.iter().copied())),
         ("maximum", statuses([health.maximum])),
         ("moved", entries(fit.moved())),
-        ("standard_errors", numbers(fit.standard_errors())),
+        ("standard_errors", numbers(fit.std_errors())),
     ]);
     values
 }
 
-impl Job {
+impl Job<'_> {
     pub fn respond(
         model: &List,
         request: &List,
         fields: &[Fields],
-        work: impl FnOnce(&Self) -> Outcome<Reply>,
+        work: impl FnOnce(&Job) -> Fallible<Reply>,
     ) -> Robj {
-        respond(request, fields, |request| {
-            work(&Self { model: Description::from_r(model)?, request })
+        respond(request, fields, |host, request| {
+            let model = Element::from_r(model, host)?;
+            let model = Arguments::new(&model, &[MODEL])?;
+            work(&Job { host, rows: read_rows(&model)?, model, request })
         })
     }
 
     pub fn units(&self) -> Result<Units> {
-        self.request.units(self.model.rows()?)
+        self.request.units(self.rows)
     }
 
     /// The information of one step, and the tolerance if the deletion is exact.
@@ -73,36 +78,28 @@ impl Job {
         })
     }
 
-    /// Runs `work` on the equations, which need not be at an estimate. It also gets the request's
-    /// `functions`.
-    pub fn on_equations<Work>(&self, work: Work) -> Outcome<Reply>
-    where
-        Work:
-            Send + for<'a> FnOnce(BoxedEquations<'a>, &'a Control, External<'a>) -> Result<Values>,
-    {
-        let mut callbacks = self.model.callbacks().to_vec();
-        if self.request.declares("functions") {
-            callbacks.push(self.request.optional("functions").cloned());
-        }
-        let (host, context) = Host::new(&self.request, callbacks)?;
-        let [first, second, targets] = [0, 1, 2].map(|position| context.function(position));
-        let build = self.model.builder(&context.control)?;
-        Reply::of(
-            host.run(&context, || work(build([&first, &second])?, &context.control, &targets))?,
-        )
+    /// Runs `work` on the model, which need not be at an estimate.
+    pub fn on_model(
+        &self,
+        work: impl Send + for<'a> FnOnce(Specification<'a>, &'a Control) -> Result<Values>,
+    ) -> Fallible<Reply> {
+        let model = &self.model;
+        Reply::of(run(self.host, self.request, |control| {
+            Ok(work(read_model(model, control)?, control)?)
+        })?)
     }
 
     fn on_owned_fit(
         &self,
         separated: Separated,
-        work: impl FnOnce(Fit, External) -> Result<Values> + Send,
-    ) -> Outcome<Reply> {
-        let covariance = self.model.covariance()?;
-        self.on_equations(|equations, control, functions| {
-            let work = |fit: Fit| work(fit.measured_by(covariance)?, functions);
+        work: impl FnOnce(Fit) -> Result<Values> + Send,
+    ) -> Fallible<Reply> {
+        let covariance = self.model.optional_numbers("metric")?;
+        self.on_model(|model, control| {
+            let work = |fit: Fit| work(fit.measured_by(covariance)?);
             match separated {
-                Separated::AsGiven => work(Fit::new(equations, control)?),
-                Separated::InTheLimit => Fit::with_limit(equations, control, work),
+                Separated::AsGiven => work(Fit::new(model, control)?),
+                Separated::InTheLimit => Fit::with_limit(model, control, work),
             }
         })
     }
@@ -111,45 +108,52 @@ impl Job {
     fn on_estimate(
         &self,
         separated: Separated,
-        work: impl FnOnce(&Fit, External) -> Result<Values> + Send,
-    ) -> Outcome<Reply> {
-        let stops_early = self.model.stops_early()?;
-        self.on_owned_fit(separated, |fit, functions| {
+        work: impl FnOnce(&Fit) -> Result<Values> + Send,
+    ) -> Fallible<Reply> {
+        let stops_early = self.model.flag("stops_early")?;
+        self.on_owned_fit(separated, |fit| {
             let fit = if stops_early { fit.polished()? } else { fit };
-            Ok(with_health(&fit, work(&fit, functions)?))
+            Ok(with_health(&fit, work(&fit)?))
         })
     }
 
-    /// The same, for work that takes no limit and no functions.
-    pub fn on_fit(&self, work: impl FnOnce(&Fit) -> Result<Values> + Send) -> Outcome<Reply> {
-        self.on_estimate(Separated::AsGiven, |fit, _| work(fit))
+    /// The same, for work that takes no limit.
+    pub fn on_fit(&self, work: impl FnOnce(&Fit) -> Result<Values> + Send) -> Fallible<Reply> {
+        self.on_estimate(Separated::AsGiven, work)
     }
 
     /// Runs `work` on the fit at its solution.
     pub fn on_solution(
         &self,
         separated: Separated,
-        work: impl FnOnce(&Converged, External) -> Result<Values> + Send,
-    ) -> Outcome<Reply> {
-        self.on_owned_fit(separated, |fit, functions| {
+        work: impl FnOnce(&Converged) -> Result<Values> + Send,
+    ) -> Fallible<Reply> {
+        self.on_owned_fit(separated, |fit| {
             let fit = fit.converge()?;
-            Ok(with_health(&fit, work(&fit, functions)?))
+            Ok(with_health(&fit, work(&fit)?))
         })
+    }
+
+    /// Runs `work` on the deleter of the fit at its solution.
+    pub fn on_deleter(
+        &self,
+        separated: Separated,
+        work: impl FnOnce(&dyn Deleter) -> Result<Values> + Send,
+    ) -> Fallible<Reply> {
+        self.on_solution(separated, |fit| with_deleter(fit, work))
     }
 
     /// Runs `work` on the fit and the method of the request.
     pub fn on_deletion(
         &self,
         separated: Separated,
-        work: impl FnOnce(Deletion, External) -> Result<Values> + Send,
-    ) -> Outcome<Reply> {
+        work: impl FnOnce(Deletion) -> Result<Values> + Send,
+    ) -> Fallible<Reply> {
         match self.method()? {
-            (_, Some(tolerance)) => self.on_solution(separated, |fit, functions| {
-                work(Deletion::Exact(fit, tolerance), functions)
-            }),
-            (kind, None) => self.on_estimate(separated, |fit, functions| {
-                work(Deletion::OneStep(fit, kind), functions)
-            }),
+            (_, Some(tolerance)) => {
+                self.on_deleter(separated, |deleter| work(Deletion::Exact(deleter, tolerance)))
+            }
+            (kind, None) => self.on_estimate(separated, |fit| work(Deletion::OneStep(fit, kind))),
         }
     }
 }

@@ -14,7 +14,7 @@ use extendr_ffi::{
     SET_VECTOR_ELT, SEXP, SEXPTYPE, TYPEOF, VECTOR_ELT,
 };
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 
 #[allow(improper_ctypes)] // R's objects cross only as opaque pointers.
 extern "C" {
@@ -26,7 +26,7 @@ extern "C" {
 }
 
 /// Runs `work`, which must hold nothing that has a destructor.
-fn protected<Work: Fn() -> SEXP + Copy>(mut work: Work) -> Outcome<Robj> {
+fn protected<Work: Fn() -> SEXP + Copy>(mut work: Work) -> Fallible<Robj> {
     extern "C" fn run<Work: Fn() -> SEXP>(work: *mut c_void) -> SEXP {
         // SAFETY: this is the pointer that `protected` passes below.
         unsafe { (*work.cast::<Work>())() }
@@ -39,18 +39,18 @@ fn protected<Work: Fn() -> SEXP + Copy>(mut work: Work) -> Outcome<Robj> {
 }
 
 /// A vector whose numbers are not set.
-pub fn allocate(kind: SEXPTYPE, length: usize) -> Outcome<Robj> {
+pub fn allocate(kind: SEXPTYPE, length: usize) -> Fallible<Robj> {
     // SAFETY: R checks the length.
     protected(|| unsafe { Rf_allocVector(kind, length as R_xlen_t) })
 }
 
-pub fn numbers(values: &[f64]) -> Outcome<Robj> {
+pub fn numbers(values: &[f64]) -> Fallible<Robj> {
     let mut vector = allocate(SEXPTYPE::REALSXP, values.len())?;
     vector.as_typed_slice_mut().unwrap_or_default().copy_from_slice(values);
     Ok(vector)
 }
 
-pub fn texts(values: &[&str]) -> Outcome<Robj> {
+pub fn texts(values: &[&str]) -> Fallible<Robj> {
     // SAFETY: the vector is protected while its elements are made.
     protected(|| unsafe {
         let vector = Rf_protect(Rf_allocVector(SEXPTYPE::STRSXP, values.len() as R_xlen_t));
@@ -64,7 +64,7 @@ pub fn texts(values: &[&str]) -> Outcome<Robj> {
 }
 
 /// A list, which has names unless `names` is empty.
-pub fn list(values: &[Robj], names: &[&str]) -> Outcome<Robj> {
+pub fn list(values: &[Robj], names: &[&str]) -> Fallible<Robj> {
     let list = allocate(SEXPTYPE::VECSXP, values.len())?;
     let names = if names.is_empty() { Robj::from(()) } else { texts(names)? };
     // SAFETY: every object is kept alive by its `Robj`.
@@ -78,7 +78,7 @@ pub fn list(values: &[Robj], names: &[&str]) -> Outcome<Robj> {
 }
 
 /// Calls a function of two numeric vectors.
-pub fn call(function: &Robj, first: &[f64], second: f64) -> Outcome<Robj> {
+pub fn call(function: &Robj, first: &[f64], second: f64) -> Fallible<Robj> {
     let (first, second) = (numbers(first)?, numbers(&[second])?);
     // SAFETY: the call is protected while it is evaluated, and its parts by their `Robj`s.
     protected(|| unsafe {
@@ -91,7 +91,7 @@ pub fn call(function: &Robj, first: &[f64], second: f64) -> Outcome<Robj> {
 }
 
 /// Lets R act on Ctrl-C and on its time limits.
-pub fn check_interrupt() -> Outcome<()> {
+pub fn check_interrupt() -> Fallible<()> {
     // SAFETY: neither takes an argument.
     let check = || unsafe {
         R_CheckUserInterrupt();
@@ -113,7 +113,7 @@ unsafe fn expand(object: SEXP) {
 }
 
 /// Writes out every compact vector such as `1:n` in a list, so that reading it cannot allocate.
-pub fn expand_vectors(list: &Robj) -> Outcome<()> {
+pub fn expand_vectors(list: &Robj) -> Fallible<()> {
     // SAFETY: `list` is kept alive by its `Robj`.
     let work = || unsafe {
         expand(list.get());

@@ -6,13 +6,17 @@ use extendr_api::prelude::{CanBeNA, List, Robj};
 use extendr_api::AsTypedSlice;
 use extendr_ffi::SEXPTYPE;
 use fulcrum_core::error::Error;
+use fulcrum_core::kernel::{Control, Work};
 use fulcrum_core::status::Status;
 use fulcrum_core::table::Table;
 
-use crate::arguments::{unknown, Arguments, Fields};
-use crate::failure::{Failure, Outcome};
-use crate::host::SETTINGS;
+use crate::arguments::{unknown, Arguments, Element, Fields};
+use crate::failure::{Failure, Fallible};
+use crate::host::Host;
 use crate::r_api;
+
+/// The fields of every request that say how it is to be run.
+const SETTINGS: Fields = &["threads", "max_visits", "progress", "status_names"];
 
 /// A small result.
 pub enum Value {
@@ -54,7 +58,7 @@ pub struct Reply {
 
 impl Reply {
     /// Any NaN is written as `NA`.
-    pub fn of(values: Values) -> Outcome<Self> {
+    pub fn of(values: Values) -> Fallible<Self> {
         values.into_iter().try_fold(Self::default(), |reply, (name, value)| {
             let vector = match value {
                 Value::Numbers(mut numbers) => {
@@ -73,7 +77,7 @@ impl Reply {
         self
     }
 
-    fn of_failure(failure: Failure) -> Outcome<Self> {
+    fn of_failure(failure: Failure) -> Fallible<Self> {
         let (kind, message, details) = match failure {
             Failure::Jump => return Err(failure),
             Failure::UnknownField(name) => ("input", format!("there is no field `{name}`"), vec![]),
@@ -113,18 +117,32 @@ fn describe(error: &Error) -> (&'static str, Values) {
 pub fn respond(
     request: &List,
     fields: &[Fields],
-    work: impl FnOnce(Arguments) -> Outcome<Reply>,
+    work: impl FnOnce(&Host, &Arguments) -> Fallible<Reply>,
 ) -> Robj {
-    let fields = [fields, &[SETTINGS, &["status_names"]]].concat();
-    catch_unwind(AssertUnwindSafe(|| work(Arguments::from_r(request, &fields)?)))
+    let read_and_work = || {
+        let host = Host::new(request);
+        let request = Element::from_r(request, &host)?;
+        work(&host, &Arguments::new(&request, &[fields, &[SETTINGS]].concat())?)
+    };
+    catch_unwind(AssertUnwindSafe(read_and_work))
         .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
         .or_else(Reply::of_failure)
         .and_then(|reply| r_api::list(&reply.values, &reply.names))
         .unwrap_or_else(|_| Robj::from(()))
 }
 
+/// Runs `work` on a worker, within the limits that the `request` sets.
+pub fn run<T: Send>(
+    host: &Host,
+    request: &Arguments,
+    work: impl FnOnce(&Control) -> Fallible<T> + Send,
+) -> Fallible<T> {
+    let control = Control::with_limit(request.optional_number("max_visits")?.map(Work::visits));
+    host.run(&control, request.count("threads")?, || work(&control))
+}
+
 /// A numeric vector in R's memory, all `NA`.
-pub fn missing_numbers(length: usize) -> Outcome<Robj> {
+pub fn missing_numbers(length: usize) -> Fallible<Robj> {
     let mut vector = r_api::allocate(SEXPTYPE::REALSXP, length)?;
     vector.as_typed_slice_mut().unwrap_or_default().fill(f64::na());
     Ok(vector)
@@ -138,16 +156,15 @@ pub fn with_table(
     entries: usize,
     names: &[&str],
     targets: usize,
-    work: impl FnOnce(&Table) -> Outcome<Reply>,
-) -> Outcome<Reply> {
+    work: impl FnOnce(&Table) -> Fallible<Reply>,
+) -> Fallible<Reply> {
     let own = Status::ALL.map(Status::name);
-    let given = request.optional("status_names").map(|_| request.texts("status_names"));
-    let levels = given.transpose()?.unwrap_or(own.to_vec());
+    let levels = request.optional("status_names", Arguments::texts)?.unwrap_or(own.to_vec());
     let code = |name: &&str| (1..).zip(&levels).find(|(_, level)| *level == name).map(|(k, _)| k);
     let codes: Option<Vec<i32>> = own.iter().map(code).collect();
     let codes = codes.ok_or(unknown("the names of the statuses"))?;
     let column = |_| r_api::allocate(SEXPTYPE::REALSXP, entries);
-    let mut columns = (0..names.len() + targets).map(column).collect::<Outcome<Vec<Robj>>>()?;
+    let mut columns = (0..names.len() + targets).map(column).collect::<Fallible<Vec<Robj>>>()?;
     let mut status = r_api::allocate(SEXPTYPE::INTSXP, entries)?;
     let cells =
         columns.iter_mut().map(|column| column.as_typed_slice_mut().unwrap_or_default()).collect();

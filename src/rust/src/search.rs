@@ -3,27 +3,26 @@
 use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::deletion::influence::Measure;
 use fulcrum_core::search::envelope::{self, envelope, Simulation};
-use fulcrum_core::search::subsets::{influential_sets, Request};
+use fulcrum_core::search::subsets::{influential_sets, SetRequest};
 
 use crate::arguments::{unknown, Fields, UNITS};
 use crate::job::{Job, Separated};
 use crate::reply::{counts, entries, numbers, positions, statuses, with_table};
-use crate::targets::{TargetRequest, TARGETS};
+use crate::targets::{read_targets, TARGETS};
 
 #[extendr]
 fn rust_influential_sets(model: List, request: List) -> Robj {
     const SEARCH: Fields = &["size", "top", "exhaustive", "tolerance", "followed"];
     Job::respond(&model, &request, &[UNITS, TARGETS, SEARCH], |job| {
-        let (units, request) = (job.units()?, &job.request);
+        let (units, request) = (job.units()?, job.request);
         let (size, top, exhaustive) =
             (request.count("size")?, request.count("top")?, request.flag("exhaustive")?);
-        let (targets, tolerance) = (TargetRequest::read(request)?, request.number("tolerance")?);
-        let followed = &request.indices("followed")?;
-        job.on_solution(Separated::InTheLimit, |fit, functions| {
-            let (targets, mut values) = targets.build(fit, functions)?;
+        let (tolerance, followed) = (request.number("tolerance")?, &request.indices("followed")?);
+        job.on_deleter(Separated::InTheLimit, |deleter| {
+            let (targets, mut values) = read_targets(request, deleter.fit())?;
             let request =
-                Request { size, top, exhaustive, tolerance, reported: &targets, followed };
-            let (found, tried) = influential_sets(fit, &units, &request)?;
+                SetRequest { size, top, exhaustive, tolerance, reported: &targets, followed };
+            let (found, tried) = influential_sets(deleter, &units, &request)?;
             values.extend([
                 ("members", positions(found.iter().flat_map(|set| set.members.iter().copied()))),
                 ("status", statuses(found.iter().map(|set| set.status))),
@@ -39,11 +38,10 @@ fn rust_influential_sets(model: List, request: List) -> Robj {
 
 #[extendr]
 fn rust_envelope(model: List, request: List) -> Robj {
-    const SIMULATION: Fields =
-        &["measure", "nsim", "level", "seed", "dispersion", "residual_freedom"];
+    const SIMULATION: Fields = &["measure", "nsim", "level", "seed", "dispersion", "residual_df"];
     Job::respond(&model, &request, &[UNITS, TARGETS, SIMULATION], |job| {
-        let (units, request) = (job.units()?, &job.request);
-        let targets = TargetRequest::read(request)?;
+        let (units, request) = (job.units()?, job.request);
+
         let simulation = Simulation {
             followed: None,
             measure: Measure::from_name(request.text("measure")?).ok_or(unknown("the measure"))?,
@@ -51,11 +49,11 @@ fn rust_envelope(model: List, request: List) -> Robj {
             level: request.number("level")?,
             seed: request.number("seed")? as u64,
             dispersion: request.number("dispersion")?,
-            residual_freedom: request.optional_number("residual_freedom")?,
+            residual_df: request.optional_number("residual_df")?,
         };
-        with_table(&job.request, units.count(), &envelope::COLUMNS, 0, |table| {
-            job.on_solution(Separated::AsGiven, |fit, functions| {
-                let targets = targets.build(fit, functions)?.0;
+        with_table(job.request, units.count(), &envelope::COLUMNS, 0, |table| {
+            job.on_solution(Separated::AsGiven, |fit| {
+                let targets = read_targets(request, fit)?.0;
                 let followed = (targets.count() > 0).then_some(&targets);
                 let verdict = envelope(fit, &units, &Simulation { followed, ..simulation }, table)?;
                 Ok(vec![

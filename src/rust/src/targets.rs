@@ -4,7 +4,6 @@ use fulcrum_core::error::Result;
 use fulcrum_core::fit::functions::Functions;
 use fulcrum_core::fit::targets::Targets;
 use fulcrum_core::fit::Fit;
-use fulcrum_core::model::External;
 
 use crate::arguments::{Arguments, Fields};
 use crate::reply::{entries, numbers, statuses, Values};
@@ -13,42 +12,27 @@ use crate::reply::{entries, numbers, statuses, Values};
 pub const TARGETS: Fields =
     &["terms", "functions", "function_count", "used", "coefficients", "covariance"];
 
-/// What a worker needs to build the targets.
-pub struct TargetRequest<'a> {
-    terms: Vec<usize>,
-    function_count: usize,
-    used: Vec<usize>,
-    coefficients: &'a [f64],
-    covariance: Option<&'a [f64]>,
+pub fn count_targets(request: &Arguments) -> Result<usize> {
+    let functions = request.optional("functions", |request, _| request.count("function_count"))?;
+    Ok(request.integers("terms")?.len() + functions.unwrap_or(0))
 }
 
-impl<'a> TargetRequest<'a> {
-    pub fn read(request: &'a Arguments) -> Result<Self> {
-        let given = request.optional("functions").is_some();
-        Ok(Self {
-            terms: request.indices("terms")?,
-            function_count: if given { request.count("function_count")? } else { 0 },
-            used: if given { request.indices("used")? } else { Vec::new() },
-            coefficients: request.optional_numbers("coefficients")?.unwrap_or_default(),
-            covariance: request.optional_numbers("covariance")?,
+/// The targets, and what is known of them in the fit of all the data.
+pub fn read_targets<'a>(request: &Arguments<'a>, fit: &'a Fit) -> Result<(Targets<'a>, Values)> {
+    let functions = request.optional("functions", |request, name| {
+        Ok(Functions {
+            evaluate: request.function(name)?,
+            count: request.count("function_count")?,
+            used: request.indices("used")?,
+            coefficients: request.numbers("coefficients")?,
         })
-    }
-
-    pub fn count(&self) -> usize {
-        self.terms.len() + self.function_count
-    }
-
-    /// The targets, and what is known of them in the fit of all the data.
-    pub fn build(&'a self, fit: &'a Fit, evaluate: External<'a>) -> Result<(Targets<'a>, Values)> {
-        let (count, coefficients) = (self.function_count, self.coefficients);
-        let functions =
-            (count > 0).then_some(Functions { evaluate, count, used: &self.used, coefficients });
-        let targets = Targets::new(fit, &self.terms, functions)?;
-        let values = vec![
-            ("target_statuses", statuses(targets.statuses().iter().copied())),
-            ("function_values", entries(targets.function_values())),
-            ("function_errors", numbers(targets.function_errors(self.covariance)?)),
-        ];
-        Ok((targets, values))
-    }
+    })?;
+    let targets = Targets::new(fit, &request.indices("terms")?, functions)?;
+    let std_errors = targets.function_std_errors(request.optional_numbers("covariance")?)?;
+    let values = vec![
+        ("target_statuses", statuses(targets.statuses().iter().copied())),
+        ("function_values", entries(targets.function_values())),
+        ("function_std_errors", numbers(std_errors)),
+    ];
+    Ok((targets, values))
 }

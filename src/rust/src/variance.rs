@@ -17,7 +17,7 @@ pub const VARIANCE: Fields = &[
     "cluster_labels",
     "cluster_factors",
     "dispersion",
-    "residual_freedom",
+    "residual_df",
     "eliminated",
     "df_rule",
     "df_clusters",
@@ -25,12 +25,11 @@ pub const VARIANCE: Fields = &[
 ];
 
 fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
-    if request.optional("cluster_labels").is_none() {
+    if !request.has("cluster_labels") {
         return Ok(vec![Clusters { units: Units::Rows(rows), factors: vec![1.0] }]);
     }
     let (labels, factors) =
-        (request.integers("cluster_labels")?, request.blocks("cluster_factors")?);
-    let factors = factors.vectors()?;
+        (request.integers("cluster_labels")?, request.vectors("cluster_factors")?);
     if labels.len() != rows * factors.len() || factors.iter().any(|factors| factors.is_empty()) {
         return Err(unknown("the clusters"));
     }
@@ -52,7 +51,7 @@ fn read_eliminated(request: &Arguments, rows: usize) -> Result<[Groups; 2]> {
 }
 
 fn read_df_rule(request: &Arguments, rows: usize) -> Result<DfRule> {
-    if request.optional("df_rule").is_none() {
+    if !request.has("df_rule") {
         return Ok(DfRule::Fixed);
     }
     match request.text("df_rule")? {
@@ -88,13 +87,13 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         Some((Correction::Design, [units, strata, ..])) => {
             Some([units, strata].map(|clusters| Groups::new(&clusters.units, rows)))
         }
-        _ => request.optional("eliminated").map(|_| read_eliminated(request, rows)).transpose()?,
+        _ => request.optional("eliminated", |request, _| read_eliminated(request, rows))?,
     };
     Ok(Variance {
         sandwich,
         design,
         dispersion: request.optional_number("dispersion")?,
-        residual_freedom: request.number("residual_freedom")?,
+        residual_df: request.number("residual_df")?,
         df_rule: read_df_rule(request, rows)?,
         is_inflated: request.flag("inflated")?,
     })

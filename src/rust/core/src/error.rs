@@ -108,3 +108,7 @@ pub(crate) fn check_indices(what: &'static str, indices: &[usize], limit: usize)
         None => Ok(()),
     }
 }
+
+pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
+    check_values("the tolerance", &[tolerance], 1, |x| 0.0 < x && x < 1.0)
+}

@@ -16,7 +16,17 @@ pub mod table;
 
 pub mod units;
 
-pub mod model;
+pub mod predictor;
+
+pub mod interface;
+
+pub mod effects;
+
+pub mod likelihood;
+
+pub mod equations;
+
+pub mod clustered;
 
 mod estimate;
 
@@ -25,6 +35,10 @@ pub mod fit;
 pub mod geometry;
 
 pub mod inference;
+
+mod series;
+
+pub mod description;
 
 pub mod deletion;
 

@@ -1,6 +1,7 @@
 //! The groups of rows that are deleted together.
 
 use crate::error::{check_indices, check_length, Result};
+use crate::kernel::distinct;
 
 /// A list of units. Each is a sorted set of rows, and two units may overlap.
 #[derive(Debug, Clone)]
@@ -66,10 +67,8 @@ impl Units {
 
     pub(crate) fn from_groups(groups: impl IntoIterator<Item = Vec<usize>>) -> Self {
         let (mut members, mut starts) = (Vec::new(), vec![0]);
-        for mut group in groups {
-            group.sort_unstable();
-            group.dedup();
-            members.append(&mut group);
+        for group in groups {
+            members.extend(distinct(group));
             starts.push(members.len());
         }
         Self::Groups { members, starts }
@@ -102,9 +101,6 @@ impl Units {
 
     /// The sorted rows of several units together.
     pub(crate) fn union(&self, units: &[usize]) -> Vec<usize> {
-        let mut rows: Vec<usize> = units.iter().flat_map(|unit| self.rows(unit)).copied().collect();
-        rows.sort_unstable();
-        rows.dedup();
-        rows
+        distinct(units.iter().flat_map(|unit| self.rows(unit)).copied())
     }
 }

@@ -5,19 +5,18 @@
 //! turn, made linear in the natural parameter, where displacement and divergence coincide (eq.
 //! 3.14).
 
-use super::one_step::Linearization;
+use super::linearization::with_linearization;
+use super::method::Deletion;
+use super::one_step::step_lengths;
 use super::results::Batch;
-use super::series::{plan_rises, Rises};
-use super::{step_lengths, Deletion, Options};
-use crate::error::{check_indices, check_length, check_values, Error, Result};
-use crate::estimate::maximize::{maximize, Problem};
+use crate::error::{check_indices, check_length, check_tolerance, Error, Result};
+use crate::estimate::maximize::maximize;
+use crate::estimate::newton::Problem;
 use crate::fit::Fit;
 use crate::geometry::hat::SINGULAR;
-use crate::kernel::products::Rows;
-use crate::kernel::spectral::least_eigenvalue;
-use crate::kernel::Vector;
-use crate::model::capabilities::Objective;
-use crate::model::{Information, Model, Removal};
+use crate::interface::{Information, Model, Objective, Remainder, Removal, Totals};
+use crate::kernel::{dot, least_eigenvalue, norm, Rows, Vector};
+use crate::series::{plan_sums, Approximation, Orders, Purpose, Query, TOTALS_TOLERANCE};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
@@ -31,29 +30,55 @@ fn objective_of(model: Model<'_>) -> Result<&dyn Objective> {
     model.equations.objective().ok_or(Error::Undefined(NO_OBJECTIVE))
 }
 
+/// The query for all the data at `point`, if the `series` is likely to give their deviance there.
+fn likely_query<'s>(series: &'s dyn Approximation, point: &[f64]) -> Option<Query<'s>> {
+    let deviance = 0.5 * TOTALS_TOLERANCE * dot(point, point);
+    let allowed = Remainder { score: f64::MAX, totals: Totals { deviance, chisq: f64::MAX } };
+    series.query(&[], point, &|_| allowed).filter(|query| query.remainder.is_within(allowed))
+}
+
 /// The rise in one model's deviance as the estimate moves.
 struct Rise<'a> {
     model: Model<'a>,
     baseline: f64,
-    series: Option<Box<dyn Rises + 'a>>,
+    series: Option<Box<dyn Approximation + 'a>>,
 }
 
 impl<'a> Rise<'a> {
     fn new(model: Model<'a>, lengths: &[f64]) -> Result<Self> {
-        let series = plan_rises(model, lengths)?;
+        let series = plan_sums(model, Purpose::Deviances, lengths.len(), || Ok(lengths.to_vec()))?;
+        let mut point = vec![0.0; model.dimension()];
         let needs_pass = |&&length: &&f64| {
-            length.is_finite() && !series.as_ref().is_some_and(|series| series.is_likely(length))
+            point[0] = length;
+            length.is_finite() && series.as_deref().and_then(|x| likely_query(x, &point)).is_none()
         };
         model.allow_passes(lengths.iter().filter(needs_pass).count(), 1.0)?;
         Ok(Self { model, baseline: model.evaluate_origin()?.totals.deviance, series })
     }
 
+    /// The rise at each point, or NaN where the series does not give it.
+    fn by_series(&self, points: Rows) -> Result<Vec<f64>> {
+        let unmoved = |t: &[f64]| if norm(t) == 0.0 { 0.0 } else { f64::NAN };
+        let mut rises: Vec<f64> = points.iter().map(unmoved).collect();
+        let Some(series) = self.series.as_deref() else { return Ok(rises) };
+        let moved = (0..points.count()).filter(|&k| norm(points.row(k)) > 0.0);
+        let mut found: Vec<_> =
+            moved.filter_map(|k| Some((k, likely_query(series, points.row(k))?))).collect();
+        found.sort_by_key(|(_, query)| query.exact.len());
+        let places: Vec<f64> = found.iter().flat_map(|&(k, _)| points.row(k)).copied().collect();
+        let mut queries: Vec<&mut Query> = found.iter_mut().map(|(_, query)| query).collect();
+        series.evaluate(&mut queries, Rows::new(&places, points.width()), Orders::DEVIANCE)?;
+        for (k, Query { fall, remainder, .. }) in found {
+            if remainder.totals.deviance <= TOTALS_TOLERANCE * fall.deviance.abs() {
+                rises[k] = -fall.deviance;
+            }
+        }
+        Ok(rises)
+    }
+
     /// NaN for a point that is NaN, and infinite for one outside the valid region.
     fn at(&self, points: Rows) -> Result<Vec<f64>> {
-        let mut rises = self
-            .series
-            .as_ref()
-            .map_or_else(|| Ok(vec![f64::NAN; points.count()]), |series| series.rises(points))?;
+        let mut rises = self.by_series(points)?;
         let open = |&k: &usize| rises[k].is_nan() && points.row(k).iter().all(|x| x.is_finite());
         let left: Vec<usize> = (0..points.count()).filter(open).collect();
         for some in left.chunks(32) {
@@ -64,9 +89,7 @@ impl<'a> Rise<'a> {
                 Removal::default(),
             )?;
             for (&k, totals) in some.iter().zip(totals) {
-                let unmoved = points.row(k).iter().all(|&x| x == 0.0);
                 rises[k] = match totals.is_valid() {
-                    true if unmoved => 0.0,
                     true => totals.deviance - self.baseline,
                     false => f64::INFINITY,
                 };
@@ -132,14 +155,14 @@ pub fn displacement_table(
     let (model, p) = (fit.model(), fit.dimension());
     table.expect_shape(units.count(), COLUMNS.len())?;
     model.allow_contributions(units.count())?;
-    let derivatives = model.origin(kind)?;
-    let lengths = step_lengths(&Linearization::new(fit, model, &*derivatives, kind)?, units)?;
+    let lengths =
+        with_linearization(fit, kind, |linearization| step_lengths(linearization, units))?;
     with_writer(fit, invariant, &lengths, dispersion, table, |write| {
         let sink = |batch: &Batch| {
             let statuses: Vec<Status> = batch.results.iter().map(|result| result.status).collect();
             write(&batch.units, Rows::new(&batch.whole_changes(p), p), &statuses)
         };
-        deletion.each(units, Options { screened: false, lengths: Some(&lengths) }, &sink).map(drop)
+        deletion.each(units, Some(&lengths), &sink).map(drop)
     })
 }
 
@@ -184,7 +207,7 @@ pub fn real_change(
     let (status, point) = if least_eigenvalue(expected) < SINGULAR {
         (Status::NotIdentified, None)
     } else if let Some(tolerance) = tolerance {
-        check_values("the tolerance", &[tolerance], 1, |x| 0.0 < x && x < 1.0)?;
+        check_tolerance(tolerance)?;
         let found = maximize(&Problem::new(model, removal, tolerance), Vector::zeros(p))?;
         (found.status, Some(found.point).filter(|_| found.status == Status::Ok))
     } else {

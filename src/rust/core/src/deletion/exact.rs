@@ -1,59 +1,41 @@
-//! Exact deletion. Each unit takes the cheapest path that meets the tolerance: the series, real
-//! passes, or a full refit.
+//! Exact deletion from a fit's own equations. Each unit takes the cheapest path that meets the
+//! tolerance: the series, real passes, or a full refit.
 
 use std::ops::Add;
+use std::sync::{Mutex, PoisonError};
 
-use super::clustered::with_reestimator;
+use super::by_series::SeriesSolver;
+use super::deleter::{Deleter, Test, TestSink};
 use super::iteration::Iteration;
+use super::linearization::Linearization;
 use super::local_separation::with_separated_rows;
-use super::one_step::Linearization;
+use super::one_step::{step_batch, step_each, step_lengths};
 use super::passes::{refit, run_passes};
-use super::results::{Batch, Sink};
-use super::series::{plan_solver, Solver};
-use super::{step_batch, step_lengths};
+use super::results::{Batch, Paths, Sink};
+use super::std_errors::StandardErrors;
 use crate::error::Result;
-use crate::estimate::clustered::Demand;
 use crate::fit::targets::Lost;
 use crate::fit::{Converged, Fit};
-use crate::kernel::blocks::{map_batches, map_each};
-use crate::kernel::spectral::sorted_eigen;
-use crate::model::clustered::Depth;
-use crate::model::{Information, Model, Removal, Totals};
+use crate::interface::{Information, Model, Removal, Totals};
+use crate::kernel::{map_batches, map_each, sorted_eigen, Work};
+use crate::series::{plan_sums, Approximation, Purpose};
 use crate::status::Status;
 use crate::units::Units;
 
 /// With this many units, a pass costs each of them hardly more than with any number.
 const SHARED_PASS: usize = 128;
-
-/// How many units took each path.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Paths {
-    /// Settled by the series.
-    pub series: usize,
-    /// Settled by passes over the data.
-    pub passes: usize,
-    /// Given a full refit.
-    pub refits: usize,
-}
-
-impl Add for Paths {
-    type Output = Self;
-    fn add(self, other: Self) -> Self {
-        Self {
-            series: self.series + other.series,
-            passes: self.passes + other.passes,
-            refits: self.refits + other.refits,
-        }
-    }
-}
+/// The tolerance for a unit that moves the estimate so far that the usual one is too coarse.
+const TIGHT: f64 = 1e-12;
 
 /// Reports each unit's leverage and residuals, but no change, when the full fit has no maximum.
-fn without_a_maximum(fit: &Fit, units: &Units, sink: Sink) -> Result<Paths> {
-    let (model, kind) = (fit.model(), Information::Expected);
-    let derivatives = model.origin(kind)?;
-    let linearization = Linearization::new(fit, model, &*derivatives, kind)?;
-    map_batches(model.control, units.count(), |batch| {
-        let mut done = step_batch(&linearization, false, units, batch, kind)?;
+fn without_a_maximum(
+    fit: &Fit,
+    linearization: &Linearization,
+    units: &Units,
+    sink: Sink,
+) -> Result<Paths> {
+    map_batches(fit.model().control, units.count(), |batch| {
+        let mut done = step_batch(linearization, false, units, batch, Information::Expected)?;
         for (result, change) in
             done.results.iter_mut().zip(done.changes.chunks_exact_mut(fit.dimension()))
         {
@@ -90,14 +72,14 @@ struct Unsettled {
 }
 
 /// What every unit's deletion needs.
-struct Deleter<'a> {
+struct Deletions<'a> {
     linearization: &'a Linearization<'a>,
-    series: Option<Box<dyn Solver + 'a>>,
+    series: Option<Box<dyn Approximation + 'a>>,
     full: Totals,
     tolerance: f64,
 }
 
-impl Deleter<'_> {
+impl Deletions<'_> {
     /// Finishes `started` by passes, or else by refits.
     fn finish(&self, units: &Units, started: Vec<Iteration>, done: &mut Batch) -> Result<Paths> {
         let (model, full, tolerance) = (self.linearization.model, self.full, self.tolerance);
@@ -105,24 +87,26 @@ impl Deleter<'_> {
         let failed = run_passes(model, self.series.as_deref(), started, full, tolerance, done)?;
         let refits = failed.len();
         failed.into_iter().try_for_each(|unit| refit(model, unit, full, tolerance, done))?;
-        if model.equations.separation().is_none() {
+        if model.equations.design().is_none() {
             add_rotated_directions(model, units, done)?;
         }
-        Ok(Paths { series: 0, passes: count - refits, refits })
+        Ok(Paths { passes: count - refits, refits, ..Paths::default() })
     }
 
     /// Returns the paths of the units that are finished, and the others.
     fn by_series(&self, units: &Units, sink: Sink) -> Result<(Paths, Vec<Unsettled>)> {
         let model = self.linearization.model;
-        let Some(series) = &self.series else {
+        let Some(series) = self.series.as_deref() else {
             let left = (0..units.count()).map(|unit| Unsettled { unit, reached: None });
             return Ok((Paths::default(), left.collect()));
         };
+        let (full, tolerance) = (self.full, self.tolerance);
+        let solver = SeriesSolver { model, series, full, tolerance, units: units.count() };
         let attempt = |batch: &[usize]| {
             let (mut done, mut paths) = (Batch::default(), Paths::default());
             let started = Iteration::start(self.linearization, units, batch, &mut done)?;
             let count = started.len();
-            let mut unsettled = series.solve(started, self.full, self.tolerance, &mut done)?;
+            let mut unsettled = solver.solve(started, &mut done)?;
             paths.series = count - unsettled.len();
             // Enough to share a pass take it now, since the points of all would fill the memory.
             if unsettled.iter().filter(|unit| unit.known_rate.is_some()).count() >= SHARED_PASS {
@@ -234,27 +218,65 @@ impl Deleter<'_> {
     }
 }
 
-pub fn delete_exactly(
-    fit: &Converged,
-    units: &Units,
-    tolerance: f64,
-    lengths: Option<&[f64]>,
-    sink: Sink,
-) -> Result<Paths> {
-    if fit.health().maximum != Status::Ok {
-        return without_a_maximum(fit, units, sink);
+/// The deleter of a fit whose refits solve its own equations.
+pub struct EquationDeleter<'a> {
+    pub fit: &'a Converged<'a>,
+    pub linearization: &'a Linearization<'a>,
+}
+
+impl Deleter for EquationDeleter<'_> {
+    fn fit(&self) -> &Converged<'_> {
+        self.fit
     }
-    let demand = Demand { tolerance, depth: Depth::Estimate };
-    if let Some(paths) = with_reestimator(fit, |deleter| deleter.each(units, demand, sink))? {
-        return Ok(paths);
+
+    fn estimates(
+        &self,
+        units: &Units,
+        tolerance: f64,
+        lengths: Option<&[f64]>,
+        sink: Sink,
+    ) -> Result<Paths> {
+        let (model, linearization) = (self.fit.model(), self.linearization);
+        model.allow_contributions(units.count())?;
+        if self.fit.health().maximum != Status::Ok {
+            return without_a_maximum(self.fit, linearization, units, sink);
+        }
+        if model.properties().linear_score {
+            step_each(linearization, units, Information::Expected, false, sink)?;
+            return Ok(Paths::default());
+        }
+        let full = model.evaluate_origin()?.totals;
+        let lengths = || {
+            lengths.map_or_else(|| step_lengths(linearization, units), |known| Ok(known.to_vec()))
+        };
+        let series = plan_sums(model, Purpose::Estimates(tolerance), units.count(), lengths)?;
+        Deletions { linearization, series, full, tolerance }.delete(units, sink)
     }
-    let model = fit.model();
-    let derivatives = model.origin(Information::Observed)?;
-    let linearization = &Linearization::new(fit, model, &*derivatives, Information::Observed)?;
-    let full = model.evaluate_origin()?.totals;
-    let lengths =
-        || lengths.map_or_else(|| step_lengths(linearization, units), |known| Ok(known.to_vec()));
-    let series = plan_solver(model, tolerance, units.count(), lengths)?;
-    let deleter = Deleter { linearization, series, full, tolerance };
-    deleter.delete(units, sink)
+
+    fn tests(&self, units: &Units, tolerance: f64, test: Test, sink: TestSink) -> Result<Paths> {
+        self.fit.model().allow_contributions(units.count())?;
+        let lengths = step_lengths(self.linearization, units)?;
+        let std_errors = StandardErrors::new(self.fit, self.linearization, test, &lengths)?;
+        let far = Mutex::new(Vec::new());
+        let paths = self.estimates(units, tolerance, Some(&lengths), &|batch| {
+            let found =
+                batch.units.iter().zip(&batch.results).filter(|(_, x)| std_errors.is_far(x));
+            far.lock().unwrap_or_else(PoisonError::into_inner).extend(found.map(|(&unit, _)| unit));
+            std_errors.of(batch, units).map(|results| sink(&batch.units, results))
+        })?;
+        let mut far = far.into_inner().unwrap_or_else(PoisonError::into_inner);
+        far.sort_unstable();
+        if !far.is_empty() {
+            let again = Units::from_groups(far.iter().map(|unit| units.rows(unit).to_vec()));
+            self.estimates(&again, TIGHT.min(tolerance), None, &|batch| {
+                let originals: Vec<usize> = batch.units.iter().map(|&unit| far[unit]).collect();
+                std_errors.of(batch, &again).map(|results| sink(&originals, results))
+            })?;
+        }
+        Ok(Paths { variance_passes: std_errors.passes(), ..paths })
+    }
+
+    fn reestimation(&self) -> Option<Work> {
+        None
+    }
 }

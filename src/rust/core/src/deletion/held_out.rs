@@ -2,15 +2,14 @@
 //!
 //! A fitted value is a target like any other, and is estimable if no lost direction moves it.
 
+use super::deleter::Deleter;
+use super::method::Deletion;
 use super::results::Batch;
-use super::{Deletion, Options};
 use crate::error::{Error, Result};
+use crate::fit::given::Given;
 use crate::fit::targets::{generic_direction, Lost};
-use crate::fit::{Converged, Fit};
-use crate::kernel::products::{dot, norm, Rows};
-use crate::kernel::{Matrix, Vector};
-use crate::model::prediction::Prediction;
-use crate::model::{Model, Removal};
+use crate::interface::{FittedValues, Model, Prediction, Removal};
+use crate::kernel::{dot, norm, Matrix, Rows, Vector};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
@@ -18,12 +17,15 @@ use crate::units::Units;
 /// The columns that are filled.
 pub const COLUMNS: [&str; 4] = ["observed", "fitted", "held_out", "deviance"];
 
+const NO_FITTED_VALUES: &str = "its equations give no fitted values";
+
 /// A move of less than this fraction of the most that any predictor can make is rounding.
 const UNMOVED: f64 = 1e-6;
 
 /// The model as it was given, at the estimate without one unit.
 struct HeldOut<'a> {
     model: Model<'a>,
+    values: &'a dyn FittedValues,
     rows: &'a [usize],
     point: Vector,
     /// A step in the coordinates that is short, but moves every predictor by more than rounding.
@@ -36,11 +38,11 @@ impl HeldOut<'_> {
     /// Whether each prediction, and then their deviance, changes along the `lost` directions.
     fn moved(&self, here: &[Prediction], lost: &Matrix) -> Result<Vec<[bool; 2]>> {
         let there = &self.point + generic_direction(lost).normalize() * self.step;
-        let there = self.model.equations.predict(there.as_slice(), self.rows)?;
+        let there = self.values.predict(there.as_slice(), self.rows)?;
         let differs =
             |a: f64, b: f64, allowed: f64| !(a == b || (a - b).abs() <= allowed + 1e-13 * a.abs());
         let compare = |(here, there): (&Prediction, Prediction)| {
-            let moved = differs(here.link, there.link, UNMOVED * self.reach);
+            let moved = differs(here.fingerprint, there.fingerprint, UNMOVED * self.reach);
             let alone = self.model.properties().independent_rows;
             [moved, if alone { moved } else { differs(here.deviance, there.deviance, UNMOVED) }]
         };
@@ -70,23 +72,29 @@ impl HeldOut<'_> {
         let Some(other) = (0..self.model.rows()).filter(remains).find(in_step) else {
             return Ok(None);
         };
-        Ok(Some(self.model.equations.predict(self.point.as_slice(), &[other])?[0].observed))
+        Ok(Some(self.values.predict(self.point.as_slice(), &[other])?[0].observed))
     }
 }
 
 /// The prediction for each of a unit's `rows`, and its status.
 fn predict(
-    fit: &Fit,
+    given: &Given,
+    values: &dyn FittedValues,
     rows: &[usize],
     change: &[f64],
     lost: &Lost,
 ) -> Result<Vec<(Prediction, Status)>> {
-    let given = fit.given();
     let point = given.point(&-Vector::from_column_slice(change));
     let (model, scale) = (given.model, given.model.scale);
-    let held_out =
-        HeldOut { model, rows, point, step: scale.residual, reach: scale.residual * scale.reach };
-    let here = model.equations.predict(held_out.point.as_slice(), rows)?;
+    let held_out = HeldOut {
+        model,
+        values,
+        rows,
+        point,
+        step: scale.residual,
+        reach: scale.residual * scale.reach,
+    };
+    let here = values.predict(held_out.point.as_slice(), rows)?;
     let mut found: Vec<_> = here.iter().map(|&prediction| (prediction, Status::Ok)).collect();
     let in_given =
         |directions: &Option<Matrix>| directions.as_ref().map(|lost| given.directions(lost));
@@ -133,13 +141,11 @@ fn predict(
 }
 
 /// Fills `table` with an entry for each row. The `units` must not overlap.
-pub fn held_out(fit: &Converged, units: &Units, tolerance: f64, table: &Table) -> Result<()> {
-    let (model, p) = (fit.model(), fit.dimension());
-    table.expect_shape(model.rows(), COLUMNS.len())?;
-    if !model.properties().residuals {
-        return Err(Error::Undefined("its equations give no fitted values"));
-    }
+pub fn held_out(deleter: &dyn Deleter, units: &Units, tolerance: f64, table: &Table) -> Result<()> {
+    let (fit, p) = (deleter.fit(), deleter.fit().dimension());
+    table.expect_shape(fit.rows(), COLUMNS.len())?;
     let given = fit.given();
+    let values = given.model.equations.fitted_values().ok_or(Error::Undefined(NO_FITTED_VALUES))?;
     let fitted = given.fitted()?;
     let write = |batch: &Batch| {
         for (k, unit) in batch.units.iter().enumerate() {
@@ -147,11 +153,11 @@ pub fn held_out(fit: &Converged, units: &Units, tolerance: f64, table: &Table) -
                 (units.rows(unit), batch.changes(p).row(k), batch.results[k]);
             let lost = batch.lost.get(&k).cloned().unwrap_or_default();
             let found = if change.iter().all(|x| x.is_finite()) {
-                predict(fit, rows, change, &lost)?
+                predict(&given, values, rows, change, &lost)?
             } else {
                 let origin = given.point(&Vector::zeros(p));
                 let blank = |found| Prediction { fitted: f64::NAN, deviance: f64::NAN, ..found };
-                let observed = given.model.equations.predict(origin.as_slice(), rows)?;
+                let observed = values.predict(origin.as_slice(), rows)?;
                 observed
                     .into_iter()
                     .map(|found| (blank(found), lost.failure.unwrap_or(result.status)))
@@ -170,5 +176,5 @@ pub fn held_out(fit: &Converged, units: &Units, tolerance: f64, table: &Table) -
         }
         Ok(())
     };
-    Deletion::Exact(fit, tolerance).each(units, Options::USUAL, &write).map(drop)
+    Deletion::Exact(deleter, tolerance).each(units, None, &write).map(drop)
 }

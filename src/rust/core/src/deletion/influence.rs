@@ -2,8 +2,8 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use super::results::{Batch, Missing, UnitResult};
-use super::{Deletion, Options, Paths};
+use super::method::Deletion;
+use super::results::{Batch, Missing, Paths, UnitResult};
 use crate::error::Result;
 use crate::fit::targets::Targets;
 use crate::status::Status;
@@ -142,7 +142,7 @@ pub fn influence_table(
         all_missing.lock().unwrap_or_else(PoisonError::into_inner).extend(missing);
         Ok(())
     };
-    let paths = deletion.each(units, Options::USUAL, &write)?;
+    let paths = deletion.each(units, None, &write)?;
     let mut missing = all_missing.into_inner().unwrap_or_else(PoisonError::into_inner);
     missing.sort_unstable();
     Ok((paths, missing))

@@ -1,22 +1,18 @@
 //! One unit on its way to the exact estimate, with its remaining information held fixed until it
 //! is refreshed.
 
-use super::one_step::{Linearization, Workspace};
+use super::linearization::{Linearization, Workspace};
 use super::results::{Batch, UnitResult};
 use crate::error::Result;
+use crate::estimate::contraction::{Contraction, Progress};
 use crate::fit::targets::Lost;
-use crate::kernel::products::{add_scaled, dot, norm};
+use crate::interface::{Contribution, Removal, Totals};
 use crate::kernel::qr::complement;
-use crate::kernel::Matrix;
-use crate::model::contribution::Contribution;
-use crate::model::{Removal, Totals};
+use crate::kernel::{add_scaled, dot, norm, Matrix};
+use crate::series::TOTALS_TOLERANCE;
 use crate::status::Status;
 use crate::units::Units;
 
-/// Steps must shrink at least this fast for the last one to bound the error.
-const CONTRACTION: f64 = 0.6;
-/// The fraction of the tolerance that the last step may take.
-const LAST_STEP: f64 = 0.15;
 /// The fraction of it that may be left after a step whose rate is known.
 const ARRIVED: f64 = 0.5;
 /// A rate that was seen in some directions may be this much slower in others, and is never taken to
@@ -25,20 +21,10 @@ const RATE_ALLOWANCE: f64 = 10.0;
 const LEAST_RATE: f64 = 0.03;
 /// With less information than this, relative to the full fit's, the data may be separated.
 const FLAT: f64 = 1e-5;
-/// The relative error allowed in a change of deviance or chi-squared, from each of two sources.
-pub const TOTALS_TOLERANCE: f64 = 5e-6;
 /// A change that moves no predictor by this much has taken no score to 0.
 const THROW: f64 = 0.1;
 /// A fall below this fraction of the whole deviance is lost in the difference of two totals.
 const UNRESOLVED_FALL: f64 = 1e-10;
-
-/// Where an iteration stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Progress {
-    Converged,
-    Going,
-    Failed,
-}
 
 pub struct Iteration<'a> {
     pub unit: usize,
@@ -48,15 +34,13 @@ pub struct Iteration<'a> {
     pub result: UnitResult,
     /// A lower bound on the least eigenvalue of the remaining observed information.
     pub min_eigenvalue: f64,
-    /// The greatest ratio so far of one step to the step before.
-    pub contraction: f64,
-    /// That ratio in an iteration against a series, if it has converged there.
+    pub steps: Contraction,
+    /// The rate of the steps against a series, if it has converged there.
     pub known_rate: Option<f64>,
     /// Whether the information is refreshed after every long move.
     pub is_watched: bool,
     linearization: &'a Linearization<'a>,
     workspace: Box<Workspace<'a>>,
-    last_step: f64,
 }
 
 impl<'a> Iteration<'a> {
@@ -86,10 +70,9 @@ impl<'a> Iteration<'a> {
                 unit: *unit,
                 removal: Removal::of(units.rows(unit)),
                 min_eigenvalue: linearization.min_eigenvalue * remaining,
-                contraction: 0.0,
+                steps: Contraction::after(norm(&point)),
                 known_rate: None,
                 is_watched: false,
-                last_step: norm(&point),
                 linearization,
                 point,
                 result,
@@ -104,11 +87,6 @@ impl<'a> Iteration<'a> {
         self.workspace.unidentified.as_ref().map(complement)
     }
 
-    /// The length of the last step, or at first that of the point.
-    pub fn last_step(&self) -> f64 {
-        self.last_step
-    }
-
     /// Takes the information to be the full one at the estimate less `loss`, if that can be done.
     pub fn refresh(&mut self, loss: &mut Contribution) {
         self.is_watched &= self.linearization.observe_loss(loss, &mut self.workspace);
@@ -116,7 +94,7 @@ impl<'a> Iteration<'a> {
             let remaining = self.workspace.solver().min_remaining_eigenvalue;
             let least = self.linearization.min_eigenvalue * remaining;
             self.min_eigenvalue = if least > FLAT { least } else { 0.0 };
-            (self.contraction, self.last_step) = (0.0, f64::INFINITY);
+            self.steps = Contraction::after(f64::INFINITY);
         }
     }
 
@@ -128,12 +106,12 @@ impl<'a> Iteration<'a> {
     /// Forgets the steps so far, when the next is of other equations and may be longer than the
     /// last.
     pub fn restart(&mut self) {
-        (self.contraction, self.last_step) = (0.0, norm(&self.point));
+        self.steps = Contraction::after(norm(&self.point));
     }
 
     /// Goes on from a point that has converged, but on equations that were too rough.
     pub fn reconsider(&mut self) {
-        self.last_step = 0.0;
+        self.steps.last_step = 0.0;
     }
 
     /// Steps also stop when a first one has thrown separated rows so far that their score is 0.
@@ -146,7 +124,7 @@ impl<'a> Iteration<'a> {
         };
         let remaining = self.workspace.expected.min_remaining_eigenvalue;
         // Whatever stopped the screen will stop the refit that follows a failure, which reports it.
-        match screen.is_in_doubt(self.removal.rows, &self.point, norm(&self.point), remaining) {
+        match screen.is_in_doubt(self.removal.rows, &self.point, remaining) {
             Ok(false) => Progress::Converged,
             _ => Progress::Failed,
         }
@@ -154,15 +132,16 @@ impl<'a> Iteration<'a> {
 
     /// A cautious value for the ratio of the next step to the last.
     pub fn rate(&self) -> f64 {
-        let seen = self.known_rate.map_or(self.contraction, |rate| RATE_ALLOWANCE * rate);
-        seen.max(self.contraction).clamp(LEAST_RATE, 1.0)
+        let seen = self.known_rate.map_or(self.steps.rate, |rate| RATE_ALLOWANCE * rate);
+        seen.max(self.steps.rate).clamp(LEAST_RATE, 1.0)
     }
 
     /// Whether the last step, at the [`Iteration::known_rate`], has left too little to need
     /// another.
     pub fn has_arrived(&self, tolerance: f64) -> bool {
         self.known_rate.is_some()
-            && self.rate() * self.last_step <= ARRIVED * tolerance.min(1e-6) * norm(&self.point)
+            && self.rate() * self.steps.last_step
+                <= ARRIVED * tolerance.min(1e-6) * norm(&self.point)
             && self.arrival() == Progress::Converged
     }
 
@@ -187,15 +166,11 @@ impl<'a> Iteration<'a> {
         if length <= self.linearization.model.scale.noise {
             return self.arrival();
         }
-        if self.last_step > 0.0 {
-            self.contraction = self.contraction.max(length / self.last_step);
-        }
-        if self.contraction > CONTRACTION {
+        if !self.steps.admits(length) {
             return Progress::Failed;
         }
         add_scaled(&mut self.point, 1.0, step);
-        self.last_step = length;
-        if length <= LAST_STEP * tolerance * norm(&self.point) {
+        if self.steps.has_converged(tolerance, norm(&self.point)) {
             self.arrival()
         } else {
             Progress::Going

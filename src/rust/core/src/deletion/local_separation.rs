@@ -3,15 +3,12 @@
 //! The limiting model is then the same model without some more rows, so no test of all the data is
 //! needed to find it. Those rows join the unit, and the larger unit is deleted like any other.
 
-use super::one_step::{Linearization, Workspace};
+use super::linearization::{Linearization, Workspace};
 use crate::error::Result;
 use crate::estimate::recession::{design_basis, is_respected, recession_of};
-use crate::kernel::products::Rows;
-use crate::kernel::Vector;
-use crate::model::capabilities::Blocks;
-use crate::model::predictor::{Design, Linear};
-use crate::model::separation::negligible_move;
-use crate::model::{Information, Removal};
+use crate::interface::{negligible_move, Blocks, Information, Removal};
+use crate::kernel::{distinct, Rows, Vector};
+use crate::predictor::{Design, Linear};
 
 /// A direction that only the rows of `block` determine, and that separates them without `own`.
 fn block_recession<'a>(
@@ -66,7 +63,6 @@ pub fn with_separated_rows<'a>(
             );
         }
     }
-    gone.sort_unstable();
-    gone.dedup();
+    let gone = distinct(gone);
     Ok((gone.len() > rows.len()).then_some(gone))
 }

@@ -1,15 +1,16 @@
 //! Exact deletion by real passes over the data, many units at a time, and then by a full refit.
 
-use super::iteration::{Iteration, Progress};
+use super::iteration::Iteration;
 use super::results::Batch;
-use super::series::Solver;
 use crate::error::Result;
+use crate::estimate::contraction::Progress;
 use crate::estimate::limit::{limit_of, Limit};
-use crate::estimate::maximize::{maximize, Problem};
+use crate::estimate::maximize::maximize;
+use crate::estimate::newton::Problem;
 use crate::fit::targets::Lost;
-use crate::kernel::products::Rows;
-use crate::kernel::Vector;
-use crate::model::{Model, Totals};
+use crate::interface::{Model, Totals};
+use crate::kernel::{Rows, Vector};
+use crate::series::Approximation;
 use crate::status::Status;
 
 const MOST_PASSES: usize = 25;
@@ -25,7 +26,7 @@ fn is_steady(unit: &Iteration, fall: Totals, change: f64, full: Totals) -> bool 
 /// Finishes the units that converge with their information held fixed, and returns the others.
 pub fn run_passes<'a>(
     model: Model,
-    series: Option<&dyn Solver>,
+    series: Option<&dyn Approximation>,
     units: Vec<Iteration<'a>>,
     full: Totals,
     tolerance: f64,

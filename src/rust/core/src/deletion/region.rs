@@ -1,10 +1,8 @@
 //! A valid region with flat sides, arranged so that a short step is cleared without a pass.
 
 use crate::error::Result;
-use crate::kernel::products::{dot, norm};
-use crate::kernel::ranking::largest;
-use crate::model::capabilities::Constraints;
-use crate::model::{Model, Removal};
+use crate::interface::{Constraints, Model, Removal};
+use crate::kernel::{dot, largest, norm};
 
 /// How many of the nearest sides are kept in order of distance.
 const NEAREST: usize = 4096;
@@ -33,8 +31,7 @@ impl<'a> Region<'a> {
         let (constraints, (low, high)) = (&self.constraints, self.constraints.bounds);
         let valid = |index: usize| {
             let value = constraints.values[index] - dot(constraints.rows().row(index), change);
-            (low < value && value < high)
-                || !constraints.applies(self.model.equations, index, removal)
+            (low < value && value < high) || !self.model.applies(constraints, index, removal)
         };
         let length = norm(change);
         match self.nearest.partition_point(|&(_, distance)| distance <= length) {

@@ -1,14 +1,14 @@
 //! What deletion finds, for one unit and for a batch of them.
 
 use std::collections::BTreeMap;
+use std::ops::Add;
+use std::sync::{Mutex, PoisonError};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::estimate::clustered::Refitted;
 use crate::fit::targets::{Lost, Targets};
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::Matrix;
-use crate::model::contribution::Residual;
-use crate::model::Totals;
+use crate::interface::{Residual, Totals};
+use crate::kernel::{dot, Matrix, Rows};
 use crate::status::Status;
 
 /// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
@@ -171,5 +171,46 @@ impl Batch {
     }
 }
 
+/// How many units took each path.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Paths {
+    /// Settled by the series.
+    pub series: usize,
+    /// Settled by passes over the data.
+    pub passes: usize,
+    /// Given a full refit.
+    pub refits: usize,
+    /// Needed passes for their standard errors, whichever path gave their estimates.
+    pub variance_passes: usize,
+}
+
+impl Add for Paths {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            series: self.series + other.series,
+            passes: self.passes + other.passes,
+            refits: self.refits + other.refits,
+            variance_passes: self.variance_passes + other.variance_passes,
+        }
+    }
+}
+
 /// Receives results as they are finished, on any thread and in any order.
 pub type Sink<'a> = &'a (dyn Fn(&Batch) -> Result<()> + Sync);
+
+/// Gathers what `run` gives to its argument from any thread, one value for each of `count` units.
+///
+/// A unit that is given twice keeps its later value.
+pub fn by_unit<T: Send>(
+    count: usize,
+    run: impl FnOnce(&(dyn Fn(&[usize], Vec<T>) + Sync)) -> Result<Paths>,
+) -> Result<Vec<T>> {
+    let all = Mutex::new((0..count).map(|_| None).collect::<Vec<Option<T>>>());
+    run(&|units, values| {
+        let mut all = all.lock().unwrap_or_else(PoisonError::into_inner);
+        units.iter().zip(values).for_each(|(&unit, value)| all[unit] = Some(value));
+    })?;
+    let all = all.into_inner().unwrap_or_else(PoisonError::into_inner);
+    all.into_iter().map(|value| value.ok_or(Error::NotAtMaximum)).collect()
+}

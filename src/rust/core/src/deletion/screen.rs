@@ -6,15 +6,10 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::OnceLock;
 
-use super::local_separation::with_separated_rows;
-use super::one_step::{Linearization, Workspace};
 use crate::error::Result;
 use crate::estimate::limit::limit_of;
-use crate::kernel::products::norm;
-use crate::kernel::ranking::falling_order;
-use crate::kernel::Matrix;
-use crate::model::separation::Separation;
-use crate::model::{Information, Model, Removal};
+use crate::interface::{Model, Removal, Separation};
+use crate::kernel::{falling_order, norm, Matrix};
 
 /// A step that moves no predictor by this much takes no slope to zero, unless that has underflowed.
 const SHORT_MOVE: f64 = 0.01;
@@ -24,6 +19,7 @@ const NEARLY_ZERO: f64 = 0.9;
 /// Where contributions are approximate, so is the step. A unit that leaves less than this fraction
 /// of the information in some direction is then tested whatever its step.
 const LITTLE_REMAINING: f64 = 0.5;
+
 /// About how many passes over the data one test for separation takes.
 const TEST_PASSES: f64 = 10.0;
 
@@ -98,51 +94,19 @@ impl<'a> SeparationScreen<'a> {
         Ok(in_reach.iter().any(is_used_up))
     }
 
+    /// The directions that are lost without `rows`, by a real test of all the data.
+    pub fn test(&self, rows: &[usize]) -> Result<Option<Matrix>> {
+        self.model.allow_passes(self.tests.fetch_add(1, Relaxed) + 1, TEST_PASSES)?;
+        Ok(limit_of(self.model, Removal::of(rows))?.map(|limit| limit.lost))
+    }
+
     /// Whether the data may be separated without `rows`, whose step is `change` or its negative.
     /// `remaining` is the least eigenvalue of the information that they leave.
     #[inline]
-    pub fn is_in_doubt(
-        &self,
-        rows: &[usize],
-        change: &[f64],
-        length: f64,
-        remaining: f64,
-    ) -> Result<bool> {
+    pub fn is_in_doubt(&self, rows: &[usize], change: &[f64], remaining: f64) -> Result<bool> {
+        let length = norm(change);
         Ok((self.is_approximate && remaining < LITTLE_REMAINING)
             || (length * self.model.scale.reach >= SHORT_MOVE
                 && self.uses_up_a_slope(Removal::of(rows), change, length, remaining)?))
-    }
-
-    /// The directions that are then lost to separation.
-    #[inline]
-    pub fn diverging<'l>(
-        &self,
-        linearization: &'l Linearization<'l>,
-        rows: &[usize],
-        change: &[f64],
-        length: f64,
-        remaining: f64,
-    ) -> Result<Option<Matrix>> {
-        if !self.is_in_doubt(rows, change, length, remaining)? {
-            return Ok(None);
-        }
-        if let Some(gone) = with_separated_rows(linearization, rows)? {
-            let (mut workspace, mut change) = (Workspace::default(), change.to_vec());
-            let result =
-                linearization.step(&gone, Information::Expected, &mut workspace, &mut change)?;
-            if result.distance.is_finite() && workspace.unidentified.is_some() {
-                let remaining = workspace.expected.min_remaining_eigenvalue;
-                let further = self.diverging(
-                    linearization,
-                    &gone,
-                    &change,
-                    result.distance.sqrt(),
-                    remaining,
-                )?;
-                return Ok(further.or(workspace.unidentified));
-            }
-        }
-        self.model.allow_passes(self.tests.fetch_add(1, Relaxed) + 1, TEST_PASSES)?;
-        Ok(limit_of(self.model, Removal::of(rows))?.map(|limit| limit.lost))
     }
 }

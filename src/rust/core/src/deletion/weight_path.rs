@@ -1,17 +1,15 @@
 //! The estimate as the weight of some rows goes from 1 to 0 (Pregibon, 1981, Sections 5 and 7).
 
-use std::sync::OnceLock;
-
-use super::one_step::{Linearization, Workspace};
+use super::linearization::{Linearization, Workspace};
+use super::method::Deletion;
 use super::region::Region;
-use super::results::Batch;
-use super::{Deletion, Options};
+use super::results::{Batch, UnitResult};
 use crate::error::{check_indices, check_values, Result};
-use crate::estimate::maximize::{maximize, Problem};
+use crate::estimate::maximize::maximize;
+use crate::estimate::newton::Problem;
 use crate::fit::targets::Targets;
-use crate::kernel::blocks::map_each;
-use crate::kernel::{Matrix, Vector};
-use crate::model::{Information, Model, Removal};
+use crate::interface::{Information, Model, Removal};
+use crate::kernel::{map_each, Matrix, Vector};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -91,25 +89,22 @@ impl OneStep {
 
 /// The fit without the rows, if that loses some direction. Only what is estimable has a value.
 fn partial_deletion(deletion: Deletion, rows: &[usize]) -> Result<Option<PathPoint>> {
-    let (fit, found) = (deletion.fit(), OnceLock::new());
-    let (p, terms) = (fit.coefficients(), (0..fit.coefficients()).collect::<Vec<_>>());
-    let targets = Targets::new(fit, &terms, None)?;
-    let keep = |batch: &Batch| {
-        let Some(result) = batch.results.first() else { return Ok(()) };
-        if matches!(result.status, Status::NotIdentified | Status::NoFiniteEstimate) {
-            let (changes, missing) = batch.target_changes(&targets, fit.dimension())?;
-            let mut point = PathPoint::missing(result.status, p);
-            point.shift = fit.moved() - Vector::from_vec(changes);
-            let estimable = (0..p).filter(|&term| point.shift[term].is_finite());
-            estimable.for_each(|term| point.statuses[term] = Status::Ok);
-            missing.iter().for_each(|missing| point.statuses[missing.target] = missing.status);
-            point.deviance = fit.model().evaluate_origin()?.totals.deviance - result.fall.deviance;
-            found.get_or_init(|| point);
-        }
-        Ok(())
+    let (fit, p) = (deletion.fit(), deletion.fit().coefficients());
+    let targets = Targets::new(fit, &(0..p).collect::<Vec<_>>(), None)?;
+    let describe = |batch: &Batch| {
+        let is_partial =
+            |x: &&UnitResult| matches!(x.status, Status::NotIdentified | Status::NoFiniteEstimate);
+        let Some(result) = batch.results.iter().find(is_partial) else { return Ok(vec![None]) };
+        let (changes, missing) = batch.target_changes(&targets, fit.dimension())?;
+        let mut point = PathPoint::missing(result.status, p);
+        point.shift = fit.moved() - Vector::from_vec(changes);
+        let estimable = (0..p).filter(|&term| point.shift[term].is_finite());
+        estimable.for_each(|term| point.statuses[term] = Status::Ok);
+        missing.iter().for_each(|missing| point.statuses[missing.target] = missing.status);
+        point.deviance = fit.model().evaluate_origin()?.totals.deviance - result.fall.deviance;
+        Ok(vec![Some(point)])
     };
-    deletion.each(&Units::from_groups([rows.to_vec()]), Options::USUAL, &keep)?;
-    Ok(found.into_inner())
+    Ok(deletion.collect(&Units::from_groups([rows.to_vec()]), describe)?.remove(0))
 }
 
 /// The fit with the sorted `rows` at each of `weights`, which lie in [0, 1].
@@ -129,7 +124,11 @@ pub fn weight_path(deletion: Deletion, rows: &[usize], weights: &[f64]) -> Resul
     let deleted =
         linearization.step(rows, Information::Expected, &mut workspace, &mut vec![0.0; p])?;
     let (origin, contribution) = (model.evaluate_origin()?, &workspace.contribution);
-    let (full, lost, score) = if let Deletion::OneStep(_, kind @ Information::Observed) = deletion {
+    let kind = match deletion {
+        Deletion::OneStep(_, kind) => model.step_information(kind),
+        Deletion::Exact(..) => Information::Expected,
+    };
+    let (full, lost, score) = if kind == Information::Observed {
         let (full, (score, remaining)) =
             (fit.observed_information()?, linearization.remaining(rows, None, kind)?);
         (full.clone(), full - remaining, &origin.score - score)

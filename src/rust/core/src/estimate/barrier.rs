@@ -6,9 +6,8 @@
 //! boundary, so it cannot cause divergence.
 
 use crate::error::Result;
+use crate::interface::{Model, Removal};
 use crate::kernel::{Matrix, Vector};
-use crate::model::Model;
-use crate::model::Removal;
 
 /// A margin below this fraction of the average is on the edge: the weakest barrier leaves about
 /// that.
@@ -41,7 +40,7 @@ impl Barrier {
     pub fn touches(self, model: Model, t: &[f64], removal: Removal) -> Result<bool> {
         Ok(model.equations.constraints(t)?.is_some_and(|constraints| {
             let mut kept = (0..constraints.values.len())
-                .filter(|&row| constraints.applies(model.equations, row, removal));
+                .filter(|&row| model.applies(&constraints, row, removal));
             kept.any(|row| constraints.margin(row) < TOUCHING * self.reach)
         }))
     }
@@ -50,7 +49,7 @@ impl Barrier {
         let Some(constraints) = model.equations.constraints(t)? else { return Ok(None) };
         let (n, mut deviance) = (constraints.values.len(), 0.0);
         let (mut slopes, mut curvatures) = (vec![0.0; n], vec![0.0; n]);
-        for row in (0..n).filter(|&row| constraints.applies(model.equations, row, removal)) {
+        for row in (0..n).filter(|&row| model.applies(&constraints, row, removal)) {
             let sides = [
                 (constraints.values[row] - constraints.bounds.0, 1.0),
                 (constraints.bounds.1 - constraints.values[row], -1.0),
@@ -84,8 +83,7 @@ pub fn move_inside(model: Model, mut t: Vector, basis: &Matrix) -> Result<Option
         let (low, high) = constraints.bounds;
         let push = |(row, value): (usize, &f64)| {
             let needed = (low + room - value).max(0.0) + (high - room - value).min(0.0);
-            needed
-                * f64::from(u8::from(constraints.applies(model.equations, row, Removal::default())))
+            needed * f64::from(u8::from(model.applies(&constraints, row, Removal::default())))
         };
         let pushes: Vec<f64> = constraints.values.iter().enumerate().map(push).collect();
         if pushes.iter().all(|push| push.abs() < 0.5 * room) {

@@ -1,13 +1,11 @@
 //! The limiting model of separated data, and the directions that it no longer determines.
 
 use super::recession::{design_basis, recession_of};
+use crate::equations::regression::Regression;
 use crate::error::Result;
+use crate::interface::{BoxedEquations, BoxedLikelihood, Model, Removal, Separation};
 use crate::kernel::qr::complement;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::Matrix;
-use crate::model::likelihood::BoxedLikelihood;
-use crate::model::separation::Separation;
-use crate::model::{BoxedEquations, Model, Removal};
+use crate::kernel::{sorted_eigen, Matrix};
 
 /// With the design orthonormal, one row adds about 1 / n to the span, and rounding about 1e-16.
 pub const NO_SPAN: f64 = 1e-12;
@@ -51,6 +49,8 @@ pub fn limit_of<'a>(model: Model<'a>, removal: Removal) -> Result<Option<Limit<'
     let rank = values.iter().filter(|&&value| value > NO_SPAN * size).count().min(p - 1);
     let lost = (orthonormal * vectors.columns(rank, p - rank)).qr().q();
     let basis = complement(&lost);
-    let equations = (rank > 0).then(|| separation.confined(limit, &basis)).transpose()?;
+    let equations =
+        (rank > 0).then(|| Regression::new(design.confined(&basis), limit)).transpose()?;
+    let equations = equations.map(|regression| Box::new(regression) as BoxedEquations);
     Ok(Some(Limit { lost, basis, equations }))
 }

@@ -2,7 +2,12 @@
 
 pub(crate) mod barrier;
 pub(crate) mod clustered;
+pub(crate) mod contraction;
+mod divergence;
 pub(crate) mod limit;
 pub(crate) mod maximize;
+pub(crate) mod newton;
 pub(crate) mod recession;
-mod ridge;
+
+#[cfg(test)]
+mod tests;

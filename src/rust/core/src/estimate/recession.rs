@@ -7,14 +7,10 @@
 //! The constraints are never listed: each round asks only for the one that is most violated.
 
 use crate::error::{Error, Result};
-use crate::kernel::control::Control;
-use crate::kernel::products::{add_scaled, dot, norm};
+use crate::interface::{Model, Removal, Separable, SeparationConstraint};
 use crate::kernel::qr::invert_root;
-use crate::kernel::{Matrix, Vector};
-use crate::model::predictor::Design;
-use crate::model::separation::{Separable, SeparationConstraint};
-use crate::model::Model;
-use crate::model::Removal;
+use crate::kernel::{add_scaled, dot, norm, Control, Matrix, Vector};
+use crate::predictor::Design;
 
 /// Overlap smaller than this, relative to the largest move, is rounding.
 const OVERLAP: f64 = 1e-9;

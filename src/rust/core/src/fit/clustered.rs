@@ -1,10 +1,10 @@
 //! The fit of a model whose refits estimate its variance components or its correlation again.
 
 use super::{Converged, Fit};
+use crate::clustered::{Clustering, Extent};
 use crate::error::{Error, Result};
-use crate::estimate::clustered::{as_given, Refitter};
+use crate::estimate::clustered::{as_given, ClusterFit};
 use crate::kernel::Matrix;
-use crate::model::clustered::{Clustering, Depth};
 use crate::status::Status;
 
 const NOT_CLUSTERED: &str = "it has no variance components and no working correlation";
@@ -22,11 +22,11 @@ pub struct Reproduced {
 
 impl<'a> Fit<'a> {
     pub(crate) fn clustering(&self) -> Result<Option<Clustering<'_>>> {
-        self.coordinates.equations.clustering()
+        self.coordinates.clustering()
     }
 
-    pub(crate) fn refitter(&self) -> Option<&Refitter> {
-        self.refitter.as_ref()
+    pub(crate) fn cluster_fit(&self) -> Option<&ClusterFit> {
+        self.cluster_fit.as_ref()
     }
 
     /// Moves to the solution in all the parameters, if the model is a clustered one.
@@ -34,12 +34,12 @@ impl<'a> Fit<'a> {
     /// The working model stays as it was given, and so do the coordinates.
     pub(super) fn converge_clusters(&mut self) -> Result<bool> {
         let Some(clustering) = self.clustering()? else { return Ok(false) };
-        let found = Refitter::new(self.model(), &clustering)?;
+        let found = ClusterFit::new(self.model(), &clustering)?;
         drop(clustering);
         match found {
-            Ok(refitter) => {
-                self.coordinates.shift(&refitter.moved)?;
-                (self.health.maximum, self.refitter) = (Status::Ok, Some(refitter));
+            Ok(cluster_fit) => {
+                self.coordinates.shift(&cluster_fit.moved)?;
+                (self.health.maximum, self.cluster_fit) = (Status::Ok, Some(cluster_fit));
             }
             Err(status) => self.health.maximum = status,
         }
@@ -54,17 +54,17 @@ impl<'a> Fit<'a> {
         let covariance = covariance.map(|covariance| map * covariance * map.transpose());
         drop(clustering);
         let fit = self.converge()?;
-        let criteria = [given, fit.refitter().map_or(f64::NAN, Refitter::criterion)];
+        let criteria = [given, fit.cluster_fit().map_or(f64::NAN, ClusterFit::criterion)];
         let components = fit.components()?;
         Ok((fit, Reproduced { criteria, covariance, components }))
     }
 
     /// The variance components at the solution; none if that has not been found.
     pub fn components(&self) -> Result<Vec<f64>> {
-        let (Some(refitter), Some(clustering)) = (self.refitter(), self.clustering()?) else {
+        let (Some(cluster_fit), Some(clustering)) = (self.cluster_fit(), self.clustering()?) else {
             return Ok(Vec::new());
         };
-        let full = refitter.full(self.model().control, &clustering, Depth::Estimate)?;
+        let full = cluster_fit.full(self.model().control, &clustering, Extent::Estimate)?;
         Ok(full.map_or(Vec::new(), |full| full.components))
     }
 }

@@ -7,9 +7,10 @@
 use super::health::examine;
 use super::{Converged, Fit};
 use crate::error::Result;
-use crate::estimate::maximize::{maximize, Problem};
+use crate::estimate::maximize::maximize;
+use crate::estimate::newton::Problem;
+use crate::interface::Removal;
 use crate::kernel::Vector;
-use crate::model::Removal;
 use crate::status::Status;
 
 /// The relative error allowed in the solution for all the data.

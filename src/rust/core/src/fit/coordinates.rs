@@ -3,19 +3,34 @@
 //! There the whitened Jacobian is the `Q` of `A = QR`, and every later step is well conditioned
 //! however badly the design was scaled.
 
+use crate::clustered::{ClusterModel, Clustering};
 use crate::error::{check_finite, Error, Result};
-use crate::kernel::control::Control;
+use crate::interface::{BoxedEquations, Equations, Information, Model, Removal};
 use crate::kernel::qr::{invert_root, scaled_condition};
-use crate::kernel::spectral::whitener;
-use crate::kernel::{Matrix, Vector};
-use crate::model::{BoxedEquations, Information, Model, Removal};
+use crate::kernel::{whitener, Control, Matrix, Vector};
 
 /// A QR factorization worse conditioned than this leaves `Q` too far from orthonormal.
 const REFINE_ABOVE: f64 = 1e3;
 
+/// A model as the caller describes it.
+pub struct Specification<'a> {
+    /// Its equations, or if it has `clusters`, those of its working model.
+    pub equations: BoxedEquations<'a>,
+    /// What a refit estimates, if that is a function of sums over clusters.
+    pub clusters: Option<Box<dyn ClusterModel + 'a>>,
+}
+
+impl<'a> Specification<'a> {
+    /// That of a model whose refits solve these `equations`.
+    pub fn of(equations: impl Equations + 'a) -> Self {
+        Self { equations: Box::new(equations), clusters: None }
+    }
+}
+
 /// Equations, and how their coordinates are related to the coefficients.
 pub struct Coordinates<'a> {
     pub equations: BoxedEquations<'a>,
+    clusters: Option<Box<dyn ClusterModel + 'a>>,
     pub control: &'a Control,
     /// How far the origin has moved from the coefficients that were given.
     pub moved: Vector,
@@ -29,10 +44,21 @@ pub struct Coordinates<'a> {
 
 impl<'a> Coordinates<'a> {
     /// The coordinates of the coefficients themselves.
-    pub fn new(equations: BoxedEquations<'a>, control: &'a Control) -> Self {
+    pub fn new(
+        Specification { equations, clusters }: Specification<'a>,
+        control: &'a Control,
+    ) -> Self {
         let p = equations.dimension();
         let (to_coefficients, root) = (Matrix::identity(p, p), Matrix::identity(p, p));
-        Self { equations, control, moved: Vector::zeros(p), to_coefficients, root, condition: 1.0 }
+        Self {
+            equations,
+            clusters,
+            control,
+            moved: Vector::zeros(p),
+            to_coefficients,
+            root,
+            condition: 1.0,
+        }
     }
 
     /// Those of `equations` that are confined to the orthonormal `basis` of these.
@@ -43,6 +69,7 @@ impl<'a> Coordinates<'a> {
     ) -> Coordinates<'s> {
         Coordinates {
             equations,
+            clusters: None,
             control: self.control,
             moved: self.moved.clone(),
             to_coefficients: &self.to_coefficients * basis,
@@ -53,6 +80,11 @@ impl<'a> Coordinates<'a> {
 
     pub fn model(&self) -> Model<'_> {
         Model::unscaled(&*self.equations, self.control)
+    }
+
+    /// The clustered model in these coordinates, if there is one.
+    pub fn clustering(&self) -> Result<Option<Clustering<'_>>> {
+        self.clusters.as_deref().map(|model| Clustering::new(model, &*self.equations)).transpose()
     }
 
     /// Moves the origin to `point`.
@@ -79,11 +111,17 @@ impl<'a> Coordinates<'a> {
         root.map(|root| self.divide_by(&root)).transpose().map(|done| done.is_some())
     }
 
-    fn jacobian_root(&self) -> Result<Matrix> {
+    /// `None` unless each row of data has one row in the whitened Jacobian.
+    fn jacobian_root(&self) -> Result<Option<Matrix>> {
         let model = self.model();
         let derivatives = model.origin(Information::Expected)?;
-        let contributions = derivatives.contributions()?;
-        contributions.jacobian()?.root(self.control, (model.rows(), model.dimension()))
+        let jacobian = match derivatives.jacobian() {
+            Err(Error::Undefined(_)) => None,
+            found => Some(found?).filter(|jacobian| jacobian.height() == 1),
+        };
+        jacobian
+            .map(|found| found.root(self.control, (model.rows(), model.dimension())))
+            .transpose()
     }
 
     fn information_root(&self) -> Result<Matrix> {
@@ -101,8 +139,8 @@ impl<'a> Coordinates<'a> {
     /// Forming the information squares the condition number, so a Jacobian or a design is factored
     /// first. With neither, the information is factored twice.
     pub fn whiten(&mut self) -> Result<()> {
-        if self.equations.properties().jacobian {
-            if self.divide_by(&self.jacobian_root()?)? <= REFINE_ABOVE {
+        if let Some(root) = self.jacobian_root()? {
+            if self.divide_by(&root)? <= REFINE_ABOVE {
                 return Ok(());
             }
         } else if !self.orthogonalize()? {

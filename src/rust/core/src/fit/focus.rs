@@ -3,8 +3,7 @@
 
 use super::targets::Targets;
 use crate::error::{check_indices, Error, Result};
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
+use crate::kernel::{sorted_eigen, Matrix, Vector};
 use crate::status::Status;
 
 const NO_ESTIMATE: &str =

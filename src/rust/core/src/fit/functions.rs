@@ -2,9 +2,7 @@
 
 use super::Fit;
 use crate::error::{check_filled, check_finite, check_indices, check_length, Result};
-use crate::kernel::products::{add_scaled, Rows};
-use crate::kernel::Matrix;
-use crate::model::External;
+use crate::kernel::{add_scaled, Callback, Matrix, Rows};
 
 /// The steps that are tried in turn for a gradient, in standard errors.
 const STEPS: [f64; 3] = [1e-4, 1e-6, 1e-8];
@@ -12,15 +10,14 @@ const STEPS: [f64; 3] = [1e-4, 1e-6, 1e-8];
 const STRAIGHT: f64 = 2e-3;
 
 /// What the caller knows of its functions.
-#[derive(Clone, Copy)]
 pub struct Functions<'a> {
     /// Takes vectors of the `used` coefficients, end to end, and returns the `count` values at
     /// each. A function that has no value gives NaN.
-    pub evaluate: External<'a>,
+    pub evaluate: Callback<'a>,
     /// The number of functions.
     pub count: usize,
     /// The positions of the coefficients on which they depend.
-    pub used: &'a [usize],
+    pub used: Vec<usize>,
     /// All the coefficients that the fit was given.
     pub coefficients: &'a [f64],
 }
@@ -38,17 +35,13 @@ pub(super) struct Derived<'a> {
 
 impl<'a> Derived<'a> {
     pub fn new(fit: &Fit, functions: Functions<'a>) -> Result<Self> {
-        let Functions { used, coefficients, .. } = functions;
+        let (used, coefficients) = (&functions.used, functions.coefficients);
         check_finite("the coefficients", coefficients, fit.coefficients())?;
         check_filled("the coefficients that the targets use", used.len())?;
         check_indices("the coefficients that the targets use", used, fit.coefficients())?;
         let gradients = fit.to_coefficients().select_rows(used).transpose();
-        Ok(Self {
-            functions,
-            estimate: used.iter().map(|&j| coefficients[j] + fit.moved()[j]).collect(),
-            directions: gradients.clone().qr().q(),
-            gradients,
-        })
+        let estimate = used.iter().map(|&j| coefficients[j] + fit.moved()[j]).collect();
+        Ok(Self { functions, estimate, directions: gradients.clone().qr().q(), gradients })
     }
 
     fn evaluate(&self, mut shifts: Vec<f64>) -> Result<Vec<f64>> {
@@ -70,7 +63,7 @@ impl<'a> Derived<'a> {
 
     /// The values at the estimate plus each column of `shifts`, which is in the coefficients.
     pub fn at_shifts(&self, shifts: &Matrix) -> Result<Vec<f64>> {
-        self.evaluate(shifts.select_rows(self.functions.used).data.into())
+        self.evaluate(shifts.select_rows(&self.functions.used).data.into())
     }
 
     /// The gradients at each of `points`, by columns, given the size of a standard error there.

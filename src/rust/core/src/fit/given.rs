@@ -4,9 +4,9 @@ use super::coordinates::Coordinates;
 use super::Fit;
 use crate::error::Result;
 use crate::estimate::limit::NO_SPAN;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
-use crate::model::{Information, Model, Removal, Scale};
+use crate::interface::{Information, Model, Removal, Scale};
+use crate::kernel::{sorted_eigen, Matrix, Vector};
+use crate::units::Units;
 
 /// A separated model, and the directions that it leaves undetermined.
 pub(super) struct Divergence<'a> {
@@ -66,6 +66,12 @@ impl Fit<'_> {
     /// Whether a row counts in the model as it was given.
     pub(crate) fn counted(&self, row: usize) -> bool {
         self.divergence.as_ref().map_or(self.model(), |found| found.given.model()).counts(row)
+    }
+
+    /// The units that hold such a row.
+    pub(crate) fn counted_units(&self, units: &Units) -> Vec<usize> {
+        let counts = |unit: &usize| units.rows(unit).iter().any(|&row| self.counted(row));
+        (0..units.count()).filter(counts).collect()
     }
 
     /// How many coefficients a refit without `rows` would drop as aliased, given how many

@@ -1,7 +1,7 @@
 //! The checks of a fit: how near it is to a solution, and whether a finite one exists.
 
 use crate::error::{Error, Result};
-use crate::model::{Evaluation, Model, Scale};
+use crate::interface::{Evaluation, Model, Scale};
 use crate::status::Status;
 
 /// What the checks of a fit found.

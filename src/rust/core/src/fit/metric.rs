@@ -3,8 +3,7 @@
 
 use super::Fit;
 use crate::error::{check_length, Result};
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::Matrix;
+use crate::kernel::{sorted_eigen, Matrix};
 
 /// A variance this much smaller than the greatest is 0, as when there are too few clusters.
 const NO_VARIANCE: f64 = 1e-10;

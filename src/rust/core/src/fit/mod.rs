@@ -5,7 +5,7 @@ mod converge;
 mod coordinates;
 pub(crate) mod focus;
 pub mod functions;
-mod given;
+pub(crate) mod given;
 mod health;
 mod metric;
 pub mod targets;
@@ -13,19 +13,18 @@ pub mod targets;
 use std::ops::Deref;
 
 pub use clustered::Reproduced;
+pub use coordinates::Specification;
 pub use health::Health;
 
 use self::coordinates::Coordinates;
 use self::given::Divergence;
 use self::health::{examine, rules_out_separation};
 use crate::error::{Error, Result};
-use crate::estimate::clustered::{separation, Refitter};
+use crate::estimate::clustered::{separation, ClusterFit};
 use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::recession::is_separated;
-use crate::kernel::control::Control;
-use crate::kernel::spectral::whitener;
-use crate::kernel::{Matrix, Vector};
-use crate::model::{BoxedEquations, Information, Model, Removal, Scale};
+use crate::interface::{Information, Model, Removal, Scale};
+use crate::kernel::{whitener, Control, Matrix, Vector};
 
 /// A fitted model, where its information is the identity.
 pub struct Fit<'a> {
@@ -37,7 +36,7 @@ pub struct Fit<'a> {
     /// The covariance of the coefficients at dispersion 1, if it is not the inverse information.
     covariance: Option<Matrix>,
     /// For a clustered model whose solution has been found.
-    refitter: Option<Refitter>,
+    cluster_fit: Option<ClusterFit>,
 }
 
 /// A fit whose solution has been sought. [`Health::maximum`] says how that went.
@@ -92,7 +91,7 @@ fn diverging_terms(coordinates: &Coordinates, lost: &Matrix) -> Vec<usize> {
 fn diverging_in_clusters(coordinates: &Coordinates, scale: Scale) -> Result<Vec<usize>> {
     /// The predictor of a separated row has a far greater standard error than this.
     const DOUBTFUL_REACH: f64 = 3.0;
-    let clustering = coordinates.equations.clustering()?.filter(|_| scale.reach > DOUBTFUL_REACH);
+    let clustering = coordinates.clustering()?.filter(|_| scale.reach > DOUBTFUL_REACH);
     let Some(clustering) = clustering else { return Ok(Vec::new()) };
     let limit = separation(coordinates.model(), &clustering, &[])?;
     Ok(limit.map_or(Vec::new(), |limit| diverging_terms(coordinates, &limit.lost)))
@@ -105,12 +104,12 @@ impl<'a> Fit<'a> {
         health: Health,
         divergence: Option<Divergence<'a>>,
     ) -> Self {
-        Self { coordinates, scale, health, divergence, covariance: None, refitter: None }
+        Self { coordinates, scale, health, divergence, covariance: None, cluster_fit: None }
     }
 
     /// Whitens the model at its estimate, and checks that. A separated one stays where it stopped.
-    pub fn new(equations: BoxedEquations<'a>, control: &'a Control) -> Result<Self> {
-        let mut coordinates = Coordinates::new(equations, control);
+    pub fn new(model: Specification<'a>, control: &'a Control) -> Result<Self> {
+        let mut coordinates = Coordinates::new(model, control);
         let whitened = coordinates.whiten();
         Self::from_tested(test_for_separation(coordinates, whitened)?)
     }
@@ -118,11 +117,11 @@ impl<'a> Fit<'a> {
     /// As [`Fit::new`], but `work` gets the limiting model if the data are separated and it still
     /// determines anything.
     pub fn with_limit<T>(
-        equations: BoxedEquations<'a>,
+        model: Specification<'a>,
         control: &'a Control,
         work: impl FnOnce(Fit) -> Result<T>,
     ) -> Result<T> {
-        let mut coordinates = Coordinates::new(equations, control);
+        let mut coordinates = Coordinates::new(model, control);
         let whitened = coordinates.whiten();
         let tested = test_for_separation(coordinates, whitened)?;
         if let Tested::Separated(full) = &tested {
@@ -157,8 +156,8 @@ impl<'a> Fit<'a> {
     }
 
     /// Finds the estimate from a starting point.
-    pub fn estimate(equations: BoxedEquations<'a>, control: &'a Control) -> Result<Converged<'a>> {
-        let mut coordinates = Coordinates::new(equations, control);
+    pub fn estimate(model: Specification<'a>, control: &'a Control) -> Result<Converged<'a>> {
+        let mut coordinates = Coordinates::new(model, control);
         let whitened = match coordinates.whiten() {
             // The information can be singular at a start and nowhere near the estimate.
             Err(Error::Singular { .. }) => coordinates.orthogonalize().map(drop),
@@ -218,7 +217,7 @@ impl<'a> Fit<'a> {
     }
 
     /// The length of each row of `gradients` under the covariance that the fitter reports.
-    pub(crate) fn reported_errors(&self, gradients: &Matrix) -> Vec<f64> {
+    pub(crate) fn reported_std_errors(&self, gradients: &Matrix) -> Vec<f64> {
         let kind = self.model().properties().reported;
         let observed = || self.model().origin(kind)?.information(Removal::default(), kind);
         // Away from a maximum only the expected information has an inverse to give.
@@ -229,11 +228,11 @@ impl<'a> Fit<'a> {
 
     /// The standard errors at dispersion 1. In a limiting model they are NaN for the coefficients
     /// that diverge.
-    pub fn standard_errors(&self) -> Vec<f64> {
-        let mut errors = self.reported_errors(self.to_coefficients());
+    pub fn std_errors(&self) -> Vec<f64> {
+        let mut std_errors = self.reported_std_errors(self.to_coefficients());
         if self.divergence.is_some() {
-            self.health.diverging.iter().for_each(|&term| errors[term] = f64::NAN);
+            self.health.diverging.iter().for_each(|&term| std_errors[term] = f64::NAN);
         }
-        errors
+        std_errors
     }
 }

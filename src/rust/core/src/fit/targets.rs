@@ -6,8 +6,7 @@
 use super::functions::{Derived, Functions};
 use super::Fit;
 use crate::error::{check_indices, check_length, Result};
-use crate::kernel::products::Rows;
-use crate::kernel::{Matrix, Vector};
+use crate::kernel::{Matrix, Rows, Vector};
 use crate::status::Status;
 
 /// How far a function is followed along a lost direction, in standard errors. It may be flat
@@ -186,19 +185,20 @@ impl<'a> Targets<'a> {
 
     /// The standard errors of the functions by the delta method, from a `covariance` of the
     /// coefficients or else from the inverse information. NaN where there is no estimate.
-    pub fn function_errors(&self, covariance: Option<&[f64]>) -> Result<Vec<f64>> {
+    pub fn function_std_errors(&self, covariance: Option<&[f64]>) -> Result<Vec<f64>> {
         let (p, gradients) =
             (self.fit.coefficients(), self.gradients.columns(self.terms, self.values.len()));
-        let mut errors = self.fit.reported_errors(&gradients.transpose());
+        let mut std_errors = self.fit.reported_std_errors(&gradients.transpose());
         if let Some(entries) = covariance {
             check_length("the covariance", entries.len(), p * p)?;
             let gradients = gradients.tr_mul(self.fit.root());
             let variances = &gradients * Matrix::from_column_slice(p, p, entries);
-            errors =
-                (0..errors.len()).map(|k| variances.row(k).dot(&gradients.row(k)).sqrt()).collect();
+            std_errors = (0..std_errors.len())
+                .map(|k| variances.row(k).dot(&gradients.row(k)).sqrt())
+                .collect();
         }
         let known = |(error, &status)| if status == Status::Ok { error } else { f64::NAN };
-        Ok(errors.into_iter().zip(&self.statuses[self.terms..]).map(known).collect())
+        Ok(std_errors.into_iter().zip(&self.statuses[self.terms..]).map(known).collect())
     }
 
     /// For each change in the coordinates, the full fit's targets less the reduced fit's.

@@ -1,10 +1,8 @@
 //! Dimension indices and effective dimension (Oldford, 1987, Sections 2 and 4).
 
 use crate::error::{check_filled, check_finite, check_values, Result};
-use crate::kernel::control::Control;
 use crate::kernel::qr::triangular_root;
-use crate::kernel::spectral::sorted_singular;
-use crate::kernel::{Matrix, Vector};
+use crate::kernel::{sorted_singular, Control, Matrix, Vector};
 
 /// How well the columns of a matrix establish each direction.
 pub struct Collinearity {

@@ -5,8 +5,7 @@
 
 use crate::error::{Error, Result};
 use crate::fit::Fit;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
+use crate::kernel::{sorted_eigen, Matrix, Vector};
 
 /// `B` and what follows from it.
 pub struct ResidualCurvature {

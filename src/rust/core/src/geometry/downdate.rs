@@ -7,10 +7,8 @@ use std::borrow::Cow;
 
 use nalgebra::{Cholesky, Dyn, LU};
 
-use crate::kernel::products::{add_scaled, dot, Rows};
-use crate::kernel::spectral::least_eigenvalue;
-use crate::kernel::{Matrix, Vector};
-use crate::model::contribution::Contribution;
+use crate::interface::Contribution;
+use crate::kernel::{add_scaled, dot, least_eigenvalue, Matrix, Rows, Vector};
 
 /// More asymmetry than this, where the full information is 1, is not rounding.
 const ASYMMETRY: f64 = 1e-7;

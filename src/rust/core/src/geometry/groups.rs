@@ -7,11 +7,8 @@
 use super::hat::{gather, SINGULAR};
 use crate::error::Result;
 use crate::fit::Fit;
-use crate::kernel::blocks::map_batches;
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
-use crate::model::contribution::WhitenedJacobian;
+use crate::interface::WhitenedJacobian;
+use crate::kernel::{dot, map_batches, sorted_eigen, Matrix, Rows, Vector};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
@@ -107,7 +104,7 @@ pub fn group_geometry(
     fit: &Fit,
     units: &Units,
     dispersion: Option<f64>,
-    residual_freedom: f64,
+    residual_df: f64,
     table: &Table,
 ) -> Result<()> {
     table.expect_shape(units.count(), 6)?;
@@ -118,16 +115,12 @@ pub fn group_geometry(
             let lost = all.iter().filter(|direction| direction.index == 0.0).count();
             let real = &all[..all.len() - lost];
             let cosine_squared = real.iter().map(|d| d.cosine_squared).sum::<f64>().min(1.0);
-            let freedom = jacobian.freedom(units.rows(unit)).saturating_sub(lost) as f64;
+            let df = jacobian.df(units.rows(unit)).saturating_sub(lost) as f64;
             let statistic = match dispersion {
-                _ if freedom == 0.0 => f64::NAN,
+                _ if df == 0.0 => f64::NAN,
                 Some(dispersion) => cosine_squared * total / dispersion,
-                None if residual_freedom <= freedom => f64::NAN,
-                None => {
-                    cosine_squared
-                        / freedom
-                        / ((1.0 - cosine_squared) / (residual_freedom - freedom))
-                }
+                None if residual_df <= df => f64::NAN,
+                None => cosine_squared / df / ((1.0 - cosine_squared) / (residual_df - df)),
             };
             let status = match (all.len(), lost) {
                 (0, _) => Status::Uninformative,
@@ -138,7 +131,7 @@ pub fn group_geometry(
             let volume =
                 (1.0 - cosine_squared) * all.iter().map(|d| d.index.powi(2)).product::<f64>();
             let cook = all.iter().map(|d| d.cosine_squared * (d.index.powi(-2) - 1.0)).sum();
-            (status, [angle_of(cosine_squared), dimension, volume, cook, statistic, freedom])
+            (status, [angle_of(cosine_squared), dimension, volume, cook, statistic, df])
         };
         let fill = |batch: &[usize]| {
             let summaries: Vec<_> = batch.iter().map(summarize).collect();

@@ -4,12 +4,8 @@ use ndarray::linalg::general_mat_mul;
 
 use crate::error::{check_indices, check_length, Error, Result};
 use crate::fit::Fit;
-use crate::kernel::blocks::{cut, map_batches, BLOCK};
-use crate::kernel::products::{dot, view_mut, Rows};
-use crate::kernel::spectral::whitener;
-use crate::kernel::Matrix;
-use crate::model::contribution::WhitenedJacobian;
-use crate::model::{Information, Removal};
+use crate::interface::{Information, Removal, WhitenedJacobian};
+use crate::kernel::{cut, dot, map_batches, view_mut, whitener, Matrix, Rows, BLOCK};
 use crate::status::Status;
 use crate::table::Table;
 
@@ -23,8 +19,8 @@ impl Fit<'_> {
         work: impl FnOnce(&dyn WhitenedJacobian) -> Result<T>,
     ) -> Result<T> {
         let derivatives = self.model().origin(Information::Expected)?;
-        let contributions = derivatives.contributions()?;
-        work(contributions.jacobian()?)
+        let jacobian = derivatives.jacobian()?;
+        work(&*jacobian)
     }
 
     /// `I - B`: the observed information where the expected is the identity.

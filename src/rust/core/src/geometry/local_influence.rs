@@ -7,12 +7,8 @@
 use super::hat::{gather, of_single_responses};
 use crate::error::{Error, Result};
 use crate::fit::Fit;
-use crate::kernel::blocks::map_batches;
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::Vector;
-use crate::model::contribution::Contribution;
-use crate::model::Information;
+use crate::interface::{Contribution, Information};
+use crate::kernel::{dot, map_batches, sorted_eigen, Rows, Vector};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
@@ -45,10 +41,11 @@ pub fn local_influence(
     model.allow_contributions(units.count())?;
     let origin = model.origin(Information::Expected)?;
     let contributions = origin.contributions()?;
-    let (jacobian, scale) = match (perturbation, units) {
+    let jacobian = origin.jacobian();
+    let (responses, scale) = match (perturbation, units) {
         (Perturbation::Weight, _) => (None, 2.0 / dispersion),
         (Perturbation::Response, Units::Rows(_)) => {
-            (Some(of_single_responses(contributions.jacobian()?)?), 2.0)
+            (Some(of_single_responses(jacobian.as_deref().map_err(Clone::clone)?)?), 2.0)
         }
         (Perturbation::Response, _) => return Err(Error::Undefined(ROWS_ONLY)),
     };
@@ -57,7 +54,7 @@ pub fn local_influence(
         let (mut values, mut contribution) = (vec![0.0; batch.len() * p], Contribution::default());
         for (unit, out) in batch.iter().zip(values.chunks_exact_mut(p)) {
             contribution.reset(p);
-            match (jacobian, contributions.jacobian()) {
+            match (responses, jacobian.as_deref()) {
                 (Some(jacobian), _) => _ = jacobian.row(*unit, out),
                 (None, Ok(jacobian)) => {
                     let (rows, residuals) = gather(jacobian, units.rows(unit), p);

@@ -7,3 +7,4 @@ pub mod groups;
 pub mod hat;
 pub mod local_influence;
 pub mod relative_curvature;
+pub mod whiten;

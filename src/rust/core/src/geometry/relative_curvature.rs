@@ -6,10 +6,9 @@
 
 use crate::error::Result;
 use crate::fit::Fit;
+use crate::interface::Information;
 use crate::kernel::qr::triangular_root;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
-use crate::model::Information;
+use crate::kernel::{norm, sorted_eigen, Matrix, Vector};
 
 /// An array of symmetric p by p faces, and its two summaries.
 pub struct CurvatureArray {
@@ -41,7 +40,7 @@ fn ascend(faces: &[Matrix], mut direction: Vector) -> f64 {
     for _ in 0..500 {
         let acceleration: Vec<f64> =
             faces.iter().map(|face| direction.dot(&(face * &direction))).collect();
-        let curvature = crate::kernel::products::norm(&acceleration);
+        let curvature = norm(&acceleration);
         if curvature <= best * (1.0 + 1e-14) {
             break;
         }

@@ -5,13 +5,11 @@
 
 use crate::error::{check_finite, check_indices, check_values, Result};
 use crate::estimate::barrier::move_inside;
-use crate::estimate::maximize::{maximize, Problem};
+use crate::estimate::maximize::maximize;
+use crate::estimate::newton::Problem;
 use crate::fit::Fit;
-use crate::kernel::blocks::map_each;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
-use crate::model::Model;
-use crate::model::Removal;
+use crate::interface::{Model, Removal};
+use crate::kernel::{map_each, sorted_eigen, Matrix, Vector};
 use crate::status::Status;
 
 /// A walk this long, in standard errors, is taken to go on for ever.
@@ -24,7 +22,7 @@ const MOST_JUMPS: usize = 8;
 
 /// One end of an interval.
 #[derive(Debug, Clone, Copy)]
-pub struct Limit {
+pub struct ConfidenceLimit {
     /// The limit less the origin.
     pub offset: f64,
     /// `OutOfRange` at the edge of the valid region, and `NoFiniteEstimate` if there is no limit.
@@ -165,8 +163,8 @@ impl ProfileSearch<'_> {
                     } else if outer.rise - critical < 1e-4 * critical {
                         return Ok((outer.distance, Status::Ok));
                     }
-                    // A jump means that the far side was stuck at a lesser maximum. ProfileSearch
-                    // on.
+                    // A jump means that the far side was stuck at a lesser maximum.
+                    // The search goes on.
                     (stride, jumps) = (0.25 * stride, jumps + 1);
                     if jumps > MOST_JUMPS {
                         break;
@@ -199,7 +197,7 @@ pub fn profile_limits(
     estimate: &[f64],
     terms: &[usize],
     critical: f64,
-) -> Result<Vec<Limit>> {
+) -> Result<Vec<ConfidenceLimit>> {
     let (model, p) = (fit.model(), fit.dimension());
     check_indices("the terms", terms, p)?;
     check_values("the critical value", &[critical], 1, |x| x > 0.0)?;
@@ -231,6 +229,6 @@ pub fn profile_limits(
             least,
         }
         .limit(critical)?;
-        Ok(Limit { offset: sign * distance * row.norm(), status })
+        Ok(ConfidenceLimit { offset: sign * distance * row.norm(), status })
     })
 }

@@ -2,12 +2,8 @@
 //! cluster `k`. The corrections are those of the R package sandwich.
 
 use crate::error::Result;
-use crate::kernel::blocks::{cut, map_spans, BLOCK};
-use crate::kernel::control::Control;
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::Matrix;
-use crate::model::contribution::Scores;
-use crate::model::Removal;
+use crate::interface::{Removal, Scores};
+use crate::kernel::{cut, dot, map_spans, Control, Matrix, Rows, BLOCK};
 use crate::units::Units;
 
 /// A row with a leverage this close to 1 has a residual that is only rounding.
@@ -62,7 +58,7 @@ pub(super) struct Meat {
 }
 
 /// Some clusters' part of the sum, with the numbers of them and of their rows that remain.
-struct Part {
+struct PartialMeat {
     meat: Meat,
     clusters: usize,
     rows: usize,
@@ -76,7 +72,7 @@ impl Sandwich {
         block: &[usize],
         removal: Removal,
         whitener: &Matrix,
-        part: &mut Part,
+        part: &mut PartialMeat,
     ) -> Result<()> {
         let (p, rank) = whitener.shape();
         let mut stacked = vec![0.0; block.len() * p];
@@ -140,7 +136,7 @@ impl Sandwich {
         let mut meat = empty();
         for clusters in &self.clusterings {
             let parts = map_spans(clusters.units.count(), |span| {
-                let mut part = Part { meat: empty(), clusters: 0, rows: 0 };
+                let mut part = PartialMeat { meat: empty(), clusters: 0, rows: 0 };
                 for block in cut(span, BLOCK) {
                     control.check()?;
                     let block: Vec<usize> = block.collect();
@@ -148,17 +144,18 @@ impl Sandwich {
                 }
                 Ok(part)
             })?;
-            let total = |count: fn(&Part) -> usize| parts.iter().map(count).sum::<usize>() as f64;
+            let total =
+                |count: fn(&PartialMeat) -> usize| parts.iter().map(count).sum::<usize>() as f64;
             let (groups, n) = (total(|part| part.clusters), total(|part| part.rows));
-            let freedom = (n - coefficients as f64).max(0.0);
+            let df = (n - coefficients as f64).max(0.0);
             let factor = match self.correction {
                 Correction::Design => 1.0,
                 // One cluster's score is the whole score, which is 0.
                 _ if groups < 2.0 => f64::NAN,
                 Correction::None | Correction::Leverage(_) => 1.0,
-                Correction::Rows => n / freedom,
+                Correction::Rows => n / df,
                 Correction::Clusters => groups / (groups - 1.0),
-                Correction::ClustersAndRows => groups / (groups - 1.0) * (n - 1.0) / freedom,
+                Correction::ClustersAndRows => groups / (groups - 1.0) * (n - 1.0) / df,
             };
             for part in parts {
                 meat.sum += part.meat.sum * factor;

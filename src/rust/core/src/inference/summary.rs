@@ -2,11 +2,8 @@
 
 use crate::error::Result;
 use crate::fit::Fit;
-use crate::kernel::control::Control;
-use crate::kernel::spectral::whitener;
-use crate::kernel::Matrix;
-use crate::model::contribution::Residual;
-use crate::model::{Equations, Information, Model, Removal};
+use crate::interface::{Equations, Information, Model, Removal, Residual};
+use crate::kernel::{whitener, Control, Matrix};
 
 /// The inverse of the information of the coefficients, if that is positive definite.
 pub fn covariance(fit: &Fit, kind: Information) -> Result<Option<Matrix>> {

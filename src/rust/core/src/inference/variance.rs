@@ -5,10 +5,8 @@ use crate::error::Result;
 use crate::estimate::limit::{limit_of, Limit};
 use crate::fit::targets::Lost;
 use crate::fit::Fit;
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::spectral::{sorted_eigen, whitener};
-use crate::kernel::{Matrix, Vector};
-use crate::model::{Derivatives, Information, Model, Removal};
+use crate::interface::{Derivatives, Information, Model, Removal};
+use crate::kernel::{dot, sorted_eigen, whitener, Matrix, Rows, Vector};
 use crate::units::Units;
 
 /// Where the inverse information is larger than this, its sums are formed again after a rotation.
@@ -23,7 +21,7 @@ pub struct Variance {
     /// The dispersion, or `None` if each refit estimates it from Pearson's statistic.
     pub dispersion: Option<f64>,
     /// The residual degrees of freedom of the full fit.
-    pub residual_freedom: f64,
+    pub residual_df: f64,
     /// The units that each add one of those, and the strata that each take one, as in a survey.
     /// Otherwise each row adds one.
     pub design: Option<[Groups; 2]>,
@@ -167,22 +165,26 @@ impl Variance {
     /// About how many passes over the data one covariance takes.
     pub(crate) fn passes(&self, model: Model) -> f64 {
         match &self.sandwich {
-            Some(sandwich) if !model.properties().local_contributions => {
-                sandwich.clusterings.iter().map(|clusters| clusters.units.count() as f64).sum()
+            Some(sandwich) if !model.properties().local_scores => {
+                1.0 + sandwich
+                    .clusterings
+                    .iter()
+                    .map(|clusters| clusters.units.count() as f64)
+                    .sum::<f64>()
             }
             _ => 1.0,
         }
     }
 
     /// The residual degrees of freedom of a refit.
-    pub(crate) fn freedom(&self, fit: &Fit, reduced: Reduced) -> f64 {
+    pub(crate) fn df(&self, fit: &Fit, reduced: Reduced) -> f64 {
         let gone = match &self.design {
             Some([units, strata]) => {
                 units.emptied_by(reduced.rows) as f64 - strata.emptied_by(reduced.rows) as f64
             }
             None => reduced.rows.iter().filter(|&&row| fit.counted(row)).count() as f64,
         };
-        self.residual_freedom - gone + (fit.coefficients() - reduced.coefficients) as f64
+        self.residual_df - gone + (fit.coefficients() - reduced.coefficients) as f64
     }
 
     /// The degrees of freedom of a test without these `rows`, where the model's own are `own`.
@@ -197,12 +199,12 @@ impl Variance {
         }
     }
 
-    /// What multiplies a [`Covariance`], given a refit's Pearson statistic and its `freedom`.
-    pub(crate) fn factor(&self, chisq: f64, freedom: f64) -> f64 {
+    /// What multiplies a [`Covariance`], given a refit's Pearson statistic and its `df`.
+    pub(crate) fn factor(&self, chisq: f64, df: f64) -> f64 {
         match self.dispersion {
-            None if freedom <= 0.0 && self.design.is_none() => f64::NAN,
+            None if df <= 0.0 && self.design.is_none() => f64::NAN,
             _ if self.sandwich.is_some() => 1.0,
-            dispersion => dispersion.unwrap_or(chisq.max(0.0) / freedom),
+            dispersion => dispersion.unwrap_or(chisq.max(0.0) / df),
         }
     }
 
@@ -287,6 +289,7 @@ impl Variance {
     /// The covariance of the coefficients in the fit of all the data, at dispersion 1.
     pub fn of_coefficients(&self, fit: &Fit) -> Result<Matrix> {
         let (point, p) = (vec![0.0; fit.dimension()], fit.coefficients());
+        fit.model().allow_passes(self.passes(fit.model()) as usize - 1, 1.0)?;
         let found = self.covariance(
             fit.model(),
             Reduced { rows: &[], point: &point, lost: None, coefficients: p },

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
+use super::work::Work;
 use crate::error::{Error, Result};
 
 /// The channel between a running computation and whoever waits for it.
@@ -11,20 +12,22 @@ pub struct Control {
     stage: AtomicUsize,
     done: AtomicUsize,
     total: AtomicUsize,
-    max_visits: Option<f64>,
+    limit: Option<Work>,
 }
 
 impl Control {
-    /// Allows no stage of the work more than this many visits to a row on behalf of single units.
-    pub fn with_max_visits(max_visits: Option<f64>) -> Self {
-        Self { max_visits, ..Self::default() }
+    /// Allows no stage more than this much work on behalf of single units.
+    pub fn with_limit(limit: Option<Work>) -> Self {
+        Self { limit, ..Self::default() }
     }
 
-    /// Fails if `units` units may not have this many visits `each`.
-    pub fn allow_visits(&self, units: usize, each: f64) -> Result<()> {
-        let visits = units as f64 * each;
-        match self.max_visits {
-            Some(limit) if visits > limit => Err(Error::TooMuchWork { units, visits }),
+    /// Fails if `units` units may not take this much work `each`.
+    pub fn allow(&self, units: usize, each: Work) -> Result<()> {
+        let work = each * units as f64;
+        match self.limit {
+            Some(limit) if work > limit => {
+                Err(Error::TooMuchWork { units, visits: work / Work::VISIT })
+            }
             _ => Ok(()),
         }
     }
@@ -73,3 +76,6 @@ pub fn with_threads<T: Send>(threads: usize, work: impl FnOnce() -> Result<T> + 
         .build_scoped(|thread| thread.run(), |pool| pool.install(work))
         .map_err(|_| Error::Threads)?
 }
+
+/// A function of the caller's, from numbers and a selector to numbers.
+pub type Callback<'a> = &'a (dyn Fn(&[f64], usize) -> Result<Vec<f64>> + Sync);

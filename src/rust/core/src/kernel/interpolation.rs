@@ -4,7 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use super::products::{add_scaled, Rows};
+use super::products::Rows;
+use super::vectors::add_scaled;
 
 /// The nodes, by rising degree. Each is the sorted list of the axes of its steps.
 pub fn nodes(dimension: usize, degree: usize) -> Vec<Vec<usize>> {

@@ -1,22 +1,39 @@
 //! Arithmetic and scheduling that know nothing of statistics.
+//!
+//! What most of the crate uses is named here. The rest is reached through its module.
 
-pub(crate) mod blocks;
+mod blocks;
 pub(crate) mod cone;
-pub mod control;
+mod control;
 pub(crate) mod dispatch;
 pub(crate) mod interpolation;
 pub(crate) mod jet;
 pub(crate) mod lanes;
 mod narrow;
 pub(crate) mod powers;
-pub(crate) mod products;
+pub(crate) mod probe;
+mod products;
 pub(crate) mod qr;
 pub(crate) mod quadrature;
 pub(crate) mod range_sums;
-pub(crate) mod ranking;
-pub(crate) mod spectral;
+mod ranking;
+mod spectral;
 pub mod triangle;
 pub(crate) mod vector_math;
+mod vectors;
+mod work;
+
+pub(crate) use self::blocks::{cut, map_batches, map_each, map_spans, BLOCK, PARTS};
+pub use self::control::{with_threads, Callback, Control};
+pub(crate) use self::products::{
+    add_matrix_product, add_outer, crossed, map_in_place, product, view_mut, Rows,
+};
+pub(crate) use self::ranking::{distinct, falling_order, largest};
+pub(crate) use self::spectral::{
+    least_eigenvalue, sorted_eigen, sorted_singular, whiten_block, whitener,
+};
+pub(crate) use self::vectors::{add_scaled, dot, norm};
+pub use self::work::Work;
 
 /// A small dense matrix, p by p or so.
 pub type Matrix = nalgebra::DMatrix<f64>;

@@ -3,7 +3,7 @@
 //! With few columns, the bookkeeping of a loop over them costs more than its arithmetic. So each
 //! small width gets a loop of its own, which the compiler unrolls.
 
-use super::products::{add_scaled, dot};
+use super::vectors::{add_scaled, dot};
 
 /// Calls `function` with a width that is a constant wherever it is small.
 macro_rules! with_width {

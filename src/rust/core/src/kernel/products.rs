@@ -8,36 +8,9 @@ use rayon::prelude::*;
 
 use super::blocks::{cut, map_spans, BLOCK};
 use super::control::Control;
+use super::vectors::add_scaled;
 use super::{narrow, Matrix, Vector};
 use crate::error::Result;
-
-/// The inner product, summed in four lanes.
-#[inline(always)]
-pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let (a, b) = (a.chunks_exact(4), b[..a.len()].chunks_exact(4));
-    let tail: f64 = a.remainder().iter().zip(b.remainder()).map(|(x, y)| x * y).sum();
-    let mut lanes = [0.0; 4];
-    for (x, y) in a.zip(b) {
-        for k in 0..4 {
-            lanes[k] += x[k] * y[k];
-        }
-    }
-    (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]) + tail
-}
-
-/// The Euclidean length.
-#[inline]
-pub fn norm(a: &[f64]) -> f64 {
-    dot(a, a).sqrt()
-}
-
-/// `target += scale * source`.
-#[inline(always)]
-pub fn add_scaled(target: &mut [f64], scale: f64, source: &[f64]) {
-    for (t, s) in target.iter_mut().zip(source) {
-        *t += scale * s;
-    }
-}
 
 /// `target += scale * a b'`.
 pub fn add_outer(target: &mut Matrix, scale: f64, a: &[f64], b: &[f64]) {
@@ -92,15 +65,7 @@ impl<'a> Rows<'a> {
 
     /// Each row times `map`.
     pub fn times(self, map: &Matrix) -> Vec<f64> {
-        let mut product = vec![0.0; self.count() * map.ncols()];
-        general_mat_mul(
-            1.0,
-            &self.view(),
-            &view(map),
-            0.0,
-            &mut view_mut(&mut product, map.ncols()),
-        );
-        product
+        product(self.view(), view(map))
     }
 
     /// The sum of the rows, each times its weight.
@@ -114,13 +79,7 @@ impl<'a> Rows<'a> {
     pub fn add_products(self, points: Rows, out: &mut [f64]) {
         // For a single point, packing the operands would cost more than the product.
         if points.count() > 1 {
-            general_mat_mul(
-                1.0,
-                &points.view(),
-                &self.view().t(),
-                1.0,
-                &mut view_mut(out, self.count()),
-            );
+            add_matrix_product(out, points.view(), self.view().t());
         } else if points.values.iter().any(|&x| x != 0.0) {
             narrow::add_products(self.values, points.values, out);
         }
@@ -129,13 +88,7 @@ impl<'a> Rows<'a> {
     /// For each row of `weights` in turn, adds [`Rows::combine`] to `out`.
     pub fn add_combinations(self, weights: Rows, out: &mut [f64]) {
         if weights.count() > 1 {
-            general_mat_mul(
-                1.0,
-                &weights.view(),
-                &self.view(),
-                1.0,
-                &mut view_mut(out, self.width),
-            );
+            add_matrix_product(out, weights.view(), self.view());
         } else {
             narrow::add_combination(self.values, weights.values, out);
         }
@@ -163,13 +116,7 @@ impl<'a> Rows<'a> {
             if !cleaned.is_empty() {
                 rows = Rows::new(&cleaned, p);
             }
-            general_mat_mul(
-                1.0,
-                &rows.view().t(),
-                &Rows::new(scaled, p).view(),
-                1.0,
-                &mut view_mut(sum.as_mut_slice(), p),
-            );
+            add_matrix_product(sum.as_mut_slice(), rows.view().t(), Rows::new(scaled, p).view());
         }
         sum
     }
@@ -188,16 +135,25 @@ impl<'a> Rows<'a> {
     }
 }
 
-/// `a' b`, for arrays with the same rows.
-pub fn crossed(a: Rows, b: Rows) -> Matrix {
-    let mut product = Matrix::zeros(a.width(), b.width());
-    let mut transposed = view_mut(product.as_mut_slice(), a.width());
-    general_mat_mul(1.0, &b.view().t(), &a.view(), 0.0, &mut transposed);
+/// Adds `a b` to `sum`, which is stored by rows.
+pub fn add_matrix_product(sum: &mut [f64], a: ArrayView2<f64>, b: ArrayView2<f64>) {
+    general_mat_mul(1.0, &a, &b, 1.0, &mut view_mut(sum, b.ncols()));
+}
+
+/// `a b`, stored by rows.
+pub fn product(a: ArrayView2<f64>, b: ArrayView2<f64>) -> Vec<f64> {
+    let mut product = vec![0.0; a.nrows() * b.ncols()];
+    general_mat_mul(1.0, &a, &b, 0.0, &mut view_mut(&mut product, b.ncols()));
     product
 }
 
+/// `a' b`, for arrays with the same rows.
+pub fn crossed(a: Rows, b: Rows) -> Matrix {
+    Matrix::from_vec(a.width(), b.width(), product(b.view().t(), a.view()))
+}
+
 /// A small matrix, for ndarray's products.
-pub fn view(matrix: &Matrix) -> ArrayView2<'_, f64> {
+fn view(matrix: &Matrix) -> ArrayView2<'_, f64> {
     ArrayView2::from_shape(matrix.shape().f(), matrix.as_slice()).expect("a dense matrix")
 }
 

@@ -8,7 +8,8 @@ use std::ops::Range;
 use super::blocks::{cut, map_spans};
 use super::control::Control;
 use super::dispatch::{dispatched, multiply_add};
-use super::products::{dot, Rows};
+use super::products::Rows;
+use super::vectors::dot;
 use super::Matrix;
 use crate::error::{Error, Result};
 

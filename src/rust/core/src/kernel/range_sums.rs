@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::products::add_scaled;
+use super::vectors::add_scaled;
 
 /// Visits the nodes that make up `range`. Leaf `k` is node `leaves + k`, and node `k` is the parent
 /// of `2 k` and `2 k + 1`.

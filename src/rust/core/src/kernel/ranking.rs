@@ -17,3 +17,11 @@ pub fn largest(values: &[f64], count: usize) -> Vec<usize> {
     order.sort_unstable_by(falling);
     order
 }
+
+/// Some indices in rising order, each once.
+pub fn distinct(indices: impl IntoIterator<Item = usize>) -> Vec<usize> {
+    let mut indices: Vec<usize> = indices.into_iter().collect();
+    indices.sort_unstable();
+    indices.dedup();
+    indices
+}

@@ -102,6 +102,23 @@ pub fn whitener(matrix: Matrix) -> Option<Matrix> {
     is_usable(&inverse).then_some(inverse)
 }
 
+/// `V^(-1/2) values` with the symmetric root, if `V` is symmetric positive definite.
+///
+/// The root is that of the correlation matrix, so that responses on very different scales are not
+/// mistaken for a singular block.
+pub fn whiten_block(covariance: Matrix, values: &Matrix) -> Option<Matrix> {
+    let scale =
+        Matrix::from_diagonal(&covariance.diagonal().map(|variance| variance.sqrt().recip()));
+    let correlation = &scale * covariance * &scale;
+    let symmetric = (&correlation - correlation.transpose()).iter().all(|x| x.abs() <= 1e-8);
+    let (spectrum, vectors) = sorted_eigen(correlation);
+    let definite = spectrum.iter().all(|&x| x > 1e-14 * spectrum.len() as f64);
+    let inverse_root = || {
+        &vectors * Matrix::from_diagonal(&spectrum.map(|x| x.sqrt().recip())) * vectors.transpose()
+    };
+    (symmetric && definite).then(|| inverse_root() * (scale * values))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

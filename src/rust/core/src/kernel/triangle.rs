@@ -1,11 +1,10 @@
 //! Symmetric matrices stored as their lower triangle, row after row, and those that depend linearly
 //! on a point.
 
-use ndarray::linalg::general_mat_mul;
-
 use super::blocks::{cut, BLOCK};
 use super::narrow::with_width;
-use super::products::{add_scaled, dot, view_mut, Rows};
+use super::products::{add_matrix_product, Rows};
+use super::vectors::{add_scaled, dot};
 use super::Matrix;
 
 /// About how many numbers to hold for one matrix product, so that they stay in cache.
@@ -101,8 +100,7 @@ impl LinearMatrix {
 
     /// Adds `(rate . t) * triangle` for each pair of their rows.
     pub fn add_terms(&mut self, triangles: Rows, rates: Rows) {
-        let sum = &mut view_mut(&mut self.gradients, self.p);
-        general_mat_mul(1.0, &triangles.view().t(), &rates.view(), 1.0, sum);
+        add_matrix_product(&mut self.gradients, triangles.view().t(), rates.view());
     }
 
     /// Adds `(rate . t) * u u'` for each pair of a direction `u` and a rate.
@@ -117,6 +115,11 @@ impl LinearMatrix {
             }
             self.add_terms(Rows::new(&squares, size), rates.part(some));
         }
+    }
+
+    /// The gradient of each entry of the triangle, one after another.
+    pub fn gradients(&self) -> &[f64] {
+        &self.gradients
     }
 
     /// Adds another.

@@ -5,23 +5,22 @@ use rand_pcg::Pcg64;
 
 use super::refit::Refit;
 use crate::deletion::influence::Measure;
-use crate::deletion::one_step::Workspace;
+use crate::deletion::linearization::Workspace;
 use crate::deletion::results::UnitResult;
-use crate::error::{check_values, Result};
+use crate::error::{check_values, Error, Result};
 use crate::fit::focus::Focus;
 use crate::fit::targets::{is_estimable, Targets};
 use crate::fit::{Converged, Fit};
-use crate::kernel::blocks::{map_batches, map_each};
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::ranking::falling_order;
-use crate::kernel::Vector;
-use crate::model::Model;
+use crate::interface::Model;
+use crate::kernel::{dot, falling_order, map_batches, map_each, Rows, Vector};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
 
 /// The columns that [`envelope`] fills.
 pub const COLUMNS: [&str; 4] = ["observed", "lower", "upper", "p_value"];
+
+const NO_DISTRIBUTION: &str = "its equations give no distribution to draw new data from";
 
 /// The relative error allowed in a refit. Values within ten times this of each other are tied.
 const TOLERANCE: f64 = 1e-5;
@@ -31,7 +30,7 @@ const TOLERANCE: f64 = 1e-5;
 const TRIMMED: f64 = 0.05;
 
 /// What the simulations say as a whole.
-pub struct Verdict {
+pub struct EnvelopeSummary {
     /// The number that gave no estimate.
     pub failures: usize,
     /// The chance, under the model, that the bulk of the units is as influential as it is.
@@ -87,7 +86,7 @@ pub struct Simulation<'a> {
     /// The dispersion of the fit.
     pub dispersion: f64,
     /// The residual degrees of freedom, if each refit estimates the dispersion again.
-    pub residual_freedom: Option<f64>,
+    pub residual_df: Option<f64>,
 }
 
 /// A unit's result with the length of its `change` in the targets of `focus` alone.
@@ -168,12 +167,12 @@ impl Simulation<'_> {
         ranked: &[usize],
         seed: u64,
     ) -> Result<Option<Draw>> {
-        let drawn =
-            fit.model().equations.simulate(self.dispersion, &mut Pcg64::seed_from_u64(seed))?;
+        let values =
+            fit.model().equations.fitted_values().ok_or(Error::Undefined(NO_DISTRIBUTION))?;
+        let drawn = values.simulate(self.dispersion, &mut Pcg64::seed_from_u64(seed))?;
         let model = Model { equations: &*drawn, ..fit.model() };
         let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
-        let dispersion =
-            self.residual_freedom.map_or(self.dispersion, |freedom| refit.totals.chisq / freedom);
+        let dispersion = self.residual_df.map_or(self.dispersion, |df| refit.totals.chisq / df);
         let found = self.observe(fit, model, &refit, units, dispersion)?;
         let (mut measures, squares): (Vec<f64>, _) =
             ranked.iter().map(|&unit| (found[unit].1, found[unit].2)).unzip();
@@ -190,7 +189,7 @@ pub fn envelope(
     units: &Units,
     simulation: &Simulation,
     table: &Table,
-) -> Result<Verdict> {
+) -> Result<EnvelopeSummary> {
     let model = fit.model();
     if let Some(targets) = simulation.followed {
         Focus::of(targets, &(0..targets.count()).collect::<Vec<_>>())?;
@@ -235,7 +234,7 @@ pub fn envelope(
         Ok(())
     })?;
     let observed_bulk = bulk(ranked.iter().map(|&unit| observed[unit].2).collect());
-    Ok(Verdict {
+    Ok(EnvelopeSummary {
         failures: simulation.count - draws.len(),
         bulk_p_value: p_value(&draws, observed_bulk, |draw| draw.bulk),
     })

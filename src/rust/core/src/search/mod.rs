@@ -5,3 +5,6 @@ pub mod envelope;
 mod refit;
 pub mod reversal;
 pub mod subsets;
+
+#[cfg(test)]
+mod tests;

@@ -1,16 +1,14 @@
 //! A refit without some units, and from there, one step for every unit that remains.
 
-use crate::deletion::one_step::{Linearization, Workspace};
+use crate::deletion::linearization::{Linearization, Workspace};
 use crate::deletion::results::UnitResult;
 use crate::error::{Error, Result};
-use crate::estimate::maximize::{maximize, Problem};
+use crate::estimate::maximize::maximize;
+use crate::estimate::newton::Problem;
 use crate::fit::{Converged, Fit};
 use crate::geometry::hat::SINGULAR;
-use crate::kernel::blocks::map_spans;
-use crate::kernel::spectral::{least_eigenvalue, whitener};
-use crate::kernel::{Matrix, Vector};
-use crate::model::Model;
-use crate::model::{Information, Removal, Totals};
+use crate::interface::{Information, Model, Removal, Totals};
+use crate::kernel::{least_eigenvalue, map_spans, whitener, Matrix, Vector};
 use crate::status::Status;
 use crate::units::Units;
 

@@ -5,21 +5,17 @@
 //! then improved by swaps.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Mutex, PoisonError};
 
 use super::combinations::{combinations, joined, Group};
 use super::refit::Refit;
 use crate::deletion::influence::given_status;
 use crate::deletion::results::{Batch, UnitResult};
-use crate::deletion::{Deletion, Options};
+use crate::deletion::{Deleter, Deletion};
 use crate::error::{Error, Result};
 use crate::fit::focus::Focus;
 use crate::fit::targets::Targets;
 use crate::fit::Converged;
-use crate::kernel::blocks::map_each;
-use crate::kernel::products::{dot, norm, Rows};
-use crate::kernel::ranking::largest;
-use crate::kernel::Matrix;
+use crate::kernel::{dot, largest, map_each, norm, Matrix, Rows};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -49,7 +45,7 @@ pub struct Finding {
 }
 
 /// What to search for.
-pub struct Request<'a> {
+pub struct SetRequest<'a> {
     /// The number of units in a group.
     pub size: usize,
     /// How many groups to report.
@@ -66,8 +62,8 @@ pub struct Request<'a> {
 
 struct Search<'a> {
     fit: &'a Converged<'a>,
+    deletion: Deletion<'a>,
     units: &'a Units,
-    tolerance: f64,
     targets: &'a Targets<'a>,
     followed: &'a [usize],
     focus: Option<Focus>,
@@ -82,21 +78,13 @@ struct Search<'a> {
 
 impl Search<'_> {
     /// Deletes each group exactly, and keeps what `keep` makes of each batch's results.
-    fn delete<T: Clone + Default + Send>(
+    fn delete<T: Send>(
         &self,
         groups: &[Group],
         keep: impl Fn(&Batch) -> Result<Vec<T>> + Sync,
     ) -> Result<Vec<T>> {
         let rows = Units::from_groups(groups.iter().map(|group| self.units.union(group)));
-        let results = Mutex::new(vec![T::default(); groups.len()]);
-        let sink = |batch: &Batch| {
-            let kept = keep(batch)?;
-            let mut results = results.lock().unwrap_or_else(PoisonError::into_inner);
-            batch.units.iter().zip(kept).for_each(|(&unit, kept)| results[unit] = kept);
-            Ok(())
-        };
-        Deletion::Exact(self.fit, self.tolerance).each(&rows, Options::USUAL, &sink)?;
-        Ok(results.into_inner().unwrap_or_else(PoisonError::into_inner))
+        self.deletion.collect(&rows, keep)
     }
 
     /// The length of each exact change in a batch, along the directions that are still identified.
@@ -270,11 +258,11 @@ impl Search<'_> {
         })?;
         let singles: Vec<Group> = members.iter().flatten().map(|&unit| vec![unit]).collect();
         let mut own = self.lengths_of(&singles)?.into_iter();
-        let deletion = Deletion::Exact(self.fit, self.tolerance);
+
         let finding =
             |(members, (status, length, change)): (Group, (Status, f64, Vec<f64>))| Finding {
                 masking: length / own.by_ref().take(members.len()).sum::<f64>(),
-                status: given_status(deletion, &self.units.union(&members), status),
+                status: given_status(self.deletion, &self.units.union(&members), status),
                 change,
                 members,
                 length,
@@ -285,13 +273,13 @@ impl Search<'_> {
 
 /// The `top` groups of `size` units, most influential first, and how many groups were tried.
 pub fn influential_sets(
-    fit: &Converged,
+    deleter: &dyn Deleter,
     units: &Units,
-    request: &Request,
+    request: &SetRequest,
 ) -> Result<(Vec<Finding>, usize)> {
-    let Request { size, top, exhaustive, tolerance, reported: targets, followed } = *request;
-    let counts = |unit: &usize| units.rows(unit).iter().any(|&row| fit.counted(row));
-    let eligible: Vec<usize> = (0..units.count()).filter(counts).collect();
+    let SetRequest { size, top, exhaustive, tolerance, reported: targets, followed } = *request;
+    let (fit, deletion) = (deleter.fit(), Deletion::Exact(deleter, tolerance));
+    let eligible = fit.counted_units(units);
     if !(1..=eligible.len()).contains(&size) {
         return Err(Error::Value { what: "the size of the groups", index: 0 });
     }
@@ -301,8 +289,8 @@ pub fn influential_sets(
     let basis = focus.as_ref().map_or_else(whole, Focus::basis);
     let mut search = Search {
         fit,
+        deletion,
         units,
-        tolerance,
         targets,
         followed,
         focus,

@@ -1,12 +1,8 @@
-//! Tests that cross the crate's layers. Each compares with a likelihood written out in full here.
+//! What the tests beside each module share, and the test of the layers themselves.
 
-mod clustered;
-mod cox;
-mod cubic;
-mod deletion;
-mod estimate;
+mod catalogue;
 mod layers;
-mod predictors;
-mod remainder;
-mod search;
-mod studies;
+mod samples;
+
+pub use self::catalogue::*;
+pub use self::samples::*;

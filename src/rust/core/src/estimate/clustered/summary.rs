@@ -1,11 +1,10 @@
 //! What a fitter's summary would say at a solution.
 
-use super::local::{flatness, Frame};
-use super::system::{At, System};
+use super::newton::{flatness, LocalScale};
+use super::system::{Iterate, System};
+use crate::clustered::{Estimate, Extent, Inference, Report};
 use crate::error::Result;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
-use crate::model::clustered::{Depth, Estimate, Inference, Report};
+use crate::kernel::{sorted_eigen, Matrix, Vector};
 
 /// What changes faster than this along a flat direction is not determined.
 const UNMOVED: f64 = 1e-3;
@@ -35,7 +34,7 @@ impl Refitted {
     }
 
     /// Its degrees of freedom by Satterthwaite's rule, if that is the model's.
-    pub fn freedom(&self, gradient: &Vector) -> Option<f64> {
+    pub fn df(&self, gradient: &Vector) -> Option<f64> {
         let (residual, slopes) = self.uncertainty.as_ref()?;
         let squares: f64 =
             slopes.iter().map(|slope| gradient.dot(&(slope * gradient)).powi(2)).sum();
@@ -54,13 +53,13 @@ pub struct Undetermined {
 
 /// The second derivatives of the criterion at a minimum, along the variances of the same ranks.
 pub struct Curvature {
-    /// Directions in the frame that each add 1 to the criterion, to second order.
+    /// Directions on the local scale that each add 1 to the criterion, to second order.
     steep: Matrix,
     /// Those of length 1 that add nothing.
     flat: Matrix,
-    /// The derivatives along the frame's axes of the components, the covariance and the estimate.
+    /// The derivatives along the local axes of the components, the covariance and the estimate.
     slopes: Matrix,
-    frame: Frame,
+    scale: LocalScale,
 }
 
 fn listed(report: &Report) -> Vector {
@@ -76,43 +75,43 @@ fn listed(report: &Report) -> Vector {
 }
 
 impl System<'_> {
-    fn report(&self, at: &At, depth: Depth) -> Option<Report> {
-        self.study.report(at.point.as_slice(), depth, &at.sums)
+    fn report(&self, at: &Iterate, extent: Extent) -> Option<Report> {
+        self.clusters.report(at.point.as_slice(), extent, &at.sums)
     }
 
-    /// The equations `at` a point, to this `depth`.
-    fn deepened(&self, at: &At, depth: Depth) -> Result<Option<At>> {
-        match at.sums.len() < self.study.width(depth) {
-            true => self.at(&at.point, depth),
+    /// The equations `at` a point, to this `extent`.
+    fn extended(&self, at: &Iterate, extent: Extent) -> Result<Option<Iterate>> {
+        match at.sums.len() < self.clusters.width(extent) {
+            true => self.at(&at.point, extent),
             false => Ok(Some(at.clone())),
         }
     }
 
     /// By differences of second order, which step only into the cone.
-    pub fn curvature(&self, at: &At, depth: Depth) -> Result<Option<Curvature>> {
-        let frame = Frame::at(self.unknowns(), &at.point);
-        let points = [frame.around(&at.point, 1.0), frame.around(&at.point, 2.0)].concat();
-        let (Some(at), Some(around)) = (self.deepened(at, depth)?, self.at_each(&points, depth)?)
+    pub fn curvature(&self, at: &Iterate, extent: Extent) -> Result<Option<Curvature>> {
+        let scale = LocalScale::at(self.unknowns(), &at.point);
+        let points = [scale.around(&at.point, 1.0), scale.around(&at.point, 2.0)].concat();
+        let (Some(at), Some(around)) = (self.extended(at, extent)?, self.at_each(&points, extent)?)
         else {
             return Ok(None);
         };
-        let changes = |of: &dyn Fn(&At) -> Option<Vector>| -> Option<Vec<Vector>> {
+        let changes = |of: &dyn Fn(&Iterate) -> Option<Vector>| -> Option<Vec<Vector>> {
             let ((near, far), here) = (around.split_at(at.point.len()), of(&at)?);
-            let change = |(near, far): (&At, &At)| {
+            let change = |(near, far): (&Iterate, &Iterate)| {
                 let [near, far] = [near, far].map(|x| of(x).filter(|x| x.len() == here.len()));
                 Some((near? - &here) * 2.0 - (far? - &here) * 0.5)
             };
             near.iter().zip(far).map(change).collect()
         };
         let (Some(gradients), Some(reports)) = (
-            changes(&|at| Some(at.equated.gradient.clone())),
-            changes(&|at| self.report(at, depth).as_ref().map(listed)),
+            changes(&|at| Some(at.values.gradient.clone())),
+            changes(&|at| self.report(at, extent).as_ref().map(listed)),
         ) else {
             return Ok(None);
         };
         let cone = &self.unknowns().cone;
-        let face = cone.face(&(&frame.inverse * &at.point), &(&frame.axes * &at.equated.gradient));
-        let hessian = frame.jacobian(&gradients).symmetric_part();
+        let face = cone.face(&(&scale.inverse * &at.point), &(&scale.axes * &at.values.gradient));
+        let hessian = scale.jacobian(&gradients).symmetric_part();
         let floor = flatness(&hessian);
         let (values, vectors) =
             sorted_eigen(face.tangent.tr_mul(&(hessian + face.curvature)) * &face.tangent);
@@ -121,43 +120,43 @@ impl System<'_> {
         Ok(Some(Curvature {
             steep: &face.tangent * vectors.columns(0, rank) * lengths,
             flat: &face.tangent * vectors.columns(rank, values.len() - rank),
-            slopes: frame.slopes(&reports),
-            frame,
+            slopes: scale.slopes(&reports),
+            scale,
         }))
     }
 
     /// What changes along the flat directions `at` a minimum.
-    pub fn undetermined(&self, at: &At) -> Result<Undetermined> {
-        let depth = Depth::Covariance;
-        let curvature = self.unknowns().has_criterion.then(|| self.curvature(at, depth));
+    pub fn undetermined(&self, at: &Iterate) -> Result<Undetermined> {
+        let extent = Extent::Covariance;
+        let curvature = self.unknowns().has_criterion.then(|| self.curvature(at, extent));
         let (Some(Curvature { flat, slopes, .. }), Some(report)) = (
             curvature.transpose()?.flatten(),
-            self.deepened(at, depth)?.and_then(|at| self.report(&at, depth)),
+            self.extended(at, extent)?.and_then(|at| self.report(&at, extent)),
         ) else {
             return Ok(Undetermined::default());
         };
         let (along, count) = (&slopes * flat, report.components.len());
         let moves = |&k: &usize| along.row(k).norm() > UNMOVED * slopes.row(k).norm();
         let (map, covariance) =
-            (&self.study.cut().map, report.covariance.unwrap_or(Matrix::zeros(0, 0)));
+            (&self.clusters.data().map, report.covariance.unwrap_or(Matrix::zeros(0, 0)));
         let size = covariance.norm();
-        let errors = (size / map.ncols() as f64).sqrt() * map.norm();
+        let std_error = (size / map.ncols() as f64).sqrt() * map.norm();
         Ok(Undetermined {
             components: (0..count).filter(moves).collect(),
             covariance: along.rows(count, covariance.len()).norm() > UNMOVED * size,
-            estimate: along.rows_range(count + covariance.len()..).norm() > UNMOVED * errors,
+            estimate: along.rows_range(count + covariance.len()..).norm() > UNMOVED * std_error,
         })
     }
 
     /// The refit whose solution is `at`.
     pub fn summary(
         &self,
-        at: &At,
-        depth: Depth,
+        at: &Iterate,
+        extent: Extent,
         inference: &Inference,
         undetermined: &Undetermined,
     ) -> Result<Option<Refitted>> {
-        let has_covariance = depth == Depth::Covariance && !undetermined.covariance;
+        let has_covariance = extent == Extent::Covariance && !undetermined.covariance;
         let by_hessian = has_covariance
             && match inference {
                 Inference::Hessian => true,
@@ -166,27 +165,27 @@ impl System<'_> {
                 }
                 _ => false,
             };
-        let depth = if has_covariance && !by_hessian { depth } else { Depth::Estimate };
-        let Some(mut report) = self.deepened(at, depth)?.and_then(|at| self.report(&at, depth))
+        let extent = if has_covariance && !by_hessian { extent } else { Extent::Estimate };
+        let Some(mut report) = self.extended(at, extent)?.and_then(|at| self.report(&at, extent))
         else {
             return Ok(None);
         };
-        let (map, count) = (&self.study.cut().map, report.components.len());
+        let (map, count) = (&self.clusters.data().map, report.components.len());
         let (p, mut uncertainty) = (map.ncols(), None);
         let mapped = |covariance: Matrix| map * covariance * map.transpose();
         if by_hessian {
             report.covariance =
-                self.curvature(at, depth)?.map(|Curvature { steep, frame, .. }| {
-                    let root = (frame.axes * steep).rows(0, p).into_owned();
+                self.curvature(at, extent)?.map(|Curvature { steep, scale, .. }| {
+                    let root = (scale.axes * steep).rows(0, p).into_owned();
                     &root * root.transpose()
                 });
         } else if has_covariance && matches!(inference, Inference::Satterthwaite) {
-            let Some(Curvature { steep, slopes, .. }) = self.curvature(at, depth)? else {
+            let Some(Curvature { steep, slopes, .. }) = self.curvature(at, extent)? else {
                 return Ok(None);
             };
             let along = slopes.rows(count, p * p) * steep;
             let change = |k| mapped(Matrix::from_column_slice(p, p, along.column(k).as_slice()));
-            uncertainty = Some((report.freedom, (0..along.ncols()).map(change).collect()));
+            uncertainty = Some((report.df, (0..along.ncols()).map(change).collect()));
         }
         undetermined.components.iter().for_each(|&k| report.components[k] = f64::NAN);
         Ok(Some(Refitted {

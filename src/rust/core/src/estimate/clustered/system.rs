@@ -2,23 +2,23 @@
 
 use std::borrow::Cow;
 
-use super::local::{Frame, Local};
+use super::newton::{LocalScale, NewtonModel};
+use crate::clustered::{ClusterSums, EquationValues, Extent, Unknowns};
 use crate::error::Result;
-use crate::kernel::control::Control;
-use crate::kernel::{Matrix, Vector};
-use crate::model::clustered::{Depth, Equated, Study, Unknowns};
+use crate::estimate::contraction::Contraction;
+use crate::kernel::{Control, Matrix, Vector};
 use crate::status::Status;
 
 /// In standard errors: a step that is only rounding, and one that may be if it does not shrink.
 const NOISE: f64 = 1e-10;
 const STAGNANT: f64 = 1e-6;
-/// Steps must shrink at least this fast for the last one to bound the error.
-const CONTRACTION: f64 = 0.5;
+/// A step with a fresh Jacobian that shrinks by less than this has met the rounding.
+const SLOW: f64 = 0.5;
 /// A slower search takes a new Jacobian.
 const FAST: f64 = 0.2;
-/// The longest step in the frame. A longer one could pass over a minimum, on its way to 0.
+/// The longest step on the local scale. A longer one could pass over a minimum, on its way to 0.
 const LONGEST: f64 = 0.6;
-/// A search that comes this near a solution, in the frame, would end there.
+/// A search that comes this near a solution, on the local scale, would end there.
 const CAPTURED: f64 = 0.03;
 /// Other searches start from variances this much larger.
 const FAR: f64 = 10.0;
@@ -27,112 +27,121 @@ const ENDLESS: f64 = 1e14;
 const MOST_STEPS: usize = 300;
 
 /// Gives the sums of all the data at some unknowns.
-pub type Totals<'a> = &'a (dyn Fn(&Vector, Depth) -> Vec<f64> + Sync);
+pub type SumsAt<'a> = &'a (dyn Fn(&Vector, Extent) -> Vec<f64> + Sync);
 
 /// The equations at one point.
 #[derive(Clone)]
-pub struct At {
+pub struct Iterate {
     pub point: Vector,
     pub sums: Vec<f64>,
-    pub equated: Equated,
+    pub values: EquationValues,
 }
 
-/// A study without some rows.
+/// The equations of some sums, without some rows.
 #[derive(Clone, Copy)]
 pub struct System<'a> {
     pub control: &'a Control,
-    pub study: &'a dyn Study,
+    pub clusters: &'a dyn ClusterSums,
     /// The sorted positions of those rows.
     pub gone: &'a [usize],
     /// What stands in for passes over the data, if anything does.
-    pub surrogate: Option<Totals<'a>>,
+    pub interpolated: Option<SumsAt<'a>>,
 }
 
 impl<'a> System<'a> {
-    /// That of all the study's rows, by real passes.
-    pub fn whole(control: &'a Control, study: &'a dyn Study) -> Self {
-        Self { control, study, gone: &[], surrogate: None }
+    /// That of all the rows, by real passes.
+    pub fn whole(control: &'a Control, clusters: &'a dyn ClusterSums) -> Self {
+        Self { control, clusters, gone: &[], interpolated: None }
     }
 
     pub fn unknowns(&self) -> &Unknowns {
-        self.study.unknowns()
+        self.clusters.unknowns()
     }
 
     /// The equations, given the sums of all the data. `None` where they are not defined.
-    pub fn complete(&self, point: &Vector, depth: Depth, mut sums: Vec<f64>) -> Option<At> {
+    pub fn complete(&self, point: &Vector, extent: Extent, mut sums: Vec<f64>) -> Option<Iterate> {
         if !self.gone.is_empty() {
-            self.study.subtract(point.as_slice(), depth, self.gone, &mut sums);
+            self.clusters.subtract(point.as_slice(), extent, self.gone, &mut sums);
         }
-        let equated = sums.iter().all(|x| x.is_finite()).then(|| self.study.equate(&sums))??;
-        equated.gradient.norm().is_finite().then(|| At { point: point.clone(), sums, equated })
+        let values =
+            sums.iter().all(|x| x.is_finite()).then(|| self.clusters.equations(&sums))??;
+        values.gradient.norm().is_finite().then(|| Iterate { point: point.clone(), sums, values })
     }
 
-    pub fn at(&self, point: &Vector, depth: Depth) -> Result<Option<At>> {
+    pub fn at(&self, point: &Vector, extent: Extent) -> Result<Option<Iterate>> {
         self.control.check()?;
-        let sums = match self.surrogate {
-            Some(totals) => totals(point, depth),
-            None => self.study.total(point.as_slice(), depth),
+        let sums = match self.interpolated {
+            Some(totals) => totals(point, extent),
+            None => self.clusters.total(point.as_slice(), extent),
         };
-        Ok(self.complete(point, depth, sums))
+        Ok(self.complete(point, extent, sums))
     }
 
     /// The equations at each of `points`, unless one is not defined.
-    pub fn at_each(&self, points: &[Vector], depth: Depth) -> Result<Option<Vec<At>>> {
-        points.iter().map(|point| self.at(point, depth)).collect()
+    pub fn at_each(&self, points: &[Vector], extent: Extent) -> Result<Option<Vec<Iterate>>> {
+        points.iter().map(|point| self.at(point, extent)).collect()
     }
 
-    /// The Jacobian from the equations `here` and one step along each of the frame's.
-    pub fn local<'f>(&self, frame: Cow<'f, Frame>, here: &At, around: &[At]) -> Option<Local<'f>> {
-        let change = |there: &At| &there.equated.gradient - &here.equated.gradient;
-        let jacobian = frame.jacobian(&around.iter().map(change).collect::<Vec<_>>());
-        Local::new(self.unknowns(), frame, (&here.point, &here.equated.gradient), jacobian)
+    /// The Jacobian from the equations `here` and one step along each local axis.
+    pub fn newton<'f>(
+        &self,
+        scale: Cow<'f, LocalScale>,
+        here: &Iterate,
+        around: &[Iterate],
+    ) -> Option<NewtonModel<'f>> {
+        let change = |there: &Iterate| &there.values.gradient - &here.values.gradient;
+        let jacobian = scale.jacobian(&around.iter().map(change).collect::<Vec<_>>());
+        NewtonModel::new(self.unknowns(), scale, (&here.point, &here.values.gradient), jacobian)
     }
 
-    pub fn local_at(&self, here: &At) -> Result<Option<Local<'static>>> {
-        let frame = Frame::at(self.unknowns(), &here.point);
-        let around = self.at_each(&frame.around(&here.point, 1.0), Depth::Estimate)?;
-        Ok(around.and_then(|around| self.local(Cow::Owned(frame), here, &around)))
+    pub fn newton_at(&self, here: &Iterate) -> Result<Option<NewtonModel<'static>>> {
+        let scale = LocalScale::at(self.unknowns(), &here.point);
+        let around = self.at_each(&scale.around(&here.point, 1.0), Extent::Estimate)?;
+        Ok(around.and_then(|around| self.newton(Cow::Owned(scale), here, &around)))
     }
 
     /// Steps from `start` with one Jacobian, until the error is within `tolerance` of the distance
     /// from `origin`. `None` if the steps do not shrink fast.
     pub fn approach(
         &self,
-        local: &Local,
+        newton: &NewtonModel,
         (origin, start): (&Vector, &Vector),
         tolerance: f64,
-    ) -> Result<Option<At>> {
-        let (mut point, mut previous) = (start.clone(), f64::INFINITY);
-        while let Some(at) = self.at(&point, Depth::Estimate)? {
-            point = local.advanced(&self.unknowns().cone, &at.point, &at.equated.gradient);
-            let length = local.length(&(&point - &at.point));
-            let allowed = 0.5 * (1.0 - CONTRACTION) * tolerance * local.length(&(&point - origin));
-            if length <= allowed.max(NOISE) {
-                return Ok(Some(at));
-            }
-            if length > CONTRACTION * previous || length.is_nan() {
+    ) -> Result<Option<Iterate>> {
+        let (mut point, mut steps) = (start.clone(), Contraction::after(f64::INFINITY));
+        while let Some(at) = self.at(&point, Extent::Estimate)? {
+            point = newton.advanced(&self.unknowns().cone, &at.point, &at.values.gradient);
+            let length = newton.length(&(&point - &at.point));
+            if length <= NOISE || !steps.admits(length) {
                 return Ok((length < STAGNANT).then_some(at));
             }
-            previous = length;
+            if steps.has_converged(tolerance, newton.length(&(&point - origin))) {
+                return Ok(Some(at));
+            }
         }
         Ok(None)
     }
 
     /// The equations at the end of `step` from `here`, or of a part of it that is an improvement,
     /// and whether it was taken whole.
-    fn damp(&self, local: &Local, here: &At, step: &Vector) -> Result<Option<(At, bool)>> {
-        let (length, criterion) = (local.length(step), here.equated.criterion);
-        let is_better = |there: &At| match self.unknowns().has_criterion {
+    fn damp(
+        &self,
+        newton: &NewtonModel,
+        here: &Iterate,
+        step: &Vector,
+    ) -> Result<Option<(Iterate, bool)>> {
+        let (length, criterion) = (newton.length(step), here.values.criterion);
+        let is_better = |there: &Iterate| match self.unknowns().has_criterion {
             // So short a step gains less than the criterion's rounding.
             _ if length < 1e-4 => true,
-            true => there.equated.criterion <= criterion + 1e-12 * criterion.abs(),
-            false => local.length_of_error(&there.equated.gradient) < length,
+            true => there.values.criterion <= criterion + 1e-12 * criterion.abs(),
+            false => newton.length_of_error(&there.values.gradient) < length,
         };
-        let (along, free) = (&local.frame.inverse * step, self.unknowns().cone.free);
+        let (along, free) = (&newton.scale.inverse * step, self.unknowns().cone.free);
         let longest = (LONGEST / along.rows_range(free..).norm().max(0.1 * along.amax())).min(1.0);
         for halvings in 0..30 {
             let share = longest * 0.5_f64.powi(halvings);
-            let there = self.at(&(&here.point + step * share), Depth::Estimate)?;
+            let there = self.at(&(&here.point + step * share), Extent::Estimate)?;
             if let Some(there) = there.filter(is_better) {
                 return Ok(Some((there, share == 1.0)));
             }
@@ -146,24 +155,24 @@ impl<'a> System<'a> {
         &self,
         start: &Vector,
         known: Option<&Vector>,
-    ) -> Result<std::result::Result<At, Status>> {
-        let Some(mut at) = self.at(start, Depth::Estimate)? else {
+    ) -> Result<std::result::Result<Iterate, Status>> {
+        let Some(mut at) = self.at(start, Extent::Estimate)? else {
             return Ok(Err(Status::OutOfRange));
         };
-        let (mut kept, mut previous) = (None::<Local>, f64::INFINITY);
+        let (mut kept, mut previous) = (None::<NewtonModel>, f64::INFINITY);
         for _ in 0..MOST_STEPS {
             let is_fresh = kept.is_none();
-            let Some(local) = kept.take().map_or_else(|| self.local_at(&at), |x| Ok(Some(x)))?
+            let Some(newton) = kept.take().map_or_else(|| self.newton_at(&at), |x| Ok(Some(x)))?
             else {
                 break;
             };
-            let next = local.advanced(&self.unknowns().cone, &at.point, &at.equated.gradient);
-            let (step, inverse) = (&next - &at.point, &local.frame.inverse);
-            let length = local.length(&step);
-            let is_stuck = is_fresh && length < STAGNANT && length > CONTRACTION * previous;
+            let next = newton.advanced(&self.unknowns().cone, &at.point, &at.values.gradient);
+            let (step, inverse) = (&next - &at.point, &newton.scale.inverse);
+            let length = newton.length(&step);
+            let is_stuck = is_fresh && length < STAGNANT && length > SLOW * previous;
             if length <= NOISE || is_stuck {
                 // The last step puts a variance at exactly 0.
-                return Ok(Ok(self.at(&next, Depth::Estimate)?.unwrap_or(at)));
+                return Ok(Ok(self.at(&next, Extent::Estimate)?.unwrap_or(at)));
             }
             let gap = |known: &Vector, point: &Vector| (inverse * (known - point)).norm();
             if known.is_some_and(|x| gap(x, &next) < CAPTURED && gap(x, &at.point) < FAST) {
@@ -172,10 +181,10 @@ impl<'a> System<'a> {
             if next.amax() > ENDLESS {
                 return Ok(Err(Status::NoFiniteEstimate));
             }
-            match self.damp(&local, &at, &step)? {
+            match self.damp(&newton, &at, &step)? {
                 Some((there, is_whole)) => {
                     let is_near = is_whole && (inverse * step).norm() < FAST;
-                    kept = (is_near && (is_fresh || length < FAST * previous)).then_some(local);
+                    kept = (is_near && (is_fresh || length < FAST * previous)).then_some(newton);
                     (at, previous) = (there, length);
                 }
                 None if is_fresh => break,
@@ -187,8 +196,8 @@ impl<'a> System<'a> {
 
     /// The other minima that are reached from variances of 0, from far larger ones, and from each
     /// variance and each perfect correlation alone.
-    pub fn rivals(&self, found: &At) -> Result<Vec<At>> {
-        let (cone, mut rivals) = (&self.unknowns().cone, Vec::new());
+    pub fn other_minima(&self, found: &Iterate) -> Result<Vec<Iterate>> {
+        let (cone, mut other_minima) = (&self.unknowns().cone, Vec::new());
         let larger = |x: Matrix| (Matrix::identity(x.nrows(), x.nrows()) + x) * FAR;
         let mut starts =
             vec![cone.changed(&found.point, |x| x * 0.0), cone.changed(&found.point, larger)];
@@ -200,17 +209,19 @@ impl<'a> System<'a> {
         }
         for (k, start) in starts.iter().enumerate() {
             if *start != found.point && !starts[..k].contains(start) {
-                rivals.extend(self.solve(start, Some(&found.point))?);
+                other_minima.extend(self.solve(start, Some(&found.point))?);
             }
         }
         // Along a flat direction they are the same minimum.
-        let differs = |rival: &At| (rival.equated.criterion - found.equated.criterion).abs() > 1e-6;
-        Ok(rivals.into_iter().filter(differs).collect())
+        let differs =
+            |other: &Iterate| (other.values.criterion - found.values.criterion).abs() > 1e-6;
+        Ok(other_minima.into_iter().filter(differs).collect())
     }
 }
 
 /// The lowest of some minima.
-pub fn lowest(found: At, rivals: Vec<At>) -> At {
-    let lower = |a: At, b: At| if b.equated.criterion < a.equated.criterion { b } else { a };
-    rivals.into_iter().fold(found, lower)
+pub fn lowest(found: Iterate, other_minima: Vec<Iterate>) -> Iterate {
+    let lower =
+        |a: Iterate, b: Iterate| if b.values.criterion < a.values.criterion { b } else { a };
+    other_minima.into_iter().fold(found, lower)
 }

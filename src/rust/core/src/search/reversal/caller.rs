@@ -4,13 +4,12 @@ use super::goal::Outcome;
 use super::lazy::Lazy;
 use super::{answer, Answer, Question};
 use crate::error::{check_length, Error, Result};
-use crate::kernel::control::Control;
-use crate::model::External;
+use crate::kernel::{Callback, Control, Work};
 use crate::status::Status;
 
 /// A refit is slow, but the user has asked for refits. So it is counted as far less work than it
 /// is, which leaves the search about a hundred of them for each of its optional parts.
-const REFIT: f64 = 1.5e6;
+const REFIT: Work = Work(1.5e6);
 
 /// The reversal of a target, among this many `units`.
 ///
@@ -18,21 +17,23 @@ const REFIT: f64 = 1.5e6;
 /// for each: the estimate, its standard error, the critical value, and a position in
 /// [`Status::ALL`].
 pub fn reversal_by_caller(
-    refit: External,
+    refit: Callback,
     control: &Control,
     units: usize,
     question: Question,
 ) -> Result<Answer> {
-    let ask = |sets: &[&Vec<usize>]| {
+    let outcomes = |sets: &[Vec<usize>], _| {
         let listed =
             sets.iter().flat_map(|set| std::iter::once(set.len()).chain(set.iter().copied()));
         let values = refit(&listed.map(|number| number as f64).collect::<Vec<_>>(), 0)?;
         check_length("the outcomes of the refits", values.len(), 4 * sets.len())?;
         let outcome = |values: &[f64]| {
             let status = *Status::ALL.get(values[3] as usize).ok_or(Error::External)?;
-            Ok(Outcome { status, estimate: values[0], error: values[1], critical: values[2] })
+            Ok(Outcome { status, estimate: values[0], std_error: values[1], critical: values[2] })
         };
         values.chunks_exact(4).map(outcome).collect()
     };
-    answer(&Lazy::new(&ask, control, (0..units).collect(), REFIT), question, None)
+    let eligible: Vec<usize> = (0..units).collect();
+    let lazy = Lazy::new(&outcomes, &eligible, REFIT, Work::NONE);
+    lazy.with_exact(control, |exact| answer(&lazy, exact, question, None))
 }

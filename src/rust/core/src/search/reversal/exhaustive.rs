@@ -4,6 +4,7 @@ use super::goal::{Skip, Verdict};
 use super::record::Record;
 use super::refitter::Refitter;
 use crate::error::Result;
+use crate::kernel::Work;
 use crate::search::combinations::combinations;
 
 /// The sets are deleted in chunks that grow between these sizes, to this tolerance.
@@ -23,12 +24,12 @@ pub fn set_count(count: usize, size: usize) -> f64 {
 impl<R: Refitter> Record<'_, R> {
     /// Tries every set of `size`. Returns whether that proves that none reverses the conclusion, or
     /// `None` if the refits that fail take more than the `spare` work.
-    pub fn try_every_set(&mut self, size: usize, spare: &mut f64) -> Result<Option<bool>> {
+    pub fn try_every_set(&mut self, size: usize, spare: &mut Work) -> Result<Option<bool>> {
         let (refitter, goal) = (self.refitter, self.goal);
         let (mut near, mut is_proved) = (Vec::new(), true);
-        let all = combinations(refitter.eligible(), size);
+        let all = combinations(self.exact.eligible, size);
         let mut rest = &all[..];
-        while !rest.is_empty() && *spare >= 0.0 {
+        while !rest.is_empty() && *spare >= Work::NONE {
             let count = if size == 1 {
                 all.len()
             } else {
@@ -36,15 +37,15 @@ impl<R: Refitter> Record<'_, R> {
             };
             let sets;
             (sets, rest) = rest.split_at(count.min(rest.len()));
-            for (members, outcome) in sets.iter().zip(refitter.outcomes(sets, TOLERANCE)?) {
+            for (members, outcome) in sets.iter().zip((self.exact.outcomes)(sets, TOLERANCE)?) {
                 let remaining = goal.remaining(outcome);
-                let scale = goal.scale.max(outcome.error).max(1e-2 * goal.full.estimate.abs());
+                let scale = goal.scale.max(outcome.std_error).max(1e-2 * goal.full.estimate.abs());
                 match goal.verdict(outcome) {
                     Verdict::Skipped(reason) if reason != Skip::Borderline => {
                         self.skip(reason, members);
                         is_proved &= !reason.leaves_doubt();
                         let has_failed = reason.leaves_doubt() && reason != Skip::Opposite;
-                        *spare -= if has_failed { refitter.costs().failure } else { 0.0 };
+                        *spare -= if has_failed { refitter.costs().failure } else { Work::NONE };
                     }
                     _ if remaining > NEAR * scale => {}
                     _ => near.push((remaining, members)),

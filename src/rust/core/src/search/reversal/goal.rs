@@ -33,14 +33,20 @@ pub struct Outcome {
     /// The target's value.
     pub estimate: f64,
     /// Its standard error.
-    pub error: f64,
+    pub std_error: f64,
     /// The critical value of its test.
     pub critical: f64,
 }
 
 impl Outcome {
+    #[inline]
+    pub(super) fn new(estimate: f64, std_error: f64, critical: f64) -> Self {
+        let status = if estimate.is_finite() { Status::Ok } else { Status::OutOfRange };
+        Self { status, estimate, std_error, critical }
+    }
+
     pub(super) fn failed(status: Status) -> Self {
-        Self { status, estimate: f64::NAN, error: f64::NAN, critical: f64::NAN }
+        Self { status, estimate: f64::NAN, std_error: f64::NAN, critical: f64::NAN }
     }
 }
 
@@ -104,9 +110,10 @@ pub(super) struct Goal {
 
 impl Goal {
     pub fn new(change: Change, full: Outcome, margins: Margins) -> Self {
-        let has_error = full.error > 0.0 && full.error.is_finite();
-        let scale = if has_error { full.error } else { full.estimate.abs().max(f64::MIN_POSITIVE) };
-        let is_significant = full.estimate.abs() > full.critical * full.error;
+        let has_std_error = full.std_error > 0.0 && full.std_error.is_finite();
+        let scale =
+            if has_std_error { full.std_error } else { full.estimate.abs().max(f64::MIN_POSITIVE) };
+        let is_significant = full.estimate.abs() > full.critical * full.std_error;
         Self { change, full, scale, margins, is_significant }
     }
 
@@ -126,8 +133,8 @@ impl Goal {
     fn distance(self, outcome: Outcome, push: f64) -> f64 {
         let line = match self.change {
             Change::Sign => 0.0,
-            Change::Significance if self.is_significant => -outcome.critical * outcome.error,
-            Change::Significance => outcome.critical * outcome.error,
+            Change::Significance if self.is_significant => -outcome.critical * outcome.std_error,
+            Change::Significance => outcome.critical * outcome.std_error,
         };
         line - push * outcome.estimate
     }
@@ -141,7 +148,7 @@ impl Goal {
     pub fn margin(self, outcome: Outcome) -> f64 {
         match self.change {
             Change::Sign => self.margins.sign * self.scale,
-            Change::Significance => self.margins.test * outcome.critical * outcome.error,
+            Change::Significance => self.margins.test * outcome.critical * outcome.std_error,
         }
     }
 
@@ -151,8 +158,8 @@ impl Goal {
         let distance = self.distance(outcome, criterion.push) + self.margin(outcome);
         match criterion.power {
             0 => distance / self.scale,
-            1 => distance / outcome.error,
-            _ => distance * self.scale / (outcome.error * outcome.error),
+            1 => distance / outcome.std_error,
+            _ => distance * self.scale / (outcome.std_error * outcome.std_error),
         }
     }
 
@@ -162,7 +169,7 @@ impl Goal {
         }
         let (remaining, margin) = (self.remaining(outcome), self.margin(outcome));
         let is_test = self.change == Change::Significance;
-        let threshold = outcome.critical * outcome.error;
+        let threshold = outcome.critical * outcome.std_error;
         if is_test && !(threshold > 0.0 && threshold.is_finite()) {
             Verdict::Skipped(Skip::NoVariance)
         } else if remaining > margin {

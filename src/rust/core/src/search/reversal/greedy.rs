@@ -4,13 +4,13 @@
 //! allowance decides only when to give up, so a larger one cannot change what is found.
 
 use super::goal::Criterion;
-use super::refitter::{Move, Prediction, Refitter, State};
+use super::refitter::{Move, PredictedMove, Refitter, State};
 use super::step::{helpful_units, Care, Stepper};
 use crate::error::Result;
-use crate::kernel::ranking::largest;
+use crate::kernel::{largest, Work};
 
 /// The work allowed to the first of the further paths. The `k`th has a `k`th of it.
-const FURTHER_WORK: f64 = 6e7;
+const FURTHER_WORK: Work = Work(6e7);
 /// Further paths start from this many of the next best units, and of the least predictable.
 const STARTS: usize = 3;
 /// Single steps are not even begun if they are predicted to need this many times the patience.
@@ -21,7 +21,7 @@ pub struct Path<F> {
     pub state: State<F>,
     care: Care,
     /// The work that it may still do. A careful path then goes on by batches; any other ends.
-    allowed: f64,
+    allowed: Work,
     has_ended: bool,
 }
 
@@ -29,7 +29,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
     /// Plain greedy deletion first, then other criteria, then other first units.
     fn paths(&mut self, full: &State<R::Fit>) -> Result<Vec<Path<R::Fit>>> {
         let (plain, costs) = (self.record.goal.criteria(), self.record.refitter.costs());
-        let path = |criterion: Criterion, state: State<R::Fit>, care: Care, allowed: f64| Path {
+        let path = |criterion: Criterion, state: State<R::Fit>, care: Care, allowed: Work| Path {
             criterion,
             state,
             care,
@@ -41,7 +41,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             .map(|&criterion| path(criterion, full.clone(), Care::Careful, costs.patience))
             .collect();
         let step_cost = costs.predictions + costs.refit;
-        if 4.0 * step_cost > FURTHER_WORK {
+        if step_cost * 4.0 > FURTHER_WORK {
             return Ok(paths);
         }
         let others = [1, 0, 2].into_iter().filter(|&power| power != plain[0].power);
@@ -50,7 +50,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         let criterion = Criterion { power: 1, ..plain[0] };
         let first = self.predict(full, criterion, Move::Remove, Care::Quick)?;
         let merits: Vec<f64> = first.iter().map(|found| -found.gap).collect();
-        let doubt = |found: &Prediction| if found.gap.is_nan() { f64::NAN } else { found.doubt };
+        let doubt = |found: &PredictedMove| if found.gap.is_nan() { f64::NAN } else { found.doubt };
         let mut starts = largest(&merits, STARTS + 1);
         let doubtful = largest(&first.iter().map(doubt).collect::<Vec<_>>(), STARTS);
         starts.extend(doubtful.into_iter().filter(|k| !starts.contains(k)).collect::<Vec<_>>());
@@ -60,29 +60,34 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             .extend(self.try_moves(full, &groups)?.into_iter().flatten().map(|x| (criterion, x)));
         for (k, (criterion, state)) in further.into_iter().enumerate() {
             self.record.consider(&state.members, state.outcome)?;
-            paths.push(path(criterion, state, Care::Quick, FURTHER_WORK / (k + 1) as f64));
+            paths.push(path(
+                criterion,
+                state,
+                Care::Quick,
+                FURTHER_WORK * ((k + 1) as f64).recip(),
+            ));
         }
         Ok(paths)
     }
 
     fn next_state(&mut self, path: &mut Path<R::Fit>) -> Result<Option<State<R::Fit>>> {
         let (criterion, state) = (path.criterion, &path.state);
-        if path.allowed <= 0.0 && path.care == Care::Quick {
+        if path.allowed <= Work::NONE && path.care == Care::Quick {
             return Ok(None);
         }
-        let care = if path.allowed > 0.0 { path.care } else { Care::Quick };
+        let care = if path.allowed > Work::NONE { path.care } else { Care::Quick };
         let predictions = self.predict(state, criterion, Move::Remove, care)?;
-        if path.care == Care::Careful && (state.size() == 0 || path.allowed <= 0.0) {
+        if path.care == Care::Careful && (state.size() == 0 || path.allowed <= Work::NONE) {
             let (helpful, closes) = helpful_units(&predictions, self.gap(state, criterion));
             let costs = self.record.refitter.costs();
-            let expected = helpful.len() as f64 * (costs.predictions + costs.refit);
-            if closes && expected > HOPELESS * path.allowed {
-                path.allowed = 0.0;
+            let expected = (costs.predictions + costs.refit) * helpful.len() as f64;
+            if closes && expected > path.allowed * HOPELESS {
+                path.allowed = Work::NONE;
             }
-            if path.allowed <= 0.0 && helpful.is_empty() && !closes {
+            if path.allowed <= Work::NONE && helpful.is_empty() && !closes {
                 return Ok(None);
             }
-            if path.allowed <= 0.0 {
+            if path.allowed <= Work::NONE {
                 if let Some(next) = self.leap(state, criterion, &helpful)? {
                     return Ok(Some(next));
                 }
@@ -97,7 +102,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         full: &State<R::Fit>,
         reach: usize,
     ) -> Result<Vec<Path<R::Fit>>> {
-        let (mut paths, control) = (self.paths(full)?, self.record.refitter.control());
+        let (mut paths, control) = (self.paths(full)?, self.record.exact.control);
         loop {
             let end = self.record.best.as_ref().map_or(reach, Vec::len);
             let going = (0..paths.len()).filter(|&k| !paths[k].has_ended);

@@ -5,11 +5,11 @@
 
 mod bound;
 mod caller;
-mod clustered;
-mod exact;
 mod exhaustive;
+mod first_order;
 mod goal;
 mod greedy;
+mod hypothesis;
 mod lazy;
 mod meat;
 mod rank_one;
@@ -17,35 +17,38 @@ mod record;
 mod refitter;
 mod step;
 mod swaps;
-mod tangent;
 mod warm;
 
 pub use self::bound::levels::Factors;
 pub use self::caller::reversal_by_caller;
-pub use self::exact::Subject;
 pub use self::goal::{Change, Skip};
+pub use self::hypothesis::{CriticalValues, Hypothesis};
 
 use self::bound::{cells, general, Flip};
-use self::clustered::reversal_of_clusters;
 use self::exhaustive::set_count;
+use self::first_order::FirstOrder;
 use self::goal::Goal;
+use self::lazy::Lazy;
 use self::rank_one::RankOne;
 use self::record::Record;
-use self::refitter::Refitter;
+use self::refitter::{ExactDeletion, Refitter};
 use self::step::Stepper;
-use self::tangent::Tangent;
 use self::warm::Warm;
-use crate::deletion::clustered::with_reestimator;
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
+use crate::kernel::Work;
 use crate::status::Status;
 use crate::units::Units;
 
 /// The work allowed for trying every single unit, for every larger set, and for a bound.
-const SINGLES_WORK: f64 = 2e9;
-const SETS_WORK: f64 = 4e8;
-const BOUND_WORK: f64 = 6e9;
-/// The work of one visit to a row.
-const VISIT: f64 = 10.0;
+const SINGLES_WORK: Work = Work(2e9);
+const SETS_WORK: Work = Work(4e8);
+const BOUND_WORK: Work = Work(6e9);
+/// The least work for each row of a bound.
+const LEAST_EACH: Work = Work(10.0);
+/// The share of the caller's limit on work that a proof may take.
+const PROOF_SHARE: f64 = 0.1;
+/// Refits of a clustered model try every unit at every step, if that takes at most this work.
+const EAGER_WORK: Work = Work(5e7);
 /// The design is held this many times over, by the search and a bound.
 const COPIES: usize = 3;
 const NO_ESTIMATE: &str = "`term` has no finite estimate";
@@ -60,9 +63,9 @@ pub struct Question {
     pub limit: usize,
     /// The size at which the search gives up. A set beyond the limit may shrink to within it.
     pub reach: usize,
-    /// No proof may make more visits to a row than this.
-    pub most_visits: f64,
-    /// Nor may it need more memory.
+    /// The caller's limit on work.
+    pub most_work: Work,
+    /// The most memory that a proof may need.
     pub most_bytes: f64,
 }
 
@@ -115,14 +118,14 @@ pub struct Answer {
 /// What can be proved of least squares.
 #[derive(Clone, Copy)]
 struct LeastSquares<'a> {
-    tangent: &'a Tangent,
+    tangent: &'a FirstOrder,
     units: &'a Units,
     factors: Factors<'a>,
 }
 
 impl Question {
-    fn allowed(self, work: f64) -> f64 {
-        work.min(VISIT * self.most_visits)
+    fn allowed(self, work: Work) -> Work {
+        work.min(self.most_work * PROOF_SHARE)
     }
 }
 
@@ -134,9 +137,9 @@ fn search<R: Refitter>(
     least_squares: Option<LeastSquares>,
 ) -> Result<Option<usize>> {
     let (control, goal, allowed) =
-        (record.refitter.control(), record.goal, question.allowed(BOUND_WORK));
+        (record.exact.control, record.goal, question.allowed(BOUND_WORK));
     let is_affordable =
-        |found: &LeastSquares| VISIT * found.tangent.residuals.len() as f64 <= allowed;
+        |found: &LeastSquares| LEAST_EACH * found.tangent.residuals.len() as f64 <= allowed;
     let bounded = least_squares.filter(|found| goal.change == Change::Sign && is_affordable(found));
     let bounded = bounded.map(|found| (Flip::new(found.tangent, goal.full.estimate), found));
     let mut least = None;
@@ -150,7 +153,7 @@ fn search<R: Refitter>(
             }
         }
     }
-    let mut stepper = Stepper { record, spent: 0.0, failed: Vec::new() };
+    let mut stepper = Stepper { record, spent: Work::NONE, failed: Vec::new() };
     let paths = stepper.follow_paths(full, question.reach)?;
     stepper.swap(paths, least.unwrap_or(1))?;
     let most = (record.size_to_beat() - 1).min(question.reach);
@@ -164,6 +167,7 @@ fn search<R: Refitter>(
 
 fn answer<R: Refitter>(
     refitter: &R,
+    exact: ExactDeletion,
     question: Question,
     least_squares: Option<LeastSquares>,
 ) -> Result<Answer> {
@@ -171,25 +175,25 @@ fn answer<R: Refitter>(
     if full.outcome.status != Status::Ok {
         return Err(Error::Undefined(NO_ESTIMATE));
     }
-    let threshold = full.outcome.critical * full.outcome.error;
+    let threshold = full.outcome.critical * full.outcome.std_error;
     if question.change == Change::Significance && !(threshold > 0.0 && threshold.is_finite()) {
         return Err(Error::Undefined(NO_TEST));
     }
     let mut record =
-        Record::new(refitter, Goal::new(question.change, full.outcome, refitter.margins()));
+        Record::new(refitter, exact, Goal::new(question.change, full.outcome, exact.margins));
     let mut lower_bound = search(&mut record, &full, question, least_squares)?;
-    let (count, mut shortfall) = (refitter.eligible().len(), None);
+    let (count, mut shortfall) = (exact.eligible.len(), None);
     let (mut size, mut allowed) = (1, question.allowed(SETS_WORK));
     let mut spare = SETS_WORK;
     // Single units are tried even below the bound, to be able to say which were skipped.
     while size < record.size_to_beat() && size <= question.limit.min(count) {
-        let work = set_count(count, size) * refitter.outcome_cost(size);
+        let work = (exact.work)(size) * set_count(count, size);
         let is_affordable = match size {
-            1 if refitter.has_cheap_singles() => count as f64 <= question.most_visits,
+            1 if exact.has_cheap_singles => Work::visits(count as f64) <= question.most_work,
             1 => work <= question.allowed(SINGLES_WORK),
             _ => work <= allowed,
         };
-        allowed -= if size == 1 { 0.0 } else { work };
+        allowed -= if size == 1 { Work::NONE } else { work };
         let tried = if is_affordable { record.try_every_set(size, &mut spare) } else { Ok(None) };
         let known = lower_bound.unwrap_or(1);
         match tried {
@@ -220,26 +224,39 @@ fn answer<R: Refitter>(
 
 /// The reversal of one target of a fit in the core.
 pub fn smallest_reversal(
-    subject: Subject,
+    hypothesis: Hypothesis,
     question: Question,
     linear: Option<LinearTarget>,
 ) -> Result<Answer> {
-    let Subject { fit, units, targets, .. } = subject;
+    let (Hypothesis { deleter, units, targets, critical, .. }, fit) =
+        (hypothesis, hypothesis.fit());
     check_length("the list of targets", targets.count(), 1)?;
-    check_filled("the list of critical values", subject.critical.len())?;
+    check_filled("the list of critical values", critical.df.len())?;
+    check_length("the list of critical values", critical.values.len(), critical.df.len())?;
     if targets.statuses()[0] != Status::Ok {
         return Err(Error::Undefined(NO_ESTIMATE));
     }
     if fit.health().maximum != Status::Ok {
         return Err(Error::NotAtMaximum);
     }
-    let of_clusters =
-        with_reestimator(fit, |deleter| reversal_of_clusters(deleter, subject, question));
-    if let Some(found) = of_clusters? {
-        return Ok(found);
+    let (control, eligible) = (fit.model().control, &fit.counted_units(units));
+    let outcomes =
+        &|sets: &[Vec<usize>], tolerance| hypothesis.outcomes(question.change, sets, tolerance);
+    if let Some(work) = deleter.reestimation() {
+        let lazy = Lazy::new(outcomes, eligible, work, EAGER_WORK);
+        return lazy.with_exact(control, |exact| answer(&lazy, exact, question, None));
     }
-    let by_refits = |found| answer(&Warm::new(subject, question.change), question, found);
-    let Some(LinearTarget { weights, factors }) = linear.filter(|_| Tangent::suits(subject)) else {
+    let exact = ExactDeletion {
+        control,
+        eligible,
+        margins: hypothesis.margins(),
+        outcomes,
+        work: &|size| hypothesis.outcome_work(question.change, size),
+        has_cheap_singles: hypothesis.has_cheap_singles(question.change),
+    };
+    let by_refits = |found| answer(&Warm::new(hypothesis, eligible.len()), exact, question, found);
+    let Some(LinearTarget { weights, factors }) = linear.filter(|_| FirstOrder::suits(hypothesis))
+    else {
         return by_refits(None);
     };
     check_finite("the weights of the target", weights, fit.coefficients())?;
@@ -255,11 +272,11 @@ pub fn smallest_reversal(
         let shortfall = if lacks_bound { Some(Shortfall::Memory) } else { found.shortfall };
         return Ok(Answer { shortfall, ..found });
     }
-    let tangent = Tangent::new(subject, weights)?;
+    let tangent = FirstOrder::new(hypothesis, weights)?;
     let least_squares = Some(LeastSquares { tangent: &tangent, units, factors });
     if matches!(units, Units::Rows(_)) {
-        let refitter = RankOne::new(subject, question.change, &tangent);
-        let found = answer(&refitter, question, least_squares)?;
+        let refitter = RankOne::new(hypothesis, &tangent);
+        let found = answer(&refitter, exact, question, least_squares)?;
         if !refitter.met_extreme_row() {
             return Ok(found);
         }

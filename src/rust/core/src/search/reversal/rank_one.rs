@@ -7,25 +7,20 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::exact::Subject;
-use super::goal::{Change, Margins, Outcome};
+use super::first_order::FirstOrder;
+use super::goal::Outcome;
+use super::hypothesis::Hypothesis;
 use super::meat::Clusterings;
-use super::refitter::{Costs, Detail, Move, Prediction, Refitter, State, Trial};
-use super::tangent::Tangent;
+use super::refitter::{Costs, Detail, Move, PredictedMove, Refitter, State, Trial};
 use crate::error::{Error, Result};
-use crate::kernel::blocks::{cut, BLOCK};
-use crate::kernel::control::Control;
-use crate::kernel::products::{dot, Rows};
-use crate::kernel::spectral::whitener;
-use crate::kernel::{Matrix, Vector};
-use crate::model::contribution::Scores;
-use crate::model::Removal;
+use crate::interface::{Removal, Scores};
+use crate::kernel::{cut, dot, whitener, Matrix, Rows, Vector, Work, BLOCK};
 
 /// A row with a smaller pivot is never removed: the update would keep too few digits.
 const LEAST_PIVOT: f64 = 1e-7;
 /// After this many updates, or as many as there are coefficients, the fit is made afresh.
 const MOST_UPDATES: usize = 100;
-const PATIENCE: f64 = 4e9;
+const PATIENCE: Work = Work(4e9);
 
 #[derive(Clone)]
 pub struct LinearFit {
@@ -41,10 +36,8 @@ pub struct LinearFit {
 }
 
 pub struct RankOne<'a> {
-    subject: Subject<'a>,
-    change: Change,
-    tangent: &'a Tangent,
-    eligible: Vec<usize>,
+    hypothesis: Hypothesis<'a>,
+    tangent: &'a FirstOrder,
     clusterings: Option<Clusterings>,
     met_extreme_row: AtomicBool,
 }
@@ -77,11 +70,10 @@ impl Scores for LinearFit {
 
 impl<'a> RankOne<'a> {
     /// The units must be the rows.
-    pub fn new(subject: Subject<'a>, change: Change, tangent: &'a Tangent) -> Self {
-        let labelled = |sandwich| Clusterings::new(sandwich, subject.fit.rows());
-        let clusterings = subject.variance.sandwich.as_ref().map(labelled);
-        let (eligible, met_extreme_row) = (subject.eligible(), AtomicBool::new(false));
-        Self { subject, change, tangent, eligible, clusterings, met_extreme_row }
+    pub fn new(hypothesis: Hypothesis<'a>, tangent: &'a FirstOrder) -> Self {
+        let labelled = |sandwich| Clusterings::new(sandwich, hypothesis.fit().rows());
+        let clusterings = hypothesis.variance.sandwich.as_ref().map(labelled);
+        Self { hypothesis, tangent, clusterings, met_extreme_row: AtomicBool::new(false) }
     }
 
     /// Whether a row was passed over for its small pivot, although it is not fitted exactly.
@@ -89,7 +81,7 @@ impl<'a> RankOne<'a> {
         self.met_extreme_row.load(Relaxed)
     }
 
-    fn afresh(&self, members: &[usize]) -> Option<LinearFit> {
+    fn recomputed(&self, members: &[usize]) -> Option<LinearFit> {
         let (rows, tangent) = (self.tangent.rows(), self.tangent);
         let mut sides = vec![1.0_f64; rows.count()];
         members.iter().for_each(|&row| sides[row] = -1.0);
@@ -136,41 +128,39 @@ impl<'a> RankOne<'a> {
     }
 
     fn outcome(&self, fit: &LinearFit, members: &[usize]) -> Result<Outcome> {
-        let Subject { variance, estimate, .. } = self.subject;
-        let freedom = variance.residual_freedom - members.len() as f64;
+        let Hypothesis { variance, estimate, .. } = self.hypothesis;
+        let df = variance.residual_df - members.len() as f64;
         let unscaled = match &variance.sandwich {
             Some(sandwich) => {
-                let (removal, rank) = (Removal::of(members), self.subject.fit.coefficients());
-                sandwich.of_one_score(self.control(), fit, removal, rank)?
+                let (removal, rank) = (Removal::of(members), self.hypothesis.fit().coefficients());
+                sandwich.of_one_score(self.hypothesis.fit().model().control, fit, removal, rank)?
             }
             None => self.unit_variance(fit),
         };
-        let error = (unscaled * variance.factor(fit.squares(), freedom)).sqrt();
+        let std_error = (unscaled * variance.factor(fit.squares(), df)).sqrt();
         let estimate = estimate + self.tangent.gradient.dot(&fit.shift);
-        Ok(self.subject.outcome(estimate, error, variance.test_df(members, freedom)))
+        Ok(Outcome::new(
+            estimate,
+            std_error,
+            self.hypothesis.critical.at(variance.test_df(members, df)),
+        ))
     }
 }
 
 impl Refitter for RankOne<'_> {
     type Fit = LinearFit;
 
-    fn control(&self) -> &Control {
-        self.subject.fit.model().control
-    }
-
-    fn eligible(&self) -> &[usize] {
-        &self.eligible
-    }
-
     fn costs(&self) -> Costs {
-        let (n, p) = (self.subject.fit.rows() as f64, self.subject.fit.dimension() as f64);
+        let (n, p) =
+            (self.hypothesis.fit().rows() as f64, self.hypothesis.fit().dimension() as f64);
         let robust = if self.clusterings.is_some() { 40.0 * n } else { 0.0 };
-        let refit = 1e3 + n * (6.0 + 0.6 * p) + p * p + robust;
-        Costs { predictions: 16.0 * n + 0.5 * robust, refit, failure: refit, patience: PATIENCE }
-    }
-
-    fn margins(&self) -> Margins {
-        self.subject.margins()
+        let refit = Work(1e3 + n * (6.0 + 0.6 * p) + p * p + robust);
+        Costs {
+            predictions: Work(16.0 * n + 0.5 * robust),
+            refit,
+            failure: refit,
+            patience: PATIENCE,
+        }
     }
 
     fn predicts_exactly(&self) -> bool {
@@ -178,15 +168,15 @@ impl Refitter for RankOne<'_> {
     }
 
     fn full(&self) -> Result<State<LinearFit>> {
-        let fit = self.afresh(&[]).ok_or(Error::NotAtMaximum)?;
+        let fit = self.recomputed(&[]).ok_or(Error::NotAtMaximum)?;
         Ok(State::full(self.outcome(&fit, &[])?, fit))
     }
 
     fn refit(&self, from: &State<LinearFit>, members: &[usize]) -> Result<Trial<LinearFit>> {
-        let (moved, p) = (from.toggled(members), self.subject.fit.dimension());
+        let (moved, p) = (from.toggled(members), self.hypothesis.fit().dimension());
         let is_fresh = moved.len() > p || from.fit.updates >= MOST_UPDATES.max(p);
         let update = || moved.iter().try_fold(from.fit.clone(), |fit, &row| self.update(fit, row));
-        let fit = is_fresh.then(|| self.afresh(members)).flatten();
+        let fit = is_fresh.then(|| self.recomputed(members)).flatten();
         let fit = if fit.is_none() && moved.len() <= p { update() } else { fit };
         let work = self.costs().refit * if is_fresh { 4 + p / 4 } else { moved.len() } as f64;
         // A failure says nothing of the target, only that this is no way to go.
@@ -201,19 +191,19 @@ impl Refitter for RankOne<'_> {
         way: Move,
         detail: Detail,
         gap: impl Fn(Outcome) -> f64 + Sync,
-    ) -> Result<Vec<Prediction>> {
-        let (fit, subject) = (&from.fit, self.subject);
+    ) -> Result<Vec<PredictedMove>> {
+        let (fit, hypothesis) = (&from.fit, self.hypothesis);
         let (variance, squares) = (self.unit_variance(fit), fit.squares());
         let side = if way == Move::Remove { 1.0 } else { -1.0 };
-        let freedom = subject.variance.residual_freedom - from.size() as f64 - side;
-        let test_df = subject.variance.test_df(&from.members, freedom);
+        let df = hypothesis.variance.residual_df - from.size() as f64 - side;
+        let critical = hypothesis.critical.at(hypothesis.variance.test_df(&from.members, df));
         let score = |row: usize| fit.weights[row] * fit.residuals[row];
         let ratios = self.clusterings.as_ref().filter(|_| detail > Detail::Estimate).map(|found| {
             let kept = |row: usize| fit.sides[row].max(0.0) * score(row);
-            found.ratios(subject.units, units, kept, |row| -side * score(row))
+            found.ratios(hypothesis.units, units, kept, |row| -side * score(row))
         });
         // The residual of a row that has been left alone in its level is only rounding.
-        let rounding = self.tangent.noise + self.tangent.rounding * (squares / freedom).sqrt();
+        let rounding = self.tangent.noise + self.tangent.rounding * (squares / df).sqrt();
         let mut predictions = Vec::with_capacity(units.len());
         for (k, &unit) in units.iter().enumerate() {
             let (pivot, z, r) = (fit.pivot(unit), fit.weights[unit], fit.residuals[unit]);
@@ -223,36 +213,24 @@ impl Refitter for RankOne<'_> {
             }
             let (estimate, mut doubt) =
                 (from.outcome.estimate - z * r / pivot, fit.leverages[unit]);
-            let error = match &ratios {
-                _ if detail == Detail::Estimate => from.outcome.error,
+            let std_error = match &ratios {
+                _ if detail == Detail::Estimate => from.outcome.std_error,
                 Some(ratios) => {
                     let leverage = (fit.leverages[unit] / pivot).abs();
-                    doubt = (leverage * (1.0 / freedom + r * r / squares)).sqrt();
-                    from.outcome.error * ratios[k].sqrt() * (1.0 + z * z / (pivot * variance))
+                    doubt = (leverage * (1.0 / df + r * r / squares)).sqrt();
+                    from.outcome.std_error * ratios[k].sqrt() * (1.0 + z * z / (pivot * variance))
                 }
                 None => {
-                    let factor = subject.variance.factor(squares - r * r / pivot, freedom);
+                    let factor = hypothesis.variance.factor(squares - r * r / pivot, df);
                     ((variance + z * z / pivot) * factor).sqrt()
                 }
             };
-            predictions.push(Prediction {
+            predictions.push(PredictedMove {
                 unit,
-                gap: gap(subject.outcome(estimate, error, test_df)),
+                gap: gap(Outcome::new(estimate, std_error, critical)),
                 doubt,
             });
         }
         Ok(predictions)
-    }
-
-    fn outcomes(&self, sets: &[Vec<usize>], tolerance: f64) -> Result<Vec<Outcome>> {
-        self.subject.outcomes(self.change, sets, tolerance)
-    }
-
-    fn outcome_cost(&self, size: usize) -> f64 {
-        self.subject.outcome_cost(self.change, size)
-    }
-
-    fn has_cheap_singles(&self) -> bool {
-        self.subject.has_cheap_singles(self.change)
     }
 }

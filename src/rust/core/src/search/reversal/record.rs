@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::goal::{Change, Goal, Outcome, Skip, Verdict};
-use super::refitter::Refitter;
+use super::refitter::{ExactDeletion, Refitter};
 use crate::error::Result;
 
 /// A flipped estimate is close to 0, so it needs many digits of the refit.
@@ -13,6 +13,7 @@ pub const PROGRESS: f64 = 1e-6;
 
 pub struct Record<'a, R> {
     pub refitter: &'a R,
+    pub exact: ExactDeletion<'a>,
     pub goal: Goal,
     /// The smallest set whose reversal has been confirmed.
     pub best: Option<Vec<usize>>,
@@ -23,8 +24,8 @@ pub struct Record<'a, R> {
 }
 
 impl<'a, R: Refitter> Record<'a, R> {
-    pub fn new(refitter: &'a R, goal: Goal) -> Self {
-        Self { refitter, goal, best: None, gap: 0.0, skipped: BTreeMap::new() }
+    pub fn new(refitter: &'a R, exact: ExactDeletion<'a>, goal: Goal) -> Self {
+        Self { refitter, exact, goal, best: None, gap: 0.0, skipped: BTreeMap::new() }
     }
 
     /// The size that a set must be below to be the best.
@@ -34,7 +35,7 @@ impl<'a, R: Refitter> Record<'a, R> {
 
     fn gap_of(&self, outcome: Outcome) -> f64 {
         let is_test = self.goal.change == Change::Significance;
-        self.goal.remaining(outcome) / if is_test { outcome.error } else { self.goal.scale }
+        self.goal.remaining(outcome) / if is_test { outcome.std_error } else { self.goal.scale }
     }
 
     fn is_better(&self, members: &[usize], outcome: Outcome) -> bool {
@@ -54,7 +55,7 @@ impl<'a, R: Refitter> Record<'a, R> {
 
     /// Deletes a set from the full fit, as the user will to check it, and records the verdict.
     pub fn confirm(&mut self, members: &[usize]) -> Result<Verdict> {
-        let outcome = self.refitter.outcomes(&[members.to_vec()], TIGHT)?[0];
+        let outcome = (self.exact.outcomes)(&[members.to_vec()], TIGHT)?[0];
         let verdict = self.goal.verdict(outcome);
         match verdict {
             Verdict::Reversed if self.is_better(members, outcome) => {

@@ -1,11 +1,8 @@
 //! What the search asks of whoever makes its refits.
-//!
-//! Work is counted, never timed, so that an answer is the same on every machine. Its unit is about
-//! a nanosecond of one thread.
 
 use super::goal::{Margins, Outcome};
 use crate::error::Result;
-use crate::kernel::control::Control;
+use crate::kernel::{Control, Work};
 
 /// The data without some units.
 #[derive(Clone)]
@@ -40,7 +37,7 @@ impl<F> State<F> {
 pub struct Trial<F> {
     pub outcome: Outcome,
     pub fit: Option<F>,
-    pub work: f64,
+    pub work: Work,
 }
 
 /// Which way units go.
@@ -55,13 +52,13 @@ pub enum Move {
 pub enum Detail {
     Estimate,
     /// The standard error too, as if the estimate did not move it.
-    RoughError,
-    Error,
+    RoughStdError,
+    StdError,
 }
 
 /// What moving one unit is expected to do.
 #[derive(Debug, Clone, Copy)]
-pub struct Prediction {
+pub struct PredictedMove {
     pub unit: usize,
     pub gap: f64,
     /// The size of the terms that were neglected, in standard errors. If none were, the leverage.
@@ -72,27 +69,38 @@ pub struct Prediction {
 #[derive(Debug, Clone, Copy)]
 pub struct Costs {
     /// Predicting the move of every unit.
-    pub predictions: f64,
+    pub predictions: Work,
     /// One refit from a neighbour.
-    pub refit: f64,
+    pub refit: Work,
     /// One that finds that there is no estimate.
-    pub failure: f64,
+    pub failure: Work,
     /// How much of it may go on removing units one at a time.
-    pub patience: f64,
+    pub patience: Work,
 }
 
+/// Gives what `leave_out()` reports for each of some sets, to a relative tolerance.
+pub type Refits<'a> = &'a (dyn Fn(&[Vec<usize>], f64) -> Result<Vec<Outcome>> + Sync);
+
+/// The deletion of sets from the full fit, by which every answer and every proof is confirmed.
+#[derive(Clone, Copy)]
+pub struct ExactDeletion<'a> {
+    pub control: &'a Control,
+    /// The sorted units that take part in the fit.
+    pub eligible: &'a [usize],
+    pub margins: Margins,
+    pub outcomes: Refits<'a>,
+    /// The work of the outcome of one set, given its size.
+    pub work: &'a (dyn Fn(usize) -> Work + Sync),
+    /// Whether the outcomes of all single units cost only a few fits, however many there are.
+    pub has_cheap_singles: bool,
+}
+
+/// Guides the search, by refits from nearby and by predictions.
 pub trait Refitter: Sync {
     /// What it keeps of a refit.
     type Fit: Clone + Send + Sync;
 
-    fn control(&self) -> &Control;
-
-    /// The sorted units that take part in the fit.
-    fn eligible(&self) -> &[usize];
-
     fn costs(&self) -> Costs;
-
-    fn margins(&self) -> Margins;
 
     fn predicts_exactly(&self) -> bool;
 
@@ -110,14 +118,5 @@ pub trait Refitter: Sync {
         way: Move,
         detail: Detail,
         gap: impl Fn(Outcome) -> f64 + Sync,
-    ) -> Result<Vec<Prediction>>;
-
-    /// What `leave_out()` reports for each of `sets`, to a relative `tolerance`.
-    fn outcomes(&self, sets: &[Vec<usize>], tolerance: f64) -> Result<Vec<Outcome>>;
-
-    /// The work of [`Refitter::outcomes`] for each set of this `size`.
-    fn outcome_cost(&self, size: usize) -> f64;
-
-    /// Whether the outcomes of all single units cost only a few fits, however many there are.
-    fn has_cheap_singles(&self) -> bool;
+    ) -> Result<Vec<PredictedMove>>;
 }

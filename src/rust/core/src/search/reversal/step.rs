@@ -4,18 +4,18 @@ use rayon::prelude::*;
 
 use super::goal::{Criterion, Skip, Verdict};
 use super::record::Record;
-use super::refitter::{Detail, Move, Prediction, Refitter, State, Trial};
+use super::refitter::{Detail, Move, PredictedMove, Refitter, State, Trial};
 use crate::error::Result;
-use crate::kernel::ranking::largest;
+use crate::kernel::{largest, Work};
 
 /// Refits are made this many at a time, whatever the number of threads.
 const TOGETHER: usize = 2;
 /// Below this much work, a second thread takes longer to wake than it saves.
-const WORTH_SHARING: f64 = 4e4;
+const WORTH_SHARING: Work = Work(4e4);
 /// A careful step refits without every unit, if that is no more work than this.
-const EVERY_UNIT: f64 = 2e6;
+const EVERY_UNIT: Work = Work(2e6);
 /// Otherwise it may take this much, but at least and at most these numbers of refits.
-const CAREFUL_WORK: f64 = 2e7;
+const CAREFUL_WORK: Work = Work(2e7);
 const CAREFUL_REFITS: (usize, usize) = (4, 32);
 /// A prediction is taken to be out by this share of its doubt, or by [`SAFETY`] times the largest
 /// share that a refit has shown.
@@ -36,7 +36,7 @@ pub enum Care {
 pub struct Stepper<'r, 'a, R> {
     pub record: &'r mut Record<'a, R>,
     /// The work so far.
-    pub spent: f64,
+    pub spent: Work,
     /// The units that have left no estimate in the present step.
     pub failed: Vec<usize>,
 }
@@ -67,23 +67,23 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         criterion: Criterion,
         way: Move,
         care: Care,
-    ) -> Result<Vec<Prediction>> {
+    ) -> Result<Vec<PredictedMove>> {
         let (refitter, goal) = (self.record.refitter, self.record.goal);
-        refitter.control().check()?;
+        self.record.exact.control.check()?;
         let mut members = state.members.iter().peekable();
         let units: Vec<usize> = match way {
             Move::Remove => {
                 let stays = |unit: &&usize| {
                     members.next_if_eq(unit).is_none() && !state.barred.contains(unit)
                 };
-                refitter.eligible().iter().filter(stays).copied().collect()
+                self.record.exact.eligible.iter().filter(stays).copied().collect()
             }
             Move::Restore => state.members.clone(),
         };
         let detail = match care {
             _ if criterion.power == 0 && goal.criteria()[0].power == 0 => Detail::Estimate,
-            Care::Quick => Detail::RoughError,
-            Care::Careful => Detail::Error,
+            Care::Quick => Detail::RoughStdError,
+            Care::Careful => Detail::StdError,
         };
         self.spent += refitter.costs().predictions * if way == Move::Remove { 1.0 } else { 0.3 };
         refitter.predict(state, &units, way, detail, |outcome| goal.gap(outcome, criterion))
@@ -125,7 +125,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         &mut self,
         state: &State<R::Fit>,
         criterion: Criterion,
-        mut open: Vec<Prediction>,
+        mut open: Vec<PredictedMove>,
         care: Care,
     ) -> Result<Option<State<R::Fit>>> {
         let (cost, start) = (self.record.refitter.costs().refit, self.spent);
@@ -134,7 +134,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         let (most, mut share) = match care {
             _ if is_exact => (1, 0.0),
             Care::Quick => (TOGETHER, 0.0),
-            Care::Careful if open.len() as f64 * cost <= EVERY_UNIT => (open.len(), f64::MAX),
+            Care::Careful if cost * open.len() as f64 <= EVERY_UNIT => (open.len(), f64::MAX),
             Care::Careful => {
                 let affordable = (CAREFUL_WORK / cost) as usize;
                 (affordable.clamp(CAREFUL_REFITS.0, CAREFUL_REFITS.1), LEAST_SHARE)
@@ -147,17 +147,18 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             }
             // The first refits are of the plain favourites, so that there is a gap to beat.
             let allowed = if tried == 0 || is_exact { 0.0 } else { share };
-            let hope = |prediction: &Prediction| match prediction.gap - allowed * prediction.doubt {
-                _ if allowed == f64::MAX => f64::MIN,
-                hope if hope < least_gap => hope,
-                _ => f64::NAN,
-            };
+            let hope =
+                |prediction: &PredictedMove| match prediction.gap - allowed * prediction.doubt {
+                    _ if allowed == f64::MAX => f64::MIN,
+                    hope if hope < least_gap => hope,
+                    _ => f64::NAN,
+                };
             let count = if allowed == f64::MAX { most } else { TOGETHER.min(most) };
             let mut chosen = least(open.iter().map(hope), count);
             if chosen.is_empty() {
                 break;
             }
-            let predictions: Vec<Prediction> = chosen.iter().map(|&k| open[k]).collect();
+            let predictions: Vec<PredictedMove> = chosen.iter().map(|&k| open[k]).collect();
             let groups: Vec<&[usize]> =
                 predictions.iter().map(|found| std::slice::from_ref(&found.unit)).collect();
             for (prediction, next) in predictions.iter().zip(self.try_moves(state, &groups)?) {
@@ -201,7 +202,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         criterion: Criterion,
         helpful: &[usize],
     ) -> Result<Option<State<R::Fit>>> {
-        let most = (BATCH_SHARE * self.record.refitter.eligible().len() as f64) as usize;
+        let most = (BATCH_SHARE * self.record.exact.eligible.len() as f64) as usize;
         let (mut size, gap) = (helpful.len().div_ceil(2).min(most), self.gap(state, criterion));
         while size > 1 {
             match self.try_moves(state, &[&helpful[..size]])?.remove(0) {
@@ -217,9 +218,9 @@ impl<R: Refitter> Stepper<'_, '_, R> {
 
 /// The units that are predicted to narrow a `gap`, best first and no more than would close it, and
 /// whether they do.
-pub fn helpful_units(predictions: &[Prediction], gap: f64) -> (Vec<usize>, bool) {
+pub fn helpful_units(predictions: &[PredictedMove], gap: f64) -> (Vec<usize>, bool) {
     let (mut units, mut left) = (Vec::new(), gap);
-    let narrower = |found: &Prediction| if found.gap < gap { found.gap } else { f64::NAN };
+    let narrower = |found: &PredictedMove| if found.gap < gap { found.gap } else { f64::NAN };
     for k in least(predictions.iter().map(narrower), predictions.len()) {
         left -= gap - predictions[k].gap;
         if left < 0.0 {

@@ -9,9 +9,10 @@ use super::record::PROGRESS;
 use super::refitter::{Move, Refitter, State};
 use super::step::{Care, Stepper};
 use crate::error::Result;
+use crate::kernel::Work;
 
 /// The work allowed, besides as much again as the paths took.
-const SWAP_WORK: f64 = 1.5e8;
+const SWAP_WORK: Work = Work(1.5e8);
 /// Spare members are put back whatever that costs, up to this many.
 const MOST_SPARE: usize = 64;
 
@@ -40,7 +41,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         criterion: Criterion,
         ways: [Move; 2],
         depth: usize,
-        budget: f64,
+        budget: Work,
     ) -> Result<Option<State<R::Fit>>> {
         let mut state = from.clone();
         for way in ways.into_iter().flat_map(|way| std::iter::repeat(way).take(depth)) {
@@ -59,7 +60,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
     /// Improves on the ends of the `paths`, as long as the best set is larger than `least`.
     pub fn swap(&mut self, mut paths: Vec<Path<R::Fit>>, least: usize) -> Result<()> {
         let Some(best) = self.record.best.clone() else { return Ok(()) };
-        let budget = SWAP_WORK + (2.0 * self.spent).min(self.spent + 10.0 * SWAP_WORK);
+        let budget = SWAP_WORK + (self.spent * 2.0).min(self.spent + SWAP_WORK * 10.0);
         paths.retain(|path| path.state.size() + 1 >= best.len());
         paths.sort_by_key(|path| path.state.members != best);
         let mut sets: Vec<(Criterion, State<R::Fit>)> = Vec::new();

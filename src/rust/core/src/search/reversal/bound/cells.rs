@@ -7,9 +7,7 @@
 use super::knapsack::{at_most, running_sums, with_group};
 use super::Flip;
 use crate::error::Result;
-use crate::kernel::control::Control;
-use crate::kernel::products::{dot, norm};
-use crate::kernel::ranking::largest;
+use crate::kernel::{dot, largest, norm, Control, Work};
 
 /// The sizes that are looked at first. Their number then doubles.
 const FIRST_SIZES: usize = 16;
@@ -135,7 +133,7 @@ pub fn optimum(
     flip: &Flip,
     margin: f64,
     reach: usize,
-    allowed: f64,
+    allowed: Work,
 ) -> Result<Option<Optimum>> {
     let Some(cells) = cells_of(flip) else { return Ok(None) };
     let (tangent, mut most) = (flip.tangent, FIRST_SIZES.min(reach));
@@ -143,7 +141,7 @@ pub fn optimum(
         cells.iter().filter(|x| !x.has_equal_weights()).map(|x| x.rows.len()).sum();
     loop {
         let work = most as f64 * (40 * weighted + most * cells.len().saturating_sub(2)) as f64;
-        if work.max(tangent.residuals.len() as f64) > allowed {
+        if Work(work.max(tangent.residuals.len() as f64)) > allowed {
             return Ok(None);
         }
         let changes: Vec<Vec<f64>> =

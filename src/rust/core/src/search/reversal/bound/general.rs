@@ -12,11 +12,9 @@ use super::levels::{lone_rows, partitions, Factors, Level};
 use super::subset_sums::SubsetSums;
 use super::Flip;
 use crate::error::Result;
-use crate::kernel::blocks::{cut, PARTS};
-use crate::kernel::control::Control;
-use crate::kernel::products::{add_scaled, dot, norm, Rows};
-use crate::kernel::spectral::least_eigenvalue;
-use crate::kernel::Matrix;
+use crate::kernel::{
+    add_scaled, cut, dot, least_eigenvalue, norm, Control, Matrix, Rows, Work, PARTS,
+};
 use crate::units::Units;
 
 /// The values of `a` that are tried, as multiples of a guess.
@@ -24,10 +22,10 @@ const BALANCES: [f64; 5] = [0.5, 0.7, 1.0, 1.4, 2.0];
 /// The rows of `B B'` are made this many at a time.
 const GRAM_ROWS: usize = 64;
 /// The work of looking at one entry of it.
-const ENTRY: f64 = 25.0;
+const ENTRY: Work = Work(25.0);
 
 /// `B`, `z` and `r`, with nothing left in the rows that are fitted exactly.
-struct Problem<'a> {
+struct Relaxation<'a> {
     control: &'a Control,
     flip: &'a Flip<'a>,
     centred: Rows<'a>,
@@ -38,7 +36,7 @@ struct Problem<'a> {
 }
 
 /// For sets of up to each size, bounds on `z' W r`, on `|D|`, and on `|B' W w|` for each `w`.
-struct Parts {
+struct TermBounds {
     first_order: Vec<f64>,
     information: Vec<f64>,
     lengths: Vec<Vec<f64>>,
@@ -52,7 +50,7 @@ fn tighten(bounds: &mut [f64], others: impl IntoIterator<Item = f64>) {
     bounds.iter_mut().zip(others).for_each(|(bound, other)| *bound = bound.min(other));
 }
 
-impl Problem<'_> {
+impl Relaxation<'_> {
     fn up_to(&self, values: impl IntoIterator<Item = f64>) -> Vec<f64> {
         at_most(&largest_sums(values, self.most), self.most)
     }
@@ -76,7 +74,7 @@ impl Problem<'_> {
     }
 
     /// The parts by the triangle inequality over `units`, as if `W` were the identity.
-    fn by_triangles(&self, units: &Units, mixtures: &[Vec<f64>]) -> Parts {
+    fn by_triangles(&self, units: &Units, mixtures: &[Vec<f64>]) -> TermBounds {
         let (centred, p) = (self.centred, self.centred.width());
         let each = |value: &dyn Fn(&[usize]) -> f64| {
             self.up_to((0..units.count()).map(|unit| value(units.rows(&unit))))
@@ -100,7 +98,7 @@ impl Problem<'_> {
                 norm(&sum)
             }
         };
-        Parts {
+        TermBounds {
             first_order: each(&|rows| {
                 rows.iter().map(|&k| self.weights[k] * self.residuals[k]).sum()
             }),
@@ -111,7 +109,7 @@ impl Problem<'_> {
 
     /// Tightens the parts of single rows by the entries of `B B'`. `|D|` is at most the Frobenius
     /// norm of its block, and at most the largest absolute sum of a row there.
-    fn refine(&self, parts: &mut Parts, mixtures: &[Vec<f64>]) -> Result<()> {
+    fn refine(&self, parts: &mut TermBounds, mixtures: &[Vec<f64>]) -> Result<()> {
         let (centred, n) = (self.centred, self.centred.count());
         let sum_span = |span: std::ops::Range<usize>| {
             let mut sums = vec![SubsetSums::new(self.most); mixtures.len() + 2];
@@ -148,7 +146,7 @@ impl Problem<'_> {
 
     /// What one level adds to each part, for each number of its rows. With `u` its vector,
     /// `W = I + u u' / (1 - u' u)` on the rows that go, and `W` adds nothing if they all do.
-    fn of_level(&self, level: &Level, mixtures: &[Vec<f64>]) -> Parts {
+    fn of_level(&self, level: &Level, mixtures: &[Vec<f64>]) -> TermBounds {
         let (rows, u, size) = (&level.rows, &level.values, level.rows.len());
         let entry = |i: usize, j: usize| {
             u[i] * u[j] * dot(self.centred.row(rows[i]), self.centred.row(rows[j]))
@@ -185,7 +183,7 @@ impl Problem<'_> {
             let [up, down] = extremes(w);
             over_kept(&|k| length(k) * up[k].max(down[k]))
         };
-        Parts {
+        TermBounds {
             first_order,
             information: over_kept(&|k| length(k).powi(2)),
             lengths: mixtures.iter().map(lengths).collect(),
@@ -193,7 +191,12 @@ impl Problem<'_> {
     }
 
     /// Allows for levels that lose only some of their rows.
-    fn add_levels(&self, parts: &mut Parts, levels: &[Level], mixtures: &[Vec<f64>]) -> Result<()> {
+    fn add_levels(
+        &self,
+        parts: &mut TermBounds,
+        levels: &[Level],
+        mixtures: &[Vec<f64>],
+    ) -> Result<()> {
         let mut gains: Vec<f64> =
             self.weights.iter().zip(self.residuals).map(|(z, r)| z * r).collect();
         levels.iter().flat_map(|level| &level.rows).for_each(|&row| gains[row] = 0.0);
@@ -213,7 +216,7 @@ impl Problem<'_> {
     }
 
     /// The first size that the parts do not rule out.
-    fn first_possible(&self, parts: &Parts) -> usize {
+    fn first_possible(&self, parts: &TermBounds) -> usize {
         let (tangent, n) = (self.flip.tangent, self.residuals.len() as f64);
         // An error in A or r moves the change by at most this, over the least information squared.
         let error = 10.0 * tangent.rounding * norm(&tangent.residuals) + tangent.noise * n.sqrt();
@@ -236,7 +239,7 @@ pub fn lower_bound(
     units: &Units,
     factors: Factors,
     most: usize,
-    mut allowed: f64,
+    mut allowed: Work,
 ) -> Result<usize> {
     let (rows, is_alone) = (flip.tangent.rows(), lone_rows(flip));
     let (n, p, by_rows) = (rows.count(), rows.width(), matches!(units, Units::Rows(_)));
@@ -264,22 +267,24 @@ pub fn lower_bound(
             }
         }
         let (centred, weights, residuals) = (Rows::new(&centred, p), &weights, &residuals);
-        let mut problem = Problem { control, flip, centred, weights, residuals, most };
+        let mut problem = Relaxation { control, flip, centred, weights, residuals, most };
         // The first part alone shows how far any bound can reach.
         let reach =
             problem.by_triangles(units, &[]).first_order.partition_point(|&x| x < flip.distance);
         problem.most = most.min(reach).min(if by_rows { partition.ceiling } else { most }).max(1);
         let levels = if by_rows { &partition.levels[..] } else { &[] };
         let sizes = levels.iter().map(|level| level.rows.len());
-        let work: usize = sizes.map(|size| size * (7 * problem.most + size * (p + 20))).sum();
-        if work as f64 > allowed {
+        let work = Work(
+            sizes.map(|size| size * (7 * problem.most + size * (p + 20))).sum::<usize>() as f64,
+        );
+        if work > allowed {
             continue;
         }
-        allowed -= work as f64;
+        allowed -= work;
         let mixtures = problem.mixtures();
         let mut parts = problem.by_triangles(units, &mixtures);
-        let work =
-            n as f64 * (n as f64 * (ENTRY + 0.2 * p as f64) + 40.0 * ENTRY * problem.most as f64);
+        let each = (ENTRY + Work(0.2 * p as f64)) * n as f64 + ENTRY * (40 * problem.most) as f64;
+        let work = each * n as f64;
         if by_rows && work <= allowed {
             allowed -= work;
             problem.refine(&mut parts, &mixtures)?;

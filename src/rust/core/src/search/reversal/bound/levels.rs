@@ -5,9 +5,7 @@
 
 use super::Flip;
 use crate::error::Result;
-use crate::kernel::control::Control;
-use crate::kernel::products::{add_scaled, dot, norm};
-use crate::kernel::Vector;
+use crate::kernel::{add_scaled, dot, norm, Control, Vector};
 use crate::units::Units;
 
 /// A larger level is left in the design. It limits a bound little, and would cost much.
@@ -36,7 +34,7 @@ pub struct Level {
 }
 
 /// Levels that share no row.
-pub struct Partition {
+pub struct DisjointLevels {
     pub levels: Vec<Level>,
     /// The size of the smallest level that is left out, beyond which no bound can reach.
     pub ceiling: usize,
@@ -69,7 +67,7 @@ pub fn lone_rows(flip: &Flip) -> Vec<bool> {
     flip.tangent.rows().iter().enumerate().map(is_alone).collect()
 }
 
-fn disjoint(all: &[(usize, Level)], rows: usize, wanted: impl Fn(usize) -> bool) -> Partition {
+fn disjoint(all: &[(usize, Level)], rows: usize, wanted: impl Fn(usize) -> bool) -> DisjointLevels {
     let (mut is_taken, mut levels, mut ceiling) = (vec![false; rows], Vec::new(), usize::MAX);
     for (factor, level) in all {
         if wanted(*factor) && level.rows.iter().all(|&row| !is_taken[row]) {
@@ -79,7 +77,7 @@ fn disjoint(all: &[(usize, Level)], rows: usize, wanted: impl Fn(usize) -> bool)
             ceiling = ceiling.min(level.rows.len());
         }
     }
-    Partition { levels, ceiling }
+    DisjointLevels { levels, ceiling }
 }
 
 /// The partitions worth trying, the most promising first: each factor's, the smallest levels of
@@ -90,7 +88,7 @@ pub fn partitions(
     factors: Factors,
     is_alone: &[bool],
     is_usable: impl Fn(&[usize]) -> bool,
-) -> Result<Vec<Partition>> {
+) -> Result<Vec<DisjointLevels>> {
     let weight = |row: usize| factors.weights.map_or(1.0, |weights| weights[row]);
     let mut all = Vec::new();
     for (factor, levels) in factors.levels.iter().enumerate() {
@@ -112,7 +110,7 @@ pub fn partitions(
     let (rows, count) = (is_alone.len(), factors.levels.len());
     // The last but one is no factor's, and so is empty.
     let of_each = (0..=count).map(|k| disjoint(&all, rows, |factor| factor == k));
-    let mut partitions: Vec<Partition> = Vec::new();
+    let mut partitions: Vec<DisjointLevels> = Vec::new();
     for found in of_each.chain([disjoint(&all, rows, |_| true)]) {
         if partitions.iter().all(|known| known.levels != found.levels) {
             partitions.push(found);

@@ -11,19 +11,19 @@ mod subset_sums;
 #[cfg(test)]
 mod tests;
 
-use super::tangent::Tangent;
+use super::first_order::FirstOrder;
 use crate::kernel::Vector;
 
 /// A target that is scaled so that its gradient has length 1, and so that it is positive.
 pub struct Flip<'a> {
-    pub tangent: &'a Tangent,
+    pub tangent: &'a FirstOrder,
     pub gradient: Vector,
     /// How much must be taken from it.
     pub distance: f64,
 }
 
 impl<'a> Flip<'a> {
-    pub fn new(tangent: &'a Tangent, estimate: f64) -> Self {
+    pub fn new(tangent: &'a FirstOrder, estimate: f64) -> Self {
         let length = tangent.gradient.norm();
         let gradient = &tangent.gradient * (estimate.signum() / length);
         Self { tangent, gradient, distance: estimate.abs() / length }

@@ -5,18 +5,16 @@ use rand_pcg::Pcg64;
 
 use super::levels::Factors;
 use super::{cells, general, Flip};
-use crate::kernel::control::Control;
-use crate::kernel::spectral::sorted_eigen;
-use crate::kernel::{Matrix, Vector};
+use crate::kernel::{sorted_eigen, Control, Matrix, Vector, Work};
 use crate::search::combinations::combinations;
-use crate::search::reversal::tangent::Tangent;
+use crate::search::reversal::first_order::FirstOrder;
 use crate::units::Units;
 
 const ROWS: usize = 14;
 const MOST: usize = 4;
 
 struct Regression {
-    tangent: Tangent,
+    tangent: FirstOrder,
     weights: Vec<f64>,
     factors: Vec<Units>,
 }
@@ -40,7 +38,7 @@ fn regression(rng: &mut Pcg64, covariates: usize, levels: &[usize]) -> Option<Re
     let (q, r) = (&roots * Matrix::from_columns(&columns)).qr().unpack();
     let inverse = r.try_inverse().filter(|inverse| inverse.amax() < 1e4)?;
     let y = roots * Vector::from_fn(ROWS, |_, _| draw(rng));
-    let tangent = Tangent {
+    let tangent = FirstOrder {
         values: q.transpose().data.into(),
         residuals: (&y - &q * q.tr_mul(&y)).data.into(),
         gradient: inverse.row(0).transpose().normalize(),
@@ -52,7 +50,7 @@ fn regression(rng: &mut Pcg64, covariates: usize, levels: &[usize]) -> Option<Re
 }
 
 /// What a refit without `gone` takes from the target, or minus infinity if that is lost.
-fn change(tangent: &Tangent, gone: &[usize]) -> f64 {
+fn change(tangent: &FirstOrder, gone: &[usize]) -> f64 {
     let kept = |row: usize| f64::from(!gone.contains(&row));
     let (values, vectors) = sorted_eigen(tangent.rows().gram(kept));
     let residuals: Vec<f64> = (0..ROWS).map(|row| kept(row) * tangent.residuals[row]).collect();
@@ -67,7 +65,7 @@ fn change(tangent: &Tangent, gone: &[usize]) -> f64 {
 }
 
 /// The most that up to 1, 2, ... units take.
-fn worst_changes(tangent: &Tangent, units: &Units) -> Vec<f64> {
+fn worst_changes(tangent: &FirstOrder, units: &Units) -> Vec<f64> {
     let (all, mut worst): (Vec<usize>, _) = ((0..units.count()).collect(), 0.0_f64);
     let up_to = |size: usize| {
         let changes =
@@ -95,7 +93,7 @@ fn the_general_bound_never_passes_the_worst_set() {
             let flip = Flip::new(&fit.tangent, worst);
             let bound =
                 |allowed| general::lower_bound(&control, &flip, &units, factors, MOST, allowed);
-            let (rough, fine) = (bound(0.0).unwrap(), bound(1e9).unwrap());
+            let (rough, fine) = (bound(Work::NONE).unwrap(), bound(Work(1e9)).unwrap());
             assert!(rough <= size && fine <= size, "round {round}: {rough} and {fine} for {size}");
             (problems, tight) =
                 (problems + usize::from(size == 2), tight + usize::from(size == 2 && fine == 2));
@@ -114,14 +112,14 @@ fn cell_means_are_solved_exactly() {
         for distance in worst.iter().flat_map(|&worst| [worst - 1e-5, worst + 1e-5]) {
             let size = 1 + worst.partition_point(|&worst| worst < distance);
             let flip = Flip::new(&fit.tangent, distance);
-            let found = cells::optimum(&control, &flip, 1e-7, MOST, 1e9).unwrap().unwrap();
+            let found = cells::optimum(&control, &flip, 1e-7, MOST, Work(1e9)).unwrap().unwrap();
             assert_eq!(found.lower_bound, size, "round {round}");
             assert_eq!(found.members.as_ref().map_or(MOST + 1, Vec::len), size);
             assert!(found.members.map_or(true, |set| change(&fit.tangent, &set) > distance));
         }
     }
     let sloped = regression(&mut rng, 1, &[]).unwrap();
-    assert!(cells::optimum(&control, &Flip::new(&sloped.tangent, 1.0), 0.0, MOST, 1e9)
+    assert!(cells::optimum(&control, &Flip::new(&sloped.tangent, 1.0), 0.0, MOST, Work(1e9))
         .unwrap()
         .is_none());
 }

@@ -5,30 +5,27 @@
 
 mod predict;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
-use super::exact::Subject;
-use super::goal::{Change, Margins, Outcome};
+use super::goal::Outcome;
+use super::hypothesis::Hypothesis;
 use super::meat::Clusterings;
 use super::record::TIGHT;
-use super::refitter::{Costs, Detail, Move, Prediction, Refitter, State, Trial};
+use super::refitter::{Costs, Detail, Move, PredictedMove, Refitter, State, Trial};
 use crate::deletion::results::Batch;
-use crate::deletion::{Deletion, Options};
+use crate::deletion::Deletion;
 use crate::error::{Error, Result};
 use crate::estimate::limit::{limit_of, Limit};
 use crate::fit::targets::Lost;
 use crate::inference::variance::Reduced;
-use crate::kernel::control::Control;
-use crate::kernel::products::Rows;
+use crate::interface::{BoxedEquations, Derivatives, Information, Model, Removal};
 use crate::kernel::qr::complement;
-use crate::kernel::spectral::{sorted_eigen, whitener};
-use crate::kernel::{Matrix, Vector};
-use crate::model::{BoxedEquations, Derivatives, Information, Model, Removal};
+use crate::kernel::{sorted_eigen, whitener, Matrix, Rows, Vector, Work};
 use crate::search::refit::{Refit, AMPLE_INFORMATION};
 use crate::status::Status;
 use crate::units::Units;
 
-const PATIENCE: f64 = 1.5e9;
+const PATIENCE: Work = Work(1.5e9);
 /// A refit from the full fit takes about this many times the work, or this many if it meets
 /// separation.
 const COLD: f64 = 3.0;
@@ -36,7 +33,7 @@ const SEPARATED: f64 = 15.0;
 /// With no test for separation, it takes this many to find that there is no maximum.
 const UNBOUNDED: f64 = 200.0;
 /// The work of a round trip to the caller's functions.
-const CALL: f64 = 2e5;
+const CALL: Work = Work(2e5);
 /// The relative error allowed in a refit that only guides the search.
 const TOLERANCE: f64 = 1e-7;
 
@@ -61,9 +58,9 @@ pub struct WarmFit<'a> {
 }
 
 pub struct Warm<'a> {
-    subject: Subject<'a>,
-    change: Change,
-    eligible: Vec<usize>,
+    hypothesis: Hypothesis<'a>,
+    /// The number of units that take part in the fit.
+    eligible: usize,
     clusterings: Option<Clusterings>,
 }
 
@@ -88,10 +85,10 @@ fn whitened(information: &Matrix, basis: &Matrix, least: f64) -> Option<Matrix> 
 }
 
 impl<'a> Warm<'a> {
-    pub fn new(subject: Subject<'a>, change: Change) -> Self {
-        let labelled = |sandwich| Clusterings::new(sandwich, subject.fit.rows());
-        let clusterings = subject.variance.sandwich.as_ref().map(labelled);
-        Self { subject, change, eligible: subject.eligible(), clusterings }
+    pub fn new(hypothesis: Hypothesis<'a>, eligible: usize) -> Self {
+        let labelled = |sandwich| Clusterings::new(sandwich, hypothesis.fit().rows());
+        let clusterings = hypothesis.variance.sandwich.as_ref().map(labelled);
+        Self { hypothesis, eligible, clusterings }
     }
 
     /// The outcome at the point of `fit`, which gets the target's gradient there.
@@ -102,7 +99,7 @@ impl<'a> Warm<'a> {
         model: Model,
         rows: &[usize],
     ) -> Result<Outcome> {
-        let Subject { targets, variance, estimate, .. } = self.subject;
+        let Hypothesis { targets, variance, estimate, .. } = self.hypothesis;
         let basis = fit.limit().map(|(_, basis)| basis);
         let point = basis.map_or(fit.refit.point.clone(), |basis| basis * &fit.refit.point);
         let (change, p) = (-&point, point.len());
@@ -112,11 +109,15 @@ impl<'a> Warm<'a> {
         let gradient = moving.as_ref().map_or(targets.gradients(), |all| &all[0]).column(0);
         fit.gradient = basis.map_or(gradient.into_owned(), |basis| basis.tr_mul(&gradient));
         let (reduced, whitener) = (fit.reduced(rows), fit.refit.whitener.clone());
-        let freedom = variance.freedom(self.subject.fit, reduced);
+        let df = variance.df(self.hypothesis.fit(), reduced);
         let covariance = variance.complete(model, derivatives, whitener, reduced, rows)?;
-        let factor = variance.factor(fit.refit.totals.chisq, freedom);
-        let error = (covariance.of(fit.gradient.as_slice()) * factor).sqrt();
-        Ok(self.subject.outcome(estimate, error, variance.test_df(rows, freedom)))
+        let factor = variance.factor(fit.refit.totals.chisq, df);
+        let std_error = (covariance.of(fit.gradient.as_slice()) * factor).sqrt();
+        Ok(Outcome::new(
+            estimate,
+            std_error,
+            self.hypothesis.critical.at(variance.test_df(rows, df)),
+        ))
     }
 
     /// `near`, taken to the point that `place` gives. `None` if little information is left there.
@@ -126,7 +127,7 @@ impl<'a> Warm<'a> {
         rows: &[usize],
         place: impl FnOnce(Model, Removal) -> Result<Option<Refit>>,
     ) -> Result<Option<(Outcome, WarmFit<'a>)>> {
-        let (model, kind) = (near.model(self.subject.fit.model()), Information::Expected);
+        let (model, kind) = (near.model(self.hypothesis.fit().model()), Information::Expected);
         let Some(mut refit) = place(model, Removal::of(rows))? else { return Ok(None) };
         let derivatives = model.at(refit.point.as_slice(), kind)?;
         let information = derivatives.information(Removal::of(rows), kind)?;
@@ -141,45 +142,41 @@ impl<'a> Warm<'a> {
     /// Whether what `from` has lost is still just what is lost without `members`, unless the
     /// information says otherwise.
     fn has_same_loss(&self, from: &State<WarmFit<'a>>, members: &[usize]) -> bool {
-        let (full, units) = (self.subject.fit, self.subject.units);
+        let (full, units) = (self.hypothesis.fit(), self.hypothesis.units);
         // A separated row has no information, but may be the last of its level.
         let is_separated =
             |&row: &usize| full.counted(row) && !from.fit.model(full.model()).counts(row);
-        let keeps_rank = !self.subject.variance.needs_rank()
+        let keeps_rank = !self.hypothesis.variance.needs_rank()
             || !units.union(&from.toggled(members)).iter().any(is_separated);
         keeps_rank
             && from.fit.loss.as_ref().map_or(true, |loss| {
                 // Unless the predictor is linear, the lost directions move with the estimate.
-                full.model().equations.separation().is_some()
+                full.model().equations.design().is_some()
                     && loss.members.iter().all(|unit| members.binary_search(unit).is_ok())
             })
     }
 
     /// The exact change without `rows`, the target's status, and what is lost.
     fn delete(&self, rows: &[usize]) -> Result<(Vector, Status, Lost)> {
-        let Subject { fit, targets, .. } = self.subject;
-        let found = Mutex::new(None);
-        let sink = |batch: &Batch| {
-            if !batch.units.is_empty() {
-                let status = batch.target_outcomes(targets, fit.dimension())?.1[0];
-                let lost = batch.lost.get(&0).cloned().unwrap_or_default();
-                *found.lock().unwrap_or_else(PoisonError::into_inner) =
-                    Some((Vector::from_column_slice(&batch.changes), status, lost));
-            }
-            Ok(())
+        let Hypothesis { deleter, targets, .. } = self.hypothesis;
+        let describe = |batch: &Batch| {
+            let statuses = batch.target_outcomes(targets, deleter.fit().dimension())?.1;
+            let lost = || batch.lost.get(&0).cloned().unwrap_or_default();
+            let found = |status| (Vector::from_column_slice(&batch.changes), status, lost());
+            Ok(statuses.into_iter().map(found).collect())
         };
         let units = Units::from_groups([rows.to_vec()]);
-        Deletion::Exact(fit, TIGHT).each(&units, Options::USUAL, &sink)?;
-        found.into_inner().unwrap_or_else(PoisonError::into_inner).ok_or(Error::NotAtMaximum)
+        Ok(Deletion::Exact(deleter, TIGHT).collect(&units, describe)?.remove(0))
     }
 
     /// The refit by exact deletion from the full fit, which finds out what is lost.
     fn cold(&self, members: &[usize], rows: &[usize]) -> Result<Trial<WarmFit<'a>>> {
-        let (full, removal, kind) = (self.subject.fit, Removal::of(rows), Information::Expected);
+        let (full, removal, kind) =
+            (self.hypothesis.fit(), Removal::of(rows), Information::Expected);
         let (change, status, lost) = self.delete(rows)?;
         let is_separated = lost.diverging.is_some() || status == Status::NoFiniteEstimate;
         let is_hard = is_separated || matches!(status, Status::OutOfRange | Status::NotConverged);
-        let work = if is_hard { self.costs().failure } else { COLD * self.costs().refit };
+        let work = if is_hard { self.costs().failure } else { self.costs().refit * COLD };
         let failed = |status| Ok(Trial { outcome: Outcome::failed(status), fit: None, work });
         if !matches!(status, Status::Ok | Status::Uninformative) {
             return failed(status);
@@ -197,7 +194,7 @@ impl<'a> Warm<'a> {
             loss.limit = Some((equations, basis));
         }
         let basis = null.map_or_else(|| Matrix::identity(point.len(), point.len()), complement);
-        let aliased = match self.subject.variance.needs_rank() {
+        let aliased = match self.hypothesis.variance.needs_rank() {
             true => full.aliased_without(rows, loss.unidentified)?,
             false => 0,
         };
@@ -228,31 +225,21 @@ impl<'a> Warm<'a> {
 impl<'a> Refitter for Warm<'a> {
     type Fit = WarmFit<'a>;
 
-    fn control(&self) -> &Control {
-        self.subject.fit.model().control
-    }
-
-    fn eligible(&self) -> &[usize] {
-        &self.eligible
-    }
-
     fn costs(&self) -> Costs {
-        let (subject, properties) = (self.subject, self.subject.fit.model().properties());
-        let (n, p) = (subject.fit.rows() as f64, subject.fit.dimension() as f64);
-        let calls = if subject.targets.function_values().is_empty() { 0.0 } else { 2.0 * CALL };
-        let refit = subject.refit_cost() + subject.sandwich_cost() + calls;
+        let (hypothesis, properties) =
+            (self.hypothesis, self.hypothesis.fit().model().properties());
+        let (n, p) = (hypothesis.fit().rows() as f64, hypothesis.fit().dimension() as f64);
+        let calls =
+            if hypothesis.targets.function_values().is_empty() { Work::NONE } else { CALL * 2.0 };
+        let refit = hypothesis.refit_work() + hypothesis.sandwich_work() + calls;
         let predictions = match properties {
-            _ if !properties.local_contributions => 0.2 * self.eligible.len() as f64 * refit,
-            _ if properties.independent_rows => n * (120.0 + 10.0 * p + 0.1 * p * p),
-            _ => n * (900.0 + 10.0 * p * p),
+            _ if !properties.local_contributions => refit * (0.2 * self.eligible as f64),
+            _ if properties.independent_rows => Work(n * (120.0 + 10.0 * p + 0.1 * p * p)),
+            _ => Work(n * (900.0 + 10.0 * p * p)),
         };
-        let has_test = subject.fit.model().equations.separation().is_some();
+        let has_test = hypothesis.fit().model().equations.separation().is_some();
         let failure = refit * if has_test { SEPARATED } else { UNBOUNDED };
         Costs { predictions: predictions + refit, refit, failure, patience: PATIENCE }
-    }
-
-    fn margins(&self) -> Margins {
-        self.subject.margins()
     }
 
     fn predicts_exactly(&self) -> bool {
@@ -261,7 +248,7 @@ impl<'a> Refitter for Warm<'a> {
 
     fn full(&self) -> Result<State<WarmFit<'a>>> {
         let (refit, rank) =
-            (Refit::full(self.subject.fit, TOLERANCE)?, self.subject.fit.coefficients());
+            (Refit::full(self.hypothesis.fit(), TOLERANCE)?, self.hypothesis.fit().coefficients());
         let near = WarmFit { refit: refit.clone(), loss: None, rank, gradient: Vector::zeros(0) };
         let found = self.moved(&near, &[], |_, _| Ok(Some(refit)))?;
         let (outcome, fit) = found.ok_or(Error::NotAtMaximum)?;
@@ -269,7 +256,7 @@ impl<'a> Refitter for Warm<'a> {
     }
 
     fn refit(&self, from: &State<WarmFit<'a>>, members: &[usize]) -> Result<Trial<WarmFit<'a>>> {
-        let rows = self.subject.units.union(members);
+        let rows = self.hypothesis.units.union(members);
         if self.has_same_loss(from, members) {
             let place = |model: Model, removal: Removal| from.fit.refit.approached(model, removal);
             if let Some((outcome, fit)) = self.moved(&from.fit, &rows, place)? {
@@ -286,19 +273,7 @@ impl<'a> Refitter for Warm<'a> {
         way: Move,
         detail: Detail,
         gap: impl Fn(Outcome) -> f64 + Sync,
-    ) -> Result<Vec<Prediction>> {
+    ) -> Result<Vec<PredictedMove>> {
         self.one_step_each(from, units, way, detail, &gap)
-    }
-
-    fn outcomes(&self, sets: &[Vec<usize>], tolerance: f64) -> Result<Vec<Outcome>> {
-        self.subject.outcomes(self.change, sets, tolerance)
-    }
-
-    fn outcome_cost(&self, size: usize) -> f64 {
-        self.subject.outcome_cost(self.change, size)
-    }
-
-    fn has_cheap_singles(&self) -> bool {
-        self.subject.has_cheap_singles(self.change)
     }
 }

@@ -1,0 +1,2 @@
+mod deletion;
+mod sums;

@@ -1,0 +1,79 @@
+//! What exact deletion gives, whichever kind of model it is from.
+
+use super::results::{Batch, Paths, Sink};
+use crate::error::Result;
+use crate::fit::targets::Targets;
+use crate::fit::Converged;
+use crate::inference::variance::Variance;
+use crate::kernel::Work;
+use crate::status::Status;
+use crate::units::Units;
+
+/// The targets that are tested, and the variance of their tests.
+#[derive(Clone, Copy)]
+pub struct Test<'a> {
+    /// The targets.
+    pub targets: &'a Targets<'a>,
+    /// The variance, with its rule for degrees of freedom.
+    pub variance: &'a Variance,
+}
+
+/// What a refit without one unit would report of one target.
+#[derive(Debug, Clone, Copy)]
+pub struct TestResult {
+    /// The numbers mean something only if this is `Ok` or `Uninformative`.
+    pub status: Status,
+    /// The full fit's value less the refit's.
+    pub change: f64,
+    /// The refit's standard error.
+    pub std_error: f64,
+    /// The degrees of freedom of its test.
+    pub df: f64,
+    /// Whether its criterion was seen to have another, higher minimum.
+    pub has_other_minima: bool,
+}
+
+/// Receives some units, on any thread and in any order, and a result for each and each target. A
+/// unit that comes again has been found more accurately.
+pub type TestSink<'a> = &'a (dyn Fn(&[usize], Vec<TestResult>) + Sync);
+
+/// Deletes units from one fit, to a relative `tolerance`. It is chosen once, by
+/// [`with_deleter`](super::with_deleter).
+pub trait Deleter: Sync {
+    /// The fit.
+    fn fit(&self) -> &Converged<'_>;
+
+    /// The estimate without each unit. `lengths` are those of their scoring steps, if known.
+    fn estimates(
+        &self,
+        units: &Units,
+        tolerance: f64,
+        lengths: Option<&[f64]>,
+        sink: Sink,
+    ) -> Result<Paths>;
+
+    /// The test of each target without each unit.
+    fn tests(&self, units: &Units, tolerance: f64, test: Test, sink: TestSink) -> Result<Paths>;
+
+    /// The work of one refit, without its variance, if the fit's own equations cannot make it.
+    ///
+    /// With `None`, a search may solve those from any start, and predict by their steps.
+    fn reestimation(&self) -> Option<Work>;
+}
+
+impl Batch {
+    /// The results of these units, given the standard error and the degrees of freedom of an entry.
+    pub(super) fn test_results(
+        &self,
+        (changes, statuses): (Vec<f64>, Vec<Status>),
+        test: impl Fn(usize) -> [f64; 2],
+    ) -> Vec<TestResult> {
+        let count = changes.len() / self.units.len().max(1);
+        let result = |(entry, (change, status))| {
+            let ([std_error, df], refit) = (test(entry), self.refits.get(entry / count));
+            let has_other_minima = matches!(refit, Some(Some(refit)) if refit.has_other_minima);
+            TestResult { status, change, std_error, df, has_other_minima }
+        };
+        changes.into_iter().zip(statuses).enumerate().map(result).collect()
+    }
+}

@@ -1,0 +1,3 @@
+mod every_model;
+mod examples;
+mod guards;

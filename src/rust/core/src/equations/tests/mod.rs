@@ -1,0 +1,2 @@
+mod instruments;
+mod own_likelihood;

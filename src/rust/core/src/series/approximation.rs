@@ -1,0 +1,118 @@
+//! What deletion asks of a series: the sums and the variances of the data without a unit.
+
+use std::borrow::Cow;
+
+use crate::error::Result;
+use crate::interface::{BoxedUnitTerms, Contribution, Remainder, Totals, CHISQ_ORDER};
+use crate::kernel::{Matrix, Rows};
+
+/// The relative error allowed in a change of deviance or chi-squared, from each of two sources.
+pub const TOTALS_TOLERANCE: f64 = 5e-6;
+/// The relative error allowed in a variance. That in a standard error is half as much.
+pub const VARIANCE_TOLERANCE: f64 = 1e-4;
+
+/// What a series of the sums is for.
+#[derive(Debug, Clone, Copy)]
+pub enum Purpose {
+    /// Estimates to this tolerance, with the falls in deviance and chi-squared.
+    Estimates(f64),
+    /// The deviance at given points.
+    Deviances,
+}
+
+/// The highest powers that are wanted, of those that a series has. With 0, a sum means nothing.
+#[derive(Debug, Clone, Copy)]
+pub struct Orders {
+    /// Those of the deviance, whose gradient gives the score.
+    pub deviance: usize,
+    pub chisq: usize,
+}
+
+impl Orders {
+    pub const ALL: Self = Self { deviance: 4, chisq: CHISQ_ORDER };
+    pub const DEVIANCE: Self = Self { chisq: 0, ..Self::ALL };
+    pub const CHISQ: Self = Self { deviance: 0, ..Self::ALL };
+    /// A cheaper score, for points that are still far from their estimates.
+    pub const ROUGH: Self = Self { deviance: 3, chisq: 0 };
+}
+
+/// The error that the caller can bear in the sums, or in a unit's own terms if given their totals.
+pub type Budget<'a> = &'a dyn Fn(Option<Totals>) -> Remainder;
+
+/// The data without one unit, as an approximation sees them.
+#[derive(Default)]
+pub struct Query<'a> {
+    /// The unit's sorted rows.
+    pub rows: &'a [usize],
+    /// Its own terms, unless its rows are simply left out of the parts that hold them.
+    pub own: Option<BoxedUnitTerms<'a>>,
+    /// The parts of the data that are evaluated exactly for it, and not by their series.
+    pub exact: Cow<'a, [usize]>,
+    /// The error that the caller can bear.
+    pub allowed: Remainder,
+    /// The totals of all the data at the estimate, less those that remain at the last point.
+    pub fall: Totals,
+    /// The error at the last point, or at first the error to be expected.
+    pub remainder: Remainder,
+    /// Whether the error is forecast to be too large, so that the series can give only a start.
+    pub is_doubtful: bool,
+}
+
+/// A stand-in for the sums of the data. Its remainder is bounded or measured.
+pub trait Approximation: Sync {
+    /// Prepares to evaluate the data without the sorted `rows` near `point`, as cheaply as the
+    /// `budget` permits. `None` if that cannot be done at all.
+    fn query<'s>(&'s self, rows: &'s [usize], point: &[f64], budget: Budget) -> Option<Query<'s>>;
+
+    /// Gives each query its fall and its remainder at its point, and returns the scores that
+    /// remain.
+    ///
+    /// It is fastest if the queries are sorted by their numbers of exact parts.
+    fn evaluate(
+        &self,
+        queries: &mut [&mut Query],
+        points: Rows,
+        orders: Orders,
+    ) -> Result<Vec<f64>>;
+
+    /// The length of the gradient of chi-squared at the estimate.
+    fn chisq_slope(&self) -> f64;
+
+    /// The change in chi-squared over a very short `step` at `t`, if that is known.
+    fn chisq_change(&self, t: &[f64], step: &[f64]) -> Option<f64>;
+
+    /// The means of following the information too, if units move some parts of the data far.
+    fn information_update(&self) -> Option<&dyn InformationUpdate> {
+        None
+    }
+}
+
+/// Follows the information in the parts of the data that a query moves most.
+pub trait InformationUpdate: Sync {
+    /// What has gone from the observed information at `point`. A part that has changed by less than
+    /// `negligible` may be left out.
+    fn loss(&self, query: &Query, point: &[f64], negligible: f64) -> Result<Contribution>;
+
+    /// The most that a step of length 1 takes from the slope of a row there, as a fraction of it.
+    fn reach(&self, query: &Query) -> f64;
+
+    /// The number of rows that are evaluated exactly.
+    fn exact_rows(&self, query: &Query) -> usize;
+}
+
+/// The data without one unit, and the targets whose variances are wanted there.
+#[derive(Clone, Copy)]
+pub struct VarianceQuery<'a> {
+    /// The sorted rows that have gone.
+    pub rows: &'a [usize],
+    /// The directions that went with them.
+    pub lost: Option<&'a Matrix>,
+    pub gradients: Rows<'a>,
+}
+
+/// A stand-in for the passes that a variance would take.
+pub trait VarianceApproximation: Sync {
+    /// The variances at dispersion 1 for each query at its point, or `None` where they may not be
+    /// within [`VARIANCE_TOLERANCE`].
+    fn variances(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Vec<f64>>>>;
+}

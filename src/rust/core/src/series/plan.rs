@@ -1,0 +1,134 @@
+//! Chooses the series that suits a model and a number of units, if any is cheaper than passes.
+
+use super::approximation::{Approximation, Purpose, VarianceApproximation};
+use super::blocked::{BlockSeries, BlockVariances};
+use super::forecast::{covering_radius, Forecaster};
+use super::information::InformationSeries;
+use super::measured_cubic::{cubic_passes, measured_cubic, measured_information};
+use super::measured_summands::MeasuredSummands;
+use super::parts::typical_row;
+use super::polynomial::Polynomials;
+use super::terms::Terms;
+use super::tiers::{Tier, TieredSeries};
+use crate::error::Result;
+use crate::interface::{Blocks, Cubic, KnownCubic, Model};
+use crate::kernel::triangle::triangle_size;
+use crate::predictor::{Design, Linear};
+
+/// Series for blocks take about as much work as passes for this many units.
+const FEW_UNITS: usize = 8;
+/// With fewer rows than this, passes are cheap, and a cubic's remainder is seldom small enough.
+const FEW_ROWS: usize = 300;
+/// The most numbers in a third derivative.
+const LARGEST: usize = 4_000_000;
+/// A part is evaluated twice, and slowly, so it must be this many times smaller than the data.
+const SMALLER: usize = 4;
+/// How much faster a likelihood's own pass over many points is, for each point.
+const BATCH_SPEED: usize = 12;
+
+/// What a series is built from.
+enum Source<'a> {
+    Blocks(Blocks<'a>),
+    /// The series of each summand, known or measured.
+    Summands(Terms<'a>),
+    KnownCubic(&'a dyn KnownCubic, &'a Linear<'a>, Terms<'a>),
+    /// Differences of passes over all the data.
+    Passes(Terms<'a>),
+}
+
+/// The source for this many `units`, whose `variances` are wanted or else their sums.
+fn source(model: Model<'_>, units: usize, variances: bool) -> Option<Source<'_>> {
+    let (equations, n, p) = (model.equations, model.rows(), model.dimension());
+    if let Some(blocks) = equations.blocks() {
+        return (units > FEW_UNITS).then_some(Source::Blocks(blocks));
+    }
+    if let summands @ Some(_) = equations.summands() {
+        return Some(Source::Summands(Terms { summands, ..Terms::default() }));
+    }
+    let parts = equations.parts()?;
+    let up_to = |most: usize| Terms { parts: Some((model, parts, most)), ..Terms::default() };
+    if let Some(measured) = MeasuredSummands::new(model, parts) {
+        return Some(Source::Summands(Terms { summands: Some(Box::new(measured)), ..up_to(n) }));
+    }
+    if p.pow(3) / 2 > LARGEST || n < FEW_ROWS {
+        return None;
+    }
+    let linear = equations.design().map(Design::stored);
+    let is_batched = linear.and(parts.likelihood.batch_evaluation()).is_some() && !variances;
+    let most = n / (SMALLER * if is_batched { BATCH_SPEED } else { 1 });
+    if let Some((cubic, linear)) = parts.likelihood.cubic().zip(linear) {
+        // It takes about as much work as the passes of this many units.
+        let least = if variances { 10 + p } else { 100 + p * p };
+        return (units > least).then(|| Source::KnownCubic(cubic, linear, up_to(most)));
+    }
+    let pays = units > cubic_passes(p)
+        && parts.likelihood.part(typical_row(model).as_slice(), most).is_some();
+    pays.then(|| Source::Passes(up_to(most)))
+}
+
+/// Whether the model has a series for the sums, or the `variances`, without this many `units`.
+pub fn has_series(model: Model, units: usize, variances: bool) -> bool {
+    source(model, units, variances).is_some()
+}
+
+/// The series of the sums for this many `units`, if one is worth building.
+///
+/// `lengths` gives about how far each unit moves the estimate. It is called only if needed.
+pub fn plan_sums<'a>(
+    model: Model<'a>,
+    purpose: Purpose,
+    units: usize,
+    lengths: impl FnOnce() -> Result<Vec<f64>>,
+) -> Result<Option<Box<dyn Approximation + 'a>>> {
+    let one_tier =
+        |cubic: Cubic| vec![Tier { exact: Vec::new(), polynomials: Polynomials::of_cubic(&cubic) }];
+    let (terms, tiers) = match source(model, units, false) {
+        None => return Ok(None),
+        Some(Source::Blocks(blocks)) => {
+            return Ok(Some(Box::new(BlockSeries::new(model, blocks)?)))
+        }
+        Some(Source::Summands(terms)) => {
+            let Some(summands) = terms.summands.as_deref() else { return Ok(None) };
+            let tiers = Forecaster { model, summands, purpose }.tiers(units, lengths)?;
+            (terms, tiers)
+        }
+        Some(Source::KnownCubic(known, linear, terms)) => {
+            let Some(radius) = covering_radius(&lengths()?) else { return Ok(None) };
+            let (cubic, series) = known.expand(model.control, linear, radius)?.unzip();
+            (Terms { series, ..terms }, cubic.map(one_tier))
+        }
+        Some(Source::Passes(terms)) => {
+            let Some(radius) = covering_radius(&lengths()?) else { return Ok(None) };
+            (terms, measured_cubic(model, radius)?.map(one_tier))
+        }
+    };
+    Ok(tiers.map(|tiers| Box::new(TieredSeries::new(terms, tiers)) as Box<_>))
+}
+
+/// The series of the model-based variances for units whose steps have about these `lengths`, if one
+/// is worth building.
+pub fn plan_variances<'a>(
+    model: Model<'a>,
+    lengths: &[f64],
+) -> Result<Option<Box<dyn VarianceApproximation + 'a>>> {
+    let (p, units) = (model.dimension(), lengths.len());
+    let sums_pay = units > p && model.rows() > 4 * p && triangle_size(p) <= LARGEST / p;
+    let series = match (source(model, units, true), covering_radius(lengths)) {
+        (Some(Source::Blocks(blocks)), _) => {
+            return Ok(Some(Box::new(BlockVariances::new(model, blocks)?)))
+        }
+        (Some(Source::Summands(terms)), Some(radius)) if sums_pay => {
+            InformationSeries::of_summands(model, terms, radius, units)?
+        }
+        (Some(Source::KnownCubic(known, linear, terms)), Some(radius)) => {
+            let (cubic, series) = known.expand(model.control, linear, radius)?.unzip();
+            cubic.map(|cubic| {
+                InformationSeries::of_whole(cubic.information, Terms { series, ..terms })
+            })
+        }
+        (Some(Source::Passes(terms)), Some(radius)) => measured_information(model, radius)?
+            .map(|whole| InformationSeries::of_whole(whole, terms)),
+        _ => None,
+    };
+    Ok(series.map(|series| Box::new(series) as Box<_>))
+}

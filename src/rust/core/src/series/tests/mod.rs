@@ -1,0 +1,2 @@
+mod cubic;
+mod summands;
