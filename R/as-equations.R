@@ -27,25 +27,29 @@
 #' the estimate, an error or a value that is not finite marks the coefficients as outside the valid
 #' region.
 #'
-#' The score must be smooth. If its derivative is symmetric, it must fall as a coefficient rises, as
-#' the gradient of a log-likelihood does. `new_equations()` checks that the functions use the
-#' weights and agree with each other. Whether the coefficients solve the equations is checked
-#' whenever they are used.
+#' The score must be smooth. If it stands for the gradient of a log-likelihood, it must fall as a
+#' coefficient rises. `new_equations()` checks that the functions use the weights and agree with
+#' each other. Whether the coefficients solve the equations is checked whenever they are used.
 #'
-#' @section Instruments and stacked stages:
-#' The derivative of the score need not be symmetric. It is not for instrumental variables, or when
-#' the equations of a propensity score are stacked on those of the outcome. Give only `score`, with
-#' its equations in any order, scale and sign. Where the derivative is found not to be symmetric:
+#' @section Instruments, stacked stages and other equations:
+#' The equations need not be a likelihood's, and their derivative need not be symmetric. Let `score`
+#' return a matrix, with each row's weighted terms in a row, and give no `deviance` or `dispersion`.
+#' The equations may then have any order, scale and sign, and:
 #'
-#' * The model's own variance is the sandwich of independent rows, `"HC0"`, and it is worked out
-#'   again for each refit. `influence` is measured by it, or by `vcov` if that is given.
-#'   [leave_out()] takes clusters too, but refuses `"model"`, since there is no such variance.
+#' * The model's own variance is the sandwich of independent rows, `"HC0"`, worked out again for
+#'   each refit. `influence` is measured by it, or by `vcov` if that is given. [leave_out()] takes
+#'   clusters too, but refuses `"model"`, since there is no such variance.
 #' * `"scoring"` takes Newton's step, and `leverage` is the share that a unit takes from the
 #'   derivative.
 #' * `information`, if given, must be minus the derivative of `score`, with a row for each equation.
 #'
-#' A single equation, or several that do not involve each other's coefficients, cannot be told from
-#' a likelihood's. Ask for `vcov = "HC0"` in [leave_out()] if they are not one.
+#' There must be one equation for each coefficient. With more instruments than regressors, stack the
+#' first stage on the second. A ratio or a difference can be one more coefficient with an equation
+#' of its own, or a function in `terms`.
+#'
+#' A `score` that returns only the sums is treated in the same way if its derivative is found not to
+#' be symmetric. Otherwise it is taken for a likelihood's, with a warning if its spread is far from
+#' that of one.
 #'
 #' @param fit A fitted model.
 #' @param data For `as_equations()`, what the user passed as `data`, or `NULL`. For
@@ -55,8 +59,8 @@
 #' @param coefficients The estimate: a named vector of finite numbers.
 #' @param score A function giving the weighted sum of the estimating functions, one number for each
 #'   coefficient. If the rows are independent, it may give the terms of that sum instead, as a
-#'   matrix with a row for each row of data. A sandwich variance then takes one call, and not one
-#'   for each row.
+#'   matrix with a row for each row of data; see below. A sandwich variance then takes one call,
+#'   and not one for each row.
 #' @param rows The names of the rows, or their number.
 #' @param information A function giving the expected information matrix, which `"scoring"` uses. By
 #'   default it is minus the derivative of `score`, found by differences.
@@ -112,6 +116,11 @@
 #' estimate <- drop(solve(crossprod(z, x), crossprod(z, mtcars$mpg)))
 #' score <- function(b, w) z * w * drop(mtcars$mpg - x %*% b)
 #' leave_out(new_equations(estimate, score, data = mtcars), "wt")
+#'
+#' # Two means, with their ratio stacked on them
+#' means <- colMeans(cars)
+#' stack <- function(b, w) w * cbind(cars$speed - b[1], cars$dist - b[2], b[2] - b[3] * b[1])
+#' leave_out(new_equations(c(means, ratio = means[[2]] / means[[1]]), stack, data = cars), "ratio")
 #' @export
 as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
 

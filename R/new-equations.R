@@ -49,12 +49,12 @@ new_equations <- function(
     test = own_test(robust = supplied_variance(vcov, coefficients))
   )
   model$sets <- supplied_sets(sets, length(rows))
-  if (is_asymmetric(model, functions, dispersion)) {
-    model <- with_sandwich(model, dispersion)
+  if (needs_sandwich(model, functions, dispersion)) {
+    model <- with_sandwich(model, functions, dispersion)
   } else {
     model$dispersion <- model$supplied$dispersion <- dispersion %||% implied_dispersion(model)
   }
-  check_equations(model, functions)
+  check_equations(model, functions, is.null(deviance %||% dispersion %||% model$test$robust))
   model
 }
 
@@ -149,7 +149,7 @@ checked_functions <- function(functions, coefficients, n) {
   p <- length(coefficients)
   sizes <- c(score = p, information = p^2, deviance = 1)
   shapes <- c(
-    score = fill("one number for each coefficient, or a %s by %s matrix with a row each", n, p),
+    score = fill("one number for each coefficient, or a %s by %s matrix of terms", n, p),
     information = fill("a %s by %s matrix", p, p),
     deviance = "one number"
   )

@@ -148,7 +148,7 @@ reversal_test <- function(back_end, asked, targets, change) {
       stop(error)
     }
     warn("data_missing", "The refit has no robust standard error. %s", conditionMessage(error))
-    asked$vcov <- "model"
+    asked$vcov <- if ("model" %in% names(model$lacks)) "HC0" else "model"
     test <- new_test(back_end, asked, targets)
     test$label <- "its own robust variance"
     test$method$full_error <- unname(robust_errors(model)[targets$terms][1L])

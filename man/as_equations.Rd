@@ -34,8 +34,8 @@ new_equations(
 
 \item{score}{A function giving the weighted sum of the estimating functions, one number for each
 coefficient. If the rows are independent, it may give the terms of that sum instead, as a
-matrix with a row for each row of data. A sandwich variance then takes one call, and not one
-for each row.}
+matrix with a row for each row of data; see below. A sandwich variance then takes one call,
+and not one for each row.}
 
 \item{rows}{The names of the rows, or their number.}
 
@@ -91,28 +91,32 @@ yourself. The rows need not be independent: a risk set may use the weights as it
 the estimate, an error or a value that is not finite marks the coefficients as outside the valid
 region.
 
-The score must be smooth. If its derivative is symmetric, it must fall as a coefficient rises, as
-the gradient of a log-likelihood does. \code{new_equations()} checks that the functions use the
-weights and agree with each other. Whether the coefficients solve the equations is checked
-whenever they are used.
+The score must be smooth. If it stands for the gradient of a log-likelihood, it must fall as a
+coefficient rises. \code{new_equations()} checks that the functions use the weights and agree with
+each other. Whether the coefficients solve the equations is checked whenever they are used.
 }
 
-\section{Instruments and stacked stages}{
+\section{Instruments, stacked stages and other equations}{
 
-The derivative of the score need not be symmetric. It is not for instrumental variables, or when
-the equations of a propensity score are stacked on those of the outcome. Give only \code{score}, with
-its equations in any order, scale and sign. Where the derivative is found not to be symmetric:
+The equations need not be a likelihood's, and their derivative need not be symmetric. Let \code{score}
+return a matrix, with each row's weighted terms in a row, and give no \code{deviance} or \code{dispersion}.
+The equations may then have any order, scale and sign, and:
 \itemize{
-\item The model's own variance is the sandwich of independent rows, \code{"HC0"}, and it is worked out
-again for each refit. \code{influence} is measured by it, or by \code{vcov} if that is given.
-\code{\link[=leave_out]{leave_out()}} takes clusters too, but refuses \code{"model"}, since there is no such variance.
+\item The model's own variance is the sandwich of independent rows, \code{"HC0"}, worked out again for
+each refit. \code{influence} is measured by it, or by \code{vcov} if that is given. \code{\link[=leave_out]{leave_out()}} takes
+clusters too, but refuses \code{"model"}, since there is no such variance.
 \item \code{"scoring"} takes Newton's step, and \code{leverage} is the share that a unit takes from the
 derivative.
 \item \code{information}, if given, must be minus the derivative of \code{score}, with a row for each equation.
 }
 
-A single equation, or several that do not involve each other's coefficients, cannot be told from
-a likelihood's. Ask for \code{vcov = "HC0"} in \code{\link[=leave_out]{leave_out()}} if they are not one.
+There must be one equation for each coefficient. With more instruments than regressors, stack the
+first stage on the second. A ratio or a difference can be one more coefficient with an equation
+of its own, or a function in \code{terms}.
+
+A \code{score} that returns only the sums is treated in the same way if its derivative is found not to
+be symmetric. Otherwise it is taken for a likelihood's, with a warning if its spread is far from
+that of one.
 }
 
 \examples{
@@ -156,4 +160,9 @@ z <- model.matrix(~ disp, mtcars)
 estimate <- drop(solve(crossprod(z, x), crossprod(z, mtcars$mpg)))
 score <- function(b, w) z * w * drop(mtcars$mpg - x \%*\% b)
 leave_out(new_equations(estimate, score, data = mtcars), "wt")
+
+# Two means, with their ratio stacked on them
+means <- colMeans(cars)
+stack <- function(b, w) w * cbind(cars$speed - b[1], cars$dist - b[2], b[2] - b[3] * b[1])
+leave_out(new_equations(c(means, ratio = means[[2]] / means[[1]]), stack, data = cars), "ratio")
 }

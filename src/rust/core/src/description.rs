@@ -43,20 +43,16 @@ pub fn describe(
 /// It is infinite if the latter is indefinite. If that is negative definite the score has the wrong
 /// sign, which is not asymmetry.
 pub fn asymmetry(mut equations: BoxedEquations, control: &Control) -> Result<f64> {
-    let jacobian = |equations: &dyn Equations, rows: &[usize]| {
+    let jacobian = |equations: &dyn Equations| {
         let derivatives = Model::unscaled(equations, control).origin(Information::Observed)?;
-        derivatives.information(Removal::of(rows), Information::Observed)
+        derivatives.information(Removal::default(), Information::Observed)
     };
     // Differences along correlated coefficients have errors that would pass for asymmetry.
     for _ in 0..2 {
-        let symmetric = jacobian(&*equations, &[])?.symmetric_part();
+        let symmetric = jacobian(&*equations)?.symmetric_part();
         let root = [1.0, -1.0].into_iter().find_map(|sign| whitener(&symmetric * sign));
         let Some(root) = root else { return Ok(f64::INFINITY) };
         equations.rebase(control, &Vector::zeros(root.nrows()), &root)?;
     }
-    let size =
-        |rows| jacobian(&*equations, rows).map(|found| 0.5 * (&found - found.transpose()).norm());
-    // That of all the data can be symmetric by chance, as when the variables are centred.
-    let some: Vec<usize> = (0..equations.rows()).step_by(3).collect();
-    Ok(size(&[])?.max(size(&some)?))
+    jacobian(&*equations).map(|found| 0.5 * (&found - found.transpose()).norm())
 }

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::estimate::contraction::Progress;
 use crate::interface::{Model, Remainder, Totals};
 use crate::kernel::{norm, Rows};
-use crate::series::{Approximation, InformationUpdate, Orders, Query};
+use crate::series::{Approximation, Budget, InformationUpdate, Orders, Query};
 
 /// The fraction of the tolerance that is given to the remainder.
 const REMAINDER_FRACTION: f64 = 0.7;
@@ -229,11 +229,11 @@ impl<'a> SeriesSolver<'a> {
         let (mut attempts, mut left) = (Vec::with_capacity(units.len()), Vec::new());
         for iteration in units {
             let (fall, travelled) = (iteration.result.fall, norm(&iteration.point));
-            let budget = |own: Option<Totals>| match own {
+            let budget: Budget = &|own| match own {
                 Some(own) => allowance(&iteration, own, self.tolerance, 0.0),
                 None => allowance(&iteration, fall, self.tolerance, self.series.chisq_slope()),
             };
-            match self.series.query(iteration.removal.rows, &iteration.point, &budget) {
+            match self.series.query(iteration.removal.rows, &iteration.point, budget) {
                 Some(query) => attempts.push(Attempt {
                     iteration,
                     query: Query { fall, ..query },

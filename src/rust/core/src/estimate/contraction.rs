@@ -48,3 +48,24 @@ impl Contraction {
         self.last_step <= LAST_STEP * tolerance * distance
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn steps_that_are_taken_to_have_converged_are_within_the_tolerance() {
+        let error_at = |rate: f64| {
+            let (mut steps, mut error) = (Contraction::after(f64::INFINITY), 1.0);
+            while steps.admits(error * (1.0 - rate)) {
+                error *= rate;
+                if steps.has_converged(1e-6, 1.0 - error) {
+                    return Some(error);
+                }
+            }
+            None
+        };
+        assert!(error_at(0.5).is_some());
+        assert!((1..100).filter_map(|k| error_at(0.01 * f64::from(k))).all(|error| error <= 1e-6));
+    }
+}

@@ -1,4 +1,5 @@
 use super::envelope::{envelope, Simulation};
+use super::refit::Refit;
 use super::reversal::{smallest_reversal, Change, CriticalValues, Hypothesis, Question};
 use super::subsets::{influential_sets, SetRequest};
 use crate::deletion::influence::Measure;
@@ -88,4 +89,13 @@ fn the_envelope_singles_out_a_planted_outlier_on_any_number_of_threads() {
     let found = p_values(1);
     assert_eq!((0..40).filter(|&row| found[row] <= 0.05).collect::<Vec<_>>(), [7]);
     assert_eq!(found, p_values(3));
+}
+
+#[test]
+fn a_score_of_zero_is_no_refit_where_the_information_has_gone_too() {
+    let (control, sample) = (Control::default(), thrown());
+    let fit = estimate(sample.logistic(), &control);
+    let full = Refit::full(&fit, 1e-4).unwrap();
+    assert!(full.moved(fit.model(), &[0]).unwrap().is_none());
+    assert!(full.moved(fit.model(), &[2]).unwrap().is_some());
 }

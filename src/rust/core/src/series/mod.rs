@@ -21,7 +21,7 @@ mod tiers;
 mod tests;
 
 pub use self::approximation::{
-    Approximation, InformationUpdate, Orders, Purpose, Query, VarianceApproximation, VarianceQuery,
-    TOTALS_TOLERANCE,
+    Approximation, Budget, InformationUpdate, Orders, Purpose, Query, VarianceApproximation,
+    VarianceQuery, TOTALS_TOLERANCE,
 };
 pub use self::plan::{has_series, plan_sums, plan_variances};

@@ -246,7 +246,7 @@ impl Study {
 }
 
 /// The Poisson family with the log link, as the caller's.
-fn poisson_columns(input: &[f64], _: usize) -> Result<Vec<f64>> {
+pub fn poisson_columns(input: &[f64], _: usize) -> Result<Vec<f64>> {
     let (eta, y) = input.split_at(input.len() / 2);
     let mean: Vec<f64> = eta.iter().map(|x| x.exp()).collect();
     let deviance = mean.iter().zip(y).map(|(mu, y)| 2.0 * (y * (y.max(1e-300) / mu).ln() - y + mu));

@@ -198,3 +198,13 @@ pub fn test_without(
 pub fn on_a_line(x: &[f64], y: &[f64]) -> Sample {
     Sample::new(Matrix::from_column_slice(x.len(), 1, x).insert_column(0, 1.0), y.to_vec())
 }
+
+/// Rows 0 and 1 have a coefficient of their own, and are fitted very badly. Without the first, one
+/// step throws the second so far that its score is 0, although the data are then separated.
+pub fn thrown() -> Sample {
+    let mut sample = Sample::binary(200, 11);
+    sample.x.set_column(2, &Vector::from_fn(200, |row, _| f64::from(row < 2)));
+    sample.y[..2].copy_from_slice(&[1.0, 0.0]);
+    sample.base[..2].copy_from_slice(&[-5.0, 5.0]);
+    sample
+}

@@ -1,6 +1,6 @@
 //! Each path of deletion from a model of sums over clusters, against a fit of the rest.
 
-use crate::clustered::gee::{Correlation, Gee};
+use crate::clustered::gee::{Correlation, Gee, Waves};
 use crate::clustered::linear::LinearMixed;
 use crate::clustered::rows::{RowSubset, SortedRows};
 use crate::clustered::{
@@ -83,10 +83,18 @@ fn mixed(sample: &Sample, labels: Vec<usize>) -> Box<dyn ClusterModel + '_> {
     Box::new(LinearMixed::new(outcomes, effects, true, Inference::Plain).unwrap())
 }
 
-fn gee(sample: &Sample, labels: Vec<usize>) -> Box<dyn ClusterModel + '_> {
+fn gee_with(
+    sample: &Sample,
+    labels: Vec<usize>,
+    correlation: Correlation,
+) -> Box<dyn ClusterModel + '_> {
     let family = BuiltinFamily::new(Link::Identity, VarianceFunction::Power(0.0));
     let outcomes = Outcomes { y: &sample.y, weights: None };
-    Box::new(Gee::new(outcomes, family, labels, Correlation::Exchangeable(0.2), true).unwrap())
+    Box::new(Gee::new(outcomes, family, labels, correlation, true).unwrap())
+}
+
+fn gee(sample: &Sample, labels: Vec<usize>) -> Box<dyn ClusterModel + '_> {
+    gee_with(sample, labels, Correlation::Exchangeable(0.2))
 }
 
 #[test]
@@ -98,6 +106,18 @@ fn deletion_estimates_the_components_again_by_every_path() {
         let paths = compare(&data, make, &units, 10);
         assert!(paths.series > 100 && paths.passes > 0 && paths.refits > 0, "{paths:?}");
     }
+}
+
+#[test]
+fn a_wave_that_goes_with_its_cluster_changes_the_ranks_of_the_others() {
+    let mut data = clustered(60, 3.0);
+    let time = |row: usize| (2 * (row % SIZE)) as f64 + f64::from(row == 1);
+    data.0.x.set_column(2, &Vector::from_fn(data.1.len(), |row, _| time(row)));
+    let ranked: Make = |sample, labels| {
+        let waves = Waves::Ranked(sample.x.column(2).iter().map(|&time| time as usize).collect());
+        gee_with(sample, labels, Correlation::Autoregressive(0.3, waves))
+    };
+    compare(&data, ranked, &Units::from_groups([(0..SIZE).collect()]), 1);
 }
 
 /// Two-stage least squares, which has no unknowns.

@@ -1,7 +1,8 @@
 use rand::Rng;
 
 use super::{Cox, FollowUp};
-use crate::interface::BoxedEquations;
+use crate::deletion::Deletion;
+use crate::interface::{BoxedEquations, Information};
 use crate::kernel::{Control, Matrix, Vector};
 use crate::likelihood::strata::Ties;
 use crate::status::Status;
@@ -97,4 +98,15 @@ fn a_group_that_loses_its_only_event_drops_out_of_the_risk_sets() {
     assert_eq!(deleted.statuses[0], Status::NoFiniteEstimate);
     assert!(deleted.change(0)[1].is_nan());
     assert!((fit.moved()[0] - deleted.change(0)[0] - maximum_of(without_group, 1)[0]).abs() < 1e-7);
+}
+
+#[test]
+fn one_step_sees_that_a_group_takes_its_own_coefficient_along() {
+    let (control, mut cohort) = (Control::default(), Cohort::drawn(60, 4));
+    cohort.sample.x.set_column(1, &Vector::from_fn(60, |row, _| f64::from(row < 20)));
+    let fit = estimate(cohort.equations(Ties::Efron), &control);
+    let units = Units::from_groups([(0..20).collect(), (20..60).collect()]);
+    let deleted = delete(Deletion::OneStep(&fit, Information::Expected), &units);
+    assert_eq!(deleted.statuses, [Status::NotIdentified; 2]);
+    assert!(deleted.change(0)[0].is_finite() && deleted.change(0)[1].is_nan());
 }

@@ -1,4 +1,4 @@
-# Equations whose derivative is not symmetric, against refits and sandwiches written out here.
+# Equations that are not a likelihood's, against refits and sandwiches written out here.
 
 # The root of the column sums of `terms`, by Newton's method, and its sandwich by `clusters`.
 solve_stack <- function(terms, start, weights, clusters = seq_along(weights)) {
@@ -41,6 +41,8 @@ weighting <- local({
   list(terms = terms, estimate = solve_stack(terms, start, rep(1, 32L))$estimate)
 })
 
+sums_of <- function(stack) function(b, w) colSums(stack$terms(b, w))
+
 equations_of <- function(stack, score = stack$terms, ...) {
   new_equations(stack$estimate, score, data = mtcars, ...)
 }
@@ -54,8 +56,7 @@ refits_of <- function(stack, groups = 1:32, ...) {
 test_that("one step, exact deletion and the sandwich are those of refits", {
   for (stack in list(cars, weighting)) {
     refits <- refits_of(stack)
-    summed <- function(b, w) colSums(stack$terms(b, w))
-    for (model in list(equations_of(stack), equations_of(stack, summed))) {
+    for (model in list(equations_of(stack), equations_of(stack, sums_of(stack)))) {
       for (method in c("scoring", "newton")) {
         expect_close(dfbeta(obs_influence(model, method)), -refits("step"), 1e-6)
       }
@@ -89,10 +90,64 @@ test_that("influence is in robust standard errors, however the equations are wri
   expect_close(obs_influence(given, "exact")$influence, table$influence, 1e-6)
 })
 
-test_that("centred instruments, whose derivative is symmetric only by chance, get the sandwich", {
-  stack <- instrumented(cbind(a = 1, wt = scale(mtcars$wt)[, 1L]), cbind(1, scale(mtcars$disp)))
-  found <- leave_out(equations_of(stack), "wt")
-  expect_close(found$std_error, refits_of(stack)("std_error")[, "wt"], 1e-6)
+test_that("instruments whose derivative is symmetric only by chance get the sandwich", {
+  centred <- instrumented(cbind(a = 1, x = scale(mtcars$wt)[, 1L]), cbind(1, scale(mtcars$disp)))
+  assigned <- rep(0:1, 16L)
+  trial <- function(crossing) {
+    treated <- replace(assigned, crossing, 1 - assigned[crossing])
+    instrumented(cbind(a = 1, x = treated), cbind(1, assigned))
+  }
+  for (stack in c(list(centred), lapply(list(1:2, 2:3, 1:6, c(3L, 6L)), trial))) {
+    found <- leave_out(equations_of(stack, sums_of(stack)), "x", rows = rownames(mtcars)[1:2])
+    expect_close(found$std_error, refits_of(stack)("std_error")[1:2, "x"], 1e-6)
+  }
+})
+
+test_that("a lone mean gets the sandwich from its terms, and a warning from their sum", {
+  stack <- instrumented(cbind(mean = rep(1, 32L)), cbind(rep(1, 32L)))
+  found <- leave_out(equations_of(stack), "mean")
+  expect_close(found$std_error, c(refits_of(stack)("std_error")), 1e-6)
+  warned(equations_of(stack, sums_of(stack)), "dispersion", "times as large")
+  expect_silent(equations_of(stack, sums_of(stack), dispersion = var(mtcars$mpg)))
+})
+
+test_that("a coefficient may be a function of the others", {
+  means <- colMeans(mtcars[c("mpg", "wt")])
+  stack <- list(
+    terms = function(b, w) w * cbind(mtcars$mpg - b[1L], mtcars$wt - b[2L], b[1L] - b[3L] * b[2L]),
+    estimate = c(means, ratio = means[[1L]] / means[[2L]])
+  )
+  found <- leave_out(equations_of(stack), "ratio")
+  expect_close(found$estimate, refits_of(stack)("estimate")[, "ratio"], 1e-8)
+  expect_close(found$std_error, refits_of(stack)("std_error")[, "ratio"], 1e-6)
+})
+
+test_that("a row with a coefficient of its own takes only that along", {
+  x <- model.matrix(~wt, mtcars)
+  z <- model.matrix(~disp, mtcars)
+  for (row in 1:6) {
+    own <- 1 * (1:32 == row)
+    model <- equations_of(instrumented(cbind(x, own), cbind(z, own)))
+    rest <- instrumented(x[-row, ], z[-row, ], mtcars$mpg[-row])
+    for (method in c("scoring", "exact")) {
+      found <- obs_influence(model, method)
+      wanted <- obs_influence(new_equations(rest$estimate, rest$terms, 31L), method)
+      expect_identical(as.character(found$status), ifelse(own == 1, "not_identified", "ok"))
+      expect_close(found$influence[-row], wanted$influence, 1e-5)
+      expect_identical(unname(is.na(dfbeta(found)[row, ])), c(FALSE, FALSE, TRUE))
+    }
+  }
+})
+
+test_that("an information that is not the derivative is not used", {
+  x <- model.matrix(~ wt + am, mtcars)
+  z <- model.matrix(~ I(-disp) + am, mtcars)
+  slips <- list(function(b, w) crossprod(x * w, z), function(b, w) 1.02 * crossprod(z * w, x))
+  for (slip in slips) {
+    model <- warned(equations_of(cars, information = slip), "information", "not used")
+    found <- warned(leave_out(model, "wt"), "information")
+    expect_close(found$std_error, refits_of(cars)("std_error")[, "wt"], 1e-6)
+  }
 })
 
 test_that("a coefficient whose rows have gone is lost on its own", {
@@ -109,12 +164,16 @@ test_that("a reversal is one that a refit confirms", {
   gone <- rownames(mtcars) %in% members_of(found)[[1L]]
   refit <- solve_stack(cars$terms, cars$estimate, 1 - gone)
   expect_lt(refit$estimate[["am"]] * cars$estimate[["am"]], 0)
+  given <- equations_of(cars, vcov = diag(3L))
+  expect_identical(warned(smallest_reversal(given, "am", "sign"), "data_missing")$size, found$size)
 })
 
 test_that("what has no meaning for them is refused", {
   model <- equations_of(cars)
-  expect_error(leave_out(model, "wt", vcov = "model"), "not symmetric", class = "fulcrum_error")
-  expect_warning(equations_of(cars, dispersion = 2), class = "fulcrum_warning_dispersion")
+  expect_refusal(leave_out(model, "wt", vcov = "model"), "undefined", "no model-based variance")
+  warned(equations_of(cars, dispersion = 2), "dispersion", "not used")
+  unweighted <- function(b, w) cbind(cars$terms(b, w)[, 1:2], cars$terms(b, 1)[, 3L])
+  warned(equations_of(cars, unweighted), "weights", "equation 3")
   repeated <- function(b, w) cars$terms(b, w)[, c(1L, 2L, 2L)]
   expect_error(equations_of(cars, repeated), class = "fulcrum_error_singular")
 })
