@@ -81,8 +81,8 @@ check_spread <- function(model, score) {
     warn(
       "dispersion",
       "The inverse of the information is taken as the variance, but robust standard errors are about
-      %s times as large. Unless `score` is a log-likelihood's gradient, let it return a matrix with a
-      row for each row of data, or give `dispersion` or `vcov`.",
+      %s times as large. Unless `score` is a log-likelihood's gradient, let it return a matrix with
+      a row for each row of data, or give `dispersion` or `vcov`.",
       signif(ratio, 2L)
     )
   }

@@ -103,7 +103,8 @@ with_sandwich <- function(model, functions, dispersion) {
     )
   }
   model$supplied[c("general", "has_information", "dispersion")] <- list(TRUE, FALSE, 1)
-  model$lacks <- c(model = "its equations are not a likelihood's, so it has no model-based variance")
+  reason <- "its equations are not a likelihood's, so it has no model-based variance"
+  model$lacks <- c(model = reason)
   tryCatch(
     {
       model <- measured_by_sandwich(model)
