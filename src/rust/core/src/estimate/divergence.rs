@@ -4,7 +4,7 @@
 use super::newton::Problem;
 use crate::error::Result;
 use crate::interface::Information;
-use crate::kernel::{largest, sorted_eigen, whitener, Vector};
+use crate::kernel::{largest, least_eigenvalue, sorted_eigen, whitener, Vector};
 
 /// A search that still gains this many standard errors away is taken to have no end.
 pub(super) const ENDLESS: f64 = 1e6;
@@ -18,6 +18,8 @@ pub(super) const REMOTE: f64 = 1e4;
 const UNRESOLVED: f64 = 1e-11;
 /// Information below this fraction of the greatest is rounding.
 pub(super) const ROUNDING: f64 = 1e-13;
+/// The most that rounding in the score may move a maximum, relative to its distance.
+const BLURRED: f64 = 1e-6;
 
 impl Problem<'_> {
     /// Whether the test for separation decides if there is a maximum.
@@ -73,6 +75,17 @@ impl Problem<'_> {
         let probe = outward * 0.02;
         let rise = self.deviance(&(t + &probe))? - system.deviance;
         Ok(!rise.is_finite() || rise <= FLAT * probe.norm_squared())
+    }
+
+    /// Whether a finite maximum is so flat that the steps have found a root of the rounding in the
+    /// score, and not of the score.
+    pub(super) fn is_unresolved(&self, t: &Vector) -> Result<bool> {
+        if !self.is_testable() || self.horizon.is_some() {
+            return Ok(false);
+        }
+        let least = least_eigenvalue(self.newton_system(t)?.observed);
+        let residual = self.model.scale.residual;
+        Ok(f64::EPSILON * residual > BLURRED * least * (residual + t.norm()))
     }
 
     pub(super) fn keeps_rising(&self, t: &Vector, step: &Vector, rounding: f64) -> Result<bool> {

@@ -212,6 +212,7 @@ pub fn maximize(problem: &Problem, mut start: Vector) -> Result<Maximum> {
         {
             Status::NoFiniteEstimate
         }
+        Ending::Converged { flat: true } if problem.is_unresolved(&point)? => Status::NotConverged,
         Ending::Converged { .. } => Status::Ok,
         Ending::Blocked => Status::OutOfRange,
         Ending::Diverging | Ending::Endless => Status::NoFiniteEstimate,
