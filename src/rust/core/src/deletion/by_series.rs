@@ -119,12 +119,11 @@ impl<'a> SeriesSolver<'a> {
     /// Iterates with the information held. Returns the units that may be accurate enough.
     fn with_fixed_information(
         self,
-        attempts: Vec<Attempt<'a>>,
+        mut likely: Vec<Attempt<'a>>,
         left: &mut Vec<Iteration<'a>>,
     ) -> Result<Vec<Attempt<'a>>> {
-        let (mut likely, doubtful): (Vec<_>, Vec<_>) =
-            attempts.into_iter().partition(|x| !x.query.is_doubtful);
-        likely.sort_by_key(|attempt| attempt.query.exact.len());
+        likely.sort_by_key(|x| (x.query.is_doubtful, x.query.exact.len()));
+        let doubtful = likely.split_off(likely.partition_point(|x| !x.query.is_doubtful));
         let iterate = |going, tolerance: f64, left: &mut Vec<_>| {
             self.iterate(
                 going,

@@ -63,6 +63,13 @@ impl<'a> Rows<'a> {
         ArrayView2::from_shape((self.count(), self.width), self.values).expect("whole rows")
     }
 
+    /// The columns, one after another.
+    pub fn transposed(self) -> Vec<f64> {
+        let mut columns = Vec::with_capacity(self.values.len());
+        (0..self.width).for_each(|j| columns.extend(self.iter().map(|row| row[j])));
+        columns
+    }
+
     /// Each row times `map`.
     pub fn times(self, map: &Matrix) -> Vec<f64> {
         product(self.view(), view(map))

@@ -12,7 +12,6 @@ use super::quartic;
 use crate::interface::{Cubic, RankOneTerms, Remainder, Totals};
 use crate::kernel::dispatch::{dispatched, multiply_add};
 use crate::kernel::lanes::{add_product, Lanes};
-use crate::kernel::triangle::triangle_size;
 use crate::kernel::{add_matrix_product, add_scaled, cut, dot, sorted_eigen, Matrix, Rows, BLOCK};
 
 /// How many points [`Polynomial::evaluate_lanes`] takes.
@@ -40,20 +39,18 @@ fn chunks(p: usize, degree: usize) -> Vec<(Range<usize>, usize)> {
     chunks
 }
 
-/// The monomials of `degree` in each row of `points` that end in one of `variables`, given all
-/// those of the degree below.
-fn monomials(points: Rows, lower: &[f64], degree: usize, variables: Range<usize>) -> Vec<f64> {
+/// The monomials of `degree` that end in one of `variables`, given all those of the degree below.
+/// Each is a row with a column for each point, as the `coordinates` are, so that loops are long.
+fn monomials(coordinates: Rows, lower: &[f64], degree: usize, variables: Range<usize>) -> Vec<f64> {
+    let count = coordinates.width();
     if degree == 0 {
-        return vec![1.0; points.count()];
+        return vec![1.0; count];
     }
-    let prefixes: Vec<usize> =
-        variables.clone().map(|j| monomial_count(j + 1, degree - 1)).collect();
-    let mut higher = Vec::with_capacity(points.count() * prefixes.iter().sum::<usize>());
-    for (point, lower) in
-        points.iter().zip(lower.chunks_exact(monomial_count(points.width(), degree - 1)))
-    {
-        for (x, &prefix) in point[variables.clone()].iter().zip(&prefixes) {
-            higher.extend(lower[..prefix].iter().map(|monomial| x * monomial));
+    let prefix = |j: usize| monomial_count(j + 1, degree - 1);
+    let mut higher = Vec::with_capacity(count * variables.clone().map(prefix).sum::<usize>());
+    for j in variables {
+        for monomial in lower.chunks_exact(count).take(prefix(j)) {
+            higher.extend(monomial.iter().zip(coordinates.row(j)).map(|(a, b)| a * b));
         }
     }
     higher
@@ -150,9 +147,11 @@ impl PowerSums {
         for block in cut(0..rank_one.terms.len(), BLOCK) {
             let (points, terms) = (directions.part(block.clone()), &rank_one.terms[block]);
             let (order, mut lower) = (self.powers.len(), Vec::new());
+            let coordinates = points.transposed();
+            let coordinates = Rows::new(&coordinates, terms.len());
             for (degree, power) in self.powers.iter_mut().enumerate() {
                 if degree == 3 {
-                    quartic::add_sorted(power, points, Rows::new(&lower, triangle_size(p)), terms);
+                    quartic::add_sorted(power, points, Rows::new(&lower, terms.len()), terms);
                     break;
                 }
                 let scaled = points
@@ -163,19 +162,16 @@ impl PowerSums {
                     (scaled.collect::<Vec<_>>(), &mut power[..], Vec::new());
                 for (variables, size) in chunks(p, degree) {
                     let (part, tail) = rest.split_at_mut(size * p);
-                    parts.push((variables, size, part));
+                    parts.push((variables, part));
                     rest = tail;
                 }
-                parts.into_par_iter().for_each(|(variables, size, part)| {
-                    let left = monomials(points, &lower, degree, variables);
-                    add_matrix_product(
-                        part,
-                        Rows::new(&left, size).view().t(),
-                        Rows::new(&scaled, p).view(),
-                    );
+                parts.into_par_iter().for_each(|(variables, part)| {
+                    let left = monomials(coordinates, &lower, degree, variables);
+                    let left = Rows::new(&left, terms.len()).view();
+                    add_matrix_product(part, left, Rows::new(&scaled, p).view());
                 });
                 if degree + 1 < order {
-                    lower = monomials(points, &lower, degree, 0..p);
+                    lower = monomials(coordinates, &lower, degree, 0..p);
                 }
             }
         }
@@ -313,17 +309,20 @@ impl Polynomial {
         for block in cut(0..points.count(), BLOCK) {
             let (some, mut part, mut lower) =
                 (points.part(block.clone()), vec![0.0; block.len() * p], Vec::new());
+            let coordinates = some.transposed();
+            let coordinates = Rows::new(&coordinates, block.len());
             for (degree, power) in self.powers[..order].iter().enumerate() {
                 let mut first = 0;
                 part.fill(0.0);
                 for (variables, size) in chunks(p, degree) {
-                    let left = monomials(some, &lower, degree, variables);
+                    let left = monomials(coordinates, &lower, degree, variables);
                     let right = Rows::new(power, p).part(first..first + size);
-                    add_matrix_product(&mut part, Rows::new(&left, size).view(), right.view());
+                    let left = Rows::new(&left, block.len()).view();
+                    add_matrix_product(&mut part, left.t(), right.view());
                     first += size;
                 }
                 if degree + 1 < order {
-                    lower = monomials(some, &lower, degree, 0..p);
+                    lower = monomials(coordinates, &lower, degree, 0..p);
                 }
                 for (k, part) in block.clone().zip(part.chunks_exact(p)) {
                     values[k] += dot(part, points.row(k));

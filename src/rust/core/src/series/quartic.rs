@@ -3,7 +3,6 @@
 //! It is symmetric, so only the entries `a <= b <= c <= d` are summed, as products of the quadratic
 //! monomials `a b` and `c d`. The layout is that of polynomial.rs.
 
-use ndarray::s;
 use rayon::prelude::*;
 
 use crate::interface::RankOneTerm;
@@ -18,8 +17,8 @@ fn first_cubic(c: usize) -> usize {
     c * (c + 1) * (c + 2) / 6
 }
 
-/// Adds the sorted entries of some `terms`, given their `directions` and the quadratic
-/// monomials in each.
+/// Adds the sorted entries of some `terms`, given their `directions` and a row for each
+/// quadratic monomial in those.
 pub fn add_sorted(power: &mut [f64], directions: Rows, quadratics: Rows, terms: &[RankOneTerm]) {
     let (p, mut rest, mut parts) = (directions.width(), power, Vec::new());
     for group in cut(0..p, GROUP) {
@@ -37,8 +36,8 @@ pub fn add_sorted(power: &mut [f64], directions: Rows, quadratics: Rows, terms: 
                 right.extend(direction[c..].iter().map(|x| scale * x));
             }
         }
-        let lower = quadratics.view().slice_move(s![.., ..triangle_size(group.end)]);
-        let products = product(lower.t(), Rows::new(&right, width).view());
+        let lower = quadratics.part(0..triangle_size(group.end));
+        let products = product(lower.view(), Rows::new(&right, width).view());
         let (mut rows, mut first) = (part.chunks_exact_mut(p), 0);
         for c in group {
             for (found, row) in
