@@ -109,7 +109,7 @@
 #' |---|---|---|
 #' | `fulcrum.threads` | 2 | worker threads; results do not depend on the number |
 #' | `fulcrum.max_bytes` | 4e9 | the largest result or working array that will be allocated |
-#' | `fulcrum.max_work` | 2e10 | the most units times rows, for units that need their own passes |
+#' | `fulcrum.max_work` | 2e10 | the most units times rows in passes; wide rows count for more |
 #'
 #' @section Saved results:
 #' Fits and results are plain R data, and can be kept with [saveRDS()]. A result refers to its fit,

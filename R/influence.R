@@ -22,20 +22,21 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'
 #' @section Time:
 #' `"exact"` takes time about linear in the rows for glms, with large factors and their interactions
-#' too; for ordinal outcomes, and unordered ones of up to six categories; for parametric survival;
-#' for matched sets and small strata; for Cox models with the usual risk; and for the formulas of
-#' `nls()`, `nonlinear_glm()` and `clogit_rr()` that are compiled. Those are made of arithmetic,
-#' `exp()`, `log()`, `sqrt()` and their variants, trigonometric and hyperbolic functions,
-#' `plogis()`, `pnorm()`, `dnorm()`, `ifelse()` whose test has no parameter, indexed parameters and
-#' the self-starting models. Any function may be applied to the data alone.
+#' too; for ordinal and unordered outcomes; for parametric survival; for matched sets and small
+#' strata; for Cox models with the usual risk; and for the formulas of `nls()`, `nonlinear_glm()`
+#' and `clogit_rr()` that are compiled. Those are made of arithmetic, `exp()`, `log()`, `sqrt()` and
+#' their variants, trigonometric and hyperbolic functions, `plogis()`, `pnorm()`, `dnorm()`,
+#' `ifelse()` whose test has no parameter, indexed parameters and the self-starting models. Any
+#' function may be applied to the data alone.
 #'
 #' That holds once each unit moves the estimate little, which takes more rows the more coefficients
 #' there are. Until then a unit needs a pass over the data, though many share each pass. With ten
 #' covariates, most rows of a Cox model need one below about 15,000 rows; with 100, most rows of a
-#' glm do below about 100,000. Passes are always needed for a Cox or matched model with a large
-#' factor among its terms (use `strata()`), for a few large strata with several cases, for other
-#' formulas and your own links, and for [new_equations()]. Narrow a large problem of those kinds
-#' with `rows` or `sets`.
+#' glm do below about 100,000. A Cox model with a factor of 100 levels among its terms takes quick
+#' passes below about that many too, and `strata()` is faster. Passes are always needed for a
+#' matched model with such a factor, for a few large strata with several cases, for other formulas
+#' and your own links, and for [new_equations()]. Narrow a large problem of those kinds with `rows`
+#' or `sets`.
 #'
 #' @section Columns:
 #' A change `d` is always the full fit minus the reduced fit, so it is negative if the coefficient
@@ -113,7 +114,7 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 #'   factor `1 / (1 - P)`, which makes it much more accurate.
 #' @param data The data that `fit` was made from, in any form that [model.frame()] accepts. Needed
 #'   only if the fit does not store what is required and the data cannot be found where they were.
-#' @param progress Whether to show a progress bar. By default one appears after two seconds when
+#' @param progress Whether to show a progress bar. By default one appears after a second when
 #'   R is interactive.
 #' @return A data frame with one row for each observation, in the order of the data. See
 #'   [influence-methods] and [plot.fulcrum_influence()] for what to do with it.

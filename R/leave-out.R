@@ -60,8 +60,11 @@
 #' weights or an offset, and for `survreg()` with weights or intervals, where the scores that
 #' sandwich uses are not the derivatives of the likelihood.
 #'
-#' Model-based standard errors take linear time wherever exact deletion does; see Time in
-#' [obs_influence()]. A robust variance, or a new theta, needs passes over the data for each unit.
+#' Standard errors, model-based or robust, take linear time wherever exact deletion does; see Time
+#' in [obs_influence()]. A unit that a series cannot serve takes a pass over the data, to the same
+#' accuracy. With tens of thousands of rows those are usually few, such as outliers and the last
+#' survivors of a cohort. They can be most in a Cox model of a few thousand, under HC2 or HC3 with a
+#' leverage above about 0.999, or beside levels of a few rows each. A new theta always takes passes.
 #'
 #' @inheritParams obs_influence
 #' @param terms What to follow; see Terms. The default is every coefficient but the intercept.

@@ -16,7 +16,8 @@ question_request <- function(settings, available, beyond = c(0.5, 10)) {
 
 # The limit on work is for passes on behalf of every unit. A few refits are always allowed.
 with_few_passes <- function(model, code) {
-  old <- options(fulcrum.max_work = max(work_limit(), 1e3 * length(model$rows)))
+  few <- length(model$rows) * (1e3 + length(model$free)^2)
+  old <- options(fulcrum.max_work = max(work_limit(), few))
   on.exit(options(old))
   code
 }

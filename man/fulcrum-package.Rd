@@ -128,7 +128,7 @@ so does a jackknife by the combinations of crossed variables, with \code{cells}.
    option \tab default \tab meaning \cr
    \code{fulcrum.threads} \tab 2 \tab worker threads; results do not depend on the number \cr
    \code{fulcrum.max_bytes} \tab 4e9 \tab the largest result or working array that will be allocated \cr
-   \code{fulcrum.max_work} \tab 2e10 \tab the most units times rows, for units that need their own passes \cr
+   \code{fulcrum.max_work} \tab 2e10 \tab the most units times rows in passes; wide rows count for more \cr
 }
 }
 

@@ -61,7 +61,7 @@ ratios, as the model may be. \code{std_error} and \code{change} stay on the scal
 \item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
 only if the fit does not store what is required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+\item{progress}{Whether to show a progress bar. By default one appears after a second when
 R is interactive.}
 }
 \value{
@@ -139,8 +139,11 @@ and parametric survival. A clustered variance also differs from sandwich's for \
 weights or an offset, and for \code{survreg()} with weights or intervals, where the scores that
 sandwich uses are not the derivatives of the likelihood.
 
-Model-based standard errors take linear time wherever exact deletion does; see Time in
-\code{\link[=obs_influence]{obs_influence()}}. A robust variance, or a new theta, needs passes over the data for each unit.
+Standard errors, model-based or robust, take linear time wherever exact deletion does; see Time
+in \code{\link[=obs_influence]{obs_influence()}}. A unit that a series cannot serve takes a pass over the data, to the same
+accuracy. With tens of thousands of rows those are usually few, such as outliers and the last
+survivors of a cohort. They can be most in a Cox model of a few thousand, under HC2 or HC3 with a
+leverage above about 0.999, or beside levels of a few rows each. A new theta always takes passes.
 }
 
 \examples{

@@ -43,7 +43,7 @@ factor \code{1 / (1 - P)}, which makes it much more accurate.}
 \item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
 only if the fit does not store what is required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+\item{progress}{Whether to show a progress bar. By default one appears after a second when
 R is interactive.}
 }
 \value{
@@ -73,20 +73,21 @@ agree. See also \link{categorical-models}, \link{survreg-models} and \link{clust
 \section{Time}{
 
 \code{"exact"} takes time about linear in the rows for glms, with large factors and their interactions
-too; for ordinal outcomes, and unordered ones of up to six categories; for parametric survival;
-for matched sets and small strata; for Cox models with the usual risk; and for the formulas of
-\code{nls()}, \code{nonlinear_glm()} and \code{clogit_rr()} that are compiled. Those are made of arithmetic,
-\code{exp()}, \code{log()}, \code{sqrt()} and their variants, trigonometric and hyperbolic functions,
-\code{plogis()}, \code{pnorm()}, \code{dnorm()}, \code{ifelse()} whose test has no parameter, indexed parameters and
-the self-starting models. Any function may be applied to the data alone.
+too; for ordinal and unordered outcomes; for parametric survival; for matched sets and small
+strata; for Cox models with the usual risk; and for the formulas of \code{nls()}, \code{nonlinear_glm()}
+and \code{clogit_rr()} that are compiled. Those are made of arithmetic, \code{exp()}, \code{log()}, \code{sqrt()} and
+their variants, trigonometric and hyperbolic functions, \code{plogis()}, \code{pnorm()}, \code{dnorm()},
+\code{ifelse()} whose test has no parameter, indexed parameters and the self-starting models. Any
+function may be applied to the data alone.
 
 That holds once each unit moves the estimate little, which takes more rows the more coefficients
 there are. Until then a unit needs a pass over the data, though many share each pass. With ten
 covariates, most rows of a Cox model need one below about 15,000 rows; with 100, most rows of a
-glm do below about 100,000. Passes are always needed for a Cox or matched model with a large
-factor among its terms (use \code{strata()}), for a few large strata with several cases, for other
-formulas and your own links, and for \code{\link[=new_equations]{new_equations()}}. Narrow a large problem of those kinds
-with \code{rows} or \code{sets}.
+glm do below about 100,000. A Cox model with a factor of 100 levels among its terms takes quick
+passes below about that many too, and \code{strata()} is faster. Passes are always needed for a
+matched model with such a factor, for a few large strata with several cases, for other formulas
+and your own links, and for \code{\link[=new_equations]{new_equations()}}. Narrow a large problem of those kinds with \code{rows}
+or \code{sets}.
 }
 
 \section{Columns}{

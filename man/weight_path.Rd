@@ -34,7 +34,7 @@ weight_path(
 \item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
 only if the fit does not store what is required and the data cannot be found where they were.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after two seconds when
+\item{progress}{Whether to show a progress bar. By default one appears after a second when
 R is interactive.}
 }
 \value{

@@ -110,8 +110,8 @@ test_that("the progress bar shows the share done and the time left, unless it is
   }
   expect_match(shown(TRUE), "50%")
   expect_identical(shown(FALSE), character())
-  expect_match(progress_line(0.25, 10), "25% 30 s left")
-  expect_match(progress_line(0.5, 600), "10 min left")
+  expect_match(progress_line(0.25, 10, 2L), "25% step 2: 30 s left")
+  expect_match(progress_line(0.5, 600, 1L), "10 min left")
 })
 
 test_that("a misspelt field or flag is an error on both sides", {

@@ -20,7 +20,7 @@ test_that("an interrupt or a time limit stops the workers and leaves R usable", 
     # The progress bar is drawn only while the workers run, so the trouble cannot come too early.
     once_working <- function(trouble) {
       waiting <- TRUE
-      line <- function(share, elapsed) {
+      line <- function(...) {
         if (waiting) {
           trouble()
         }

@@ -51,7 +51,8 @@ test_that("few rows need a pass in a linear model or a glm, even beside a large 
 test_that("few rows need a pass in a logistic model with 50 coefficients", {
   withr::local_seed(1)
   x <- matrix(rnorm(49e5), 1e5)
-  y <- rbinom(1e5, 1L, plogis(rowSums(x) / sqrt(50)))
+  # With an intercept, chi-squared is steep, and its fall nearly cancels for many rows.
+  y <- rbinom(1e5, 1L, plogis(rowSums(x) / sqrt(50) - 1))
   expect_few_passes(obs_influence(glm(y ~ x, binomial), "exact", terms = character()))
 })
 
@@ -78,6 +79,8 @@ test_that("few rows need a pass in categorical and parametric survival models", 
   expect_linear(MASS::polr(on_five("grade"), d))
   expect_linear(ordinal::clm(on_five("grade"), data = d))
   expect_linear(nnet::multinom(on_five("grade"), d, trace = FALSE))
+  seven <- nnet::multinom(cut(rank(time), 7L) ~ X1 + X2, d, trace = FALSE)
+  expect_few_passes(obs_influence(seven, "exact"))
 })
 
 test_that("few rows need a pass for a compiled formula", {
@@ -95,5 +98,28 @@ test_that("few clusters need a pass in mixed models, GEE, gls and surveys", {
   expect_linear(geepack::geeglm(on_five("event"), binomial, d, id = id, corstr = "exchangeable"))
   design <- survey::svydesign(~id, weights = ~weight, data = d)
   fit <- survey::svyglm(on_five("event"), design, family = quasibinomial)
-  expect_few_passes(set_influence(fit, method = "exact"))
+  expect_linear(fit)
+})
+
+test_that("few rows need a pass for a robust variance", {
+  fits <- list(survreg(on_five("Surv(time, event)"), d), nls(rate ~ a * dose, d, c(a = 200)))
+  for (fit in fits) {
+    expect_few_passes(leave_out(fit, tail(names(coef(fit)), 1L), vcov = "HC0"))
+  }
+  expect_few_passes(leave_out(glm(on_five("event", "centre"), binomial, d), "X1", vcov = "HC3"))
+})
+
+test_that("the core serves a mixed model with very many equal clusters, or a wide design", {
+  skip_without("lme4")
+  withr::local_seed(1)
+  many <- data.frame(x = rnorm(350000L), id = rep(1:50000, each = 7L))
+  many$y <- 0.1 * many$x + rnorm(50000L, 0, 0.7)[many$id] + rnorm(350000L)
+  expect_linear(quiet(lme4::lmer(y ~ x + (1 | id), many)))
+  # The determinant of so wide a design overflows.
+  wide <- d[1:2000, ]
+  fitter <- function(data) lme4::lmer(y ~ X1 + centre + (1 | id), data, control = tight_lmer())
+  x <- leave_out(fitter(wide), "X1")
+  expect_gt(paths_of(x)[["series"]], 180L)
+  refit <- coef(summary(fitter(wide[wide$id != 1L, ])))["X1", 1:2]
+  expect_close(x[1L, c("estimate", "std_error")], refit, 1e-5)
 })

@@ -2,8 +2,8 @@
 
 use fulcrum_core::error::Result;
 use fulcrum_core::inference::sandwich::{Clusters, Correction, Sandwich};
-use fulcrum_core::inference::variance::{DfRule, Groups, Variance};
-use fulcrum_core::units::Units;
+use fulcrum_core::inference::variance::{DfRule, Variance};
+use fulcrum_core::units::{Groups, Units};
 
 use crate::arguments::{unknown, Arguments, Fields};
 

@@ -104,3 +104,47 @@ impl Units {
         distinct(units.iter().flat_map(|unit| self.rows(unit)).copied())
     }
 }
+
+/// Groups that do not overlap, with the group of each row.
+pub struct Groups {
+    labels: Vec<usize>,
+    sizes: Vec<usize>,
+    /// The numbers of groups that have rows, and of those rows.
+    totals: (usize, usize),
+}
+
+impl Groups {
+    /// Some groups of this many `rows`.
+    pub fn new(units: &Units, rows: usize) -> Self {
+        let mut labels = vec![usize::MAX; rows];
+        let label = |unit: usize| units.rows(&unit).iter().map(|&row| labels[row] = unit).count();
+        let sizes: Vec<usize> = (0..units.count()).map(label).collect();
+        let totals = (sizes.iter().filter(|&&size| size > 0).count(), sizes.iter().sum());
+        Self { labels, sizes, totals }
+    }
+
+    /// The group of a row, if it is in any.
+    pub(crate) fn of(&self, row: usize) -> Option<usize> {
+        Some(self.labels[row]).filter(|&label| label != usize::MAX)
+    }
+
+    pub(crate) fn size(&self, group: usize) -> usize {
+        self.sizes[group]
+    }
+
+    /// How many have no row but these.
+    pub(crate) fn emptied_by(&self, rows: &[usize]) -> usize {
+        if let [row] = *rows {
+            return usize::from(self.of(row).is_some_and(|group| self.sizes[group] == 1));
+        }
+        let mut labels: Vec<usize> = rows.iter().filter_map(|&row| self.of(row)).collect();
+        labels.sort_unstable();
+        labels.chunk_by(usize::eq).filter(|run| self.sizes[run[0]] == run.len()).count()
+    }
+
+    /// The numbers of groups, and of their rows, that remain without these `rows`.
+    pub(crate) fn without(&self, rows: &[usize]) -> (usize, usize) {
+        let gone = rows.iter().filter_map(|&row| self.of(row)).count();
+        (self.totals.0 - self.emptied_by(rows), self.totals.1 - gone)
+    }
+}

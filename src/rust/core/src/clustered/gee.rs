@@ -15,7 +15,7 @@ use crate::error::{check_finite, check_indices, check_length, Result};
 use crate::interface::BoxedLikelihood;
 use crate::kernel::cone::Cone;
 use crate::kernel::triangle::{add_square, triangle_size, unpack};
-use crate::kernel::{add_scaled, Control, Vector, Work};
+use crate::kernel::{accurate_sums, add_scaled, Control, Vector, Work};
 use crate::likelihood::glm::BuiltinFamily;
 
 /// The positions of the sums of: clusters, weights, squared residuals, and over pairs of rows, of
@@ -330,11 +330,10 @@ impl ClusterSums for GeeSums {
     }
 
     fn total(&self, unknowns: &[f64], extent: Extent) -> Vec<f64> {
-        let (mut accumulator, mut sums) =
-            (self.accumulator(unknowns), vec![0.0; self.width(extent)]);
-        (0..self.starts.len() - 1)
-            .for_each(|cluster| accumulator.add(cluster, &[], 1.0, &mut sums));
-        sums
+        let mut accumulator = self.accumulator(unknowns);
+        accurate_sums(self.starts.len() - 1, self.width(extent), |cluster, sums| {
+            accumulator.add(cluster, &[], 1.0, sums)
+        })
     }
 
     fn can_lose(&self, positions: &[usize]) -> bool {

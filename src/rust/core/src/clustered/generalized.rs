@@ -16,7 +16,7 @@ use crate::effects::Effects;
 use crate::error::{check_length, Error, Result};
 use crate::interface::BoxedLikelihood;
 use crate::kernel::triangle::{add_square, triangle_size, unpack};
-use crate::kernel::{add_scaled, dot, Control, Matrix, Vector, Work};
+use crate::kernel::{accurate_sums, add_scaled, dot, Control, Matrix, Vector, Work};
 use crate::likelihood::glm::BuiltinFamily;
 
 /// Newton's next step for the modes would be lost in rounding after one this short.
@@ -321,10 +321,11 @@ impl ClusterSums for GeneralizedSums {
     }
 
     fn total(&self, unknowns: &[f64], extent: Extent) -> Vec<f64> {
-        let (covariance, mut sums) = (self.covariance(unknowns), vec![0.0; self.width(extent)]);
+        let (covariance, count) = (self.covariance(unknowns), self.random.tree.clusters());
         let mut solver = self.solver(unknowns, &covariance, extent);
-        (0..self.random.tree.clusters()).for_each(|k| solver.add(k, &[], 1.0, &mut sums));
-        sums
+        accurate_sums(count, self.width(extent), |cluster, sums| {
+            solver.add(cluster, &[], 1.0, sums)
+        })
     }
 
     fn subtract(&self, unknowns: &[f64], extent: Extent, positions: &[usize], sums: &mut [f64]) {

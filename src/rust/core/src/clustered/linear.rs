@@ -16,7 +16,9 @@ use crate::effects::tree::{by_cluster, Tree};
 use crate::effects::Effects;
 use crate::error::{check_finite, check_values, Result};
 use crate::kernel::triangle::{add_crossed, add_square, pack, triangle_size, unpack};
-use crate::kernel::{add_scaled, dot, Control, Matrix, Vector, Work};
+use crate::kernel::{
+    accurate_sums, add_scaled, dot, inverse_from, whitener_by_halves, Control, Matrix, Vector, Work,
+};
 
 /// The work for a group in one pass. The rows enter only once, through cross-products.
 const GROUP: Work = Work(1000.0);
@@ -79,7 +81,9 @@ impl ClusterModel for LinearMixed<'_> {
             has_criterion: true,
             reach: 0.0,
         };
-        let restriction = self.restricted.then(|| -data.map.tr_mul(&data.map).determinant().ln());
+        // The determinant itself would overflow in a wide design.
+        let diagonal = data.map.clone().qr().r().diagonal();
+        let restriction = self.restricted.then(|| -2.0 * diagonal.map(|x| x.abs().ln()).sum());
         let [strips, fixed] = Default::default();
         let mut model = LinearSums { data, random, unknowns, restriction, strips, fixed };
         let (mut strips, mut fixed) = model.empty_products();
@@ -184,15 +188,15 @@ impl LinearSums {
 
     fn solve(&self, sums: &[f64]) -> Option<Solution> {
         let (p, triangle) = (self.sides() - 1, &sums[self.triangle(0)..]);
-        let factor = unpack(&triangle[..triangle_size(p)], p).cholesky()?;
+        let whitener = whitener_by_halves(unpack(triangle, p))?;
         let last = &triangle[triangle_size(p)..][..=p];
-        let coefficients = factor.solve(&Vector::from_column_slice(&last[..p]));
-        let squares = last[p] - dot(coefficients.as_slice(), &last[..p]);
+        let whitened = whitener.tr_mul(&Vector::from_column_slice(&last[..p]));
+        let squares = last[p] - whitened.norm_squared();
         let df = sums[0].round() - self.restriction.map_or(0.0, |_| p as f64);
         (squares > 0.0 && sums[0].round() > p as f64).then(|| Solution {
-            inverse: factor.inverse(),
-            log_determinant: factor.ln_determinant(),
-            coefficients,
+            coefficients: &whitener * whitened,
+            inverse: inverse_from(&whitener),
+            log_determinant: -2.0 * whitener.diagonal().map(f64::ln).sum(),
             squares,
             df,
         })
@@ -214,12 +218,11 @@ impl ClusterSums for LinearSums {
 
     fn total(&self, unknowns: &[f64], _: Extent) -> Vec<f64> {
         let (tree, covariance) = (&self.random.tree, self.random.covariance(unknowns));
-        let (mut sweep, mut sums) =
-            (Sweep::new(tree, &covariance, self.sides()), vec![0.0; self.fixed.len()]);
-        for cluster in 0..tree.clusters() {
+        let mut sweep = Sweep::new(tree, &covariance, self.sides());
+        let mut sums = accurate_sums(tree.clusters(), self.fixed.len(), |cluster, sums| {
             self.begin(&mut sweep, cluster);
-            self.add_effects(&mut sweep, 1.0, &mut sums);
-        }
+            self.add_effects(&mut sweep, 1.0, sums);
+        });
         add_scaled(&mut sums, 1.0, &self.fixed);
         sums
     }

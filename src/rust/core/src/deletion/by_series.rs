@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::estimate::contraction::Progress;
 use crate::interface::{Model, Remainder, Totals};
 use crate::kernel::{norm, Rows};
-use crate::series::{Approximation, Budget, InformationUpdate, Orders, Query};
+use crate::series::{Approximation, Budget, InformationUpdate, Orders, Purpose, Query};
 
 /// The fraction of the tolerance that is given to the remainder.
 const REMAINDER_FRACTION: f64 = 0.7;
@@ -35,7 +35,7 @@ pub struct SeriesSolver<'a> {
     pub series: &'a dyn Approximation,
     /// The totals of all the data at the estimate.
     pub full: Totals,
-    pub tolerance: f64,
+    pub purpose: Purpose,
     /// The number of units in all the batches.
     pub units: usize,
 }
@@ -50,15 +50,38 @@ struct Attempt<'a> {
     travelled: f64,
 }
 
-/// The greatest remainder for a unit at its point, whose totals fall by `fall`. An error in the
-/// point changes chi-squared too, whose gradient has the length `slope`.
-fn allowance(unit: &Iteration, fall: Totals, tolerance: f64, slope: f64) -> Remainder {
-    let [deviance, chisq] = [fall.deviance, fall.chisq].map(|fall| unit.allowed_error(fall));
-    let distance = (REMAINDER_FRACTION * tolerance * norm(&unit.point)).min(chisq / slope);
-    Remainder { score: distance * unit.min_eigenvalue, totals: Totals { deviance, chisq } }
-}
-
 impl<'a> SeriesSolver<'a> {
+    /// The greatest remainder for a unit at its point, whose totals fall by `fall`. An error in the
+    /// point changes chi-squared too, at most `slope` times as much.
+    fn allowance(self, unit: &Iteration, fall: Totals, tolerance: f64, slope: f64) -> Remainder {
+        let [deviance, chisq] = [fall.deviance, fall.chisq].map(|fall| {
+            if self.purpose.needs_chisq() {
+                unit.allowed_error(fall)
+            } else {
+                f64::MAX
+            }
+        });
+        let distance = (REMAINDER_FRACTION * tolerance * norm(&unit.point)).min(chisq / slope);
+        Remainder { score: distance * unit.min_eigenvalue, totals: Totals { deviance, chisq } }
+    }
+
+    /// About how much the gradient of chi-squared has changed since the estimate, for a `unit` at
+    /// its point. An outlier's part of it changes in proportion.
+    fn slope_change(self, unit: &Iteration) -> f64 {
+        let (own, length) = (unit.result.own.chisq.abs().sqrt(), norm(&unit.point));
+        let moved = (2.0 * self.model.scale.reach * length).min(1.0);
+        4.0 * (own + length) + self.series.chisq_slope() * moved
+    }
+
+    /// The error in chi-squared that a remainder of length 1 in the `unit`'s score leaves.
+    fn chisq_sensitivity(self, unit: &Iteration) -> f64 {
+        let slope = self.series.chisq_slope();
+        match self.series.corrects_chisq() {
+            true => self.slope_change(unit) + 2.0 * slope * (1.0 - unit.min_eigenvalue).abs(),
+            false => slope,
+        }
+    }
+
     /// Whether the remainder is within the allowance, and the iteration fast enough to trust it.
     fn is_accurate(self, Attempt { iteration, query, .. }: &Attempt) -> bool {
         let (mut remainder, slope, steps) =
@@ -67,8 +90,13 @@ impl<'a> SeriesSolver<'a> {
         if steps.rate > 0.0 {
             remainder.totals.chisq += slope * steps.rate * steps.last_step;
         }
-        steps.rate <= CONTRACTION
-            && remainder.is_within(allowance(iteration, query.fall, self.tolerance, slope))
+        let allowed = self.allowance(
+            iteration,
+            query.fall,
+            self.purpose.tolerance(),
+            self.chisq_sensitivity(iteration),
+        );
+        steps.rate <= CONTRACTION && remainder.is_within(allowed)
     }
 
     fn evaluate(self, attempts: &mut [Attempt], orders: Orders) -> Result<Vec<f64>> {
@@ -133,11 +161,14 @@ impl<'a> SeriesSolver<'a> {
             )
         };
         // A unit that will have a pass anyway needs only to be near.
-        let near = iterate(doubtful, NEAR * self.tolerance.sqrt(), left)?;
+        let near = iterate(doubtful, NEAR * self.purpose.tolerance().sqrt(), left)?;
         left.extend(near.into_iter().map(|attempt| attempt.iteration));
 
+        let mut converged = iterate(likely, self.purpose.tolerance(), left)?;
+        if !self.purpose.needs_chisq() {
+            return Ok(converged);
+        }
         // Unlike the deviance, chi-squared is not flat here, so it is found after the last step.
-        let mut converged = iterate(likely, self.tolerance, left)?;
         let deviances: Vec<f64> = converged.iter().map(|x| x.query.fall.deviance).collect();
         self.evaluate(&mut converged, Orders::CHISQ)?;
         converged.iter_mut().zip(deviances).for_each(|(x, fall)| x.query.fall.deviance = fall);
@@ -149,22 +180,22 @@ impl<'a> SeriesSolver<'a> {
         let roughness =
             |x: &Attempt| ROUGH * x.iteration.steps.last_step / norm(&x.iteration.point);
         // Until a good part of the units are near, the cubic will do, and none can finish.
-        let far = attempts.iter().filter(|x| roughness(x) > self.tolerance).count();
+        let far = attempts.iter().filter(|x| roughness(x) > self.purpose.tolerance()).count();
         let is_final = 3 * far < 2 * attempts.len();
         for attempt in attempts {
-            let tolerance = roughness(attempt).max(self.tolerance);
-            attempt.is_rough = !is_final || tolerance > self.tolerance;
+            let tolerance = roughness(attempt).max(self.purpose.tolerance());
+            attempt.is_rough = !is_final || tolerance > self.purpose.tolerance();
             let slope = if attempt.is_rough { 0.0 } else { self.series.chisq_slope() };
             attempt.query.allowed =
-                allowance(&attempt.iteration, attempt.query.fall, tolerance, slope);
+                self.allowance(&attempt.iteration, attempt.query.fall, tolerance, slope);
             if attempt.is_rough {
                 attempt.query.allowed.totals = Totals { deviance: f64::MAX, chisq: f64::MAX };
             }
         }
-        if is_final {
-            Orders::ALL
-        } else {
-            Orders::ROUGH
+        match is_final {
+            true if self.purpose.needs_chisq() => Orders::ALL,
+            true => Orders::DEVIANCE,
+            false => Orders::ROUGH,
         }
     }
 
@@ -189,15 +220,12 @@ impl<'a> SeriesSolver<'a> {
         }
         // What is left after a step is that step times the rate, which updating keeps small.
         let rate = (3.0 * iteration.steps.rate).clamp(2.0 * STALE, 1.0);
-        let progress = iteration.take(&step, if *is_rough { 0.0 } else { self.tolerance / rate });
+        let progress =
+            iteration.take(&step, if *is_rough { 0.0 } else { self.purpose.tolerance() / rate });
         *travelled += norm(&step);
-        // Chi-squared moves with the last step. Its gradient has changed since the estimate by
-        // about `change`, and an outlier's part of it changes in proportion.
+        // Chi-squared moves with the last step.
         query.fall.chisq -= self.series.chisq_change(&iteration.point, &step).unwrap_or(f64::NAN);
-        let (own, length) = (iteration.result.own.chisq.abs().sqrt(), norm(&iteration.point));
-        let moved = (2.0 * scale.reach * length).min(1.0);
-        let change = 4.0 * (own + length) + self.series.chisq_slope() * moved;
-        query.remainder.totals.chisq += change * norm(&step);
+        query.remainder.totals.chisq += self.slope_change(iteration) * norm(&step);
         if progress == Progress::Converged && (attempt.is_rough || !self.is_accurate(attempt)) {
             attempt.iteration.reconsider();
             return Ok(Progress::Going);
@@ -229,8 +257,13 @@ impl<'a> SeriesSolver<'a> {
         for iteration in units {
             let (fall, travelled) = (iteration.result.fall, norm(&iteration.point));
             let budget: Budget = &|own| match own {
-                Some(own) => allowance(&iteration, own, self.tolerance, 0.0),
-                None => allowance(&iteration, fall, self.tolerance, self.series.chisq_slope()),
+                Some(own) => self.allowance(&iteration, own, self.purpose.tolerance(), 0.0),
+                None => self.allowance(
+                    &iteration,
+                    fall,
+                    self.purpose.tolerance(),
+                    self.chisq_sensitivity(&iteration),
+                ),
             };
             match self.series.query(iteration.removal.rows, &iteration.point, budget) {
                 Some(query) => attempts.push(Attempt {

@@ -37,18 +37,21 @@ pub struct TestResult {
 /// unit that comes again has been found more accurately.
 pub type TestSink<'a> = &'a (dyn Fn(&[usize], Vec<TestResult>) + Sync);
 
+/// Gives the length of each unit's scoring step.
+pub type Lengths<'a> = &'a dyn Fn() -> Result<Vec<f64>>;
+
 /// Deletes units from one fit, to a relative `tolerance`. It is chosen once, by
 /// [`with_deleter`](super::with_deleter).
 pub trait Deleter: Sync {
     /// The fit.
     fn fit(&self) -> &Converged<'_>;
 
-    /// The estimate without each unit. `lengths` are those of their scoring steps, if known.
+    /// The estimate without each unit. `lengths` are given if the caller may know them already.
     fn estimates(
         &self,
         units: &Units,
         tolerance: f64,
-        lengths: Option<&[f64]>,
+        lengths: Option<Lengths>,
         sink: Sink,
     ) -> Result<Paths>;
 

@@ -1,11 +1,12 @@
 //! Exact deletion from a fit's own equations. Each unit takes the cheapest path that meets the
 //! tolerance: the series, real passes, or a full refit.
 
+use std::cell::OnceCell;
 use std::ops::Add;
 use std::sync::{Mutex, PoisonError};
 
 use super::by_series::SeriesSolver;
-use super::deleter::{Deleter, Test, TestSink};
+use super::deleter::{Deleter, Lengths, Test, TestSink};
 use super::iteration::Iteration;
 use super::linearization::Linearization;
 use super::local_separation::with_separated_rows;
@@ -18,12 +19,16 @@ use crate::fit::targets::Lost;
 use crate::fit::{Converged, Fit};
 use crate::interface::{Information, Model, Removal, Totals};
 use crate::kernel::{map_batches, map_each, sorted_eigen, Work};
-use crate::series::{plan_sums, Approximation, Purpose};
+use crate::series::{plan_sums, Approximation, Purpose, UNIT_PASSES};
 use crate::status::Status;
 use crate::units::Units;
 
 /// With this many units, a pass costs each of them hardly more than with any number.
 const SHARED_PASS: usize = 128;
+/// A group that takes more work than this would hold up the progress report. With fewer units than
+/// this, its passes would be slow.
+const GROUP: Work = Work(3e8);
+const LEAST_GROUP: usize = 16;
 /// The tolerance for a unit that moves the estimate so far that the usual one is too coarse.
 const TIGHT: f64 = 1e-12;
 
@@ -76,17 +81,19 @@ struct Deletions<'a> {
     linearization: &'a Linearization<'a>,
     series: Option<Box<dyn Approximation + 'a>>,
     full: Totals,
-    tolerance: f64,
+    purpose: Purpose,
 }
 
 impl Deletions<'_> {
     /// Finishes `started` by passes, or else by refits.
     fn finish(&self, units: &Units, started: Vec<Iteration>, done: &mut Batch) -> Result<Paths> {
-        let (model, full, tolerance) = (self.linearization.model, self.full, self.tolerance);
+        let (model, full, purpose) = (self.linearization.model, self.full, self.purpose);
         let count = started.len();
-        let failed = run_passes(model, self.series.as_deref(), started, full, tolerance, done)?;
+        let failed = run_passes(model, self.series.as_deref(), started, full, purpose, done)?;
         let refits = failed.len();
-        failed.into_iter().try_for_each(|unit| refit(model, unit, full, tolerance, done))?;
+        failed
+            .into_iter()
+            .try_for_each(|unit| refit(model, unit, full, purpose.tolerance(), done))?;
         if model.equations.design().is_none() {
             add_rotated_directions(model, units, done)?;
         }
@@ -100,8 +107,8 @@ impl Deletions<'_> {
             let left = (0..units.count()).map(|unit| Unsettled { unit, reached: None });
             return Ok((Paths::default(), left.collect()));
         };
-        let (full, tolerance) = (self.full, self.tolerance);
-        let solver = SeriesSolver { model, series, full, tolerance, units: units.count() };
+        let (full, purpose) = (self.full, self.purpose);
+        let solver = SeriesSolver { model, series, full, purpose, units: units.count() };
         let attempt = |batch: &[usize]| {
             let (mut done, mut paths) = (Batch::default(), Paths::default());
             let started = Iteration::start(self.linearization, units, batch, &mut done)?;
@@ -194,8 +201,11 @@ impl Deletions<'_> {
     fn by_passes(&self, units: &Units, left: &[Unsettled], sink: Sink) -> Result<Paths> {
         let model = self.linearization.model;
         model.allow_passes(left.len(), 1.0)?;
-        let groups: Vec<_> =
-            left.chunks((left.len() / 4).clamp(1, model.properties().batch)).collect();
+        let (properties, factoring) = (model.properties(), Work::factoring(model.dimension()));
+        let each =
+            properties.shared_pass.unwrap_or(model.pass_work()) * UNIT_PASSES + factoring * 2.0;
+        let most = ((GROUP / each) as usize).max(LEAST_GROUP).min(properties.batch);
+        let groups: Vec<_> = left.chunks((left.len() / 4).clamp(1, most)).collect();
         let paths = map_each(model.control, &groups, |group| {
             let (batch, mut done): (Vec<usize>, _) =
                 (group.iter().map(|left| left.unit).collect(), Batch::default());
@@ -224,16 +234,12 @@ pub struct EquationDeleter<'a> {
     pub linearization: &'a Linearization<'a>,
 }
 
-impl Deleter for EquationDeleter<'_> {
-    fn fit(&self) -> &Converged<'_> {
-        self.fit
-    }
-
-    fn estimates(
+impl EquationDeleter<'_> {
+    fn delete(
         &self,
         units: &Units,
-        tolerance: f64,
-        lengths: Option<&[f64]>,
+        purpose: Purpose,
+        lengths: Option<Lengths>,
         sink: Sink,
     ) -> Result<Paths> {
         let (model, linearization) = (self.fit.model(), self.linearization);
@@ -246,32 +252,55 @@ impl Deleter for EquationDeleter<'_> {
             return Ok(Paths::default());
         }
         let full = model.evaluate_origin()?.totals;
-        let lengths = || {
-            lengths.map_or_else(|| step_lengths(linearization, units), |known| Ok(known.to_vec()))
-        };
-        let series = plan_sums(model, Purpose::Estimates(tolerance), units.count(), lengths)?;
-        Deletions { linearization, series, full, tolerance }.delete(units, sink)
+        let lengths =
+            || lengths.map_or_else(|| step_lengths(linearization, units), |known| known());
+        let series = plan_sums(model, purpose, units.count(), lengths)?;
+        Deletions { linearization, series, full, purpose }.delete(units, sink)
+    }
+}
+
+impl Deleter for EquationDeleter<'_> {
+    fn fit(&self) -> &Converged<'_> {
+        self.fit
+    }
+
+    fn estimates(
+        &self,
+        units: &Units,
+        tolerance: f64,
+        lengths: Option<Lengths>,
+        sink: Sink,
+    ) -> Result<Paths> {
+        self.delete(units, Purpose::Estimates(tolerance), lengths, sink)
     }
 
     fn tests(&self, units: &Units, tolerance: f64, test: Test, sink: TestSink) -> Result<Paths> {
         self.fit.model().allow_contributions(units.count())?;
-        let lengths = step_lengths(self.linearization, units)?;
-        let std_errors = StandardErrors::new(self.fit, self.linearization, test, &lengths)?;
+        let known = OnceCell::new();
+        let lengths = || known.get_or_init(|| step_lengths(self.linearization, units)).clone();
+        let std_errors =
+            StandardErrors::new(self.fit, self.linearization, test, units.count(), &lengths)?;
         let far = Mutex::new(Vec::new());
-        let paths = self.estimates(units, tolerance, Some(&lengths), &|batch| {
+        // Chi-squared matters only if it gives the dispersion.
+        let purpose =
+            if test.variance.dispersion.is_some() { Purpose::Points } else { Purpose::Estimates };
+        let paths = self.delete(units, purpose(tolerance), Some(&lengths), &|batch| {
             let found =
                 batch.units.iter().zip(&batch.results).filter(|(_, x)| std_errors.is_far(x));
             far.lock().unwrap_or_else(PoisonError::into_inner).extend(found.map(|(&unit, _)| unit));
-            std_errors.of(batch, units).map(|results| sink(&batch.units, results))
+            std_errors.report(batch, units, sink)
         })?;
+        std_errors.finish(units, sink)?;
         let mut far = far.into_inner().unwrap_or_else(PoisonError::into_inner);
         far.sort_unstable();
         if !far.is_empty() {
             let again = Units::from_groups(far.iter().map(|unit| units.rows(unit).to_vec()));
-            self.estimates(&again, TIGHT.min(tolerance), None, &|batch| {
-                let originals: Vec<usize> = batch.units.iter().map(|&unit| far[unit]).collect();
-                std_errors.of(batch, &again).map(|results| sink(&originals, results))
-            })?;
+            let sink = &|units: &[usize], results| {
+                sink(&units.iter().map(|&unit| far[unit]).collect::<Vec<_>>(), results)
+            };
+            let report = |batch: &Batch| std_errors.report(batch, &again, sink);
+            self.delete(&again, purpose(TIGHT.min(tolerance)), None, &report)?;
+            std_errors.finish(&again, sink)?;
         }
         Ok(Paths { variance_passes: std_errors.passes(), ..paths })
     }

@@ -17,6 +17,7 @@ mod passes;
 mod region;
 pub(crate) mod results;
 mod screen;
+mod solutions;
 mod std_errors;
 pub mod weight_path;
 

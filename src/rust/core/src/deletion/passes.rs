@@ -9,11 +9,13 @@ use crate::estimate::maximize::maximize;
 use crate::estimate::newton::Problem;
 use crate::fit::targets::Lost;
 use crate::interface::{Model, Totals};
-use crate::kernel::{Rows, Vector};
-use crate::series::Approximation;
+use crate::kernel::{Rows, Vector, Work};
+use crate::series::{Approximation, Purpose};
 use crate::status::Status;
 
 const MOST_PASSES: usize = 25;
+/// A quicker pass than this is not worth saving at the price of some digits.
+const SLOW_PASS: Work = Work(1e5);
 
 /// Whether a last step that made this `change` in chi-squared has left too little to matter.
 ///
@@ -29,12 +31,13 @@ pub fn run_passes<'a>(
     series: Option<&dyn Approximation>,
     units: Vec<Iteration<'a>>,
     full: Totals,
-    tolerance: f64,
+    purpose: Purpose,
     done: &mut Batch,
 ) -> Result<Vec<Iteration<'a>>> {
+    let tolerance = purpose.tolerance();
     let mut going: Vec<_> = units.into_iter().map(|unit| (unit, None)).collect();
     let mut failed = Vec::new();
-    for _ in 0..MOST_PASSES {
+    for passes in 1..=MOST_PASSES {
         if going.is_empty() {
             break;
         }
@@ -47,6 +50,16 @@ pub fn run_passes<'a>(
             let (mut fall, step) = (full - at.totals, at.score.as_mut_slice());
             if !at.is_valid {
                 failed.push(unit);
+            } else if !purpose.needs_chisq() {
+                let progress = unit.advance(step, tolerance);
+                // Two ratios of real steps show the rate as well as a series would.
+                let is_known = passes >= 2 && model.pass_work() > SLOW_PASS;
+                unit.known_rate = unit.known_rate.or(is_known.then_some(unit.steps.rate));
+                match progress {
+                    Progress::Failed => failed.push(unit),
+                    Progress::Going if !unit.has_arrived(tolerance) => going.push((unit, None)),
+                    _ => unit.finish(fall, full, done),
+                }
             } else if before
                 .is_some_and(|before: f64| is_steady(&unit, fall, fall.chisq - before, full))
             {

@@ -96,6 +96,14 @@ impl Batch {
         Rows::new(&self.changes, dimension)
     }
 
+    /// The unit at position `k`, alone.
+    pub fn only(&self, k: usize) -> Self {
+        let (mut only, lost) = (Self::default(), self.lost.get(&k).cloned().unwrap_or_default());
+        let change = self.changes(self.changes.len() / self.units.len()).row(k);
+        only.push(self.units[k], self.results[k], change, lost);
+        only
+    }
+
     /// The same with each `distance` measured along the columns of a `metric`.
     pub fn measured(&self, metric: &Matrix) -> Self {
         let (mut batch, along) = (self.clone(), self.changes(metric.nrows()).times(metric));

@@ -1,18 +1,22 @@
 //! The standard error of each target without each unit, by the cheapest way that is accurate
 //! enough.
 
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 
-use super::deleter::{Test, TestResult};
-use super::linearization::{Linearization, Workspace};
+use super::deleter::{Lengths, Test, TestResult, TestSink};
+use super::linearization::Linearization;
 use super::results::{Batch, UnitResult};
+use super::solutions::{Downdated, Inverses};
 use crate::error::Result;
 use crate::fit::targets::{Lost, Targets};
 use crate::fit::Fit;
 use crate::inference::variance::{Reduced, Variance};
-use crate::interface::Information;
-use crate::kernel::{dot, Matrix, Rows};
-use crate::series::{plan_variances, VarianceApproximation, VarianceQuery};
+use crate::kernel::{map_each, Matrix, Rows, Work};
+use crate::series::{
+    plan_information, Deleted, InverseInformation, SandwichSeries, Solved, VarianceQuery,
+};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -21,24 +25,65 @@ const GROSS: f64 = 0.5;
 /// A tolerance is relative to the change. Past this many standard errors that is too coarse.
 const FAR: f64 = 10.0;
 
-/// Where the score is linear the information does not depend on the estimate, so this is exact.
-struct Downdated<'a>(&'a Linearization<'a>);
+/// What the series make of one unit.
+enum Found {
+    /// Its variances at dispersion 1.
+    Variances(Vec<f64>),
+    /// At most its solutions, along which a narrow pass can find the rest.
+    Unsettled(Option<Solved>),
+}
 
-impl VarianceApproximation for Downdated<'_> {
-    fn variances(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Vec<f64>>>> {
-        let (mut workspace, mut solved) = (Workspace::default(), vec![0.0; points.width()]);
-        let of_query = |query: &VarianceQuery| {
-            self.0.step(query.rows, Information::Expected, &mut workspace, &mut solved)?;
-            let variance = |gradient: &[f64]| {
-                solved.copy_from_slice(gradient);
-                if workspace.contribution.df > 0 {
-                    workspace.expected.solve(&mut solved);
-                }
-                dot(gradient, &solved)
-            };
-            Ok(Some(query.gradients.iter().map(variance).collect()))
-        };
-        queries.iter().map(of_query).collect()
+/// A unit that is waiting for a pass, alone in its batch, with any solutions.
+type Waiting = (Batch, Option<Solved>);
+
+/// The refits of a batch, which lack only their variances.
+struct Refits<'b> {
+    batch: &'b Batch,
+    units: &'b Units,
+    /// Each unit's change in each target, and the status of that.
+    outcomes: (Vec<f64>, Vec<Status>),
+    points: Vec<f64>,
+    /// For each unit: the coefficients that it keeps, or `None` if it needs no variance; the
+    /// degrees of freedom of its tests; and the factor on its variances.
+    coefficients: Vec<Option<usize>>,
+    dfs: Vec<f64>,
+    factors: Vec<f64>,
+    /// The targets' gradients for each unit, or for all.
+    gradients: Cow<'b, [Matrix]>,
+}
+
+impl Refits<'_> {
+    fn reduced(&self, k: usize) -> Option<Reduced<'_>> {
+        Some(Reduced {
+            rows: self.units.rows(&self.batch.units[k]),
+            point: Rows::new(&self.points, self.gradients[0].nrows()).row(k),
+            lost: self.batch.lost.get(&k),
+            coefficients: self.coefficients[k]?,
+        })
+    }
+
+    fn gradients(&self, k: usize) -> Rows<'_> {
+        let gradients = &self.gradients[k.min(self.gradients.len() - 1)];
+        Rows::new(gradients.as_slice(), gradients.nrows())
+    }
+
+    fn query(&self, k: usize) -> Option<VarianceQuery<'_>> {
+        let (rows, lost) = self.reduced(k)?.as_deletion()?;
+        Some(VarianceQuery { rows, lost, gradients: self.gradients(k) })
+    }
+
+    fn deleted(&self, k: usize, solved: Solved) -> Option<Deleted<'_>> {
+        Some(Deleted { reduced: self.reduced(k)?, query: self.query(k)?, solved })
+    }
+
+    /// The tests, given the `variances` of the unit at each position, if it has them.
+    fn results<'v>(self, variances: impl Fn(usize) -> Option<&'v [f64]>) -> Vec<TestResult> {
+        let count = self.outcomes.0.len() / self.dfs.len().max(1);
+        self.batch.test_results(self.outcomes, |entry| {
+            let k = entry / count;
+            let root = variances(k).map(|all| (all[entry % count] * self.factors[k]).sqrt());
+            [root.filter(|root| root.is_finite()).unwrap_or(f64::NAN), self.dfs[k]]
+        })
     }
 }
 
@@ -46,40 +91,70 @@ pub struct StandardErrors<'a> {
     fit: &'a Fit<'a>,
     targets: &'a Targets<'a>,
     variance: &'a Variance,
-    /// A way to the variances that needs no pass over the data.
-    series: Option<Box<dyn VarianceApproximation + 'a>>,
+    information: Inverses<'a>,
+    sandwich: Option<SandwichSeries<'a>>,
     /// Pearson's statistic of the full fit.
     chisq: f64,
-    /// How many units have needed passes.
+    /// Passes are left to the end, when their number is known and their progress is even.
+    waiting: Mutex<Vec<Waiting>>,
+    /// How many units have needed passes, and how many of those needed whole ones.
     passes: AtomicUsize,
+    whole_passes: AtomicUsize,
 }
 
 impl<'a> StandardErrors<'a> {
-    /// For units whose scoring steps have these `lengths`.
+    /// For this many `units`. `lengths` gives those of their scoring steps, if they are needed.
     pub fn new(
         fit: &'a Fit<'a>,
         linearization: &'a Linearization<'a>,
         Test { targets, variance }: Test<'a>,
-        lengths: &[f64],
+        units: usize,
+        lengths: Lengths,
     ) -> Result<Self> {
-        let model = fit.model();
-        let series = match variance.sandwich {
-            Some(_) => None,
-            None if model.properties().linear_score => {
-                Some(Box::new(Downdated(linearization)) as _)
+        let (model, robust) = (fit.model(), variance.sandwich.as_ref());
+        let (whole, mut information, mut sandwich) =
+            (variance.work(model), Inverses::default(), None);
+        if robust
+            .map_or(true, |robust| SandwichSeries::serves(model, robust, targets.count(), units))
+        {
+            let is_robust = robust.is_some();
+            information.downdated =
+                Downdated::new(linearization, targets.count(), is_robust, whole);
+            if !model.properties().linear_score {
+                information.series = plan_information(model, is_robust, units, lengths)?;
             }
-            None => plan_variances(model, lengths)?,
-        };
-        if series.is_none() {
-            model.allow_passes(lengths.len(), variance.passes(model))?;
+        }
+        if information.series.is_none() {
+            model.control.allow(units, information.downdated.as_ref().map_or(whole, |x| x.work))?;
+        }
+        let is_solved = information.series.is_some() || information.downdated.is_some();
+        if let Some(robust) = robust.filter(|_| is_solved) {
+            let gradients = targets.gradients();
+            sandwich = SandwichSeries::new(model, robust, &information, gradients, &lengths()?)?;
+            if sandwich.is_none() {
+                model.control.allow(units, whole)?;
+                information = Inverses::default();
+            }
         }
         let chisq = model.evaluate_origin()?.totals.chisq;
-        Ok(Self { fit, targets, variance, series, chisq, passes: AtomicUsize::new(0) })
+        let (waiting, passes, whole_passes) = Default::default();
+        Ok(Self {
+            fit,
+            targets,
+            variance,
+            information,
+            sandwich,
+            chisq,
+            waiting,
+            passes,
+            whole_passes,
+        })
     }
 
     /// How many units have needed passes.
     pub fn passes(&self) -> usize {
-        self.passes.load(Relaxed)
+        let refined = self.information.downdated.as_ref().map_or(0, |x| x.refined.load(Relaxed));
+        refined.max(self.passes.load(Relaxed))
     }
 
     /// Whether a unit's test needs its estimate to more digits than usual.
@@ -92,52 +167,99 @@ impl<'a> StandardErrors<'a> {
             && (is_gross || result.distance > FAR * FAR * dispersion)
     }
 
-    /// The variances at dispersion 1 of the `refits` at some `positions`, where the series gives
-    /// them.
-    fn by_series<'g>(
-        &self,
-        refits: &[Reduced],
-        positions: impl Iterator<Item = usize>,
-        gradients: impl Fn(usize) -> Rows<'g>,
-    ) -> Result<Vec<Option<Vec<f64>>>> {
-        let mut variances = vec![None; refits.len()];
-        let Some(series) = &self.series else { return Ok(variances) };
-        let query = |k: usize| {
-            let (rows, lost) = refits[k].as_deletion()?;
-            Some((k, VarianceQuery { rows, lost, gradients: gradients(k) }))
+    /// What the series make of each of some `refits` that needs a variance.
+    fn by_series(&self, refits: &Refits) -> Result<Vec<Option<Found>>> {
+        let unsettled = |kept: &Option<usize>| kept.map(|_| Found::Unsettled(None));
+        let mut found: Vec<Option<Found>> = refits.coefficients.iter().map(unsettled).collect();
+        let (positions, queries): (Vec<usize>, Vec<_>) =
+            (0..found.len()).filter_map(|k| Some((k, refits.query(k)?))).unzip();
+        let all = Rows::new(&refits.points, self.fit.dimension());
+        let points: Vec<f64> = positions.iter().flat_map(|&k| all.row(k)).copied().collect();
+        let solved = self.information.solve(&queries, Rows::new(&points, all.width()))?;
+        let solved = positions.into_iter().zip(solved).filter_map(|(k, solved)| Some((k, solved?)));
+        let Some(sandwich) = &self.sandwich else {
+            solved.for_each(|(k, solved)| found[k] = Some(Found::Variances(solved.variances)));
+            return Ok(found);
         };
-        let (positions, queries): (Vec<usize>, Vec<_>) = positions.filter_map(query).unzip();
-        let points: Vec<f64> = positions.iter().flat_map(|&k| refits[k].point).copied().collect();
-        let found = series.variances(&queries, Rows::new(&points, self.fit.dimension()))?;
-        positions.into_iter().zip(found).for_each(|(k, found)| variances[k] = found);
-        Ok(variances)
+        let (positions, units): (Vec<usize>, Vec<Deleted>) =
+            solved.filter_map(|(k, solved)| Some((k, refits.deleted(k, solved)?))).unzip();
+        let variances = sandwich.variances(&units)?;
+        for ((k, unit), variances) in positions.into_iter().zip(units).zip(variances) {
+            found[k] =
+                Some(variances.map_or(Found::Unsettled(Some(unit.solved)), Found::Variances));
+        }
+        Ok(found)
     }
 
-    fn by_passes(&self, reduced: Reduced, gradients: Rows) -> Result<Vec<f64>> {
-        let model = self.fit.model();
-        model.allow_passes(self.passes.fetch_add(1, Relaxed) + 1, self.variance.passes(model))?;
-        let covariance = self.variance.covariance(model, reduced)?;
-        let variance = |gradient| covariance.as_ref().map_or(f64::NAN, |found| found.of(gradient));
-        Ok(gradients.iter().map(variance).collect())
+    /// The variances at dispersion 1 of a lone `refit`, which may have been `solved` for.
+    fn by_passes(&self, refit: &Refits, solved: Option<Solved>) -> Result<Option<Vec<f64>>> {
+        let narrow = self.sandwich.as_ref().zip(solved.and_then(|solved| refit.deleted(0, solved)));
+        if let Some(found) =
+            narrow.map(|(series, unit)| series.by_pass(&unit)).transpose()?.flatten()
+        {
+            return Ok(Some(found));
+        }
+        let (model, whole) = (self.fit.model(), self.whole_passes.fetch_add(1, Relaxed) + 1);
+        model.control.allow(whole, self.variance.work(model))?;
+        let covariance = refit.reduced(0).map(|reduced| self.variance.covariance(model, reduced));
+        let gradients = refit.gradients(0).iter();
+        Ok(covariance.transpose()?.flatten().map(|found| gradients.map(|g| found.of(g)).collect()))
     }
 
-    /// The tests without each unit of a `batch`.
-    pub fn of(&self, batch: &Batch, units: &Units) -> Result<Vec<TestResult>> {
+    /// Gives `sink` the tests without each unit of a `batch`. The standard errors of those that
+    /// need a pass are NaN, until [`StandardErrors::finish`] gives them again.
+    pub fn report(&self, batch: &Batch, units: &Units, sink: TestSink) -> Result<()> {
+        let refits = self.refits(batch, units)?;
+        let (mut found, mut waiting) = (self.by_series(&refits)?, Vec::new());
+        for (k, found) in found.iter_mut().enumerate() {
+            if let Some(Found::Unsettled(solved)) = found {
+                waiting.push((batch.only(k), solved.take()));
+            }
+        }
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).append(&mut waiting);
+        let results = refits.results(|k| match &found[k] {
+            Some(Found::Variances(variances)) => Some(variances),
+            _ => None,
+        });
+        sink(&batch.units, results);
+        Ok(())
+    }
+
+    /// Gives `sink` the tests of the units that are waiting, unless their passes are not allowed.
+    pub fn finish(&self, units: &Units, sink: TestSink) -> Result<()> {
+        let waiting =
+            std::mem::take(&mut *self.waiting.lock().unwrap_or_else(PoisonError::into_inner));
+        let (model, count) = (self.fit.model(), waiting.len());
+        let narrow = waiting.iter().filter(|(_, solved)| solved.is_some()).count();
+        let work = self.variance.work(model) * (count - narrow) as f64
+            + self.sandwich.as_ref().map_or(Work::NONE, SandwichSeries::pass_work) * narrow as f64;
+        model.control.allow(count, work * (count.max(1) as f64).recip())?;
+        self.passes.fetch_add(count, Relaxed);
+        let finish = |(batch, solved): &Waiting| {
+            let refit = self.refits(batch, units)?;
+            let variances = self.by_passes(&refit, solved.clone())?;
+            sink(&batch.units, refit.results(|_| variances.as_deref()));
+            Ok(())
+        };
+        map_each(model.control, &waiting, finish).map(drop)
+    }
+
+    fn refits<'b>(&'b self, batch: &'b Batch, units: &'b Units) -> Result<Refits<'b>> {
         let (fit, p, count) = (self.fit, self.fit.dimension(), self.targets.count());
         let (changes, mut statuses) = batch.target_outcomes(self.targets, p)?;
         let has_maximum = fit.health().maximum == Status::Ok;
         let wanted =
             |k: usize| has_maximum && changes[k * count..][..count].iter().any(|x| x.is_finite());
         let points: Vec<f64> = batch.changes.iter().map(|change| -change).collect();
-        let points = Rows::new(&points, p);
-        let (mut refits, mut dfs, mut factors, mut scales) = (vec![], vec![], vec![], vec![]);
+        let all = Rows::new(&points, p);
+        let (mut kept, mut dfs, mut factors, mut scales) = (vec![], vec![], vec![], vec![]);
         for (k, unit) in batch.units.iter().enumerate() {
             let (rows, lost) = (units.rows(unit), batch.lost.get(&k));
             let aliased = lost.map_or(0, Lost::aliased);
             let aliased =
                 if self.variance.needs_rank() { fit.aliased_without(rows, aliased)? } else { 0 };
             let coefficients = fit.coefficients() - aliased;
-            let reduced = Reduced { rows, point: points.row(k), lost, coefficients };
+            let reduced = Reduced { rows, point: all.row(k), lost, coefficients };
             // A separated row adds nothing to the limiting model, but is no less a part of the
             // data.
             if batch.results[k].status == Status::Uninformative
@@ -160,23 +282,11 @@ impl<'a> StandardErrors<'a> {
                 fit.model().scale.residual
                     * if chisq < self.chisq { (chisq / self.chisq).max(1e-16).sqrt() } else { 1.0 },
             );
-            refits.push(reduced);
+            kept.push(wanted(k).then_some(coefficients));
         }
-        let moving: Option<Vec<Matrix>> = self.targets.gradients_at(points, &scales)?;
-        let gradients = |k: usize| {
-            Rows::new(moving.as_ref().map_or(self.targets.gradients(), |all| &all[k]).as_slice(), p)
-        };
-        let mut std_errors = Vec::with_capacity(refits.len() * count);
-        let known = self.by_series(&refits, (0..refits.len()).filter(|&k| wanted(k)), gradients)?;
-        for (k, known) in known.into_iter().enumerate() {
-            let variances = match known {
-                _ if !wanted(k) => vec![f64::NAN; count],
-                Some(variances) => variances,
-                None => self.by_passes(refits[k], gradients(k))?,
-            };
-            let roots = variances.into_iter().map(|variance| (variance * factors[k]).sqrt());
-            std_errors.extend(roots.map(|root| if root.is_finite() { root } else { f64::NAN }));
-        }
-        Ok(batch.test_results((changes, statuses), |entry| [std_errors[entry], dfs[entry / count]]))
+        let fixed = Cow::Borrowed(std::slice::from_ref(self.targets.gradients()));
+        let gradients = self.targets.gradients_at(all, &scales)?.map_or(fixed, Cow::Owned);
+        let outcomes = (changes, statuses);
+        Ok(Refits { batch, units, outcomes, points, coefficients: kept, dfs, factors, gradients })
     }
 }

@@ -220,6 +220,7 @@ impl Equations for ExternalEquations<'_> {
             exact_contributions: self.standardized.is_some(),
             resolution: RESOLUTION,
             pass: ROW * self.supplied.rows as f64,
+            shared_pass: None,
             calls_back: true,
             batch: 1,
         }

@@ -7,7 +7,7 @@ use crate::kernel::{cut, dot, map_spans, Control, Matrix, Rows, BLOCK};
 use crate::units::Units;
 
 /// A row with a leverage this close to 1 has a residual that is only rounding.
-const FULL_LEVERAGE: f64 = 1.0 - 1e-8;
+pub(crate) const FULL_LEVERAGE: f64 = 1.0 - 1e-8;
 
 /// What makes up for the bias of a small sample, of `n` rows in `G` clusters with `p` coefficients.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +24,23 @@ pub enum Correction {
     ClustersAndRows,
     /// Nothing, and the factors of a survey's design give even one cluster a variance.
     Design,
+}
+
+impl Correction {
+    /// The factor on the sum over this many `clusters`, of this many `rows`.
+    pub(crate) fn factor(self, clusters: usize, rows: usize, coefficients: usize) -> f64 {
+        let (groups, n, df) =
+            (clusters as f64, rows as f64, rows.saturating_sub(coefficients) as f64);
+        match self {
+            Self::Design => 1.0,
+            // One cluster's score is the whole score, which is 0.
+            _ if clusters < 2 => f64::NAN,
+            Self::None | Self::Leverage(_) => 1.0,
+            Self::Rows => n / df,
+            Self::Clusters => groups / (groups - 1.0),
+            Self::ClustersAndRows => groups / (groups - 1.0) * (n - 1.0) / df,
+        }
+    }
 }
 
 /// One way of clustering the rows. A row in no cluster is not counted in `n`.
@@ -144,19 +161,9 @@ impl Sandwich {
                 }
                 Ok(part)
             })?;
-            let total =
-                |count: fn(&PartialMeat) -> usize| parts.iter().map(count).sum::<usize>() as f64;
+            let total = |count: fn(&PartialMeat) -> usize| parts.iter().map(count).sum();
             let (groups, n) = (total(|part| part.clusters), total(|part| part.rows));
-            let df = (n - coefficients as f64).max(0.0);
-            let factor = match self.correction {
-                Correction::Design => 1.0,
-                // One cluster's score is the whole score, which is 0.
-                _ if groups < 2.0 => f64::NAN,
-                Correction::None | Correction::Leverage(_) => 1.0,
-                Correction::Rows => n / df,
-                Correction::Clusters => groups / (groups - 1.0),
-                Correction::ClustersAndRows => groups / (groups - 1.0) * (n - 1.0) / df,
-            };
+            let factor = self.correction.factor(groups, n, coefficients);
             for part in parts {
                 meat.sum += part.meat.sum * factor;
                 meat.undefined.extend(part.meat.undefined);

@@ -1,18 +1,18 @@
 //! The covariance of the estimate from the data that remain, as their refit would report it.
 
-use super::sandwich::{Correction, Meat, Sandwich};
+use super::sandwich::{Clusters, Correction, Meat, Sandwich};
 use crate::error::Result;
 use crate::estimate::limit::{limit_of, Limit};
 use crate::fit::targets::Lost;
 use crate::fit::Fit;
 use crate::interface::{Derivatives, Information, Model, Removal};
-use crate::kernel::{dot, sorted_eigen, whitener, Matrix, Rows, Vector};
-use crate::units::Units;
+use crate::kernel::{dot, sorted_eigen, whitener, Matrix, Rows, Vector, Work};
+use crate::units::Groups;
 
 /// Where the inverse information is larger than this, its sums are formed again after a rotation.
 const ILL_CONDITIONED: f64 = 1e5;
 /// The part of its standard error that a target may owe to a row of leverage 1, through rounding.
-const UNINVOLVED: f64 = 1e-6;
+pub(crate) const UNINVOLVED: f64 = 1e-6;
 
 /// How a variance is estimated.
 pub struct Variance {
@@ -39,29 +39,6 @@ pub enum DfRule {
     Model,
     /// One less than the clusters that remain, in whichever of these clusterings has the fewest.
     Clusters(Vec<Groups>),
-}
-
-/// Groups of the rows that count.
-pub struct Groups {
-    labels: Vec<usize>,
-    sizes: Vec<usize>,
-}
-
-impl Groups {
-    /// Some groups of this many `rows`.
-    pub fn new(units: &Units, rows: usize) -> Self {
-        let mut labels = vec![usize::MAX; rows];
-        let label = |unit: usize| units.rows(&unit).iter().map(|&row| labels[row] = unit).count();
-        let sizes = (0..units.count()).map(label).collect();
-        Self { labels, sizes }
-    }
-
-    /// How many have no row but these.
-    fn emptied_by(&self, rows: &[usize]) -> usize {
-        let mut labels: Vec<usize> = rows.iter().map(|&row| self.labels[row]).collect();
-        labels.sort_unstable();
-        labels.chunk_by(usize::eq).filter(|run| self.sizes.get(run[0]) == Some(&run.len())).count()
-    }
 }
 
 /// A covariance at dispersion 1, as `W M W'`. `W` whitens the remaining information.
@@ -162,18 +139,15 @@ impl Variance {
             || matches!(correction, Some(Correction::Rows | Correction::ClustersAndRows))
     }
 
-    /// About how many passes over the data one covariance takes.
-    pub(crate) fn passes(&self, model: Model) -> f64 {
-        match &self.sandwich {
-            Some(sandwich) if !model.properties().local_scores => {
-                1.0 + sandwich
-                    .clusterings
-                    .iter()
-                    .map(|clusters| clusters.units.count() as f64)
-                    .sum::<f64>()
-            }
-            _ => 1.0,
-        }
+    /// The work of one covariance.
+    pub(crate) fn work(&self, model: Model) -> Work {
+        let (pass, p) = (model.pass_work(), model.dimension());
+        let meat = |clusters: &Clusters| match clusters.units.count() {
+            count if model.properties().local_scores => Work::product(count, p, p),
+            count => pass * count as f64,
+        };
+        let clusterings = self.sandwich.iter().flat_map(|sandwich| &sandwich.clusterings);
+        clusterings.map(meat).fold(model.information_work(), |sum, work| sum + work)
     }
 
     /// The residual degrees of freedom of a refit.
@@ -194,7 +168,7 @@ impl Variance {
             DfRule::Model => own,
             DfRule::Clusters(clusterings) => clusterings
                 .iter()
-                .map(|groups| (groups.sizes.len() - groups.emptied_by(rows)) as f64 - 1.0)
+                .map(|groups| groups.without(rows).0 as f64 - 1.0)
                 .fold(f64::INFINITY, f64::min),
         }
     }
@@ -289,7 +263,10 @@ impl Variance {
     /// The covariance of the coefficients in the fit of all the data, at dispersion 1.
     pub fn of_coefficients(&self, fit: &Fit) -> Result<Matrix> {
         let (point, p) = (vec![0.0; fit.dimension()], fit.coefficients());
-        fit.model().allow_passes(self.passes(fit.model()) as usize - 1, 1.0)?;
+        if !fit.model().properties().local_scores {
+            let clusterings = self.sandwich.iter().flat_map(|sandwich| &sandwich.clusterings);
+            fit.model().allow_passes(clusterings.map(|x| x.units.count()).sum(), 1.0)?;
+        }
         let found = self.covariance(
             fit.model(),
             Reduced { rows: &[], point: &point, lost: None, coefficients: p },

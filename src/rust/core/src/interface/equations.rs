@@ -9,6 +9,7 @@ use super::contribution::{Contributions, Information, Scores, WhitenedJacobian};
 use super::likelihood::{Likelihood, Separable};
 use super::prediction::Prediction;
 use super::removal::Removal;
+use super::scores::RowSlopes;
 use super::summands::Summands;
 use super::totals::{Evaluation, Totals};
 use crate::error::Result;
@@ -46,6 +47,8 @@ pub struct Properties {
     pub resolution: f64,
     /// The work of one pass over the data.
     pub pass: Work,
+    /// That for each of many points, if they can share one.
+    pub shared_pass: Option<Work>,
     /// Whether a pass calls the caller's functions, which run on one thread.
     pub calls_back: bool,
     /// How many points one pass can usefully evaluate together.
@@ -133,6 +136,11 @@ pub trait Equations: Send + Sync {
 
     /// The means of evaluating small parts of the data alone.
     fn parts(&self) -> Option<Parts<'_>> {
+        None
+    }
+
+    /// The series of each row's score, in a linear predictor.
+    fn row_slopes(&self) -> Option<(Design<'_>, &dyn RowSlopes)> {
         None
     }
 
@@ -320,7 +328,34 @@ impl<'a> Model<'a> {
 
     /// Fails if the caller does not allow `units` units this many `passes` over the data each.
     pub fn allow_passes(self, units: usize, passes: f64) -> Result<()> {
-        self.control.allow(units, self.properties().pass * passes)
+        self.control.allow(units, self.pass_work() * passes)
+    }
+
+    /// The rows and the columns of the gradient as it is stored, and the rows of any blocks' maps.
+    fn stored_size(self) -> (usize, usize, usize) {
+        let stored = self.equations.design().map(|design| design.stored().size());
+        let (rows, width) = stored.unwrap_or((self.rows(), self.dimension()));
+        let blocks = self.equations.blocks().map_or(0, |blocks| blocks.design.blocks().count());
+        (rows, width, blocks * width)
+    }
+
+    /// The work of the score at one point, which grows with a design that is not narrow.
+    pub fn pass_work(self) -> Work {
+        /// A visit allows for this many entries of the design, and any others take this much work.
+        const NARROW: usize = 10;
+        const ENTRY: Work = Work(1.0);
+        let (rows, width, maps) = self.stored_size();
+        let entries = (rows * width + maps * self.dimension()).saturating_sub(NARROW * self.rows());
+        self.properties().pass + ENTRY * entries as f64
+    }
+
+    /// The work of the information at one point, and of factoring it.
+    pub fn information_work(self) -> Work {
+        let ((rows, width, maps), p) = (self.stored_size(), self.dimension());
+        self.pass_work()
+            + Work::product(rows, width, width)
+            + Work::product(maps, p, p)
+            + Work::factoring(p)
     }
 
     /// The information that a step takes, where this `kind` is asked for.

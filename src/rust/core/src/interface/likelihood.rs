@@ -6,12 +6,13 @@ use super::contribution::{Contributions, Information, Scores, WhitenedJacobian};
 use super::cubic::KnownCubic;
 use super::prediction::Prediction;
 use super::removal::Removal;
+use super::scores::{RowSlopes, Spillover};
 use super::separation::{Sensitivity, SeparationConstraint};
-use super::summands::Summands;
+use super::summands::{KnownRows, Summands};
 use super::totals::{Evaluation, Totals};
 use crate::error::{Error, Result};
 use crate::kernel::{Control, Matrix, Rows, Work};
-use crate::predictor::{Linear, Shape, Tangent};
+use crate::predictor::{Linear, Shape, Sparse, Tangent};
 use crate::units::Units;
 
 const NO_NATURAL_SCALE: &str = "the invariant displacement moves along the natural parameter, \
@@ -133,6 +134,16 @@ pub trait Likelihood: Send + Sync {
         Err(Error::Undefined(NO_SCORES))
     }
 
+    /// The series of each row's score, if the rows are independent and each has one predictor.
+    fn row_slopes(&self) -> Option<&dyn RowSlopes> {
+        None
+    }
+
+    /// What a deletion does to the scores of other rows, if [`Likelihood::part`] may be large.
+    fn spillover(&self) -> Option<&dyn Spillover> {
+        None
+    }
+
     /// The whitened Jacobian, or the reason why a row of data has no rows of its own in it.
     fn jacobian<'a>(&'a self, at: Tangent<'a>) -> Result<Box<dyn WhitenedJacobian + 'a>>;
 
@@ -215,6 +226,11 @@ pub trait Likelihood: Send + Sync {
         None
     }
 
+    /// The series of each row in its own predictors, if it has several and that is known.
+    fn known_rows(&self) -> Option<&dyn KnownRows> {
+        None
+    }
+
     /// For least squares, each row's first and second derivative of the whitened mean in `eta`.
     fn least_squares(&self, _eta: &[f64]) -> Result<Option<Vec<[f64; 2]>>> {
         Ok(None)
@@ -229,12 +245,18 @@ pub trait RowWeights: Sync {
 
 /// A likelihood with a pass of its own over many points of a linear predictor.
 pub trait BatchEvaluation: Sync {
+    /// Whether the pass is faster with the design in a sparse form too. If not, it gets none.
+    fn takes_sparse(&self) -> bool {
+        false
+    }
+
     /// The evaluation at each point, each with its own deletion. Any that is `None` must be found
     /// in the usual way.
     fn evaluate_points(
         &self,
         control: &Control,
         linear: &Linear,
+        sparse: Option<&Sparse>,
         points: Rows,
         removals: &[Removal],
     ) -> Result<Vec<Option<Evaluation>>>;

@@ -9,6 +9,7 @@ mod equations;
 mod likelihood;
 mod prediction;
 mod removal;
+mod scores;
 mod separation;
 mod summands;
 mod totals;
@@ -31,10 +32,13 @@ pub use self::likelihood::{
 };
 pub use self::prediction::Prediction;
 pub use self::removal::Removal;
+pub use self::scores::{
+    Projection, RowSlopes, Share, SlopeSeries, Spill, SpillBounds, Spillover, STEADY,
+};
 pub(crate) use self::separation::{negligible_move, split_by_moves};
 pub use self::separation::{Sensitivity, SeparationConstraint};
 pub(crate) use self::summands::factorial;
 pub use self::summands::{
-    Expansion, InformationExpansion, RankOneTerm, RankOneTerms, Summands, CHISQ_ORDER,
+    Expansion, InformationExpansion, KnownRows, RankOneTerm, RankOneTerms, Summands, CHISQ_ORDER,
 };
 pub use self::totals::{Evaluation, Totals};

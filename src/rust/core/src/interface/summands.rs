@@ -2,7 +2,7 @@
 
 use super::removal::Removal;
 use super::totals::Totals;
-use crate::kernel::{dot, Matrix};
+use crate::kernel::{dot, Matrix, Rows};
 
 /// The last power in the series of chi-squared.
 pub const CHISQ_ORDER: usize = 3;
@@ -59,6 +59,8 @@ pub struct Expansion {
     pub deviance: RankOneTerms,
     /// The terms of chi-squared.
     pub chisq: RankOneTerms,
+    /// See [`Summands::chisq_gradient`]. Usually empty.
+    pub chisq_gradient: Vec<f64>,
 }
 
 impl Expansion {
@@ -112,6 +114,14 @@ pub trait Summands: Sync {
         12.0
     }
 
+    /// The gradient of chi-squared at the estimate, if a cubic [`Expansion`] can make use of it.
+    ///
+    /// The term that the score's series lacks moves its root, and so changes chi-squared by its
+    /// product with this gradient. Given that, the series of chi-squared includes the change.
+    fn chisq_gradient(&self) -> Option<Vec<f64>> {
+        None
+    }
+
     /// Appends the series of one summand about `t = 0`.
     fn expand(&self, summand: usize, expansion: &mut Expansion);
 
@@ -143,4 +153,13 @@ pub trait Summands: Sync {
         sign: f64,
         sum: &mut Matrix,
     );
+}
+
+/// Independent rows, each with a known series in its own few predictors `eta`.
+pub trait KnownRows: Sync {
+    /// The derivatives of one row's totals in each of some sorted `lists` of its predictors.
+    fn derivatives(&self, row: usize, eta: &[f64], lists: &[Vec<usize>], out: &mut [Totals]);
+
+    /// Appends terms with its bounds and no series, given the `gradient` of each predictor.
+    fn expand_bounds(&self, row: usize, eta: &[f64], gradient: Rows, expansion: &mut Expansion);
 }

@@ -56,8 +56,44 @@ pub fn map_each<I: Sync, T: Send>(
     items: &[I],
     work: impl Fn(&I) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let run = |batch: &[usize]| -> Result<Vec<T>> {
-        batch.iter().map(|&k| control.check().and_then(|()| work(&items[k]))).collect()
+    control.begin_stage(items.len());
+    let run = |item: &I| {
+        control.check()?;
+        let result = work(item);
+        control.advance(1);
+        result
     };
-    Ok(map_batches(control, items.len(), run)?.into_iter().flatten().collect())
+    items.par_iter().with_max_len((items.len() / 32).clamp(1, BLOCK)).map(run).collect()
+}
+
+/// The sums of `count` terms of this `width`, each of which `add` adds to its second argument.
+///
+/// Their rounding does not grow with the count: short runs are joined by Kahan's method.
+pub fn accurate_sums(
+    count: usize,
+    width: usize,
+    mut add: impl FnMut(usize, &mut [f64]),
+) -> Vec<f64> {
+    const RUN: usize = 32;
+    let (mut sums, mut run) = (vec![0.0; width], vec![0.0; width]);
+    for terms in cut(0..count, RUN) {
+        terms.for_each(|term| add(term, &mut run));
+        // What an addition loses starts the next run.
+        for (sum, part) in sums.iter_mut().zip(&mut run) {
+            let before = std::mem::replace(sum, *sum + *part);
+            *part -= *sum - before;
+        }
+    }
+    sums
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_sum_of_equal_terms_keeps_its_digits() {
+        let sum = accurate_sums(1_000_000, 1, |_, sums| sums[0] += 0.1)[0];
+        assert!((sum / 1e5 - 1.0).abs() < 1e-15);
+    }
 }

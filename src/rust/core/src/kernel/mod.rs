@@ -23,14 +23,15 @@ pub(crate) mod vector_math;
 mod vectors;
 mod work;
 
-pub(crate) use self::blocks::{cut, map_batches, map_each, map_spans, BLOCK, PARTS};
+pub(crate) use self::blocks::{accurate_sums, cut, map_batches, map_each, map_spans, BLOCK, PARTS};
 pub use self::control::{with_threads, Callback, Control};
 pub(crate) use self::products::{
     add_matrix_product, add_outer, crossed, map_in_place, product, view_mut, Rows,
 };
 pub(crate) use self::ranking::{distinct, falling_order, largest};
 pub(crate) use self::spectral::{
-    least_eigenvalue, sorted_eigen, sorted_singular, whiten_block, whitener,
+    inverse_from, least_eigenvalue, sorted_eigen, sorted_singular, whiten_block, whitener,
+    whitener_by_halves,
 };
 pub(crate) use self::vectors::{add_scaled, dot, norm};
 pub use self::work::Work;

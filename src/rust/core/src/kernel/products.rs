@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::blocks::{cut, map_spans, BLOCK};
 use super::control::Control;
-use super::vectors::add_scaled;
+use super::vectors::{add_scaled, dot};
 use super::{narrow, Matrix, Vector};
 use crate::error::Result;
 
@@ -58,6 +58,16 @@ impl<'a> Rows<'a> {
         Self::new(&self.values[range.start * self.width..range.end * self.width], self.width)
     }
 
+    /// Each `count` consecutive rows as one.
+    pub fn joined(self, count: usize) -> Self {
+        Self::new(self.values, count * self.width)
+    }
+
+    /// A range of columns, for ndarray's products.
+    pub fn columns(self, range: std::ops::Range<usize>) -> ArrayView2<'a, f64> {
+        self.view().slice_move(s![.., range])
+    }
+
     /// The same numbers, for ndarray's products.
     pub fn view(self) -> ArrayView2<'a, f64> {
         ArrayView2::from_shape((self.count(), self.width), self.values).expect("whole rows")
@@ -73,6 +83,16 @@ impl<'a> Rows<'a> {
     /// Each row times `map`.
     pub fn times(self, map: &Matrix) -> Vec<f64> {
         product(self.view(), view(map))
+    }
+
+    /// `row' matrix row` for each row.
+    pub fn quadratic_forms(self, matrix: &Matrix) -> Vec<f64> {
+        let mut forms = Vec::with_capacity(self.count());
+        for rows in cut(0..self.count(), BLOCK).map(|block| self.part(block)) {
+            let images = rows.times(matrix);
+            forms.extend(rows.iter().zip(images.chunks_exact(self.width)).map(|(a, b)| dot(a, b)));
+        }
+        forms
     }
 
     /// The sum of the rows, each times its weight.

@@ -7,6 +7,8 @@ use super::ranking::falling_order;
 use super::{Matrix, Vector};
 
 const MOST_SWEEPS: usize = 30;
+/// A matrix of this size is factored whole.
+const SMALL: usize = 24;
 
 /// The cosine and sine that make `[[a, b], [b, c]]` diagonal.
 fn rotation(a: f64, b: f64, c: f64) -> (f64, f64) {
@@ -102,6 +104,36 @@ pub fn whitener(matrix: Matrix) -> Option<Matrix> {
     is_usable(&inverse).then_some(inverse)
 }
 
+/// [`whitener`] by halves. Its products make it several times faster for a large matrix, which must
+/// be well conditioned.
+pub fn whitener_by_halves(matrix: Matrix) -> Option<Matrix> {
+    let (size, half) = (matrix.nrows(), matrix.nrows() / 2);
+    if size <= SMALL {
+        return whitener(matrix);
+    }
+    let first = whitener_by_halves(matrix.view_range(..half, ..half).into_owned())?;
+    let across = matrix.view_range(half.., ..half) * &first;
+    let turned = across.transpose();
+    let second = whitener_by_halves(matrix.view_range(half.., half..) - across * &turned)?;
+    let mut whole = Matrix::zeros(size, size);
+    whole.view_range_mut(..half, half..).copy_from(&-(&first * turned * &second));
+    whole.view_range_mut(..half, ..half).copy_from(&first);
+    whole.view_range_mut(half.., half..).copy_from(&second);
+    Some(whole)
+}
+
+/// `W W'` for an upper triangular `W`: the inverse of the matrix that it whitens.
+pub fn inverse_from(whitener: &Matrix) -> Matrix {
+    let (size, half) = (whitener.nrows(), whitener.nrows() / 2);
+    if size <= SMALL {
+        return whitener * whitener.transpose();
+    }
+    let mut inverse = whitener.columns_range(half..) * whitener.columns_range(half..).transpose();
+    let first = inverse_from(&whitener.view_range(..half, ..half).into_owned());
+    inverse.view_range_mut(..half, ..half).zip_apply(&first, |sum, x| *sum += x);
+    inverse
+}
+
 /// `V^(-1/2) values` with the symmetric root, if `V` is symmetric positive definite.
 ///
 /// The root is that of the correlation matrix, so that responses on very different scales are not
@@ -135,6 +167,18 @@ mod tests {
                 (&matrix * &vectors - &vectors * Matrix::from_diagonal(&values)).amax() < 1e-14
             );
             assert!((least_eigenvalue(matrix) - values.min()).abs() < 1e-14);
+        }
+    }
+
+    #[test]
+    fn an_inverse_by_halves_is_the_inverse() {
+        for size in [1, SMALL, SMALL + 1, 5 * SMALL] {
+            let wavy = Matrix::from_fn(size, size, |j, k| ((j * j + 3 * k) as f64).sin());
+            let matrix = wavy.tr_mul(&wavy) + Matrix::identity(size, size) * 1e3;
+            let root = whitener_by_halves(matrix.clone()).unwrap();
+            assert!((&root - whitener(matrix.clone()).unwrap()).amax() < 1e-15);
+            assert!((inverse_from(&root) * &matrix).is_identity(1e-13));
+            assert!(whitener_by_halves(-matrix).is_none());
         }
     }
 

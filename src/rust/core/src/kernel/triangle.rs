@@ -53,15 +53,27 @@ pub fn add_product(out: &mut [f64], scale: f64, triangle: &[f64], a: &[f64]) {
     with_width!(a.len(), product(out, scale, triangle, a));
 }
 
+/// Summed in four lanes.
+#[inline(always)]
+fn absolute_sum(values: &[f64]) -> f64 {
+    let (fours, mut lanes) = (values.chunks_exact(4), [0.0; 4]);
+    let tail: f64 = fours.remainder().iter().map(|x| x.abs()).sum();
+    fours.for_each(|four| (0..4).for_each(|k| lanes[k] += four[k].abs()));
+    lanes.iter().sum::<f64>() + tail
+}
+
 #[inline(always)]
 fn row_sums<const WIDTH: usize>(triangle: &[f64], p: usize) -> f64 {
     let width = if WIDTH == 0 { p } else { WIDTH };
-    let (triangle, mut largest) = (&triangle[..triangle_size(width)], 0.0);
+    let (mut fixed, mut allocated) = ([0.0; WIDTH], Vec::new());
+    allocated.resize(width - WIDTH, 0.0);
+    let sums = if WIDTH == 0 { &mut allocated[..] } else { &mut fixed[..] };
     for j in 0..width {
-        let sum: f64 = (0..width).map(|k| triangle[triangle_size(j.max(k)) + j.min(k)].abs()).sum();
-        largest = sum.max(largest);
+        let row = &triangle[triangle_size(j)..][..=j];
+        sums[..j].iter_mut().zip(row).for_each(|(sum, x)| *sum += x.abs());
+        sums[j] = absolute_sum(row);
     }
-    largest
+    sums.iter().copied().fold(0.0, f64::max)
 }
 
 /// The greatest sum of the sizes in a row, which bounds every eigenvalue.
@@ -76,12 +88,23 @@ pub fn trace(triangle: &[f64], p: usize) -> f64 {
 
 /// The whole matrix.
 pub fn unpack(triangle: &[f64], p: usize) -> Matrix {
-    Matrix::from_fn(p, p, |j, k| triangle[triangle_size(j.max(k)) + j.min(k)])
+    let mut matrix = Matrix::zeros(p, p);
+    let entries = matrix.as_mut_slice();
+    for j in 0..p {
+        for (k, &entry) in triangle[triangle_size(j)..][..=j].iter().enumerate() {
+            (entries[j * p + k], entries[k * p + j]) = (entry, entry);
+        }
+    }
+    matrix
 }
 
 /// The triangle of a matrix.
 pub fn pack(matrix: &Matrix) -> Vec<f64> {
-    (0..matrix.nrows()).flat_map(|j| (0..=j).map(move |k| matrix[(j, k)])).collect()
+    let mut triangle = Vec::with_capacity(triangle_size(matrix.nrows()));
+    for (j, row) in matrix.row_iter().enumerate() {
+        triangle.extend(row.iter().take(j + 1));
+    }
+    triangle
 }
 
 /// A symmetric matrix that is linear in a point `t`, and 0 at 0.

@@ -19,6 +19,16 @@ impl Work {
         Self::VISIT * count
     }
 
+    /// The product of an `a` by `b` matrix with a `b` by `c` one.
+    pub fn product(a: usize, b: usize, c: usize) -> Self {
+        Self(0.1 * a as f64 * b as f64 * c as f64)
+    }
+
+    /// Factoring a matrix of this `size`.
+    pub fn factoring(size: usize) -> Self {
+        Self(0.4 * (size as f64).powi(3))
+    }
+
     /// The lesser of two amounts.
     pub fn min(self, other: Self) -> Self {
         Self(self.0.min(other.0))

@@ -142,6 +142,23 @@ impl<'a> Blocked<'a> {
         crossed(self.maps(), Rows::new(&weighted, self.dimension)).symmetric_part()
     }
 
+    /// `row' matrix row` for each row.
+    pub(crate) fn quadratic_forms(&self, matrix: &Matrix) -> Vec<f64> {
+        let (r, images) = (self.width(), self.maps().times(matrix));
+        let (images, mut forms) =
+            (Rows::new(&images, self.dimension), vec![0.0; self.labels.len()]);
+        for block in 0..self.blocks.count() {
+            let entry = |j: usize, k: usize| dot(images.row(block * r + j), self.map(block).row(k));
+            let local = Matrix::from_fn(r, r, entry);
+            for &row in self.blocks.group(block) {
+                let own = self.local.rows().row(row);
+                let columns = Rows::new(local.as_slice(), r).iter();
+                forms[row] = columns.zip(own).map(|(column, x)| x * dot(column, own)).sum();
+            }
+        }
+        forms
+    }
+
     /// The `R` of the matrix whose rows are those that `fill_local` writes, each times its `M_h`.
     pub(crate) fn root(
         &self,

@@ -7,7 +7,7 @@ use super::linear::Linear;
 use super::Predictor;
 use crate::error::Result;
 use crate::kernel::qr::root_of_rows;
-use crate::kernel::{dot, Control, Matrix, Rows, Vector};
+use crate::kernel::{add_scaled, dot, Control, Matrix, Rows, Vector};
 
 /// A linear predictor.
 #[derive(Clone, Copy)]
@@ -67,6 +67,36 @@ impl<'a> Design<'a> {
         match self {
             Self::Dense(linear) => linear.rows().combine(weights),
             Self::Blocked(blocked) => blocked.combine(weights),
+        }
+    }
+
+    /// Adds the sorted `rows` to `sum`, each times its weight.
+    pub(crate) fn add_rows(self, rows: &[usize], weight: impl Fn(usize) -> f64, sum: &mut [f64]) {
+        let stored = self.stored().rows();
+        let add = |rows: &[usize], sum: &mut [f64]| {
+            rows.iter().for_each(|&row| add_scaled(sum, weight(row), stored.row(row)))
+        };
+        let Self::Blocked(blocked) = self else { return add(rows, sum) };
+        for (block, own) in blocked.split(rows) {
+            let mut local = vec![0.0; blocked.width()];
+            add(&own, &mut local);
+            blocked.lift(block, &local, sum);
+        }
+    }
+
+    /// The sum of `weight * row' row`.
+    pub(crate) fn gram(self, control: &Control, weights: &[f64]) -> Result<Matrix> {
+        match self {
+            Self::Dense(linear) => linear.rows().parallel_gram(control, |row| weights[row]),
+            Self::Blocked(blocked) => control.check().map(|()| blocked.gram(weights)),
+        }
+    }
+
+    /// `row' matrix row` for each row.
+    pub(crate) fn quadratic_forms(self, matrix: &Matrix) -> Vec<f64> {
+        match self {
+            Self::Dense(linear) => linear.rows().quadratic_forms(matrix),
+            Self::Blocked(blocked) => blocked.quadratic_forms(matrix),
         }
     }
 

@@ -10,6 +10,7 @@ mod grouping;
 mod linear;
 mod operation;
 mod risk;
+mod sparse;
 
 use std::borrow::Cow;
 
@@ -21,6 +22,7 @@ pub use formula::{Formula, Instruction};
 pub use linear::Linear;
 pub use operation::Operation;
 pub use risk::Mixture;
+pub use sparse::Sparse;
 
 use crate::error::Result;
 use crate::kernel::{Control, Matrix, Rows, Vector};

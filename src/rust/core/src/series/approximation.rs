@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::error::Result;
 use crate::interface::{BoxedUnitTerms, Contribution, Remainder, Totals, CHISQ_ORDER};
-use crate::kernel::{Matrix, Rows};
+use crate::kernel::{dot, Matrix, Rows};
 
 /// The relative error allowed in a change of deviance or chi-squared, from each of two sources.
 pub const TOTALS_TOLERANCE: f64 = 5e-6;
@@ -16,8 +16,24 @@ pub const VARIANCE_TOLERANCE: f64 = 1e-4;
 pub enum Purpose {
     /// Estimates to this tolerance, with the falls in deviance and chi-squared.
     Estimates(f64),
+    /// The estimates alone.
+    Points(f64),
     /// The deviance at given points.
     Deviances,
+}
+
+impl Purpose {
+    /// The relative error allowed.
+    pub fn tolerance(self) -> f64 {
+        match self {
+            Self::Estimates(tolerance) | Self::Points(tolerance) => tolerance,
+            Self::Deviances => 4.0 * TOTALS_TOLERANCE,
+        }
+    }
+
+    pub fn needs_chisq(self) -> bool {
+        matches!(self, Self::Estimates(_))
+    }
 }
 
 /// The highest powers that are wanted, of those that a series has. With 0, a sum means nothing.
@@ -78,6 +94,12 @@ pub trait Approximation: Sync {
     /// The length of the gradient of chi-squared at the estimate.
     fn chisq_slope(&self) -> f64;
 
+    /// Whether chi-squared allows for the error in the score, as if its gradient and the
+    /// information were those at the estimate.
+    fn corrects_chisq(&self) -> bool {
+        false
+    }
+
     /// The change in chi-squared over a very short `step` at `t`, if that is known.
     fn chisq_change(&self, t: &[f64], step: &[f64]) -> Option<f64>;
 
@@ -110,9 +132,40 @@ pub struct VarianceQuery<'a> {
     pub gradients: Rows<'a>,
 }
 
-/// A stand-in for the passes that a variance would take.
-pub trait VarianceApproximation: Sync {
-    /// The variances at dispersion 1 for each query at its point, or `None` where they may not be
-    /// within [`VARIANCE_TOLERANCE`].
-    fn variances(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Vec<f64>>>>;
+/// The inverse of the information that remains, applied to the gradients of a query.
+#[derive(Clone, Default)]
+pub struct Solved {
+    /// The model-based variances at dispersion 1, within [`VARIANCE_TOLERANCE`].
+    pub variances: Vec<f64>,
+    /// The inverse times each gradient, one after another.
+    pub solutions: Vec<f64>,
+    /// A bound on the error in any of those, relative to its length.
+    pub error: f64,
+}
+
+impl Solved {
+    /// From a function that replaces a gradient by its solution, with this `error`.
+    pub fn new(gradients: Rows, error: f64, solve: impl Fn(&mut [f64])) -> Self {
+        let mut solutions: Vec<f64> = Vec::with_capacity(gradients.count() * gradients.width());
+        let variance = |gradient: &[f64]| {
+            let start = solutions.len();
+            solutions.extend_from_slice(gradient);
+            solve(&mut solutions[start..]);
+            dot(gradient, &solutions[start..])
+        };
+        Self { variances: gradients.iter().map(variance).collect(), solutions, error }
+    }
+
+    /// These gradients, and then those of the `other`.
+    pub fn joined(mut self, mut other: Self) -> Self {
+        self.variances.append(&mut other.variances);
+        self.solutions.append(&mut other.solutions);
+        Self { error: self.error.max(other.error), ..self }
+    }
+}
+
+/// A stand-in for the pass that the remaining information would take.
+pub trait InverseInformation: Sync {
+    /// The answer to each query at its point, or `None` where it may not be accurate enough.
+    fn solve(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Solved>>>;
 }

@@ -3,7 +3,8 @@
 //!
 //! The forecasts of work are rough. They choose between paths that are all correct.
 
-use super::approximation::{Purpose, TOTALS_TOLERANCE};
+use super::approximation::Purpose;
+use super::kronecker::Kronecker;
 use super::polynomial::{monomial_count, Polynomials, PowerSums};
 use super::tiers::Tier;
 use crate::error::Result;
@@ -24,23 +25,12 @@ const ENTRY: Work = Work(2.5);
 const WIDTH: f64 = 0.04;
 
 impl Purpose {
-    fn tolerance(self) -> f64 {
-        match self {
-            Self::Estimates(tolerance) => tolerance,
-            Self::Deviances => 4.0 * TOTALS_TOLERANCE,
-        }
-    }
-
-    fn needs_chisq(self) -> bool {
-        matches!(self, Self::Estimates(_))
-    }
-
     /// About how often the likelihood is evaluated for each unit.
     fn evaluations(self) -> f64 {
-        if self.needs_chisq() {
-            2.5
-        } else {
-            1.0
+        match self {
+            Self::Estimates(_) => 2.5,
+            Self::Points(_) => 2.0,
+            Self::Deviances => 1.0,
         }
     }
 }
@@ -68,12 +58,14 @@ struct Forecast {
 }
 
 pub struct Forecaster<'a> {
-    pub model: Model<'a>,
-    pub summands: &'a dyn Summands,
-    pub purpose: Purpose,
+    model: Model<'a>,
+    summands: &'a dyn Summands,
+    /// A quicker way to their bounds and their sums, if there is one.
+    kronecker: Option<Kronecker<'a>>,
+    purpose: Purpose,
 }
 
-impl Forecaster<'_> {
+impl<'a> Forecaster<'a> {
     /// The work for one unit without a series.
     fn work_by_passes(&self) -> Work {
         self.model.properties().pass
@@ -86,7 +78,10 @@ impl Forecaster<'_> {
         let (mut expansion, mut rank_one) = (Expansion::new(order, radius), 0);
         let weigh = |summand: usize| {
             expansion.clear();
-            self.summands.expand(summand, &mut expansion);
+            match &self.kronecker {
+                Some(kronecker) => kronecker.expand_bounds(summand, &mut expansion),
+                None => self.summands.expand(summand, &mut expansion),
+            }
             rank_one += expansion.deviance.terms.len();
             expansion.deviance.bound_trace(p)
         };
@@ -113,8 +108,11 @@ impl Forecaster<'_> {
         let terms_per_summand = rank_one as f64 / size;
         // Only the sorted entries of the fourth power are summed.
         let sorted = if order == 4 { monomial_count(p, 4) } else { 0 };
-        let summing = ENTRY * (monomial_count(p, 2) * p + sorted) as f64;
-        let work = (summing * terms_per_summand + EXPANSION) * count + each * lengths.len() as f64;
+        let entries = match &self.kronecker {
+            Some(kronecker) => kronecker.entries(order) as f64,
+            None => (monomial_count(p, 2) * p + sorted) as f64 * terms_per_summand,
+        };
+        let work = (ENTRY * entries + EXPANSION) * count + each * lengths.len() as f64;
         Forecast { order, radius, terms_per_summand, failing, work }
     }
 
@@ -160,7 +158,10 @@ impl Forecaster<'_> {
             let mut expansion = Expansion::new(order, radius);
             let weigh = |summand: usize| {
                 expansion.clear();
-                self.summands.expand_bounds(summand, &mut expansion);
+                match &self.kronecker {
+                    Some(kronecker) => kronecker.expand_bounds(summand, &mut expansion),
+                    None => self.summands.expand_bounds(summand, &mut expansion),
+                }
                 let chisq =
                     if self.purpose.needs_chisq() { expansion.chisq.bound_trace(p) } else { 0.0 };
                 [expansion.deviance.bound_trace(p), chisq]
@@ -196,11 +197,12 @@ impl Forecaster<'_> {
     fn add_summands(
         &self,
         sums: &mut [PowerSums],
-        order: usize,
-        radius: f64,
+        mut expansion: Expansion,
         summands: impl Iterator<Item = usize>,
     ) -> Result<()> {
-        let mut expansion = Expansion::new(order, radius);
+        if let Some(kronecker) = &self.kronecker {
+            return kronecker.add_rows(sums, expansion, &summands.collect::<Vec<_>>());
+        }
         let mut summands = summands.peekable();
         while let Some(summand) = summands.next() {
             let before = expansion.deviance.terms.len();
@@ -226,6 +228,13 @@ impl Forecaster<'_> {
         let (exact, unbounded) =
             self.largest_summands(order, radius, if is_large { 0 } else { TIER_SIZES[3] })?;
         self.model.allow_passes(units, unbounded as f64 / count as f64)?;
+        let is_wanted = order == 3 && self.purpose.needs_chisq();
+        let gradient = is_wanted.then(|| self.summands.chisq_gradient()).flatten();
+        let corrects_chisq = gradient.is_some();
+        let empty = Expansion {
+            chisq_gradient: gradient.unwrap_or_default(),
+            ..Expansion::new(order, radius)
+        };
         let mut is_exact = vec![false; count];
         exact.iter().for_each(|&summand| is_exact[summand] = true);
         let parts = if is_large { 1 } else { PARTS };
@@ -234,8 +243,7 @@ impl Forecaster<'_> {
             let mut sums = self.empty_sums(order);
             self.add_summands(
                 &mut sums,
-                order,
-                radius,
+                empty.clone(),
                 span.clone().filter(|&summand| !is_exact[summand]),
             )?;
             Ok(sums)
@@ -249,38 +257,43 @@ impl Forecaster<'_> {
         sizes.dedup();
         let mut included = exact.len();
         for &size in sizes.iter().rev() {
-            self.add_summands(&mut sums, order, radius, exact[size..included].iter().copied())?;
+            self.add_summands(&mut sums, empty.clone(), exact[size..included].iter().copied())?;
             included = size;
             let is_last = size == sizes[0];
             let mut polynomials = if is_last { std::mem::take(&mut sums) } else { sums.clone() }
                 .into_iter()
                 .map(PowerSums::polynomial);
             let (Some(deviance), chisq) = (polynomials.next(), polynomials.next()) else { break };
-            let polynomials = Polynomials { deviance, chisq, radius };
-            tiers.push(Tier { exact: exact[..size].to_vec(), polynomials });
+            let map = self.kronecker.as_ref().map(|kronecker| kronecker.map.clone());
+            let polynomials = Polynomials { deviance, chisq, radius, map };
+            tiers.push(Tier { exact: exact[..size].to_vec(), polynomials, corrects_chisq });
         }
         tiers.reverse();
         Ok(tiers)
     }
 
-    /// The tiers for this many `units`, if they are worth building.
+    /// The tiers of some `summands` for this many `units`, if they are worth building.
     ///
     /// `lengths` gives about how far each unit moves the estimate. It is called only if needed.
     pub fn tiers(
-        &self,
+        model: Model<'a>,
+        summands: &'a dyn Summands,
+        purpose: Purpose,
         units: usize,
         lengths: impl FnOnce() -> Result<Vec<f64>>,
     ) -> Result<Option<Vec<Tier>>> {
-        if self.work_by_passes() * (units as f64)
-            < EXPANSION * (2 * (self.summands.count() + units)) as f64
+        let plain = Self { model, summands, kronecker: None, purpose };
+        if plain.work_by_passes() * (units as f64)
+            < EXPANSION * (2 * (summands.count() + units)) as f64
         {
             return Ok(None);
         }
-        let Some(Forecast { order, radius, failing, .. }) = self.choose(&lengths()?) else {
+        let forecaster = Self { kronecker: Kronecker::new(model), ..plain };
+        let Some(Forecast { order, radius, failing, .. }) = forecaster.choose(&lengths()?) else {
             return Ok(None);
         };
         // The forecast is pessimistic. This only spares a long wait for a refusal that is sure.
-        self.model.allow_passes(units, 0.5 * failing)?;
-        self.build(order, radius, units).map(Some)
+        model.allow_passes(units, 0.5 * failing)?;
+        forecaster.build(order, radius, units).map(Some)
     }
 }

@@ -3,7 +3,9 @@
 //! That of all the data is taken as linear in `t`, with a bound on what this leaves out, and the
 //! unit's own is subtracted exactly. See "The reduced information" in docs/mathematics.md.
 
-use super::approximation::{VarianceApproximation, VarianceQuery, VARIANCE_TOLERANCE};
+use nalgebra::DVectorViewMut;
+
+use super::approximation::{InverseInformation, Solved, VarianceQuery, VARIANCE_TOLERANCE};
 use super::terms::Terms;
 use crate::error::Result;
 use crate::interface::{
@@ -64,14 +66,15 @@ impl InformationSums {
     }
 }
 
-/// The `information`, if an `error` of this norm leaves every variance within the tolerance.
-fn if_accurate(information: Matrix, error: f64) -> Option<Matrix> {
+/// The `information` and the relative error in its inverse, if an `error` of this norm leaves every
+/// variance within the tolerance.
+fn if_accurate(information: Matrix, error: f64) -> Option<(Matrix, f64)> {
     let from_identity =
         information.norm_squared() - 2.0 * information.trace() + information.nrows() as f64;
     let least_eigenvalue = 1.0 - from_identity.max(0.0).sqrt();
     (least_eigenvalue > LEAST_EIGENVALUE
         && error <= VARIANCE_TOLERANCE * (least_eigenvalue - error))
-        .then_some(information)
+        .then_some((information, error / (least_eigenvalue - error)))
 }
 
 impl<'a> InformationSeries<'a> {
@@ -117,8 +120,8 @@ impl<'a> InformationSeries<'a> {
     }
 
     /// The information without the sorted `rows` at `t`, where that of all the data has made this
-    /// `change`. `None` if its error is too large.
-    fn without(&self, rows: &[usize], t: &[f64], change: &[f64]) -> Option<Matrix> {
+    /// `change`, with its relative error. `None` if that is too large.
+    fn without(&self, rows: &[usize], t: &[f64], change: &[f64]) -> Option<(Matrix, f64)> {
         let (p, point) = (t.len(), Vector::from_column_slice(t));
         // A huge bound in one direction leaves rounding, of either sign, in all the others.
         let rounding = 1e-14 * self.sums.bound.trace() * dot(t, t);
@@ -132,25 +135,26 @@ impl<'a> InformationSeries<'a> {
             let own_error = own.subtract_information(t, &mut information);
             if_accurate(information, error + own_error)
         };
+        if rows.is_empty() {
+            return if_accurate(whole, error);
+        }
         let own = self.terms.of(rows, |own| remaining(whole.clone(), own).is_some())?;
         remaining(whole, &*own)
     }
 }
 
-impl VarianceApproximation for InformationSeries<'_> {
-    fn variances(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Vec<f64>>>> {
-        let mut all = vec![None; queries.len()];
-        self.sums.change.each(points, |k, change| {
-            let VarianceQuery { rows, lost: None, gradients } = queries[k] else { return };
-            let information = self.without(rows, points.row(k), change);
-            let Some(factor) = information.and_then(Matrix::cholesky) else { return };
-            let variance = |gradient: &[f64]| {
-                let mut solved = Vector::from_column_slice(gradient);
-                factor.l_dirty().solve_lower_triangular_mut(&mut solved);
-                solved.norm_squared()
-            };
-            all[k] = Some(gradients.iter().map(variance).collect());
-        });
+impl InverseInformation for InformationSeries<'_> {
+    fn solve(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Solved>>> {
+        let mut all = Vec::with_capacity(queries.len());
+        let solve = |k: usize, change: &[f64]| {
+            let VarianceQuery { rows, lost: None, gradients } = queries[k] else { return None };
+            let (information, error) = self.without(rows, points.row(k), change)?;
+            let factor = information.cholesky()?;
+            Some(Solved::new(gradients, error, |vector| {
+                factor.solve_mut(&mut DVectorViewMut::from_slice(vector, points.width()))
+            }))
+        };
+        self.sums.change.each(points, |k, change| all.push(solve(k, change)));
         Ok(all)
     }
 }

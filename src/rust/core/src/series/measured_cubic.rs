@@ -39,7 +39,7 @@ fn information(model: Model, t: &Vector, kind: Information) -> Result<Matrix> {
 
 /// The radius, cut down until the ball is well inside the valid region. That is taken to be convex,
 /// so it holds the ball if it holds the corners of a cross-polytope around it.
-fn valid_radius(model: Model, mut radius: f64) -> Result<Option<f64>> {
+pub fn valid_radius(model: Model, mut radius: f64) -> Result<Option<f64>> {
     let p = model.dimension();
     for _ in 0..4 {
         let corners = both_ways((0..p).map(|j| axis(p, j)), 1.5 * (p as f64).sqrt() * radius);

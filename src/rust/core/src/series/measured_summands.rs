@@ -147,11 +147,15 @@ fn push_series(
 }
 
 impl<'a> MeasuredSummands<'a> {
-    /// The summands, if a typical one is small and moves in few directions.
+    /// The summands, if the likelihood has a partition.
     pub fn new(model: Model<'a>, parts: Parts<'a>) -> Option<Self> {
-        let summands = Self { model, parts, partition: parts.likelihood.partition()? };
-        let (local, _) = summands.with_axes(summands.holding(typical_row(model)?))?;
-        (SMALLER * local.part.rows.len() <= model.rows()).then_some(summands)
+        Some(Self { model, parts, partition: parts.likelihood.partition()? })
+    }
+
+    /// Whether a typical one is small, and moves in few directions.
+    pub fn are_measurable(&self) -> bool {
+        let typical = typical_row(self.model).and_then(|row| self.with_axes(self.holding(row)));
+        typical.is_some_and(|(local, _)| SMALLER * local.part.rows.len() <= self.model.rows())
     }
 
     fn local(&self, summand: usize) -> Option<LocalPart<'a>> {

@@ -8,12 +8,14 @@ mod approximation;
 mod blocked;
 mod forecast;
 mod information;
+mod kronecker;
 mod measured_cubic;
 mod measured_summands;
 mod parts;
 mod plan;
 mod polynomial;
 mod quartic;
+mod sandwich;
 mod terms;
 mod tiers;
 
@@ -21,7 +23,8 @@ mod tiers;
 mod tests;
 
 pub use self::approximation::{
-    Approximation, Budget, InformationUpdate, Orders, Purpose, Query, VarianceApproximation,
-    VarianceQuery, TOTALS_TOLERANCE,
+    Approximation, Budget, InformationUpdate, InverseInformation, Orders, Purpose, Query, Solved,
+    VarianceQuery, TOTALS_TOLERANCE, VARIANCE_TOLERANCE,
 };
-pub use self::plan::{has_series, plan_sums, plan_variances};
+pub use self::plan::{has_series, plan_information, plan_sums, UNIT_PASSES};
+pub use self::sandwich::{Deleted, SandwichSeries};

@@ -1,6 +1,6 @@
 //! Chooses the series that suits a model and a number of units, if any is cheaper than passes.
 
-use super::approximation::{Approximation, Purpose, VarianceApproximation};
+use super::approximation::{Approximation, InverseInformation, Purpose};
 use super::blocked::{BlockSeries, BlockVariances};
 use super::forecast::{covering_radius, Forecaster};
 use super::information::InformationSeries;
@@ -13,6 +13,7 @@ use super::tiers::{Tier, TieredSeries};
 use crate::error::Result;
 use crate::interface::{Blocks, Cubic, KnownCubic, Model};
 use crate::kernel::triangle::triangle_size;
+use crate::kernel::Work;
 use crate::predictor::{Design, Linear};
 
 /// Series for blocks take about as much work as passes for this many units.
@@ -25,6 +26,8 @@ const LARGEST: usize = 4_000_000;
 const SMALLER: usize = 4;
 /// How much faster a likelihood's own pass over many points is, for each point.
 const BATCH_SPEED: usize = 12;
+/// About how many passes a unit takes without a series.
+pub const UNIT_PASSES: f64 = 5.0;
 
 /// What a series is built from.
 enum Source<'a> {
@@ -47,7 +50,9 @@ fn source(model: Model<'_>, units: usize, variances: bool) -> Option<Source<'_>>
     }
     let parts = equations.parts()?;
     let up_to = |most: usize| Terms { parts: Some((model, parts, most)), ..Terms::default() };
-    if let Some(measured) = MeasuredSummands::new(model, parts) {
+    let is_known = !variances && parts.likelihood.known_rows().is_some();
+    let measured = MeasuredSummands::new(model, parts);
+    if let Some(measured) = measured.filter(|summands| is_known || summands.are_measurable()) {
         return Some(Source::Summands(Terms { summands: Some(Box::new(measured)), ..up_to(n) }));
     }
     if p.pow(3) / 2 > LARGEST || n < FEW_ROWS {
@@ -57,9 +62,11 @@ fn source(model: Model<'_>, units: usize, variances: bool) -> Option<Source<'_>>
     let is_batched = linear.and(parts.likelihood.batch_evaluation()).is_some() && !variances;
     let most = n / (SMALLER * if is_batched { BATCH_SPEED } else { 1 });
     if let Some((cubic, linear)) = parts.likelihood.cubic().zip(linear) {
-        // It takes about as much work as the passes of this many units.
+        // It takes about as much work as the passes of this many units, and then `p^3` for each.
         let least = if variances { 10 + p } else { 100 + p * p };
-        return (units > least).then(|| Source::KnownCubic(cubic, linear, up_to(most)));
+        let passes = model.properties().shared_pass.map(|pass| pass * UNIT_PASSES);
+        let pays = units > least && passes.map_or(true, |passes| passes > Work(p.pow(3) as f64));
+        return pays.then(|| Source::KnownCubic(cubic, linear, up_to(most)));
     }
     let pays = units > cubic_passes(p)
         && parts.likelihood.part(typical_row(model).as_slice(), most).is_some();
@@ -80,8 +87,13 @@ pub fn plan_sums<'a>(
     units: usize,
     lengths: impl FnOnce() -> Result<Vec<f64>>,
 ) -> Result<Option<Box<dyn Approximation + 'a>>> {
-    let one_tier =
-        |cubic: Cubic| vec![Tier { exact: Vec::new(), polynomials: Polynomials::of_cubic(&cubic) }];
+    let one_tier = |cubic: Cubic| {
+        vec![Tier {
+            exact: Vec::new(),
+            polynomials: Polynomials::of_cubic(&cubic),
+            corrects_chisq: false,
+        }]
+    };
     let (terms, tiers) = match source(model, units, false) {
         None => return Ok(None),
         Some(Source::Blocks(blocks)) => {
@@ -89,7 +101,7 @@ pub fn plan_sums<'a>(
         }
         Some(Source::Summands(terms)) => {
             let Some(summands) = terms.summands.as_deref() else { return Ok(None) };
-            let tiers = Forecaster { model, summands, purpose }.tiers(units, lengths)?;
+            let tiers = Forecaster::tiers(model, summands, purpose, units, lengths)?;
             (terms, tiers)
         }
         Some(Source::KnownCubic(known, linear, terms)) => {
@@ -105,28 +117,33 @@ pub fn plan_sums<'a>(
     Ok(tiers.map(|tiers| Box::new(TieredSeries::new(terms, tiers)) as Box<_>))
 }
 
-/// The series of the model-based variances for units whose steps have about these `lengths`, if one
-/// is worth building.
-pub fn plan_variances<'a>(
+/// The same for the information. A variance that `is_robust` needs its solutions to more digits.
+pub fn plan_information<'a>(
     model: Model<'a>,
-    lengths: &[f64],
-) -> Result<Option<Box<dyn VarianceApproximation + 'a>>> {
-    let (p, units) = (model.dimension(), lengths.len());
+    is_robust: bool,
+    units: usize,
+    lengths: impl FnOnce() -> Result<Vec<f64>>,
+) -> Result<Option<Box<dyn InverseInformation + 'a>>> {
+    let p = model.dimension();
     let sums_pay = units > p && model.rows() > 4 * p && triangle_size(p) <= LARGEST / p;
-    let series = match (source(model, units, true), covering_radius(lengths)) {
-        (Some(Source::Blocks(blocks)), _) => {
-            return Ok(Some(Box::new(BlockVariances::new(model, blocks)?)))
+    let source = match source(model, units, true) {
+        None => return Ok(None),
+        Some(Source::Blocks(blocks)) => {
+            return Ok(Some(Box::new(BlockVariances::new(model, blocks, is_robust)?)))
         }
-        (Some(Source::Summands(terms)), Some(radius)) if sums_pay => {
+        Some(source) => source,
+    };
+    let series = match (source, covering_radius(&lengths()?)) {
+        (Source::Summands(terms), Some(radius)) if sums_pay => {
             InformationSeries::of_summands(model, terms, radius, units)?
         }
-        (Some(Source::KnownCubic(known, linear, terms)), Some(radius)) => {
+        (Source::KnownCubic(known, linear, terms), Some(radius)) => {
             let (cubic, series) = known.expand(model.control, linear, radius)?.unzip();
             cubic.map(|cubic| {
                 InformationSeries::of_whole(cubic.information, Terms { series, ..terms })
             })
         }
-        (Some(Source::Passes(terms)), Some(radius)) => measured_information(model, radius)?
+        (Source::Passes(terms), Some(radius)) => measured_information(model, radius)?
             .map(|whole| InformationSeries::of_whole(whole, terms)),
         _ => None,
     };

@@ -12,7 +12,9 @@ use super::quartic;
 use crate::interface::{Cubic, RankOneTerms, Remainder, Totals};
 use crate::kernel::dispatch::{dispatched, multiply_add};
 use crate::kernel::lanes::{add_product, Lanes};
-use crate::kernel::{add_matrix_product, add_scaled, cut, dot, sorted_eigen, Matrix, Rows, BLOCK};
+use crate::kernel::{
+    add_matrix_product, add_scaled, cut, dot, sorted_eigen, Matrix, Rows, Vector, BLOCK,
+};
 
 /// How many points [`Polynomial::evaluate_lanes`] takes.
 pub const LANES: usize = 16;
@@ -140,10 +142,42 @@ impl PowerSums {
         Self { powers, bounds: Matrix::zeros(p, p) }
     }
 
+    /// The last power.
+    pub fn order(&self) -> usize {
+        self.powers.len()
+    }
+
+    /// Adds only the bounds of some terms.
+    pub fn add_bounds(&mut self, rank_one: &RankOneTerms) {
+        let directions = Rows::new(&rank_one.directions, self.bounds.nrows());
+        self.bounds += directions.gram(|k| rank_one.terms[k].bound);
+    }
+
+    /// Adds each `entry` of each power's symmetric form, which is given its indices.
+    pub fn add_entries(&mut self, entry: impl Fn(&[usize]) -> f64) {
+        let (p, mut monomials) = (self.bounds.nrows(), vec![Vec::new()]);
+        for (degree, power) in self.powers.iter_mut().enumerate() {
+            if degree > 0 {
+                let lower = &monomials;
+                let ending = |j: usize| {
+                    lower[..monomial_count(j + 1, degree - 1)]
+                        .iter()
+                        .map(move |x| [x, &[j][..]].concat())
+                };
+                monomials = (0..p).flat_map(ending).collect();
+            }
+            for (monomial, row) in monomials.iter().zip(power.chunks_exact_mut(p)) {
+                // The fourth power holds only its sorted entries.
+                let first = if degree == 3 { monomial[2] } else { 0 };
+                (first..p).for_each(|j| row[j] += entry(&[monomial, &[j][..]].concat()));
+            }
+        }
+    }
+
     pub fn add_terms(&mut self, rank_one: &RankOneTerms) {
         let p = self.bounds.nrows();
         let directions = Rows::new(&rank_one.directions, p);
-        self.bounds += directions.gram(|k| rank_one.terms[k].bound);
+        self.add_bounds(rank_one);
         for block in cut(0..rank_one.terms.len(), BLOCK) {
             let (points, terms) = (directions.part(block.clone()), &rank_one.terms[block]);
             let (order, mut lower) = (self.powers.len(), Vec::new());
@@ -198,6 +232,8 @@ pub struct Polynomials {
     pub chisq: Option<Polynomial>,
     /// Their bounds hold wherever `|t| <= radius`.
     pub radius: f64,
+    /// Takes `t` to their variables, unless those are `t` itself.
+    pub map: Option<Matrix>,
 }
 
 impl Polynomials {
@@ -216,13 +252,32 @@ impl Polynomials {
 
     /// The rise in the totals at each point, and the scores one after another.
     pub fn evaluate(&self, points: Rows, orders: Orders) -> (Vec<Totals>, Vec<f64>) {
+        let mapped = self.map.as_ref().map(|map| points.times(&map.transpose()));
+        let points = mapped.as_ref().map_or(points, |mapped| Rows::new(mapped, points.width()));
         let (deviances, mut scores) = self.deviance.evaluate(orders.deviance, points);
+        if let Some(map) = &self.map {
+            scores = Rows::new(&scores, points.width()).times(map);
+        }
         scores.iter_mut().for_each(|gradient| *gradient *= -0.5);
         let chisq = self.chisq.as_ref().filter(|_| orders.chisq > 0);
         let chisq = chisq.map(|chisq| chisq.evaluate(orders.chisq, points).0);
         let rise =
             |(k, deviance)| Totals { deviance, chisq: chisq.as_ref().map_or(0.0, |all| all[k]) };
         (deviances.into_iter().enumerate().map(rise).collect(), scores)
+    }
+
+    /// The gradient of chi-squared at `t`, from its first two powers.
+    pub fn chisq_gradient(&self, t: &[f64]) -> Option<Vector> {
+        let (powers, t) = (&self.chisq.as_ref()?.powers, Vector::from_column_slice(t));
+        let point = self.map.as_ref().map_or(t.clone(), |map| map * &t);
+        let bend = Rows::new(&powers[1], t.len()).combine(point.as_slice());
+        let gradient = Vector::from_column_slice(&powers[0]) + bend * 2.0;
+        Some(self.map.as_ref().map_or(gradient.clone(), |map| map.tr_mul(&gradient)))
+    }
+
+    /// The number of coordinates.
+    pub fn dimension(&self) -> usize {
+        self.deviance.powers[0].len()
     }
 
     /// Those of a `cubic`.
@@ -240,6 +295,7 @@ impl Polynomials {
             deviance: Polynomial::new(deviance, information.remainder / 12.0),
             chisq: Some(Polynomial::new(chisq, cubic.chisq_remainder)),
             radius: information.radius,
+            map: None,
         }
     }
 }
@@ -270,17 +326,6 @@ impl Polynomial {
     /// A bound on the length of the error in the gradient.
     pub fn gradient_error(&self, length: f64) -> f64 {
         (self.powers.len() + 1) as f64 * self.remainder * self.last_power(length)
-    }
-
-    /// The gradient at 0.
-    pub fn gradient(&self) -> &[f64] {
-        &self.powers[0]
-    }
-
-    /// The derivative along `step` at `t`, of the first two powers.
-    pub fn quadratic_slope(&self, t: &[f64], step: &[f64]) -> f64 {
-        let bend = Rows::new(&self.powers[1], t.len()).combine(t);
-        dot(&self.powers[0], step) + 2.0 * dot(bend.as_slice(), step)
     }
 
     /// The last power.

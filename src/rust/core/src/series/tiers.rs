@@ -7,12 +7,12 @@
 use std::borrow::Cow;
 
 use super::approximation::{Approximation, Budget, Orders, Query};
-use super::polynomial::{Polynomial, Polynomials};
+use super::polynomial::Polynomials;
 use super::terms::Terms;
 use crate::error::Result;
 use crate::interface::{Totals, UnitTerms};
 use crate::kernel::probe::axis;
-use crate::kernel::{norm, Rows, Vector};
+use crate::kernel::{dot, norm, Rows, Vector};
 
 /// How much longer than its first step a unit's exact change is expected to be.
 const GROWTH: f64 = 1.02;
@@ -25,6 +25,8 @@ pub struct Tier {
     /// The summands that are not in the polynomials.
     pub exact: Vec<usize>,
     pub polynomials: Polynomials,
+    /// See [`Approximation::corrects_chisq`].
+    pub corrects_chisq: bool,
 }
 
 pub struct TieredSeries<'a> {
@@ -37,8 +39,8 @@ pub struct TieredSeries<'a> {
 impl<'a> TieredSeries<'a> {
     /// There must be at least one of the `tiers`.
     pub fn new(terms: Terms<'a>, tiers: Vec<Tier>) -> Self {
-        let Tier { exact, polynomials } = &tiers[0];
-        let p = polynomials.deviance.gradient().len();
+        let Tier { exact, polynomials, .. } = &tiers[0];
+        let p = polynomials.dimension();
         let totals =
             |exact: &[usize], t: Vector| terms.evaluate(exact, t.as_slice(), &mut vec![0.0; p]);
         // An outlier among the exact summands can make nearly all of the slope.
@@ -46,8 +48,9 @@ impl<'a> TieredSeries<'a> {
         let slope = |(j, known): (usize, &f64)| {
             known + (totals(exact, axis(p, j) * step) - origin).chisq / step
         };
-        let gradient = polynomials.chisq.iter().flat_map(Polynomial::gradient);
-        let chisq_slope = norm(&gradient.enumerate().map(slope).collect::<Vec<_>>());
+        let gradient = polynomials.chisq_gradient(&vec![0.0; p]);
+        let chisq_slope =
+            norm(&gradient.iter().flatten().enumerate().map(slope).collect::<Vec<_>>());
         let with_baseline = |tier: Tier| {
             let baseline = totals(&tier.exact, Vector::zeros(p));
             (tier, baseline)
@@ -92,7 +95,7 @@ impl Approximation for TieredSeries<'_> {
         for run in queries.chunk_by_mut(|a, b| a.exact.len() == b.exact.len()) {
             let position =
                 self.tiers.partition_point(|(tier, _)| tier.exact.len() < run[0].exact.len());
-            let (Tier { exact, polynomials }, baseline) = &self.tiers[position];
+            let (Tier { exact, polynomials, .. }, baseline) = &self.tiers[position];
             let points = points.part(all.len() / p..all.len() / p + run.len());
             let (rises, mut scores) = polynomials.evaluate(points, orders);
             for (k, (query, score)) in run.iter_mut().zip(scores.chunks_exact_mut(p)).enumerate() {
@@ -112,12 +115,13 @@ impl Approximation for TieredSeries<'_> {
         self.chisq_slope
     }
 
+    fn corrects_chisq(&self) -> bool {
+        self.tiers[0].0.corrects_chisq
+    }
+
     fn chisq_change(&self, t: &[f64], step: &[f64]) -> Option<f64> {
-        let Tier { exact, polynomials } = &self.tiers[0].0;
-        let chisq = polynomials
-            .chisq
-            .as_ref()
-            .filter(|_| exact.is_empty() && norm(t) <= polynomials.radius)?;
-        Some(chisq.quadratic_slope(t, step))
+        let Tier { exact, polynomials, .. } = &self.tiers[0].0;
+        let is_known = exact.is_empty() && norm(t) <= polynomials.radius;
+        Some(dot(polynomials.chisq_gradient(t).filter(|_| is_known)?.as_slice(), step))
     }
 }

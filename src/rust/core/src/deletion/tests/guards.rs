@@ -16,7 +16,7 @@ use crate::kernel::{falling_order, Control, Matrix, Rows, Vector, Work};
 use crate::likelihood::glm::{BuiltinFamily, Custom, Family, Glm, Link, VarianceFunction};
 use crate::likelihood::independent::{Counts, Distribution, Independent, Ordinal};
 use crate::predictor::{ExternalMean, Linear};
-use crate::series::{Approximation, Budget, Orders, Query};
+use crate::series::{Approximation, Budget, Orders, Purpose, Query};
 use crate::status::Status;
 use crate::table::Table;
 use crate::tests::*;
@@ -293,7 +293,13 @@ fn a_series_that_uses_all_its_allowance_still_meets_the_tolerance() {
         let (fit, units, mut done) =
             (estimate(sample.poisson(), &control), Units::Rows(10), Batch::default());
         let (model, series) = (fit.model(), &Worst(fit.model()));
-        let solver = SeriesSolver { model, series, full: Totals::default(), tolerance, units: 1 };
+        let solver = SeriesSolver {
+            model,
+            series,
+            full: Totals::default(),
+            purpose: Purpose::Estimates(tolerance),
+            units: 1,
+        };
         with_linearization(&fit, Information::Observed, |at| {
             solver.solve(Iteration::start(at, &units, &[0], &mut done)?, &mut done).map(drop)
         })

@@ -1,3 +1,4 @@
 mod every_model;
 mod examples;
 mod guards;
+mod robust;

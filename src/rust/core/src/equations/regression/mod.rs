@@ -18,12 +18,14 @@ use self::blocked::BlockedDerivatives;
 use crate::error::{check_length, Error, Result};
 use crate::interface::{
     Blocks, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
-    FittedValues, Information, Objective, Parts, Prediction, Properties, Removal, Scale,
+    FittedValues, Information, Objective, Parts, Prediction, Properties, Removal, RowSlopes, Scale,
     Separation, Summands,
 };
 use crate::kernel::qr::root_of_rows;
 use crate::kernel::{dot, map_spans, Control, Matrix, Rows, Vector, Work};
-use crate::predictor::{Blocked, Column, Depth, Design, Linear, Predictor, PredictorValues, Shape};
+use crate::predictor::{
+    Blocked, Column, Depth, Design, Linear, Predictor, PredictorValues, Shape, Sparse,
+};
 use crate::units::Units;
 
 /// Numerical derivatives of a predictor cannot show less information than this.
@@ -32,6 +34,11 @@ const OPAQUE_RESOLUTION: f64 = 1e-14;
 const OPAQUE_ROW: Work = Work(2000.0);
 /// The same when a compiled formula does.
 const FORMULA_ROW: Work = Work(400.0);
+/// The work for a predictor at each point of a shared pass, and for each entry of its row.
+const SHARED_ROW: Work = Work(5.0);
+const SHARED_ENTRY: Work = Work(0.15);
+/// A design with this many times the sum of squares of its centred form has lost too many digits.
+const UNCENTRED: f64 = 1e6;
 /// The valid interval of `v` in a risk `1 + v`.
 const EXCESS_RISK: (f64, f64) = (-1.0, f64::INFINITY);
 
@@ -45,6 +52,8 @@ enum Held<'a> {
 pub struct Regression<'a> {
     predictor: Held<'a>,
     likelihood: BoxedLikelihood<'a>,
+    /// A dense design again, but not centred, for the likelihood's own pass.
+    sparse: Option<Sparse>,
 }
 
 impl<'a> Regression<'a> {
@@ -58,7 +67,7 @@ impl<'a> Regression<'a> {
         if let Some(labels) = likelihood.baseline_groups() {
             predictor.centre_within(&Units::from_labels(labels));
         }
-        Ok(Self { predictor: Held::Owned(predictor), likelihood })
+        Ok(Self { predictor: Held::Owned(predictor), likelihood, sparse: None })
     }
 
     /// The regression on these `columns`, whose predictors are `base` at the estimate.
@@ -67,10 +76,12 @@ impl<'a> Regression<'a> {
         columns: &[Column],
         likelihood: BoxedLikelihood<'a>,
     ) -> Result<Self> {
-        match likelihood.diagonal().and_then(|_| Blocked::new(base, columns)) {
-            Some(blocked) => Self::new(Box::new(blocked), likelihood),
-            None => Self::new(Box::new(Linear::new(base, columns)?), likelihood),
+        if let Some(blocked) = likelihood.diagonal().and_then(|_| Blocked::new(base, columns)) {
+            return Self::new(Box::new(blocked), likelihood);
         }
+        let is_swept = likelihood.batch_evaluation().is_some_and(|pass| pass.takes_sparse());
+        let dense = Self::new(Box::new(Linear::new(base, columns)?), likelihood)?;
+        Ok(Self { sparse: is_swept.then(|| Sparse::new(columns, base.len())).flatten(), ..dense })
     }
 
     fn predictor(&self) -> &dyn Predictor {
@@ -96,7 +107,7 @@ impl<'a> Regression<'a> {
         predictor: &'a dyn Predictor,
         likelihood: BoxedLikelihood<'a>,
     ) -> BoxedEquations<'a> {
-        Box::new(Self { predictor: Held::Shared(predictor), likelihood })
+        Box::new(Self { predictor: Held::Shared(predictor), likelihood, sparse: None })
     }
 }
 
@@ -122,6 +133,9 @@ impl Equations for Regression<'_> {
             _ => Work::NONE,
         };
         let is_batched = structure.by_blocks || self.likelihood.batch_evaluation().is_some();
+        let pass = structure.pass.max(row * self.rows() as f64);
+        let width = self.sparse.as_ref().map_or(self.dimension(), |sparse| sparse.widths().0);
+        let shared = (SHARED_ROW + SHARED_ENTRY * width as f64) * self.predictor().size().0 as f64;
         Properties {
             canonical: linear && structure.canonical,
             has_expected: structure.has_expected,
@@ -137,11 +151,12 @@ impl Equations for Regression<'_> {
             local_scores: true,
             exact_contributions: structure.exact_contributions,
             resolution: if opaque { OPAQUE_RESOLUTION } else { 0.0 },
-            pass: structure.pass.max(row * self.rows() as f64),
+            pass,
+            shared_pass: (self.linear().is_some() && is_batched).then_some(shared),
             calls_back: opaque || structure.calls_back,
             // A wide design takes longer to fetch, and so is shared among more points.
             batch: match linear && is_batched {
-                true => (4 * self.dimension()).next_power_of_two().clamp(64, 256),
+                true => (4 * width).next_power_of_two().clamp(64, 256),
                 false => 4,
             },
         }
@@ -154,7 +169,14 @@ impl Equations for Regression<'_> {
         removals: &[Removal],
     ) -> Result<Vec<Evaluation>> {
         if let Some(linear) = self.linear() {
-            return passes::evaluate(control, linear, &*self.likelihood, points, removals);
+            return passes::evaluate(
+                control,
+                linear,
+                self.sparse.as_ref(),
+                &*self.likelihood,
+                points,
+                removals,
+            );
         }
         let evaluate =
             |(t, &removal)| self.at(control, t, Information::Expected)?.evaluate(removal);
@@ -181,10 +203,17 @@ impl Equations for Regression<'_> {
     }
 
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {
-        match &mut self.predictor {
-            Held::Owned(predictor) => predictor.rebase(control, shift, map),
-            Held::Shared(_) => Err(Error::Undefined("a derived model cannot change coordinates")),
+        let Held::Owned(predictor) = &mut self.predictor else {
+            return Err(Error::Undefined("a derived model cannot change coordinates"));
+        };
+        predictor.rebase(control, shift, map)?;
+        if let Some(mut sparse) = self.sparse.take() {
+            sparse.rebase(map);
+            let size = |linear: &Linear| linear.rows().iter().map(|x| dot(x, x)).sum::<f64>();
+            let most = UNCENTRED * self.linear().map_or(0.0, size);
+            self.sparse = (sparse.size() <= most).then_some(sparse);
         }
+        Ok(())
     }
 
     fn scale(&self, origin: &Evaluation) -> Result<Scale> {
@@ -244,6 +273,10 @@ impl Equations for Regression<'_> {
     fn parts(&self) -> Option<Parts<'_>> {
         self.predictor().some_at(&vec![0.0; self.dimension()], &[])?;
         Some(Parts { predictor: self.predictor(), likelihood: &*self.likelihood })
+    }
+
+    fn row_slopes(&self) -> Option<(Design<'_>, &dyn RowSlopes)> {
+        self.design().zip(self.likelihood.row_slopes())
     }
 
     fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>> {

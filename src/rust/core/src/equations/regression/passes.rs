@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::error::Result;
 use crate::interface::{Evaluation, Likelihood, Removal, Totals};
 use crate::kernel::{cut, map_spans, Control, Rows, Vector, BLOCK};
-use crate::predictor::Linear;
+use crate::predictor::{Linear, Sparse};
 
 /// The most predictors to hold at once, when each point needs those of every row.
 const MOST_PREDICTORS: usize = 4 * BLOCK * BLOCK;
@@ -17,6 +17,7 @@ const FEW_POINTS: usize = 3;
 pub fn evaluate(
     control: &Control,
     linear: &Linear,
+    sparse: Option<&Sparse>,
     likelihood: &dyn Likelihood,
     points: Rows,
     removals: &[Removal],
@@ -33,7 +34,7 @@ pub fn evaluate(
                 .remove(0))
         }
     };
-    let found = batches.evaluate_points(control, linear, points, removals)?;
+    let found = batches.evaluate_points(control, linear, sparse, points, removals)?;
     found.into_iter().enumerate().map(complete).collect()
 }
 

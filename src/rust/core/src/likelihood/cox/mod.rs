@@ -1,5 +1,6 @@
 //! Cox's partial likelihood, with strata, weights, ties and (start, stop] rows.
 
+mod block_means;
 mod contributions;
 mod hazard;
 mod moments;
@@ -7,6 +8,7 @@ mod order;
 mod scores;
 mod separation;
 mod series;
+mod spillover;
 mod sweep;
 mod timeline;
 
@@ -28,7 +30,8 @@ use crate::error::{
 };
 use crate::interface::{
     slopes_at, BatchEvaluation, BoxedLikelihood, Contributions, Information, KnownCubic,
-    Likelihood, Part, Prediction, Removal, Scores, Separable, Structure, Totals, WhitenedJacobian,
+    Likelihood, Part, Prediction, Removal, Scores, Separable, Spillover, Structure, Totals,
+    WhitenedJacobian,
 };
 use crate::kernel::{distinct, Control, Matrix, Rows};
 use crate::predictor::Tangent;
@@ -198,6 +201,10 @@ impl Likelihood for Cox {
 
     fn scores<'s>(&'s self, at: Tangent<'s>, removal: Removal<'s>) -> Result<Box<dyn Scores + 's>> {
         Ok(Box::new(CoxScores::new(Hazard::new(self, at.eta, removal), at.gradient)))
+    }
+
+    fn spillover(&self) -> Option<&dyn Spillover> {
+        Some(self)
     }
 
     /// The deviance is that of all the data less that of the rest.

@@ -7,7 +7,11 @@ use super::hazard::Hazard;
 use super::timeline::SpanSums;
 use crate::error::Result;
 use crate::interface::Scores;
+use crate::kernel::dispatch::prefetch;
 use crate::kernel::{add_scaled, Rows};
+
+/// Rows are mostly asked for in order, so the one this far ahead is fetched meanwhile.
+const AHEAD: usize = 12;
 
 pub struct CoxScores<'a> {
     hazard: Hazard<'a>,
@@ -32,12 +36,23 @@ impl<'a> CoxScores<'a> {
         let met = SpanSums::new(line, sums, p);
         Self { hazard, gradient, met, at_event }
     }
+
+    /// Brings the sums of a row's last time into the cache.
+    fn prefetch(&self, row: usize) {
+        let Some(last) = self.hazard.cox.timeline.spans[row].end.checked_sub(1) else { return };
+        let p = self.gradient.width();
+        prefetch(&self.at_event[2 * last * p..][..2 * p]);
+        if let SpanSums::Running(sums) = &self.met {
+            prefetch(&sums[last * p..][..p]);
+        }
+    }
 }
 
 impl Scores for CoxScores<'_> {
     fn add(&self, rows: &[usize], score: &mut [f64]) -> Result<()> {
         let (hazard, p) = (&self.hazard, score.len());
         for &row in rows.iter().filter(|&&row| hazard.weights[row] > 0.0) {
+            self.prefetch((row + AHEAD).min(hazard.risks.len() - 1));
             let (span, risk) = (hazard.cox.timeline.spans[row].clone(), hazard.risks[row]);
             let last = span.end - 1;
             add_scaled(score, hazard.slope(row), self.gradient.row(row));

@@ -2,9 +2,11 @@
 //!
 //! Each point has a lane of every sum, and its own rows left out. A row joins the sums at its last
 //! time, and is subtracted after its first. Cost: O(n p) for each point, with no memory of its own.
+//! With a sparse design, `p` is only the number of entries in a row.
 
 use std::collections::BTreeMap;
 
+use super::block_means::BlockMeans;
 use super::hazard::relative_risks;
 use super::Cox;
 use crate::error::Result;
@@ -16,7 +18,7 @@ use crate::kernel::lanes::{
 use crate::kernel::vector_math::horner;
 use crate::kernel::{add_scaled, cut, dot, Control, Rows, Vector};
 use crate::likelihood::strata::Ties;
-use crate::predictor::Linear;
+use crate::predictor::{Linear, Sparse};
 
 const LANES: usize = 16;
 /// A risk set this much smaller than all that has passed through its sums has lost too many digits.
@@ -28,7 +30,10 @@ const NEAR: f64 = 0.02;
 /// The data of a sweep, which all its lanes share.
 struct Data<'a> {
     cox: &'a Cox,
+    /// The entries of each row of the design.
     design: Rows<'a>,
+    /// If this is given, they are its own, and all sums are over its slots.
+    sparse: Option<&'a Sparse>,
     /// Each row's weight times its relative risk at `t = 0`.
     risks: Vec<f64>,
     /// The weighted sums over the events of the log of that relative risk, and of the design.
@@ -52,6 +57,8 @@ struct Events {
 struct TimeSweep<'a> {
     data: &'a Data<'a>,
     points: Vec<Lanes<LANES>>,
+    /// For a sparse design, the moments and the means of the columns that are not shared.
+    by_blocks: Option<BlockMeans<'a, LANES>>,
     /// For each row that some lane leaves out, a bit for each that does.
     absent: BTreeMap<usize, u32>,
     /// Whether any such row begins or ends at each time.
@@ -66,6 +73,15 @@ struct TimeSweep<'a> {
     logarithms: Lanes<LANES>,
     means: Vec<Lanes<LANES>>,
     chisq: Lanes<LANES>,
+}
+
+impl Data<'_> {
+    fn add_row(&self, row: usize, scale: f64, sums: &mut [f64]) {
+        match self.sparse {
+            Some(sparse) => sparse.add_row(row, scale, sums),
+            None => add_scaled(sums, scale, self.design.row(row)),
+        }
+    }
 }
 
 impl RiskSums {
@@ -84,7 +100,12 @@ impl TimeSweep<'_> {
     /// A row's risk in each lane, and 1 or 0 for whether it is there.
     #[inline(always)]
     fn risk<const FUSED: bool>(&self, row: usize, time: usize) -> [Lanes<LANES>; 2] {
-        let moves = products::<FUSED, LANES>(self.data.design.row(row), &self.points);
+        let shared = &self.points[..self.means.len()];
+        let mut moves = products::<FUSED, LANES>(self.data.design.row(row), shared);
+        if let Some((first, own)) = self.data.sparse.map(|sparse| sparse.own(row)) {
+            let own = products::<FUSED, LANES>(own, &self.points[first..]);
+            moves.iter_mut().zip(own).for_each(|(sum, x)| *sum += x);
+        }
         let (mut risk, mut present) = (exponentials::<FUSED, LANES>(moves), [1.0; LANES]);
         risk.iter_mut().for_each(|x| *x *= self.data.risks[row]);
         if let Some(bits) = self.touched[time].then(|| self.absent.get(&row)).flatten() {
@@ -93,6 +114,14 @@ impl TimeSweep<'_> {
             }
         }
         [risk, present]
+    }
+
+    #[inline(always)]
+    fn add_row<const FUSED: bool>(&mut self, row: usize, risk: Lanes<LANES>) {
+        self.at_risk.add::<FUSED>(self.data.design.row(row), risk);
+        if let Some(blocks) = &mut self.by_blocks {
+            blocks.add_row::<FUSED>(row, risk);
+        }
     }
 
     /// Adds the rows whose last time this is. `tied` says that the risks of its events are needed.
@@ -106,7 +135,7 @@ impl TimeSweep<'_> {
             prefetch(&self.data.risks[soon..=soon]);
             prefetch(&cox.weights[soon..=soon]);
             let [risk, present] = self.risk::<FUSED>(row, time);
-            self.at_risk.add::<FUSED>(design.row(row), risk);
+            self.add_row::<FUSED>(row, risk);
             self.joined.iter_mut().zip(risk).for_each(|(sum, risk)| *sum += risk);
             if cox.event[row] {
                 for lane in 0..LANES {
@@ -117,6 +146,7 @@ impl TimeSweep<'_> {
                 }
                 if tied {
                     self.failing.add::<FUSED>(design.row(row), risk);
+                    self.by_blocks.iter_mut().for_each(|blocks| blocks.failing.push((row, risk)));
                 }
             }
         }
@@ -189,7 +219,7 @@ impl TimeSweep<'_> {
 
     #[inline(always)]
     fn visit<const FUSED: bool>(&mut self, time: usize) {
-        let (cox, design) = (self.data.cox, self.data.design);
+        let cox = self.data.cox;
         let steps = cox.order().events(time);
         let tied = cox.ties == Ties::Efron && steps > 1;
         let events = self.join::<FUSED>(time, tied);
@@ -197,6 +227,9 @@ impl TimeSweep<'_> {
             true => self.tied_steps::<FUSED>(steps, &events),
             false => [self.step::<FUSED>(events.weight, self.at_risk.risk), [0.0; LANES]],
         };
+        if let Some(blocks) = &mut self.by_blocks {
+            blocks.add_time::<FUSED>(hazard, escaped);
+        }
         for (sum, moment) in self.means.iter_mut().zip(&self.at_risk.moments) {
             *sum = add_product::<FUSED, LANES>(*sum, hazard, *moment);
         }
@@ -214,20 +247,23 @@ impl TimeSweep<'_> {
         for &row in cox.order().entries(time) {
             let [mut risk, _] = self.risk::<FUSED>(row, time);
             risk.iter_mut().for_each(|x| *x = -*x);
-            self.at_risk.add::<FUSED>(design.row(row), risk);
+            self.add_row::<FUSED>(row, risk);
         }
     }
 
     /// What one lane found, unless it has lost its digits.
     fn evaluation(&self, lane: usize, t: &[f64], rows: &[usize]) -> Option<Evaluation> {
-        let Data { cox, design, risks, event_sums } = self.data;
+        let Data { cox, risks, event_sums, .. } = self.data;
         let (mut logarithm, mut sum) = event_sums.clone();
         for &row in rows.iter().filter(|&&row| cox.event[row]) {
             logarithm -= cox.weights[row] * (risks[row] / cox.weights[row]).ln();
-            add_scaled(&mut sum, -cox.weights[row], design.row(row));
+            self.data.add_row(row, -cox.weights[row], &mut sum);
         }
         let deviance = 2.0 * (self.logarithms[lane] - logarithm - dot(&sum, t));
-        let score = Vector::from_fn(t.len(), |j, _| sum[j] - self.means[j][lane]);
+        let own = self.by_blocks.iter().flat_map(|blocks| &blocks.means[self.means.len()..]);
+        sum.iter_mut().zip(self.means.iter().chain(own)).for_each(|(sum, mean)| *sum -= mean[lane]);
+        let gathered = self.data.sparse.map(|sparse| sparse.gather(&sum));
+        let score = gathered.unwrap_or_else(|| Vector::from(sum));
         let totals = Totals { deviance, chisq: self.chisq[lane] };
         let is_sound = (deviance + totals.chisq + score.sum()).is_finite()
             && self.cancellation[lane] < CANCELLED;
@@ -243,6 +279,9 @@ fn sweep_loops<const FUSED: bool>(sweep: &mut TimeSweep) {
         for time in times.clone().rev() {
             sweep.visit::<FUSED>(time);
         }
+        if let Some(blocks) = &mut sweep.by_blocks {
+            blocks.end_period::<FUSED>();
+        }
     }
 }
 
@@ -251,23 +290,35 @@ dispatched! {
 }
 
 impl BatchEvaluation for Cox {
+    fn takes_sparse(&self) -> bool {
+        true
+    }
+
     /// The evaluation at each of `points` without its removed rows, or `None` where a sweep will
     /// not do.
     fn evaluate_points(
         &self,
         control: &Control,
         linear: &Linear,
+        sparse: Option<&Sparse>,
         points: Rows,
         removals: &[Removal],
     ) -> Result<Vec<Option<Evaluation>>> {
-        let (base, design) = (linear.base(), linear.rows());
-        let (p, risks) = (design.width(), relative_risks(self, &self.weights, base).0);
-        let mut event_sums = (0.0, vec![0.0; p]);
+        let spread = sparse.map(|sparse| sparse.spread(points));
+        let slots = sparse.map_or(points.width(), Sparse::slots);
+        let points = spread.as_ref().map_or(points, |spread| Rows::new(spread, slots));
+        let (design, risks) = (
+            sparse.map_or(linear.rows(), Sparse::rows),
+            relative_risks(self, &self.weights, linear.base()).0,
+        );
+        let mut data = Data { cox: self, design, sparse, risks, event_sums: (0.0, Vec::new()) };
+        let mut event_sums = (0.0, vec![0.0; slots]);
         for &row in &self.events {
-            event_sums.0 += self.weights[row] * (risks[row] / self.weights[row]).ln();
-            add_scaled(&mut event_sums.1, self.weights[row], design.row(row));
+            event_sums.0 += self.weights[row] * (data.risks[row] / self.weights[row]).ln();
+            data.add_row(row, self.weights[row], &mut event_sums.1);
         }
-        let (data, mut found) = (Data { cox: self, design, risks, event_sums }, Vec::new());
+        data.event_sums = event_sums;
+        let (width, mut found) = (sparse.map_or(slots, |sparse| sparse.widths().1), Vec::new());
         for some in cut(0..points.count(), LANES) {
             control.check()?;
             let (mut absent, mut touched) = (BTreeMap::new(), vec![false; self.timeline.times()]);
@@ -281,14 +332,15 @@ impl BatchEvaluation for Cox {
             let mut sweep = TimeSweep {
                 data: &data,
                 points: transposed(points.part(some.clone())),
+                by_blocks: sparse.map(BlockMeans::new),
                 absent,
                 touched,
-                at_risk: RiskSums::new(p),
-                failing: RiskSums::new(p),
+                at_risk: RiskSums::new(width),
+                failing: RiskSums::new(width),
                 joined: [0.0; LANES],
                 cancellation: [0.0; LANES],
                 logarithms: [0.0; LANES],
-                means: vec![[0.0; LANES]; p],
+                means: vec![[0.0; LANES]; width],
                 chisq: [0.0; LANES],
             };
             run(&mut sweep);

@@ -2,9 +2,13 @@ use rand::Rng;
 
 use super::{Cox, FollowUp};
 use crate::deletion::Deletion;
-use crate::interface::{BoxedEquations, Information};
-use crate::kernel::{Control, Matrix, Vector};
+use crate::equations::regression::Regression;
+use crate::interface::{
+    BoxedEquations, Equations, Information, Likelihood, Projection, Removal, Share, Spillover,
+};
+use crate::kernel::{dot, norm, Control, Matrix, Rows, Vector};
 use crate::likelihood::strata::Ties;
+use crate::predictor::{Coded, Column, Tangent};
 use crate::status::Status;
 use crate::tests::*;
 use crate::units::Units;
@@ -34,11 +38,14 @@ impl Cohort {
         }
     }
 
-    fn equations(&self, ties: Ties) -> BoxedEquations<'_> {
+    fn cox(&self, ties: Ties) -> Cox {
         let follow_up =
             FollowUp { start: Some(&self.start), stop: &self.stop, status: &self.sample.y };
-        let cox = Cox::new(self.strata.clone(), &follow_up, Some(&self.weights), ties).unwrap();
-        self.sample.equations(Box::new(cox))
+        Cox::new(self.strata.clone(), &follow_up, Some(&self.weights), ties).unwrap()
+    }
+
+    fn equations(&self, ties: Ties) -> BoxedEquations<'_> {
+        self.sample.equations(Box::new(self.cox(ties)))
     }
 
     /// The log partial likelihood, one risk set at a time.
@@ -109,4 +116,99 @@ fn one_step_sees_that_a_group_takes_its_own_coefficient_along() {
     let deleted = delete(Deletion::OneStep(&fit, Information::Expected), &units);
     assert_eq!(deleted.statuses, [Status::NotIdentified; 2]);
     assert!(deleted.change(0)[0].is_finite() && deleted.change(0)[1].is_nan());
+}
+
+#[test]
+fn a_spill_is_the_change_in_the_other_rows_scores_within_its_bounds() {
+    let rows = 240;
+    for (seed, ties, is_tied) in
+        [(1, Ties::Efron, true), (2, Ties::Breslow, true), (3, Ties::Efron, false)]
+    {
+        let mut cohort = Cohort::drawn(rows, seed);
+        if !is_tied {
+            cohort.stop.iter_mut().enumerate().for_each(|(row, stop)| *stop += row as f64 / 1e3);
+        }
+        let (cox, x) = (cohort.cox(ties), &cohort.sample.x);
+        let (values, eta) = (&x.as_slice()[..rows], x.column(1) * 0.5);
+        let at = Tangent { eta: eta.as_slice(), gradient: Rows::new(values, 1) };
+        let scores_without = |gone: &[usize]| {
+            let (scores, mut all) = (cox.scores(at, Removal::of(gone)).unwrap(), vec![0.0; rows]);
+            all.chunks_mut(1).enumerate().for_each(|(row, out)| scores.add(&[row], out).unwrap());
+            all
+        };
+        let (before, size) = (scores_without(&[]), x.column(0).amax());
+        let projection = |row: usize| Projection {
+            value: values[row],
+            size: values[row].abs(),
+            pull: before[row],
+            mass: 1.0,
+        };
+        let (shares, spills) = (cox.shares(at.eta), cox.spills(at.eta, &projection));
+        let (mut errors, mut crosses) = (Vec::new(), Vec::new());
+        for gone in
+            (0..rows).map(|row| vec![row]).chain((0..rows - 2).map(|row| vec![row, row + 2]))
+        {
+            let after = scores_without(&gone);
+            let change =
+                |row: usize| if gone.contains(&row) { 0.0 } else { after[row] - before[row] };
+            let changes: Vec<f64> = (0..rows).map(change).collect();
+            let bounds =
+                cox.remainder(gone.iter().fold(Share::default(), |sum, &k| sum + shares[k]), 0.0);
+            let total =
+                |part: &dyn Fn(usize) -> f64| gone.iter().map(|&row| part(row)).sum::<f64>();
+            let (cross, pull) = (dot(&changes, &before), total(&|row| before[row].abs()));
+            let allowed = bounds.growth * total(&|row| spills[row].absolute)
+                + (1.0 + bounds.growth) * gone.len() as f64 * total(&|row| spills[row].error)
+                + pull * bounds.mutual * size;
+            let error = cross - total(&|row| spills[row].cross);
+            assert!(
+                error.abs() <= allowed + 1e-12 || allowed.is_nan(),
+                "{gone:?}: {error}, {allowed}"
+            );
+            assert!(
+                norm(&changes) <= (1.0 + bounds.growth) * total(&|row| spills[row].norm) + 1e-12
+            );
+            if bounds.growth < 0.1 {
+                errors.push(error);
+                crosses.push(cross);
+            }
+        }
+        assert!(
+            errors.len() > 20 && norm(&errors) < 0.3 * norm(&crosses),
+            "{}",
+            norm(&errors) / norm(&crosses)
+        );
+    }
+}
+
+#[test]
+fn a_sweep_of_a_sparse_design_gives_what_each_point_gives_alone() {
+    let (rows, count, control) = (400, 20, Control::default());
+    let levels: Vec<i32> = (0..rows as i32).map(|row| row / 2 % (count + 1) + 1).collect();
+    let indicators = Matrix::identity(count as usize + 1, count as usize);
+    for (seed, ties) in [(1, Ties::Efron), (2, Ties::Breslow)] {
+        let (cohort, mut rng) = (Cohort::drawn(rows, seed), generator(seed));
+        let mut columns = cohort.sample.columns();
+        let coded = |values| Column::Coded(Coded { levels: &levels, values, times: None });
+        columns.extend(indicators.as_slice().chunks(indicators.nrows()).map(coded));
+        let cox = Box::new(cohort.cox(ties));
+        let mut equations = Regression::of_design(&cohort.sample.base, &columns, cox).unwrap();
+        let p = columns.len();
+        let shift = normal_matrix(p, 1, &mut rng).column(0) * 0.3;
+        equations.rebase(&control, &shift, &(normal_matrix(p, p, &mut rng) * 0.1)).unwrap();
+        let narrow = cohort.equations(ties).properties().shared_pass.unwrap();
+        assert!(equations.properties().shared_pass.unwrap() < narrow * 1.1);
+        let (points, gone) = (normal_matrix(p, 20, &mut rng) * 0.2, (0..21).collect::<Vec<_>>());
+        let points = Rows::new(points.as_slice(), p);
+        let removals: Vec<Removal> = gone.windows(2).map(Removal::of).collect();
+        for (k, found) in
+            equations.evaluate(&control, points, &removals).unwrap().iter().enumerate()
+        {
+            let alone =
+                &equations.evaluate(&control, points.part(k..k + 1), &removals[k..=k]).unwrap()[0];
+            assert_close(&found.score, &alone.score, 1e-11);
+            let gap = found.totals - alone.totals;
+            assert!(gap.deviance.abs() < 1e-9 && gap.chisq.abs() < 1e-11 * alone.totals.chisq);
+        }
+    }
 }

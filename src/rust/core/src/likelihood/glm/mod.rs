@@ -9,6 +9,7 @@ mod remainder;
 mod responses;
 mod separation;
 mod series;
+mod slopes;
 mod variance;
 mod vectorized;
 
@@ -27,8 +28,8 @@ use self::series::RowTerms;
 use self::vectorized::Vectorized;
 use crate::error::{check_filled, check_values, Error, Result};
 use crate::interface::{
-    BoxedLikelihood, Contributions, Information, Likelihood, Part, Prediction, Removal, RowWeights,
-    Scores, Separable, Structure, Summands, Totals, WhitenedJacobian,
+    BoxedLikelihood, Contributions, Information, Likelihood, Part, Prediction, Removal, RowSlopes,
+    RowWeights, Scores, Separable, Structure, Summands, Totals, WhitenedJacobian,
 };
 use crate::kernel::{map_spans, Control, Matrix, BLOCK};
 use crate::predictor::{Depth, Linear, Shape, Tangent};
@@ -199,6 +200,10 @@ impl Likelihood for Glm<'_> {
         Ok(Box::new(
             RowContributions::new(self, self.family, at, Depth::Gradient)?.without(removal),
         ))
+    }
+
+    fn row_slopes(&self) -> Option<&dyn RowSlopes> {
+        self.family.builtin().map(|_| self as _)
     }
 
     fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {

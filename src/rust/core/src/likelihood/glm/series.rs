@@ -8,7 +8,7 @@ use crate::interface::{
     CHISQ_ORDER,
 };
 use crate::kernel::jet::Jet;
-use crate::kernel::{add_outer, add_scaled, norm, Matrix};
+use crate::kernel::{add_outer, add_scaled, dot, norm, Matrix};
 use crate::predictor::Linear;
 
 /// A slope or a variance below this cannot affect any result.
@@ -22,19 +22,19 @@ pub struct RowTerms<'a> {
     pub predictor: &'a Linear<'a>,
 }
 
-struct RowSeries {
-    deviance: Jet,
+pub struct RowSeries {
+    pub deviance: Jet,
     chisq: Jet,
-    information: Jet,
+    pub information: Jet,
     /// The expected weight, signed as the slope of the mean; NaN outside the valid region.
     weight: f64,
     /// Whether the response is at the end of its range and the mean has all but reached it.
     settled: bool,
 }
 
-impl RowTerms<'_> {
-    fn series(&self, y: f64, eta: f64) -> RowSeries {
-        let BuiltinFamily { link, variance, bounds, natural_scale } = *self.builtin;
+impl RowSeries {
+    fn new(family: &BuiltinFamily, y: f64, eta: f64) -> Self {
+        let BuiltinFamily { link, variance, bounds, natural_scale } = *family;
         let mean = link.mean(eta);
         let slope = link.slope_series(eta, mean);
         let mu = slope.integral(mean.value);
@@ -43,7 +43,7 @@ impl RowTerms<'_> {
         let scaled = residual / variance;
         let score = natural_scale.map_or_else(|| scaled * slope, |scale| residual * scale.recip());
         let valid = bounds.0 < eta && eta < bounds.1;
-        RowSeries {
+        Self {
             deviance: (score * -2.0).integral(0.0),
             chisq: scaled * residual,
             information: natural_scale
@@ -54,27 +54,31 @@ impl RowTerms<'_> {
                 && variance.0[0] < NEGLIGIBLE,
         }
     }
+}
 
-    /// The series at the row's predictor, and a function giving those `reach` away on each side.
-    /// `None` if the row adds nothing anywhere between.
-    fn around(
+impl Glm<'_> {
+    /// The series of a row at `eta`, and a function giving those `reach` away on each side. `None`
+    /// if the row adds nothing anywhere between.
+    pub(super) fn around<'s>(
         &self,
+        family: &'s BuiltinFamily,
         row: usize,
+        eta: f64,
         reach: f64,
-    ) -> Option<(RowSeries, impl Fn() -> [RowSeries; 2] + '_)> {
-        let (y, eta) = (self.glm.y[row], self.predictor.base()[row]);
-        let ends = move || [self.series(y, eta - reach), self.series(y, eta + reach)];
-        let middle = self.glm.counts(row).then(|| self.series(y, eta))?;
+    ) -> Option<(RowSeries, impl Fn() -> [RowSeries; 2] + 's)> {
+        let y = self.y[row];
+        let ends = move || [eta - reach, eta + reach].map(|end| RowSeries::new(family, y, end));
+        let middle = self.counts(row).then(|| RowSeries::new(family, y, eta))?;
         let settled = middle.settled
             && ends().iter().all(|end| end.settled)
-            && self.glm.family.open_side(y) != 0.0;
+            && self.family.open_side(y) != 0.0;
         (!settled).then_some((middle, ends))
     }
 }
 
 /// An estimate of the greatest size of a `coefficient`, and no proof: it is read at the middle and
 /// both `ends`, and is infinite unless the weight changes little between them.
-fn sampled_peak(
+pub fn sampled_peak(
     middle: &RowSeries,
     ends: &[RowSeries; 2],
     coefficient: impl Fn(&RowSeries) -> f64,
@@ -87,6 +91,14 @@ fn sampled_peak(
     }
 }
 
+/// [`weight_curvature`] for a family that has no proof. No point is further than half the `reach`
+/// from one that is sampled.
+pub fn sampled_weight_curvature(middle: &RowSeries, ends: &[RowSeries; 2], reach: f64) -> f64 {
+    sampled_peak(middle, ends, |point| {
+        point.information.0[2].abs() + 1.5 * reach * point.information.0[3].abs()
+    })
+}
+
 impl Summands for RowTerms<'_> {
     fn count(&self) -> usize {
         self.glm.y.len()
@@ -96,19 +108,38 @@ impl Summands for RowTerms<'_> {
         row
     }
 
+    fn chisq_gradient(&self) -> Option<Vec<f64>> {
+        let slope = |(row, &eta): (usize, &f64)| {
+            let series = self.glm.around(self.builtin, row, eta, 0.0);
+            series.map_or(0.0, |(middle, _)| self.glm.weight(row) * middle.chisq.0[1])
+        };
+        let slopes: Vec<f64> = self.predictor.base().iter().enumerate().map(slope).collect();
+        let gradient = self.predictor.rows().combine(&slopes);
+        gradient.norm().is_finite().then(|| gradient.data.into())
+    }
+
     /// Lagrange's remainder needs the greatest next derivative over the predictors in reach.
     fn expand(&self, row: usize, expansion: &mut Expansion) {
         let (weight, direction) = (self.glm.weight(row), self.predictor.rows().row(row));
         let (eta, length, order) = (self.predictor.base()[row], norm(direction), expansion.order);
         let (y, reach) = (self.glm.y[row], length * expansion.radius);
-        let Some((middle, ends)) = self.around(row, reach) else { return };
-        let peaks = next_coefficients(self.builtin, y, eta, order, reach).unwrap_or_else(|| {
-            let ends = ends();
-            Totals {
-                deviance: sampled_peak(&middle, &ends, |point| point.deviance.0[order + 1]),
-                chisq: sampled_peak(&middle, &ends, |point| point.chisq.0[CHISQ_ORDER + 1]),
-            }
-        });
+        let Some((middle, ends)) = self.glm.around(self.builtin, row, eta, reach) else { return };
+        let peaks_after = |order: usize| {
+            next_coefficients(self.builtin, y, eta, order, reach).unwrap_or_else(|| {
+                let ends = ends();
+                Totals {
+                    deviance: sampled_peak(&middle, &ends, |point| point.deviance.0[order + 1]),
+                    chisq: sampled_peak(&middle, &ends, |point| point.chisq.0[CHISQ_ORDER + 1]),
+                }
+            })
+        };
+        let (mut peaks, mut chisq) = (peaks_after(order), middle.chisq);
+        if !expansion.chisq_gradient.is_empty() {
+            // The slope is minus half the derivative of the deviance.
+            let along = dot(direction, &expansion.chisq_gradient);
+            chisq.0[3] -= 2.0 * along * middle.deviance.0[4];
+            peaks.chisq += 2.5 * along.abs() * peaks_after(4).deviance;
+        }
         let push = |terms: &mut RankOneTerms, order: usize, jet: &Jet, peak: f64| {
             let mut series = [0.0; 4];
             add_scaled(&mut series[..order], weight, &jet.0[1..]);
@@ -117,7 +148,7 @@ impl Summands for RowTerms<'_> {
             terms.push(direction, series, if known { bound } else { f64::INFINITY });
         };
         push(&mut expansion.deviance, order, &middle.deviance, peaks.deviance);
-        push(&mut expansion.chisq, CHISQ_ORDER, &middle.chisq, peaks.chisq);
+        push(&mut expansion.chisq, CHISQ_ORDER, &chisq, peaks.chisq);
     }
 
     fn evaluate(
@@ -143,13 +174,9 @@ impl Summands for RowTerms<'_> {
         let (weight, direction) = (self.glm.weight(row), self.predictor.rows().row(row));
         let (eta, length) = (self.predictor.base()[row], norm(direction));
         let reach = length * expansion.radius;
-        let Some((middle, ends)) = self.around(row, reach) else { return };
-        // No point is further than half the reach from one that is sampled.
-        let nearby = |point: &RowSeries| {
-            point.information.0[2].abs() + 1.5 * reach * point.information.0[3].abs()
-        };
+        let Some((middle, ends)) = self.glm.around(self.builtin, row, eta, reach) else { return };
         let peak = weight_curvature(self.builtin, eta, reach)
-            .unwrap_or_else(|| sampled_peak(&middle, &ends(), nearby));
+            .unwrap_or_else(|| sampled_weight_curvature(&middle, &ends(), reach));
         expansion.push(direction, weight * middle.information.0[1], direction);
         expansion.push_bound(direction, weight * peak * length * length);
     }

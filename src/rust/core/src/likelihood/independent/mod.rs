@@ -7,6 +7,7 @@ mod contributions;
 mod counts;
 mod distribution;
 mod multinomial;
+mod multinomial_series;
 mod ordinal;
 mod separation;
 
@@ -23,9 +24,9 @@ pub use ordinal::Ordinal;
 use self::contributions::RowsAt;
 use crate::error::{Error, Result};
 use crate::interface::{
-    linearized, BoxedLikelihood, Contributions, Information, Likelihood, Part, Partition,
-    Prediction, Removal, Residual, Scores, Sensitivity, Separable, SeparationConstraint, Structure,
-    Totals, WhitenedJacobian,
+    linearized, BoxedLikelihood, Contributions, Information, KnownRows, Likelihood, Part,
+    Partition, Prediction, Removal, Residual, Scores, Sensitivity, Separable, SeparationConstraint,
+    Structure, Totals, WhitenedJacobian,
 };
 use crate::kernel::{add_scaled, cut, map_spans, Control, Matrix, Rows, BLOCK};
 use crate::predictor::{Linear, Tangent};
@@ -78,6 +79,11 @@ pub trait RowModel: Send + Sync + Sized + 'static {
     /// The runs of predictors that coincide at the maximum once the sorted `rows` are gone.
     fn merged(&self, _rows: &[usize]) -> Vec<Range<usize>> {
         Vec::new()
+    }
+
+    /// See [`Likelihood::known_rows`]. Without it, a row's series is measured.
+    fn known_rows(&self) -> Option<&dyn KnownRows> {
+        None
     }
 
     /// The model whose data are the fitted values at all the predictors, if it has any.
@@ -326,6 +332,10 @@ impl<R: RowModel> Likelihood for Independent<R> {
 
     fn partition(&self) -> Option<Partition<'_>> {
         Some(Partition::Rows)
+    }
+
+    fn known_rows(&self) -> Option<&dyn KnownRows> {
+        self.0.known_rows()
     }
 
     fn separable(&self) -> Option<&dyn Separable> {

@@ -7,12 +7,12 @@ use rand_pcg::Pcg64;
 use super::counts::{pick, Counts};
 use super::{AddTerm, RowModel};
 use crate::error::Result;
-use crate::interface::{Information, Sensitivity, SeparationConstraint, Totals};
+use crate::interface::{Information, KnownRows, Sensitivity, SeparationConstraint, Totals};
 use crate::kernel::Rows;
 
 /// Counts in unordered categories.
 pub struct Multinomial {
-    counts: Counts,
+    pub(super) counts: Counts,
     /// In a limiting model, whether each cell's chance has gone to 0.
     closed: Option<Arc<[bool]>>,
 }
@@ -38,7 +38,7 @@ impl Multinomial {
     }
 
     #[inline]
-    fn open(&self, row: usize) -> impl Iterator<Item = usize> + '_ {
+    pub(super) fn open(&self, row: usize) -> impl Iterator<Item = usize> + '_ {
         let width = self.counts.categories;
         (0..width).filter(move |j| !self.closed.as_ref().is_some_and(|all| all[row * width + j]))
     }
@@ -62,7 +62,7 @@ impl Multinomial {
         found
     }
 
-    fn chances(&self, row: usize, eta: &[f64]) -> Vec<f64> {
+    pub(super) fn chances(&self, row: usize, eta: &[f64]) -> Vec<f64> {
         let mut chances = vec![0.0; self.counts.categories];
         let Softmax { first, rest, .. } = self.softmax(row, eta, &mut chances[1..]);
         chances[0] = first;
@@ -157,6 +157,10 @@ impl RowModel for Multinomial {
     fn subset(&self, rows: &[usize]) -> Self {
         let closed = self.closed.as_ref().map(|all| pick(all, self.counts.categories, rows));
         Self { counts: self.counts.subset(rows), closed }
+    }
+
+    fn known_rows(&self) -> Option<&dyn KnownRows> {
+        Some(self)
     }
 
     fn expectation(&self, eta: Rows) -> Option<Self> {

@@ -11,7 +11,7 @@ use crate::interface::{BatchEvaluation, Evaluation, Removal, Totals};
 use crate::kernel::dispatch::{dispatched, multiply_add};
 use crate::kernel::lanes::{accumulate, exponentials, products, transposed, Lanes};
 use crate::kernel::{cut, Control, Rows, Vector};
-use crate::predictor::Linear;
+use crate::predictor::{Linear, Sparse};
 
 const LANES: usize = 8;
 /// The most cells in the recursion of one stratum, each of which has all the lanes.
@@ -150,6 +150,7 @@ impl BatchEvaluation for Strata<'_> {
         &self,
         control: &Control,
         linear: &Linear,
+        _: Option<&Sparse>,
         points: Rows,
         removals: &[Removal],
     ) -> Result<Vec<Option<Evaluation>>> {

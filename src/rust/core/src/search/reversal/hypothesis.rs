@@ -8,7 +8,7 @@ use crate::fit::targets::Targets;
 use crate::fit::Converged;
 use crate::inference::variance::Variance;
 use crate::kernel::Work;
-use crate::series::has_series;
+use crate::series::{has_series, SandwichSeries};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -113,10 +113,8 @@ impl<'a> Hypothesis<'a> {
 
     /// The work of a robust variance, if there is one.
     pub(super) fn sandwich_work(self) -> Work {
-        let (model, p) = (self.fit().model(), self.fit().dimension() as f64);
-        let clusterings = self.variance.sandwich.as_ref().map_or(0, |x| x.clusterings.len());
-        let pass = model.properties().pass * (0.6 + 0.04 * p) + Work(p.powi(3));
-        pass * (clusterings as f64 * self.variance.passes(model))
+        let model = self.fit().model();
+        self.variance.sandwich.as_ref().map_or(Work::NONE, |_| self.variance.work(model))
     }
 
     /// The work of a refit by passes over the data, without its variance.
@@ -141,9 +139,10 @@ impl<'a> Hypothesis<'a> {
     }
 
     pub(super) fn has_cheap_singles(self, change: Change) -> bool {
-        let (model, is_test) = (self.fit().model(), change == Change::Significance);
-        let is_linear_time =
-            model.properties().linear_score || has_series(model, self.units.count(), is_test);
-        is_linear_time && !(is_test && self.variance.sandwich.is_some())
+        let (model, units) = (self.fit().model(), self.units.count());
+        let is_test = change == Change::Significance;
+        let sandwich = self.variance.sandwich.as_ref().filter(|_| is_test);
+        (model.properties().linear_score || has_series(model, units, is_test))
+            && sandwich.map_or(true, |sandwich| SandwichSeries::serves(model, sandwich, 1, units))
     }
 }

@@ -74,7 +74,7 @@ impl Expanded {
                         sums.polynomial()
                     },
                 );
-            Polynomials { deviance, chisq: Some(chisq), radius }
+            Polynomials { deviance, chisq: Some(chisq), radius, map: None }
         });
         let (origin, all) = (vec![0.0; r], Removal::default());
         let open =

@@ -1,2 +1,3 @@
 mod cubic;
+mod kronecker;
 mod summands;

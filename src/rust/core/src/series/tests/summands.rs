@@ -5,6 +5,7 @@ use rand::Rng;
 use crate::equations::regression::Regression;
 use crate::interface::{
     Equations, Expansion, Information, InformationExpansion, RankOneTerms, Removal, CHISQ_ORDER,
+    STEADY,
 };
 use crate::kernel::{Control, Matrix, Rows, Vector};
 use crate::likelihood::glm::{Link, VarianceFunction};
@@ -115,6 +116,25 @@ fn spread(y: Vec<f64>, range: std::ops::Range<f64>) -> Sample {
     Sample { base: y.iter().map(|_| rng.gen_range(range.clone())).collect(), x, y }
 }
 
+/// The greatest ratio of a true error to its bound, in the series of the rows' slopes and weights.
+fn worst_slope_ratio(equations: &dyn Equations) -> f64 {
+    let ((design, slopes), mut worst) = (equations.row_slopes().unwrap(), 0.0_f64);
+    for (row, &eta) in design.stored().base().iter().enumerate() {
+        for series in [0.01, 0.2, 5.0].map(|reach| slopes.series(row, eta, reach)) {
+            assert!(series.reach > 0.0 && series.weight_rate() * series.reach <= STEADY);
+            for s in [-1.0, -0.4, 0.6, 1.0].map(|share| share * series.reach) {
+                let weight = slopes.series(row, eta + s, 0.0).weight[0];
+                for (truth, [value, rate, bound]) in
+                    [(slopes.slope(row, eta + s), series.slope), (weight, series.weight)]
+                {
+                    worst = worst.max(((truth - value - rate * s).abs() - 1e-13) / (bound * s * s));
+                }
+            }
+        }
+    }
+    worst
+}
+
 #[test]
 fn the_remainder_of_a_glm_row_is_within_its_bound() {
     let (proportions, counts, sizes) = ([0.0, 0.3, 1.0], [0.0, 1.0, 7.0], [0.2, 1.0, 7.0]);
@@ -136,6 +156,8 @@ fn the_remainder_of_a_glm_row_is_within_its_bound() {
         let sample = spread(responses.repeat(20), range);
         let worst = worst_ratio(&*sample.glm(link, variance));
         assert!(0.5 < worst && worst <= 1.0, "{link:?} with {variance:?}: {worst}");
+        let worst = worst_slope_ratio(&*sample.glm(link, variance));
+        assert!(0.5 < worst && worst <= 1.0, "the slope, {link:?} with {variance:?}: {worst}");
         // The weight is constant for a gamma response with the log link.
         let worst = worst_information_ratio(&*sample.glm(link, variance));
         let constant = (link, variance) == (Link::Log, VarianceFunction::Power(2.0));
@@ -167,5 +189,34 @@ fn the_remainder_of_a_matched_set_is_within_its_bound() {
         ] {
             assert!(0.1 < worst && worst <= 1.0, "the information of sets of {size}: {worst}");
         }
+    }
+}
+
+#[test]
+fn chi_squared_allows_for_the_term_that_a_cubic_score_lacks() {
+    let sample = spread([0.0, 0.3, 1.0].repeat(20), -3.0..3.0);
+    for equations in [sample.logistic(), sample.glm(Link::Probit, VarianceFunction::Binomial)] {
+        let (summands, t) = (equations.summands().unwrap(), Vector::from_vec(vec![0.02, -0.01]));
+        let gradient = Vector::from(summands.chisq_gradient().unwrap());
+        let chisq_gradient = (&gradient * 1e3).data.into();
+        let (mut expansion, mut score) =
+            (Expansion { chisq_gradient, ..Expansion::new(3, t.norm()) }, Vector::zeros(2));
+        let mut chisq_at = |t: &Vector, sign: f64| -> f64 {
+            let at = |k| {
+                summands.evaluate(k, t.as_slice(), Removal::default(), sign, score.as_mut_slice())
+            };
+            (0..summands.count()).map(at).map(|totals| totals.chisq).sum()
+        };
+        let slope = (chisq_at(&(&t * 1e-4), 0.0) - chisq_at(&(&t * -1e-4), 0.0)) / 2e-4;
+        assert!((slope / gradient.dot(&t) - 1.0).abs() < 1e-6);
+        let rise = chisq_at(&t, 1.0) - chisq_at(&Vector::zeros(2), 0.0);
+        (0..summands.count()).for_each(|summand| summands.expand(summand, &mut expansion));
+        let lacking = 1e3 * gradient.dot(&(score + series_at(&expansion.deviance, &t).1 * 0.5));
+        let (value, _, bound) = series_at(&expansion.chisq, &t);
+        let allowed = t.norm_squared() * t.dot(&(bound * &t));
+        assert!(
+            (rise + lacking - value).abs() <= allowed && allowed < lacking.abs(),
+            "{lacking}, {allowed}"
+        );
     }
 }

@@ -133,8 +133,8 @@ impl<'a> RiskSets<'a> {
         let empty = ExponentialSum::new(p, USUAL * (squares / risks.iter().sum::<f64>()).sqrt());
         let mut sets =
             Self { cox, design, risks, empty, cells: Vec::new(), rules: BTreeMap::new() };
-        // A cell's sums take about as much memory as the design of this many rows, over 2.
-        let most = (4 * p).max(32);
+        // A cell's sums take about as much memory as the design of `2 p` rows. Each unit walks one.
+        let most = p + 30;
         for times in cox.timeline.periods.iter().rev() {
             let (mut at_risk, mut joined, mut work) = (sets.empty.clone(), 0.0, usize::MAX);
             for time in times.clone().rev() {
