@@ -78,9 +78,8 @@ nls_fitter <- function(n) {
 
 show <- function(...) cat("|", paste(..., sep = " | "), "|\n")
 seconds <- function(time) paste(signif(time, 2L), "s")
-size <- function(n, p = 10L) {
-  sprintf("n = %s, p = %d", format(n, big.mark = ",", scientific = FALSE), p)
-}
+counted_out <- function(n) format(n, big.mark = ",", scientific = FALSE)
+size <- function(n, p = 10L) sprintf("n = %s, p = %d", counted_out(n), p)
 
 heading <- function(...) {
   cat("\n")
@@ -245,7 +244,7 @@ against_greedy <- function(work, fitter, data, target, change = "sign", units = 
   ours <- function() smallest_reversal(fit, "V1", change, max_share = 0.2, data = data)
   found <- ours()
   times <- elapsed(3L, ours, function() fitter(data))
-  greedy <- format(signif(times[[2L]] * units * found$size, 2L), big.mark = ",", scientific = FALSE)
+  greedy <- counted_out(signif(times[[2L]] * units * found$size, 2L))
   verdict <- paste0(seconds(target), if (times[[1L]] > target) " (missed)")
   show(work, found$size, found$lower_bound, seconds(times[[1L]]), paste(greedy, "s"), verdict)
 }
@@ -341,35 +340,27 @@ leaving_out <- function() {
     least = 10,
     scale = 10
   )
-  data <- glm_data(5000L, 10L)
-  fit <- glm_fitter(data)()
-  refit <- function(row) sandwich::vcovHC(glm(y ~ ., binomial, data[-row, ], start = coef(fit)))
-  compare(
-    paste("`leave_out()`; HC3, every row;", size(5000L)),
-    function() leave_out(fit, "V1", vcov = "HC3"),
-    "warm `glm()` and sandwich, from 20 rows",
-    function() lapply(1:20, refit),
-    faster = TRUE,
-    scale = 5000 / 20
-  )
+}
+
+growth_heading <- function() heading("work", "rows", "time", "10 times the rows", "ratio", "target")
+
+grow <- function(work, rows, prepare, call, most = 12, repeats = 5L) {
+  runs <- lapply(lapply(rows, prepare), function(fit) function() call(fit))
+  times <- do.call(elapsed, c(repeats, runs))
+  for (k in seq_along(rows)[-1L]) {
+    show(
+      work,
+      counted_out(rows[[k - 1L]]),
+      seconds(times[[k - 1L]]),
+      seconds(times[[k]]),
+      signif(times[[k]] / times[[k - 1L]], 2L),
+      paste0(most, if (times[[k]] > most * times[[k - 1L]]) " (missed)")
+    )
+  }
 }
 
 growth <- function() {
-  heading("work", "rows", "time", "10 times the rows", "ratio", "target")
-  grow <- function(work, rows, prepare, call, most = 12) {
-    runs <- lapply(lapply(rows, prepare), function(fit) function() call(fit))
-    times <- do.call(elapsed, c(5L, runs))
-    for (k in seq_along(rows)[-1L]) {
-      show(
-        work,
-        format(rows[[k - 1L]], big.mark = ",", scientific = FALSE),
-        seconds(times[[k - 1L]]),
-        seconds(times[[k]]),
-        signif(times[[k]] / times[[k - 1L]], 2L),
-        paste0(most, if (times[[k]] > most * times[[k - 1L]]) " (missed)")
-      )
-    }
-  }
+  growth_heading()
   logistic <- function(n) glm_fitter(glm_data(n, 10L))()
   grow("scoring", 10^(5:6), logistic, obs_influence)
   grow("exact", 10^(3:6), logistic, function(fit) obs_influence(fit, "exact"))
@@ -383,6 +374,60 @@ growth <- function() {
   grow("exact, Cox", 10^(4:5), hazards, exactly, 15)
   grow("exact, 50 levels", c(2e4, 2e5), function(n) glm_fitter(centre_data(n, 50L))(), exactly, 15)
   grow("exact, `nls()`", c(5e3, 5e4), function(n) nls_fitter(n)(), exactly, 15)
+}
+
+published <- source("tools/bench-published.R")$value
+
+# A series can fail for some data and not for others. `effect` is the length of the slopes.
+variants <- Map(list, seed = 1:3, effect = c(0.9, 0.1, 1.5))
+
+# The times of fulcrum and of the fit on one data set. A slow call is timed once.
+time_analysis <- function(case, data) {
+  first <- system.time(fit <- case$fitter(data))[["elapsed"]]
+  ours <- function() suppressWarnings(case$ours(fit, data))
+  elapsed(if (first < 0.6) 3L else 1L, ours, function() case$fitter(data))
+}
+
+# The user's loop is timed on its first unit.
+time_loop <- function(case, data) {
+  without <- function() {
+    kept <- data[data[[case$unit]] != 1L, ]
+    case$loop(case$fitter(kept), kept)
+  }
+  max(data[[case$unit]]) * elapsed(1L, without)
+}
+
+publishing <- function() {
+  heading("work", "fulcrum", "one fit", "the loop", "fits, on each data set", "target")
+  for (name in names(published)) {
+    case <- published[[name]]
+    on_variant <- function(variant) time_analysis(case, do.call(case$data, variant))
+    times <- vapply(variants, on_variant, c(1, 1))
+    fits <- times[1L, ] / times[2L, ]
+    show(
+      name,
+      seconds(median(times[1L, ])),
+      seconds(median(times[2L, ])),
+      paste(counted_out(signif(time_loop(case, case$data()), 2L)), "s"),
+      toString(signif(fits, 2L)),
+      paste0(case$most, if (any(fits > case$most)) " (missed)")
+    )
+  }
+}
+
+# To ten times the rows, but for the largest, which starts from a tenth of them.
+publishing_growth <- function() {
+  growth_heading()
+  for (name in grep("HC[0-2]|100 clusters|weights|p = 50", names(published), invert = TRUE)) {
+    case <- published[[name]]
+    prepare <- function(n) {
+      data <- case$data(n)
+      list(case$fitter(data), data)
+    }
+    rows <- case$n * if (case$n > 1e5) c(0.1, 1) else c(1, 10)
+    call <- function(both) suppressWarnings(do.call(case$ours, both))
+    grow(names(published)[[name]], rows, prepare, call, 15, 1L)
+  }
 }
 
 cluster_data <- function(clusters, size) {
@@ -498,9 +543,14 @@ measure_memory <- function(work, n, p, model) {
     "exact, by cluster" = each_cluster,
     leave_out = function(fit) leave_out(fit, "V1"),
     "leave_out, 50 clusters" = function(fit) leave_out(fit, "V1", ~clinic, vcov = ~clinic),
+    published = function(fit) published[[model]]$ours(fit, attr(fit, "data")),
     function(fit) obs_influence(fit, work)
   )
   fit_to <- function(n) {
+    if (work == "published") {
+      data <- published[[model]]$data(n)
+      return(structure(published[[model]]$fitter(data), data = data))
+    }
     if (model == "Cox") {
       return(cox_fitter(cox_data(n))())
     }
@@ -522,12 +572,21 @@ measure_memory <- function(work, n, p, model) {
   beyond <- peak - sum(vapply(result[names(result) != "row"], object.size, 1))
   megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
   show(
-    paste0(work, "; ", model, "; ", size(n, p)),
+    paste0(if (work == "published") "leave_out" else work, "; ", model, "; ", size(n, p)),
     megabytes(peak),
     megabytes(beyond),
     megabytes(8 * n * p),
     signif(beyond / (8 * n * p), 2L)
   )
+}
+
+# With a fixed threshold, freed memory goes back to the system and cannot hide a later peak.
+memories <- function(target, cases) {
+  ratio <- sprintf("ratio (target %s)", target)
+  heading("work", "peak", "beyond the result", "design matrix", ratio)
+  for (case in cases) {
+    in_new_process(c("--memory", case), "MALLOC_MMAP_THRESHOLD_=131072")
+  }
 }
 
 groups <- list(
@@ -586,7 +645,6 @@ groups <- list(
   },
   growth = growth,
   memory = function() {
-    heading("work", "peak", "beyond the result", "design matrix", "ratio (target 2)")
     cases <- list(
       c("scoring", 1e6, 10),
       c("scoring", 1e5, 50),
@@ -605,10 +663,15 @@ groups <- list(
       c("set_geometry", 5e4, 10),
       c("set_geometry", 5e5, 10)
     )
-    # With a fixed threshold, freed memory goes back to the system and cannot hide a later peak.
-    for (case in cases) {
-      in_new_process(c("--memory", case), "MALLOC_MMAP_THRESHOLD_=131072")
-    }
+    memories(2, cases)
+  },
+  published_times = publishing,
+  published_growth = publishing_growth,
+  published_memory = function() {
+    names <- grep("HC3|1,000 clusters$|logistic, HC0|Cox, `|svyglm", names(published), value = TRUE)
+    cases <- lapply(names, function(name) c("published", 1e5, 10, name))
+    levels <- c("published", 2e4, 104, "Cox, 100 levels; n = 20,000")
+    memories("4, or 10 for Cox", c(cases, list(levels)))
   }
 )
 
