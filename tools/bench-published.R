@@ -60,7 +60,7 @@ local({
     function(data) suppressWarnings(lme4::lmer(on_columns("y", "(1 | unit)", ...), data))
   }
   exact <- function(fit, data) obs_influence(fit, "exact")
-  nothing <- function(fit, data) NULL
+  changes <- function(fit, data) coef(fit)
   survival <- "Surv(time, died)"
   list(
     "`lm()`, HC0" = analysis(linear, 10, vcov = "HC0"),
@@ -89,9 +89,9 @@ local({
     }, 10, 2e4),
     "exact; `multinom()`, 6 categories; n = 20,000" = analysis(function(data) {
       nnet::multinom(on_columns("grade", columns = 5L), data, trace = FALSE)
-    }, 5, 2e4, ours = exact, loop = nothing),
+    }, 5, 2e4, ours = exact, loop = changes),
     "exact; logistic; p = 50" = analysis(function(data) {
       glm(on_columns("event", columns = 49L), binomial, data)
-    }, 2, ours = exact, loop = nothing, columns = 49L)
+    }, 2, ours = exact, loop = changes, columns = 49L)
   )
 })

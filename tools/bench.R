@@ -377,6 +377,10 @@ growth <- function() {
 }
 
 published <- source("tools/bench-published.R")$value
+# In Debian's survival, a robust fit itself takes quadratic time: minutes for these.
+if (packageVersion("survival") < "3.8") {
+  published <- published[!grepl("^Cox, (`cluster|weights)", names(published))]
+}
 
 # A series can fail for some data and not for others. `effect` is the length of the slopes.
 variants <- Map(list, seed = 1:3, effect = c(0.9, 0.1, 1.5))
@@ -572,7 +576,7 @@ measure_memory <- function(work, n, p, model) {
   beyond <- peak - sum(vapply(result[names(result) != "row"], object.size, 1))
   megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
   show(
-    paste0(if (work == "published") "leave_out" else work, "; ", model, "; ", size(n, p)),
+    paste0(sub("published", "leave_out", work), "; ", sub("; n = .*", "", model), "; ", size(n, p)),
     megabytes(peak),
     megabytes(beyond),
     megabytes(8 * n * p),
