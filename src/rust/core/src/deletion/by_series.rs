@@ -38,6 +38,8 @@ pub struct SeriesSolver<'a> {
     pub purpose: Purpose,
     /// The number of units in all the batches.
     pub units: usize,
+    /// Whether variances will be found from each unit's own information.
+    pub keeps_information: bool,
 }
 
 /// A unit on its way.
@@ -280,10 +282,16 @@ impl<'a> SeriesSolver<'a> {
             None => self.with_fixed_information(attempts, &mut left)?,
         };
         for attempt in converged {
-            match self.is_accurate(&attempt) {
-                true => attempt.iteration.finish(attempt.query.fall, self.full, done),
-                false => left.push(attempt.iteration),
+            if !self.is_accurate(&attempt) {
+                left.push(attempt.iteration);
+                continue;
             }
+            let Attempt { iteration, query, .. } = attempt;
+            if self.keeps_information {
+                let own = self.series.own_information(&query, &iteration.point);
+                done.own.extend(own.map(|own| (done.units.len(), own)));
+            }
+            iteration.finish(query.fall, self.full, done);
         }
         Ok(left)
     }

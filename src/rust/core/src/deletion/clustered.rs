@@ -2,7 +2,7 @@
 //!
 //! The working model says what a unit leaves unidentified, and gives its leverage and residuals.
 
-use super::deleter::{Deleter, Lengths, Test, TestResult, TestSink};
+use super::deleter::{Deleter, Test, TestResult, TestSink};
 use super::linearization::{Linearization, Workspace};
 use super::results::{Batch, Paths, Sink};
 use crate::clustered::{Clustering, Extent, Inference};
@@ -183,7 +183,7 @@ impl Deleter for ClusterDeleter<'_> {
         &self,
         units: &Units,
         tolerance: f64,
-        _: Option<Lengths>,
+        _: Option<&[f64]>,
         sink: Sink,
     ) -> Result<Paths> {
         self.each(units, RefitRequest { tolerance, extent: Extent::Estimate }, sink)

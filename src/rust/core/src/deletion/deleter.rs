@@ -37,21 +37,18 @@ pub struct TestResult {
 /// unit that comes again has been found more accurately.
 pub type TestSink<'a> = &'a (dyn Fn(&[usize], Vec<TestResult>) + Sync);
 
-/// Gives the length of each unit's scoring step.
-pub type Lengths<'a> = &'a dyn Fn() -> Result<Vec<f64>>;
-
 /// Deletes units from one fit, to a relative `tolerance`. It is chosen once, by
 /// [`with_deleter`](super::with_deleter).
 pub trait Deleter: Sync {
     /// The fit.
     fn fit(&self) -> &Converged<'_>;
 
-    /// The estimate without each unit. `lengths` are given if the caller may know them already.
+    /// The estimate without each unit. The caller may know the `lengths` of their scoring steps.
     fn estimates(
         &self,
         units: &Units,
         tolerance: f64,
-        lengths: Option<Lengths>,
+        lengths: Option<&[f64]>,
         sink: Sink,
     ) -> Result<Paths>;
 

@@ -16,7 +16,7 @@ use crate::fit::Fit;
 use crate::geometry::hat::SINGULAR;
 use crate::interface::{Information, Model, Objective, Remainder, Removal, Totals};
 use crate::kernel::{dot, least_eigenvalue, norm, Rows, Vector};
-use crate::series::{plan_sums, Approximation, Orders, Purpose, Query, TOTALS_TOLERANCE};
+use crate::series::{Approximation, Orders, Planner, Purpose, Query, TOTALS_TOLERANCE};
 use crate::status::Status;
 use crate::table::Table;
 use crate::units::Units;
@@ -46,7 +46,8 @@ struct Rise<'a> {
 
 impl<'a> Rise<'a> {
     fn new(model: Model<'a>, lengths: &[f64]) -> Result<Self> {
-        let series = plan_sums(model, Purpose::Deviances, lengths.len(), || Ok(lengths.to_vec()))?;
+        let known = || Ok(lengths.to_vec());
+        let series = Planner::new(model, lengths.len(), &known).sums(Purpose::Deviances)?;
         let mut point = vec![0.0; model.dimension()];
         let needs_pass = |&&length: &&f64| {
             point[0] = length;

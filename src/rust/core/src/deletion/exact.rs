@@ -1,12 +1,11 @@
 //! Exact deletion from a fit's own equations. Each unit takes the cheapest path that meets the
 //! tolerance: the series, real passes, or a full refit.
 
-use std::cell::OnceCell;
 use std::ops::Add;
 use std::sync::{Mutex, PoisonError};
 
 use super::by_series::SeriesSolver;
-use super::deleter::{Deleter, Lengths, Test, TestSink};
+use super::deleter::{Deleter, Test, TestSink};
 use super::iteration::Iteration;
 use super::linearization::Linearization;
 use super::local_separation::with_separated_rows;
@@ -19,7 +18,7 @@ use crate::fit::targets::Lost;
 use crate::fit::{Converged, Fit};
 use crate::interface::{Information, Model, Removal, Totals};
 use crate::kernel::{map_batches, map_each, sorted_eigen, Work};
-use crate::series::{plan_sums, Approximation, Purpose, UNIT_PASSES};
+use crate::series::{Approximation, Planner, Purpose, UNIT_PASSES};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -82,6 +81,7 @@ struct Deletions<'a> {
     series: Option<Box<dyn Approximation + 'a>>,
     full: Totals,
     purpose: Purpose,
+    keeps_information: bool,
 }
 
 impl Deletions<'_> {
@@ -107,8 +107,9 @@ impl Deletions<'_> {
             let left = (0..units.count()).map(|unit| Unsettled { unit, reached: None });
             return Ok((Paths::default(), left.collect()));
         };
-        let (full, purpose) = (self.full, self.purpose);
-        let solver = SeriesSolver { model, series, full, purpose, units: units.count() };
+        let Self { full, purpose, keeps_information, .. } = *self;
+        let solver =
+            SeriesSolver { model, series, full, purpose, units: units.count(), keeps_information };
         let attempt = |batch: &[usize]| {
             let (mut done, mut paths) = (Batch::default(), Paths::default());
             let started = Iteration::start(self.linearization, units, batch, &mut done)?;
@@ -235,11 +236,13 @@ pub struct EquationDeleter<'a> {
 }
 
 impl EquationDeleter<'_> {
+    /// `keeps_information` says that a series for the variances will take each batch.
     fn delete(
         &self,
         units: &Units,
+        planner: &Planner,
         purpose: Purpose,
-        lengths: Option<Lengths>,
+        keeps_information: bool,
         sink: Sink,
     ) -> Result<Paths> {
         let (model, linearization) = (self.fit.model(), self.linearization);
@@ -252,10 +255,8 @@ impl EquationDeleter<'_> {
             return Ok(Paths::default());
         }
         let full = model.evaluate_origin()?.totals;
-        let lengths =
-            || lengths.map_or_else(|| step_lengths(linearization, units), |known| known());
-        let series = plan_sums(model, purpose, units.count(), lengths)?;
-        Deletions { linearization, series, full, purpose }.delete(units, sink)
+        let series = planner.sums(purpose)?;
+        Deletions { linearization, series, full, purpose, keeps_information }.delete(units, sink)
     }
 }
 
@@ -268,23 +269,26 @@ impl Deleter for EquationDeleter<'_> {
         &self,
         units: &Units,
         tolerance: f64,
-        lengths: Option<Lengths>,
+        lengths: Option<&[f64]>,
         sink: Sink,
     ) -> Result<Paths> {
-        self.delete(units, Purpose::Estimates(tolerance), lengths, sink)
+        let measure =
+            || lengths.map_or_else(|| step_lengths(self.linearization, units), |x| Ok(x.to_vec()));
+        let planner = Planner::new(self.fit.model(), units.count(), &measure);
+        self.delete(units, &planner, Purpose::Estimates(tolerance), false, sink)
     }
 
     fn tests(&self, units: &Units, tolerance: f64, test: Test, sink: TestSink) -> Result<Paths> {
         self.fit.model().allow_contributions(units.count())?;
-        let known = OnceCell::new();
-        let lengths = || known.get_or_init(|| step_lengths(self.linearization, units)).clone();
-        let std_errors =
-            StandardErrors::new(self.fit, self.linearization, test, units.count(), &lengths)?;
+        let measure = || step_lengths(self.linearization, units);
+        let planner = Planner::new(self.fit.model(), units.count(), &measure);
+        let std_errors = StandardErrors::new(self.fit, self.linearization, test, &planner)?;
+        let has_series = std_errors.has_series();
         let far = Mutex::new(Vec::new());
         // Chi-squared matters only if it gives the dispersion.
         let purpose =
             if test.variance.dispersion.is_some() { Purpose::Points } else { Purpose::Estimates };
-        let paths = self.delete(units, purpose(tolerance), Some(&lengths), &|batch| {
+        let paths = self.delete(units, &planner, purpose(tolerance), has_series, &|batch| {
             let found =
                 batch.units.iter().zip(&batch.results).filter(|(_, x)| std_errors.is_far(x));
             far.lock().unwrap_or_else(PoisonError::into_inner).extend(found.map(|(&unit, _)| unit));
@@ -299,7 +303,9 @@ impl Deleter for EquationDeleter<'_> {
                 sink(&units.iter().map(|&unit| far[unit]).collect::<Vec<_>>(), results)
             };
             let report = |batch: &Batch| std_errors.report(batch, &again, sink);
-            self.delete(&again, purpose(TIGHT.min(tolerance)), None, &report)?;
+            let measure = || step_lengths(self.linearization, &again);
+            let planner = Planner::new(self.fit.model(), again.count(), &measure);
+            self.delete(&again, &planner, purpose(TIGHT.min(tolerance)), has_series, &report)?;
             std_errors.finish(&again, sink)?;
         }
         Ok(Paths { variance_passes: std_errors.passes(), ..paths })

@@ -60,8 +60,7 @@ impl<'a> Deletion<'a> {
             }
             Self::Exact(deleter, tolerance) => {
                 check_tolerance(tolerance)?;
-                let known = lengths.map(|lengths| || Ok(lengths.to_vec()));
-                deleter.estimates(units, tolerance, known.as_ref().map(|x| x as _), sink)
+                deleter.estimates(units, tolerance, lengths, sink)
             }
         }
     }

@@ -9,6 +9,7 @@ use crate::estimate::clustered::Refitted;
 use crate::fit::targets::{Lost, Targets};
 use crate::interface::{Residual, Totals};
 use crate::kernel::{dot, Matrix, Rows};
+use crate::series::OwnInformation;
 use crate::status::Status;
 
 /// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
@@ -69,6 +70,8 @@ pub struct Batch {
     pub lost: BTreeMap<usize, Lost>,
     /// For exact deletion from a clustered model, each refit.
     pub refits: Vec<Option<Refitted>>,
+    /// By position, the information of any unit that has had it found on the way to its estimate.
+    pub own: BTreeMap<usize, OwnInformation>,
 }
 
 /// A target that has no change without a unit, and why.
@@ -96,11 +99,17 @@ impl Batch {
         Rows::new(&self.changes, dimension)
     }
 
+    /// Adds the estimate of the unit at position `k` of an `other` batch.
+    pub fn push_from(&mut self, other: &Self, k: usize) {
+        let change = other.changes(other.changes.len() / other.units.len()).row(k);
+        let lost = other.lost.get(&k).cloned().unwrap_or_default();
+        self.push(other.units[k], other.results[k], change, lost);
+    }
+
     /// The unit at position `k`, alone.
     pub fn only(&self, k: usize) -> Self {
-        let (mut only, lost) = (Self::default(), self.lost.get(&k).cloned().unwrap_or_default());
-        let change = self.changes(self.changes.len() / self.units.len()).row(k);
-        only.push(self.units[k], self.results[k], change, lost);
+        let mut only = Self::default();
+        only.push_from(self, k);
         only
     }
 

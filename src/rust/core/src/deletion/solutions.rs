@@ -1,21 +1,25 @@
-//! The inverse of the remaining information, from a series or from each unit's own downdate.
+//! The inverse of the remaining information, from each unit's own downdate.
 //!
-//! Where the score is linear, the latter is exact. Otherwise it is refined by differences of the
+//! Where the score is linear, that is exact. Otherwise it is refined by differences of the
 //! score, which give the information times one vector for far less work than all of it would take.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::linearization::{Linearization, Workspace};
 use crate::error::Result;
-use crate::interface::{Information, Model, Removal};
+use crate::interface::{Information, Removal};
 use crate::kernel::{add_scaled, cut, dot, norm, Rows, Work};
-use crate::series::{InverseInformation, Solved, VarianceQuery, VARIANCE_TOLERANCE};
+use crate::series::{
+    InverseInformation, Solved, VarianceQuery, SOLUTION_TOLERANCE, VARIANCE_TOLERANCE,
+};
 
 /// How many units are refined together. Each holds its own information.
-const TOGETHER: usize = 32;
+pub const TOGETHER: usize = 32;
 const MOST_ROUNDS: usize = 5;
-/// With fewer coefficients than this, all the information takes hardly more work than the score.
-const WIDE: usize = 20;
+/// A quicker pass than this is kept, since it has more digits.
+const QUICK: Work = Work(1e6);
+/// With less leverage than this, the full information is nearly as good a start as the downdate.
+const SLIGHT: f64 = 0.02;
 /// The most that the step of a difference moves any predictor.
 const STEP: f64 = 1e-3;
 
@@ -31,6 +35,8 @@ pub struct Downdated<'a> {
 /// One unit's solutions, with the information that they were found by.
 struct Started<'a> {
     workspace: Workspace<'a>,
+    /// A lower bound on the least eigenvalue of what remains at the full estimate.
+    remaining: f64,
     solved: Solved,
 }
 
@@ -45,14 +51,14 @@ impl<'a> Downdated<'a> {
     ) -> Option<Self> {
         let (properties, p) = (linearization.model.properties(), linearization.model.dimension());
         let (accuracy, rounds) = match is_robust {
-            true => (0.1 * VARIANCE_TOLERANCE, 3.0),
+            true => (SOLUTION_TOLERANCE, 3.0),
             false => ((0.5 * VARIANCE_TOLERANCE).sqrt(), 1.0),
         };
         let work = match properties.shared_pass.filter(|_| properties.canonical) {
             _ if properties.linear_score => Work::NONE,
             pass => pass? * (2.0 * rounds * targets as f64) + Work::factoring(p),
         };
-        let pays = work * 4.0 <= whole && (properties.linear_score || p >= WIDE);
+        let pays = work * 4.0 <= whole && (properties.linear_score || whole > QUICK);
         pays.then(|| Self { linearization, accuracy, work, refined: AtomicUsize::new(0) })
     }
 
@@ -84,9 +90,10 @@ impl<'a> Downdated<'a> {
         let evaluations = model.evaluate_many(Rows::new(&around, p), &removals)?;
         let mut pairs = evaluations.chunks_exact(2);
         for &k in positions {
-            let Started { workspace, solved: Solved { variances, solutions, error } } =
+            let Started { workspace, remaining, solved: Solved { variances, solutions, error } } =
                 &mut units[k];
-            let least = least_eigenvalue(model, workspace, points.row(k));
+            // No weight is taken to change faster than the exponential of a gap in the predictor.
+            let least = *remaining * (-2.0 * model.scale.reach * norm(points.row(k))).exp();
             let each = solutions.chunks_exact_mut(p).zip(queries[k].gradients.iter());
             *error = 0.0;
             for (((y, gradient), variance), pair) in each.zip(variances).zip(&mut pairs) {
@@ -117,8 +124,14 @@ impl<'a> Downdated<'a> {
         control.allow(self.refined.fetch_add(count, Relaxed) + count, self.work)?;
         let start = |query: &VarianceQuery| {
             let mut workspace = Workspace::default();
-            let solved = Solved { error: f64::INFINITY, ..self.start(query, &mut workspace)? };
-            Ok(Started { workspace, solved })
+            let (solved, remaining) = match query.leverage < SLIGHT {
+                true => (Solved::new(query.gradients, 0.0, |_| {}), 1.0 - query.leverage),
+                false => {
+                    let solved = self.start(query, &mut workspace)?;
+                    (solved, workspace.expected.min_remaining_eigenvalue)
+                }
+            };
+            Ok(Started { workspace, remaining, solved: Solved { error: f64::INFINITY, ..solved } })
         };
         let mut units: Vec<Started> = queries.iter().map(start).collect::<Result<_>>()?;
         let is_plain = |&k: &usize| queries[k].lost.is_none() && units[k].workspace.basis.is_none();
@@ -140,14 +153,6 @@ fn solve(workspace: &Workspace, vector: &mut [f64]) {
     }
 }
 
-/// An estimate of the least information that remains at `t`, if no weight changes faster than the
-/// exponential of a difference of two predictors.
-fn least_eigenvalue(model: Model, workspace: &Workspace, t: &[f64]) -> f64 {
-    let is_changed = workspace.contribution.df > 0;
-    let at_origin = if is_changed { workspace.expected.min_remaining_eigenvalue } else { 1.0 };
-    at_origin * (-2.0 * model.scale.reach * norm(t)).exp()
-}
-
 impl InverseInformation for Downdated<'_> {
     fn solve(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Solved>>> {
         if self.linearization.model.properties().linear_score {
@@ -161,30 +166,6 @@ impl InverseInformation for Downdated<'_> {
         for some in cut(0..queries.len(), TOGETHER) {
             all.extend(self.by_differences(&queries[some.clone()], points.part(some))?);
         }
-        Ok(all)
-    }
-}
-
-/// The ways to the inverse of the remaining information. A unit takes the first that serves it.
-#[derive(Default)]
-pub struct Inverses<'a> {
-    pub series: Option<Box<dyn InverseInformation + 'a>>,
-    pub downdated: Option<Downdated<'a>>,
-}
-
-impl InverseInformation for Inverses<'_> {
-    fn solve(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Solved>>> {
-        let mut all = match (&self.series, &self.downdated) {
-            (Some(series), _) => series.solve(queries, points)?,
-            (None, Some(downdated)) => return downdated.solve(queries, points),
-            (None, None) => queries.iter().map(|_| None).collect(),
-        };
-        let Some(downdated) = &self.downdated else { return Ok(all) };
-        let left: Vec<usize> = (0..all.len()).filter(|&k| all[k].is_none()).collect();
-        let queries: Vec<VarianceQuery> = left.iter().map(|&k| queries[k]).collect();
-        let some: Vec<f64> = left.iter().flat_map(|&k| points.row(k)).copied().collect();
-        let found = downdated.solve(&queries, Rows::new(&some, points.width()))?;
-        left.into_iter().zip(found).for_each(|(k, solved)| all[k] = solved);
         Ok(all)
     }
 }

@@ -1,22 +1,19 @@
 //! The standard error of each target without each unit, by the cheapest way that is accurate
 //! enough.
 
-use std::borrow::Cow;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::deleter::{Lengths, Test, TestResult, TestSink};
+use super::deleter::{Test, TestResult, TestSink};
 use super::linearization::Linearization;
 use super::results::{Batch, UnitResult};
-use super::solutions::{Downdated, Inverses};
+use super::solutions::{Downdated, TOGETHER};
 use crate::error::Result;
 use crate::fit::targets::{Lost, Targets};
 use crate::fit::Fit;
 use crate::inference::variance::{Reduced, Variance};
 use crate::kernel::{map_each, Matrix, Rows, Work};
-use crate::series::{
-    plan_information, Deleted, InverseInformation, SandwichSeries, Solved, VarianceQuery,
-};
+use crate::series::{Deleted, InverseInformation, Planner, SandwichSeries, Solved, VarianceQuery};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -33,6 +30,9 @@ enum Found {
     Unsettled(Option<Solved>),
 }
 
+/// A way to the inverse of the remaining information, if there is one short of a whole pass.
+type Inverse<'a> = Option<&'a dyn InverseInformation>;
+
 /// A unit that is waiting for a pass, alone in its batch, with any solutions.
 type Waiting = (Batch, Option<Solved>);
 
@@ -48,28 +48,30 @@ struct Refits<'b> {
     coefficients: Vec<Option<usize>>,
     dfs: Vec<f64>,
     factors: Vec<f64>,
-    /// The targets' gradients for each unit, or for all.
-    gradients: Cow<'b, [Matrix]>,
+    /// The targets' gradients in the full fit, and for each unit if they change.
+    gradients: &'b Matrix,
+    moved_gradients: Option<Vec<Matrix>>,
 }
 
 impl Refits<'_> {
     fn reduced(&self, k: usize) -> Option<Reduced<'_>> {
         Some(Reduced {
             rows: self.units.rows(&self.batch.units[k]),
-            point: Rows::new(&self.points, self.gradients[0].nrows()).row(k),
+            point: Rows::new(&self.points, self.gradients.nrows()).row(k),
             lost: self.batch.lost.get(&k),
             coefficients: self.coefficients[k]?,
         })
     }
 
     fn gradients(&self, k: usize) -> Rows<'_> {
-        let gradients = &self.gradients[k.min(self.gradients.len() - 1)];
+        let gradients = self.moved_gradients.as_ref().map_or(self.gradients, |all| &all[k]);
         Rows::new(gradients.as_slice(), gradients.nrows())
     }
 
     fn query(&self, k: usize) -> Option<VarianceQuery<'_>> {
         let (rows, lost) = self.reduced(k)?.as_deletion()?;
-        Some(VarianceQuery { rows, lost, gradients: self.gradients(k) })
+        let (leverage, own) = (self.batch.results[k].leverage, self.batch.own.get(&k));
+        Some(VarianceQuery { rows, lost, gradients: self.gradients(k), leverage, own })
     }
 
     fn deleted(&self, k: usize, solved: Solved) -> Option<Deleted<'_>> {
@@ -91,7 +93,9 @@ pub struct StandardErrors<'a> {
     fit: &'a Fit<'a>,
     targets: &'a Targets<'a>,
     variance: &'a Variance,
-    information: Inverses<'a>,
+    series: Option<Box<dyn InverseInformation + 'a>>,
+    /// For the units that the series cannot serve.
+    downdated: Option<Downdated<'a>>,
     sandwich: Option<SandwichSeries<'a>>,
     /// Pearson's statistic of the full fit.
     chisq: f64,
@@ -102,38 +106,44 @@ pub struct StandardErrors<'a> {
     whole_passes: AtomicUsize,
 }
 
+/// The way that each unit tries first.
+fn first_inverse<'a>(
+    series: &'a Option<Box<dyn InverseInformation + '_>>,
+    downdated: &'a Option<Downdated>,
+) -> Inverse<'a> {
+    series.as_deref().or(downdated.as_ref().map(|downdated| downdated as _))
+}
+
 impl<'a> StandardErrors<'a> {
-    /// For this many `units`. `lengths` gives those of their scoring steps, if they are needed.
+    /// For the units of a `planner`.
     pub fn new(
         fit: &'a Fit<'a>,
         linearization: &'a Linearization<'a>,
         Test { targets, variance }: Test<'a>,
-        units: usize,
-        lengths: Lengths,
+        planner: &Planner<'a, '_>,
     ) -> Result<Self> {
-        let (model, robust) = (fit.model(), variance.sandwich.as_ref());
-        let (whole, mut information, mut sandwich) =
-            (variance.work(model), Inverses::default(), None);
+        let (model, robust, units) = (fit.model(), variance.sandwich.as_ref(), planner.units());
+        let (whole, mut series, mut downdated, mut sandwich) =
+            (variance.work(model), None, None, None);
         if robust
             .map_or(true, |robust| SandwichSeries::serves(model, robust, targets.count(), units))
         {
-            let is_robust = robust.is_some();
-            information.downdated =
-                Downdated::new(linearization, targets.count(), is_robust, whole);
+            downdated = Downdated::new(linearization, targets.count(), robust.is_some(), whole);
             if !model.properties().linear_score {
-                information.series = plan_information(model, is_robust, units, lengths)?;
+                series = planner.information(robust.is_some())?;
             }
         }
-        if information.series.is_none() {
-            model.control.allow(units, information.downdated.as_ref().map_or(whole, |x| x.work))?;
+        if series.is_none() {
+            model.control.allow(units, downdated.as_ref().map_or(whole, |x| x.work))?;
         }
-        let is_solved = information.series.is_some() || information.downdated.is_some();
-        if let Some(robust) = robust.filter(|_| is_solved) {
-            let gradients = targets.gradients();
-            sandwich = SandwichSeries::new(model, robust, &information, gradients, &lengths()?)?;
+        if let Some((robust, inverse)) = robust.zip(first_inverse(&series, &downdated)) {
+            if let Some(radius) = planner.radius()? {
+                sandwich =
+                    SandwichSeries::new(model, robust, inverse, targets.gradients(), radius)?;
+            }
             if sandwich.is_none() {
                 model.control.allow(units, whole)?;
-                information = Inverses::default();
+                (series, downdated) = (None, None);
             }
         }
         let chisq = model.evaluate_origin()?.totals.chisq;
@@ -142,7 +152,8 @@ impl<'a> StandardErrors<'a> {
             fit,
             targets,
             variance,
-            information,
+            series,
+            downdated,
             sandwich,
             chisq,
             waiting,
@@ -151,9 +162,14 @@ impl<'a> StandardErrors<'a> {
         })
     }
 
+    /// Whether there is a series for the information.
+    pub fn has_series(&self) -> bool {
+        self.series.is_some()
+    }
+
     /// How many units have needed passes.
     pub fn passes(&self) -> usize {
-        let refined = self.information.downdated.as_ref().map_or(0, |x| x.refined.load(Relaxed));
+        let refined = self.downdated.as_ref().map_or(0, |x| x.refined.load(Relaxed));
         refined.max(self.passes.load(Relaxed))
     }
 
@@ -168,14 +184,15 @@ impl<'a> StandardErrors<'a> {
     }
 
     /// What the series make of each of some `refits` that needs a variance.
-    fn by_series(&self, refits: &Refits) -> Result<Vec<Option<Found>>> {
+    fn by_series(&self, inverse: Inverse, refits: &Refits) -> Result<Vec<Option<Found>>> {
         let unsettled = |kept: &Option<usize>| kept.map(|_| Found::Unsettled(None));
         let mut found: Vec<Option<Found>> = refits.coefficients.iter().map(unsettled).collect();
+        let Some(inverse) = inverse else { return Ok(found) };
         let (positions, queries): (Vec<usize>, Vec<_>) =
             (0..found.len()).filter_map(|k| Some((k, refits.query(k)?))).unzip();
         let all = Rows::new(&refits.points, self.fit.dimension());
         let points: Vec<f64> = positions.iter().flat_map(|&k| all.row(k)).copied().collect();
-        let solved = self.information.solve(&queries, Rows::new(&points, all.width()))?;
+        let solved = inverse.solve(&queries, Rows::new(&points, all.width()))?;
         let solved = positions.into_iter().zip(solved).filter_map(|(k, solved)| Some((k, solved?)));
         let Some(sandwich) = &self.sandwich else {
             solved.for_each(|(k, solved)| found[k] = Some(Found::Variances(solved.variances)));
@@ -209,14 +226,24 @@ impl<'a> StandardErrors<'a> {
     /// Gives `sink` the tests without each unit of a `batch`. The standard errors of those that
     /// need a pass are NaN, until [`StandardErrors::finish`] gives them again.
     pub fn report(&self, batch: &Batch, units: &Units, sink: TestSink) -> Result<()> {
+        self.report_by(first_inverse(&self.series, &self.downdated), batch, units, sink)
+    }
+
+    fn report_by(
+        &self,
+        inverse: Inverse,
+        batch: &Batch,
+        units: &Units,
+        sink: TestSink,
+    ) -> Result<()> {
         let refits = self.refits(batch, units)?;
-        let (mut found, mut waiting) = (self.by_series(&refits)?, Vec::new());
+        let (mut found, mut waiting) = (self.by_series(inverse, &refits)?, Vec::new());
         for (k, found) in found.iter_mut().enumerate() {
             if let Some(Found::Unsettled(solved)) = found {
                 waiting.push((batch.only(k), solved.take()));
             }
         }
-        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).append(&mut waiting);
+        self.waiting().append(&mut waiting);
         let results = refits.results(|k| match &found[k] {
             Some(Found::Variances(variances)) => Some(variances),
             _ => None,
@@ -225,10 +252,32 @@ impl<'a> StandardErrors<'a> {
         Ok(())
     }
 
+    fn waiting(&self) -> MutexGuard<'_, Vec<Waiting>> {
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Reports again the units that the series left without solutions. They share their passes.
+    fn refine(&self, downdated: &Downdated, units: &Units, sink: TestSink) -> Result<()> {
+        let waiting = std::mem::take(&mut *self.waiting()).into_iter();
+        let (mut unsolved, solved): (Vec<_>, _) = waiting.partition(|(_, solved)| solved.is_none());
+        *self.waiting() = solved;
+        unsolved.sort_by_key(|(batch, _)| batch.units[0]);
+        let control = self.fit.model().control;
+        control.allow(unsolved.len(), downdated.work)?;
+        let report = |group: &&[Waiting]| {
+            let mut batch = Batch::default();
+            group.iter().for_each(|(unit, _)| batch.push_from(unit, 0));
+            self.report_by(Some(downdated), &batch, units, sink)
+        };
+        map_each(control, &unsolved.chunks(TOGETHER).collect::<Vec<_>>(), report).map(drop)
+    }
+
     /// Gives `sink` the tests of the units that are waiting, unless their passes are not allowed.
     pub fn finish(&self, units: &Units, sink: TestSink) -> Result<()> {
-        let waiting =
-            std::mem::take(&mut *self.waiting.lock().unwrap_or_else(PoisonError::into_inner));
+        if let Some(downdated) = self.downdated.as_ref().filter(|_| self.has_series()) {
+            self.refine(downdated, units, sink)?;
+        }
+        let waiting = std::mem::take(&mut *self.waiting());
         let (model, count) = (self.fit.model(), waiting.len());
         let narrow = waiting.iter().filter(|(_, solved)| solved.is_some()).count();
         let work = self.variance.work(model) * (count - narrow) as f64
@@ -284,9 +333,16 @@ impl<'a> StandardErrors<'a> {
             );
             kept.push(wanted(k).then_some(coefficients));
         }
-        let fixed = Cow::Borrowed(std::slice::from_ref(self.targets.gradients()));
-        let gradients = self.targets.gradients_at(all, &scales)?.map_or(fixed, Cow::Owned);
-        let outcomes = (changes, statuses);
-        Ok(Refits { batch, units, outcomes, points, coefficients: kept, dfs, factors, gradients })
+        Ok(Refits {
+            batch,
+            units,
+            outcomes: (changes, statuses),
+            coefficients: kept,
+            dfs,
+            factors,
+            gradients: self.targets.gradients(),
+            moved_gradients: self.targets.gradients_at(all, &scales)?,
+            points,
+        })
     }
 }

@@ -82,7 +82,7 @@ pub trait UnitTerms {
 pub type BoxedUnitTerms<'a> = Box<dyn UnitTerms + 'a>;
 
 /// A series for the terms of any small unit.
-pub trait UnitSeries: Sync {
+pub trait UnitSeries: Send + Sync {
     /// That of the sorted `rows`, unless they are too many.
     fn of(&self, rows: &[usize]) -> Option<BoxedUnitTerms<'_>>;
 }

@@ -10,6 +10,8 @@ use crate::kernel::{dot, Matrix, Rows};
 pub const TOTALS_TOLERANCE: f64 = 5e-6;
 /// The relative error allowed in a variance. That in a standard error is half as much.
 pub const VARIANCE_TOLERANCE: f64 = 1e-4;
+/// The relative error allowed in a solution that a robust variance is built from.
+pub const SOLUTION_TOLERANCE: f64 = 0.1 * VARIANCE_TOLERANCE;
 
 /// What a series of the sums is for.
 #[derive(Debug, Clone, Copy)]
@@ -103,6 +105,11 @@ pub trait Approximation: Sync {
     /// The change in chi-squared over a very short `step` at `t`, if that is known.
     fn chisq_change(&self, t: &[f64], step: &[f64]) -> Option<f64>;
 
+    /// The information of a query's unit at `t`, if it would be slow to find that again.
+    fn own_information(&self, _: &Query, _t: &[f64]) -> Option<OwnInformation> {
+        None
+    }
+
     /// The means of following the information too, if units move some parts of the data far.
     fn information_update(&self) -> Option<&dyn InformationUpdate> {
         None
@@ -122,6 +129,14 @@ pub trait InformationUpdate: Sync {
     fn exact_rows(&self, query: &Query) -> usize;
 }
 
+/// What one unit's deletion does to the reported information at one point.
+#[derive(Clone)]
+pub struct OwnInformation {
+    pub change: Matrix,
+    /// A bound on the norm of the error in that.
+    pub error: f64,
+}
+
 /// The data without one unit, and the targets whose variances are wanted there.
 #[derive(Clone, Copy)]
 pub struct VarianceQuery<'a> {
@@ -130,6 +145,10 @@ pub struct VarianceQuery<'a> {
     /// The directions that went with them.
     pub lost: Option<&'a Matrix>,
     pub gradients: Rows<'a>,
+    /// The unit's leverage in the full fit.
+    pub leverage: f64,
+    /// Its information at its point, if that is known already.
+    pub own: Option<&'a OwnInformation>,
 }
 
 /// The inverse of the information that remains, applied to the gradients of a query.

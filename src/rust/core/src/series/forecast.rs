@@ -6,6 +6,7 @@
 use super::approximation::Purpose;
 use super::kronecker::Kronecker;
 use super::polynomial::{monomial_count, Polynomials, PowerSums};
+use super::summation::{RankOneSums, Summation};
 use super::tiers::Tier;
 use crate::error::Result;
 use crate::interface::{Expansion, Model, Summands, CHISQ_ORDER};
@@ -60,8 +61,7 @@ struct Forecast {
 pub struct Forecaster<'a> {
     model: Model<'a>,
     summands: &'a dyn Summands,
-    /// A quicker way to their bounds and their sums, if there is one.
-    kronecker: Option<Kronecker<'a>>,
+    sums: &'a dyn Summation,
     purpose: Purpose,
 }
 
@@ -78,10 +78,7 @@ impl<'a> Forecaster<'a> {
         let (mut expansion, mut rank_one) = (Expansion::new(order, radius), 0);
         let weigh = |summand: usize| {
             expansion.clear();
-            match &self.kronecker {
-                Some(kronecker) => kronecker.expand_bounds(summand, &mut expansion),
-                None => self.summands.expand(summand, &mut expansion),
-            }
+            self.sums.expand_sample(summand, &mut expansion);
             rank_one += expansion.deviance.terms.len();
             expansion.deviance.bound_trace(p)
         };
@@ -106,12 +103,7 @@ impl<'a> Forecaster<'a> {
         let each = (product + EVALUATION * (1.0 + unbounded)) * self.purpose.evaluations()
             + self.work_by_passes() * passes;
         let terms_per_summand = rank_one as f64 / size;
-        // Only the sorted entries of the fourth power are summed.
-        let sorted = if order == 4 { monomial_count(p, 4) } else { 0 };
-        let entries = match &self.kronecker {
-            Some(kronecker) => kronecker.entries(order) as f64,
-            None => (monomial_count(p, 2) * p + sorted) as f64 * terms_per_summand,
-        };
+        let entries = self.sums.entries(order, terms_per_summand);
         let work = (ENTRY * entries + EXPANSION) * count + each * lengths.len() as f64;
         Forecast { order, radius, terms_per_summand, failing, work }
     }
@@ -158,10 +150,7 @@ impl<'a> Forecaster<'a> {
             let mut expansion = Expansion::new(order, radius);
             let weigh = |summand: usize| {
                 expansion.clear();
-                match &self.kronecker {
-                    Some(kronecker) => kronecker.expand_bounds(summand, &mut expansion),
-                    None => self.summands.expand_bounds(summand, &mut expansion),
-                }
+                self.sums.expand_bounds(summand, &mut expansion);
                 let chisq =
                     if self.purpose.needs_chisq() { expansion.chisq.bound_trace(p) } else { 0.0 };
                 [expansion.deviance.bound_trace(p), chisq]
@@ -194,31 +183,6 @@ impl<'a> Forecaster<'a> {
         orders.map(|order| PowerSums::new(self.model.dimension(), order)).collect()
     }
 
-    fn add_summands(
-        &self,
-        sums: &mut [PowerSums],
-        mut expansion: Expansion,
-        summands: impl Iterator<Item = usize>,
-    ) -> Result<()> {
-        if let Some(kronecker) = &self.kronecker {
-            return kronecker.add_rows(sums, expansion, &summands.collect::<Vec<_>>());
-        }
-        let mut summands = summands.peekable();
-        while let Some(summand) = summands.next() {
-            let before = expansion.deviance.terms.len();
-            self.summands.expand(summand, &mut expansion);
-            // Stops short of a block if one more summand like this would overflow it.
-            if 2 * expansion.deviance.terms.len() - before > BLOCK || summands.peek().is_none() {
-                self.model.control.check()?;
-                sums.iter_mut()
-                    .zip([&expansion.deviance, &expansion.chisq])
-                    .for_each(|(sum, rank_one)| sum.add_terms(rank_one));
-                expansion.clear();
-            }
-        }
-        Ok(())
-    }
-
     fn build(&self, order: usize, radius: f64, units: usize) -> Result<Vec<Tier>> {
         let (p, count) = (self.model.dimension(), self.summands.count());
         // Copies of a large polynomial, for parts or for tiers, would take more memory than the
@@ -241,11 +205,8 @@ impl<'a> Forecaster<'a> {
         let spans: Vec<_> = cut(0..count, count.div_ceil(parts).max(BLOCK)).collect();
         let in_polynomial = |span: &std::ops::Range<usize>| {
             let mut sums = self.empty_sums(order);
-            self.add_summands(
-                &mut sums,
-                empty.clone(),
-                span.clone().filter(|&summand| !is_exact[summand]),
-            )?;
+            let summands: Vec<usize> = span.clone().filter(|&k| !is_exact[k]).collect();
+            self.sums.add(&mut sums, empty.clone(), &summands)?;
             Ok(sums)
         };
         let mut parts = map_each(self.model.control, &spans, in_polynomial)?.into_iter();
@@ -257,15 +218,14 @@ impl<'a> Forecaster<'a> {
         sizes.dedup();
         let mut included = exact.len();
         for &size in sizes.iter().rev() {
-            self.add_summands(&mut sums, empty.clone(), exact[size..included].iter().copied())?;
+            self.sums.add(&mut sums, empty.clone(), &exact[size..included])?;
             included = size;
             let is_last = size == sizes[0];
             let mut polynomials = if is_last { std::mem::take(&mut sums) } else { sums.clone() }
                 .into_iter()
                 .map(PowerSums::polynomial);
             let (Some(deviance), chisq) = (polynomials.next(), polynomials.next()) else { break };
-            let map = self.kronecker.as_ref().map(|kronecker| kronecker.map.clone());
-            let polynomials = Polynomials { deviance, chisq, radius, map };
+            let polynomials = Polynomials { deviance, chisq, radius, map: self.sums.map() };
             tiers.push(Tier { exact: exact[..size].to_vec(), polynomials, corrects_chisq });
         }
         tiers.reverse();
@@ -275,21 +235,24 @@ impl<'a> Forecaster<'a> {
     /// The tiers of some `summands` for this many `units`, if they are worth building.
     ///
     /// `lengths` gives about how far each unit moves the estimate. It is called only if needed.
-    pub fn tiers(
+    pub fn tiers<'l>(
         model: Model<'a>,
         summands: &'a dyn Summands,
         purpose: Purpose,
         units: usize,
-        lengths: impl FnOnce() -> Result<Vec<f64>>,
+        lengths: impl FnOnce() -> Result<&'l [f64]>,
     ) -> Result<Option<Vec<Tier>>> {
-        let plain = Self { model, summands, kronecker: None, purpose };
+        let rank_one = RankOneSums { model, summands };
+        let plain = Forecaster { model, summands, sums: &rank_one, purpose };
         if plain.work_by_passes() * (units as f64)
             < EXPANSION * (2 * (summands.count() + units)) as f64
         {
             return Ok(None);
         }
-        let forecaster = Self { kronecker: Kronecker::new(model), ..plain };
-        let Some(Forecast { order, radius, failing, .. }) = forecaster.choose(&lengths()?) else {
+        let kronecker = Kronecker::new(model);
+        let sums = kronecker.as_ref().map_or(plain.sums, |kronecker| kronecker);
+        let forecaster = Forecaster { sums, ..plain };
+        let Some(Forecast { order, radius, failing, .. }) = forecaster.choose(lengths()?) else {
             return Ok(None);
         };
         // The forecast is pessimistic. This only spares a long wait for a refusal that is sure.

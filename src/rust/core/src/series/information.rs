@@ -119,9 +119,9 @@ impl<'a> InformationSeries<'a> {
         Self { terms, sums: InformationSums { change, bound, exact: Vec::new() }, constant, radius }
     }
 
-    /// The information without the sorted `rows` at `t`, where that of all the data has made this
+    /// The information without a query's unit at `t`, where that of all the data has made this
     /// `change`, with its relative error. `None` if that is too large.
-    fn without(&self, rows: &[usize], t: &[f64], change: &[f64]) -> Option<(Matrix, f64)> {
+    fn without(&self, query: VarianceQuery, t: &[f64], change: &[f64]) -> Option<(Matrix, f64)> {
         let (p, point) = (t.len(), Vector::from_column_slice(t));
         // A huge bound in one direction leaves rounding, of either sign, in all the others.
         let rounding = 1e-14 * self.sums.bound.trace() * dot(t, t);
@@ -135,10 +135,14 @@ impl<'a> InformationSeries<'a> {
             let own_error = own.subtract_information(t, &mut information);
             if_accurate(information, error + own_error)
         };
-        if rows.is_empty() {
+        if query.rows.is_empty() {
             return if_accurate(whole, error);
         }
-        let own = self.terms.of(rows, |own| remaining(whole.clone(), own).is_some())?;
+        let known = query.own.and_then(|own| if_accurate(&whole + &own.change, error + own.error));
+        if known.is_some() {
+            return known;
+        }
+        let own = self.terms.of(query.rows, |own| remaining(whole.clone(), own).is_some())?;
         remaining(whole, &*own)
     }
 }
@@ -147,8 +151,8 @@ impl InverseInformation for InformationSeries<'_> {
     fn solve(&self, queries: &[VarianceQuery], points: Rows) -> Result<Vec<Option<Solved>>> {
         let mut all = Vec::with_capacity(queries.len());
         let solve = |k: usize, change: &[f64]| {
-            let VarianceQuery { rows, lost: None, gradients } = queries[k] else { return None };
-            let (information, error) = self.without(rows, points.row(k), change)?;
+            let VarianceQuery { lost: None, gradients, .. } = queries[k] else { return None };
+            let (information, error) = self.without(queries[k], points.row(k), change)?;
             let factor = information.cholesky()?;
             Some(Solved::new(gradients, error, |vector| {
                 factor.solve_mut(&mut DVectorViewMut::from_slice(vector, points.width()))

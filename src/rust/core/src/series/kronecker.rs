@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::polynomial::{monomial_count, PowerSums};
+use super::summation::Summation;
 use crate::error::Result;
 use crate::interface::{factorial, Expansion, KnownRows, Model, Totals};
 use crate::kernel::interpolation::nodes;
@@ -24,7 +25,7 @@ pub struct Kronecker<'a> {
     /// Orthonormal columns that span the covariates.
     covariates: Vec<f64>,
     /// Takes `t` to the coefficients of those: that of covariate `j` in predictor `a` is `j k + a`.
-    pub map: Matrix,
+    map: Matrix,
 }
 
 /// The sorted lists of 1 to `order` variables, by rising length.
@@ -83,31 +84,28 @@ impl<'a> Kronecker<'a> {
         is_sound.then_some(Self { model, rows, linear, shape: (k, q), covariates, map })
     }
 
-    /// The number of products that a row adds to the sums of this `order`.
-    pub fn entries(&self, order: usize) -> usize {
-        let (k, q) = self.shape;
-        (1..=order).map(|power| monomial_count(k, power) * monomial_count(q, power)).sum()
-    }
-
     fn predictors(&self, row: usize) -> std::ops::Range<usize> {
         row * self.shape.0..(row + 1) * self.shape.0
     }
+}
 
-    /// Appends terms with the bounds of one row, and no series.
-    pub fn expand_bounds(&self, row: usize, expansion: &mut Expansion) {
+impl Summation for Kronecker<'_> {
+    fn expand_bounds(&self, row: usize, expansion: &mut Expansion) {
         let (eta, gradient) = (self.linear.base(), self.linear.rows());
         let own = self.predictors(row);
         self.rows.expand_bounds(row, &eta[own.clone()], gradient.part(own), expansion);
     }
 
-    /// Adds some `rows` to the `sums` of the deviance, and perhaps of chi-squared. Their powers are
-    /// in the coordinates that [`Kronecker::map`] gives.
-    pub fn add_rows(
-        &self,
-        sums: &mut [PowerSums],
-        mut expansion: Expansion,
-        rows: &[usize],
-    ) -> Result<()> {
+    fn entries(&self, order: usize, _: f64) -> f64 {
+        let (k, q) = self.shape;
+        (1..=order).map(|power| (monomial_count(k, power) * monomial_count(q, power)) as f64).sum()
+    }
+
+    fn map(&self) -> Option<Matrix> {
+        Some(self.map.clone())
+    }
+
+    fn add(&self, sums: &mut [PowerSums], mut expansion: Expansion, rows: &[usize]) -> Result<()> {
         let ((k, q), order) = (self.shape, expansion.order);
         let (predictors, covariates) = (Lists::new(k, order), Lists::new(q, order));
         let size =

@@ -16,6 +16,7 @@ mod plan;
 mod polynomial;
 mod quartic;
 mod sandwich;
+mod summation;
 mod terms;
 mod tiers;
 
@@ -23,8 +24,8 @@ mod tiers;
 mod tests;
 
 pub use self::approximation::{
-    Approximation, Budget, InformationUpdate, InverseInformation, Orders, Purpose, Query, Solved,
-    VarianceQuery, TOTALS_TOLERANCE, VARIANCE_TOLERANCE,
+    Approximation, Budget, InformationUpdate, InverseInformation, Orders, OwnInformation, Purpose,
+    Query, Solved, VarianceQuery, SOLUTION_TOLERANCE, TOTALS_TOLERANCE, VARIANCE_TOLERANCE,
 };
-pub use self::plan::{has_series, plan_information, plan_sums, UNIT_PASSES};
+pub use self::plan::{has_series, Planner, UNIT_PASSES};
 pub use self::sandwich::{Deleted, SandwichSeries};

@@ -40,6 +40,16 @@ impl<'a> LocalPart<'a> {
         Some(Self { model, predictor: parts.predictor, part, indices })
     }
 
+    /// The same, if deleting those rows changes nothing outside it.
+    pub fn of_unit(
+        model: Model<'a>,
+        parts: Parts<'a>,
+        rows: &[usize],
+        most: usize,
+    ) -> Option<Self> {
+        parts.likelihood.is_local(rows).then(|| Self::holding(model, parts, rows, most)).flatten()
+    }
+
     pub fn at(&self, t: &[f64]) -> Option<RegressionDerivatives<'_>> {
         let values = self.predictor.some_at(t, &self.indices)?;
         let (control, likelihood) = (self.model.control, &*self.part.likelihood);

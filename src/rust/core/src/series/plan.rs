@@ -1,5 +1,8 @@
 //! Chooses the series that suits a model and a number of units, if any is cheaper than passes.
 
+use std::cell::OnceCell;
+use std::sync::Arc;
+
 use super::approximation::{Approximation, InverseInformation, Purpose};
 use super::blocked::{BlockSeries, BlockVariances};
 use super::forecast::{covering_radius, Forecaster};
@@ -11,7 +14,7 @@ use super::polynomial::Polynomials;
 use super::terms::Terms;
 use super::tiers::{Tier, TieredSeries};
 use crate::error::Result;
-use crate::interface::{Blocks, Cubic, KnownCubic, Model};
+use crate::interface::{Blocks, Cubic, KnownCubic, Model, UnitSeries};
 use crate::kernel::triangle::triangle_size;
 use crate::kernel::Work;
 use crate::predictor::{Design, Linear};
@@ -78,74 +81,106 @@ pub fn has_series(model: Model, units: usize, variances: bool) -> bool {
     source(model, units, variances).is_some()
 }
 
-/// The series of the sums for this many `units`, if one is worth building.
-///
-/// `lengths` gives about how far each unit moves the estimate. It is called only if needed.
-pub fn plan_sums<'a>(
+/// A likelihood's own cubic, and the series of its units.
+type Expanded<'a> = (Cubic, Arc<dyn UnitSeries + 'a>);
+
+/// Makes the series for one set of units. What several of them need is found once.
+pub struct Planner<'a, 'l> {
     model: Model<'a>,
-    purpose: Purpose,
     units: usize,
-    lengths: impl FnOnce() -> Result<Vec<f64>>,
-) -> Result<Option<Box<dyn Approximation + 'a>>> {
-    let one_tier = |cubic: Cubic| {
-        vec![Tier {
-            exact: Vec::new(),
-            polynomials: Polynomials::of_cubic(&cubic),
-            corrects_chisq: false,
-        }]
-    };
-    let (terms, tiers) = match source(model, units, false) {
-        None => return Ok(None),
-        Some(Source::Blocks(blocks)) => {
-            return Ok(Some(Box::new(BlockSeries::new(model, blocks)?)))
-        }
-        Some(Source::Summands(terms)) => {
-            let Some(summands) = terms.summands.as_deref() else { return Ok(None) };
-            let tiers = Forecaster::tiers(model, summands, purpose, units, lengths)?;
-            (terms, tiers)
-        }
-        Some(Source::KnownCubic(known, linear, terms)) => {
-            let Some(radius) = covering_radius(&lengths()?) else { return Ok(None) };
-            let (cubic, series) = known.expand(model.control, linear, radius)?.unzip();
-            (Terms { series, ..terms }, cubic.map(one_tier))
-        }
-        Some(Source::Passes(terms)) => {
-            let Some(radius) = covering_radius(&lengths()?) else { return Ok(None) };
-            (terms, measured_cubic(model, radius)?.map(one_tier))
-        }
-    };
-    Ok(tiers.map(|tiers| Box::new(TieredSeries::new(terms, tiers)) as Box<_>))
+    measure: &'l dyn Fn() -> Result<Vec<f64>>,
+    lengths: OnceCell<Result<Vec<f64>>>,
+    expanded: OnceCell<Result<Option<Expanded<'a>>>>,
 }
 
-/// The same for the information. A variance that `is_robust` needs its solutions to more digits.
-pub fn plan_information<'a>(
-    model: Model<'a>,
-    is_robust: bool,
-    units: usize,
-    lengths: impl FnOnce() -> Result<Vec<f64>>,
-) -> Result<Option<Box<dyn InverseInformation + 'a>>> {
-    let p = model.dimension();
-    let sums_pay = units > p && model.rows() > 4 * p && triangle_size(p) <= LARGEST / p;
-    let source = match source(model, units, true) {
-        None => return Ok(None),
-        Some(Source::Blocks(blocks)) => {
-            return Ok(Some(Box::new(BlockVariances::new(model, blocks, is_robust)?)))
-        }
-        Some(source) => source,
-    };
-    let series = match (source, covering_radius(&lengths()?)) {
-        (Source::Summands(terms), Some(radius)) if sums_pay => {
-            InformationSeries::of_summands(model, terms, radius, units)?
-        }
-        (Source::KnownCubic(known, linear, terms), Some(radius)) => {
-            let (cubic, series) = known.expand(model.control, linear, radius)?.unzip();
-            cubic.map(|cubic| {
-                InformationSeries::of_whole(cubic.information, Terms { series, ..terms })
-            })
-        }
-        (Source::Passes(terms), Some(radius)) => measured_information(model, radius)?
-            .map(|whole| InformationSeries::of_whole(whole, terms)),
-        _ => None,
-    };
-    Ok(series.map(|series| Box::new(series) as Box<_>))
+impl<'a, 'l> Planner<'a, 'l> {
+    /// For this many `units`. `measure` gives their [`Planner::lengths`], if those are needed.
+    pub fn new(model: Model<'a>, units: usize, measure: &'l dyn Fn() -> Result<Vec<f64>>) -> Self {
+        Self { model, units, measure, lengths: OnceCell::new(), expanded: OnceCell::new() }
+    }
+
+    /// The number of units.
+    pub fn units(&self) -> usize {
+        self.units
+    }
+
+    /// About how far each unit moves the estimate.
+    fn lengths(&self) -> Result<&[f64]> {
+        self.lengths.get_or_init(self.measure).as_deref().map_err(Clone::clone)
+    }
+
+    /// How far a series must reach, unless no unit moves the estimate.
+    pub fn radius(&self) -> Result<Option<f64>> {
+        self.lengths().map(covering_radius)
+    }
+
+    fn expanded(
+        &self,
+        known: &'a dyn KnownCubic,
+        linear: &'a Linear<'a>,
+    ) -> Result<Option<&Expanded<'a>>> {
+        let expand = || {
+            let Some(radius) = self.radius()? else { return Ok(None) };
+            let found = known.expand(self.model.control, linear, radius)?;
+            Ok(found.map(|(cubic, series)| (cubic, Arc::from(series))))
+        };
+        self.expanded.get_or_init(expand).as_ref().map(Option::as_ref).map_err(Clone::clone)
+    }
+
+    /// The series of the sums, if one is worth building.
+    pub fn sums(&self, purpose: Purpose) -> Result<Option<Box<dyn Approximation + 'a>>> {
+        let Self { model, units, .. } = *self;
+        let one_tier = |cubic: &Cubic| {
+            let polynomials = Polynomials::of_cubic(cubic);
+            vec![Tier { exact: Vec::new(), polynomials, corrects_chisq: false }]
+        };
+        let (terms, tiers) = match source(model, units, false) {
+            None => return Ok(None),
+            Some(Source::Blocks(blocks)) => {
+                return Ok(Some(Box::new(BlockSeries::new(model, blocks)?)))
+            }
+            Some(Source::Summands(terms)) => {
+                let Some(summands) = terms.summands.as_deref() else { return Ok(None) };
+                let tiers = Forecaster::tiers(model, summands, purpose, units, || self.lengths())?;
+                (terms, tiers)
+            }
+            Some(Source::KnownCubic(known, linear, terms)) => {
+                let Some((cubic, series)) = self.expanded(known, linear)? else { return Ok(None) };
+                (Terms { series: Some(Arc::clone(series)), ..terms }, Some(one_tier(cubic)))
+            }
+            Some(Source::Passes(terms)) => {
+                let Some(radius) = self.radius()? else { return Ok(None) };
+                (terms, measured_cubic(model, radius)?.as_ref().map(one_tier))
+            }
+        };
+        Ok(tiers.map(|tiers| Box::new(TieredSeries::new(terms, tiers)) as Box<_>))
+    }
+
+    /// The same for the information. A variance that `is_robust` needs its solutions to more digits.
+    pub fn information(&self, is_robust: bool) -> Result<Option<Box<dyn InverseInformation + 'a>>> {
+        let (model, units, p) = (self.model, self.units, self.model.dimension());
+        let sums_pay = units > p && model.rows() > 4 * p && triangle_size(p) <= LARGEST / p;
+        let source = match source(model, units, true) {
+            None => return Ok(None),
+            Some(Source::Blocks(blocks)) => {
+                return Ok(Some(Box::new(BlockVariances::new(model, blocks, is_robust)?)))
+            }
+            Some(source) => source,
+        };
+        let series = match (source, self.radius()?) {
+            (Source::Summands(terms), Some(radius)) if sums_pay => {
+                InformationSeries::of_summands(model, terms, radius, units)?
+            }
+            (Source::KnownCubic(known, linear, terms), _) => {
+                self.expanded(known, linear)?.map(|(cubic, series)| {
+                    let terms = Terms { series: Some(Arc::clone(series)), ..terms };
+                    InformationSeries::of_whole(cubic.information.clone(), terms)
+                })
+            }
+            (Source::Passes(terms), Some(radius)) => measured_information(model, radius)?
+                .map(|whole| InformationSeries::of_whole(whole, terms)),
+            _ => None,
+        };
+        Ok(series.map(|series| Box::new(series) as Box<_>))
+    }
 }

@@ -1,6 +1,8 @@
 //! The terms that are kept out of a series of all the data: a unit's own, and those of the summands
 //! that would spoil its remainder.
 
+use std::sync::Arc;
+
 use super::parts::LocalPart;
 use crate::interface::{
     BoxedUnitTerms, Model, Parts, Remainder, Removal, Summands, Totals, UnitSeries, UnitTerms,
@@ -11,7 +13,7 @@ use crate::kernel::{distinct, Matrix};
 #[derive(Default)]
 pub struct Terms<'a> {
     /// A series for any small unit.
-    pub series: Option<Box<dyn UnitSeries + 'a>>,
+    pub series: Option<Arc<dyn UnitSeries + 'a>>,
     /// The parts of a model, and the most rows that one may have.
     pub parts: Option<(Model<'a>, Parts<'a>, usize)>,
     pub summands: Option<Box<dyn Summands + 'a>>,
@@ -56,8 +58,7 @@ impl Terms<'_> {
             return series;
         }
         if let Some((model, parts, most)) = self.parts {
-            let is_local = parts.likelihood.is_local(rows);
-            let local = is_local.then(|| LocalPart::holding(model, parts, rows, most)).flatten();
+            let local = LocalPart::of_unit(model, parts, rows, most);
             // A series that falls short still gives a good start.
             return local.map(|local| Box::new(local.terms_of(rows)) as Box<_>).or(series);
         }

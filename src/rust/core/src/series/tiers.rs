@@ -6,13 +6,13 @@
 
 use std::borrow::Cow;
 
-use super::approximation::{Approximation, Budget, Orders, Query};
+use super::approximation::{Approximation, Budget, Orders, OwnInformation, Query};
 use super::polynomial::Polynomials;
 use super::terms::Terms;
 use crate::error::Result;
 use crate::interface::{Totals, UnitTerms};
 use crate::kernel::probe::axis;
-use crate::kernel::{dot, norm, Rows, Vector};
+use crate::kernel::{dot, norm, Matrix, Rows, Vector};
 
 /// How much longer than its first step a unit's exact change is expected to be.
 const GROWTH: f64 = 1.02;
@@ -117,6 +117,13 @@ impl Approximation for TieredSeries<'_> {
 
     fn corrects_chisq(&self) -> bool {
         self.tiers[0].0.corrects_chisq
+    }
+
+    fn own_information(&self, query: &Query, t: &[f64]) -> Option<OwnInformation> {
+        let own = query.own.as_ref().filter(|_| self.terms.series.is_some())?;
+        let mut change = Matrix::zeros(t.len(), t.len());
+        let error = own.subtract_information(t, &mut change);
+        Some(OwnInformation { change, error })
     }
 
     fn chisq_change(&self, t: &[f64], step: &[f64]) -> Option<f64> {

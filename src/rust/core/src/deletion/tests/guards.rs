@@ -294,6 +294,7 @@ fn a_series_that_uses_all_its_allowance_still_meets_the_tolerance() {
             (estimate(sample.poisson(), &control), Units::Rows(10), Batch::default());
         let (model, series) = (fit.model(), &Worst(fit.model()));
         let solver = SeriesSolver {
+            keeps_information: false,
             model,
             series,
             full: Totals::default(),

@@ -11,7 +11,9 @@ use crate::interface::{Blocks, Contribution, Information, Model, Removal};
 use crate::kernel::probe::greatest;
 use crate::kernel::triangle::{add_product, pack, triangle_size, unpack};
 use crate::kernel::{add_scaled, cut, dot, map_each, norm, Matrix, Rows};
-use crate::series::approximation::{InverseInformation, Solved, VarianceQuery, VARIANCE_TOLERANCE};
+use crate::series::approximation::{
+    InverseInformation, Solved, VarianceQuery, SOLUTION_TOLERANCE, VARIANCE_TOLERANCE,
+};
 use crate::series::information::InformationSums;
 
 /// How many units, or targets of units, are evaluated together.
@@ -20,8 +22,7 @@ const TOGETHER: usize = 64;
 /// The cube of the first and the second together are within the tolerance.
 const SMALL_CHANGE: f64 = 0.03;
 const SMALL_ERROR: f64 = 0.6 * VARIANCE_TOLERANCE;
-/// A robust variance needs the solutions themselves, and so a smaller error and more powers.
-const FINE_ERROR: f64 = 0.1 * VARIANCE_TOLERANCE;
+/// A robust variance needs the solutions themselves, and so more powers.
 const MOST_POWERS: usize = 4;
 /// With less information than this in some direction, subtraction loses too many digits.
 const LEAST_EIGENVALUE: f64 = 1e-4;
@@ -120,7 +121,7 @@ impl<'a> BlockVariances<'a> {
         loss: &mut Contribution,
     ) -> Result<()> {
         let (r, allowed) =
-            (self.whitened.width(), if self.is_fine { FINE_ERROR } else { SMALL_ERROR });
+            (self.whitened.width(), if self.is_fine { SOLUTION_TOLERANCE } else { SMALL_ERROR });
         let each = changes.triangles.chunks_exact_mut(triangle_size(r)).zip(&mut changes.errors);
         for (number, (triangle, error)) in each.enumerate() {
             let is_small = |triangle: &[f64]| size_of(triangle) <= SMALL_CHANGE * least;
@@ -215,7 +216,7 @@ impl<'a> BlockVariances<'a> {
                 solved.error = (left + unit.error) / (1.0 - unit.size - unit.error);
                 tail = tail.max(left);
             }
-            if !self.is_fine || tail <= FINE_ERROR {
+            if !self.is_fine || tail <= SOLUTION_TOLERANCE {
                 break;
             }
         }

@@ -191,13 +191,13 @@ impl<'a> MeasuredSource<'a> {
     }
 
     /// Evaluates the part of the data that holds the unit, with it and without it.
-    fn by_part(&self, unit: Displaced, account: Account) -> Result<bool> {
+    fn by_part(&self, unit: Displaced, account: Account) -> Result<()> {
         let Displaced { rows, point, solutions, .. } = unit;
         let most = self.model.rows() / SMALLER;
-        let is_local = self.parts.likelihood.is_local(rows);
-        let local = is_local.then(|| LocalPart::holding(self.model, self.parts, rows, most));
-        let Some(local) = local.flatten() else { return Ok(false) };
-        let Some(derivatives) = local.at(point) else { return Ok(false) };
+        let Some(local) = LocalPart::of_unit(self.model, self.parts, rows, most) else {
+            return Ok(());
+        };
+        let Some(derivatives) = local.at(point) else { return Ok(()) };
         let basis = Matrix::from_iterator(
             point.len(),
             solutions.count(),
@@ -208,6 +208,7 @@ impl<'a> MeasuredSource<'a> {
         let before = &*along.scores(Removal::default())?;
         let after = (own.len() < rows.len()).then(|| along.scores(removal)).transpose()?;
         account(LocalScores { rows, before, after: after.as_deref(), errors: &[], spill: None })
+            .map(drop)
     }
 }
 

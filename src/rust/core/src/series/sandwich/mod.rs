@@ -22,7 +22,6 @@ use self::pass::NarrowPass;
 use self::rows::RowSource;
 use self::source::{Displaced, LocalScores, ScoreSource};
 use super::approximation::{InverseInformation, Solved, VarianceQuery};
-use super::forecast::covering_radius;
 use super::measured_cubic::valid_radius;
 use crate::error::Result;
 use crate::inference::sandwich::{Correction, Sandwich};
@@ -98,22 +97,22 @@ impl<'a> SandwichSeries<'a> {
             && (1..=LARGEST / (6 * p * p)).contains(&(targets * sandwich.clusterings.len()))
     }
 
-    /// The series for targets with these `gradients`, and units whose steps have about these
-    /// `lengths`.
+    /// The series for targets with these `gradients`, and units that move the estimate by at most
+    /// this `radius`.
     pub fn new(
         model: Model<'a>,
         sandwich: &'a Sandwich,
         information: &dyn InverseInformation,
         gradients: &Matrix,
-        lengths: &[f64],
+        radius: f64,
     ) -> Result<Option<Self>> {
         let (n, p, correction) = (model.rows(), model.dimension(), sandwich.correction);
         let clusterings = sandwich.clusterings.iter().map(|clusters| Clustering::new(clusters, n));
-        let query =
-            VarianceQuery { rows: &[], lost: None, gradients: Rows::new(gradients.as_slice(), p) };
+        let gradients = Rows::new(gradients.as_slice(), p);
+        let query = VarianceQuery { rows: &[], lost: None, gradients, leverage: 0.0, own: None };
         let solved = information.solve(&[query], Rows::new(&vec![0.0; p], p))?.remove(0);
-        let (Some(mut clusterings), Some(Solved { solutions, .. }), Some(radius)) =
-            (clusterings.collect::<Option<Vec<_>>>(), solved, covering_radius(lengths))
+        let (Some(mut clusterings), Some(Solved { solutions, .. })) =
+            (clusterings.collect::<Option<Vec<_>>>(), solved)
         else {
             return Ok(None);
         };

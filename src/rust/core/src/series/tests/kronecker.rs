@@ -9,6 +9,7 @@ use crate::likelihood::independent::{Counts, Independent, Multinomial};
 use crate::predictor::{Column, Linear};
 use crate::series::kronecker::Kronecker;
 use crate::series::polynomial::{Polynomials, PowerSums};
+use crate::series::summation::Summation;
 use crate::series::Orders;
 use crate::tests::*;
 
@@ -40,9 +41,9 @@ fn the_remainder_is_within_its_bound_and_of_the_next_power() {
         let model = Model::unscaled(&equations, &control);
         let (kronecker, rows) = (Kronecker::new(model).unwrap(), (0..ROWS).collect::<Vec<_>>());
         let mut sums = [order, CHISQ_ORDER].map(|order| PowerSums::new(p, order));
-        kronecker.add_rows(&mut sums, Expansion::new(order, radius), &rows).unwrap();
+        kronecker.add(&mut sums, Expansion::new(order, radius), &rows).unwrap();
         let [deviance, chisq] = sums.map(PowerSums::polynomial);
-        let series = Polynomials { deviance, chisq: Some(chisq), radius, map: Some(kronecker.map) };
+        let series = Polynomials { deviance, chisq: Some(chisq), radius, map: kronecker.map() };
         let origin = model.evaluate_origin().unwrap().totals;
         for direction in normal_matrix(p, 5, &mut generator(1)).column_iter() {
             let errors = |length: f64| {
