@@ -151,10 +151,7 @@ tests_without.core <- function(back_end, selection, targets, test, settings) {
   if (model$perfect && estimates_dispersion(model)) {
     warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
   }
-  # The groups and the fit's summary leave temporary vectors, which would add to the core's peak.
-  if (length(model$rows) > 5e4) {
-    gc(full = FALSE)
-  }
+  collect_garbage(model)
   advice <- "Pick fewer units with `by`, `rows` or `sets`"
   result <- call_core(rust_leave_out, model, request, settings$progress, advice)
   coefficients <- model$coefficients[model$free] + result$moved

@@ -118,8 +118,8 @@ design_clusterings <- function(design, positions) {
   found <- list()
   units <- carried <- rep(1, length(positions))
   for (stage in seq_len(if (is_staged) ncol(sizes) else 1L)) {
-    strata <- group_rows(list(units, design$strata[positions, stage]))$codes
-    units <- group_rows(list(strata, design$cluster[positions, stage]))$codes
+    strata <- joint_codes(list(units, design$strata[positions, stage]))
+    units <- joint_codes(list(strata, design$cluster[positions, stage]))
     n <- sizes[, stage]
     sampled <- if (is.null(populations)) 0 else n / populations[, stage]
     scale <- carried * (1 - sampled) * n / pmax(n - 1, 1)

@@ -29,6 +29,11 @@ check_design_memory <- function(n, p) {
   check_memory(as.double(n) * p, "The design matrix", "Fit a smaller model")
 }
 
+# Reading a large fit leaves temporary vectors, which would add to the core's peak.
+collect_garbage <- function(model) {
+  if (length(model$rows) > 5e4) gc(full = FALSE)
+}
+
 work_limit <- function() limit_option("fulcrum.max_work", 2e10)
 
 refuse_work <- function(units, visits, advice) {

@@ -192,7 +192,7 @@ new_test.refit <- function(back_end, asked, targets) {
   traits <- traits_of(fit)
   asked$method <- variance_rule(asked$vcov, back_end)
   test <- with_df_clusters(asked, model, function() {
-    lapply(refit_clusters(back_end), function(values) group_rows(list(values))$codes)
+    lapply(refit_clusters(back_end), function(values) joint_codes(list(values)))
   })
   own <- with_context(
     quietly(refit_test(fit, rep(TRUE, length(model$rows)), test$method))$value,

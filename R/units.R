@@ -13,7 +13,7 @@ covariate_patterns <- function(model) {
     values <- x[sorted, column]
     replace(sorted, sorted, cumsum(c(TRUE, diff(values) > 1e-13 * max(abs(values)))))
   })
-  codes <- group_rows(ranks)$codes
+  codes <- joint_codes(ranks)
   list(codes = codes, labels = as.character(seq_len(max(codes))))
 }
 

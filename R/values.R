@@ -73,12 +73,17 @@ group_codes <- function(values) {
 }
 
 # The groups of equal values in some columns, numbered in order of first appearance.
+joint_codes <- function(columns) {
+  Reduce(
+    function(codes, more) first_appearance(codes + max(codes) * (more - 1)),
+    lapply(unname(as.list(columns)), function(column) group_codes(identifiers(column)))
+  )
+}
+
+# Those `codes`, and a label for each group.
 group_rows <- function(columns, separator = ":") {
   columns <- lapply(unname(as.list(columns)), identifiers)
-  codes <- Reduce(
-    function(codes, more) first_appearance(codes + max(codes) * (more - 1)),
-    lapply(columns, group_codes)
-  )
+  codes <- joint_codes(columns)
   first <- which(!duplicated(codes))
   labels <- lapply(columns, function(column) as_label(column[first]))
   list(codes = codes, labels = make.unique(do.call(paste, c(labels, sep = separator))))

@@ -29,7 +29,7 @@ describe_vcov <- function(vcov) {
 # Each variable of a formula is one way of clustering the rows.
 cluster_codes <- function(model, vcov) {
   columns <- check_grouping(model, by_formula(model, vcov, "vcov"), "vcov")
-  codes <- lapply(columns, function(column) group_rows(list(column))$codes)
+  codes <- lapply(columns, function(column) joint_codes(list(column)))
   if (min(vapply(codes, max, 1L)) < 2L) {
     bad_argument("vcov", "a formula for at least two clusters")
   }
@@ -45,7 +45,7 @@ crossed_clusterings <- function(codes) {
   list(
     codes = c(
       codes,
-      lapply(subsets[-seq_along(codes)], function(subset) group_rows(codes[subset])$codes)
+      lapply(subsets[-seq_along(codes)], function(subset) joint_codes(codes[subset]))
     ),
     signs = (-1)^(lengths(subsets) + 1L)
   )
@@ -111,6 +111,7 @@ weights_note <- function(model, vcov) {
 
 # The core's standard errors of the free coefficients of the full fit, at dispersion 1.
 core_errors <- function(model, request) {
+  collect_garbage(model)
   result <- call_unchecked(rust_covariance, model, request, progress = FALSE)
   list(
     chosen = sqrt(diag(matrix(result$covariance, sum(model$free)))),

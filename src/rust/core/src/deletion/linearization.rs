@@ -38,6 +38,7 @@ pub struct Linearization<'a> {
     pub screen: Option<SeparationScreen<'a>>,
     resolution: f64,
     canonical: bool,
+    exact_contributions: bool,
     /// Whether scoring takes a unit's expected information from the observed of all the data.
     is_mixed: bool,
 }
@@ -98,6 +99,7 @@ impl<'a> Linearization<'a> {
             screen: SeparationScreen::new(model).filter(|_| !fit.is_separated()),
             resolution: fit.resolution(),
             canonical: properties.canonical,
+            exact_contributions: properties.exact_contributions,
             is_mixed: !properties.has_expected && properties.reported == Information::Observed,
         };
         if (kind == Information::Observed && !properties.canonical) || linearization.is_mixed {
@@ -217,7 +219,9 @@ impl<'a> Linearization<'a> {
         strict: bool,
         workspace: &mut Workspace<'a>,
     ) -> Result<()> {
-        if self.canonical && (workspace.measured || !workspace.contribution.approximate) {
+        let is_exact = workspace.measured || !workspace.contribution.approximate;
+        let will_do = !strict && workspace.unidentified.is_none() && workspace.basis.is_none();
+        if self.canonical && (is_exact || (will_do && !self.exact_contributions)) {
             return Ok(());
         }
         let (contribution, p) = (&mut workspace.contribution, self.model.dimension());

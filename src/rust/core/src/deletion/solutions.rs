@@ -16,7 +16,8 @@ use crate::series::{
 /// How many units are refined together. Each holds its own information.
 pub const TOGETHER: usize = 32;
 const MOST_ROUNDS: usize = 5;
-/// A quicker pass than this is kept, since it has more digits.
+/// With fewer coefficients than this, a pass that is this quick is kept, since it has more digits.
+const WIDE: usize = 20;
 const QUICK: Work = Work(1e6);
 /// With less leverage than this, the full information is nearly as good a start as the downdate.
 const SLIGHT: f64 = 0.02;
@@ -58,7 +59,7 @@ impl<'a> Downdated<'a> {
             _ if properties.linear_score => Work::NONE,
             pass => pass? * (2.0 * rounds * targets as f64) + Work::factoring(p),
         };
-        let pays = work * 4.0 <= whole && (properties.linear_score || whole > QUICK);
+        let pays = work * 2.0 <= whole && (properties.linear_score || p >= WIDE || whole > QUICK);
         pays.then(|| Self { linearization, accuracy, work, refined: AtomicUsize::new(0) })
     }
 

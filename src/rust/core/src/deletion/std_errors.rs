@@ -13,7 +13,9 @@ use crate::fit::targets::{Lost, Targets};
 use crate::fit::Fit;
 use crate::inference::variance::{Reduced, Variance};
 use crate::kernel::{map_each, Matrix, Rows, Work};
-use crate::series::{Deleted, InverseInformation, Planner, SandwichSeries, Solved, VarianceQuery};
+use crate::series::{
+    Deleted, InverseInformation, Planner, SandwichSeries, Solved, VarianceQuery, SOLUTION_TOLERANCE,
+};
 use crate::status::Status;
 use crate::units::Units;
 
@@ -256,10 +258,12 @@ impl<'a> StandardErrors<'a> {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Reports again the units that the series left without solutions. They share their passes.
+    /// Reports again the units that the series left without good solutions. They share their passes.
     fn refine(&self, downdated: &Downdated, units: &Units, sink: TestSink) -> Result<()> {
         let waiting = std::mem::take(&mut *self.waiting()).into_iter();
-        let (mut unsolved, solved): (Vec<_>, _) = waiting.partition(|(_, solved)| solved.is_none());
+        let is_rough = |solved: &Solved| solved.error > SOLUTION_TOLERANCE;
+        let (mut unsolved, solved): (Vec<_>, _) =
+            waiting.partition(|(_, solved)| solved.as_ref().map_or(true, is_rough));
         *self.waiting() = solved;
         unsolved.sort_by_key(|(batch, _)| batch.units[0]);
         let control = self.fit.model().control;

@@ -71,11 +71,13 @@ pub fn relative_risks(cox: &Cox, weights: &[f64], eta: &[f64]) -> (Vec<f64>, Vec
 fn expected_events(cox: &Cox, risks: &[f64], jumps: &[Jump]) -> Vec<f64> {
     let line = &cox.timeline;
     let hazards = SpanSums::new(line, jumps.iter().map(|jump| jump.hazard).collect(), 1);
+    // Looking up a row's own time would miss the cache.
+    let is_tied = jumps.iter().any(|jump| jump.escaped != 0.0);
     let expected = |(row, span): (usize, &Range<usize>)| {
         if risks[row] == 0.0 {
             return 0.0;
         }
-        let mut met = [if cox.event[row] { -jumps[span.end - 1].escaped } else { 0.0 }];
+        let mut met = [if is_tied && cox.event[row] { -jumps[span.end - 1].escaped } else { 0.0 }];
         hazards.add_to(&mut met, 1.0, span.clone());
         risks[row] * met[0]
     };

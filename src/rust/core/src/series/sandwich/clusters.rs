@@ -29,6 +29,7 @@ pub struct Clustering<'a> {
 pub type ClusterTerms<'a> = &'a (dyn Fn(usize, &mut [f64]) + Sync);
 
 /// What is kept of the scores of some clusters, for one target.
+#[derive(Clone)]
 pub struct ClusterScores {
     /// For each, `g'u` and the lengths of `u` and `b`.
     summaries: Vec<[f64; 3]>,

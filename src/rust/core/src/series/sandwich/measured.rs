@@ -226,14 +226,17 @@ impl ScoreSource for MeasuredSource<'_> {
         let mut all: Vec<&Clustering> = clusterings.iter().collect();
         let remainders = self.remainders(&all, directions)?;
         let alone = Clusters { units: Units::Rows(n), factors: vec![1.0] };
-        let by_rows = self.spilling.as_ref().and_then(|_| Clustering::new(&alone, n));
+        // Spills need each row's score, which a clustering may have already.
+        let of_rows = clusterings.iter().position(|x| (0..n).all(|k| x.groups.of(k) == Some(k)));
+        let is_needed = self.spilling.is_some() && of_rows.is_none();
+        let by_rows = is_needed.then(|| Clustering::new(&alone, n)).flatten();
         all.extend(&by_rows);
         let centre = self.scores(&all, &Vector::zeros(p), &Matrix::identity(p, p))?;
         let (large, mut targets) = (large_cluster(directions.count()), Vec::new());
         for (target, direction) in directions.iter().enumerate() {
             let mut scores = self.differences(&all, &centre, direction, large)?;
             if let Some(spilling) = &mut self.spilling {
-                spilling.scores.extend(scores.pop());
+                spilling.scores.extend(of_rows.map(|k| scores[k].clone()).or_else(|| scores.pop()));
             }
             let series = |(scores, (drift, bends)): (ClusterScores, &(Matrix, Vec<f64>))| {
                 let bend = Matrix::from_diagonal_element(p, p, bends[target].powi(2));
