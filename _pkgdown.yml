@@ -6,7 +6,15 @@ destination: out/site
 
 reference:
   - title: Does my result survive without that subject or centre?
-    contents: [leave_out, plot.fulcrum_leave_out, smallest_reversal, jackknife_vcov, leave_out_fitted]
+    contents:
+      - leave_out
+      - plot.fulcrum_leave_out
+      - leave_out_test
+      - average_effect
+      - whole-analyses
+      - smallest_reversal
+      - jackknife_vcov
+      - leave_out_fitted
   - title: Which rows or groups drive the fit, and why?
     contents:
       - obs_influence

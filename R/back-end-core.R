@@ -12,7 +12,10 @@ plan_for_core <- function(model, request) {
     refuse_subclass(model$class, model$lacks[[lacking[[1L]]]])
   }
   if (is_refitted) {
-    plan <- new_plan(core_back_end(as_refitted(model), held_note(model)), request)
+    plan <- new_plan(
+      core_back_end(as_refitted(model), c(one_model_note(model), held_note(model))),
+      request
+    )
     check_off_bounds(plan$back_end$model, plan$selection)
     return(plan)
   }
@@ -82,18 +85,63 @@ core_lines <- function(back_end, test, terms) {
   if (!model$converged || model$perfect) {
     return(NULL)
   }
-  nothing_gone <- set_selection("", integer(), 0L)
   targets <- read_targets(names(model$coefficients)[terms], model)
   settings <- list(tolerance = 1e-6, progress = FALSE)
   full <- tryCatch(
     without_warnings(
-      with_few_passes(model, tests_without(back_end, nothing_gone, targets, test, settings))$full
+      with_few_passes(model, tests_without(back_end, no_units(), targets, test, settings))$full
     ),
     fulcrum_error = function(error) if (inherits(error, "fulcrum_error_unsupported")) stop(error)
   )
   if (!is.null(full) && !anyNA(full$std_error) && !full$is_separated) {
     c(full, list(p_value = wald_p_values(full$estimate / full$std_error, full$df), is_wald = TRUE))
   }
+}
+
+# As `tests_without()`. `stages` is the part of the request for any first stage.
+core_tests <- function(back_end, selection, targets, test, settings, stages = NULL) {
+  model <- with_variance(back_end$model, test$method)
+  request <- c(
+    tested_request(targets, model),
+    unit_request(selection),
+    test_request(test, model),
+    settings["tolerance"],
+    stages
+  )
+  if (model$perfect && estimates_dispersion(model)) {
+    warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
+  }
+  collect_garbage(model)
+  advice <- "Pick fewer units with `by`, `rows` or `sets`"
+  result <- call_core(rust_leave_out, model, request, settings$progress, advice)
+  coefficients <- model$coefficients[model$free] + result$moved
+  status <- result$target_statuses
+  status[status == "ok"] <- result$maximum
+  estimate <- c(unname(coefficients[request$terms]), result$function_values)
+  if (!is.null(targets[["sums"]])) {
+    estimate <- colSums(targets$sums * estimate, na.rm = TRUE)
+  }
+  ambiguous <- unit_labels(selection)[result$several_minima]
+  has_no_average <- !is.null(targets[["averages"]]) &&
+    (any(status == "no_finite_estimate") || has_status(result, "no_finite_estimate"))
+  separating <- unit_labels(selection)[result$separating]
+  list(
+    full = list(
+      estimate = replace(estimate, status != "ok", NA),
+      std_error = replace(result$full_std_errors, status != "ok", NA),
+      df = result$full_df,
+      status = status,
+      is_separated = length(result$diverging) > 0L
+    ),
+    lines = core_columns(result),
+    notes = c(
+      separation_note(model, result),
+      if (length(ambiguous) > 0L) note("several_minima", selection_noun(selection), ambiguous),
+      if (has_no_average) note("separated_average"),
+      if (length(separating) > 0L) note("separating", selection_noun(selection), separating)
+    ),
+    paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
+  )
 }
 
 # nolint start: object_name_linter. lintr does not know generics from other files.
@@ -141,39 +189,7 @@ estimates_without.core <- function(back_end, selection, targets, settings) {
 
 #' @export
 tests_without.core <- function(back_end, selection, targets, test, settings) {
-  model <- with_variance(back_end$model, test$method)
-  request <- c(
-    target_request(targets, model),
-    unit_request(selection),
-    test_request(test, model),
-    settings["tolerance"]
-  )
-  if (model$perfect && estimates_dispersion(model)) {
-    warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
-  }
-  collect_garbage(model)
-  advice <- "Pick fewer units with `by`, `rows` or `sets`"
-  result <- call_core(rust_leave_out, model, request, settings$progress, advice)
-  coefficients <- model$coefficients[model$free] + result$moved
-  status <- result$target_statuses
-  status[status == "ok"] <- result$maximum
-  estimate <- c(unname(coefficients[request$terms]), result$function_values)
-  ambiguous <- unit_labels(selection)[result$several_minima]
-  list(
-    full = list(
-      estimate = replace(estimate, status != "ok", NA),
-      std_error = replace(result$full_std_errors, status != "ok", NA),
-      df = result$full_df,
-      status = status,
-      is_separated = length(result$diverging) > 0L
-    ),
-    lines = core_columns(result),
-    notes = c(
-      separation_note(model, result),
-      if (length(ambiguous) > 0L) note("several_minima", selection_noun(selection), ambiguous)
-    ),
-    paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
-  )
+  core_tests(back_end, selection, targets, test, settings)
 }
 
 #' @export

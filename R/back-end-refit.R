@@ -22,10 +22,11 @@ refit_back_end <- function(fit, data, caller, refusal = NULL) {
 # positions  where the fitted rows stand in the data; and `groups`, see `groups_in_data()`
 # designs    see refit-designs.R
 # core       the core's description of the same rows and coefficients, if there is one
+# code       the user's functions and formulas that a refit runs, whose variables a worker needs
 new_refit_back_end <- function(fit, data, caller, notes) {
   coefficients_of(fit)
   found <- find_recipe(fit, data, caller)
-  fields <- c("positions", "groups", "designs", "core", "model", "notes")
+  fields <- c("positions", "groups", "designs", "core", "model", "notes", "code")
   back_end <- new_record(c(found, sapply(fields, nothing)), class = "refit")
   back_end$positions <- quietly(fitted_rows(found$recipe, found$fit))$value
   back_end$designs <- quietly(refit_designs(back_end))$value
@@ -35,6 +36,8 @@ new_refit_back_end <- function(fit, data, caller, notes) {
   model$origin <- list(fit = fit, data = data)
   back_end$core <- if (identical(unname(core$free), unname(model$free))) core
   back_end$model <- model
+  call <- stats::as.formula(call("~", found$recipe$call), found$recipe$home)
+  back_end$code <- c(list(call), unname(found$recipe$formulas))
   back_end$notes <- c(refit_notes(found$recipe, model), model$notes, notes)
   back_end
 }
@@ -43,6 +46,7 @@ refit_notes <- function(recipe, model) {
   rebuilt <- union(recipe$rebuilt, names(model$smooths))
   c(
     note("real_refits", head_name(recipe$call)),
+    one_model_note(model),
     held_note(model),
     if (length(rebuilt) > 0L) note("rebuilt", rebuilt)
   )
@@ -129,5 +133,10 @@ describe_refitted <- function(back_end, core) {
 plan_for_refits <- function(back_end, request) {
   plan <- new_plan(back_end, request)
   plan$back_end$groups <- groups_in_data(back_end$model, request$by %||% back_end$model$set_name)
+  plan$back_end$code <- c(
+    back_end$code,
+    plan$targets$derived,
+    Filter(is.function, list(plan$test$vcov))
+  )
   plan
 }

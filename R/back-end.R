@@ -1,5 +1,6 @@
-# A back end answers for a fit without some units. It is either the core or real refits, and is
-# chosen once, before any work, from what the request needs.
+# A back end answers for a fit without some units. It is the core with one stage or two, real
+# refits, a function of the data or pooled imputations, and is chosen once, before any work, from
+# what the request needs.
 #
 # Each has the fit's description as its `model`, and the `notes` that say how its answers are made.
 
@@ -9,7 +10,12 @@ estimates_without <- function(back_end, selection, targets, settings) {
 }
 
 # The `asked` test, made ready for these `targets`.
-new_test <- function(back_end, asked, targets) UseMethod("new_test")
+new_test <- function(back_end, asked, targets) {
+  if (identical(asked$vcov, "stacked") && !inherits(back_end, "weighted")) {
+    abort("argument", "`vcov = \"stacked\"` needs `propensity`.")
+  }
+  UseMethod("new_test")
+}
 
 # The `full` fit's numbers for each computed target, and the `lines` for each unit and target.
 tests_without <- function(back_end, selection, targets, test, settings) UseMethod("tests_without")
@@ -22,7 +28,31 @@ search_reversal <- function(back_end, selection, targets, test, settings) {
   UseMethod("search_reversal")
 }
 
-route_of <- function(back_end) class(back_end)[[1L]]
+route_of <- function(back_end) if (inherits(back_end, "core")) "core" else "refit"
+
+# The estimate on each line of what `tests_without()` has `found`.
+estimates_of <- function(found) {
+  found$lines[["estimate"]] %||% (found$full$estimate - found$lines$change)
+}
+
+# The way out of a refusal, with the `body` of such a function.
+function_advice <- function(body) {
+  fill("To do it all again without each unit, give `function(d) %s` as `fit`, with `data`", body)
+}
+
+# Refuses `what` was asked, which real refits of one model would not serve either.
+refuse_for_function <- function(what, reason, body) {
+  error <- condition_of(
+    "error",
+    "unsupported",
+    "%s cannot be followed: %s. %s.",
+    what,
+    squeezed(reason),
+    function_advice(squeezed(body))
+  )
+  error$is_final <- TRUE
+  stop(error)
+}
 
 # Only a real refit can be given to a function.
 route_for_vcov <- function(route, vcov) {
@@ -35,14 +65,14 @@ route_for_vcov <- function(route, vcov) {
 # What a call asks for.
 #
 # needs    what the core must have: "exact" deletion; a whole "refit", in which nothing is held that
-#          the fitter estimates; a "prediction"; or a "jackknife"
-# by       the user's `by`
+#          the fitter estimates; a "prediction"; a "jackknife"; or only the "rows"
+# by       the user's `by`, and likewise `propensity`
 # units    a function of a description that gives the selection
 # targets  the like for the targets
 # test     a function of a back end and the targets that gives the test
 new_request <- function(...) {
   defaults <- list(needs = NULL, by = NULL, units = nothing, targets = nothing, test = nothing)
-  new_record(defaults, list(...))
+  new_record(c(defaults, list(propensity = NULL)), list(...))
 }
 
 # The `back_end` that will answer a `request`, with its `selection`, `targets` and `test`. `caller`
@@ -51,26 +81,61 @@ plan_deletion <- function(fit, data, route, caller, request) {
   if (missing(fit)) {
     bad_argument("fit", "a fitted model")
   }
-  by_core <- function() plan_for_core(read_fit(fit, data), request)
-  by_refits <- function(refusal = NULL) {
-    plan_for_refits(refit_back_end(fit, check_data(data), caller, refusal), request)
+  plan <- if (is.function(fit)) {
+    check_whole_request(request, "a function of the data")
+    if (!is.null(request$propensity)) {
+      bad_argument("propensity", "NULL if `fit` is a function. Make the weights inside it")
+    }
+    if (route == "core") {
+      bad_argument("route", "\"auto\" or \"refit\" if `fit` is a function of the data")
+    }
+    plan_for_refits(analysis_back_end(fit, data), request)
+  } else if (inherits(fit, "mira")) {
+    check_whole_request(request, "fits to several imputations")
+    plan_one <- function(fit, data, request) plan_for_fit(fit, data, route, caller, request)
+    with_distinct_warnings(plan_for_imputations(fit, data, request, plan_one))
+  } else if (inherits(fit, c("mids", "mipo"))) {
+    bad_argument(
+      "fit",
+      "the fits to the imputations before they are pooled, from `with(imputed, )`"
+    )
+  } else if (is_model_list(fit)) {
+    abort("unsupported", "This takes one model at a time. Give one, as in `fit[[1]]`.")
+  } else {
+    plan_for_fit(fit, data, route, caller, request)
   }
-  plan <- switch(
-    route,
-    core = by_core(),
-    refit = by_refits(),
-    first_that_serves(by_core, by_refits)
-  )
   if (!is.null(plan$test$mismatch)) {
     warn("other_test", "%s", word_notes(mismatch_note(plan$test)))
   }
   plan
 }
 
+# An analysis of several steps has estimates and tests, but no leverages or fitted values.
+check_whole_request <- function(request, what) {
+  if (!any(c("refit", "jackknife", "rows") %in% request$needs) || "prediction" %in% request$needs) {
+    abort(
+      "unsupported",
+      "This needs one fitted model. `leave_out()` and `smallest_reversal()` take %s.",
+      what
+    )
+  }
+}
+
+plan_for_fit <- function(fit, data, route, caller, request) {
+  if (!is.null(request$propensity)) {
+    return(plan_for_stages(fit, data, route, request))
+  }
+  by_core <- function() plan_for_core(read_fit(fit, data), request)
+  by_refits <- function(refusal = NULL) {
+    plan_for_refits(refit_back_end(fit, check_data(data), caller, refusal), request)
+  }
+  switch(route, core = by_core(), refit = by_refits(), first_that_serves(by_core, by_refits))
+}
+
 # The core's plan, unless the core refuses, or real refits follow the fit's test where it does not.
 first_that_serves <- function(by_core, by_refits) {
   plan <- tryCatch(by_core(), fulcrum_error_unsupported = function(error) {
-    if (inherits(error, "fulcrum_error_integer64")) stop(error) else error
+    if (inherits(error, "fulcrum_error_integer64") || isTRUE(error$is_final)) stop(error) else error
   })
   if (inherits(plan, "error")) {
     return(by_refits(plan))
@@ -96,7 +161,8 @@ new_plan <- function(back_end, request) {
     back_end = back_end,
     targets = targets,
     selection = request$units(model),
-    test = request$test(back_end, targets)
+    test = request$test(back_end, targets),
+    joint = NULL
   ))
 }
 
@@ -109,6 +175,18 @@ select_deleted <- function(model, by, rows = NULL, sets = NULL) {
     abort("argument", "Give `rows` alone, or else `by` or `sets`.")
   }
   select_rows(model, rows)
+}
+
+# What a result of one fit holds. Weights that are not counts often come from a propensity model.
+one_model_note <- function(model) {
+  weights <- model$likelihood[["weights"]] %||% 1
+  note(
+    "one_model",
+    "weights" %in%
+      model$held_terms &&
+      any(weights != round(weights)) &&
+      is.null(model$test$variance)
+  )
 }
 
 held_note <- function(model) {

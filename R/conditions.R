@@ -77,6 +77,16 @@ keeping_seed <- function(code) {
   code
 }
 
+# The same from this `seed`, which is a value of `.Random.seed` or NULL.
+with_seed <- function(seed, code) {
+  keeping_seed({
+    if (!is.null(seed)) {
+      assign(".Random.seed", seed, globalenv())
+    }
+    code
+  })
+}
+
 # The value of `code`, with its `warnings`. It prints nothing, and leaves the random
 # number stream alone.
 quietly <- function(code) {

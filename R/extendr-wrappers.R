@@ -2,8 +2,6 @@
 
 rust_influence <- function(model, request) .Call(wrap__rust_influence, model, request)
 
-rust_leave_out <- function(model, request) .Call(wrap__rust_leave_out, model, request)
-
 rust_held_out <- function(model, request) .Call(wrap__rust_held_out, model, request)
 
 rust_displacement <- function(model, request) .Call(wrap__rust_displacement, model, request)
@@ -59,6 +57,14 @@ rust_singular_values <- function(request) .Call(wrap__rust_singular_values, requ
 rust_effective_dimension <- function(request) .Call(wrap__rust_effective_dimension, request)
 
 rust_whiten <- function(request) .Call(wrap__rust_whiten, request)
+
+rust_leave_out <- function(model, request) .Call(wrap__rust_leave_out, model, request)
+
+rust_nested_test <- function(model, request) .Call(wrap__rust_nested_test, model, request)
+
+rust_estimable_sums <- function(model, request) .Call(wrap__rust_estimable_sums, model, request)
+
+rust_wald_statistics <- function(request) .Call(wrap__rust_wald_statistics, request)
 
 rust_resume <- function() .Call(wrap__rust_resume)
 

@@ -36,12 +36,6 @@ fixest_traits <- function(fit) {
   )
 }
 
-fixest_multi_traits <- function(fit) {
-  new_traits(coefficients = function(fit) {
-    cannot_refit("it holds several models", "Give one of them, as in `fit[[1]]`")
-  })
-}
-
 # Such as "Clustered (state & year)".
 fixest_variance_type <- function(fit) {
   table <- fit[["coeftable"]]

@@ -197,6 +197,7 @@ read_svyglm <- function(fit, data) {
     estimates_dispersion = TRUE,
     df_name = "design"
   )
+  model$weights <- if (has_units) unname(1 / design$prob[design_positions(design, model$rows)])
   model$held_terms <- union(model$held_terms, "weights")
   model$metric <- if (!anyNA(fit$cov.unscaled)) c(fit$cov.unscaled) / model$dispersion
   model$separable <- as_independent(fit$family, model$likelihood$y, model$likelihood$weights)

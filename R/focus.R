@@ -12,7 +12,13 @@ source_model <- function(x, data = NULL, home = globalenv()) {
   }
   route <- info[["route"]] %||% "core"
   data <- data %||% info$source$data
-  without_warnings(plan_deletion(info$source$fit, data, route, home, new_request()))$back_end$model
+  without_warnings(plan_deletion(
+    info$source$fit,
+    data,
+    route,
+    home,
+    new_request(needs = "rows")
+  ))$back_end$model
 }
 
 # The names that `term` stands for. Only the label of a whole term needs the fit.

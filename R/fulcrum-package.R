@@ -24,12 +24,13 @@
 #' `minpack.lm::nlsLM()` and [nonlinear_glm()]. *Matched* means [survival::clogit()] and
 #' [clogit_rr()] with one case in each matched set, and *strata* the same with several. *Cox* means
 #' [survival::coxph()] and [coxph_rr()]. From rms, `ols()`, `Glm()` and `lrm()` fits are rows, and
-#' `cph()` is Cox. The first three functions below, and [smallest_reversal()], estimate a negative
+#' `cph()` is Cox. The first four functions below, and [smallest_reversal()], estimate a negative
 #' binomial's theta again; the others hold it fixed.
 #'
 #' | function | rows | matched | strata | Cox |
 #' |---|---|---|---|---|
 #' | [leave_out()], [jackknife_vcov()], [leave_out_fitted()] | yes | yes | yes | yes |
+#' | [leave_out_test()] | yes | yes | yes | yes |
 #' | [obs_influence()], [set_influence()] | yes | yes | yes | yes |
 #' | [likelihood_displacement()], [weight_path()] | yes | yes | yes | yes |
 #' | [model_curvature()], [collinearity()] | yes | yes | yes | yes |
@@ -48,7 +49,8 @@
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
 #' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 #' is refused, or is of no known class, can still be really refitted without each unit; see
-#' [refitted-models], which has panels, instruments and meta-analyses.
+#' [refitted-models], which has panels, instruments and meta-analyses. [whole-analyses] has
+#' propensity scores, imputations and functions of the data.
 #'
 #' @section The data behind a fit:
 #' What a fit does not store is taken from `data`, or else from where the fit's call found it. Rows
@@ -92,7 +94,8 @@
 #' Errors have class `fulcrum_error` and a subclass such as `fulcrum_error_argument`. The suffixes
 #' are `argument`, `unknown_name`, `missing_by`, `unsupported`, `undefined`, `data_missing`,
 #' `data_changed`, `model_function`, `singular`, `not_at_maximum`, `out_of_range`, `covariance`,
-#' `no_information`, `separation`, `too_large`, `input`, `threads` and `internal`. `data_changed`
+#' `no_information`, `separation`, `too_large`, `input`, `threads`, `workers` and `internal`.
+#' `data_changed`
 #' covers any disagreement between a fit and what it was made from; if the fit disagrees with
 #' itself, the error is also `inconsistent`. R's own errors at its limits of time and memory pass
 #' through unchanged.
@@ -100,7 +103,8 @@
 #' Warnings have class `fulcrum_warning`, with the suffixes `separation`, `not_converged`,
 #' `boundary`, `not_at_maximum`, `perfect_fit`, `row_names`, `repeated_name`, `data_missing`,
 #' `simulations_failed`, `model_misfit`, `information`, `lost_terms`, `refits`, `rebuilt_terms`,
-#' `other_test`, `unresolved`, `offset`, `robust` and `unused_argument`. A plot that leaves out
+#' `other_test`, `outside_data`,
+#' `unresolved`, `offset`, `robust` and `unused_argument`. A plot that leaves out
 #' terms or takes several pages sends a `fulcrum_message`, with the suffix `terms` or `pages`; and
 #' so does a jackknife by the combinations of crossed variables, with `cells`.
 #'

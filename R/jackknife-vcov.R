@@ -9,6 +9,7 @@
 #' jackknife must weight the remaining units again.
 #'
 #' @inheritParams leave_out
+#' @param fit A fitted model, or a function of the data; see [whole-analyses].
 #' @param center Whether the reduced estimates are compared with that of the full fit, or with their
 #'   own mean.
 #' @return A matrix with a row for each coefficient, ready for `lmtest::coeftest()`. One that
@@ -74,14 +75,14 @@ inform_of_cells <- function(model, by, selection) {
 }
 
 jackknife_sum <- function(changes, center, model, labels, noun) {
-  lost <- is.na(colSums(changes))
+  lost <- !is.finite(colSums(changes))
   if (any(lost)) {
     warn(
       "lost_terms",
       "There is no estimate of %s without %s %s, so the jackknife gives NA there.",
       listing(free_terms(model)[lost]),
       noun,
-      listing(labels[is.na(rowSums(changes))], quote = "")
+      listing(labels[!is.finite(rowSums(changes))], quote = "")
     )
     changes <- changes[, !lost, drop = FALSE]
   }

@@ -16,6 +16,7 @@
 #' rest, at their estimate. See also [categorical-models] and [survreg-models].
 #'
 #' @inheritParams leave_out
+#' @param fit A fitted model.
 #' @return A data frame with `row`, `observed`, `fitted`, `held_out` and `status`; for groups, also
 #'   `set`. `glance()` gives the cross-validated `deviance`, a weighted sum like `deviance(fit)`,
 #'   and the `mean_squared_error`, which is unweighted as in `boot::cv.glm()`. Both leave out the

@@ -1,27 +1,25 @@
 # Printing the result of `leave_out()`: the verdict first, in sentences or as a table.
 
-# One line for each of many terms.
-print_verdicts <- function(x, n, digits) {
-  info <- table_info(x)
-  verdicts <- glance(x)[term_order(x), ]
-  shown <- utils::head(verdicts, n)
+# A line for each of the verdicts that are `shown`. `first` is a list of the column that names them,
+# whose names are shortened so that they differ from all the `others`, as are the `units`.
+print_verdict_table <- function(shown, first, others, units, level, digits) {
   numbers <- Map(
     function(low, high) number_format(c(low, high), digits),
     shown$lowest,
     shown$highest
   )
   written <- function(values) unlist(Map(function(number, value) number(value), numbers, values))
-  end <- function(values, units) {
+  end <- function(values, names) {
     ifelse(
       is.na(values),
       "",
-      sprintf("%s (%s)", written(values), shorten(units, 10L, x[[info$unit]]))
+      sprintf("%s (%s)", written(values), shorten(names, 10L, units))
     )
   }
   table <- data.frame(
-    term = shown$term,
+    first,
     all = written(shown$estimate),
-    p = format_p_beside(shown$p_value, info$level),
+    p = format_p_beside(shown$p_value, level),
     lowest = end(shown$lowest, shown$lowest_unit),
     highest = end(shown$highest, shown$highest_unit),
     flips = shown$sign_changes,
@@ -33,38 +31,51 @@ print_verdicts <- function(x, n, digits) {
     nchar(names(table)),
     vapply(table, function(cells) max(nchar(cells), 2L, na.rm = TRUE), 1L)
   )
-  table$term <- shorten(
-    table$term,
-    max(12L, getOption("width") - sum(widths[-1L] + 1L) - 2L),
-    verdicts$term
-  )
-  wanted <- match(
-    c("term", "flips", "crosses", "lost", "lowest", "highest", "all", "p"),
-    names(table)
-  )
-  print_fitted(table, digits, wanted = wanted[!is.na(wanted)])
-  if (nrow(shown) < nrow(verdicts)) {
-    say("... and %s; `glance()` shows all.", counted(nrow(verdicts) - nrow(shown), "more term"))
-  }
+  room <- max(12L, getOption("width") - sum(widths[-1L] + 1L) - 2L)
+  table[[1L]] <- shorten(table[[1L]], room, others)
+  wanted <- c(names(first), "flips", "crosses", "lost", "lowest", "highest", "all", "p")
+  print_fitted(table, digits, wanted = setdiff(match(wanted, names(table)), NA))
+}
+
+say_verdict_key <- function(estimate, unit, level, has_lost) {
   say(
     "Each %s with all the data, and at its extremes without the %s in brackets. The counts are of
     deletions that change its direction (flips), take its p-value across %s (crosses)%s.",
-    estimate_name(info, shown$term),
-    info$unit_name,
-    signif(1 - info$level, 6L),
-    if (any(table$lost > 0L)) ", or leave no answer (lost)" else ""
+    estimate,
+    unit,
+    signif(1 - level, 6L),
+    if (has_lost) ", or leave no answer (lost)" else ""
   )
-  for (term in utils::head(
-    verdicts$term[which(verdicts$sign_changes + verdicts$level_crossings > 0L)],
-    3L
-  )) {
-    found <- term_lines(x, term)
+}
+
+# Names the deletions that overturn a term, if there are any, under a `heading`.
+say_overturned <- function(x, term, heading, digits) {
+  info <- table_info(x)
+  found <- term_lines(x, term)
+  if (any(found$lines$flips | found$lines$crosses)) {
     number <- number_format(range(found$lines$estimate, na.rm = TRUE), digits)
     sentences <- c(
       if (any(found$lines$flips)) describe_direction(info, found$lines, number),
       if (any(found$lines$crosses)) describe_significance(info, found$full, found$lines)
     )
-    say("`%s`: %s", term, paste(sentences, collapse = " "))
+    say("`%s`: %s", heading, paste(sentences, collapse = " "))
+  }
+}
+
+# One line for each of many terms.
+print_verdicts <- function(x, n, digits) {
+  info <- table_info(x)
+  verdicts <- glance(x)[term_order(x), ]
+  shown <- utils::head(verdicts, n)
+  print_verdict_table(shown, shown["term"], verdicts$term, x[[info$unit]], info$level, digits)
+  if (nrow(shown) < nrow(verdicts)) {
+    say("... and %s; `glance()` shows all.", counted(nrow(verdicts) - nrow(shown), "more term"))
+  }
+  name <- estimate_name(info, shown$term)
+  say_verdict_key(name, info$unit_name, info$level, any(shown$unanswered > 0L))
+  overturned <- verdicts$term[which(verdicts$sign_changes + verdicts$level_crossings > 0L)]
+  for (term in utils::head(overturned, 3L)) {
+    say_overturned(x, term, term, digits)
   }
 }
 
@@ -81,9 +92,14 @@ print_leading_lines <- function(x, n, digits, ...) {
     "conf_high",
     "p_value"
   )
-  shown <- utils::head(lines, n)[c(columns, if (anyNA(lines$p_value)) "status")]
+  shown <- utils::head(lines, n)[c(columns, if (any(is_unanswered(lines))) "status")]
   names(shown)[[1L]] <- info[["label_heading"]] %||% info$unit
+  is_blank <- vapply(lines[names(lines) %in% columns], function(x) all(is.na(x)), NA)
   shown$p_value <- format_p_beside(shown$p_value, info$level)
+  # A function of the data may give no standard errors, limits or tests.
+  if (!any(is_unanswered(lines))) {
+    shown[names(which(is_blank))] <- NULL
+  }
   first <- c(names(shown)[[1L]], "estimate", "p_value", "status", "conf_low", "conf_high")
   wanted <- union(match(first, names(shown), 0L), seq_along(shown))
   printed <- print_fitted(shown, digits, ..., wanted = wanted[wanted > 0L])
@@ -134,17 +150,26 @@ print_verdict <- function(x, n, digits, ...) {
     say(sentences[[1L]])
     write_wrapped(sentences[-1L], 2L)
   }
-  cat("\n")
+  if (length(terms) <= 3L) {
+    cat("\n")
+  }
   if (length(terms) == 1L) {
     print_leading_lines(x, n, digits, ...)
   }
-  say(
-    "From the %s and %s: %s of one %s. %s",
+  lapply(c(describe_source(x), info$notes), say)
+}
+
+# What was fitted, what was deleted, and how it was tested.
+describe_source <- function(x) {
+  info <- table_info(x)
+  fill(
+    "From the %s%s: %s of one %s. %s",
     info$model,
-    if (startsWith(info$variance, "its")) info$variance else paste("the", info$variance),
-    counted(sum(x$status != "excluded") / length(terms), "deletion"),
+    if (!is.null(info[["variance"]])) {
+      paste(" and", sub("^(?!its)", "the ", info$variance, perl = TRUE))
+    },
+    counted(sum(x$status != "excluded") / nrow(info$full), "deletion"),
     info[["deleted_name"]] %||% info$unit_name,
     test_sentence(info[["test"]], info$full[["df"]], x[["df"]])
   )
-  lapply(info$notes, say)
 }

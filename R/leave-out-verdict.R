@@ -11,11 +11,16 @@ term_lines <- function(x, term) {
   lines$unit <- lines[[info$unit]]
   side <- function(estimate) sign(estimate - null_value(info))
   is_significant <- function(p_value) p_value < 1 - info$level
-  lines$flips <- (side(lines$estimate) * side(full$estimate) < 0) %in% TRUE
+  lines$flips <- (side(lines$estimate) * side(full$estimate) < 0) %in%
+    TRUE &
+    !isTRUE(info[["is_statistic"]])
   lines$crosses <- (is_significant(lines$p_value) != is_significant(full$p_value)) %in% TRUE
   lines$reverses <- lines$flips & is_significant(lines$p_value) %in% TRUE
   list(full = full, lines = lines, count = sum(x$term %in% term))
 }
+
+# A function of the data may give estimates and no tests.
+is_unanswered <- function(lines) is.na(lines$p_value) & lines$status != "ok"
 
 term_verdict <- function(x, term) {
   found <- term_lines(x, term)
@@ -30,7 +35,7 @@ term_verdict <- function(x, term) {
     highest_unit = lines$unit[ends[[2L]]],
     sign_changes = count(lines$flips, found$full$estimate),
     level_crossings = count(lines$crosses, found$full$p_value),
-    unanswered = sum(is.na(lines$p_value)),
+    unanswered = sum(is_unanswered(lines)),
     n = nrow(lines),
     row.names = NULL
   )
@@ -47,11 +52,20 @@ glance.fulcrum_leave_out <- function(x, ...) {
 
 # Only the exponential of a slope is the model's ratio.
 estimate_name <- function(info, terms) {
-  if (!info$exponentiate) {
+  averages <- unique(info[["averages"]][terms])
+  if (isTRUE(info[["is_statistic"]])) {
+    if (isTRUE(info[["is_p_value"]])) "p-value" else "statistic"
+  } else if (length(averages) == 1L && !is.na(averages)) {
+    averages
+  } else if (!info$exponentiate) {
     "estimate"
   } else if (
     is.null(info$ratio) ||
-      any(terms %in% c(info$derived, info[["intercepts"]]) | is_intercept_name(terms))
+      any(
+        terms %in%
+          c(info$derived, info[["intercepts"]], names(info[["averages"]])) |
+          is_intercept_name(terms)
+      )
   ) {
     "exp(estimate)"
   } else {
@@ -106,7 +120,7 @@ describe_direction <- function(info, lines, number) {
         units_phrase(info, flips$unit, number(flips$estimate))
       )
     },
-    if (!any(lines$flips)) {
+    if (!any(lines$flips) && !isTRUE(info[["is_statistic"]])) {
       fill("No deletion%s %s.", among_answered(lines$estimate), words[[3L]])
     }
   )
@@ -152,7 +166,7 @@ describe_unconverged <- function(info, lines) {
 }
 
 describe_unanswered <- function(info, lines) {
-  lines <- lines[is.na(lines$p_value), ]
+  lines <- lines[is_unanswered(lines), ]
   status <- replace(as.character(lines$status), which(lines$std_error > 0), "no_df")
   sentence <- function(reason) {
     units <- units_phrase(info, lines$unit[status == reason])
@@ -163,16 +177,18 @@ describe_unanswered <- function(info, lines) {
 
 # "(95% CI 1.2 to 3.4), p = 0.01", and the fit's own p-value if that is another.
 describe_full_test <- function(info, full, number) {
-  if (is.na(full$p_value)) {
-    return(if (is.na(full$std_error)) " with no standard error" else " with no degrees of freedom")
-  }
   limits <- number(c(full$conf_low, full$conf_high))
+  interval <- if (!is.na(full$conf_low)) {
+    fill(" (%s%% CI %s to %s)", 100 * info$level, limits[[1L]], limits[[2L]])
+  }
+  if (is.na(full$p_value)) {
+    lacking <- if (is.na(full$std_error)) "standard error" else "degrees of freedom"
+    return(fill("%s with no %s", interval, if (is.null(interval)) lacking else "test"))
+  }
   reported <- unname(info[["test"]]$reported[full$term])
   fill(
     "%s, %s%s%s",
-    if (!is.na(full$conf_low)) {
-      fill(" (%s%% CI %s to %s)", 100 * info$level, limits[[1L]], limits[[2L]])
-    },
+    interval,
     p_phrase(full$p_value, info$level),
     if (!is.null(info[["test"]]$null)) fill(" against %s", format(info$test$null)),
     if (isTRUE(reported >= 0)) {

@@ -12,7 +12,8 @@
 #' as in the full fit, so that its coefficients keep their meaning. So are any `weights`, and an
 #' `offset` or a `subset` that is worked out from all the rows. The result says when that applies.
 #' Fits of other kinds, such as panels and meta-analyses, are really refitted; see
-#' [refitted-models].
+#' [refitted-models]. To follow the steps before the fit too, such as a propensity model or
+#' imputation, see [whole-analyses].
 #'
 #' A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 #' the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -32,6 +33,10 @@
 #' Those are evaluated at each reduced estimate, and get standard errors by the delta method. For a
 #' ratio, give its logarithm and `exponentiate = TRUE`.
 #'
+#' `terms` may also be an [average_effect()], a matrix with a row for each contrast, or a grid from
+#' emmeans. A grid's weights and values of the covariates are held, and it is not adjusted for
+#' multiple tests. To test several terms together, see [leave_out_test()].
+#'
 #' @section Tests:
 #' The test is the fit's own, and the printed result names it. That is Wald's for most fits, with t
 #' on the fit's degrees of freedom where its `summary()` uses t. Those stay the same whatever `vcov`
@@ -50,6 +55,7 @@
 #' | `"model"` | the inverse information, times the dispersion |
 #' | `"HC0"` to `"HC3"` | as `sandwich::vcovHC()` |
 #' | `~ clinic` | as `sandwich::vcovCL()` with its defaults; `~ firm + year` clusters both ways |
+#' | `"stacked"` | with `propensity`, the sandwich of both models together |
 #' | a function of a fit | its value for each real refit |
 #'
 #' Three things differ from sandwich. Only clusters that still have rows are counted, as after
@@ -67,6 +73,10 @@
 #' leverage above about 0.999, or beside levels of a few rows each. A new theta always takes passes.
 #'
 #' @inheritParams obs_influence
+#' @param fit A fitted model. Or else mice's fits to several imputations, a function of the data, or
+#'   a named list of any of these; see [whole-analyses].
+#' @param propensity The binomial `glm()` that the weights of `fit` came from, to be estimated again
+#'   without each unit; see [whole-analyses].
 #' @param terms What to follow; see Terms. The default is every coefficient but the intercept.
 #' @param by The groups to leave out, as in [set_influence()], or `"row"`. The default is the
 #'   matched set, a Cox fit's person, the outermost cluster, or else the row.
@@ -77,9 +87,9 @@
 #'   alone do not say what they name, so they need the search's `by`.
 #' @param vcov The variance; see Variances.
 #' @param df The degrees of freedom of Wald's test. `NULL` takes the fit's own rule. Otherwise give
-#'   a
-#'   number, `Inf` for the normal test, or `"clusters"` for one less than the clusters that remain:
-#'   those of `vcov`, or else the fit's own. With several ways of clustering, the fewest count.
+#'   a number, `Inf` for the normal test, or `"clusters"` for one less than the clusters that
+#'   remain: those of `vcov`, or else the fit's own. With several ways of clustering, the fewest
+#'   count.
 #' @param null The value that is tested, such as a margin, on the scale that is printed. Direction
 #'   is judged against it too. The default is 0, or 1 with `exponentiate = TRUE`.
 #' @param level The confidence level. The verdict judges p-values against `1 - level`.
@@ -91,8 +101,8 @@
 #'   estimate less this one), `status` and `df`, which is `Inf` for a normal test and `NA` for one
 #'   that is not Wald's. `glance()` gives the full fit's line for each term, then the `lowest` and
 #'   `highest` estimates and their units, the numbers of `sign_changes`, of `level_crossings` and of
-#'   deletions `unanswered`, the `route` and the full fit's `df`.
-#' @seealso [jackknife_vcov()], [leave_out_fitted()], [smallest_reversal()]
+#'   deletions `unanswered`, the `route` and the full fit's `df`. A list of fits adds `model`.
+#' @seealso [leave_out_test()], [jackknife_vcov()], [leave_out_fitted()], [smallest_reversal()]
 #' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Does one type of ship make the later period look worse?
 #' ships <- subset(MASS::ships, service > 0)
@@ -122,6 +132,7 @@ leave_out <- function(
   null = NULL,
   level = 0.95,
   exponentiate = FALSE,
+  propensity = NULL,
   route = c("auto", "core", "refit"),
   tolerance = 1e-6,
   data = NULL,
@@ -130,16 +141,24 @@ leave_out <- function(
   check_no_dots(...)
   asked <- asked_test(vcov, df, null, level, exponentiate)
   settings <- list(tolerance = min(check_tolerance(tolerance), 1e-5), progress = progress)
-  route <- check_choice(route)
-  request <- new_request(
-    needs = "refit",
-    by = by,
-    units = function(model) select_deleted(model, by, rows, sets),
-    targets = function(model) read_targets(terms %||% default_terms(model), model),
-    test = function(back_end, targets) new_test(back_end, asked, targets)
-  )
-  plan <- plan_deletion(fit, data, route_for_vcov(route, vcov), parent.frame(), request)
-  with_source(leave_out_table(plan, settings), fit, data)
+  route <- route_for_vcov(check_choice(route), vcov)
+  caller <- parent.frame()
+  leave_out_one <- function(fit, propensity) {
+    request <- new_request(
+      needs = "refit",
+      by = by,
+      propensity = propensity,
+      units = function(model) select_deleted(model, by, rows, sets),
+      targets = function(model) read_tested(terms %||% default_terms(model), model),
+      test = function(back_end, targets) new_test(back_end, asked, targets)
+    )
+    with_source(
+      leave_out_table(plan_deletion(fit, data, route, caller, request), settings),
+      fit,
+      data
+    )
+  }
+  each_model(fit, propensity, leave_out_one, "leave_out_models")
 }
 
 leave_out_statuses <- c(statuses, "no_variance")
@@ -186,7 +205,7 @@ fewer_df_note <- function(found, plan, counts_crossings) {
   fewer <- full_cluster_df(test$clusters)
   fewer_without <- rep(cluster_df(test$clusters, plan$selection), each = count)
   statistic <- (full$estimate - test$null) / full$std_error
-  without <- (full$estimate - found$lines$change - test$null) / found$lines$std_error
+  without <- (estimates_of(found) - test$null) / found$lines$std_error
   judge <- function(df, df_without) {
     significant <- abs(statistic) > critical_values(test$level, df)
     crosses <- (abs(without) > critical_values(test$level, df_without)) != significant
@@ -215,13 +234,14 @@ tested_lines <- function(plan, settings, counts_crossings = TRUE) {
   size <- 11 * as.double(plan$selection$count) * length(computed)
   check_memory(size, "The result", "Pick fewer units or `terms`")
   found <- tests_without(plan$back_end, plan$selection, plan$targets, test, settings)
+  has_tests <- !isFALSE(test$method[["has_tests"]])
   complete <- function(estimate, lines, status) {
     columns <- test_columns(estimate, lines, test)
-    status <- list(status = with_variance_status(status, columns$p_value))
+    status <- list(status = with_variance_status(status, if (has_tests) columns$p_value))
     append(columns, c(lines[names(lines) == "change"], status), match("p_value", names(columns)))
   }
   full <- complete(found$full$estimate, found$full, as_status(found$full$status))
-  lines <- complete(found$full$estimate - found$lines$change, found$lines, found$lines$status)
+  lines <- complete(estimates_of(found), found$lines, found$lines$status)
   list(
     full = spread_lines(full, computed, 1L),
     lines = spread_lines(lines, computed, plan$selection$entries),
@@ -229,6 +249,7 @@ tested_lines <- function(plan, settings, counts_crossings = TRUE) {
       mismatch_note(test),
       found$notes,
       test$notes,
+      plan$targets$notes,
       fewer_df_note(found, plan, counts_crossings),
       joining_note(plan$selection),
       plan$back_end$notes
@@ -237,21 +258,24 @@ tested_lines <- function(plan, settings, counts_crossings = TRUE) {
   )
 }
 
+# The label and the `size` of each unit.
+unit_columns <- function(selection) {
+  sizes <- selection$sizes[selection$entries %||% TRUE] %||% rep(1L, length(selection$labels))
+  columns <- list(selection$labels, replace(sizes, which(is.na(selection$entries)), 0L))
+  stats::setNames(columns, c(selection$type, "size"))
+}
+
 leave_out_table <- function(plan, settings) {
   model <- plan$back_end$model
   selection <- plan$selection
   terms <- plan$targets$names
+  averages <- names_of_averages(plan$targets[["averages"]], plan$test$exponentiate)
   found <- tested_lines(plan, settings)
-  each_term <- function(values) {
-    if (length(terms) == 1L) values else rep(values, each = length(terms))
+  columns <- unit_columns(selection)
+  if (length(terms) > 1L) {
+    columns <- lapply(columns, rep, each = length(terms))
   }
-  sizes <- selection$sizes[selection$entries %||% TRUE] %||% rep(1L, length(selection$labels))
-  columns <- list(
-    each_term(selection$labels),
-    size = each_term(replace(sizes, which(is.na(selection$entries)), 0L)),
-    term = rep(terms, length(selection$labels))
-  )
-  names(columns)[[1L]] <- selection$type
+  columns$term <- rep(terms, length(selection$labels))
   info <- list(
     model = model$label,
     variance = plan$test$label,
@@ -260,7 +284,9 @@ leave_out_table <- function(plan, settings) {
     level = plan$test$level,
     exponentiate = plan$test$exponentiate,
     ratio = model$ratio,
+    is_statistic = model$is_statistic,
     derived = names(plan$targets$functions),
+    averages = averages,
     intercepts = names(model$coefficients)[model$intercepts],
     full = list2DF(c(list(term = terms), found$full)),
     notes = found$notes,

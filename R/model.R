@@ -33,6 +33,9 @@ equation_fields <- list(
   term_columns = function() list(),
   offset = NULL,
   rebuild = NULL,
+  # What a linear predictor's design is made of: its `terms`, a function giving their `frame`, any
+  # `offset` in its call, and a function of a frame and the coefficients that will `build` it.
+  design_source = NULL,
   # A function giving the likelihood with what `likelihood` holds, such as theta, estimated again.
   refitted_likelihood = NULL,
   # Reasons, named by what is unavailable: `exact` deletion, a whole `refit` or a `prediction` in
@@ -66,7 +69,7 @@ row_fields <- list(
   # The fitted rows' names, and the rows that were dropped.
   rows = NULL,
   na_action = NULL,
-  # The prior weights, unless `likelihood` has them.
+  # The prior weights, unless `likelihood` has them as they were given.
   weights = NULL,
   # The default grouping, from `group_rows()`, or a function giving it or NULL.
   sets = NULL,
@@ -104,6 +107,8 @@ wording_fields <- list(
   row_name = NULL,
   set_name = NULL,
   ratio = NULL,
+  # Whether its estimates are only the statistics of tests, and so have no direction.
+  is_statistic = FALSE,
   # What the fit calls its rows, if not by their names; and a row's responses, if it has several.
   row_labels = NULL,
   responses = NULL,

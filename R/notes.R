@@ -34,6 +34,71 @@ word_status <- function(status, form) {
 
 deletion_notes <- list(
   real_refits = function(fitter) fill("Made by real refits, with `%s()`.", fitter),
+  one_model = function(may_have_propensity) {
+    fill(
+      "Only this model was fitted again, and no step before it.%s",
+      if (may_have_propensity) " If its weights come from a propensity model, give `propensity`."
+    )
+  },
+  two_stages = function(kind) {
+    weights <- c(
+      everyone = "inverse-probability weights",
+      stabilized = "stabilized inverse-probability weights",
+      treated = "weights for the treated",
+      untreated = "weights for the untreated",
+      overlap = "overlap weights"
+    )
+    fill(
+      "The propensity model, its %s and the fit were all made again; any step before them is held.",
+      weights[[kind]]
+    )
+  },
+  separating = function(noun, units) {
+    fill(
+      "Without %s %s, the propensity model is separated: some rows had no chance of the other arm.
+      Their weights are the limits, but nothing stands for them in that arm.",
+      noun,
+      listing(units, quote = "")
+    )
+  },
+  separated_average = function() {
+    fill(
+      "An average is not given where it rests on an infinite coefficient. For its limit, give a
+      function of the data that calls marginaleffects."
+    )
+  },
+  averaged = function(is_uneven) {
+    fill(
+      "Each average is over the rows that remain%s.",
+      if (is_uneven) ", and each row counts once whatever its weight"
+    )
+  },
+  whole_analysis = function() {
+    fill(
+      "Everything in the function was done again without each unit, from the same random seed. Only
+      what was worked out before it was called is held."
+    )
+  },
+  outside_data = function(names) {
+    fill(
+      "The function uses %s, which has all the rows, so no unit is left out of that step. If that is
+      not meant, use the function's argument there.",
+      listing(names)
+    )
+  },
+  fewer_terms = function(units) {
+    fill(
+      "Without %s, the function gives fewer terms. Check that the others keep their meaning there.",
+      listing(units, quote = "")
+    )
+  },
+  imputations_held = function(count) {
+    fill(
+      "Each of the %s fits loses the unit, and they are pooled again by Rubin's rules. The imputed
+      values are held; to impute again, give a function of the data as `fit`.",
+      count
+    )
+  },
   held = function(terms) fill("The value of %s is held as in the full fit.", listing(terms)),
   rebuilt = function(terms) {
     fill(
@@ -120,6 +185,31 @@ test_notes <- list(
   },
   wald_for_derived = function(terms) {
     fill("The fitter has no test of %s, so Wald's is used for that.", listing(terms))
+  },
+  weights_as_known = function(is_model_based) {
+    fill(
+      "The variance takes the weights as %s. `vcov = \"stacked\"` allows for their estimation.",
+      if (is_model_based) "precisions or counts, which they are not" else "known"
+    )
+  },
+  aliased_in_both = function(terms) {
+    fill("The fit could not estimate %s, so the smaller model lacks that too.", listing(terms))
+  },
+  no_covariance = function(terms) {
+    fill("A table has no covariances, so there is no standard error for %s.", listing(terms))
+  },
+  other_level = function(level, is_wald) {
+    fill(
+      "The function's limits are taken to be at %s%%, which is not `level`. So %s.",
+      100 * level,
+      if (is_wald) "Wald's are given in their place" else "they are left out"
+    )
+  },
+  grid = function(adjust) {
+    fill(
+      "The grid's weights and its values of the covariates are held as in the full fit.%s",
+      if (!is.null(adjust)) fill(" The p-values and limits lack its \"%s\" adjustment.", adjust)
+    )
   },
   no_p_values = function(df) {
     fill(

@@ -139,7 +139,7 @@ forest_limits <- function(rows, info) {
   limits <- finite(c(rows$conf_low, rows$conf_high))
   ends <- range(estimates, pmin(pmax(limits, min(estimates) - reach), max(estimates) + reach))
   null <- scale(null_value(info))
-  if (min(abs(ends - null)) <= diff(ends)) {
+  if (min(abs(ends - null)) <= diff(ends) || isTRUE(info[["is_p_value"]])) {
     ends <- range(ends, null)
   }
   if (info$exponentiate) exp(pmin(pmax(ends, -700), 700)) else ends
@@ -158,10 +158,16 @@ forest_numbers <- function(rows, info) {
     paste(number(rows$low), "to", number(rows$high)),
     paste0(number(rows$low), interval)
   )
-  list(
-    estimate = c(fill("Estimate (%s%% CI)", 100 * info$level), replace(text, is.na(rows$low), "")),
+  heading <- if (all(is.na(rows$conf_low))) {
+    "Estimate"
+  } else {
+    fill("Estimate (%s%% CI)", 100 * info$level)
+  }
+  columns <- list(
+    estimate = c(heading, replace(text, is.na(rows$low), "")),
     p_value = c("p", replace(format_p_beside(rows$p_value, info$level), is.na(rows$p_value), ""))
   )
+  columns[c(!isTRUE(info[["is_p_value"]]), TRUE)]
 }
 
 draw_intervals <- function(rows, y, colours, symbol) {
@@ -203,6 +209,19 @@ draw_intervals <- function(rows, y, colours, symbol) {
   )
 }
 
+# The estimate and the interval of each full fit run down beside its deletions.
+draw_bands <- function(rows) {
+  edges <- graphics::grconvertX(0:1, "npc")
+  clipped <- function(values) pmin(pmax(values, edges[[1L]]), edges[[2L]])
+  starts <- which(rows$kind == "full")
+  full <- rows[starts, ]
+  top <- starts - 0.5
+  bottom <- c(starts[-1L] - 0.7, nrow(rows) + 0.5)
+  low <- clipped(full$conf_low)
+  graphics::rect(low, top, clipped(full$conf_high), bottom, col = "grey93", border = NA)
+  graphics::segments(full$low, top, full$low, bottom, col = guide_colour, lty = 2L)
+}
+
 # Sets the margins for the labels and the columns of `text`, which are dropped if they are optional
 # and leave too little room. Returns the widths of those columns, in inches.
 set_forest_margins <- function(labels, text, numbers) {
@@ -219,46 +238,48 @@ set_forest_margins <- function(labels, text, numbers) {
 }
 
 draw_forest <- function(found, info, n, numbers, user) {
+  whole <- length(info$labels) / nrow(info$full)
+  part <- if (found$count < whole) fill(" (%s of %s)", found$count, whole)
+  rows_of <- function(fitting) {
+    forest_rows(found$lines, found$full, n %||% max(3L, min(30L, fitting)))
+  }
+  heading <- fill("Without %s%s", info$unit_name, part)
+  draw_forest_rows(rows_of, heading, found$lines$unit, found$full$term, info, numbers, user)
+}
+
+# `rows_of(fitting)` gives the rows, if about that many units fit. Their labels are cut so that they
+# differ from all the `units`.
+draw_forest_rows <- function(rows_of, heading, units, term, info, numbers, user) {
   before <- graphics::par(c("mar", "mgp"))
   on.exit(graphics::par(before))
   graphics::par(mar = c(4.2, 1, 2.8, 1), mgp = c(1.8, 0.5, 0))
-  fitting <- floor(graphics::par("pin")[[2L]] / (0.95 * graphics::par("csi"))) - 1L
-  full <- found$full
-  whole <- length(info$labels) / nrow(info$full)
-  part <- if (found$count < whole) fill(" (%s of %s)", found$count, whole)
-  rows <- forest_rows(found$lines, full, n %||% max(3L, min(30L, fitting)))
+  rows <- rows_of(floor(graphics::par("pin")[[2L]] / (0.95 * graphics::par("csi"))) - 1L)
   room <- 0.45 * graphics::par("fin")[[1L]]
-  labels <- c(fill("Without %s%s", info$unit_name, part), rows$label)
-  labels <- fitted_text(labels, 0.85 * room, found$lines$unit, 0.85)$text
+  labels <- fitted_text(c(heading, rows$label), 0.85 * room, units, 0.85)$text
   text <- forest_numbers(rows, info)
   widths <- set_forest_margins(labels, text, numbers)
-  name <- if (info$exponentiate) {
-    fill("%s (log scale)", estimate_name(info, full$term))
-  } else {
-    "estimate"
-  }
+  name <- paste0(estimate_name(info, term), if (info$exponentiate) " (log scale)")
   defaults <- list(
     xlim = forest_limits(rows, info),
     ylim = c(nrow(rows) + 0.5, 0.5),
     yaxs = "i",
     yaxt = "n",
     ylab = "",
-    xlab = if (startsWith(name, "exp(")) name else capitalized(name),
+    xlab = if (grepl("^(exp[(]|p-)", name)) name else capitalized(name),
     log = if (info$exponentiate) "x" else ""
   )
   style <- open_panel(defaults, utils::modifyList(list(bty = "n"), user[names(user) != "main"]))
   y <- seq_len(nrow(rows))
-  edges <- graphics::grconvertX(0:1, "npc")
-  band <- pmin(pmax(c(full$conf_low, full$conf_high), edges[[1L]]), edges[[2L]])
-  graphics::rect(band[[1L]], 0.5, band[[2L]], nrow(rows) + 0.5, col = "grey93", border = NA)
-  guide_line(v = full$estimate)
-  graphics::abline(v = null_value(info), col = "grey30")
+  draw_bands(rows)
+  if (!isTRUE(info[["is_statistic"]]) || isTRUE(info[["is_p_value"]])) {
+    graphics::abline(v = null_value(info), col = "grey30")
+  }
   colours <- ifelse(rows$marked, series_colours[[2L]], (style$col %||% series_colours)[[1L]])
-  draw_intervals(rows, y, replace(colours, 1L, "black"), (style$pch %||% 15)[[1L]])
+  draw_intervals(rows, y, replace(colours, rows$kind == "full", "black"), (style$pch %||% 15)[[1L]])
   draw_remarks(rows$remark[is.na(rows$low)], y[is.na(rows$low)])
   annotate_forest(rows, labels, text[seq_along(widths)], widths)
   if (is.null(user[["main"]])) {
-    write_across(full$term, 3L, 1.5, 1, info$full$term, 2L)
+    write_across(term, 3L, 1.5, 1, info$full$term, 2L)
   } else {
     graphics::mtext(
       user$main,
@@ -269,7 +290,8 @@ draw_forest <- function(found, info, n, numbers, user) {
     )
   }
   if (any(rows$marked)) {
-    key <- fill("changes direction, or crosses p = %s", signif(1 - info$level, 6L))
+    turn <- if (!isTRUE(info[["is_statistic"]])) "changes direction, or "
+    key <- fill("%scrosses p = %s", turn, signif(1 - info$level, 6L))
     graphics::legend(
       graphics::grconvertX(0.5, "nfc"),
       graphics::grconvertY(0, "nfc"),
@@ -289,7 +311,8 @@ draw_forest <- function(found, info, n, numbers, user) {
 annotate_forest <- function(rows, labels, text, widths) {
   top <- graphics::grconvertY(1, "npc", "inches")
   y <- c(graphics::grconvertY(top + 0.5 * graphics::par("csi"), "inches"), seq_len(nrow(rows)))
-  fonts <- c(2L, ifelse(rows$kind == "rest", 3L, 1L))
+  is_heading <- rows$kind == "full" & sum(rows$kind == "full") > 1L
+  fonts <- c(2L, ifelse(rows$kind == "rest", 3L, 1L + is_heading))
   write <- function(inches, text) {
     graphics::text(
       graphics::grconvertX(inches, "inches"),

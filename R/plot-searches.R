@@ -51,13 +51,15 @@ plot.fulcrum_reversal <- function(x, ...) {
   # Format version 1 kept no p-values.
   p_values <- c(x[["full_p_value"]] %||% NA, x[["p_value"]] %||% NA) + 0
   tests <- ifelse(is.na(p_values), "", paste0(", ", p_phrase(p_values, info$glance$level)))
+  bare <- if (isTRUE(info[["is_statistic"]])) "Statistic" else "Estimate"
+  interval <- fill("Estimate and %s%% interval", 100 * info$glance$level)
   panel <- list(
     lines = paste0(
       c("All the data", if (x$found) paste("Without", without) else "Overturned"),
       tests
     ),
     remarks = c(NA, if (x$found) NA else "no such units were found"),
-    axes = list(xlab = fill("Estimate and %s%% interval", 100 * info$glance$level)),
+    axes = list(xlab = if (all(is.na(errors))) bare else interval),
     caption = x$term,
     include = list(x = c(null_value(info), low, high)),
     underlay = function() {

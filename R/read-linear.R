@@ -159,6 +159,12 @@ read_linear <- function(fit, source, layout) {
     predictor = predictor,
     coefficients = coefficients,
     offset = offset,
+    design_source = list(
+      terms = layout$terms,
+      frame = frame,
+      offset = fit[["call"]][["offset"]],
+      build = function(frame, coefficients) build_from(frame)(coefficients)
+    ),
     term_columns = function() {
       if (is.list(fit[["assign"]])) fit$assign else term_columns(fit, layout$terms, frame)
     },

@@ -83,10 +83,7 @@ find_recipe <- function(fit, data, caller) {
     cannot_refit("it is the summary of a fit", "Give the fit itself, and any variance as `vcov`")
   }
   if (!is.call(call)) {
-    cannot_refit(
-      "it does not keep its call",
-      "Store the call that made it as its element `call`, or see `?as_equations`"
-    )
+    cannot_refit("it does not keep its call", function_advice("..."))
   }
   sources <- if (is.null(data)) unique(list(stored_data(fit, call), NULL)) else list(data)
   failures <- list()

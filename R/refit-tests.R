@@ -15,7 +15,7 @@ df_rules <- list(
 implied_df <- function(table) {
   k <- which.max(ifelse(table[["p_value"]] > 1e-12, abs(table[["t"]]), NA))
   gap <- function(df) log(wald_p_values(table$t[[k]], df) / table$p_value[[k]])
-  round(stats::uniroot(gap, c(0.5, 1e4), tol = 1e-3)$root)
+  round(suppressWarnings(stats::uniroot(gap, c(0.5, 1e4), tol = 1e-3))$root)
 }
 
 # The names of the rules, the likeliest first. Several may give p-values that are all but 0.
@@ -101,7 +101,11 @@ table_columns <- function(own, terms, test) {
 }
 
 # A function of a refit that gives its line for each target.
-line_reader <- function(model, targets, test) {
+line_reader <- function(back_end, targets, test) UseMethod("line_reader")
+
+#' @export
+line_reader.refit <- function(back_end, targets, test) {
+  model <- back_end$model
   terms <- computed_terms(targets, model)
   function(refit, coefficients, kept) {
     own <- refit_test(refit, kept, test$method)
@@ -227,7 +231,7 @@ tests_without.refit <- function(back_end, selection, targets, test, settings) {
   if (!is.null(test$name)) {
     back_end <- at_level(back_end, test$level)
   }
-  read_line <- line_reader(model, targets, test)
+  read_line <- line_reader(back_end, targets, test)
   full <- quietly(read_line(back_end$fit, model$coefficients, rep(TRUE, length(model$rows))))$value
   failed <- function(lost) {
     estimates <- target_estimates(targets, model, replace(model$coefficients, lost, NA))
@@ -243,7 +247,8 @@ tests_without.refit <- function(back_end, selection, targets, test, settings) {
   lines$estimate[separated$lines] <- full$estimate[separated$full] <- NA
   full$std_error[separated$full] <- NA
   lines$change <- full$estimate - lines$estimate
-  lines$std_error[is.na(lines$change)] <- NA
+  is_lost <- is.na(full$estimate) | is.na(lines$estimate)
+  lines$estimate[is_lost] <- lines$std_error[is_lost] <- NA
   lines$status <- as_status(lines$status)
   if (identical(test$df, "clusters")) {
     full$df[] <- full_cluster_df(test$clusters)

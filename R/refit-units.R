@@ -5,42 +5,77 @@ has_stopped <- function(refit, full) {
   stopped(refit) && !stopped(full)
 }
 
+# How a back end makes its refits, as three functions.
+#
+# fit     of the fitted rows that are `kept`
+# lost    of a unit, those rows and its refit, which is NULL if that failed: which coefficients have
+#         lost their meaning
+# remark  of a refit and those rows: the code of a note on it, if any. It stops if the refit cannot
+#         be of those rows
+refitter <- function(back_end, selection) UseMethod("refitter")
+
+#' @export
+refitter.refit <- function(back_end, selection) {
+  names <- names(back_end$model$coefficients)
+  find_lost <- loss_finder(back_end, selection)
+  has_fewer_rows <- quietly(row_checker(back_end))$value
+  list(
+    fit = function(kept) refit_rows(back_end$recipe, remaining_rows(back_end, kept)),
+    lost = function(unit, kept, refit) {
+      find_lost(unit, kept, refit) |
+        if (is.null(refit)) FALSE else !is.finite(coefficients_of(refit)[names])
+    },
+    remark = function(refit, kept) if (has_fewer_rows(refit, kept)) "further_rows"
+  )
+}
+
 # For each unit, `measure(refit, coefficients, kept)`. The `coefficients` have the names of the full
 # fit's, with NA for any that is lost, and `kept` marks the fitted rows that remain. Each value is a
 # list with a `status`. A refit that fails has `failed(lost)` instead, and is no trouble if the
 # coefficients that are `wanted` are lost anyway. The result has those `values`, and `notes`.
 each_refit <- function(back_end, selection, measure, failed, wanted, progress) {
+  # A worker cannot evaluate an argument.
+  list(measure, failed, wanted)
   model <- back_end$model
   names <- names(model$coefficients)
   members <- unit_members(selection)
   labels <- unit_labels(selection)
-  find_lost <- loss_finder(back_end, selection)
-  has_fewer_rows <- quietly(row_checker(back_end))$value
+  make <- refitter(back_end, selection)
+  aligned <- function(refit) stats::setNames(coefficients_of(refit)[names], names)
   answer <- function(unit, kept) {
-    refit <- refit_rows(back_end$recipe, remaining_rows(back_end, kept))
-    found <- stats::setNames(coefficients_of(refit)[names], names)
-    lost <- find_lost(unit, kept, refit)
-    is_short <- !all(kept) && has_fewer_rows(refit, kept)
-    value <- measure(refit, replace(found, lost | !is.finite(found), NA), kept)
+    refit <- make$fit(kept)
+    lost <- make$lost(unit, kept, refit)
+    remark <- if (!all(kept)) make$remark(refit, kept)
+    value <- measure(refit, replace(aligned(refit), lost, NA), kept)
     if (has_stopped(refit, back_end$fit)) {
       warning("it did not converge")
       value$status[value$status == "ok"] <- "not_converged"
     }
-    c(value, is_short = is_short)
+    c(value, remark = remark)
   }
-  bar <- progress_bar(progress)
-  on.exit(bar$close())
-  outcomes <- lapply(seq_len(selection$count), function(unit) {
-    bar$update(1L, (unit - 1L) / selection$count)
+  outcome <- function(unit) {
     kept <- !seq_along(model$rows) %in% members[[unit]]
     attempt(quietly(answer(unit, kept)), function(error) {
       if (inherits(error, "fulcrum_error")) {
         stop(error)
       }
-      lost <- quietly(find_lost(unit, kept, NULL))$value
+      lost <- quietly(make$lost(unit, kept, NULL))$value
       list(value = failed(lost), error = if (!all(lost[wanted])) reason_of(error))
     })
-  })
+  }
+  # On a worker, something that the refits need could be missing or different.
+  all <- rep(TRUE, length(model$rows))
+  numbers <- function(fit) list(aligned(fit), measure(fit, aligned(fit), all))
+  here <- if (worker_count() > 0L) quietly(numbers(back_end$fit))$value
+  check <- function() isTRUE(all.equal(here, numbers(make$fit(all)), reproduction_tolerance))
+  outcomes <- map_refits(
+    selection$count,
+    outcome,
+    check,
+    back_end$code,
+    .class2(back_end$fit),
+    progress
+  )
   list(
     values = lapply(outcomes, `[[`, "value"),
     notes = report_refits(outcomes, own_labels(selection, labels) %||% labels, back_end$warnings)
@@ -58,8 +93,9 @@ report_refits <- function(outcomes, labels, usual) {
   if (length(notes) > 0L) {
     warn("refits", "%s", paste(word_notes(notes), collapse = " "))
   }
-  is_short <- vapply(outcomes, function(outcome) isTRUE(outcome$value$is_short), NA)
-  c(notes, if (any(is_short)) note("further_rows", labels[is_short]))
+  remarks <- vapply(outcomes, function(outcome) outcome$value[["remark"]] %||% NA_character_, "")
+  remarked <- split(labels, remarks)
+  c(notes, do.call(c, unname(Map(note, names(remarked), remarked))))
 }
 
 # One field of the `values`, with a row for each unit.

@@ -1,7 +1,8 @@
 #' Panels, meta-analyses and other fits that are refitted
 #'
 #' A fit whose equations fulcrum does not know is really refitted without each unit, by its own
-#' call. That takes one fit for each unit, and serves [leave_out()], [jackknife_vcov()],
+#' call. That takes one fit for each unit, on the workers of `future::plan()` if you have set one.
+#' It serves [leave_out()], [leave_out_test()], [jackknife_vcov()],
 #' [leave_out_fitted()], [smallest_reversal()] and `method = "exact"`. Any fit will do that keeps
 #' its call and has named coefficients and a `vcov()`, such as `MASS::rlm()`, `mgcv::gam()` or
 #' `pscl::zeroinfl()`. More is known of these:

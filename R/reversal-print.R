@@ -8,6 +8,14 @@ say_found <- function(x, info, goal, digits) {
     kind <- if (isTRUE(info$robust)) "robust SE" else "SE"
     # A result of format version 1 has no p-values.
     test <- if (isTRUE(p_value >= 0)) fill(", p = %s", shown_p_value(p_value, info, digits))
+    if (is.na(error) && (isTRUE(info[["is_statistic"]]) || is.null(test))) {
+      return(fill(
+        "%s%s%s",
+        if (isTRUE(info[["is_statistic"]])) "statistic ",
+        shown(estimate),
+        test
+      ))
+    }
     fill("%s (%s %s%s)", shown(estimate), kind, shown(error), test)
   }
   say(
@@ -133,5 +141,19 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
   }
   lapply(c(test_sentence(info[["test"]], x[["full_df"]], x[["df"]]), info[["notes"]]), say)
   say("This measures sensitivity. It is no licence to drop data.")
+  invisible(x)
+}
+
+#' @export
+print.fulcrum_reversals <- function(x, digits = 3L, ...) {
+  if (!is_whole(x)) {
+    return(NextMethod())
+  }
+  parts <- model_parts(x, class = "reversal")
+  for (name in names(parts)) {
+    say("In model `%s`:", name)
+    print(parts[[name]], digits = digits)
+    cat("\n")
+  }
   invisible(x)
 }

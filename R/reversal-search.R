@@ -27,7 +27,8 @@ joined_units <- function(selection, groups) {
   rows <- lapply(groups, function(units) {
     if (is.null(selection$members)) units else narrow(selection, units)$members
   })
-  labels <- vapply(groups, function(units) paste(unit_labels(selection)[units], collapse = ","), "")
+  own <- unit_labels(selection)
+  labels <- vapply(groups, function(units) paste(own[units], collapse = ","), "")
   set_selection(labels, as.integer(unlist(rows)), lengths(rows))
 }
 
@@ -35,7 +36,7 @@ joined_units <- function(selection, groups) {
 linear_weights <- function(targets, model) {
   names <- free_terms(model)
   if (length(targets$derived) == 0L) {
-    return(as.double(names == targets$names))
+    return(if (is.null(targets[["averages"]])) as.double(names == targets$names))
   }
   target <- targets$derived[[1L]]
   home <- environment(target) %||% baseenv()
@@ -114,8 +115,11 @@ unpack_sets <- function(numbers) {
 # The search compares a statistic with a critical value. For a test that is not Wald's, this is the
 # value that puts the statistic as far from the line as the p-value is.
 equivalent_critical <- function(statistic, p_value, level) {
-  deviate <- stats::qnorm(pmin(pmax(p_value, 1e-300), 1 - 1e-9) / 2, lower.tail = FALSE)
-  abs(statistic) * critical_values(level, Inf) / deviate
+  abs(statistic) * critical_values(level, Inf) / normal_deviates(p_value)
+}
+
+normal_deviates <- function(p_value) {
+  stats::qnorm(pmin(pmax(p_value, 1e-300), 1 - 1e-9) / 2, lower.tail = FALSE)
 }
 
 # nolint start: object_name_linter. lintr does not know generics from other files.
@@ -136,11 +140,15 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
   is_linear <- "linear_score" %in% description$capabilities
   request <- c(
     question,
-    target_request(targets, model, test$null),
+    tested_request(targets, model, test$null),
     unit_request(selection),
     test_request(test, model),
     list(
-      coefficient = c(model$coefficients[targets$terms] - test$null, 0)[[1L]],
+      coefficient = if (length(targets$functions) > 0L) {
+        0
+      } else {
+        sum(model$coefficients[targets$terms], -test$null)
+      },
       critical = critical_values(test$level, df),
       critical_df = as.double(df),
       contrast = if (is_linear) linear_weights(targets, model)
@@ -157,24 +165,36 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
 
 #' @export
 search_reversal.refit <- function(back_end, selection, targets, test, settings) {
+  is_test <- settings$change == "significance"
   refit <- function(numbers, selector) {
     sets <- joined_units(selection, unpack_sets(numbers))
-    shown <- list(progress = if (sets$count >= selection$count) settings$progress else FALSE)
+    shown <- list(
+      tolerance = 5e-7,
+      progress = if (sets$count >= selection$count) settings$progress else FALSE
+    )
     found <- without_warnings(tests_without(back_end, sets, targets, test, shown))
     lines <- found$lines
-    estimate <- found$full$estimate - lines$change
+    lines$p_value <- lines[["p_value"]] %||% (lines$std_error + NA)
+    estimate <- estimates_of(found)
     columns <- test_columns(estimate, lines, test)
     distance <- estimate - test$null
+    errors <- lines$std_error
+    # A test with no standard error is as far from 0 as its p-value says.
+    bare <- which(is.na(errors) & !is.na(estimate) & (is_test & !is.na(lines$p_value)))
+    side <- if (back_end$model$is_statistic) 1 else ifelse(distance[bare] < 0, -1, 1)
+    distance[bare] <- side * normal_deviates(lines$p_value[bare])
+    errors[bare] <- 1
     critical <- ifelse(
       is.na(lines$p_value),
       critical_values(test$level, columns$df),
-      equivalent_critical(distance / lines$std_error, lines$p_value, test$level)
+      equivalent_critical(distance / errors, lines$p_value, test$level)
     )
-    c(rbind(distance, lines$std_error, critical, unclass(lines$status)))
+    status <- replace(lines$status, lines$status == "uninformative", "ok")
+    c(rbind(distance, errors, critical, unclass(status)))
   }
   question <- question_request(settings, selection$count, c(0, 2))
   request <- c(question, list(refit = refit, units = selection$count, status_names = statuses))
-  result <- call_plain(rust_reversal_by_refits, request)
+  result <- with_few_passes(back_end$model, call_plain(rust_reversal_by_refits, request))
   c(unclass(result), available = selection$count, question["limit"])
 }
 

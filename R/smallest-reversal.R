@@ -40,7 +40,8 @@
 #' is predicted, and the best few are refitted until no other could plausibly be better. A search
 #' that has taken a few seconds in this way goes on by batches. For [refitted-models]
 #' every unit is refitted once, and then only the most promising at each step. So
-#' it is for [clustered-models], unless they are small enough to refit every unit at each step.
+#' it is for [whole-analyses], for any test but Wald's of one term, and for [clustered-models],
+#' unless they are small enough to refit every unit at each step.
 #'
 #' @section The lower bound:
 #' * For the sign in least squares on one factor, such as a treatment that is given or not, it is
@@ -58,7 +59,9 @@
 #'
 #' @inheritParams leave_out
 #' @param term The name of a coefficient, or a list of one named formula or function of them, such
-#'   as `list(difference = ~ b - a)`. See Terms in [leave_out()].
+#'   as `list(difference = ~ b - a)`, or an [average_effect()]. See Terms in [leave_out()]. For
+#'   significance, several are tested together, and `estimate` is then their statistic.
+#' @param test The kind of test; see [leave_out_test()].
 #' @param change What to overturn.
 #' @param level The confidence level of the two-sided test.
 #' @param max_share The largest share of the units that may be removed. One always may.
@@ -95,6 +98,8 @@ smallest_reversal <- function(
   vcov = NULL,
   df = NULL,
   null = NULL,
+  test = c("wald", "lr", "score"),
+  propensity = NULL,
   route = c("auto", "core", "refit"),
   data = NULL,
   progress = NULL
@@ -108,27 +113,42 @@ smallest_reversal <- function(
     progress = progress
   )
   asked <- asked_test(vcov, df, null, level)
-  route <- check_choice(route)
+  kind <- check_choice(test)
+  route <- route_for_vcov(check_choice(route), vcov)
   term <- if (!missing(term)) term
-  request <- new_request(
-    needs = "refit",
-    by = by,
-    units = function(model) select_units(model, by),
-    targets = function(model) read_reversed(term, model),
-    test = function(back_end, targets) reversal_test(back_end, asked, targets, settings$change)
-  )
-  plan <- plan_deletion(fit, data, route_for_vcov(route, vcov), parent.frame(), request)
-  reversal_table(plan, settings)
+  caller <- parent.frame()
+  reverse_one <- function(fit, propensity) {
+    request <- new_request(
+      needs = "refit",
+      by = by,
+      propensity = propensity,
+      units = function(model) select_units(model, by),
+      targets = function(model) read_reversed(term, model, settings$change),
+      test = function(back_end, targets) {
+        reversal_test(back_end, asked, targets, settings$change, kind)
+      }
+    )
+    plan <- plan_deletion(fit, data, route, caller, request)
+    if (kind != "wald" || length(plan$targets$names) > 1L) {
+      plan <- joint_plan(plan, kind, joint_name(term, plan$targets))
+    }
+    reversal_table(plan, settings)
+  }
+  each_model(fit, propensity, reverse_one, "reversals")
 }
 
-read_reversed <- function(term, model) {
-  targets <- if (length(term) > 0L) read_followed(term, model)
-  if (length(targets$names) != 1L) {
+read_reversed <- function(term, model, change) {
+  targets <- if (length(term) > 0L) read_tested(term, model, "term")
+  if (length(targets$names) == 0L || (length(targets$names) > 1L && change == "sign")) {
     bad_argument(
       "term",
-      "the name of one coefficient%s, or a list of one formula or function",
-      if (length(targets$names) > 1L) fill(" (it stands for %s)", listing(targets$names))
+      "the name of one coefficient%s, or a list of one formula or function%s",
+      if (length(targets$names) > 1L) fill(" (it stands for %s)", listing(targets$names)),
+      if (length(targets$names) > 1L) ". To test them together, give `change = \"significance\"`"
     )
+  }
+  if (length(computed_targets(targets, model)) == 0L) {
+    bad_argument("term", "a term that has an estimate")
   }
   if (model$perfect) {
     abort("undefined", "`fit` is perfect or saturated, so there is no conclusion to overturn.")
@@ -138,10 +158,13 @@ read_reversed <- function(term, model) {
 
 # A sign can be overturned without the fit's own robust variance, whose clusters may be unknown. The
 # test then has the model-based variance, which is not shown, and the fit's own standard error.
-reversal_test <- function(back_end, asked, targets, change) {
+reversal_test <- function(back_end, asked, targets, change, kind) {
   model <- back_end$model
-  if (change != "sign" || !is.null(asked$vcov) || is.null(model$test$robust)) {
-    return(new_test(back_end, asked, targets))
+  if (change == "sign" && model$is_statistic) {
+    bad_argument("change", "\"significance\" for a test that has no estimate")
+  }
+  if (any(change != "sign", kind != "wald", !is.null(asked$vcov), is.null(model$test$robust))) {
+    return(new_test_of_kind(back_end, asked, targets, kind))
   }
   tryCatch(new_test(back_end, asked, targets), fulcrum_error = function(error) {
     if (inherits(error, c("fulcrum_error_unsupported", "fulcrum_error_argument"))) {
@@ -217,6 +240,7 @@ reversal_table <- function(plan, settings) {
   is_on_null <- isTRUE(abs(full$estimate - test$null) < 1e-9 * full$std_error)
   info <- list(
     noun = selection$type,
+    is_statistic = model$is_statistic,
     unit_name = selection_noun(selection),
     members = members,
     member_labels = own_labels(selection, members),
@@ -226,7 +250,7 @@ reversal_table <- function(plan, settings) {
     exhausted = result$exhausted,
     beyond = if (!found && length(result$members) > 0L) length(result$members),
     skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
-    robust = !is.function(test$vcov) && grepl("robust|HC|cluster|design", test$label),
+    robust = !is.function(test$vcov) && grepl("robust|HC|cluster|design|stacked", test$label),
     critical = reach("conf_high"),
     # The limits of a test that is not Wald's need not be symmetric.
     critical_below = if (!is.null(test$name)) -reach("conf_low"),

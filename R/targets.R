@@ -1,7 +1,8 @@
 # From `terms` to the targets that the core follows: coefficients, and then functions of them.
 #
 # Targets have the positions of the coefficients as `terms`, the user's `derived` formulas and
-# functions, those as `functions` of all the coefficients, and the `names` of both.
+# functions, those as `functions` of all the coefficients, the `names` of all, and any `notes`.
+# Those that are tested may have `averages` too, or stand for `sums` of all these.
 
 # The names, with the label of a term replaced by those of its coefficients.
 expand_labels <- function(terms, model) {
@@ -27,14 +28,31 @@ expand_labels <- function(terms, model) {
   unlist(Map(expand, terms, found), use.names = FALSE)
 }
 
-read_targets <- function(terms, model, argument = "terms") {
-  derived <- list()
+check_kind_of_terms <- function(terms, argument) {
+  if (inherits(terms, "emm_list")) {
+    bad_argument(argument, "one grid of that list, such as its `$contrasts`")
+  }
+  if (is_average_effect(terms) || (is.list(terms) && any(vapply(terms, is_average_effect, NA)))) {
+    abort(
+      "argument",
+      "Only `leave_out()`, `leave_out_test()` and `smallest_reversal()` take an average effect."
+    )
+  }
   if (is.function(terms) || inherits(terms, "formula")) {
     bad_argument(
       argument,
       "a list if it holds a formula or a function, as in `list(or = ~ exp(x))`. Groups to leave out
       go in `by`, as in `by = ~ clinic`"
     )
+  }
+}
+
+read_targets <- function(terms, model, argument = "terms") {
+  derived <- list()
+  notes <- contrast_notes(terms)
+  check_kind_of_terms(terms, argument)
+  if (is_contrasts(terms)) {
+    terms <- contrast_formulas(terms, model, argument)
   }
   if (is.list(terms)) {
     is_name <- vapply(terms, is.character, NA)
@@ -67,6 +85,7 @@ read_targets <- function(terms, model, argument = "terms") {
     derived = derived,
     functions = functions,
     values = values,
+    notes = notes,
     names = c(names(model$coefficients)[positions], labels)
   )
 }
@@ -93,7 +112,8 @@ with_followed <- function(terms, followed, model) {
 
 # The names of those that the core computes, in its order.
 computed_targets <- function(targets, model) {
-  targets$names[c(model$free[targets$terms], rep(TRUE, length(targets$functions)))]
+  others <- length(targets$names) - length(targets$terms)
+  targets$names[c(model$free[targets$terms], rep(TRUE, others))]
 }
 
 # The positions of the coefficients that the derived targets may use.
@@ -134,6 +154,14 @@ target_request <- function(targets, model, null = 0) {
         as.double(model$test$robust$covariance[free, free])
       }
     )
+  )
+}
+
+# The same for targets that are tested.
+tested_request <- function(targets, model, null = 0) {
+  c(
+    target_request(targets, model, null),
+    list(averages = unname(targets[["averages"]]), sums = c(targets[["sums"]]))
   )
 }
 

@@ -47,6 +47,9 @@ hides_p_values <- function(fit, table) {
 # The positions of the coefficients that the `targets` rest on.
 tested_terms <- function(targets, model) {
   used <- union(targets$terms, derived_from(targets, model))
+  if (!is.null(targets[["averages"]])) {
+    used <- seq_along(model$free)
+  }
   used[model$free[used]]
 }
 

@@ -12,8 +12,17 @@ table_headings <- list(
   z = "^pr? ?[(]>[|]z"
 )
 
-# The columns of a matrix or data frame that are known, with its rows' names as `term`; or NULL if
-# it is no table of tests.
+# The columns of a matrix or data frame that are known.
+known_columns <- function(table) {
+  column <- function(patterns) {
+    found <- unlist(lapply(patterns, grep, trimws(colnames(table)), ignore.case = TRUE))
+    values <- if (length(found) > 0L) as.data.frame(unclass(table))[[found[[1L]]]]
+    if (is.numeric(values)) as.double(values)
+  }
+  Filter(Negate(is.null), lapply(table_headings, column))
+}
+
+# Those, with its rows' names as `term`; or NULL if it is no table of tests.
 read_table <- function(table) {
   terms <- if (is.data.frame(table)) table[["term"]]
   terms <- as.character(terms %||% rownames(table))
@@ -21,12 +30,7 @@ read_table <- function(table) {
   if (length(dim(table)) != 2L || !any(grepl("[^0-9]", terms)) || all(colnames(table) %in% terms)) {
     return(NULL)
   }
-  column <- function(patterns) {
-    found <- unlist(lapply(patterns, grep, trimws(colnames(table)), ignore.case = TRUE))
-    values <- if (length(found) > 0L) as.data.frame(unclass(table))[[found[[1L]]]]
-    if (is.numeric(values)) as.double(values)
-  }
-  columns <- Filter(Negate(is.null), lapply(table_headings, column))
+  columns <- known_columns(table)
   if (any(c("std_error", "p_value") %in% names(columns))) c(list(term = terms), columns)
 }
 

@@ -81,7 +81,7 @@ cluster_df <- function(clusters, selection) {
   do.call(pmin, lapply(clusters, remaining)) - 1
 }
 
-full_cluster_df <- function(clusters) cluster_df(clusters, set_selection("", integer(), 0L))
+full_cluster_df <- function(clusters) cluster_df(clusters, no_units())
 
 usable_df <- function(df) replace(df, which(df <= 0), NA)
 
@@ -93,7 +93,7 @@ critical_values <- function(level, df) {
 }
 
 # The columns of a result from `estimate` to `p_value`, and `df`. Where the `lines` have a p-value
-# from the fitter's own table, that and its limits stand for Wald's.
+# or limits from the fitter's own table, those stand for Wald's.
 test_columns <- function(estimate, lines, test) {
   df <- if (is.numeric(test$df)) rep(test$df, length(estimate)) else lines$df
   reach <- critical_values(test$level, df) * lines$std_error
@@ -104,8 +104,8 @@ test_columns <- function(estimate, lines, test) {
     conf_high = estimate + reach,
     p_value = wald_p_values((estimate - test$null) / lines$std_error, df)
   )
-  own <- which(!is.na(lines[["p_value"]]) & !is.na(estimate))
-  for (name in if (length(own) > 0L) c("conf_low", "conf_high", "p_value")) {
+  for (name in intersect(c("conf_low", "conf_high", "p_value"), names(lines))) {
+    own <- which(!is.na(lines[[name]]) & !is.na(estimate))
     columns[[name]][own] <- lines[[name]][own]
   }
   if (test$exponentiate) {
@@ -137,7 +137,8 @@ test_sentence <- function(test, full, without) {
   }
   of <- if (!is.null(test$null)) fill(" of the value %s", format(test$null))
   if (!is.null(test$name)) {
-    return(fill("Tests%s are the fitter's own: %s.", of, test$name))
+    leads <- c("Tests%s are the fitter's own: %s.", "P-values%s are those of %s.")
+    return(fill(leads[[1L + test$name %in% test_names]], of, test$name))
   }
   span <- function(df) {
     ends <- pmax(range(df, na.rm = TRUE), 0)

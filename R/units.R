@@ -216,6 +216,8 @@ set_selection <- function(labels, members, sizes) {
   list(type = "set", labels = labels, members = members, sizes = sizes, count = length(sizes))
 }
 
+no_units <- function() set_selection("", integer(), 0L)
+
 grouped_selection <- function(groups) {
   set_selection(groups$labels, order(groups$codes), tabulate(groups$codes))
 }

@@ -5,12 +5,14 @@ sandwich_types <- c("HC0", "HC1", "HC2", "HC3")
 
 check_vcov <- function(vcov) {
   is_formula <- inherits(vcov, "formula") && length(vcov) == 2L
-  is_name <- is.character(vcov) && length(vcov) == 1L && vcov %in% c("model", sandwich_types)
+  is_name <- is.character(vcov) &&
+    length(vcov) == 1L &&
+    vcov %in% c("model", sandwich_types, "stacked")
   if (!(is.null(vcov) || is.function(vcov) || is_formula || is_name)) {
     bad_argument(
       "vcov",
       "NULL, one of %s, a formula such as `~ clinic`, or a function of a fit",
-      listing(c("model", sandwich_types), quote = "\"")
+      listing(c("model", sandwich_types, "stacked"), quote = "\"")
     )
   }
   vcov

@@ -34,10 +34,11 @@ In the names of functions, arguments and columns, \code{set} means any group.
 \code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Matched} means \code{\link[survival:clogit]{survival::clogit()}} and
 \code{\link[=clogit_rr]{clogit_rr()}} with one case in each matched set, and \emph{strata} the same with several. \emph{Cox} means
 \code{\link[survival:coxph]{survival::coxph()}} and \code{\link[=coxph_rr]{coxph_rr()}}. From rms, \code{ols()}, \code{Glm()} and \code{lrm()} fits are rows, and
-\code{cph()} is Cox. The first three functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative
+\code{cph()} is Cox. The first four functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative
 binomial's theta again; the others hold it fixed.\tabular{lllll}{
    function \tab rows \tab matched \tab strata \tab Cox \cr
    \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}} \tab yes \tab yes \tab yes \tab yes \cr
+   \code{\link[=leave_out_test]{leave_out_test()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=weight_path]{weight_path()}} \tab yes \tab yes \tab yes \tab yes \cr
    \code{\link[=model_curvature]{model_curvature()}}, \code{\link[=collinearity]{collinearity()}} \tab yes \tab yes \tab yes \tab yes \cr
@@ -58,7 +59,8 @@ Penalized, robust, bias-reduced, multivariate, gnm, frailty, \code{tt()}, nonlin
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
 other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 is refused, or is of no known class, can still be really refitted without each unit; see
-\link{refitted-models}, which has panels, instruments and meta-analyses.
+\link{refitted-models}, which has panels, instruments and meta-analyses. \link{whole-analyses} has
+propensity scores, imputations and functions of the data.
 }
 
 \section{The data behind a fit}{
@@ -110,7 +112,8 @@ doubling its distance no longer changes the likelihood also has no finite estima
 Errors have class \code{fulcrum_error} and a subclass such as \code{fulcrum_error_argument}. The suffixes
 are \code{argument}, \code{unknown_name}, \code{missing_by}, \code{unsupported}, \code{undefined}, \code{data_missing},
 \code{data_changed}, \code{model_function}, \code{singular}, \code{not_at_maximum}, \code{out_of_range}, \code{covariance},
-\code{no_information}, \code{separation}, \code{too_large}, \code{input}, \code{threads} and \code{internal}. \code{data_changed}
+\code{no_information}, \code{separation}, \code{too_large}, \code{input}, \code{threads}, \code{workers} and \code{internal}.
+\code{data_changed}
 covers any disagreement between a fit and what it was made from; if the fit disagrees with
 itself, the error is also \code{inconsistent}. R's own errors at its limits of time and memory pass
 through unchanged.
@@ -118,7 +121,8 @@ through unchanged.
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
 \code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms},
-\code{other_test}, \code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}. A plot that leaves out
+\code{other_test}, \code{outside_data},
+\code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}. A plot that leaves out
 terms or takes several pages sends a \code{fulcrum_message}, with the suffix \code{terms} or \code{pages}; and
 so does a jackknife by the combinations of crossed variables, with \code{cells}.
 }

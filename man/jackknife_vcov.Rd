@@ -16,7 +16,7 @@ jackknife_vcov(
 )
 }
 \arguments{
-\item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
+\item{fit}{A fitted model, or a function of the data; see \link{whole-analyses}.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
 matched set, a Cox fit's person, the outermost cluster, or else the row.}

@@ -16,6 +16,7 @@ leave_out(
   null = NULL,
   level = 0.95,
   exponentiate = FALSE,
+  propensity = NULL,
   route = c("auto", "core", "refit"),
   tolerance = 1e-06,
   data = NULL,
@@ -23,7 +24,8 @@ leave_out(
 )
 }
 \arguments{
-\item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
+\item{fit}{A fitted model. Or else mice's fits to several imputations, a function of the data, or
+a named list of any of these; see \link{whole-analyses}.}
 
 \item{terms}{What to follow; see Terms. The default is every coefficient but the intercept.}
 
@@ -42,9 +44,9 @@ alone do not say what they name, so they need the search's \code{by}.}
 \item{vcov}{The variance; see Variances.}
 
 \item{df}{The degrees of freedom of Wald's test. \code{NULL} takes the fit's own rule. Otherwise give
-a
-number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that remain:
-those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest count.}
+a number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that
+remain: those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest
+count.}
 
 \item{null}{The value that is tested, such as a margin, on the scale that is printed. Direction
 is judged against it too. The default is 0, or 1 with \code{exponentiate = TRUE}.}
@@ -53,6 +55,9 @@ is judged against it too. The default is 0, or 1 with \code{exponentiate = TRUE}
 
 \item{exponentiate}{Whether to give the estimate and its limits as ratios: odds, rate or hazard
 ratios, as the model may be. \code{std_error} and \code{change} stay on the scale of the coefficient.}
+
+\item{propensity}{The binomial \code{glm()} that the weights of \code{fit} came from, to be estimated again
+without each unit; see \link{whole-analyses}.}
 
 \item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
 
@@ -70,7 +75,7 @@ A data frame with a row for each unit and term, units outermost: \code{row} or \
 estimate less this one), \code{status} and \code{df}, which is \code{Inf} for a normal test and \code{NA} for one
 that is not Wald's. \code{glance()} gives the full fit's line for each term, then the \code{lowest} and
 \code{highest} estimates and their units, the numbers of \code{sign_changes}, of \code{level_crossings} and of
-deletions \code{unanswered}, the \code{route} and the full fit's \code{df}.
+deletions \code{unanswered}, the \code{route} and the full fit's \code{df}. A list of fits adds \code{model}.
 }
 \description{
 Does the result survive without that subject, or that centre? \code{leave_out()} gives the estimate,
@@ -86,7 +91,8 @@ refit. A term that depends on all the rows, such as \code{ns(age, 3)} or \code{I
 as in the full fit, so that its coefficients keep their meaning. So are any \code{weights}, and an
 \code{offset} or a \code{subset} that is worked out from all the rows. The result says when that applies.
 Fits of other kinds, such as panels and meta-analyses, are really refitted; see
-\link{refitted-models}.
+\link{refitted-models}. To follow the steps before the fit too, such as a propensity model or
+imputation, see \link{whole-analyses}.
 
 A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -105,6 +111,10 @@ coefficients, and named functions of their vector:
 
 Those are evaluated at each reduced estimate, and get standard errors by the delta method. For a
 ratio, give its logarithm and \code{exponentiate = TRUE}.
+
+\code{terms} may also be an \code{\link[=average_effect]{average_effect()}}, a matrix with a row for each contrast, or a grid from
+emmeans. A grid's weights and values of the covariates are held, and it is not adjusted for
+multiple tests. To test several terms together, see \code{\link[=leave_out_test]{leave_out_test()}}.
 }
 
 \section{Tests}{
@@ -127,6 +137,7 @@ give both p-values, and \code{\link[=smallest_reversal]{smallest_reversal()}} pr
    \code{"model"} \tab the inverse information, times the dispersion \cr
    \code{"HC0"} to \code{"HC3"} \tab as \code{sandwich::vcovHC()} \cr
    \code{~ clinic} \tab as \code{sandwich::vcovCL()} with its defaults; \code{~ firm + year} clusters both ways \cr
+   \code{"stacked"} \tab with \code{propensity}, the sandwich of both models together \cr
    a function of a fit \tab its value for each real refit \cr
 }
 
@@ -166,5 +177,5 @@ leave_out(kill, list(ed50 = ~ -`(Intercept)` / dose), vcov = "HC1")
 \dontshow{\}) # examplesIf}
 }
 \seealso{
-\code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}}, \code{\link[=smallest_reversal]{smallest_reversal()}}
+\code{\link[=leave_out_test]{leave_out_test()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}}, \code{\link[=smallest_reversal]{smallest_reversal()}}
 }

@@ -15,7 +15,7 @@ leave_out_fitted(
 )
 }
 \arguments{
-\item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
+\item{fit}{A fitted model.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
 matched set, a Cox fit's person, the outermost cluster, or else the row.}

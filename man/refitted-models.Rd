@@ -5,7 +5,8 @@
 \title{Panels, meta-analyses and other fits that are refitted}
 \description{
 A fit whose equations fulcrum does not know is really refitted without each unit, by its own
-call. That takes one fit for each unit, and serves \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}},
+call. That takes one fit for each unit, on the workers of \code{future::plan()} if you have set one.
+It serves \code{\link[=leave_out]{leave_out()}}, \code{\link[=leave_out_test]{leave_out_test()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}},
 \code{\link[=leave_out_fitted]{leave_out_fitted()}}, \code{\link[=smallest_reversal]{smallest_reversal()}} and \code{method = "exact"}. Any fit will do that keeps
 its call and has named coefficients and a \code{vcov()}, such as \code{MASS::rlm()}, \code{mgcv::gam()} or
 \code{pscl::zeroinfl()}. More is known of these:

@@ -15,16 +15,20 @@ smallest_reversal(
   vcov = NULL,
   df = NULL,
   null = NULL,
+  test = c("wald", "lr", "score"),
+  propensity = NULL,
   route = c("auto", "core", "refit"),
   data = NULL,
   progress = NULL
 )
 }
 \arguments{
-\item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
+\item{fit}{A fitted model. Or else mice's fits to several imputations, a function of the data, or
+a named list of any of these; see \link{whole-analyses}.}
 
 \item{term}{The name of a coefficient, or a list of one named formula or function of them, such
-as \code{list(difference = ~ b - a)}. See Terms in \code{\link[=leave_out]{leave_out()}}.}
+as \code{list(difference = ~ b - a)}, or an \code{\link[=average_effect]{average_effect()}}. See Terms in \code{\link[=leave_out]{leave_out()}}. For
+significance, several are tested together, and \code{estimate} is then their statistic.}
 
 \item{change}{What to overturn.}
 
@@ -40,12 +44,17 @@ matched set, a Cox fit's person, the outermost cluster, or else the row.}
 \item{vcov}{The variance of the test; see Variances in \code{\link[=leave_out]{leave_out()}}.}
 
 \item{df}{The degrees of freedom of Wald's test. \code{NULL} takes the fit's own rule. Otherwise give
-a
-number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that remain:
-those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest count.}
+a number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that
+remain: those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest
+count.}
 
 \item{null}{The value that is tested, and whose side \code{change = "sign"} is about. The default is
 0.}
+
+\item{test}{The kind of test; see \code{\link[=leave_out_test]{leave_out_test()}}.}
+
+\item{propensity}{The binomial \code{glm()} that the weights of \code{fit} came from, to be estimated again
+without each unit; see \link{whole-analyses}.}
 
 \item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
 
@@ -106,7 +115,8 @@ For least squares by rows, every unit's effect is known exactly at every step. I
 is predicted, and the best few are refitted until no other could plausibly be better. A search
 that has taken a few seconds in this way goes on by batches. For \link{refitted-models}
 every unit is refitted once, and then only the most promising at each step. So
-it is for \link{clustered-models}, unless they are small enough to refit every unit at each step.
+it is for \link{whole-analyses}, for any test but Wald's of one term, and for \link{clustered-models},
+unless they are small enough to refit every unit at each step.
 }
 
 \section{The lower bound}{

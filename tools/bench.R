@@ -536,11 +536,23 @@ excess_risk <- function() {
 
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
 
-# Linux can reset a process's peak resident size, so the peak of one call can be read off.
+resident <- function(field) {
+  1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
+}
+
+# The `value` of a call, with its `seconds` and its `peak` in bytes. Linux can reset a process's
+# peak resident size, so that of one call can be read off.
+with_peak <- function(run) {
+  gc()
+  writeLines("5", "/proc/self/clear_refs")
+  before <- resident("VmRSS")
+  seconds <- system.time(value <- run(), gcFirst = FALSE)[["elapsed"]]
+  list(value = value, seconds = seconds, peak = resident("VmHWM") - before)
+}
+
+megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
+
 measure_memory <- function(work, n, p, model) {
-  resident <- function(field) {
-    1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
-  }
   call <- switch(
     work,
     set_geometry = in_fives,
@@ -567,14 +579,11 @@ measure_memory <- function(work, n, p, model) {
   }
   call(fit_to(4000L))
   fit <- fit_to(n)
-  gc()
-  writeLines("5", "/proc/self/clear_refs")
-  before <- resident("VmRSS")
-  result <- call(fit)
-  peak <- resident("VmHWM") - before
+  found <- with_peak(function() call(fit))
+  result <- found$value
+  peak <- found$peak
   # The row names are shared with the fit.
   beyond <- peak - sum(vapply(result[names(result) != "row"], object.size, 1))
-  megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
   show(
     paste0(sub("published", "leave_out", work), "; ", sub("; n = .*", "", model), "; ", size(n, p)),
     megabytes(peak),
@@ -669,6 +678,7 @@ groups <- list(
     )
     memories(2, cases)
   },
+  analyses = source("tools/bench-analyses.R")$value,
   published_times = publishing,
   published_growth = publishing_growth,
   published_memory = function() {

@@ -46,7 +46,8 @@ to_check=(
   r-cran-dplyr r-cran-ggplot2 r-cran-bit64 r-cran-gnm r-cran-rms r-cran-sandwich r-cran-boot
   r-cran-nlme r-cran-pscl r-cran-lme4 r-cran-lmertest r-cran-geepack r-cran-survey
   r-cran-nnet r-cran-ordinal r-cran-aer r-cran-estimatr r-cran-gee r-cran-glmmtmb r-cran-metadat
-  r-cran-metafor r-cran-plm
+  r-cran-metafor r-cran-plm r-cran-broom r-cran-cmprsk r-cran-emmeans r-cran-future r-cran-lmtest
+  r-cran-matchit r-cran-mice r-cran-mitml
   pandoc qpdf xz-utils
 )
 

@@ -98,7 +98,7 @@ test_that("every method that computes numbers looks at its dots", {
     "transmute"
   )
   # A back end's methods have no dots.
-  passing_on <- c(passing_on, methods[methods[, 2L] == "core", 1L])
+  passing_on <- c(passing_on, methods[methods[, 2L] %in% c("core", "refit"), 1L])
   for (name in unlist(methods[!unlist(methods[, 1L]) %in% passing_on, 3L])) {
     expect_true("check_method_dots" %in% all.names(body(get(name))), label = name)
   }

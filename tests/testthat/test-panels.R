@@ -33,7 +33,12 @@ test_that("`vcov` gives a fixest fit the variance and the test that fixest would
   given <- summary(fitter(roads), vcov = vcov(fitter(roads), ~state))
   expect_refusal(leave_out(given), "unsupported", "given as a matrix.*function of a fit")
   several <- fixest::feols(c(rate, unemp) ~ beertax, roads)
-  expect_refusal(leave_out(several), "unsupported", "fit\\[\\[1\\]\\]")
+  x <- leave_out(several, by = ~state)
+  expect_equal(
+    x$p_value[x$model == names(several)[[2L]]],
+    leave_out(several[[2L]], by = ~state)$p_value
+  )
+  expect_refusal(jackknife_vcov(several), "unsupported", "fit\\[\\[1\\]\\]")
 })
 
 test_that("rows that fixest drops are no units, and further ones are noted", {

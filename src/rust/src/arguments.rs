@@ -133,6 +133,17 @@ impl<'a> Arguments<'a> {
         Self::new(list, &[&["type"], found.ok_or(unknown("the type of a part of the model"))?.1])
     }
 
+    /// A list with these `fields`, unless it is absent.
+    pub fn list(&self, name: &'static str, fields: Fields) -> Fallible<Option<Self>> {
+        self.element(name).map(|list| Self::new(list, &[fields])).transpose()
+    }
+
+    /// A list of such lists, which is empty if it is absent.
+    pub fn lists(&self, name: &'static str, fields: Fields) -> Fallible<Vec<Self>> {
+        let all = self.element(name).and_then(Element::elements).unwrap_or_default();
+        all.iter().map(|(_, list)| Self::new(list, &[fields])).collect()
+    }
+
     pub fn numbers(&self, name: &'static str) -> Result<&'a [f64]> {
         self.read(name, Element::numbers)
     }

@@ -6,20 +6,18 @@ use fulcrum_core::deletion::displacement::{
 };
 use fulcrum_core::deletion::held_out::{self, held_out};
 use fulcrum_core::deletion::influence::{influence_table, Measure, Request};
-use fulcrum_core::deletion::leave_out::{self, leave_out};
 use fulcrum_core::deletion::weight_path::weight_path;
-use fulcrum_core::deletion::{Paths, Test};
+use fulcrum_core::deletion::Paths;
 use fulcrum_core::status::Status;
 
 use crate::arguments::{unknown, Arguments, Fields, UNITS};
 use crate::job::{Job, Separated, METHOD};
 use crate::reply::{counts, entries, numbers, positions, statuses, with_table, Values};
 use crate::targets::{count_targets, read_targets, TARGETS};
-use crate::variance::{read_variance, VARIANCE};
 
 const MEASURES: Fields = &["measures", "dispersion", "components"];
 
-fn path_counts(Paths { series, passes, refits, variance_passes }: Paths) -> Values {
+pub fn path_counts(Paths { series, passes, refits, variance_passes }: Paths) -> Values {
     let named = [
         ("series", series),
         ("passes", passes),
@@ -52,30 +50,6 @@ fn rust_influence(model: List, request: List) -> Robj {
                     ("missing_units", positions(missing.iter().map(|entry| entry.unit))),
                     ("missing_targets", positions(missing.iter().map(|entry| entry.target))),
                     ("missing_statuses", statuses(missing.iter().map(|entry| entry.status))),
-                ]);
-                Ok(values)
-            })
-        })
-    })
-}
-
-#[extendr]
-fn rust_leave_out(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, &[UNITS, TARGETS, VARIANCE, &["tolerance"]], |job| {
-        let (units, count) = (job.units()?, count_targets(job.request)?);
-        let variance = read_variance(job.request, job.rows)?;
-        let tolerance = job.request.number("tolerance")?;
-        let names = &leave_out::COLUMNS;
-        with_table(job.request, units.count() * count, names, 0, |table| {
-            job.on_deleter(Separated::InTheLimit, |deleter| {
-                let (targets, mut values) = read_targets(job.request, deleter.fit())?;
-                let test = Test { targets: &targets, variance: &variance };
-                let summary = leave_out(deleter, &units, test, tolerance, table)?;
-                values.extend(path_counts(summary.paths));
-                values.extend([
-                    ("full_std_errors", numbers(summary.full.iter().map(|full| full.std_error))),
-                    ("full_df", numbers(summary.full.iter().map(|full| full.df))),
-                    ("several_minima", positions(summary.several_minima)),
                 ]);
                 Ok(values)
             })
@@ -155,7 +129,6 @@ fn rust_weight_path(model: List, request: List) -> Robj {
 extendr_module! {
     mod deletion;
     fn rust_influence;
-    fn rust_leave_out;
     fn rust_held_out;
     fn rust_displacement;
     fn rust_real_change;

@@ -21,6 +21,16 @@ impl From<Error> for Failure {
     }
 }
 
+/// For a part of a request that is read within the core's work, where it cannot meet a jump.
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Core(error) => error,
+            _ => Self::Value { what: "the fields of a list", index: 0 },
+        }
+    }
+}
+
 impl Failure {
     pub fn from_panic(payload: Box<dyn Any + Send>) -> Self {
         let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());

@@ -14,6 +14,7 @@ mod fitting;
 mod geometry;
 mod host;
 mod job;
+mod leave_out;
 mod memory;
 mod r_api;
 mod reply;
@@ -33,6 +34,7 @@ extendr_module! {
     use faults;
     use fitting;
     use geometry;
+    use leave_out;
     use r_api;
     use reversal;
     use search;

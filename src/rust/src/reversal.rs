@@ -13,7 +13,7 @@ use fulcrum_core::units::Units;
 use crate::arguments::{unknown, Arguments, Fields, UNITS};
 use crate::job::{Job, Separated};
 use crate::reply::{counts, positions, respond, run, Reply, Value, Values};
-use crate::targets::{read_targets, TARGETS};
+use crate::targets::{read_averages, read_tested, TARGETS, TESTED};
 use crate::variance::{read_variance, VARIANCE};
 
 const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_bytes"];
@@ -21,6 +21,9 @@ const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_by
 /// another, each row's level or 0 for none.
 const HYPOTHESIS: Fields =
     &["coefficient", "critical", "critical_df", "contrast", "factor_levels", "prior_weights"];
+/// The error allowed in an average effect, in standard errors. It is well within a reversal's
+/// margin.
+const AVERAGE_TOLERANCE: f64 = 1e-7;
 
 fn read_question(request: &Arguments) -> Result<Question> {
     let change = match request.text("change")? {
@@ -59,31 +62,44 @@ fn values_of(answer: Answer) -> Values {
 
 #[extendr]
 fn rust_reversal(model: List, request: List) -> Robj {
-    Job::respond(&model, &request, &[UNITS, TARGETS, VARIANCE, QUESTION, HYPOTHESIS], |job| {
-        let (request, rows) = (job.request, job.rows);
-        let (units, question) = (&job.units()?, read_question(request)?);
-        let variance = &read_variance(request, rows)?;
-        let (term, coefficient) = (request.indices("terms")?.pop(), request.number("coefficient")?);
-        let critical = CriticalValues {
-            df: request.numbers("critical_df")?,
-            values: request.numbers("critical")?,
-        };
-        let levels = &read_levels(request, rows)?;
-        let factors = Factors { levels, weights: request.optional_numbers("prior_weights")? };
-        let linear =
-            request.optional_numbers("contrast")?.map(|weights| LinearTarget { weights, factors });
-        job.on_deleter(Separated::InTheLimit, |deleter| {
-            let fit = deleter.fit();
-            let targets = &read_targets(request, fit)?.0;
-            let estimate = match (term, targets.statuses().first()) {
-                (Some(term), Some(Status::Ok)) => coefficient + fit.moved()[term],
-                (Some(term), _) => return Err(Error::Diverges { term }),
-                (None, _) => targets.function_values().first().copied().unwrap_or(f64::NAN),
+    Job::respond(
+        &model,
+        &request,
+        &[UNITS, TARGETS, TESTED, VARIANCE, QUESTION, HYPOTHESIS],
+        |job| {
+            let (request, rows) = (job.request, job.rows);
+            let (units, question) = (&job.units()?, read_question(request)?);
+            let variance = &read_variance(request, rows)?;
+            let (term, coefficient) =
+                (request.indices("terms")?.pop(), request.number("coefficient")?);
+            let critical = CriticalValues {
+                df: request.numbers("critical_df")?,
+                values: request.numbers("critical")?,
             };
-            let hypothesis = Hypothesis { deleter, units, targets, estimate, variance, critical };
-            smallest_reversal(hypothesis, question, linear).map(values_of)
-        })
-    })
+            let levels = &read_levels(request, rows)?;
+            let factors = Factors { levels, weights: request.optional_numbers("prior_weights")? };
+            let linear = request
+                .optional_numbers("contrast")?
+                .map(|weights| LinearTarget { weights, factors });
+            job.on_deleter(Separated::InTheLimit, |deleter| {
+                let fit = deleter.fit();
+                let averages = read_averages(request)?;
+                let targets = &read_tested(request, fit, &averages)?
+                    .0
+                    .prepared(units.count(), AVERAGE_TOLERANCE)?;
+                let estimate = match (term, targets.statuses().first()) {
+                    (Some(term), Some(Status::Ok)) => coefficient + fit.moved()[term],
+                    (Some(term), _) => return Err(Error::Diverges { term }),
+                    (None, _) => {
+                        coefficient + targets.function_values().first().unwrap_or(&f64::NAN)
+                    }
+                };
+                let hypothesis =
+                    Hypothesis { deleter, units, targets, estimate, variance, critical };
+                smallest_reversal(hypothesis, question, linear).map(values_of)
+            })
+        },
+    )
 }
 
 // `refit` is the function of `reversal_by_caller`, for `units` units. Its statuses index

@@ -80,8 +80,9 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         "design" => Some(Correction::Design),
         _ => return Err(unknown("the variance")),
     };
-    let sandwich =
-        |correction| Ok(Sandwich { clusterings: read_clusterings(request, rows)?, correction });
+    let sandwich = |correction| {
+        read_clusterings(request, rows).map(|clusterings| Sandwich { clusterings, correction })
+    };
     let sandwich: Option<Sandwich> = correction.map(sandwich).transpose()?;
     let design = match sandwich.as_ref().map(|found| (found.correction, &found.clusterings[..])) {
         Some((Correction::Design, [units, strata, ..])) => {

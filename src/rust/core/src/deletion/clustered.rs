@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::estimate::clustered::{
     ClusterFit, InterpolatedSums, Reestimated, RefitRequest, Refitted, Strategy,
 };
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::fit::Converged;
 use crate::inference::variance::Reduced;
 use crate::interface::{Information, Totals};
@@ -150,8 +150,9 @@ impl ClusterDeleter<'_> {
     ) -> Result<Vec<TestResult>> {
         let (p, scale) = (self.fit.dimension(), self.fit.model().scale.residual);
         let points: Vec<f64> = batch.changes.iter().map(|change| -change).collect();
+        let gone = batch.gone(units);
         let moving =
-            targets.gradients_at(Rows::new(&points, p), &vec![scale; batch.units.len()])?;
+            targets.gradients_at(Rows::new(&points, p), &gone, &vec![scale; batch.units.len()])?;
         let mut tests = Vec::with_capacity(batch.units.len() * targets.count());
         for (k, (unit, refit)) in batch.units.iter().zip(&batch.refits).enumerate() {
             let (rows, lost) = (units.rows(unit), batch.lost.get(&k));
@@ -170,7 +171,7 @@ impl ClusterDeleter<'_> {
                 tests.push([(inflation * spread).sqrt(), df]);
             }
         }
-        Ok(batch.test_results(batch.target_outcomes(targets, p)?, |entry| tests[entry]))
+        Ok(batch.test_results(batch.target_outcomes(targets, &gone)?, |entry| tests[entry]))
     }
 }
 

@@ -1,6 +1,6 @@
 //! What exact deletion gives, whichever kind of model it is from.
 
-use super::results::{Batch, Paths, Sink};
+use super::results::{by_unit, Batch, Paths, Sink};
 use crate::error::Result;
 use crate::fit::targets::Targets;
 use crate::fit::Converged;
@@ -59,6 +59,15 @@ pub trait Deleter: Sync {
     ///
     /// With `None`, a search may solve those from any start, and predict by their steps.
     fn reestimation(&self) -> Option<Work>;
+}
+
+/// The tests without one set of `rows`, from a function that gives those of any units.
+pub(super) fn tests_without(
+    rows: &[usize],
+    tests: impl FnOnce(&Units, TestSink) -> Result<Paths>,
+) -> Result<Vec<TestResult>> {
+    let unit = Units::from_groups([rows.to_vec()]);
+    Ok(by_unit(1, |keep| tests(&unit, &|units, all| keep(units, vec![all])))?.concat())
 }
 
 impl Batch {

@@ -14,7 +14,7 @@ use super::passes::{refit, run_passes};
 use super::results::{Batch, Paths, Sink};
 use super::std_errors::StandardErrors;
 use crate::error::Result;
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::fit::{Converged, Fit};
 use crate::interface::{Information, Model, Removal, Totals};
 use crate::kernel::{map_batches, map_each, sorted_eigen, Work};

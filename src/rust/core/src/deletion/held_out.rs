@@ -7,7 +7,7 @@ use super::method::Deletion;
 use super::results::Batch;
 use crate::error::{Error, Result};
 use crate::fit::given::Given;
-use crate::fit::targets::{generic_direction, Lost};
+use crate::fit::lost::{generic_direction, Lost};
 use crate::interface::{FittedValues, Model, Prediction, Removal};
 use crate::kernel::{dot, norm, Matrix, Rows, Vector};
 use crate::status::Status;

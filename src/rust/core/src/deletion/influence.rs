@@ -127,7 +127,7 @@ pub fn influence_table(
     };
     let all_missing = Mutex::new(Vec::new());
     let write = |batch: &Batch| {
-        let (changes, missing) = batch.target_changes(targets, fit.dimension())?;
+        let (changes, missing) = batch.target_changes(targets, &[])?;
         let p = fit.coefficients();
         let value = |k: usize, column: usize| match measures.get(column) {
             Some(measure) => measure.of(&batch.results[k], dispersion, p),

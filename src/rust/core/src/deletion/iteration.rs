@@ -5,7 +5,7 @@ use super::linearization::{Linearization, Workspace};
 use super::results::{Batch, UnitResult};
 use crate::error::Result;
 use crate::estimate::contraction::{Contraction, Progress};
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::interface::{Contribution, Removal, Totals};
 use crate::kernel::qr::complement;
 use crate::kernel::{add_scaled, dot, norm, Matrix};

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::{Mutex, PoisonError};
 
-use super::deleter::{Deleter, Test, TestResult};
-use super::results::{by_unit, Paths};
+use super::deleter::{tests_without, Test, TestResult, TestSink};
+use super::results::Paths;
 use crate::error::{check_tolerance, Result};
 use crate::table::Table;
 use crate::units::Units;
@@ -22,9 +22,10 @@ pub struct Summary {
     pub several_minima: Vec<usize>,
 }
 
-/// Fills `table` with an entry for each unit and target, units outermost.
+/// Fills `table` with an entry for each unit and target, units outermost. `tests` is a deleter's,
+/// or that of an analysis which is made of several.
 pub fn leave_out(
-    deleter: &dyn Deleter,
+    tests: impl Fn(&Units, f64, Test, TestSink) -> Result<Paths>,
     units: &Units,
     test: Test,
     tolerance: f64,
@@ -49,11 +50,8 @@ pub fn leave_out(
             several_minima.lock().unwrap_or_else(PoisonError::into_inner).insert(entry / count);
         }
     };
-    let paths = deleter.tests(units, tolerance, test, &write)?;
+    let paths = tests(units, tolerance, test, &write)?;
     let several_minima = several_minima.into_inner().unwrap_or_else(PoisonError::into_inner);
-    let nothing = Units::from_groups([Vec::new()]);
-    let full = by_unit(1, |keep| {
-        deleter.tests(&nothing, tolerance, test, &|units, all| keep(units, vec![all]))
-    })?;
-    Ok(Summary { full: full.concat(), paths, several_minima: several_minima.into_iter().collect() })
+    let full = tests_without(&[], |nothing, sink| tests(nothing, tolerance, test, sink))?;
+    Ok(Summary { full, paths, several_minima: several_minima.into_iter().collect() })
 }

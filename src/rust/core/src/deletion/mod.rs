@@ -4,6 +4,7 @@ mod by_series;
 mod clustered;
 mod deleter;
 pub mod displacement;
+pub mod estimable;
 mod exact;
 pub mod held_out;
 pub mod influence;
@@ -12,6 +13,7 @@ pub mod leave_out;
 pub(crate) mod linearization;
 mod local_separation;
 mod method;
+pub mod nested;
 mod one_step;
 mod passes;
 mod region;
@@ -20,10 +22,11 @@ mod screen;
 mod solutions;
 mod std_errors;
 pub mod weight_path;
+pub mod weighted;
 
 #[cfg(test)]
 mod tests;
 
-pub use self::deleter::{Deleter, Test, TestResult};
+pub use self::deleter::{Deleter, Test, TestResult, TestSink};
 pub use self::method::{with_deleter, Deletion};
 pub use self::results::{Missing, Paths};

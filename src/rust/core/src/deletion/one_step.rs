@@ -5,7 +5,7 @@ use super::local_separation::with_separated_rows;
 use super::region::Region;
 use super::results::{Batch, Sink};
 use crate::error::Result;
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::interface::{Information, Removal};
 use crate::kernel::{map_batches, Matrix};
 use crate::status::Status;

@@ -7,7 +7,7 @@ use crate::estimate::contraction::Progress;
 use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::maximize::maximize;
 use crate::estimate::newton::Problem;
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::interface::{Model, Totals};
 use crate::kernel::{Rows, Vector, Work};
 use crate::series::{Approximation, Purpose};

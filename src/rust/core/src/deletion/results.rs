@@ -6,11 +6,13 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::error::{Error, Result};
 use crate::estimate::clustered::Refitted;
-use crate::fit::targets::{Lost, Targets};
+use crate::fit::lost::Lost;
+use crate::fit::targets::{Gone, Targets};
 use crate::interface::{Residual, Totals};
 use crate::kernel::{dot, Matrix, Rows};
 use crate::series::OwnInformation;
 use crate::status::Status;
+use crate::units::Units;
 
 /// What deleting one unit does, before any scaling by the dispersion. `d` is the change.
 #[derive(Debug, Clone, Copy, Default)]
@@ -99,6 +101,11 @@ impl Batch {
         Rows::new(&self.changes, dimension)
     }
 
+    /// The rows of each of its units.
+    pub fn gone<'a>(&'a self, units: &'a Units) -> Vec<&'a [usize]> {
+        self.units.iter().map(|unit| units.rows(unit)).collect()
+    }
+
     /// Adds the estimate of the unit at position `k` of an `other` batch.
     pub fn push_from(&mut self, other: &Self, k: usize) {
         let change = other.changes(other.changes.len() / other.units.len()).row(k);
@@ -138,11 +145,13 @@ impl Batch {
     pub fn target_changes(
         &self,
         targets: &Targets,
-        dimension: usize,
+        gone: Gone,
     ) -> Result<(Vec<f64>, Vec<Missing>)> {
-        let (mut changes, mut missing) = (targets.changes(self.changes(dimension))?, Vec::new());
+        let all = self.changes(targets.dimension());
+        let (mut changes, mut missing) = (targets.changes(all, gone)?, Vec::new());
         for (&k, lost) in &self.lost {
-            let statuses = targets.statuses_after(self.changes(dimension).row(k), lost)?;
+            let statuses =
+                targets.statuses_after(all.row(k), gone.get(k).unwrap_or(&&[][..]), lost)?;
             for (target, status) in statuses.into_iter().enumerate() {
                 let is_undefined =
                     status == Status::Ok && changes[k * targets.count() + target].is_nan();
@@ -162,9 +171,10 @@ impl Batch {
     pub fn target_outcomes(
         &self,
         targets: &Targets,
-        dimension: usize,
+        gone: Gone,
     ) -> Result<(Vec<f64>, Vec<Status>)> {
-        let (changes, missing) = self.target_changes(targets, dimension)?;
+        let ((changes, missing), dimension) =
+            (self.target_changes(targets, gone)?, targets.dimension());
         let status = |(entry, change): (usize, &f64)| {
             let (k, target) = (entry / targets.count(), entry % targets.count());
             match (change.is_nan(), targets.statuses()[target], self.results[k].status) {

@@ -9,7 +9,8 @@ use super::linearization::Linearization;
 use super::results::{Batch, UnitResult};
 use super::solutions::{Downdated, TOGETHER};
 use crate::error::Result;
-use crate::fit::targets::{Lost, Targets};
+use crate::fit::lost::Lost;
+use crate::fit::targets::Targets;
 use crate::fit::Fit;
 use crate::inference::variance::{Reduced, Variance};
 use crate::kernel::{map_each, Matrix, Rows, Work};
@@ -258,7 +259,8 @@ impl<'a> StandardErrors<'a> {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Reports again the units that the series left without good solutions. They share their passes.
+    /// Reports again the units that the series left without good solutions. They share their
+    /// passes.
     fn refine(&self, downdated: &Downdated, units: &Units, sink: TestSink) -> Result<()> {
         let waiting = std::mem::take(&mut *self.waiting()).into_iter();
         let is_rough = |solved: &Solved| solved.error > SOLUTION_TOLERANCE;
@@ -299,7 +301,8 @@ impl<'a> StandardErrors<'a> {
 
     fn refits<'b>(&'b self, batch: &'b Batch, units: &'b Units) -> Result<Refits<'b>> {
         let (fit, p, count) = (self.fit, self.fit.dimension(), self.targets.count());
-        let (changes, mut statuses) = batch.target_outcomes(self.targets, p)?;
+        let gone = batch.gone(units);
+        let (changes, mut statuses) = batch.target_outcomes(self.targets, &gone)?;
         let has_maximum = fit.health().maximum == Status::Ok;
         let wanted =
             |k: usize| has_maximum && changes[k * count..][..count].iter().any(|x| x.is_finite());
@@ -325,7 +328,7 @@ impl<'a> StandardErrors<'a> {
             let fall = batch.results[k].fall.chisq;
             let chisq = match self.variance.dispersion {
                 None if fall < GROSS * self.chisq => self.chisq - fall,
-                None if wanted(k) => reduced.chisq(fit.model())?,
+                None if wanted(k) => reduced.totals(fit.model())?.chisq,
                 _ => self.chisq,
             };
             let residual_df = self.variance.df(fit, reduced);
@@ -345,7 +348,7 @@ impl<'a> StandardErrors<'a> {
             dfs,
             factors,
             gradients: self.targets.gradients(),
-            moved_gradients: self.targets.gradients_at(all, &scales)?,
+            moved_gradients: self.targets.gradients_at(all, &gone, &scales)?,
             points,
         })
     }

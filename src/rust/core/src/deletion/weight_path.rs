@@ -90,12 +90,12 @@ impl OneStep {
 /// The fit without the rows, if that loses some direction. Only what is estimable has a value.
 fn partial_deletion(deletion: Deletion, rows: &[usize]) -> Result<Option<PathPoint>> {
     let (fit, p) = (deletion.fit(), deletion.fit().coefficients());
-    let targets = Targets::new(fit, &(0..p).collect::<Vec<_>>(), None)?;
+    let targets = Targets::of_terms(fit, &(0..p).collect::<Vec<_>>())?;
     let describe = |batch: &Batch| {
         let is_partial =
             |x: &&UnitResult| matches!(x.status, Status::NotIdentified | Status::NoFiniteEstimate);
         let Some(result) = batch.results.iter().find(is_partial) else { return Ok(vec![None]) };
-        let (changes, missing) = batch.target_changes(&targets, fit.dimension())?;
+        let (changes, missing) = batch.target_changes(&targets, &[])?;
         let mut point = PathPoint::missing(result.status, p);
         point.shift = fit.moved() - Vector::from_vec(changes);
         let estimable = (0..p).filter(|&term| point.shift[term].is_finite());

@@ -4,7 +4,7 @@
 //! those are so distorted that any step can look like the last. So a search from far away is made
 //! again from its own end.
 
-use super::health::examine;
+use super::health::{examine, Health};
 use super::{Converged, Fit};
 use crate::error::Result;
 use crate::estimate::maximize::maximize;
@@ -78,6 +78,17 @@ impl<'a> Fit<'a> {
         let is_far = finite && !self.model().properties().linear_score && step > FAR;
         self.health.maximum =
             if is_far { self.search_from_afar()? } else { self.search(separated)? };
+        Ok(Converged(self))
+    }
+
+    /// The same for a fit that is not whitened, and is separated only if its limit has been taken.
+    pub(super) fn converge_anew(mut self) -> Result<Converged<'a>> {
+        self.health.maximum = self.search(self.is_separated())?;
+        if self.health.maximum == Status::Ok {
+            let (health, scale) = examine(self.coordinates.model())?;
+            self.health = Health { diverging: self.health.diverging, ..health };
+            self.scale = scale;
+        }
         Ok(Converged(self))
     }
 }

@@ -78,6 +78,11 @@ impl<'a> Coordinates<'a> {
         }
     }
 
+    /// The same, with its work reported to another `control`.
+    pub fn reporting_to(self, control: &'a Control) -> Self {
+        Self { control, ..self }
+    }
+
     pub fn model(&self) -> Model<'_> {
         Model::unscaled(&*self.equations, self.control)
     }

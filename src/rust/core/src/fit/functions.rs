@@ -10,6 +10,7 @@ const STEPS: [f64; 3] = [1e-4, 1e-6, 1e-8];
 const STRAIGHT: f64 = 2e-3;
 
 /// What the caller knows of its functions.
+#[derive(Clone)]
 pub struct Functions<'a> {
     /// Takes vectors of the `used` coefficients, end to end, and returns the `count` values at
     /// each. A function that has no value gives NaN.

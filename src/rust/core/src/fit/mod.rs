@@ -1,5 +1,6 @@
 //! A model at its estimate: whitened, checked, and perhaps moved to the exact solution.
 
+pub mod averages;
 mod clustered;
 mod converge;
 mod coordinates;
@@ -7,8 +8,10 @@ pub(crate) mod focus;
 pub mod functions;
 pub(crate) mod given;
 mod health;
+pub(crate) mod lost;
 mod metric;
 pub mod targets;
+pub(crate) mod variants;
 
 use std::ops::Deref;
 
@@ -81,7 +84,7 @@ fn test_for_separation(mut coordinates: Coordinates, whitened: Result<()>) -> Re
 /// The coefficients that move along the `lost` directions.
 fn diverging_terms(coordinates: &Coordinates, lost: &Matrix) -> Vec<usize> {
     let (map, tolerance) =
-        (&coordinates.to_coefficients, targets::tolerance(coordinates.resolution()));
+        (&coordinates.to_coefficients, lost::tolerance(coordinates.resolution()));
     (0..map.nrows())
         .filter(|&j| (map.row(j) * lost).norm() > tolerance * map.row(j).norm())
         .collect()
@@ -170,6 +173,11 @@ impl<'a> Fit<'a> {
 
     pub(crate) fn model(&self) -> Model<'_> {
         Model { scale: self.scale, ..self.coordinates.model() }
+    }
+
+    /// Where its work is reported.
+    pub fn control(&self) -> &'a Control {
+        self.coordinates.control
     }
 
     /// The number of coordinates: of coefficients, less any directions lost to separation.

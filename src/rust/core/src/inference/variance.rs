@@ -3,9 +3,9 @@
 use super::sandwich::{Clusters, Correction, Meat, Sandwich};
 use crate::error::Result;
 use crate::estimate::limit::{limit_of, Limit};
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::fit::Fit;
-use crate::interface::{Derivatives, Information, Model, Removal};
+use crate::interface::{Derivatives, Information, Model, Removal, Totals};
 use crate::kernel::{dot, sorted_eigen, whitener, Matrix, Rows, Vector, Work};
 use crate::units::Groups;
 
@@ -104,14 +104,44 @@ impl<'a> Reduced<'a> {
         work(Model { equations: &*equations, ..model }, point.as_slice(), Some(&basis)).map(Some)
     }
 
-    /// Pearson's statistic, by a pass.
-    pub fn chisq(self, model: Model) -> Result<f64> {
+    /// The deviance and Pearson's statistic, by a pass.
+    pub fn totals(self, model: Model) -> Result<Totals> {
         if let Some((gone, _)) = self.as_deletion() {
-            return Ok(model.totals(self.point, Removal::of(gone))?.chisq);
+            return model.totals(self.point, Removal::of(gone));
         }
         let totals = self
             .in_the_limit(model, |model, point, _| model.totals(point, Removal::of(self.rows)))?;
-        Ok(totals.map_or(f64::NAN, |totals| totals.chisq))
+        Ok(totals.unwrap_or(Totals::UNDEFINED))
+    }
+
+    /// How fast each estimable target with these `gradients` rises with the logarithm of each row's
+    /// weight. The rows are outermost.
+    pub fn influences(self, model: Model, gradients: &Matrix) -> Result<Option<Vec<f64>>> {
+        let (removal, kind) = (Removal::of(self.rows), Information::Observed);
+        self.in_the_limit(model, |model, point, basis| {
+            let derivatives = model.at(point, kind)?;
+            let (values, vectors) = sorted_eigen(derivatives.information(removal, kind)?);
+            let aliased = self.lost.filter(|_| basis.is_none()).map_or(0, Lost::aliased);
+            let inverses = values.map_with_location(|k, _, value| {
+                if k + aliased < point.len() {
+                    value.recip()
+                } else {
+                    0.0
+                }
+            });
+            let gradients = basis.map_or(gradients.clone(), |basis| basis.tr_mul(gradients));
+            let solutions =
+                &vectors * Matrix::from_diagonal(&inverses) * vectors.tr_mul(&gradients);
+            let (scores, mut score) = (derivatives.scores(removal)?, vec![0.0; point.len()]);
+            let mut influences = Vec::with_capacity(model.rows() * gradients.ncols());
+            for row in 0..model.rows() {
+                score.fill(0.0);
+                scores.add(&[row], &mut score)?;
+                influences
+                    .extend(solutions.as_slice().chunks_exact(score.len()).map(|x| dot(x, &score)));
+            }
+            Ok(influences)
+        })
     }
 }
 

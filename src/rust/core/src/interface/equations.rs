@@ -154,6 +154,16 @@ pub trait Equations: Send + Sync {
         None
     }
 
+    /// The equations with each row's weight multiplied by its factor, which is positive.
+    fn reweighted(&self, _factors: &[f64]) -> Option<BoxedEquations<'_>> {
+        None
+    }
+
+    /// The equations along the columns of `basis` alone, which may change their coordinates.
+    fn confined(&self, _basis: &Matrix) -> Option<BoxedEquations<'_>> {
+        None
+    }
+
     /// The equations with the sorted `rows` gone, if that changes what other rows contribute.
     fn without(&self, _rows: &[usize]) -> Result<Option<BoxedEquations<'_>>> {
         Ok(None)

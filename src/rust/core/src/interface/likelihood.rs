@@ -178,6 +178,11 @@ pub trait Likelihood: Send + Sync {
         Ok(None)
     }
 
+    /// The likelihood with each row's weight multiplied by its factor, which is positive.
+    fn reweighted(&self, _factors: &[f64]) -> Option<BoxedLikelihood<'_>> {
+        None
+    }
+
     /// A cubic with proven bounds, for a likelihood that is no sum of small terms.
     fn cubic(&self) -> Option<&dyn KnownCubic> {
         None

@@ -37,9 +37,14 @@ pub fn greatest(errors: impl Iterator<Item = f64>) -> f64 {
 impl Prober {
     /// The `p` axes, some `random` directions that are the same on every run, and any `others`.
     pub fn new(p: usize, random: usize, others: impl Iterator<Item = Vector>) -> Self {
+        Self::along(p, random, (0..p).map(|j| axis(p, j)).chain(others))
+    }
+
+    /// The same without the axes, for probes that are slow.
+    pub fn along(p: usize, random: usize, others: impl Iterator<Item = Vector>) -> Self {
         let mut rng = Pcg64::seed_from_u64(1);
         let drawn = (0..random).map(|_| Vector::from_fn(p, |_, _| rng.sample(StandardNormal)));
-        let all = (0..p).map(|j| axis(p, j)).chain(drawn).chain(others);
+        let all = drawn.chain(others);
         Self { directions: both_ways(all.map(|direction| direction.normalize()), 1.0) }
     }
 

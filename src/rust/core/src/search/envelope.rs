@@ -9,7 +9,8 @@ use crate::deletion::linearization::Workspace;
 use crate::deletion::results::UnitResult;
 use crate::error::{check_values, Error, Result};
 use crate::fit::focus::Focus;
-use crate::fit::targets::{is_estimable, Targets};
+use crate::fit::lost::is_estimable;
+use crate::fit::targets::Targets;
 use crate::fit::{Converged, Fit};
 use crate::interface::Model;
 use crate::kernel::{dot, falling_order, map_batches, map_each, Rows, Vector};
@@ -129,7 +130,7 @@ impl Simulation<'_> {
     ) -> Result<Vec<(Status, f64, f64)>> {
         let focus_on = |targets: &Targets| {
             let point = Rows::new(refit.point.as_slice(), refit.point.len());
-            let moved = targets.gradients_at(point, &[model.scale.residual])?;
+            let moved = targets.gradients_at(point, &[], &[model.scale.residual])?;
             let gradients = moved.as_ref().map_or(targets.gradients(), |all| &all[0]);
             Ok(Focus::new(refit.whitener.tr_mul(gradients), None))
         };

@@ -92,7 +92,7 @@ impl Search<'_> {
         let (targets, Some(focus)) = (self.targets, &self.focus) else {
             return Ok(batch.results.iter().map(|result| result.distance.sqrt()).collect());
         };
-        let (changes, statuses) = batch.target_outcomes(targets, self.fit.dimension())?;
+        let (changes, statuses) = batch.target_outcomes(targets, &[])?;
         let length = |(changes, statuses): (&[f64], &[Status])| {
             let diverges = |&k: &usize| {
                 (statuses[k], targets.statuses()[k]) == (Status::NoFiniteEstimate, Status::Ok)
@@ -247,7 +247,7 @@ impl Search<'_> {
     fn describe(&self, members: Vec<Group>) -> Result<Vec<Finding>> {
         let targets = self.targets;
         let outcomes = self.delete(&members, |batch| {
-            let changes = batch.target_changes(targets, self.fit.dimension())?.0;
+            let changes = batch.target_changes(targets, &[])?.0;
             let lengths = self.lengths_in(batch)?;
             let outcome = |(k, result): (usize, &UnitResult)| {
                 let change = changes[k * targets.count()..][..targets.count()].to_vec();

@@ -18,7 +18,7 @@ fn both_searches_find_the_pair_that_refits_find() {
     let pairs = (0..14).flat_map(|second| (0..second).map(move |first| [first, second]));
     let (longest, best) =
         pairs.map(|pair| (length(&pair), pair)).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap();
-    let targets = Targets::new(&fit, &[], None).unwrap();
+    let targets = Targets::of_terms(&fit, &[]).unwrap();
     for exhaustive in [true, false] {
         let request = SetRequest {
             size: 2,
@@ -40,7 +40,7 @@ fn both_searches_find_the_pair_that_refits_find() {
 fn a_reversal_is_one_that_a_refit_confirms() {
     let (control, sample) = (Control::default(), Sample::counts(60, 5));
     let fit = estimate(sample.poisson(), &control);
-    let targets = &Targets::new(&fit, &[2], None).unwrap();
+    let targets = &Targets::of_terms(&fit, &[2]).unwrap();
     let variance = &plain_variance(None);
     let (units, estimate) = (&Units::Rows(60), fit.moved()[2]);
     let critical = CriticalValues { df: &[f64::INFINITY], values: &[1.96] };

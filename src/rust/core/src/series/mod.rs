@@ -27,5 +27,6 @@ pub use self::approximation::{
     Approximation, Budget, InformationUpdate, InverseInformation, Orders, OwnInformation, Purpose,
     Query, Solved, VarianceQuery, SOLUTION_TOLERANCE, TOTALS_TOLERANCE, VARIANCE_TOLERANCE,
 };
+pub use self::forecast::covering_radius;
 pub use self::plan::{has_series, Planner, UNIT_PASSES};
 pub use self::sandwich::{Deleted, SandwichSeries};

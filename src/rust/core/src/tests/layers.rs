@@ -50,6 +50,7 @@ fn the_bindings_run_one_way() {
         "variance",
         "job",
         "deletion",
+        "leave_out",
         "fitting",
         "geometry",
         "reversal",

@@ -133,7 +133,7 @@ pub struct Deleted {
 
 pub fn delete(deletion: Deletion, units: &Units) -> Deleted {
     let terms: Vec<usize> = (0..deletion.fit().coefficients()).collect();
-    let targets = Targets::new(deletion.fit(), &terms, None).unwrap();
+    let targets = Targets::of_terms(deletion.fit(), &terms).unwrap();
     let (mut changes, mut codes) =
         (Matrix::zeros(units.count(), terms.len()), vec![0; units.count()]);
     let columns = changes.as_mut_slice().chunks_mut(units.count()).collect();
@@ -181,7 +181,7 @@ pub fn test_without(
     units: &Units,
 ) -> (Vec<Vec<TestResult>>, Paths) {
     let terms: Vec<usize> = (0..fit.coefficients()).collect();
-    let (targets, mut paths) = (&Targets::new(fit, &terms, None).unwrap(), Paths::default());
+    let (targets, mut paths) = (&Targets::of_terms(fit, &terms).unwrap(), Paths::default());
     let results = with_deleter(fit, |deleter| {
         by_unit(units.count(), |keep| {
             paths =

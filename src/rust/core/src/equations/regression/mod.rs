@@ -9,6 +9,7 @@ mod objective;
 mod passes;
 
 use std::cell::RefCell;
+use std::ops::Deref;
 
 use rand_pcg::Pcg64;
 
@@ -18,8 +19,8 @@ use self::blocked::BlockedDerivatives;
 use crate::error::{check_length, Error, Result};
 use crate::interface::{
     Blocks, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
-    FittedValues, Information, Objective, Parts, Prediction, Properties, Removal, RowSlopes, Scale,
-    Separation, Summands,
+    FittedValues, Information, Likelihood, Objective, Parts, Prediction, Properties, Removal,
+    RowSlopes, Scale, Separation, Summands,
 };
 use crate::kernel::qr::root_of_rows;
 use crate::kernel::{dot, map_spans, Control, Matrix, Rows, Vector, Work};
@@ -42,16 +43,26 @@ const UNCENTRED: f64 = 1e6;
 /// The valid interval of `v` in a risk `1 + v`.
 const EXCESS_RISK: (f64, f64) = (-1.0, f64::INFINITY);
 
-enum Held<'a> {
-    Owned(Box<dyn Predictor + 'a>),
-    /// Another model's, which keeps its coordinates.
-    Shared(&'a dyn Predictor),
+enum Held<'a, T: ?Sized> {
+    Owned(Box<T>),
+    /// Another model's. Such a predictor keeps its coordinates.
+    Shared(&'a T),
+}
+
+impl<T: ?Sized> Deref for Held<'_, T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        match self {
+            Self::Owned(owned) => owned,
+            Self::Shared(shared) => shared,
+        }
+    }
 }
 
 /// A predictor and a likelihood.
 pub struct Regression<'a> {
-    predictor: Held<'a>,
-    likelihood: BoxedLikelihood<'a>,
+    predictor: Held<'a, dyn Predictor + 'a>,
+    likelihood: Held<'a, dyn Likelihood + 'a>,
     /// A dense design again, but not centred, for the likelihood's own pass.
     sparse: Option<Sparse>,
 }
@@ -67,7 +78,11 @@ impl<'a> Regression<'a> {
         if let Some(labels) = likelihood.baseline_groups() {
             predictor.centre_within(&Units::from_labels(labels));
         }
-        Ok(Self { predictor: Held::Owned(predictor), likelihood, sparse: None })
+        Ok(Self {
+            predictor: Held::Owned(predictor),
+            likelihood: Held::Owned(likelihood),
+            sparse: None,
+        })
     }
 
     /// The regression on these `columns`, whose predictors are `base` at the estimate.
@@ -85,10 +100,7 @@ impl<'a> Regression<'a> {
     }
 
     fn predictor(&self) -> &dyn Predictor {
-        match &self.predictor {
-            Held::Owned(predictor) => &**predictor,
-            Held::Shared(predictor) => *predictor,
-        }
+        &*self.predictor
     }
 
     fn linear(&self) -> Option<&Linear<'_>> {
@@ -107,7 +119,11 @@ impl<'a> Regression<'a> {
         predictor: &'a dyn Predictor,
         likelihood: BoxedLikelihood<'a>,
     ) -> BoxedEquations<'a> {
-        Box::new(Self { predictor: Held::Shared(predictor), likelihood, sparse: None })
+        Box::new(Self {
+            predictor: Held::Shared(predictor),
+            likelihood: Held::Owned(likelihood),
+            sparse: None,
+        })
     }
 }
 
@@ -294,6 +310,21 @@ impl Equations for Regression<'_> {
 
     fn separation(&self) -> Option<Separation<'_>> {
         Some(Separation { predictor: self.design()?, likelihood: self.likelihood.separable()? })
+    }
+
+    fn reweighted(&self, factors: &[f64]) -> Option<BoxedEquations<'_>> {
+        let predictor = Held::Owned(self.design()?.copied());
+        let likelihood = Held::Owned(self.likelihood.reweighted(factors)?);
+        Some(Box::new(Regression { predictor, likelihood, sparse: None }))
+    }
+
+    fn confined(&self, basis: &Matrix) -> Option<BoxedEquations<'_>> {
+        let predictor = Held::Owned(self.design()?.confined(basis));
+        Some(Box::new(Regression {
+            predictor,
+            likelihood: Held::Shared(&*self.likelihood),
+            sparse: None,
+        }))
     }
 
     fn without(&self, rows: &[usize]) -> Result<Option<BoxedEquations<'_>>> {

@@ -246,6 +246,12 @@ impl Likelihood for Cox {
         Ok(Some(Box::new(rest.restricted(&all, &self.timeline.labels))))
     }
 
+    fn reweighted(&self, factors: &[f64]) -> Option<BoxedLikelihood<'_>> {
+        let weights = self.weights.iter().zip(factors).map(|(weight, factor)| weight * factor);
+        let reweighted = || Box::new(Self { weights: weights.collect(), ..self.clone() }) as _;
+        self.response_shift.is_none().then(reweighted)
+    }
+
     fn cubic(&self) -> Option<&dyn KnownCubic> {
         self.response_shift.is_none().then_some(self)
     }

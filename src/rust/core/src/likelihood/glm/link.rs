@@ -78,7 +78,7 @@ pub fn raise(base: f64, exponent: f64) -> f64 {
 
 impl Link {
     #[inline]
-    pub(super) fn mean(self, eta: f64) -> Mean {
+    pub(crate) fn mean(self, eta: f64) -> Mean {
         match self {
             Self::Identity => Mean::plain(eta, 1.0, 0.0),
             Self::Log => {

@@ -241,6 +241,12 @@ impl Likelihood for Glm<'_> {
         Some(Part { rows: rows.to_vec(), likelihood: Box::new(part) })
     }
 
+    fn reweighted(&self, factors: &[f64]) -> Option<BoxedLikelihood<'_>> {
+        let weights = factors.iter().enumerate().map(|(row, factor)| factor * self.weight(row));
+        let (y, weights) = (Cow::Borrowed(&*self.y), Some(weights.collect()));
+        Some(Box::new(Glm { family: self.family, y, weights, vectorized: self.vectorized.clone() }))
+    }
+
     fn expectation(&self, eta: &[f64]) -> Result<Option<BoxedLikelihood<'_>>> {
         let responses = Responses::new(self, eta, Depth::Gradient)?;
         let fitted =

@@ -98,7 +98,7 @@ impl<'a> Hypothesis<'a> {
         // A change of sign needs only the full fit's standard error, as the scale of the search.
         if change == Change::Sign && sets.iter().all(|set| !set.is_empty()) {
             return Deletion::Exact(deleter, tolerance).collect(&rows, |batch| {
-                let (changes, statuses) = batch.target_outcomes(targets, self.fit().dimension())?;
+                let (changes, statuses) = batch.target_outcomes(targets, &batch.gone(&rows))?;
                 let outcome = |(change, status)| self.after(status, change, f64::NAN, f64::NAN);
                 Ok(changes.into_iter().zip(statuses).map(outcome).collect())
             });

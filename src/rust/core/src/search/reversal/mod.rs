@@ -242,7 +242,9 @@ pub fn smallest_reversal(
     let (control, eligible) = (fit.model().control, &fit.counted_units(units));
     let outcomes =
         &|sets: &[Vec<usize>], tolerance| hypothesis.outcomes(question.change, sets, tolerance);
-    if let Some(work) = deleter.reestimation() {
+    // A step in the coefficients does not predict an average, whose rows change too.
+    let averaging = targets.has_averages().then(|| hypothesis.outcome_work(question.change, 1));
+    if let Some(work) = deleter.reestimation().or(averaging) {
         let lazy = Lazy::new(outcomes, eligible, work, EAGER_WORK);
         return lazy.with_exact(control, |exact| answer(&lazy, exact, question, None));
     }

@@ -16,7 +16,7 @@ use crate::deletion::results::Batch;
 use crate::deletion::Deletion;
 use crate::error::{Error, Result};
 use crate::estimate::limit::{limit_of, Limit};
-use crate::fit::targets::Lost;
+use crate::fit::lost::Lost;
 use crate::inference::variance::Reduced;
 use crate::interface::{BoxedEquations, Derivatives, Information, Model, Removal};
 use crate::kernel::qr::complement;
@@ -103,9 +103,9 @@ impl<'a> Warm<'a> {
         let basis = fit.limit().map(|(_, basis)| basis);
         let point = basis.map_or(fit.refit.point.clone(), |basis| basis * &fit.refit.point);
         let (change, p) = (-&point, point.len());
-        let estimate = estimate - targets.changes(Rows::new(change.as_slice(), p))?[0];
+        let estimate = estimate - targets.changes(Rows::new(change.as_slice(), p), &[])?[0];
         let moving =
-            targets.gradients_at(Rows::new(point.as_slice(), p), &[model.scale.residual])?;
+            targets.gradients_at(Rows::new(point.as_slice(), p), &[], &[model.scale.residual])?;
         let gradient = moving.as_ref().map_or(targets.gradients(), |all| &all[0]).column(0);
         fit.gradient = basis.map_or(gradient.into_owned(), |basis| basis.tr_mul(&gradient));
         let (reduced, whitener) = (fit.reduced(rows), fit.refit.whitener.clone());
@@ -160,7 +160,7 @@ impl<'a> Warm<'a> {
     fn delete(&self, rows: &[usize]) -> Result<(Vector, Status, Lost)> {
         let Hypothesis { deleter, targets, .. } = self.hypothesis;
         let describe = |batch: &Batch| {
-            let statuses = batch.target_outcomes(targets, deleter.fit().dimension())?.1;
+            let statuses = batch.target_outcomes(targets, &[])?.1;
             let lost = || batch.lost.get(&0).cloned().unwrap_or_default();
             let found = |status| (Vector::from_column_slice(&batch.changes), status, lost());
             Ok(statuses.into_iter().map(found).collect())

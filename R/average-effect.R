@@ -1,0 +1,195 @@
+#' An average effect, as a target
+#'
+#' A risk difference, a risk ratio or an average slope, by standardization: every row is given each
+#' value of `variable` in turn, and the fitted means are averaged. Give it as `terms` in
+#' [leave_out()] or [leave_out_test()], or as `term` in [smallest_reversal()].
+#'
+#' Without a unit, the model is fitted again and the average is over the rows that remain. The
+#' standard error is the delta method's, from the variance that `vcov` chooses. So it is what
+#' `avg_comparisons()` or `avg_slopes()` of marginaleffects gives for each refit. Each estimate is
+#' within `tolerance` times its standard error of that.
+#'
+#' It serves linear models and glms, with or without `propensity` and imputations. For another
+#' model, give `leave_out()` a function of the data that calls marginaleffects. The same serves
+#' where the data are separated: here an average that rests on an infinite coefficient has no finite
+#' estimate.
+#'
+#' @param variable The name of a variable in the model. A factor, a string, a logical or a variable
+#'   of 0 and 1 has each of its values compared with the first. Any other number has its slope.
+#' @param scale How two averages are compared. Ratios are logarithms, until you ask for
+#'   `exponentiate = TRUE`.
+#' @param among A one-sided formula that picks the rows to average over, such as `~ treated == 1`.
+#'   The default is all of them.
+#' @param ... Unused; see Arguments in [fulcrum-package].
+#' @param weighted Whether a row counts by its weight in the fit, as it should for a survey or for
+#'   grouped binomial data. Otherwise each counts once, unless its weight is 0.
+#' @return A description of the target. Put it in a list to give it a name of your own, or to follow
+#'   other terms too.
+#' @examples
+#' fit <- glm(case ~ factor(induced) + spontaneous + age, binomial, infert)
+#' leave_out(fit, average_effect("induced"), by = ~education)
+#'
+#' ratio <- list(ratio = average_effect("induced", "ratio", among = ~ age < 35))
+#' leave_out(fit, ratio, exponentiate = TRUE)
+#' @export
+average_effect <- function(
+  variable,
+  scale = c("difference", "ratio", "odds_ratio"),
+  among = NULL,
+  ...,
+  weighted = FALSE
+) {
+  check_no_dots(...)
+  variable <- attempt(variable)
+  if (!is.character(variable) || length(variable) != 1L || is.na(variable)) {
+    bad_argument("variable", "the name of one variable, as a string")
+  }
+  if (!is.null(among) && !(inherits(among, "formula") && length(among) == 2L)) {
+    bad_argument("among", "NULL or a one-sided formula, such as `~ treated == 1`")
+  }
+  fields <- list(
+    variable = variable,
+    scale = check_choice(scale),
+    among = among,
+    weighted = check_flag(weighted, "weighted")
+  )
+  structure(fields, class = "fulcrum_average_effect")
+}
+
+is_average_effect <- function(x) inherits(x, "fulcrum_average_effect")
+
+#' @export
+print.fulcrum_average_effect <- function(x, ...) {
+  say(
+    "The average effect of `%s`, as %s%s. Give it to `leave_out()` as `terms`.",
+    x$variable,
+    c(difference = "a difference", ratio = "a ratio", odds_ratio = "an odds ratio")[[x$scale]],
+    if (!is.null(x$among)) fill(", among the rows with `%s`", deparse1(x$among[[2L]]))
+  )
+  invisible(x)
+}
+
+refuse_average <- function(effect, reason) {
+  call <- fill(
+    "marginaleffects::avg_comparisons(update(fit, data = d), variables = \"%s\")",
+    effect$variable
+  )
+  refuse_for_function("The average effect", reason, call)
+}
+
+average_weights <- function(effect, model) {
+  weights <- as.double(present_rows(model))
+  if (effect$weighted) {
+    weights <- model$likelihood[["weights"]] %||% weights
+  }
+  if (is.null(effect$among)) {
+    return(weights)
+  }
+  among <- effect$among
+  among[[2L]] <- call("I", among[[2L]])
+  chosen <- by_formula(model, among, "among")[[1L]]
+  if (!is.logical(chosen) || anyNA(chosen)) {
+    bad_argument("among", "TRUE or FALSE for every fitted row, as `~ treated == 1` is")
+  }
+  if (!any(chosen & weights > 0)) {
+    bad_argument("among", "TRUE for some of the fitted rows")
+  }
+  weights * as.vector(chosen)
+}
+
+# The pairs of values that are compared, each with its `label` and the `step` between them.
+compared_values <- function(effect, scenarios) {
+  values <- scenarios$values
+  if (is.null(scenarios$levels)) {
+    if (effect$scale != "difference") {
+      bad_argument("scale", "\"difference\" for a slope, and `%s` is a number", effect$variable)
+    }
+    step <- 1e-4 * diff(range(values))
+    pair <- list(label = "slope", step = step, low = values - step / 2, high = values + step / 2)
+    return(list(pair))
+  }
+  firsts <- match(seq_len(max(scenarios$levels)), scenarios$levels)
+  if (length(firsts) < 2L) {
+    bad_argument("variable", "a variable that has more than one value")
+  }
+  form <- c(difference = "%s - %s", ratio = "%s / %s", odds_ratio = "odds %s / %s")[[effect$scale]]
+  everyone_at <- function(row) values[rep(row, length(values))]
+  lapply(firsts[-1L], function(row) {
+    label <- fill(form, as_label(values[row]), as_label(values[firsts[[1L]]]))
+    list(label = label, step = 1, low = everyone_at(firsts[[1L]]), high = everyone_at(row))
+  })
+}
+
+# The core's requests for one `effect`, under their names. The user may have given it a `name`.
+read_average <- function(effect, name, model) {
+  likelihood <- model$likelihood
+  is_glm <- isTRUE(likelihood[["type"]] %in% c("glm", "negative_binomial")) &&
+    is.null(likelihood[["evaluate"]])
+  if (!is_glm || is.null(model$design_source)) {
+    refuse_average(effect, "it needs a linear model or a glm with a usual link, and no real refits")
+  }
+  if (effect$scale == "odds_ratio" && !identical(likelihood[["variance"]], "binomial")) {
+    bad_argument("scale", "\"difference\" or \"ratio\", unless the model is binomial")
+  }
+  scenarios <- read_scenarios(model, effect$variable, function(reason) {
+    refuse_average(effect, reason)
+  })
+  shared <- c(
+    likelihood[intersect(c("link", "link_parameter"), names(likelihood))],
+    list(weights = average_weights(effect, model), scale = effect$scale)
+  )
+  pairs <- compared_values(effect, scenarios)
+  request <- function(pair) {
+    ends <- c(scenarios$predictor(pair$low), scenarios$predictor(pair$high))
+    names(ends) <- c("reference_base", "reference", "other_base", "other")
+    c(shared, pair["step"], ends)
+  }
+  labels <- vapply(pairs, `[[`, "", "label")
+  names <- sprintf("%s (%s)", if (nzchar(name)) name else effect$variable, labels)
+  stats::setNames(lapply(pairs, request), if (nzchar(name) && length(pairs) == 1L) name else names)
+}
+
+# What to call the estimate of each of some `averages`, as it is printed.
+names_of_averages <- function(averages, exponentiate) {
+  one <- function(average) {
+    if (average$scale == "difference") {
+      if (exponentiate) {
+        bad_argument(
+          "exponentiate",
+          "FALSE for a difference. For a ratio, give `scale = \"ratio\"`"
+        )
+      }
+      return(if (average$step == 1) "average difference" else "average slope")
+    }
+    paste0(
+      if (!exponentiate) "log ",
+      if (average$scale == "odds_ratio") "odds ",
+      "ratio of averages"
+    )
+  }
+  vapply(averages, one, "")
+}
+
+# As `read_targets()`, for the functions that also take average effects.
+read_tested <- function(terms, model, argument = "terms") {
+  if (is_average_effect(terms)) {
+    terms <- list(terms)
+  }
+  is_average <- if (is.list(terms) && !is.object(terms)) vapply(terms, is_average_effect, NA)
+  if (!any(is_average)) {
+    return(read_targets(terms, model, argument))
+  }
+  targets <- read_targets(terms[!is_average], model, argument)
+  effects <- terms[is_average]
+  given <- names(effects) %||% character(length(effects))
+  targets$averages <- do.call(c, unname(Map(read_average, effects, given, list(model))))
+  targets$names <- c(targets$names, names(targets$averages))
+  if (anyDuplicated(targets$names)) {
+    bad_argument(argument, "given a name of its own for each average effect")
+  }
+  weights <- model$likelihood[["weights"]]
+  targets$is_weighted <- any(vapply(effects, `[[`, NA, "weighted"))
+  is_uneven <- !targets$is_weighted && length(unique(weights[weights > 0])) > 1L
+  targets$notes <- c(targets$notes, note("averaged", is_uneven))
+  targets
+}
