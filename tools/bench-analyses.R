@@ -1,11 +1,18 @@
-# Whole analyses, for every row. The value is a function for bench.R, whose helpers it uses.
+# Whole analyses, as a list for bench.R. Their data are those of bench-published.R.
 
-# `make(data)` gives the fits that `ours` takes. The peer is `make`, unless another is given.
-whole_analysis <- function(make, ours, most = NULL, peer = NULL) {
-  list(make = make, ours = ours, most = most, peer = peer)
-}
+local({
+  # Nine confounders, a treatment, and an outcome of each kind.
+  treated_data <- function(n, seed = 1, effect = 0.9) {
+    data <- published_data(n, seed, effect)
+    data$arm <- rbinom(n, 1L, plogis(rowSums(data[paste0("V", 1:9)]) * effect / 3 - 0.5))
+    data
+  }
 
-whole_analyses <- local({
+  # `make(data)` gives the fits that `ours` takes. The peer is `make`, unless another is given.
+  whole_analysis <- function(make, ours, most = NULL, peer = NULL) {
+    list(data = treated_data, make = make, ours = ours, most = most, peer = peer)
+  }
+
   # Both stages. The weights are stabilized, and the outcome model has the treatment alone.
   weighted_fits <- function(data, outcome) {
     propensity <- glm(on_columns("arm"), binomial, data)
@@ -52,47 +59,3 @@ whole_analyses <- local({
     )
   )
 })
-
-function() {
-  # Nine confounders, a treatment, and an outcome of each kind.
-  treated_data <- function(n, seed = 1, effect = 0.9) {
-    data <- published_data(n, seed, effect)
-    data$arm <- rbinom(n, 1L, plogis(rowSums(data[paste0("V", 1:9)]) * effect / 3 - 0.5))
-    data
-  }
-
-  heading(
-    "work",
-    "fulcrum",
-    "the peer",
-    "ratio, on each data set",
-    "target",
-    "10 times the rows: time",
-    "memory"
-  )
-  for (name in names(whole_analyses)) {
-    case <- whole_analyses[[name]]
-    on_variant <- function(variant) {
-      data <- do.call(treated_data, c(2e4, variant))
-      fits <- case$make(data)
-      peer <- function() if (is.null(case$peer)) case$make(data) else case$peer(fits)
-      elapsed(3L, function() case$ours(fits), peer)
-    }
-    times <- vapply(variants, on_variant, c(1, 1))
-    ratios <- times[1L, ] / times[2L, ]
-    at_size <- function(n) {
-      fits <- case$make(treated_data(n))
-      unlist(with_peak(function() case$ours(fits))[c("seconds", "peak")])
-    }
-    sizes <- vapply(c(2e4, 2e5), at_size, c(1, 1))
-    show(
-      name,
-      seconds(median(times[1L, ])),
-      seconds(median(times[2L, ])),
-      toString(signif(ratios, 2L)),
-      paste0(case$most, if (any(ratios > case$most)) " (missed)"),
-      paste(signif(sizes[1L, 2L] / times[1L, 1L], 2L), "times"),
-      paste(megabytes(sizes[2L, ]), collapse = ", then ")
-    )
-  }
-}

@@ -434,6 +434,32 @@ publishing_growth <- function() {
   }
 }
 
+analyses <- source("tools/bench-analyses.R")$value
+
+analysing <- function() {
+  heading("work", "fulcrum", "the peer", "ratio, on each data set", "target", "10 times the rows")
+  for (name in names(analyses)) {
+    case <- analyses[[name]]
+    on_variant <- function(variant) {
+      data <- do.call(case$data, c(2e4, variant))
+      fits <- case$make(data)
+      peer <- function() if (is.null(case$peer)) case$make(data) else case$peer(fits)
+      elapsed(3L, function() case$ours(fits), peer)
+    }
+    times <- vapply(variants, on_variant, c(1, 1))
+    ratios <- times[1L, ] / times[2L, ]
+    larger <- case$make(case$data(2e5))
+    show(
+      name,
+      seconds(median(times[1L, ])),
+      seconds(median(times[2L, ])),
+      toString(signif(ratios, 2L)),
+      paste0(case$most, if (any(ratios > case$most)) " (missed)"),
+      paste(signif(elapsed(1L, function() case$ours(larger)) / times[1L, 1L], 2L), "times as long")
+    )
+  }
+}
+
 cluster_data <- function(clusters, size) {
   set.seed(1L)
   group <- rep(seq_len(clusters), rpois(clusters, size - 1) + 1L)
@@ -536,33 +562,25 @@ excess_risk <- function() {
 
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
 
-resident <- function(field) {
-  1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
-}
-
-# The `value` of a call, with its `seconds` and its `peak` in bytes. Linux can reset a process's
-# peak resident size, so that of one call can be read off.
-with_peak <- function(run) {
-  gc()
-  writeLines("5", "/proc/self/clear_refs")
-  before <- resident("VmRSS")
-  seconds <- system.time(value <- run(), gcFirst = FALSE)[["elapsed"]]
-  list(value = value, seconds = seconds, peak = resident("VmHWM") - before)
-}
-
-megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
-
+# Linux can reset a process's peak resident size, so the peak of one call can be read off.
 measure_memory <- function(work, n, p, model) {
+  resident <- function(field) {
+    1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
+  }
   call <- switch(
     work,
     set_geometry = in_fives,
     "exact, by cluster" = each_cluster,
     leave_out = function(fit) leave_out(fit, "V1"),
     "leave_out, 50 clusters" = function(fit) leave_out(fit, "V1", ~clinic, vcov = ~clinic),
+    analysis = analyses[[model]]$ours,
     published = function(fit) published[[model]]$ours(fit, attr(fit, "data")),
     function(fit) obs_influence(fit, work)
   )
   fit_to <- function(n) {
+    if (work == "analysis") {
+      return(analyses[[model]]$make(analyses[[model]]$data(n)))
+    }
     if (work == "published") {
       data <- published[[model]]$data(n)
       return(structure(published[[model]]$fitter(data), data = data))
@@ -579,11 +597,14 @@ measure_memory <- function(work, n, p, model) {
   }
   call(fit_to(4000L))
   fit <- fit_to(n)
-  found <- with_peak(function() call(fit))
-  result <- found$value
-  peak <- found$peak
+  gc()
+  writeLines("5", "/proc/self/clear_refs")
+  before <- resident("VmRSS")
+  result <- call(fit)
+  peak <- resident("VmHWM") - before
   # The row names are shared with the fit.
   beyond <- peak - sum(vapply(result[names(result) != "row"], object.size, 1))
+  megabytes <- function(bytes) paste(round(bytes / 1e6), "MB")
   show(
     paste0(sub("published", "leave_out", work), "; ", sub("; n = .*", "", model), "; ", size(n, p)),
     megabytes(peak),
@@ -678,7 +699,12 @@ groups <- list(
     )
     memories(2, cases)
   },
-  analyses = source("tools/bench-analyses.R")$value,
+  analyses_times = analysing,
+  analyses_memory = function() {
+    names <- grep("HC0|Cox|average|likelihood|imputations", names(analyses), value = TRUE)
+    sizes <- function(name) lapply(c(2e4, 2e5), function(n) c("analysis", n, 10, name))
+    memories("linear", do.call(c, lapply(names, sizes)))
+  },
   published_times = publishing,
   published_growth = publishing_growth,
   published_memory = function() {
