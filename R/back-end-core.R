@@ -98,52 +98,6 @@ core_lines <- function(back_end, test, terms) {
   }
 }
 
-# As `tests_without()`. `stages` is the part of the request for any first stage.
-core_tests <- function(back_end, selection, targets, test, settings, stages = NULL) {
-  model <- with_variance(back_end$model, test$method)
-  request <- c(
-    tested_request(targets, model),
-    unit_request(selection),
-    test_request(test, model),
-    settings["tolerance"],
-    stages
-  )
-  if (model$perfect && estimates_dispersion(model)) {
-    warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
-  }
-  collect_garbage(model)
-  advice <- "Pick fewer units with `by`, `rows` or `sets`"
-  result <- call_core(rust_leave_out, model, request, settings$progress, advice)
-  coefficients <- model$coefficients[model$free] + result$moved
-  status <- result$target_statuses
-  status[status == "ok"] <- result$maximum
-  estimate <- c(unname(coefficients[request$terms]), result$function_values)
-  if (!is.null(targets[["sums"]])) {
-    estimate <- colSums(targets$sums * estimate, na.rm = TRUE)
-  }
-  ambiguous <- unit_labels(selection)[result$several_minima]
-  has_no_average <- !is.null(targets[["averages"]]) &&
-    (any(status == "no_finite_estimate") || has_status(result, "no_finite_estimate"))
-  separating <- unit_labels(selection)[result$separating]
-  list(
-    full = list(
-      estimate = replace(estimate, status != "ok", NA),
-      std_error = replace(result$full_std_errors, status != "ok", NA),
-      df = result$full_df,
-      status = status,
-      is_separated = length(result$diverging) > 0L
-    ),
-    lines = core_columns(result),
-    notes = c(
-      separation_note(model, result),
-      if (length(ambiguous) > 0L) note("several_minima", selection_noun(selection), ambiguous),
-      if (has_no_average) note("separated_average"),
-      if (length(separating) > 0L) note("separating", selection_noun(selection), separating)
-    ),
-    paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
-  )
-}
-
 # nolint start: object_name_linter. lintr does not know generics from other files.
 
 #' @export
@@ -189,7 +143,49 @@ estimates_without.core <- function(back_end, selection, targets, settings) {
 
 #' @export
 tests_without.core <- function(back_end, selection, targets, test, settings) {
-  core_tests(back_end, selection, targets, test, settings)
+  model <- with_variance(back_end$model, test$method)
+  request <- c(
+    tested_request(targets, model),
+    unit_request(selection),
+    test_request(test, model),
+    settings["tolerance"],
+    back_end[["stages"]],
+    list(stacked = test$method[["is_stacked"]])
+  )
+  if (model$perfect && estimates_dispersion(model)) {
+    warn("perfect_fit", "`fit` is perfect or saturated, so its standard errors say nothing.")
+  }
+  collect_garbage(model)
+  advice <- "Pick fewer units with `by`, `rows` or `sets`"
+  result <- call_core(rust_leave_out, model, request, settings$progress, advice)
+  coefficients <- model$coefficients[model$free] + result$moved
+  status <- result$target_statuses
+  status[status == "ok"] <- result$maximum
+  estimate <- c(unname(coefficients[request$terms]), result$function_values)
+  if (!is.null(targets[["sums"]])) {
+    estimate <- colSums(targets$sums * estimate, na.rm = TRUE)
+  }
+  ambiguous <- unit_labels(selection)[result$several_minima]
+  has_no_average <- !is.null(targets[["averages"]]) &&
+    (any(status == "no_finite_estimate") || has_status(result, "no_finite_estimate"))
+  separating <- unit_labels(selection)[result$separating]
+  list(
+    full = list(
+      estimate = replace(estimate, status != "ok", NA),
+      std_error = replace(result$full_std_errors, status != "ok", NA),
+      df = result$full_df,
+      status = status,
+      is_separated = length(result$diverging) > 0L
+    ),
+    lines = core_columns(result),
+    notes = c(
+      separation_note(model, result),
+      if (length(ambiguous) > 0L) note("several_minima", selection_noun(selection), ambiguous),
+      if (has_no_average) note("separated_average"),
+      if (length(separating) > 0L) note("separating", selection_noun(selection), separating)
+    ),
+    paths = unlist(result[c("series", "passes", "refits", "variance_passes")])
+  )
 }
 
 #' @export

@@ -180,7 +180,6 @@ tests_without.pooled <- function(back_end, selection, targets, test, settings) {
   lines <- pool("lines")
   lines$change <- full$estimate - lines$estimate
   lines$status <- as_status(lines$status)
-  lines$p_value <- lines$estimate + NA
   paths <- Filter(length, lapply(each, `[[`, "paths"))
   notes <- do.call(c, lapply(each, `[[`, "notes"))
   list(full = full, lines = lines, notes = notes, paths = Reduce(`+`, paths))

@@ -171,12 +171,6 @@ new_test.weighted <- function(back_end, asked, targets) {
 }
 
 #' @export
-tests_without.weighted <- function(back_end, selection, targets, test, settings) {
-  stages <- c(back_end$stages, stacked = isTRUE(test$method[["is_stacked"]]))
-  core_tests(back_end, selection, targets, test, settings, stages)
-}
-
-#' @export
 search_reversal.weighted <- function(back_end, selection, targets, test, settings) {
   search_reversal.refit(back_end, selection, targets, test, settings)
 }

@@ -170,13 +170,17 @@ forest_numbers <- function(rows, info) {
   columns[c(!isTRUE(info[["is_p_value"]]), TRUE)]
 }
 
+within_axis <- function(values) {
+  edges <- graphics::grconvertX(0:1, "npc")
+  pmin(pmax(values, edges[[1L]]), edges[[2L]])
+}
+
 draw_intervals <- function(rows, y, colours, symbol) {
   edges <- graphics::grconvertX(0:1, "npc")
-  clipped <- function(values) pmin(pmax(values, edges[[1L]]), edges[[2L]])
   graphics::segments(
-    clipped(rows$conf_low),
+    within_axis(rows$conf_low),
     y,
-    clipped(rows$conf_high),
+    within_axis(rows$conf_high),
     y,
     col = colours,
     lwd = 1.5
@@ -211,14 +215,12 @@ draw_intervals <- function(rows, y, colours, symbol) {
 
 # The estimate and the interval of each full fit run down beside its deletions.
 draw_bands <- function(rows) {
-  edges <- graphics::grconvertX(0:1, "npc")
-  clipped <- function(values) pmin(pmax(values, edges[[1L]]), edges[[2L]])
   starts <- which(rows$kind == "full")
   full <- rows[starts, ]
   top <- starts - 0.5
   bottom <- c(starts[-1L] - 0.7, nrow(rows) + 0.5)
-  low <- clipped(full$conf_low)
-  graphics::rect(low, top, clipped(full$conf_high), bottom, col = "grey93", border = NA)
+  low <- within_axis(full$conf_low)
+  graphics::rect(low, top, within_axis(full$conf_high), bottom, col = "grey93", border = NA)
   graphics::segments(full$low, top, full$low, bottom, col = guide_colour, lty = 2L)
 }
 

@@ -33,16 +33,21 @@ anova_line <- function(small, large, test) {
   ])
 }
 
+# The line of each test of an interaction, given the fitters without it and with it.
+interaction_tests <- function(small, large) {
+  list(
+    wald = function(d) wald_line(large(d), ":"),
+    lr = function(d) anova_line(small(d), large(d), "LRT"),
+    score = function(d) anova_line(small(d), large(d), "Rao")
+  )
+}
+
 some_rows <- function(x) x$row[order(x$statistic)[round(seq(1, nrow(x), length.out = 6L))]]
 
 test_that("the three tests of a logistic fit are those of each refit", {
   large <- function(d) glm(low ~ smoke * race + lwt, binomial, d, control = tightly)
   small <- function(d) glm(low ~ smoke + race + lwt, binomial, d, control = tightly)
-  references <- list(
-    wald = function(d) wald_line(large(d), ":"),
-    lr = function(d) anova_line(small(d), large(d), "LRT"),
-    score = function(d) anova_line(small(d), large(d), "Rao")
-  )
+  references <- interaction_tests(small, large)
   for (test in names(references)) {
     x <- leave_out_test(large(births), "smoke:race", test = test)
     expect_named(x, c("row", "size", "statistic", "df", "p_value", "status", "denominator_df"))
@@ -79,11 +84,7 @@ test_that("a deletion that empties a level leaves fewer terms to test", {
   d <- confounded_study(400L)
   large <- function(d) glm(event ~ arm * centre + x, binomial, d, control = tightly)
   small <- function(d) glm(event ~ arm + centre + x, binomial, d, control = tightly)
-  references <- list(
-    wald = function(d) wald_line(large(d), ":"),
-    lr = function(d) anova_line(small(d), large(d), "LRT"),
-    score = function(d) anova_line(small(d), large(d), "Rao")
-  )
+  references <- interaction_tests(small, large)
   for (test in names(references)) {
     x <- leave_out_test(large(d), "arm:centre", ~centre, test = test)
     expect_tests(x, by_hand(d, references[[test]], "centre"))
