@@ -127,7 +127,12 @@ as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
 #' @export
 as_equations.default <- function(fit, data = NULL, ...) {
   check_not_refused(fit)
-  refuse_subclass(class(fit)[[1L]], "fulcrum does not know its estimating equations")
+  reason <- if (is.null(traits_of(fit)$panel)) {
+    "fulcrum does not know its estimating equations"
+  } else {
+    "only the functions in `?\"panel-models\"` absorb its effects or follow its instruments"
+  }
+  refuse_subclass(class(fit)[[1L]], reason)
 }
 
 # It may have been saved by another release, so it is made again.

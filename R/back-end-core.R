@@ -116,7 +116,9 @@ new_test.core <- function(back_end, asked, targets) {
     return(test)
   }
   # A fitter stops a little short of the maximum, and an unknown one is given less room.
-  tolerance <- traits_of(fit)$error_tolerance %||% if (model$trusted) 0.01 else 0.002
+  tolerance <- model$test$error_tolerance %||%
+    traits_of(fit)$error_tolerance %||%
+    if (model$trusted) 0.01 else 0.002
   through_gate(test, model, targets, function(terms) core_lines(back_end, test, terms), tolerance)
 }
 
@@ -166,11 +168,13 @@ tests_without.core <- function(back_end, selection, targets, test, settings) {
     estimate <- colSums(targets$sums * estimate, na.rm = TRUE)
   }
   ambiguous <- unit_labels(selection)[result$several_minima]
+  shortened <- unit_labels(selection)[result$further_rows]
   has_no_average <- !is.null(targets[["averages"]]) &&
     (any(status == "no_finite_estimate") || has_status(result, "no_finite_estimate"))
   separating <- unit_labels(selection)[result$separating]
   list(
     full = list(
+      first_stage_f = if (!is.null(result$columns[["first_stage_f"]])) result$full_first_stage_f,
       estimate = replace(estimate, status != "ok", NA),
       std_error = replace(result$full_std_errors, status != "ok", NA),
       df = result$full_df,
@@ -181,6 +185,7 @@ tests_without.core <- function(back_end, selection, targets, test, settings) {
     notes = c(
       separation_note(model, result),
       if (length(ambiguous) > 0L) note("several_minima", selection_noun(selection), ambiguous),
+      if (length(shortened) > 0L) note("further_rows", shortened),
       if (has_no_average) note("separated_average"),
       if (length(separating) > 0L) note("separating", selection_noun(selection), separating)
     ),

@@ -52,6 +52,8 @@ refit_notes <- function(recipe, model) {
   )
 }
 
+frame_of_names <- function(rows) structure(list(), names = character(), class = "data.frame", row.names = rows)
+
 # As `locate_rows()` gives them.
 located_rows <- function(back_end) {
   recipe <- back_end$recipe
@@ -64,7 +66,7 @@ located_rows <- function(back_end) {
     names = recipe$names,
     positions = positions,
     dropped = match(names(attempt(stats::na.action(back_end$fit))), recipe$names),
-    frame = if (identical(rownames(frame), rows)) frame else data.frame(row.names = rows)
+    frame = if (identical(rownames(frame), rows)) frame else frame_of_names(rows)
   )
 }
 
@@ -94,10 +96,9 @@ describe_refitted <- function(back_end, core) {
   fit <- back_end$fit
   recipe <- back_end$recipe
   positions <- back_end$positions
-  designs <- back_end$designs
+  designs <- once(function() back_end[["designs"]] %||% quietly(refit_designs(back_end))$value)
   traits <- traits_of(fit)
   coefficients <- coefficients_of(fit)
-  located <- located_rows(back_end)
   dropped <- attempt(stats::na.action(fit))
   weights <- argument_value("weights", recipe)
   model <- new_model(
@@ -106,13 +107,13 @@ describe_refitted <- function(back_end, core) {
     coefficients = coefficients,
     intercepts = if (traits$is_ordinal) which(is_threshold_name(names(coefficients))),
     ratio = family_ratio(fit),
-    rows = recipe$names[positions],
+    rows = if (length(positions) < recipe$size) recipe$names[positions] else recipe$names,
     na_action = if (inherits(dropped, "exclude")) dropped,
     weights = if (is.numeric(weights)) as.double(weights[positions]),
-    locate = function() located,
+    locate = once(function() located_rows(back_end)),
     in_call_order = FALSE,
     covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
-    term_columns = function() design_term_columns(designs),
+    term_columns = function() design_term_columns(designs()),
     held_terms = c(
       names(recipe$held),
       if (is.numeric(weights)) "weights",

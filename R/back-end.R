@@ -14,6 +14,13 @@ new_test <- function(back_end, asked, targets) {
   if (identical(asked$vcov, "stacked") && !inherits(back_end, "weighted")) {
     abort("argument", "`vcov = \"stacked\"` needs `propensity`.")
   }
+  if (identical(asked$vcov, "CR2") && is.null(back_end$model$panel) && !inherits(back_end, "pooled")) {
+    abort(
+      "argument",
+      "`vcov = \"CR2\"` needs a linear model with its own clusters, from `fixest::feols()`,
+      `estimatr::lm_robust()`, `lfe::felm()` or `plm::plm()`. See `?\"panel-models\"`."
+    )
+  }
   UseMethod("new_test")
 }
 
@@ -125,7 +132,9 @@ plan_for_fit <- function(fit, data, route, caller, request) {
   if (!is.null(request$propensity)) {
     return(plan_for_stages(fit, data, route, request))
   }
-  by_core <- function() plan_for_core(read_fit(fit, data), request)
+  by_core <- function() {
+    plan_for_core(read_panel(fit, data, caller) %||% read_fit(fit, data), request)
+  }
   by_refits <- function(refusal = NULL) {
     plan_for_refits(refit_back_end(fit, check_data(data), caller, refusal), request)
   }
@@ -169,7 +178,7 @@ new_plan <- function(back_end, request) {
 # The units of the functions that delete rows or sets alike.
 select_deleted <- function(model, by, rows = NULL, sets = NULL) {
   if (is.null(rows)) {
-    return(select_units(model, by, sets))
+    return(select_units(model, by, sets, may_overlap = TRUE))
   }
   if (!is.null(sets) || !(is.null(by) || identical(by, "row"))) {
     abort("argument", "Give `rows` alone, or else `by` or `sets`.")

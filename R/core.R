@@ -60,6 +60,7 @@ raise_failure <- function(result, terms) {
       "Covariance block %s is not symmetric positive definite.",
       listing(terms[result$index])
     ),
+    entangled = refuse_entangled(result$effects, result$bytes),
     undefined = abort("undefined", "This is not defined for `fit`: %s.", result$message),
     panic = abort("internal", "A fault in fulcrum itself; please report it: %s", result$message),
     abort(result$failure, "The computation cannot go ahead: %s.", result$message)
@@ -105,7 +106,7 @@ call_unchecked <- function(
   on.exit(bar$close())
   parts <- c(
     lapply(model[c("predictor", "likelihood", "supplied")], with_guard),
-    model[c("clustered", "metric", "stops_early")],
+    model[c("clustered", "panel", "metric", "stops_early")],
     scheme
   )
   settings <- list(

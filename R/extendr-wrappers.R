@@ -28,6 +28,8 @@ rust_describe_formula <- function(model, request) .Call(wrap__rust_describe_form
 
 rust_covariance <- function(model, request) .Call(wrap__rust_covariance, model, request)
 
+rust_confirm_panel <- function(model, request) .Call(wrap__rust_confirm_panel, model, request)
+
 rust_reproduce <- function(model, request) .Call(wrap__rust_reproduce, model, request)
 
 rust_profile <- function(model, request) .Call(wrap__rust_profile, model, request)
@@ -37,6 +39,8 @@ rust_describe_family <- function(request) .Call(wrap__rust_describe_family, requ
 rust_hat_matrix <- function(model, request) .Call(wrap__rust_hat_matrix, model, request)
 
 rust_leverages <- function(model, request) .Call(wrap__rust_leverages, model, request)
+
+rust_partial_leverages <- function(model, request) .Call(wrap__rust_partial_leverages, model, request)
 
 rust_neighbor_effects <- function(model, request) .Call(wrap__rust_neighbor_effects, model, request)
 

@@ -1,4 +1,4 @@
-# Fits from fixest, by real refits.
+# Fits from fixest. fitter-fixest-panel.R has what the core needs of them.
 
 fixest_traits <- function(fit) {
   new_traits(
@@ -27,6 +27,7 @@ fixest_traits <- function(fit) {
         type = if (isTRUE(fit[["is_iv"]] %||% fit[["iv"]])) "iv.rhs2" else "rhs"
       )
     },
+    panel = fixest_panel,
     loadings = fixest_loadings,
     collinear = function(fit) as.character(fit[["collin.var"]]),
     fields = function(fit, recipe, positions) {

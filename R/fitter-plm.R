@@ -1,5 +1,4 @@
-# `plm::plm()` and that package's other fitters, by real refits. It sorts its rows by individual and
-# time.
+# `plm::plm()` and that package's other fitters. It sorts its rows by individual and time.
 
 plm_traits <- function(fit) {
   is_plm <- inherits(fit, "plm")
@@ -13,6 +12,7 @@ plm_traits <- function(fit) {
       function(fit, recipe) which(rep_len(recipe$chosen, recipe$size))
     },
     clusters = function(fit, recipe, positions) lapply(plm_index(recipe)[1L], `[`, positions),
+    panel = if (is_plm) plm_panel,
     hides_columns = TRUE,
     absorbed = function(fit, recipe, positions) {
       ways <- switch(fit$args$effect, individual = 1L, time = 2L, twoways = 1:2)
@@ -47,4 +47,36 @@ plm_rows <- function(fit, recipe) {
     cannot_refit("its `index` repeats an individual at a time", "Give each row its own pair")
   }
   match(key(plm::index(fit)), keys)
+}
+
+plm_panel <- function(fit, recipe, positions) {
+  if (!fit$args$model %in% c("within", "pooling") || fit$args$effect == "nested") {
+    not_in_core("it is neither a within model nor a pooled one")
+  }
+  traits <- traits_of(fit)
+  check_row_wise(recipe, c(traits$specials, "between"))
+  in_order <- order(plm_rows(fit, recipe))
+  factors <- lapply(traits$absorbed(fit, recipe, positions), absorbed_factor)
+  # It takes out plain means, and weights only what is left.
+  if (length(factors) > 0L && !is.null(fit[["weights"]])) {
+    not_in_core("it is a within model with weights")
+  }
+  columns <- function(parts) {
+    x <- stats::model.matrix(fit$model, model = "pooling", rhs = parts)[in_order, , drop = FALSE]
+    x[, length(factors) == 0L | colnames(x) != "(Intercept)", drop = FALSE]
+  }
+  parts <- length(formula_parts(recipe$formulas[[1L]][[3L]]))
+  weights <- if (!is.null(fit[["weights"]])) as.double(fit$weights)[in_order]
+  y <- fitted_response(recipe, positions)
+  new_panel(
+    x = columns(1L),
+    instruments = if (parts > 1L) columns(2:parts),
+    factors = factors,
+    y = y,
+    eta = y - as.double(fit$residuals)[in_order] / sqrt(weights %||% 1),
+    weights = weights,
+    residual_df = fit$df.residual,
+    uses_t = parts == 1L,
+    convention = usual_convention
+  )
 }

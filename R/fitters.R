@@ -101,7 +101,9 @@ new_traits <- function(...) {
     # Whether its slopes keep their meaning when the response loses a category.
     is_ordinal = FALSE,
     # Of a fit, its recipe and its positions, further fields of its description.
-    fields = nothing
+    fields = nothing,
+    # Of the same, `new_panel()`, if the core can absorb its effects and follow its instruments.
+    panel = NULL
   )
   new_record(c(numbers, test, call), list(...))
 }
@@ -202,7 +204,11 @@ fitted_values_of <- function(expressions, recipe, positions) {
 factor_groups <- function(factors, recipe, positions) {
   groups <- function(factor) {
     columns <- fitted_values_of(formula_leaves(factor), recipe, positions)
-    if (length(columns) > 0L) do.call(paste, c(unname(lapply(columns, as_label)), sep = ":"))
+    if (length(columns) == 1L) {
+      columns[[1L]]
+    } else if (length(columns) > 1L) {
+      do.call(paste, c(unname(lapply(columns, as_label)), sep = ":"))
+    }
   }
   Filter(Negate(is.null), stats::setNames(lapply(factors, groups), vapply(factors, deparse1, "")))
 }

@@ -187,7 +187,7 @@ glance.fulcrum_influence <- function(x, ...) {
   check_method_dots(...)
   info <- intact_info(x)
   top <- leading(x$influence, 1L)[1L]
-  data.frame(
+  found <- data.frame(
     method = info$method,
     dispersion = info$dispersion,
     p = info$p,
@@ -197,6 +197,7 @@ glance.fulcrum_influence <- function(x, ...) {
     max_influence = x$influence[top],
     max_leverage = x$leverage[leading(x$leverage, 1L)[1L]]
   )
+  list2DF(c(found, effective_clusters(x)))
 }
 
 # The rows of the fit's data with these names, or failing that, of its stored variables.

@@ -206,16 +206,22 @@ set_influence <- function(
   ...,
   tolerance = 1e-6,
   scheme = c("poisson", "multinomial"),
+  vcov = NULL,
   data = NULL,
   progress = NULL
 ) {
   check_no_dots(...)
   method <- check_choice(method)
   scheme <- matched_scheme(check_choice(scheme))
-  units <- function(model) select_sets(model, by, sets)
+  units <- function(model) select_sets(model, by, sets, may_overlap = TRUE)
+  if (!is.null(vcov) && !is.null(dispersion)) {
+    abort("argument", "Give `vcov` or `dispersion`, not both.")
+  }
+  covariance <- asked_covariance(fit, data, vcov, parent.frame())
   plan <- plan_influence(fit, data, method, parent.frame(), terms, units, by)
-  table <- influence_table(plan, deletion_settings(method, dispersion, tolerance, progress, scheme))
-  with_source(table, fit, data)
+  plan$back_end$model <- measured_by(plan$back_end$model, covariance)
+  settings <- deletion_settings(method, dispersion, tolerance, progress, scheme)
+  with_source(influence_table(plan, settings, partial_leverages(plan)), fit, data)
 }
 
 matched_scheme <- function(scheme) list(multinomial = scheme == "multinomial")
@@ -262,6 +268,9 @@ unit_measures <- function(type) {
 # The number of eliminated parameters that take part in the likelihood.
 eliminated_count <- function(model) {
   strata <- model$eliminated
+  if (!is.null(model$panel)) {
+    return(length(model$rows) - sum(model$free) - model$residual_df)
+  }
   if (is.null(strata)) 0L else length(unique(strata[describe_model(model)$counts > 0L]))
 }
 
@@ -269,7 +278,8 @@ component_names <- function(model) {
   if (!is.null(model$components)) names(model$components(model$origin$fit))
 }
 
-influence_table <- function(plan, settings) {
+# `further` holds any columns that go last.
+influence_table <- function(plan, settings, further = NULL) {
   model <- plan$back_end$model
   selection <- plan$selection
   targets <- plan$targets
@@ -324,7 +334,7 @@ influence_table <- function(plan, settings) {
   )
   table <- unit_table(
     selection,
-    c(sizes, model$annotate(columns, selection), changes),
+    c(sizes, model$annotate(columns, selection), changes, further),
     "influence",
     c(info, describe_targets(targets, model, result, result[["scale"]] %||% result$dispersion))
   )

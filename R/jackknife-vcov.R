@@ -12,6 +12,10 @@
 #' @param fit A fitted model, or a function of the data; see [whole-analyses].
 #' @param center Whether the reduced estimates are compared with that of the full fit, or with their
 #'   own mean.
+#' @param cluster In place of `by`, a formula with a variable for each way of clustering, such as
+#'   `~ state + year`. The jackknives of the ways are added, and those of their intersections taken
+#'   away, as in `sandwich::vcovJK()`; its default is `center = "mean"`. The sum need not be positive
+#'   definite.
 #' @return A matrix with a row for each coefficient, ready for `lmtest::coeftest()`. One that
 #'   some deletion loses has `NA`, with a warning. If real refits made it, it has the attribute
 #'   `route = "refit"`.
@@ -24,6 +28,7 @@ jackknife_vcov <- function(
   by = NULL,
   center = c("estimate", "mean"),
   ...,
+  cluster = NULL,
   route = c("auto", "core", "refit"),
   tolerance = 1e-6,
   data = NULL,
@@ -32,31 +37,53 @@ jackknife_vcov <- function(
   check_no_dots(...)
   center <- check_choice(center)
   route <- check_choice(route)
+  if (!is.null(cluster) && (!inherits(cluster, "formula") || !is.null(by))) {
+    bad_argument("cluster", "a formula such as `~ state + year`, with no `by`")
+  }
   request <- new_request(
     needs = c("refit", "jackknife"),
-    by = by,
-    units = function(model) select_units(model, by),
+    by = if (is.null(cluster)) by else as.list(all.vars(cluster)),
+    units = function(model) if (is.null(cluster)) select_units(model, by),
     targets = function(model) read_targets(NULL, model)
   )
   plan <- plan_deletion(fit, data, route, parent.frame(), request)
-  back_end <- plan$back_end
-  back_end$model$components <- NULL
-  model <- back_end$model
-  selection <- plan$selection
+  plan$back_end$model$components <- NULL
+  settings <- deletion_settings(tolerance = tolerance, progress = progress)
+  covariance <- if (is.null(cluster)) {
+    inform_of_cells(plan$back_end$model, by, plan$selection)
+    jackknife_of(plan, plan$selection, center, settings)
+  } else {
+    ways <- jackknife_ways(plan$back_end$model, cluster)
+    each <- function(selection, sign) sign * jackknife_of(plan, selection, center, settings)
+    Reduce(`+`, with_distinct_warnings(Map(each, ways$selections, ways$signs)))
+  }
+  structure(covariance, route = if (route_of(plan$back_end) != "core") route_of(plan$back_end))
+}
+
+# The `selections` of each way of clustering and of their intersections, and the `signs` of those.
+jackknife_ways <- function(model, cluster) {
+  columns <- check_grouping(model, by_formula(model, cluster, "cluster"), "cluster")
+  subsets <- crossed_subsets(length(columns))
+  select <- function(subset) {
+    noun <- paste(names(columns)[subset], collapse = ":")
+    c(grouped_selection(group_rows(columns[subset])), noun = noun)
+  }
+  list(selections = lapply(subsets, select), signs = (-1)^(lengths(subsets) + 1L))
+}
+
+jackknife_of <- function(plan, selection, center, settings) {
+  model <- plan$back_end$model
   present <- units_with(present_rows(model), selection)
   if (sum(present) < 2L) {
-    bad_argument("by", "a grouping with at least two groups")
+    abort("argument", "The jackknife needs a grouping with at least two groups.")
   }
   check_memory(2 * as.double(selection$count) * sum(model$free), "The changes", "Use larger groups")
-  inform_of_cells(model, by, selection)
-  settings <- deletion_settings(tolerance = tolerance, progress = progress)
-  changes <- do.call(cbind, estimates_without(back_end, selection, plan$targets, settings)$changes)
-  labels <- unit_labels(selection)
+  found <- estimates_without(plan$back_end, selection, plan$targets, settings)
+  changes <- do.call(cbind, found$changes)
   if (!all(present)) {
     changes <- changes[present, , drop = FALSE]
   }
-  covariance <- jackknife_sum(changes, center, model, labels[present], selection_noun(selection))
-  structure(covariance, route = if (route_of(back_end) != "core") route_of(back_end))
+  jackknife_sum(changes, center, model, unit_labels(selection)[present], selection_noun(selection))
 }
 
 # In `vcov` the same formula clusters in several ways. Nested factors leave no doubt.
@@ -66,8 +93,8 @@ inform_of_cells <- function(model, by, selection) {
   if (length(levels) > 1L && max(levels) < selection$count) {
     inform(
       "cells",
-      "The units are the %s combinations of %s. This is not a jackknife in several ways, which
-      would allow for dependence within each of them.",
+      "The units are the %s combinations of %s. For a jackknife in several ways, which allows
+      for dependence within each of them, give the formula as `cluster`.",
       format(selection$count, big.mark = ","),
       listing(names(columns))
     )

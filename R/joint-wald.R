@@ -87,31 +87,39 @@ wald_statistics <- function(estimates, variances) {
 }
 
 # The covariance of the sums in a `basis`, in the fit of all the data.
-covariance_of_sums <- function(plan, basis, settings) {
+summed_covariance <- function(plan, basis, settings) {
   settings$progress <- FALSE
   lines <- function(basis) without_warnings(summed_lines(plan, no_units(), basis, settings))
   count <- ncol(basis)
   # Sums of unequal size would lose the digits of the smaller.
   errors <- sqrt(lines(basis)$variances[seq_len(count), 1L])
   if (!isTRUE(all(errors > 0))) {
+    return(matrix(NA_real_, count, count))
+  }
+  of_pairs <- lines(sweep(basis, 2L, errors, "/"))$variances[-seq_len(count), 1L]
+  correlation <- diag(count) / 2
+  correlation[upper.tri(correlation)] <- of_pairs / 2 - 1
+  (correlation + t(correlation)) * outer(errors, errors)
+}
+
+# The same, if it gives them a joint test.
+covariance_of_sums <- function(plan, basis, settings) {
+  covariance <- summed_covariance(plan, basis, settings)
+  if (anyNA(diag(covariance))) {
     abort(
       "undefined",
       "Some of `terms` have no estimate or no standard error in the fit of all the data, so there
       is no Wald test. If the data are separated, try `test = \"lr\"`."
     )
   }
-  of_pairs <- lines(sweep(basis, 2L, errors, "/"))$variances[-seq_len(count), 1L]
-  correlation <- diag(count) / 2
-  correlation[upper.tri(correlation)] <- of_pairs / 2 - 1
-  correlation <- correlation + t(correlation)
-  if (anyNA(correlation) || min(eigen(correlation, TRUE, TRUE)$values) < 1e-9) {
+  if (anyNA(covariance) || min(eigen(stats::cov2cor(covariance), TRUE, TRUE)$values) < 1e-9) {
     abort(
       "undefined",
       "The covariance of `terms` is singular, so they cannot be tested together. Either some depend
       on others, or there are too few clusters for so many."
     )
   }
-  correlation * outer(errors, errors)
+  covariance
 }
 
 # The principal axes of the sums in a `basis`, each of variance 1. A series gives each variance to

@@ -23,6 +23,12 @@ about_model <- function(name, code) {
   )
 }
 
+# One under another. A column that only some have, such as `first_stage_f`, is NA in the others.
+stacked_frames <- function(frames) {
+  names <- unique(unlist(lapply(frames, names)))
+  do.call(rbind, lapply(frames, function(frame) replace(frame, setdiff(names, names(frame)), NA_real_)[names]))
+}
+
 # `answer(fit, propensity)` for one fit. For several, their results are joined under this `class`.
 each_model <- function(fits, propensity, answer, class) {
   if (missing(fits)) {
@@ -50,7 +56,7 @@ each_model <- function(fits, propensity, answer, class) {
     abort("argument", "Some of the models leave out rows, and others groups. Choose with `by`.")
   }
   model <- rep(names, vapply(parts, nrow, 1L))
-  columns <- c(do.call(rbind, lapply(parts, plain)), list(model = model))
+  columns <- c(stacked_frames(lapply(parts, plain)), list(model = model))
   new_table(columns, class, list(unit = infos[[1L]]$unit, parts = infos))
 }
 
@@ -81,7 +87,8 @@ glance.fulcrum_leave_out_models <- function(x, ...) {
   check_method_dots(...)
   parts <- model_parts(x)
   each <- lapply(names(parts), function(name) data.frame(glance(parts[[name]]), model = name))
-  do.call(rbind, each)
+  each <- stacked_frames(each)
+  each[union(setdiff(names(each), "model"), "model")]
 }
 
 # The verdict on one term, from its line of `glance()` in each model.
@@ -168,7 +175,9 @@ print.fulcrum_leave_out_models <- function(
 
 # How each of some results was made. What is true of several is said once.
 say_sources <- function(parts) {
-  lines <- lapply(parts, function(part) c(describe_source(part), table_info(part)$notes))
+  lines <- lapply(parts, function(part) {
+    c(describe_source(part), describe_instruments(part), table_info(part)$notes)
+  })
   all <- unique(unlist(lines))
   for (line in all[order(!all %in% vapply(lines, `[[`, "", 1L))]) {
     has_it <- vapply(lines, function(own) line %in% own, NA)

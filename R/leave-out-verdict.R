@@ -22,13 +22,16 @@ term_lines <- function(x, term) {
 # A function of the data may give estimates and no tests.
 is_unanswered <- function(lines) is.na(lines$p_value) & lines$status != "ok"
 
+# The columns of the full fit's line that come last in `glance()`.
+later_columns <- c("df", "first_stage_f")
+
 term_verdict <- function(x, term) {
   found <- term_lines(x, term)
   lines <- found$lines
   ends <- c(which.min(lines$estimate)[1L], which.max(lines$estimate)[1L])
   count <- function(values, known) if (is.na(known)) NA_integer_ else sum(values)
   data.frame(
-    found$full[names(found$full) != "df"],
+    found$full[!names(found$full) %in% later_columns],
     lowest = lines$estimate[ends[[1L]]],
     lowest_unit = lines$unit[ends[[1L]]],
     highest = lines$estimate[ends[[2L]]],
@@ -47,7 +50,8 @@ glance.fulcrum_leave_out <- function(x, ...) {
   info <- intact_info(x)
   verdicts <- lapply(info$full$term, term_verdict, x = x)
   # Format version 2 kept no degrees of freedom.
-  data.frame(do.call(rbind, verdicts), route = info$route, info$full[names(info$full) == "df"])
+  later <- info$full[names(info$full) %in% later_columns]
+  data.frame(do.call(rbind, verdicts), route = info$route, later)
 }
 
 # Only the exponential of a slope is the model's ratio.
@@ -89,7 +93,7 @@ units_phrase <- function(info, units, remarks = NULL, most = 5L) {
   } else {
     shown
   }
-  paste(info$unit_name, joined)
+  if (isTRUE(info[["selection"]][["overlaps"]])) joined else paste(info$unit_name, joined)
 }
 
 among_answered <- function(values) if (anyNA(values)) " that has an answer" else ""
@@ -173,6 +177,38 @@ describe_unanswered <- function(info, lines) {
     fill("%s without %s.", word_status(reason, "verdict"), units)
   }
   vapply(intersect(rownames(status_words), status), sentence, "")
+}
+
+# Staiger and Stock's rule of thumb.
+weak_f <- 10
+
+# What the deletions do to the first stage, if there is one.
+describe_instruments <- function(x, digits = 3L) {
+  info <- table_info(x)
+  full <- stats::na.omit(info$full[["first_stage_f"]])[1L]
+  lines <- plain(x)[!duplicated(x[[info$unit]]) & !is.na(x[["first_stage_f"]] %||% NA), ]
+  if (nrow(lines) == 0L || !isTRUE(full >= 0)) {
+    return(NULL)
+  }
+  lines <- lines[order(lines$first_stage_f), ]
+  units <- lines[[info$unit]]
+  number <- function(f) as.character(pmin(signif(f, digits), ifelse(f < weak_f, 9.99, Inf)))
+  is_weak <- lines$first_stage_f < weak_f
+  if (full >= weak_f && any(is_weak)) {
+    return(fill(
+      "The instruments are weak without %s, so doubt those tests. With all the data, the first-stage
+      F is %s.",
+      units_phrase(info, units[is_weak], paste("F =", number(lines$first_stage_f[is_weak])), 3L),
+      number(full)
+    ))
+  }
+  fill(
+    "%s first-stage F is %s, and at its lowest %s without %s.",
+    if (full < weak_f) "The instruments are weak even with all the data: the" else "The",
+    number(full),
+    number(lines$first_stage_f[[1L]]),
+    units_phrase(info, units[[1L]])
+  )
 }
 
 # "(95% CI 1.2 to 3.4), p = 0.01", and the fit's own p-value if that is another.

@@ -238,6 +238,7 @@ tested_lines <- function(plan, settings, counts_crossings = TRUE) {
   complete <- function(estimate, lines, status) {
     columns <- test_columns(estimate, lines, test)
     status <- list(status = with_variance_status(status, if (has_tests) columns$p_value))
+    columns$first_stage_f <- lines[["first_stage_f"]]
     append(columns, c(lines[names(lines) == "change"], status), match("p_value", names(columns)))
   }
   full <- complete(found$full$estimate, found$full, as_status(found$full$status))

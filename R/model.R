@@ -7,6 +7,8 @@ equation_fields <- list(
   predictor = NULL,
   likelihood = NULL,
   supplied = NULL,
+  # Or else a fit with absorbed effects or instruments; see read-panel.R.
+  panel = NULL,
   # If `likelihood` is only a working model, the model that a refit estimates (see read-working.R),
   # and a function of the description that checks that model against the fit. That says whether the
   # fit `stopped_short` of its optimum.
@@ -94,6 +96,8 @@ test_fields <- list(
   uses_t = NULL,
   # What its degrees of freedom are called.
   df_name = "residual",
+  # How far its standard errors may be from the fitter's, if not as far as usual.
+  error_tolerance = NULL,
   # Whether a clustered variance also corrects for the number of coefficients.
   counts_coefficients = FALSE
 )

@@ -10,6 +10,14 @@
 #' limits. A unit without an estimate gets its reason in words. An arrow marks a limit that is off
 #' the axis.
 #'
+#' @section An event study:
+#' `which = "paths"` puts an ordered family of terms along the axis, with the full fit's estimates
+#' and intervals, and one grey path for each unit left out. The `n` paths that stray furthest, in
+#' standard errors, are coloured and named; by default three. The family is the largest whose names
+#' differ only in one number, such as `year::-2` and `year::3`, unless `term` gives another. A
+#' reference period has no term, and so no point. Of over 2,000 paths, the outermost are drawn with a
+#' sample of the rest.
+#'
 #' @param x A result of [leave_out()].
 #' @param term,terms The terms to draw, a panel each. By default the four most affected, at most.
 #'   The two arguments are the same.
@@ -17,6 +25,7 @@
 #' @param n The most units to name in a panel. By default as many as fit, up to 30.
 #' @param numbers Whether to write the estimates, limits and p-values beside the lines. By default
 #'   they are written if there is room.
+#' @param which A forest for each term, or one panel of paths through the terms.
 #' @param ... Graphical parameters, such as `main`, `xlab`, `xlim` and `col`.
 #' @return `x`, invisibly.
 #' @examples
@@ -24,6 +33,9 @@
 #' fit <- coxph(Surv(time, status) ~ age + sex, lung, subset = !is.na(inst))
 #' plot(leave_out(fit, "age", by = ~inst, exponentiate = TRUE))
 #' plot(leave_out(fit, exponentiate = TRUE))
+#'
+#' weekly <- lm(weight ~ factor(Time), ChickWeight)
+#' plot(leave_out(weekly, by = ~Chick, vcov = ~Chick), which = "paths")
 #' @export
 plot.fulcrum_leave_out <- function(
   x,
@@ -32,10 +44,17 @@ plot.fulcrum_leave_out <- function(
   numbers = NULL,
   ...,
   term = NULL,
-  label = NULL
+  label = NULL,
+  which = c("forest", "paths")
 ) {
   check_plottable(x)
   shown <- renamed(x, label)
+  if (check_choice(which) == "paths") {
+    terms <- path_terms(x, term %||% terms)
+    count <- check_count(n %||% 3L, "n")
+    draw_pages(list(function(user) draw_paths(shown, terms, count, user)), list(...))
+    return(invisible(x))
+  }
   chosen <- forest_terms(x, term %||% terms)
   n <- if (!is.null(n)) max(2L, check_count(n, "n"))
   numbers <- if (!is.null(numbers)) check_flag(numbers, "numbers")
@@ -62,7 +81,7 @@ forest_terms <- function(x, terms) {
     return(list(terms = available))
   }
   footer <- fill("Showing the 4 most affected of %s terms.", length(available))
-  inform("terms", "%s Choose others with `term`.", footer)
+  inform("terms", "%s Choose others with `term`, or see `which = \"paths\"`.", footer)
   worst <- utils::head(intersect(full$term[term_order(x)], available), 4L)
   list(terms = intersect(available, worst), footer = footer)
 }

@@ -185,7 +185,10 @@ cut_variable <- function(value, rows, size) {
 }
 
 refit_scope <- function(recipe, rows, parent) {
-  variables <- lapply(recipe$variables, cut_variable, rows, recipe$size)
+  variables <- recipe$variables
+  if (length(rows) < recipe$size || is.unsorted(rows)) {
+    variables <- lapply(variables, cut_variable, rows, recipe$size)
+  }
   hold_terms(list2env(variables, parent = parent), recipe$held)
 }
 

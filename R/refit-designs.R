@@ -1,7 +1,8 @@
 # The linear parts of a refitted model's formulas, and which coefficients go with their columns.
 
-# The model matrix of those terms of a part that are plain columns, on the fitted rows.
-part_matrix <- function(part, recipe, positions, contrasts) {
+# The model matrix of those terms of a part that are plain columns, on the fitted rows, and
+# the `labels` of its columns' terms.
+part_design <- function(part, recipe, positions, contrasts) {
   terms <- stats::terms(stats::as.formula(call("~", part), recipe$formula_home))
   leaves <- stats::setNames(as.list(attr(terms, "variables"))[-1L], variable_names(terms))
   special <- vapply(leaves, head_name, "") %in%
@@ -18,12 +19,13 @@ part_matrix <- function(part, recipe, positions, contrasts) {
   kept <- take_rows(frame, positions)
   kept <- structure(without_unused(kept), terms = terms)
   x <- stats::model.matrix(terms, kept, contrasts[names(contrasts) %in% variable_names(terms)])
-  factors <- qr(x)
+  list(x = x, labels = c(NA, attr(terms, "term.labels"))[attr(x, "assign") + 1L])
+}
+
+without_aliased <- function(design) {
+  factors <- qr(design$x)
   columns <- sort(factors$pivot[seq_len(factors$rank)])
-  list(
-    x = x[, columns, drop = FALSE],
-    labels = c(NA, attr(terms, "term.labels"))[attr(x, "assign")[columns] + 1L]
-  )
+  list(x = design$x[, columns, drop = FALSE], labels = design$labels[columns])
 }
 
 without_unused <- function(frame) {
@@ -77,9 +79,13 @@ refit_designs <- function(back_end) {
   names <- names(coefficients_of(fit))
   sides <- lapply(unname(back_end$recipe$formulas), function(formula) formula[[length(formula)]])
   contrasts <- if (is.list(fit) && is.list(fit[["contrasts"]])) fit[["contrasts"]]
-  designs <- lapply(do.call(c, lapply(sides, formula_parts)), function(part) {
+  parts <- do.call(c, lapply(sides, formula_parts))
+  # A part that no coefficient is named for may be a factor that is far too large to expand.
+  is_named <- function(part) any(vapply(all.vars(part), function(x) any(grepl(x, names, fixed = TRUE)), NA))
+  is_wanted <- seq_along(parts) == 1L | !traits_of(fit)$hides_columns | vapply(parts, is_named, NA)
+  designs <- lapply(parts[is_wanted], function(part) {
     attempt({
-      design <- part_matrix(part, back_end$recipe, back_end$positions, contrasts)
+      design <- without_aliased(part_design(part, back_end$recipe, back_end$positions, contrasts))
       c(design, list(coefficients = matching_coefficients(colnames(design$x), names)))
     })
   })

@@ -18,10 +18,11 @@ held_measures <- function(core, selection, measures) {
   }
 }
 
-# The fit's own covariance, which is NA if it has none.
+# The covariance that was asked for, or else the fit's own, which is NA if it has none.
 full_covariance <- function(back_end) {
   coefficients <- back_end$model$coefficients
-  attempt(aligned_covariance(quietly(covariance_of(back_end$fit))$value, coefficients)) %||%
+  back_end$model$test$robust[["covariance"]] %||%
+    attempt(aligned_covariance(quietly(covariance_of(back_end$fit))$value, coefficients)) %||%
     unknown_covariance(coefficients)
 }
 

@@ -90,26 +90,28 @@ row_checker <- function(back_end) {
   }
 }
 
-# For each row of the data, the number of its group in `by`, or NULL if that is not known. A row
-# that was not fitted may still give another its lag, so it must go with its group.
+# For each grouping in `by` that is known, the number of each row's group in the data. A row that
+# was not fitted may still give another its lag, so it must go with its group.
 groups_in_data <- function(model, by) {
   located <- model$locate()
-  is_named <- inherits(by, "formula") || (is.character(by) && length(by) == 1L && by != "row")
-  if (!is_named || length(located$positions) == length(located$names)) {
+  if (length(located$positions) == length(located$names)) {
     return(NULL)
   }
   located$positions <- seq_along(located$names)
   model$locate <- function() located
-  attempt(group_rows(by_formula(
-    model,
-    if (is.character(by)) column_formula(model, by) else by
-  )))$codes
+  is_named <- function(by) inherits(by, "formula") || (is.character(by) && length(by) == 1L)
+  codes <- function(by) {
+    attempt(group_rows(by_formula(model, if (is.character(by)) column_formula(model, by) else by)))
+  }
+  named <- Filter(is_named, if (is_grouping_list(by)) by else if (!identical(by, "row")) list(by))
+  lapply(Filter(Negate(is.null), lapply(named, codes)), `[[`, "codes")
 }
 
 # The rows of the data that a refit gets, given which fitted rows are `kept`.
 remaining_rows <- function(back_end, kept) {
   positions <- back_end$positions
-  groups <- back_end$groups
-  emptied <- setdiff(groups[positions[!kept]], groups[positions[kept]])
-  setdiff(seq_len(back_end$recipe$size), c(positions[!kept], which(groups %in% emptied)))
+  emptied <- lapply(back_end$groups, function(groups) {
+    which(groups %in% setdiff(groups[positions[!kept]], groups[positions[kept]]))
+  })
+  setdiff(seq_len(back_end$recipe$size), c(positions[!kept], unlist(emptied)))
 }

@@ -77,22 +77,23 @@ indicator_levels <- function(design, n, most = 3L) {
 
 # The factors whose levels the bound for least squares may take out. The core checks each level.
 factor_request <- function(model) {
-  design <- model$predictor[["columns"]]
+  design <- model$predictor[["columns"]] %||% model$panel$regressors
+  absorbed <- lapply(model$panel$factors, `[[`, "levels")
   coded <- Filter(function(block) is.list(block) && is.null(block$times), design)
   levels <- lapply(coded, function(block) group_codes(block$levels))
   list(
-    factor_levels = unlist(c(levels, indicator_levels(design, length(model$rows)))),
-    prior_weights = model$likelihood[["weights"]]
+    factor_levels = unlist(c(absorbed, levels, indicator_levels(design, length(model$rows)))),
+    prior_weights = model$likelihood[["weights"]] %||% model$panel[["weights"]]
   )
 }
 
 # The falling degrees of freedom at which the core wants critical values. Those of a survey can
-# rise, when a coefficient is lost. A clustered model's need not be whole.
+# rise, when a coefficient is lost. A clustered model's or a panel's need not be whole.
 critical_df <- function(model, test, most_gone) {
   rule <- test_request(test, model)[["df_rule"]]
   if (is.null(rule)) {
     test$df %||% Inf
-  } else if (!is.null(model$clustered)) {
+  } else if (!is.null(model$clustered %||% model$panel)) {
     c(1 / seq(0, 2, length.out = 4001L), 0)
   } else if (rule == "clusters") {
     seq(full_cluster_df(test$clusters), 0)
@@ -137,7 +138,8 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
     test[c("method", "df")] <- list(list(request = variance_request(model, "model")), Inf)
   }
   df <- critical_df(model, test, question$reach * max(selection$sizes %||% 1))
-  is_linear <- "linear_score" %in% description$capabilities
+  # The bounds for least squares take the units to share no row.
+  is_linear <- "linear_score" %in% description$capabilities && !isTRUE(selection[["overlaps"]])
   request <- c(
     question,
     tested_request(targets, model, test$null),

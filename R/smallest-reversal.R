@@ -122,7 +122,7 @@ smallest_reversal <- function(
       needs = "refit",
       by = by,
       propensity = propensity,
-      units = function(model) select_units(model, by),
+      units = function(model) select_units(model, by, may_overlap = TRUE),
       targets = function(model) read_reversed(term, model, settings$change),
       test = function(back_end, targets) {
         reversal_test(back_end, asked, targets, settings$change, kind)

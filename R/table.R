@@ -1,8 +1,11 @@
 # Results are plain data frames. A class in front gives them methods, and the attribute "fulcrum"
 # holds what those need; both go as soon as the table no longer has the columns to match.
 
+# The columns of which there is one for each term. A table is whole without any of them.
+by_term_pattern <- "^(dfbeta|dfvar|partial_leverage)_"
+
 new_table <- function(columns, class, info = list()) {
-  info$columns <- setdiff(names(columns), grep("^df(beta|var)_", names(columns), value = TRUE))
+  info$columns <- setdiff(names(columns), grep(by_term_pattern, names(columns), value = TRUE))
   info$labels <- columns[[1L]]
   info$notes <- word_notes(info[["notes"]])
   attributes(columns) <- list(
@@ -69,7 +72,7 @@ is_intact <- function(x) {
 # The columns that the user has put in.
 added_columns <- function(x) {
   if (is_intact(x)) {
-    grep("^df(beta|var)_", setdiff(names(x), table_info(x)$columns), value = TRUE, invert = TRUE)
+    grep(by_term_pattern, setdiff(names(x), table_info(x)$columns), value = TRUE, invert = TRUE)
   }
 }
 

@@ -258,7 +258,37 @@ required_groups <- function(model, by) {
     )
 }
 
-select_sets <- function(model, by = NULL, sets = NULL) {
+is_grouping_list <- function(by) is.list(by) && !is.object(by) && length(by) > 0L
+
+# The groups of one grouping after another. Each label starts with the name of its grouping.
+overlapping_sets <- function(model, by, sets) {
+  nouns <- vapply(by, grouping_name, "", NULL, model, USE.NAMES = FALSE)
+  nouns <- ifelse(nzchar(names(by) %||% character(length(by))), names(by), nouns)
+  if (anyDuplicated(nouns) || any(vapply(by, is.null, NA)) || is.list(sets)) {
+    bad_argument(
+      "by",
+      "a list of different groupings, as in `list(~state, ~year)`, with no list of `sets`. Give
+      each a name unless it is one column"
+    )
+  }
+  each <- lapply(by, function(one) grouped_selection(required_groups(model, one)))
+  joined <- function(field) unlist(lapply(each, `[[`, field), use.names = FALSE)
+  labels <- paste(rep(nouns, joined("count")), joined("labels"))
+  all <- set_selection(labels, joined("members"), joined("sizes"))
+  if (!is.null(sets)) {
+    all <- narrow(all, sort(unique(match_names(sets, labels, "sets", "set"))))
+  }
+  c(all, noun = paste(nouns, collapse = " or "), overlaps = TRUE)
+}
+
+# A function whose units `may_overlap` takes a list as `by`.
+select_sets <- function(model, by = NULL, sets = NULL, may_overlap = FALSE) {
+  if (may_overlap && is_grouping_list(by)) {
+    if (!is_search_result(sets)) {
+      return(overlapping_sets(model, by, sets))
+    }
+    by <- NULL
+  }
   selection <- chosen_sets(model, by, sets)
   c(
     selection,
@@ -292,9 +322,9 @@ chosen_sets <- function(model, by, sets) {
 }
 
 # For functions that take either: sets where they are asked for or natural, and otherwise rows.
-select_units <- function(model, by = NULL, sets = NULL) {
-  if (is.character(sets) || is_search_result(sets)) {
-    return(select_sets(model, by, sets))
+select_units <- function(model, by = NULL, sets = NULL, may_overlap = FALSE) {
+  if (is.character(sets) || is_search_result(sets) || is_grouping_list(by)) {
+    return(select_sets(model, by, sets, may_overlap))
   }
   model$sets <- if (is.null(by) && !is.list(sets)) default_groups(model)
   rows <- identical(by, "row") || is.null(by %||% sets %||% model$sets)

@@ -2,17 +2,18 @@
 # can be had only by real refits; see refit-tests.R.
 
 sandwich_types <- c("HC0", "HC1", "HC2", "HC3")
+variance_names <- c("model", sandwich_types, "CR2", "stacked")
 
 check_vcov <- function(vcov) {
   is_formula <- inherits(vcov, "formula") && length(vcov) == 2L
   is_name <- is.character(vcov) &&
     length(vcov) == 1L &&
-    vcov %in% c("model", sandwich_types, "stacked")
+    vcov %in% variance_names
   if (!(is.null(vcov) || is.function(vcov) || is_formula || is_name)) {
     bad_argument(
       "vcov",
       "NULL, one of %s, a formula such as `~ clinic`, or a function of a fit",
-      listing(c("model", sandwich_types, "stacked"), quote = "\"")
+      listing(variance_names, 7L, quote = "\"")
     )
   }
   vcov
@@ -38,12 +39,14 @@ cluster_codes <- function(model, vcov) {
   codes
 }
 
+# Each of `count` ways alone, then each pair, and so on.
+crossed_subsets <- function(count) {
+  unlist(lapply(seq_len(count), utils::combn, x = count, simplify = FALSE), recursive = FALSE)
+}
+
 # With several ways of clustering, the overlaps are taken away and added in turn.
 crossed_clusterings <- function(codes) {
-  subsets <- unlist(
-    lapply(seq_along(codes), utils::combn, x = length(codes), simplify = FALSE),
-    recursive = FALSE
-  )
+  subsets <- crossed_subsets(length(codes))
   list(
     codes = c(
       codes,
@@ -65,6 +68,7 @@ variance_request <- function(model, type, codes = NULL, factors = 1) {
     cluster_factors = as.list(factors),
     dispersion = if (!estimates_dispersion(model)) model$dispersion,
     residual_df = as.double(model$residual_df),
+    convention = if (!is.null(model$panel)) new_convention("residual"),
     eliminated = if (!is.null(model$eliminated)) model$eliminated * (weights > 0)
   )
 }

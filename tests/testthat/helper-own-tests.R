@@ -281,7 +281,7 @@ fixest_line <- from_table(function(fit) fixest::coeftable(fit))
 fixest_cases <- own_test_family(
   c("fixest", "AER"),
   roads_data,
-  list(term = "beertax", by = "state", line = fixest_line),
+  list(term = "beertax", by = "state", line = fixest_line, route = "core"),
   feols = list(fitter = function(d) fixest::feols(rate ~ beertax | state, d, "iid")),
   "feols, one way" = list(
     fitter = function(d) fixest::feols(rate ~ beertax | state + year, d, ~state),
@@ -292,9 +292,10 @@ fixest_cases <- own_test_family(
     by = "year",
     unit = "year"
   ),
-  "feols, Driscoll-Kraay" = list(fitter = function(d) {
-    fixest::feols(rate ~ beertax | state, d, "DK", panel.id = ~ state + year)
-  }),
+  "feols, Driscoll-Kraay" = list(
+    fitter = function(d) fixest::feols(rate ~ beertax | state, d, "DK", panel.id = ~ state + year),
+    route = "refit"
+  ),
   "feols, by summary()" = list(
     fitter = function(d) summary(fixest::feols(rate ~ beertax | state, d), cluster = ~state),
     unit = "state"
@@ -307,6 +308,7 @@ fixest_cases <- own_test_family(
       fixest::feols(rate ~ l(beertax) | state, d, ~state, panel.id = ~ state + year)
     },
     term = "l(beertax)",
+    route = "refit",
     by = "year"
   ),
   "feols, subset" = list(fitter = function(d) {
@@ -336,7 +338,7 @@ plm_cases <- own_test_family(
   c("plm", "AER"),
   seeded(function() roads_data()[sample(336L, 300L), ]),
   list(term = "beertax", by = "state", unit = "state"),
-  "plm, within" = plm_case("within"),
+  "plm, within" = plm_case("within", route = "core"),
   "plm, random" = plm_case("random"),
   "plm, differences" = plm_case("fd"),
   "plm, between" = plm_case("between"),
@@ -351,7 +353,7 @@ plm_cases <- own_test_family(
 lfe_cases <- own_test_family(
   c("lfe", "AER"),
   roads_data,
-  list(term = "beertax", by = "state"),
+  list(term = "beertax", by = "state", route = "core"),
   felm = list(fitter = function(d) lfe::felm(rate ~ beertax | state + year, d)),
   "felm, clustered" = list(
     fitter = function(d) lfe::felm(rate ~ beertax | state | 0 | state, d),
@@ -362,7 +364,7 @@ lfe_cases <- own_test_family(
 estimatr_cases <- own_test_family(
   c("estimatr", "AER"),
   function() droplevels(roads_data()[1:126, ]),
-  list(term = "beertax", by = "state", line = from_table(columns = c(1L, 2L, 4L))),
+  list(term = "beertax", by = "state", line = from_table(columns = c(1L, 2L, 4L)), route = "core"),
   lm_robust = list(fitter = function(d) estimatr::lm_robust(rate ~ beertax, d)),
   "lm_robust, CR2" = list(
     fitter = function(d) {
@@ -388,7 +390,8 @@ ivreg_cases <- own_test_family(
   ivreg = list(
     fitter = function(d) ivreg::ivreg(rate ~ unemp | beertax | baptist, data = d),
     term = "beertax",
-    by = "state"
+    by = "state",
+    route = "core"
   )
 )
 

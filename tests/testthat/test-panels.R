@@ -1,4 +1,4 @@
-# Fits with absorbed effects or instruments, by real refits.
+# Real panels, and those that only real refits serve. test-absorbed.R has seeded ones in the core.
 
 fixest_row <- function(fit, term) unname(fixest::coeftable(fit)[term, c(1L, 2L, 4L)])
 
@@ -53,7 +53,8 @@ test_that("rows that fixest drops are no units, and further ones are noted", {
   )
   for (fitter in fitters) {
     fit <- quiet(fitter(cars))
-    x <- leave_out(fit)
+    x <- leave_out(fit, route = "refit")
+    expect_lines(leave_out(fit), x)
     expect_identical(x$row, rownames(cars)[fixest::obs(fit)])
     wanted <- sapply(fixest::obs(fit), function(row) fixest_row(quiet(fitter(cars[-row, ])), "wt"))
     expect_close(x[c("estimate", "std_error", "p_value")], t(wanted))
@@ -200,7 +201,9 @@ test_that("a refit that fixest could not finish overturns nothing", {
   guns <- dataset("Guns", "AER")
   guns <- guns[guns$state %in% levels(guns$state)[c(1:4, 10:19)] & as.integer(guns$year) > 11L, ]
   fit <- quiet(fixest::feglm(law == "yes" ~ prisoners | state, guns, binomial, ~state))
-  x <- warned(leave_out(fit), "refits")
+  x <- leave_out(fit)
+  expect_identical(as.character(x$status[x$set == "Alaska"]), "no_finite_estimate")
+  x <- warned(leave_out(fit, route = "refit"), "refits")
   expect_identical(as.character(x$status[x$set == "Alaska"]), "not_converged")
   expect_match(printed(x), "did not converge without state Alaska", fixed = TRUE)
   expect_false(identical(smallest_reversal(fit, "prisoners", "significance")$members, "Alaska"))

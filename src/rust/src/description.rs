@@ -18,12 +18,14 @@ use crate::arguments::{unknown, Arguments, Fields};
 use crate::clusters::{read_clustered, CORRELATED};
 use crate::failure::Fallible;
 use crate::family::{read_distribution, read_family, read_link, read_variance_function};
+use crate::panel::{read_panel, PANEL};
 
 pub const MODEL: Fields = &[
     "predictor",
     "likelihood",
     "supplied",
     "clustered",
+    "panel",
     "metric",
     "multinomial",
     "unadjusted",
@@ -217,6 +219,9 @@ fn read_supplied<'a>(part: &Arguments<'a>) -> Result<ExternalEquations<'a>> {
 
 /// The number of rows in a model.
 pub fn read_rows(model: &Arguments) -> Fallible<usize> {
+    if let Some(panel) = model.list("panel", PANEL)? {
+        return Ok(panel.numbers("y")?.len());
+    }
     Ok(match model.has("supplied") {
         true => model.part("supplied", &SUPPLIED)?.count("rows")?,
         false => model.part("likelihood", &LIKELIHOODS)?.numbers("y")?.len(),
@@ -241,4 +246,22 @@ pub fn read_model<'a>(model: &Arguments<'a>, control: &Control) -> Fallible<Spec
         false => Scheme::Poisson { adjust: !model.flag("unadjusted")? },
     };
     Ok(Specification::of(read_regression(&predictor, read_likelihood(&likelihood, scheme)?)?))
+}
+
+/// Lends out the model. A panel's equations borrow from it, so it cannot be returned.
+pub fn with_model<T>(
+    model: &Arguments,
+    control: &Control,
+    work: impl for<'a> FnOnce(Specification<'a>, &'a Control) -> Result<T>,
+) -> Fallible<T> {
+    let Some(part) = model.list("panel", PANEL)? else {
+        return Ok(work(read_model(model, control)?, control)?);
+    };
+    if model.flag("multinomial")? {
+        return Err(Error::Undefined(ONE_CASE_ONLY).into());
+    }
+    let panel = read_panel(&part, control)?;
+    let working = panel.working();
+    let model = Specification::of(panel.equations(&working)?);
+    Ok(work(Specification { panel: Some(&panel), ..model }, control)?)
 }

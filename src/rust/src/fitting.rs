@@ -10,7 +10,7 @@ use fulcrum_core::interface::Information;
 use fulcrum_core::kernel::Work;
 
 use crate::family::{read_family, FAMILY};
-use crate::job::{with_health, Job};
+use crate::job::{with_health, Job, Separated};
 use crate::reply::{counts, entries, numbers, respond, statuses, Reply, Value, Values};
 use crate::variance::{read_variance, VARIANCE};
 
@@ -98,6 +98,19 @@ fn rust_covariance(model: List, request: List) -> Robj {
     })
 }
 
+// What shows whether a panel is the fitter's own. The `effects` are its linear predictors less all
+// but their effects.
+#[extendr]
+fn rust_confirm_panel(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[&["effects"]], |job| {
+        let effects = job.request.numbers("effects")?;
+        job.on_solution(Separated::AsGiven, |fit| {
+            let left = fit.panel().map(|panel| panel.unexplained(fit.control(), effects));
+            Ok(vec![("unexplained", numbers(left.transpose()?))])
+        })
+    })
+}
+
 // What shows whether a clustered model is the fitter's own.
 #[extendr]
 fn rust_reproduce(model: List, request: List) -> Robj {
@@ -150,6 +163,7 @@ extendr_module! {
     fn rust_deviance;
     fn rust_describe_formula;
     fn rust_covariance;
+    fn rust_confirm_panel;
     fn rust_reproduce;
     fn rust_profile;
     fn rust_describe_family;

@@ -8,7 +8,9 @@ use fulcrum_core::geometry::collinearity::{
 };
 use fulcrum_core::geometry::curvature::residual_curvature;
 use fulcrum_core::geometry::groups::{self, group_geometry, principal_directions};
-use fulcrum_core::geometry::hat::{self, hat_matrix, leverages, neighbor_effects};
+use fulcrum_core::geometry::hat::{
+    self, hat_matrix, leverages, neighbor_effects, partial_leverages,
+};
 use fulcrum_core::geometry::local_influence::{self, local_influence, Perturbation};
 use fulcrum_core::geometry::relative_curvature::relative_curvatures;
 use fulcrum_core::geometry::whiten::{whiten, KnownCovariance};
@@ -16,12 +18,12 @@ use fulcrum_core::kernel::Matrix;
 
 use crate::arguments::UNITS;
 use crate::failure::Fallible;
-
 use crate::job::Job;
 use crate::r_api;
 use crate::reply::{
     counts, entries, missing_numbers, numbers, respond, run, with_table, Reply, Values,
 };
+use crate::targets::{count_targets, read_targets, TARGETS};
 
 #[extendr]
 fn rust_hat_matrix(model: List, request: List) -> Robj {
@@ -40,6 +42,19 @@ fn rust_leverages(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[], |job| {
         with_table(job.request, job.rows, &hat::LEVERAGES, 0, |table| {
             job.on_fit(|fit| leverages(fit, table).map(|()| Vec::new()))
+        })
+    })
+}
+
+#[extendr]
+fn rust_partial_leverages(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[UNITS, TARGETS], |job| {
+        let units = job.units()?;
+        with_table(job.request, units.count(), &[], count_targets(job.request)?, |table| {
+            job.on_fit(|fit| {
+                let targets = read_targets(job.request, fit)?.0;
+                partial_leverages(fit, &units, &targets, table).map(|()| Vec::new())
+            })
         })
     })
 }
@@ -198,6 +213,7 @@ extendr_module! {
     mod geometry;
     fn rust_hat_matrix;
     fn rust_leverages;
+    fn rust_partial_leverages;
     fn rust_neighbor_effects;
     fn rust_curvature;
     fn rust_local_influence;

@@ -9,9 +9,10 @@ use fulcrum_core::kernel::Control;
 use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments, Element, Fields};
-use crate::description::{read_model, read_rows, MODEL};
+use crate::description::{read_rows, with_model, MODEL};
 use crate::failure::Fallible;
 use crate::host::Host;
+use crate::panel::PANEL;
 use crate::reply::{counts, entries, numbers, positions, respond, run, statuses, Reply, Values};
 
 /// The fields that say how to delete.
@@ -64,6 +65,10 @@ impl Job<'_> {
         })
     }
 
+    pub fn has_instruments(&self) -> Fallible<bool> {
+        Ok(self.model.list("panel", PANEL)?.is_some_and(|panel| panel.has("endogenous")))
+    }
+
     pub fn units(&self) -> Result<Units> {
         self.request.units(self.rows)
     }
@@ -84,9 +89,7 @@ impl Job<'_> {
         work: impl Send + for<'a> FnOnce(Specification<'a>, &'a Control) -> Result<Values>,
     ) -> Fallible<Reply> {
         let model = &self.model;
-        Reply::of(run(self.host, self.request, |control| {
-            Ok(work(read_model(model, control)?, control)?)
-        })?)
+        Reply::of(run(self.host, self.request, |control| with_model(model, control, work))?)
     }
 
     fn on_owned_fit(

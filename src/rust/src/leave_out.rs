@@ -5,7 +5,7 @@ use fulcrum_core::deletion::estimable::estimable_sums;
 use fulcrum_core::deletion::leave_out::{self, leave_out};
 use fulcrum_core::deletion::nested::{self, Nested};
 use fulcrum_core::deletion::weighted::{Population, TwoStages, Weighting};
-use fulcrum_core::deletion::{with_deleter, Deleter, Deletion, Test};
+use fulcrum_core::deletion::{with_deleter, Deleter, Deletion, Remark, Test};
 use fulcrum_core::error::Result;
 use fulcrum_core::fit::Fit;
 use fulcrum_core::inference::joint::wald_statistics;
@@ -71,7 +71,7 @@ fn rust_leave_out(model: List, request: List) -> Robj {
         with_table(
             request,
             units.count() * count_tested(request)?,
-            &leave_out::COLUMNS,
+            leave_out::columns(job.has_instruments()?),
             0,
             |table| {
                 job.on_deleter(Separated::InTheLimit, |deleter| {
@@ -92,6 +92,9 @@ fn rust_leave_out(model: List, request: List) -> Robj {
                         )?;
                         Ok((summary, stages.map_or(Vec::new(), TwoStages::separating)))
                     })?;
+                    let remarked = |kind| {
+                        positions(summary.remarks.iter().filter(|x| x.0 == kind).map(|x| x.1))
+                    };
                     values.extend(path_counts(summary.paths));
                     values.extend([
                         (
@@ -99,7 +102,12 @@ fn rust_leave_out(model: List, request: List) -> Robj {
                             numbers(summary.full.iter().map(|full| full.std_error)),
                         ),
                         ("full_df", numbers(summary.full.iter().map(|full| full.df))),
-                        ("several_minima", positions(summary.several_minima)),
+                        (
+                            "full_first_stage_f",
+                            numbers(summary.full.iter().map(|x| x.first_stage_f)),
+                        ),
+                        ("several_minima", remarked(Remark::SeveralMinima)),
+                        ("further_rows", remarked(Remark::FurtherRows)),
                         ("separating", positions(separating)),
                     ]);
                     Ok(values)

@@ -16,6 +16,7 @@ mod host;
 mod job;
 mod leave_out;
 mod memory;
+mod panel;
 mod r_api;
 mod reply;
 mod reversal;

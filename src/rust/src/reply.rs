@@ -108,6 +108,9 @@ fn describe(error: &Error) -> (&'static str, Values) {
         Error::TooMuchWork { units, visits } => {
             ("too_large", vec![("units", counts([*units])), ("visits", numbers([*visits]))])
         }
+        Error::Entangled { effects, bytes } => {
+            ("entangled", vec![("effects", counts([*effects])), ("bytes", numbers([*bytes]))])
+        }
         Error::Cancelled => ("cancelled", vec![]),
         Error::Threads => ("threads", vec![]),
     }

@@ -6,6 +6,8 @@ use fulcrum_core::inference::variance::{DfRule, Variance};
 use fulcrum_core::units::{Groups, Units};
 
 use crate::arguments::{unknown, Arguments, Fields};
+use crate::failure::Fallible;
+use crate::panel::{read_convention, CONVENTION};
 
 /// `cluster_labels` holds, for one clustering after another, each row's cluster or 0 for none.
 /// Without it, each row is a cluster. `cluster_factors` is a list with those of each clustering.
@@ -22,6 +24,7 @@ pub const VARIANCE: Fields = &[
     "df_rule",
     "df_clusters",
     "inflated",
+    "convention",
 ];
 
 fn read_clusterings(request: &Arguments, rows: usize) -> Result<Vec<Clusters>> {
@@ -68,7 +71,7 @@ fn read_df_rule(request: &Arguments, rows: usize) -> Result<DfRule> {
     }
 }
 
-pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
+pub fn read_variance(request: &Arguments, rows: usize) -> Fallible<Variance> {
     let correction = match request.text("variance")? {
         "model" => None,
         "HC0" => Some(Correction::None),
@@ -78,7 +81,7 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         "CL0" => Some(Correction::Clusters),
         "CL1" => Some(Correction::ClustersAndRows),
         "design" => Some(Correction::Design),
-        _ => return Err(unknown("the variance")),
+        _ => return Err(unknown("the variance").into()),
     };
     let sandwich = |correction| {
         read_clusterings(request, rows).map(|clusterings| Sandwich { clusterings, correction })
@@ -90,6 +93,7 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         }
         _ => request.optional("eliminated", |request, _| read_eliminated(request, rows))?,
     };
+    let convention = request.list("convention", CONVENTION)?;
     Ok(Variance {
         sandwich,
         design,
@@ -97,5 +101,6 @@ pub fn read_variance(request: &Arguments, rows: usize) -> Result<Variance> {
         residual_df: request.number("residual_df")?,
         df_rule: read_df_rule(request, rows)?,
         is_inflated: request.flag("inflated")?,
+        convention: convention.map(|part| read_convention(&part, rows)).transpose()?,
     })
 }

@@ -18,16 +18,17 @@ pub struct ModelSummary {
 
 /// Describes a model.
 pub fn describe(
-    Specification { equations, clusters }: &Specification,
+    Specification { equations, clusters, panel }: &Specification,
     control: &Control,
 ) -> Result<ModelSummary> {
     let model = Model::unscaled(&**equations, control);
     let (properties, derivatives) = (model.properties(), model.origin(Information::Expected)?);
+    let is_whole = clusters.is_none() && panel.map_or(true, |x| x.expanded_width().is_some());
     let found = [
         ("objective", equations.objective().is_some()),
         ("residuals", equations.fitted_values().is_some()),
         ("jacobian", derivatives.jacobian().is_ok_and(|jacobian| jacobian.height() == 1)),
-        ("linear_score", properties.linear_score && clusters.is_none()),
+        ("linear_score", properties.linear_score && is_whole),
         ("least_squares", derivatives.accelerations()?.is_some()),
         ("series", equations.blocks().is_none() && has_series(model, model.rows(), false)),
         ("blocks", equations.blocks().is_some()),

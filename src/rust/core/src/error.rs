@@ -32,6 +32,8 @@ pub enum Error {
     External,
     /// These units need passes over the data, with more visits to a row than the caller allows.
     TooMuchWork { units: usize, visits: f64 },
+    /// This many absorbed effects are linked, and need more memory than the caller allows.
+    Entangled { effects: usize, bytes: f64 },
     /// The caller asked for the work to stop.
     Cancelled,
     /// The operating system refused to start the worker threads.
@@ -60,6 +62,9 @@ impl fmt::Display for Error {
             Self::Undefined(reason) => write!(f, "{reason}"),
             Self::External => write!(f, "a function of the model failed"),
             Self::TooMuchWork { units, .. } => write!(f, "{units} units need their own passes"),
+            Self::Entangled { effects, .. } => {
+                write!(f, "{effects} effects are too many to factor")
+            }
             Self::Cancelled => write!(f, "the computation was interrupted"),
             Self::Threads => write!(f, "the worker threads could not be started"),
         }

@@ -28,6 +28,8 @@ pub mod equations;
 
 pub mod clustered;
 
+pub mod panel;
+
 mod estimate;
 
 pub mod fit;

@@ -18,6 +18,15 @@ pub struct Test<'a> {
     pub variance: &'a Variance,
 }
 
+/// Why a refit may not be the one that a user expects.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Remark {
+    /// Its criterion was seen to have another, higher minimum.
+    SeveralMinima,
+    /// Its fitter drops rows besides the unit's.
+    FurtherRows,
+}
+
 /// What a refit without one unit would report of one target.
 #[derive(Debug, Clone, Copy)]
 pub struct TestResult {
@@ -29,8 +38,10 @@ pub struct TestResult {
     pub std_error: f64,
     /// The degrees of freedom of its test.
     pub df: f64,
-    /// Whether its criterion was seen to have another, higher minimum.
-    pub has_other_minima: bool,
+    /// What a user should know of the refit.
+    pub remark: Option<Remark>,
+    /// The least F of the excluded instruments, if it has any.
+    pub first_stage_f: f64,
 }
 
 /// Receives some units, on any thread and in any order, and a result for each and each target. A
@@ -81,7 +92,8 @@ impl Batch {
         let result = |(entry, (change, status))| {
             let ([std_error, df], refit) = (test(entry), self.refits.get(entry / count));
             let has_other_minima = matches!(refit, Some(Some(refit)) if refit.has_other_minima);
-            TestResult { status, change, std_error, df, has_other_minima }
+            let remark = has_other_minima.then_some(Remark::SeveralMinima);
+            TestResult { status, change, std_error, df, remark, first_stage_f: f64::NAN }
         };
         changes.into_iter().zip(statuses).enumerate().map(result).collect()
     }

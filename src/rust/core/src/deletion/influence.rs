@@ -125,12 +125,22 @@ pub fn influence_table(
     let component = |batch: &Batch, k: usize, j: usize| {
         Some(full.get(j)? - batch.refits.get(k)?.as_ref()?.components.get(j)?)
     };
+    // A panel's effects are not in the fit's own design, but they add to each row's leverage.
+    let panel = fit.panel().filter(|_| measures.contains(&Measure::RowLeverage));
+    let leverages = panel.map(|panel| panel.leverages(fit.control())).transpose()?;
+    let result = |batch: &Batch, k: usize| {
+        let (mut result, row) = (batch.results[k], units.rows(&batch.units[k]).first());
+        let own = leverages.as_ref().zip(row).map(|(all, &row)| all[row]);
+        result.residual.leverage = own.or(result.residual.leverage);
+        result
+    };
     let all_missing = Mutex::new(Vec::new());
     let write = |batch: &Batch| {
         let (changes, missing) = batch.target_changes(targets, &[])?;
         let p = fit.coefficients();
+        let results: Vec<UnitResult> = (0..batch.units.len()).map(|k| result(batch, k)).collect();
         let value = |k: usize, column: usize| match measures.get(column) {
-            Some(measure) => measure.of(&batch.results[k], dispersion, p),
+            Some(measure) => measure.of(&results[k], dispersion, p),
             None => match (column - measures.len()).checked_sub(targets.count()) {
                 Some(j) => component(batch, k, j).unwrap_or(f64::NAN),
                 None => changes[k * targets.count() + column - measures.len()],

@@ -5,6 +5,7 @@ use super::deleter::Deleter;
 use super::exact::EquationDeleter;
 use super::linearization::with_linearization;
 use super::one_step::step_each;
+use super::panel::{self, PanelDeleter};
 use super::results::{by_unit, Batch, Paths, Sink};
 use crate::error::{check_tolerance, Result};
 use crate::fit::{Converged, Fit};
@@ -21,8 +22,11 @@ pub enum Deletion<'a> {
     Exact(&'a dyn Deleter, f64),
 }
 
-/// Lends out the deleter that suits a fit. This is the one place that asks what kind it is.
+/// Lends out the deleter that suits a fit. Only this file asks what kind it is.
 pub fn with_deleter<T>(fit: &Converged, work: impl FnOnce(&dyn Deleter) -> Result<T>) -> Result<T> {
+    if let Some(panel) = fit.panel() {
+        return work(&PanelDeleter { fit, panel });
+    }
     // Away from a maximum, only the expected information is sure to have an inverse.
     let has_maximum = fit.health().maximum == Status::Ok;
     let kind = if has_maximum { Information::Observed } else { Information::Expected };
@@ -53,6 +57,9 @@ impl<'a> Deletion<'a> {
             &|batch| metric.as_ref().map_or_else(|| sink(batch), |x| sink(&batch.measured(x)));
         match self {
             Self::OneStep(fit, kind) => {
+                if let Some(panel) = fit.panel() {
+                    return panel::step_each(fit, panel, units, kind, sink);
+                }
                 fit.model().allow_contributions(units.count())?;
                 let (kind, screened) = (fit.model().step_information(kind), lengths.is_none());
                 with_linearization(fit, kind, |at| step_each(at, units, kind, screened, sink))?;

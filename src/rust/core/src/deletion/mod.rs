@@ -15,6 +15,7 @@ mod local_separation;
 mod method;
 pub mod nested;
 mod one_step;
+mod panel;
 mod passes;
 mod region;
 pub(crate) mod results;
@@ -27,6 +28,6 @@ pub mod weighted;
 #[cfg(test)]
 mod tests;
 
-pub use self::deleter::{Deleter, Test, TestResult, TestSink};
+pub use self::deleter::{Deleter, Remark, Test, TestResult, TestSink};
 pub use self::method::{with_deleter, Deletion};
 pub use self::results::{Missing, Paths};

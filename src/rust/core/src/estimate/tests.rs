@@ -51,8 +51,7 @@ fn the_limit_of_a_separated_model_is_that_of_the_other_rows() {
         assert_close(&fit.converge()?.moved().clone().remove_row(3), &rest, 1e-10);
         Ok(())
     };
-    Fit::with_limit(Specification { equations: sample.poisson(), clusters: None }, &control, check)
-        .unwrap();
+    Fit::with_limit(Specification::of_boxed(sample.poisson()), &control, check).unwrap();
     assert_eq!(estimate(sample.poisson(), &control).health().maximum, Status::NoFiniteEstimate);
 }
 

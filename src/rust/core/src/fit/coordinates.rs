@@ -8,22 +8,30 @@ use crate::error::{check_finite, Error, Result};
 use crate::interface::{BoxedEquations, Equations, Information, Model, Removal};
 use crate::kernel::qr::{invert_root, scaled_condition};
 use crate::kernel::{whitener, Control, Matrix, Vector};
+use crate::panel::Panel;
 
 /// A QR factorization worse conditioned than this leaves `Q` too far from orthonormal.
 const REFINE_ABOVE: f64 = 1e3;
 
 /// A model as the caller describes it.
 pub struct Specification<'a> {
-    /// Its equations, or if it has `clusters`, those of its working model.
+    /// Its equations, or if it has `clusters` or a `panel`, those of its working model.
     pub equations: BoxedEquations<'a>,
     /// What a refit estimates, if that is a function of sums over clusters.
     pub clusters: Option<Box<dyn ClusterModel + 'a>>,
+    /// The same, if it has absorbed effects or instruments.
+    pub panel: Option<&'a Panel<'a>>,
 }
 
 impl<'a> Specification<'a> {
     /// That of a model whose refits solve these `equations`.
     pub fn of(equations: impl Equations + 'a) -> Self {
-        Self { equations: Box::new(equations), clusters: None }
+        Self::of_boxed(Box::new(equations))
+    }
+
+    /// The same for equations that are boxed already.
+    pub fn of_boxed(equations: BoxedEquations<'a>) -> Self {
+        Self { equations, clusters: None, panel: None }
     }
 }
 
@@ -31,6 +39,7 @@ impl<'a> Specification<'a> {
 pub struct Coordinates<'a> {
     pub equations: BoxedEquations<'a>,
     clusters: Option<Box<dyn ClusterModel + 'a>>,
+    pub panel: Option<&'a Panel<'a>>,
     pub control: &'a Control,
     /// How far the origin has moved from the coefficients that were given.
     pub moved: Vector,
@@ -45,7 +54,7 @@ pub struct Coordinates<'a> {
 impl<'a> Coordinates<'a> {
     /// The coordinates of the coefficients themselves.
     pub fn new(
-        Specification { equations, clusters }: Specification<'a>,
+        Specification { equations, clusters, panel }: Specification<'a>,
         control: &'a Control,
     ) -> Self {
         let p = equations.dimension();
@@ -53,6 +62,7 @@ impl<'a> Coordinates<'a> {
         Self {
             equations,
             clusters,
+            panel,
             control,
             moved: Vector::zeros(p),
             to_coefficients,
@@ -70,6 +80,7 @@ impl<'a> Coordinates<'a> {
         Coordinates {
             equations,
             clusters: None,
+            panel: None,
             control: self.control,
             moved: self.moved.clone(),
             to_coefficients: &self.to_coefficients * basis,

@@ -28,6 +28,7 @@ use crate::estimate::limit::{limit_of, Limit};
 use crate::estimate::recession::is_separated;
 use crate::interface::{Information, Model, Removal, Scale};
 use crate::kernel::{whitener, Control, Matrix, Vector};
+use crate::panel::Panel;
 
 /// A fitted model, where its information is the identity.
 pub struct Fit<'a> {
@@ -173,6 +174,11 @@ impl<'a> Fit<'a> {
 
     pub(crate) fn model(&self) -> Model<'_> {
         Model { scale: self.scale, ..self.coordinates.model() }
+    }
+
+    /// The panel of which it is the working model, if it is one.
+    pub fn panel(&self) -> Option<&'a Panel<'a>> {
+        self.coordinates.panel
     }
 
     /// Where its work is reported.

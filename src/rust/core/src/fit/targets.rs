@@ -244,6 +244,11 @@ impl<'a> Targets<'a> {
         self.summed(moved.chain(self.values.iter().copied()).collect())
     }
 
+    /// Whether their fit has a first stage.
+    pub(crate) fn has_instruments(&self) -> bool {
+        self.fit.panel().is_some_and(|panel| panel.has_instruments())
+    }
+
     /// Whether any target depends on which rows remain, and not only on the coefficients.
     pub(crate) fn has_averages(&self) -> bool {
         !self.averaged.is_empty()

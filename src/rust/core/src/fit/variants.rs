@@ -61,8 +61,7 @@ impl Fit<'_> {
         let along = r.tr_solve_upper_triangular(&gaps).ok_or(Error::Undefined(DEPENDENT))?;
         let axes = Matrix::identity(p, p);
         let equations = given.equations.confined(&axes).ok_or(Error::Undefined(NO_NESTING))?;
-        let mut whole =
-            Coordinates::new(Specification { equations, clusters: None }, given.control);
+        let mut whole = Coordinates::new(Specification::of_boxed(equations), given.control);
         whole.shift(&-(q * along))?;
         Ok(Restriction { whole, basis: complement(&gradients) })
     }
@@ -76,7 +75,7 @@ impl Restriction<'_> {
         }
         let equations = self.whole.equations.confined(&self.basis);
         let equations = equations.ok_or(Error::Undefined(NO_NESTING))?;
-        let model = Specification { equations, clusters: None };
+        let model = Specification::of_boxed(equations);
         Fit::with_limit(model, self.whole.control, |fit| work(Some(&fit.converge()?)))
     }
 
@@ -86,7 +85,7 @@ impl Restriction<'_> {
         let p = self.basis.nrows();
         let equations = self.whole.equations.confined(&Matrix::identity(p, p));
         let equations = equations.ok_or(Error::Undefined(NO_NESTING))?;
-        let model = Specification { equations, clusters: None };
+        let model = Specification::of_boxed(equations);
         let mut coordinates = Coordinates::new(model, self.whole.control);
         restricted.map(|fit| coordinates.shift(&(&self.basis * fit.moved()))).transpose()?;
         coordinates.whiten()?;

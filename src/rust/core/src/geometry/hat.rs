@@ -3,11 +3,13 @@
 use ndarray::linalg::general_mat_mul;
 
 use crate::error::{check_indices, check_length, Error, Result};
+use crate::fit::targets::Targets;
 use crate::fit::Fit;
 use crate::interface::{Information, Removal, WhitenedJacobian};
 use crate::kernel::{cut, dot, map_batches, view_mut, whitener, Matrix, Rows, BLOCK};
 use crate::status::Status;
 use crate::table::Table;
+use crate::units::Units;
 
 /// Below this, `1 - h` is rounding.
 pub(crate) const SINGULAR: f64 = 1e-10;
@@ -153,5 +155,30 @@ pub fn neighbor_effects(
             Ok(())
         };
         map_batches(model.control, n, fill).map(drop)
+    })
+}
+
+/// Fills `table` with each unit's partial leverage in each target: its share of the squares of the
+/// target's own column, once the others are taken out of that.
+pub fn partial_leverages(fit: &Fit, units: &Units, targets: &Targets, table: &Table) -> Result<()> {
+    let (p, count) = (fit.dimension(), targets.count());
+    table.expect_shape(units.count(), count)?;
+    let mut directions = targets.gradients().clone();
+    directions.column_iter_mut().for_each(|mut column| _ = column.normalize_mut());
+    fit.with_jacobian(|jacobian| {
+        let shares = |unit: &usize| {
+            let mut sums = vec![0.0; count];
+            for rows in units.rows(unit).chunks(BLOCK).filter(|_| count > 0) {
+                let along = Rows::new(&gather(jacobian, rows, p).0, p).times(&directions);
+                along.iter().enumerate().for_each(|(k, value)| sums[k % count] += value * value);
+            }
+            sums
+        };
+        let write = |batch: &[usize]| {
+            let all: Vec<Vec<f64>> = batch.iter().map(shares).collect();
+            table.put(batch, |_| Status::Ok, |k, target| all[k][target]);
+            Ok(())
+        };
+        map_batches(fit.control(), units.count(), write).map(drop)
     })
 }

@@ -7,6 +7,7 @@ use crate::fit::lost::Lost;
 use crate::fit::Fit;
 use crate::interface::{Derivatives, Information, Model, Removal, Totals};
 use crate::kernel::{dot, sorted_eigen, whitener, Matrix, Rows, Vector, Work};
+use crate::panel::Convention;
 use crate::units::Groups;
 
 /// Where the inverse information is larger than this, its sums are formed again after a rotation.
@@ -29,6 +30,8 @@ pub struct Variance {
     pub df_rule: DfRule,
     /// Whether a mixed model's covariance is multiplied by `n / (n - p)`, as nlme does under ML.
     pub is_inflated: bool,
+    /// A panel's variance, which stands for all of these but the `df_rule`.
+    pub convention: Option<Convention>,
 }
 
 /// How a refit's tests get their degrees of freedom.

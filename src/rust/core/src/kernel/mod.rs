@@ -30,8 +30,8 @@ pub(crate) use self::products::{
 };
 pub(crate) use self::ranking::{distinct, falling_order, largest};
 pub(crate) use self::spectral::{
-    inverse_from, least_eigenvalue, sorted_eigen, sorted_singular, whiten_block, whitener,
-    whitener_by_halves,
+    inverse_from, least_eigenvalue, partial_whitener, sorted_eigen, sorted_singular, whiten_block,
+    whitener, whitener_by_halves,
 };
 pub(crate) use self::vectors::{add_scaled, dot, norm};
 pub use self::work::Work;

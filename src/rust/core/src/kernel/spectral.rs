@@ -122,6 +122,55 @@ pub fn whitener_by_halves(matrix: Matrix) -> Option<Matrix> {
     Some(whole)
 }
 
+/// What makes the identity of as much of a matrix as is not null.
+pub struct PartialWhitener {
+    /// The `W` with `W' matrix W = I`, which has as many columns as the rank.
+    pub columns: Matrix,
+    /// The least pivot that was used.
+    pub least: f64,
+}
+
+/// That of a matrix with no negative eigenvalue. A pivot of at most `floor` is taken for 0.
+pub fn partial_whitener(mut matrix: Matrix, floor: f64) -> PartialWhitener {
+    let (size, half) = (matrix.nrows(), matrix.nrows() / 2);
+    if size > SMALL {
+        let first = partial_whitener(matrix.view_range(..half, ..half).into_owned(), floor);
+        let across = matrix.view_range(half.., ..half) * &first.columns;
+        let turned = across.transpose();
+        let second = partial_whitener(matrix.view_range(half.., half..) - across * &turned, floor);
+        let rank = first.columns.ncols();
+        let mut columns = Matrix::zeros(size, rank + second.columns.ncols());
+        columns
+            .view_range_mut(..half, rank..)
+            .copy_from(&-(&first.columns * turned * &second.columns));
+        columns.view_range_mut(..half, ..rank).copy_from(&first.columns);
+        columns.view_range_mut(half.., rank..).copy_from(&second.columns);
+        return PartialWhitener { columns, least: first.least.min(second.least) };
+    }
+    let (mut basis, mut found, mut least) =
+        (Matrix::identity(size, size), Vec::new(), f64::INFINITY);
+    let mut open: Vec<usize> = (0..size).collect();
+    while let Some(best) = (0..open.len())
+        .max_by(|&j, &k| matrix[(open[j], open[j])].total_cmp(&matrix[(open[k], open[k])]))
+    {
+        let k = open.swap_remove(best);
+        let pivot = matrix[(k, k)];
+        if pivot <= floor || pivot.is_nan() {
+            break;
+        }
+        least = least.min(pivot);
+        found.extend(basis.column(k).iter().map(|x| x / pivot.sqrt()));
+        for &j in &open {
+            let share = matrix[(j, k)] / pivot;
+            for both in [&mut matrix, &mut basis] {
+                let (mut own, other) = both.columns_range_pair_mut(j, k);
+                own.axpy(-share, &other, 1.0);
+            }
+        }
+    }
+    PartialWhitener { columns: Matrix::from_vec(size, found.len() / size.max(1), found), least }
+}
+
 /// `W W'` for an upper triangular `W`: the inverse of the matrix that it whitens.
 pub fn inverse_from(whitener: &Matrix) -> Matrix {
     let (size, half) = (whitener.nrows(), whitener.nrows() / 2);
@@ -179,6 +228,18 @@ mod tests {
             assert!((&root - whitener(matrix.clone()).unwrap()).amax() < 1e-15);
             assert!((inverse_from(&root) * &matrix).is_identity(1e-13));
             assert!(whitener_by_halves(-matrix).is_none());
+        }
+    }
+
+    #[test]
+    fn a_partial_whitener_finds_the_rank_and_a_generalized_inverse() {
+        for (size, rank) in [(0, 0), (3, 0), (5, 3), (SMALL + 1, 9), (4 * SMALL, 4 * SMALL - 3)] {
+            let wavy =
+                Matrix::from_fn(rank, size, |j, k| ((j * j * k + 3 * k * k + j) as f64).sin());
+            let matrix = wavy.tr_mul(&wavy);
+            let root = partial_whitener(matrix.clone(), 1e-8).columns;
+            assert_eq!(root.ncols(), rank);
+            assert!((&matrix * &root * root.tr_mul(&matrix) - &matrix).norm() < 1e-7);
         }
     }
 

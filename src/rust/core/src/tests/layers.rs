@@ -44,6 +44,7 @@ fn the_bindings_run_one_way() {
         "arguments",
         "family",
         "clusters",
+        "panel",
         "description",
         "reply",
         "targets",

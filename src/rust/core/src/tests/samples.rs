@@ -103,7 +103,7 @@ impl Sample {
 }
 
 pub fn estimate<'a>(equations: BoxedEquations<'a>, control: &'a Control) -> Converged<'a> {
-    Fit::estimate(Specification { equations, clusters: None }, control).unwrap()
+    Fit::estimate(Specification::of_boxed(equations), control).unwrap()
 }
 
 /// The maximum of a concave function, by Newton steps with central differences.
@@ -170,6 +170,7 @@ pub fn plain_variance(sandwich: Option<Sandwich>) -> Variance {
         design: None,
         df_rule: DfRule::Fixed,
         is_inflated: false,
+        convention: None,
     }
 }
 

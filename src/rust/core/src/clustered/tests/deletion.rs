@@ -49,7 +49,8 @@ fn fit<'a>(
     control: &'a Control,
 ) -> Converged<'a> {
     let equations = sample.glm(Link::Identity, VarianceFunction::Power(0.0));
-    let model = Specification { equations, clusters: Some(make(sample, labels.clone())) };
+    let model =
+        Specification { equations, clusters: Some(make(sample, labels.clone())), panel: None };
     Fit::estimate(model, control).unwrap()
 }
 

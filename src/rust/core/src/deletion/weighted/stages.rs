@@ -31,7 +31,7 @@ pub struct Stages<'a> {
 /// The result of a target that has none.
 pub fn unanswered(status: Status) -> TestResult {
     let [change, std_error, df] = [f64::NAN; 3];
-    TestResult { status, change, std_error, df, has_other_minima: false }
+    TestResult { status, change, std_error, df, remark: None, first_stage_f: f64::NAN }
 }
 
 /// The first stage with all the data.

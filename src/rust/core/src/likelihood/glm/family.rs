@@ -99,6 +99,10 @@ impl BuiltinFamily {
         [row.mean.value, row.mean.slope, row.variance, self.deviance(y, eta, &row)]
     }
 
+    pub(crate) fn is_canonical(&self) -> bool {
+        self.natural_scale.is_some()
+    }
+
     /// The link's tail, if `variance` is tiny and equal to it, as it is for counts.
     #[inline]
     fn far_tail(&self, eta: f64, variance: f64) -> Option<Tail> {
@@ -161,7 +165,7 @@ impl Family<'_> {
     }
 
     /// +1 or -1 if the fit to `y` improves for ever as the predictor rises or falls; otherwise 0.
-    pub(super) fn open_side(&self, y: f64) -> f64 {
+    pub(crate) fn open_side(&self, y: f64) -> f64 {
         let [down, up] = match self {
             Self::Builtin(builtin) => builtin.link.limits(),
             Self::Custom(custom) => custom.limits,

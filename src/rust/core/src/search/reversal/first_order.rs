@@ -3,6 +3,7 @@
 
 use super::hypothesis::Hypothesis;
 use crate::error::Result;
+use crate::fit::Fit;
 use crate::interface::Information;
 use crate::kernel::{Rows, Vector};
 
@@ -36,13 +37,14 @@ impl FirstOrder {
             .enumerate()
             .map(|(row, out)| jacobian.row(row, out))
             .collect();
-        Ok(Self {
-            values,
-            residuals,
-            gradient: fit.to_coefficients().tr_mul(&Vector::from_column_slice(weights)),
-            rounding: 10.0 * fit.resolution().sqrt(),
-            noise: 100.0 * fit.model().scale.noise,
-        })
+        let gradient = fit.to_coefficients().tr_mul(&Vector::from_column_slice(weights));
+        Ok(Self::of(fit, values, residuals, gradient))
+    }
+
+    /// These arrays, with the rounding of a `fit`.
+    pub fn of(fit: &Fit, values: Vec<f64>, residuals: Vec<f64>, gradient: Vector) -> Self {
+        let (rounding, noise) = (10.0 * fit.resolution().sqrt(), 100.0 * fit.model().scale.noise);
+        Self { values, residuals, gradient, rounding, noise }
     }
 
     pub fn rows(&self) -> Rows<'_> {

@@ -1,7 +1,7 @@
 //! Refits of which nothing is known but their outcomes: the caller's, or a clustered model's.
 //!
 //! Each unit is predicted to do what it did when it was last tried. Every unit is tried once at the
-//! start, or at every step if refits are cheap.
+//! start, or at every step if refits are cheap. A guide may know better, and then none is tried.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
@@ -19,6 +19,9 @@ const PATIENCE: Work = Work(3e9);
 /// The relative error allowed in a refit, which is well within the margins of a reversal.
 const TOLERANCE: f64 = 1e-7;
 
+/// What removing each unit should do once some have gone, as [`Lazy::effects`] holds it.
+pub type Guide<'a> = &'a (dyn Fn(&[usize]) -> Result<Option<Vec<(f64, f64)>>> + Sync);
+
 pub struct Lazy<'a> {
     outcomes: Refits<'a>,
     eligible: &'a [usize],
@@ -26,6 +29,7 @@ pub struct Lazy<'a> {
     cost: Work,
     /// Whether every unit is tried at every step.
     is_eager: bool,
+    guide: Option<Guide<'a>>,
     known: Mutex<BTreeMap<Vec<usize>, Outcome>>,
     /// What removing each unit last did to the estimate, and the factor on the standard error.
     effects: Mutex<Vec<(f64, f64)>>,
@@ -36,18 +40,25 @@ impl<'a> Lazy<'a> {
     pub fn new(outcomes: Refits<'a>, eligible: &'a [usize], cost: Work, eager: Work) -> Self {
         let effects = Mutex::new(vec![(0.0, 1.0); eligible.last().map_or(0, |last| last + 1)]);
         let is_eager = cost * eligible.len() as f64 <= eager;
-        Self { outcomes, eligible, cost, is_eager, known: Mutex::default(), effects }
+        Self { outcomes, eligible, cost, is_eager, guide: None, known: Mutex::default(), effects }
+    }
+
+    /// The same, with a `guide` unless it is eager.
+    pub fn guided(self, guide: Guide<'a>) -> Self {
+        Self { guide: (!self.is_eager).then_some(guide), ..self }
     }
 
     /// The outcome without each of `sets`. No set is deleted twice.
     fn outcomes(&self, sets: &[Vec<usize>]) -> Result<Vec<Outcome>> {
-        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        // A thread that waits within a deletion may take up another, so no lock is held there.
+        let known = || self.known.lock().unwrap_or_else(PoisonError::into_inner);
         let new: Vec<Vec<usize>> =
-            sets.iter().filter(|&x| !known.contains_key(x)).cloned().collect();
+            sets.iter().filter(|&x| !known().contains_key(x)).cloned().collect();
         if !new.is_empty() {
             let outcomes = (self.outcomes)(&new, TOLERANCE)?;
-            known.extend(new.into_iter().zip(outcomes));
+            known().extend(new.into_iter().zip(outcomes));
         }
+        let known = known();
         Ok(sets.iter().map(|set| known[set]).collect())
     }
 
@@ -73,8 +84,9 @@ impl Refitter for Lazy<'_> {
     type Fit = ();
 
     fn costs(&self) -> Costs {
-        let predictions =
-            if self.is_eager { self.cost * self.eligible.len() as f64 } else { Work::NONE };
+        let refits =
+            if self.is_eager { self.eligible.len() } else { usize::from(self.guide.is_some()) };
+        let predictions = self.cost * refits as f64;
         Costs { predictions, refit: self.cost, failure: self.cost, patience: PATIENCE }
     }
 
@@ -84,8 +96,9 @@ impl Refitter for Lazy<'_> {
 
     fn full(&self) -> Result<State<()>> {
         let outcome = self.outcomes(&[Vec::new()])?[0];
-        let singles: Vec<Vec<usize>> = self.eligible.iter().map(|&unit| vec![unit]).collect();
-        for (&unit, without) in self.eligible.iter().zip(self.outcomes(&singles)?) {
+        let tried = if self.guide.is_some() { &[] } else { self.eligible };
+        let singles: Vec<Vec<usize>> = tried.iter().map(|&unit| vec![unit]).collect();
+        for (&unit, without) in tried.iter().zip(self.outcomes(&singles)?) {
             self.learn(unit, outcome, without);
         }
         Ok(State::full(outcome, ()))
@@ -115,8 +128,13 @@ impl Refitter for Lazy<'_> {
             let exact = |(&unit, outcome)| PredictedMove { unit, gap: gap(outcome), doubt: 0.0 };
             return Ok(units.iter().zip(self.outcomes(&sets)?).map(exact).collect());
         }
-        let (effects, here) =
+        let guide = self.guide.filter(|_| way == Move::Remove);
+        let guided = guide.map(|guide| guide(&from.members)).transpose()?.flatten();
+        let (mut effects, here) =
             (self.effects.lock().unwrap_or_else(PoisonError::into_inner), from.outcome);
+        if let Some(guided) = guided {
+            units.iter().for_each(|&unit| effects[unit] = guided[unit]);
+        }
         let side = if way == Move::Remove { 1 } else { -1 };
         let predict = |&unit: &usize| {
             let (shift, factor) = effects[unit];

@@ -1,6 +1,7 @@
 //! How moving one unit changes the sum of squared cluster scores in a robust variance.
 
 use crate::inference::sandwich::{Clusters, Sandwich};
+use crate::panel::{Convention, Kind};
 use crate::units::{Groups, Units};
 
 /// For each clustering, the factor of each cluster and the cluster of each row. Rows in none share
@@ -17,6 +18,20 @@ impl Clusterings {
             (factors.collect(), Groups::new(&clusters.units, rows))
         };
         Self { all: sandwich.clusterings.iter().map(labelled).collect(), rows }
+    }
+
+    /// Those of a panel's variance, unless it is model-based.
+    pub fn of_panel(convention: &Convention, rows: usize) -> Option<Self> {
+        let labelled =
+            |units: &Units, sign: f64| (vec![sign; units.count() + 1], Groups::new(units, rows));
+        let all = match convention.kind {
+            Kind::Residual | Kind::Likelihood { .. } => return None,
+            Kind::Rows(_) => vec![labelled(&Units::Rows(rows), 1.0)],
+            _ => {
+                convention.clusterings.iter().map(|(x, sign)| labelled(&x.members, *sign)).collect()
+            }
+        };
+        Some(Self { all, rows })
     }
 
     /// For each of `moved` units, the new sum over the old. `kept` is the target's part of the

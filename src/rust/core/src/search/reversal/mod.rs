@@ -12,6 +12,7 @@ mod greedy;
 mod hypothesis;
 mod lazy;
 mod meat;
+mod panel;
 mod rank_one;
 mod record;
 mod refitter;
@@ -29,6 +30,7 @@ use self::exhaustive::set_count;
 use self::first_order::FirstOrder;
 use self::goal::Goal;
 use self::lazy::Lazy;
+use self::panel::Guide;
 use self::rank_one::RankOne;
 use self::record::Record;
 use self::refitter::{ExactDeletion, Refitter};
@@ -36,6 +38,7 @@ use self::step::Stepper;
 use self::warm::Warm;
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
 use crate::kernel::Work;
+use crate::panel::Panel;
 use crate::status::Status;
 use crate::units::Units;
 
@@ -113,6 +116,18 @@ pub struct Answer {
     pub exhausted: usize,
     /// For each reason, the smallest sets that were met and not counted.
     pub skipped: Vec<(Skip, Vec<Vec<usize>>)>,
+}
+
+impl Answer {
+    /// The same, where the bound for least squares was left out for its memory.
+    fn without_memory(self, question: Question) -> Self {
+        let lacks_bound =
+            question.change == Change::Sign && self.shortfall == Some(Shortfall::Time);
+        Self {
+            shortfall: if lacks_bound { Some(Shortfall::Memory) } else { self.shortfall },
+            ..self
+        }
+    }
 }
 
 /// What can be proved of least squares.
@@ -222,6 +237,40 @@ fn answer<R: Refitter>(
     })
 }
 
+/// That of a panel, whose `lazy` refits get a guide to its rows.
+fn panel_answer(
+    lazy: Lazy,
+    (hypothesis, panel): (Hypothesis, &Panel),
+    question: Question,
+    linear: Option<LinearTarget>,
+) -> Result<Answer> {
+    let (guide, units) = (Guide::new(hypothesis, panel, question.change), hypothesis.units);
+    let effects = |members: &[usize]| guide.effects(members);
+    let is_by_row = matches!(units, Units::Rows(_));
+    let lazy = if is_by_row { lazy.guided(&effects) } else { lazy };
+    let bounded = linear.zip(panel.expanded_width()).filter(|_| question.change == Change::Sign);
+    let has_room = bounded.map_or(true, |(_, width)| {
+        (8 * COPIES * panel.rows() * width) as f64 <= question.most_bytes
+    });
+    let is_affordable = |(_, width): &(_, usize)| {
+        has_room && Work::product(panel.rows(), *width, *width) <= question.allowed(BOUND_WORK)
+    };
+    let tangent = bounded.filter(is_affordable).map(|_| guide.tangent()).transpose()?;
+    let least_squares = tangent.as_ref().zip(linear);
+    let least_squares = least_squares.map(|(tangent, linear)| LeastSquares {
+        tangent,
+        units,
+        factors: linear.factors,
+    });
+    let convention = hypothesis.variance.convention.as_ref();
+    let has_cheap_singles = !is_by_row
+        || panel.has_updates(convention.filter(|_| question.change == Change::Significance));
+    let found = lazy.with_exact(hypothesis.fit().control(), |exact| {
+        answer(&lazy, ExactDeletion { has_cheap_singles, ..exact }, question, least_squares)
+    })?;
+    Ok(if has_room { found } else { found.without_memory(question) })
+}
+
 /// The reversal of one target of a fit in the core.
 pub fn smallest_reversal(
     hypothesis: Hypothesis,
@@ -246,7 +295,10 @@ pub fn smallest_reversal(
     let averaging = targets.has_averages().then(|| hypothesis.outcome_work(question.change, 1));
     if let Some(work) = deleter.reestimation().or(averaging) {
         let lazy = Lazy::new(outcomes, eligible, work, EAGER_WORK);
-        return lazy.with_exact(control, |exact| answer(&lazy, exact, question, None));
+        return match fit.panel() {
+            Some(panel) => panel_answer(lazy, (hypothesis, panel), question, linear),
+            None => lazy.with_exact(control, |exact| answer(&lazy, exact, question, None)),
+        };
     }
     let exact = ExactDeletion {
         control,
@@ -268,11 +320,7 @@ pub fn smallest_reversal(
         factors.weights.map_or(0, |_| fit.rows()),
     )?;
     if (8 * COPIES * fit.rows() * fit.dimension()) as f64 > question.most_bytes {
-        let found = by_refits(None)?;
-        let lacks_bound =
-            question.change == Change::Sign && found.shortfall == Some(Shortfall::Time);
-        let shortfall = if lacks_bound { Some(Shortfall::Memory) } else { found.shortfall };
-        return Ok(Answer { shortfall, ..found });
+        return Ok(by_refits(None)?.without_memory(question));
     }
     let tangent = FirstOrder::new(hypothesis, weights)?;
     let least_squares = Some(LeastSquares { tangent: &tangent, units, factors });
