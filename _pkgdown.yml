@@ -33,6 +33,7 @@ reference:
     contents:
       - fulcrum-package
       - clustered-models
+      - panel-models
       - categorical-models
       - survreg-models
       - refitted-models

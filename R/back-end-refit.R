@@ -52,7 +52,9 @@ refit_notes <- function(recipe, model) {
   )
 }
 
-frame_of_names <- function(rows) structure(list(), names = character(), class = "data.frame", row.names = rows)
+frame_of_names <- function(rows) {
+  structure(list(), names = character(), class = "data.frame", row.names = rows)
+}
 
 # As `locate_rows()` gives them.
 located_rows <- function(back_end) {

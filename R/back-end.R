@@ -14,7 +14,9 @@ new_test <- function(back_end, asked, targets) {
   if (identical(asked$vcov, "stacked") && !inherits(back_end, "weighted")) {
     abort("argument", "`vcov = \"stacked\"` needs `propensity`.")
   }
-  if (identical(asked$vcov, "CR2") && is.null(back_end$model$panel) && !inherits(back_end, "pooled")) {
+  if (
+    identical(asked$vcov, "CR2") && is.null(back_end$model$panel) && !inherits(back_end, "pooled")
+  ) {
     abort(
       "argument",
       "`vcov = \"CR2\"` needs a linear model with its own clusters, from `fixest::feols()`,

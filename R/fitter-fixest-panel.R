@@ -104,10 +104,22 @@ fixest_convention <- function(fit, vcov, clusters, recipe, positions) {
   new_convention(
     kind,
     clusters,
-    counted = if (is_unnested) "unnested" else if (ssc$K.fixef == "none") "none" else "all",
+    counted = if (is_unnested) {
+      "unnested"
+    } else if (ssc$K.fixef == "none") {
+      "none"
+    } else {
+      "all"
+    },
     nested = if (is_unnested) fixest_nesting(fit, names(clusters)),
     corrects_for_parameters = ssc$K.adj,
-    cluster_factor = if (!ssc$G.adj) "none" else if (ssc$G.df == "min") "fewest" else "own",
+    cluster_factor = if (!ssc$G.adj) {
+      "none"
+    } else if (ssc$G.df == "min") {
+      "fewest"
+    } else {
+      "own"
+    },
     cluster_df = if (ssc$t.df == "min") "clusters" else "residual",
     is_clipped = TRUE
   )

@@ -41,16 +41,16 @@
 #' | [neighbor_effects()], [set_geometry()] | yes | yes | no | no |
 #'
 #' See [categorical-models] for multinomial and ordinal fits, [survreg-models] for parametric
-#' survival, and [clustered-models] for mixed models, GEE, `gls()` and surveys. [as_equations()]
-#' adds any model that solves estimating equations, and [geometric_influence()] takes any
-#' generalized least-squares problem.
+#' survival, [clustered-models] for mixed models, GEE, `gls()` and surveys, and [panel-models] for
+#' absorbed effects and instruments. [as_equations()] adds any model that solves estimating
+#' equations, and [geometric_influence()] takes any generalized least-squares problem.
 #'
 #' Penalized, robust, bias-reduced, multivariate, gnm, frailty, `tt()`, nonlinear mixed and
 #' multi-state fits are refused by name, as are Cox fits with tied times and `ties = "exact"`. Any
 #' other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 #' is refused, or is of no known class, can still be really refitted without each unit; see
-#' [refitted-models], which has panels, instruments and meta-analyses. [whole-analyses] has
-#' propensity scores, imputations and functions of the data.
+#' [refitted-models], which has meta-analyses. [whole-analyses] has propensity scores, imputations
+#' and functions of the data.
 #'
 #' @section The data behind a fit:
 #' What a fit does not store is taken from `data`, or else from where the fit's call found it. Rows

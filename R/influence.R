@@ -167,6 +167,13 @@ obs_influence <- function(
 #' `1 - (1 - size / n)^p`, the leverage of a typical group of that size among the `n` rows that
 #' count (Moolgavkar et al., 1984, Section 6).
 #'
+#' Least squares gets `partial_leverage_<term>`: the group's share of the squares of that term's
+#' column, once the other columns are taken out of it. The shares sum to 1. `glance()` gives one
+#' over the sum of their squares as `effective_clusters_<term>`, which is the effective number of
+#' clusters if rows are independent. Where that is far below their real number, a clustered test
+#' is too bold, and [jackknife_vcov()] is safer (MacKinnon, Nielsen and Webb, 2023, *Stata Journal*
+#' 23, 942-982).
+#'
 #' @inheritParams obs_influence
 #' @inheritSection obs_influence Columns
 #' @inheritSection obs_influence When a coefficient is lost
@@ -174,7 +181,10 @@ obs_influence <- function(
 #' @param by The groups: a one-sided formula such as `~ clinic`, the name of a column, a vector as
 #'   long as the data or the fitted rows, or `"pattern"` for rows with the same covariates, numbered
 #'   as they first appear. The default is the matched set, a Cox fit's `id` or else its
-#'   `cluster`, or the outermost cluster of any of the [clustered-models].
+#'   `cluster`, or the outermost cluster of any of the [clustered-models] or [panel-models]. A list,
+#'   such as `list(~state, ~year)`, gives the groups of each in turn, with labels like `"year 1990"`.
+#' @param vcov A variance as in [leave_out()], by which `influence`, `cook` and the standard errors
+#'   of the reports are then measured.
 #' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 #'   some of the groups in `by`. Or a result of [smallest_reversal()] or [influential_sets()], each
 #'   line of which is one group. Its `members` will do too; they are read as labels of the groups if

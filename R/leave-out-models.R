@@ -26,7 +26,10 @@ about_model <- function(name, code) {
 # One under another. A column that only some have, such as `first_stage_f`, is NA in the others.
 stacked_frames <- function(frames) {
   names <- unique(unlist(lapply(frames, names)))
-  do.call(rbind, lapply(frames, function(frame) replace(frame, setdiff(names, names(frame)), NA_real_)[names]))
+  do.call(
+    rbind,
+    lapply(frames, function(frame) replace(frame, setdiff(names, names(frame)), NA_real_)[names])
+  )
 }
 
 # `answer(fit, propensity)` for one fit. For several, their results are joined under this `class`.

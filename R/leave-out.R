@@ -11,9 +11,9 @@
 #' refit. A term that depends on all the rows, such as `ns(age, 3)` or `I(age - mean(age))`, is held
 #' as in the full fit, so that its coefficients keep their meaning. So are any `weights`, and an
 #' `offset` or a `subset` that is worked out from all the rows. The result says when that applies.
-#' Fits of other kinds, such as panels and meta-analyses, are really refitted; see
-#' [refitted-models]. To follow the steps before the fit too, such as a propensity model or
-#' imputation, see [whole-analyses].
+#' [panel-models] has absorbed effects and instruments. Fits of other kinds, such as meta-analyses,
+#' are really refitted; see [refitted-models]. To follow the steps before the fit too, such as a
+#' propensity model or imputation, see [whole-analyses].
 #'
 #' A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 #' the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -55,6 +55,7 @@
 #' | `"model"` | the inverse information, times the dispersion |
 #' | `"HC0"` to `"HC3"` | as `sandwich::vcovHC()` |
 #' | `~ clinic` | as `sandwich::vcovCL()` with its defaults; `~ firm + year` clusters both ways |
+#' | `"CR2"` | for linear [panel-models], with Satterthwaite's degrees of freedom |
 #' | `"stacked"` | with `propensity`, the sandwich of both models together |
 #' | a function of a fit | its value for each real refit |
 #'
@@ -101,7 +102,8 @@
 #'   estimate less this one), `status` and `df`, which is `Inf` for a normal test and `NA` for one
 #'   that is not Wald's. `glance()` gives the full fit's line for each term, then the `lowest` and
 #'   `highest` estimates and their units, the numbers of `sign_changes`, of `level_crossings` and of
-#'   deletions `unanswered`, the `route` and the full fit's `df`. A list of fits adds `model`.
+#'   deletions `unanswered`, the `route` and the full fit's `df`. A list of fits adds `model`, and
+#'   instruments add `first_stage_f`.
 #' @seealso [leave_out_test()], [jackknife_vcov()], [leave_out_fitted()], [smallest_reversal()]
 #' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Does one type of ship make the later period look worse?

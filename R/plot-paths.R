@@ -118,6 +118,9 @@ draw_paths <- function(x, terms, count, user) {
 
 # What the names of a family have in common, such as "period" for "period::3:treat".
 path_title <- function(terms) {
-  shared <- Reduce(intersect, strsplit(gsub("(?<=[[:alpha:])])(?=-?[0-9]+($|:))", ":", terms, perl = TRUE), ":+"))
+  shared <- Reduce(
+    intersect,
+    strsplit(gsub("(?<=[[:alpha:])])(?=-?[0-9]+($|:))", ":", terms, perl = TRUE), ":+")
+  )
   if (length(shared) > 0L) shared[[1L]] else "Term"
 }

@@ -48,9 +48,12 @@ fitted_response <- function(recipe, positions) {
 
 # A term that looks at other rows, as a lag does, changes when they go.
 check_row_wise <- function(recipe, functions) {
-  used <- intersect(functions, unlist(lapply(recipe$formulas, function(formula) {
-    setdiff(all.names(formula), all.vars(formula))
-  })))
+  used <- intersect(
+    functions,
+    unlist(lapply(recipe$formulas, function(formula) {
+      setdiff(all.names(formula), all.vars(formula))
+    }))
+  )
   changing <- c(sprintf("%s()", used), recipe$rebuilt)
   if (length(changing) > 0L) {
     not_in_core("%s must be worked out again for each refit", listing(changing))

@@ -81,7 +81,9 @@ refit_designs <- function(back_end) {
   contrasts <- if (is.list(fit) && is.list(fit[["contrasts"]])) fit[["contrasts"]]
   parts <- do.call(c, lapply(sides, formula_parts))
   # A part that no coefficient is named for may be a factor that is far too large to expand.
-  is_named <- function(part) any(vapply(all.vars(part), function(x) any(grepl(x, names, fixed = TRUE)), NA))
+  is_named <- function(part) {
+    any(vapply(all.vars(part), function(x) any(grepl(x, names, fixed = TRUE)), NA))
+  }
   is_wanted <- seq_along(parts) == 1L | !traits_of(fit)$hides_columns | vapply(parts, is_named, NA)
   designs <- lapply(parts[is_wanted], function(part) {
     attempt({

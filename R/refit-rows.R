@@ -103,7 +103,14 @@ groups_in_data <- function(model, by) {
   codes <- function(by) {
     attempt(group_rows(by_formula(model, if (is.character(by)) column_formula(model, by) else by)))
   }
-  named <- Filter(is_named, if (is_grouping_list(by)) by else if (!identical(by, "row")) list(by))
+  named <- Filter(
+    is_named,
+    if (is_grouping_list(by)) {
+      by
+    } else if (!identical(by, "row")) {
+      list(by)
+    }
+  )
   lapply(Filter(Negate(is.null), lapply(named, codes)), `[[`, "codes")
 }
 

@@ -1,4 +1,4 @@
-#' Panels, meta-analyses and other fits that are refitted
+#' Meta-analyses, lagged panels and other fits that are refitted
 #'
 #' A fit whose equations fulcrum does not know is really refitted without each unit, by its own
 #' call. That takes one fit for each unit, on the workers of `future::plan()` if you have set one.
@@ -11,8 +11,7 @@
 #' |---|---|---|
 #' | fixest | its cluster | lags, `i()`, `sunab()`, and a variance or `agg` set by `summary()` |
 #' | plm | the individual | lags and differences |
-#' | `lfe::felm()`, estimatr | its cluster | absorbed effects and instruments |
-#' | `ivreg()` of ivreg or AER | the row | |
+#' | the other [panel-models] | as there | whatever the core does not follow |
 #' | metafor | the study, or its outermost cluster | `slab`, a matrix `V`, and `robust()` |
 #' | survey's models | the primary sampling unit | the design: the rest are a domain of it |
 #' | logistf | the row | tests and limits from the profile likelihood |

@@ -55,5 +55,8 @@ partial_leverages <- function(plan) {
 effective_clusters <- function(x) {
   columns <- plain(x)[startsWith(names(x), "partial_leverage_")]
   count <- function(shares) if (isTRUE(abs(sum(shares) - 1) < 1e-6)) 1 / sum(shares^2) else NA_real_
-  stats::setNames(lapply(columns, count), sub("^partial_leverage", "effective_clusters", names(columns)))
+  stats::setNames(
+    lapply(columns, count),
+    sub("^partial_leverage", "effective_clusters", names(columns))
+  )
 }

@@ -41,7 +41,8 @@
 #' that has taken a few seconds in this way goes on by batches. For [refitted-models]
 #' every unit is refitted once, and then only the most promising at each step. So
 #' it is for [whole-analyses], for any test but Wald's of one term, and for [clustered-models],
-#' unless they are small enough to refit every unit at each step.
+#' unless they are small enough to refit every unit at each step. The rows of [panel-models] are
+#' predicted anew from each fit that is reached.
 #'
 #' @section The lower bound:
 #' * For the sign in least squares on one factor, such as a treatment that is given or not, it is
@@ -51,8 +52,9 @@
 #' * For any model, and for significance, it is what trying every combination of the first few sizes
 #'   shows.
 #'
-#' The first two need a coefficient, or a formula that is linear in the coefficients, and the first
-#' needs rows as the units. Every combination of a size is tried if that takes under a second or so.
+#' The first two need a coefficient, or a formula that is linear in the coefficients, and one
+#' grouping in `by`. The first needs rows as the units.
+#' Every combination of a size is tried if that takes under a second or so.
 #' If not even the single units can be, or `options(fulcrum.max_work = )` forbids it, `lower_bound`
 #' is `NA`. The first two also need room for three copies of the design within
 #' `options(fulcrum.max_bytes = )`. `glance()` gives the `reason` why a bound stops short.

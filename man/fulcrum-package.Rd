@@ -51,16 +51,16 @@ binomial's theta again; the others hold it fixed.\tabular{lllll}{
 
 
 See \link{categorical-models} for multinomial and ordinal fits, \link{survreg-models} for parametric
-survival, and \link{clustered-models} for mixed models, GEE, \code{gls()} and surveys. \code{\link[=as_equations]{as_equations()}}
-adds any model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}} takes any
-generalized least-squares problem.
+survival, \link{clustered-models} for mixed models, GEE, \code{gls()} and surveys, and \link{panel-models} for
+absorbed effects and instruments. \code{\link[=as_equations]{as_equations()}} adds any model that solves estimating
+equations, and \code{\link[=geometric_influence]{geometric_influence()}} takes any generalized least-squares problem.
 
 Penalized, robust, bias-reduced, multivariate, gnm, frailty, \code{tt()}, nonlinear mixed and
 multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
 other subclass is accepted only if its coefficients solve the usual score equations. A fit that
 is refused, or is of no known class, can still be really refitted without each unit; see
-\link{refitted-models}, which has panels, instruments and meta-analyses. \link{whole-analyses} has
-propensity scores, imputations and functions of the data.
+\link{refitted-models}, which has meta-analyses. \link{whole-analyses} has propensity scores, imputations
+and functions of the data.
 }
 
 \section{The data behind a fit}{

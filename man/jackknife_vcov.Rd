@@ -9,6 +9,7 @@ jackknife_vcov(
   by = NULL,
   center = c("estimate", "mean"),
   ...,
+  cluster = NULL,
   route = c("auto", "core", "refit"),
   tolerance = 1e-06,
   data = NULL,
@@ -25,6 +26,11 @@ matched set, a Cox fit's person, the outermost cluster, or else the row.}
 own mean.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
+
+\item{cluster}{In place of \code{by}, a formula with a variable for each way of clustering, such as
+\code{~ state + year}. The jackknives of the ways are added, and those of their intersections taken
+away, as in \code{sandwich::vcovJK()}; its default is \code{center = "mean"}. The sum need not be positive
+definite.}
 
 \item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
 

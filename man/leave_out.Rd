@@ -75,7 +75,8 @@ A data frame with a row for each unit and term, units outermost: \code{row} or \
 estimate less this one), \code{status} and \code{df}, which is \code{Inf} for a normal test and \code{NA} for one
 that is not Wald's. \code{glance()} gives the full fit's line for each term, then the \code{lowest} and
 \code{highest} estimates and their units, the numbers of \code{sign_changes}, of \code{level_crossings} and of
-deletions \code{unanswered}, the \code{route} and the full fit's \code{df}. A list of fits adds \code{model}.
+deletions \code{unanswered}, the \code{route} and the full fit's \code{df}. A list of fits adds \code{model}, and
+instruments add \code{first_stage_f}.
 }
 \description{
 Does the result survive without that subject, or that centre? \code{leave_out()} gives the estimate,
@@ -90,9 +91,9 @@ the theta of \code{MASS::glm.nb()}, and the variance components or the working c
 refit. A term that depends on all the rows, such as \code{ns(age, 3)} or \code{I(age - mean(age))}, is held
 as in the full fit, so that its coefficients keep their meaning. So are any \code{weights}, and an
 \code{offset} or a \code{subset} that is worked out from all the rows. The result says when that applies.
-Fits of other kinds, such as panels and meta-analyses, are really refitted; see
-\link{refitted-models}. To follow the steps before the fit too, such as a propensity model or
-imputation, see \link{whole-analyses}.
+\link{panel-models} has absorbed effects and instruments. Fits of other kinds, such as meta-analyses,
+are really refitted; see \link{refitted-models}. To follow the steps before the fit too, such as a
+propensity model or imputation, see \link{whole-analyses}.
 
 A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
 the contrasts if it is the reference level, but the other terms have their numbers. Each line has
@@ -137,6 +138,7 @@ give both p-values, and \code{\link[=smallest_reversal]{smallest_reversal()}} pr
    \code{"model"} \tab the inverse information, times the dispersion \cr
    \code{"HC0"} to \code{"HC3"} \tab as \code{sandwich::vcovHC()} \cr
    \code{~ clinic} \tab as \code{sandwich::vcovCL()} with its defaults; \code{~ firm + year} clusters both ways \cr
+   \code{"CR2"} \tab for linear \link{panel-models}, with Satterthwaite's degrees of freedom \cr
    \code{"stacked"} \tab with \code{propensity}, the sandwich of both models together \cr
    a function of a fit \tab its value for each real refit \cr
 }

@@ -7,7 +7,16 @@
 \usage{
 \method{plot}{fulcrum_leave_out_models}(x, terms = NULL, n = NULL, numbers = NULL, ..., term = NULL, label = NULL)
 
-\method{plot}{fulcrum_leave_out}(x, terms = NULL, n = NULL, numbers = NULL, ..., term = NULL, label = NULL)
+\method{plot}{fulcrum_leave_out}(
+  x,
+  terms = NULL,
+  n = NULL,
+  numbers = NULL,
+  ...,
+  term = NULL,
+  label = NULL,
+  which = c("forest", "paths")
+)
 }
 \arguments{
 \item{x}{A result of \code{\link[=leave_out]{leave_out()}}.}
@@ -25,6 +34,8 @@ The two arguments are the same.}
 \item{label}{What to name the units by: a column of the data or one that you have added to the
 result, as a string or a one-sided formula. A unit's own name stands in brackets where the
 column is missing or is shared.}
+
+\item{which}{A forest for each term, or one panel of paths through the terms.}
 }
 \value{
 \code{x}, invisibly.
@@ -41,9 +52,22 @@ result. One line stands for the rest: its box spans their estimates, and its whi
 limits. A unit without an estimate gets its reason in words. An arrow marks a limit that is off
 the axis.
 }
+\section{An event study}{
+
+\code{which = "paths"} puts an ordered family of terms along the axis, with the full fit's estimates
+and intervals, and one grey path for each unit left out. The \code{n} paths that stray furthest, in
+standard errors, are coloured and named; by default three. The family is the largest whose names
+differ only in one number, such as \verb{year::-2} and \verb{year::3}, unless \code{term} gives another. A
+reference period has no term, and so no point. Of over 2,000 paths, the outermost are drawn with a
+sample of the rest.
+}
+
 \examples{
 library(survival)
 fit <- coxph(Surv(time, status) ~ age + sex, lung, subset = !is.na(inst))
 plot(leave_out(fit, "age", by = ~inst, exponentiate = TRUE))
 plot(leave_out(fit, exponentiate = TRUE))
+
+weekly <- lm(weight ~ factor(Time), ChickWeight)
+plot(leave_out(weekly, by = ~Chick, vcov = ~Chick), which = "paths")
 }

@@ -2,7 +2,7 @@
 % Please edit documentation in R/refitted-models.R
 \name{refitted-models}
 \alias{refitted-models}
-\title{Panels, meta-analyses and other fits that are refitted}
+\title{Meta-analyses, lagged panels and other fits that are refitted}
 \description{
 A fit whose equations fulcrum does not know is really refitted without each unit, by its own
 call. That takes one fit for each unit, on the workers of \code{future::plan()} if you have set one.
@@ -16,8 +16,7 @@ its call and has named coefficients and a \code{vcov()}, such as \code{MASS::rlm
    fit \tab default unit \tab also followed \cr
    fixest \tab its cluster \tab lags, \code{i()}, \code{sunab()}, and a variance or \code{agg} set by \code{summary()} \cr
    plm \tab the individual \tab lags and differences \cr
-   \code{lfe::felm()}, estimatr \tab its cluster \tab absorbed effects and instruments \cr
-   \code{ivreg()} of ivreg or AER \tab the row \tab  \cr
+   the other \link{panel-models} \tab as there \tab whatever the core does not follow \cr
    metafor \tab the study, or its outermost cluster \tab \code{slab}, a matrix \code{V}, and \code{robust()} \cr
    survey's models \tab the primary sampling unit \tab the design: the rest are a domain of it \cr
    logistf \tab the row \tab tests and limits from the profile likelihood \cr

@@ -14,6 +14,7 @@ set_influence(
   ...,
   tolerance = 1e-06,
   scheme = c("poisson", "multinomial"),
+  vcov = NULL,
   data = NULL,
   progress = NULL
 )
@@ -24,7 +25,8 @@ set_influence(
 \item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
 long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
 as they first appear. The default is the matched set, a Cox fit's \code{id} or else its
-\code{cluster}, or the outermost cluster of any of the \link{clustered-models}.}
+\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. A list,
+such as \code{list(~state, ~year)}, gives the groups of each in turn, with labels like \code{"year 1990"}.}
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
@@ -48,6 +50,9 @@ binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the es
 \item{scheme}{For matched sets with one case: whether each person is a Poisson count or each set
 a multinomial draw. The two are computed separately and give the same answers.}
 
+\item{vcov}{A variance as in \code{\link[=leave_out]{leave_out()}}, by which \code{influence}, \code{cook} and the standard errors
+of the reports are then measured.}
+
 \item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
 only if the fit does not store what is required and the data cannot be found where they were.}
 
@@ -69,6 +74,13 @@ effects, so a group above it is fitted worse than by chance. For a whole matched
 number of controls, which is also the mean of \code{chisq} under the model. \code{average_leverage} is
 \code{1 - (1 - size / n)^p}, the leverage of a typical group of that size among the \code{n} rows that
 count (Moolgavkar et al., 1984, Section 6).
+
+Least squares gets \verb{partial_leverage_<term>}: the group's share of the squares of that term's
+column, once the other columns are taken out of it. The shares sum to 1. \code{glance()} gives one
+over the sum of their squares as \verb{effective_clusters_<term>}, which is the effective number of
+clusters if rows are independent. Where that is far below their real number, a clustered test
+is too bold, and \code{\link[=jackknife_vcov]{jackknife_vcov()}} is safer (MacKinnon, Nielsen and Webb, 2023, \emph{Stata Journal}
+23, 942-982).
 }
 \section{Columns}{
 

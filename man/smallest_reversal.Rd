@@ -116,7 +116,8 @@ is predicted, and the best few are refitted until no other could plausibly be be
 that has taken a few seconds in this way goes on by batches. For \link{refitted-models}
 every unit is refitted once, and then only the most promising at each step. So
 it is for \link{whole-analyses}, for any test but Wald's of one term, and for \link{clustered-models},
-unless they are small enough to refit every unit at each step.
+unless they are small enough to refit every unit at each step. The rows of \link{panel-models} are
+predicted anew from each fit that is reached.
 }
 
 \section{The lower bound}{
@@ -130,8 +131,9 @@ which allows for factors with small levels.
 shows.
 }
 
-The first two need a coefficient, or a formula that is linear in the coefficients, and the first
-needs rows as the units. Every combination of a size is tried if that takes under a second or so.
+The first two need a coefficient, or a formula that is linear in the coefficients, and one
+grouping in \code{by}. The first needs rows as the units.
+Every combination of a size is tried if that takes under a second or so.
 If not even the single units can be, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound}
 is \code{NA}. The first two also need room for three copies of the design within
 \code{options(fulcrum.max_bytes = )}. \code{glance()} gives the \code{reason} why a bound stops short.

@@ -563,6 +563,38 @@ excess_risk <- function() {
 in_fives <- function(fit) set_geometry(fit, (seq_len(nobs(fit)) - 1L) %/% 5L)
 
 # Linux can reset a process's peak resident size, so the peak of one call can be read off.
+panels <- source("tools/bench-panels.R")$value
+
+absorbing <- function() {
+  fixest::setFixest_nthreads(2L)
+  heading("work", "fulcrum", "one fit", "fits", "times faster than the loop", "target")
+  for (name in names(panels)) {
+    case <- panels[[name]]
+    data <- case$data()
+    fit <- case$fitter(data)
+    times <- elapsed(3L, function() case$ours(fit), function() case$fitter(data))
+    fits <- times[[1L]] / times[[2L]]
+    reached <- c(fits = fits, seconds = times[[1L]], "times faster" = case$units / fits)
+    unit <- names(case$target)
+    is_missed <- if (identical(unit, "times faster")) `<` else `>`
+    show(
+      name,
+      seconds(times[[1L]]),
+      seconds(times[[2L]]),
+      signif(fits, 2L),
+      if (is.null(case$units)) "" else counted_out(signif(case$units / fits, 2L)),
+      paste(
+        c(case$target, unit, if (any(is_missed(reached[unit], case$target))) "(missed)"),
+        collapse = " "
+      )
+    )
+  }
+  memories(
+    "none; the peak's is 2 GB",
+    lapply(names(panels)[1:2], function(x) c("panel", 1e6, 3, x))
+  )
+}
+
 measure_memory <- function(work, n, p, model) {
   resident <- function(field) {
     1024 * as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
@@ -574,12 +606,16 @@ measure_memory <- function(work, n, p, model) {
     leave_out = function(fit) leave_out(fit, "V1"),
     "leave_out, 50 clusters" = function(fit) leave_out(fit, "V1", ~clinic, vcov = ~clinic),
     analysis = analyses[[model]]$ours,
+    panel = panels[[model]]$ours,
     published = function(fit) published[[model]]$ours(fit, attr(fit, "data")),
     function(fit) obs_influence(fit, work)
   )
   fit_to <- function(n) {
     if (work == "analysis") {
       return(analyses[[model]]$make(analyses[[model]]$data(n)))
+    }
+    if (work == "panel") {
+      return(panels[[model]]$fitter(panels[[model]]$data()))
     }
     if (work == "published") {
       data <- published[[model]]$data(n)
@@ -699,6 +735,8 @@ groups <- list(
     )
     memories(2, cases)
   },
+  # Debian has no fixest.
+  panels = function() if (requireNamespace("fixest", quietly = TRUE)) absorbing(),
   analyses_times = analysing,
   analyses_memory = function() {
     names <- grep("HC0|Cox|average|likelihood|imputations", names(analyses), value = TRUE)

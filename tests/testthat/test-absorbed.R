@@ -20,7 +20,9 @@ test_that("feols is followed with any effects, weights, variance and corrections
     function(d) feols(y ~ x + v | state + year, d, "HC3"),
     function(d) feols(y ~ x + v | id + year, d, ~state, fixef.rm = "none"),
     function(d) feols(y ~ x + v | id + year, d, ~state, ssc = ssc(K.fixef = "full", G.adj = FALSE)),
-    function(d) feols(y ~ x + v | id, d, ~state, ssc = ssc(K.fixef = "none", t.df = "conventional")),
+    function(d) {
+      feols(y ~ x + v | id, d, ~state, ssc = ssc(K.fixef = "none", t.df = "conventional"))
+    },
     function(d) feols(y ~ x | id, d, ~ state + firm, ssc = ssc(FALSE, G.df = "conventional"))
   )
   for (fitter in fitters) {
@@ -158,7 +160,10 @@ test_that("the verdict says when a deletion leaves the instruments weak", {
 awkward_panels <- function(d) {
   list(
     # Only state 2 joins the firms of the first states to the others.
-    disconnected = transform(d, firm = ifelse(state == 2L, firm, firm %% 3L + 4L * (state > 5L) + 1L)),
+    disconnected = transform(
+      d,
+      firm = ifelse(state == 2L, firm, firm %% 3L + 4L * (state > 5L) + 1L)
+    ),
     apart = transform(d, firm = firm + 7L * (state > 5L)),
     one_treated = transform(d, x = +(state == 3L & year > 3L)),
     staggered = transform(d, x = +(year > state %% 4L + 2L)),

@@ -137,7 +137,8 @@ test_that("a list as `by` gives the groups of each grouping in turn", {
   expect_refusal(jackknife_vcov(fit, list(~state, ~year)), "argument")
 
   found <- smallest_reversal(fit, "x", "significance", 0.95, 0.5, by = list(~state, ~year))
-  gone <- with(panel, cbind(paste("state", state), paste("year", year))) %in% members_of(found)[[1L]]
+  gone <- with(panel, cbind(paste("state", state), paste("year", year))) %in%
+    members_of(found)[[1L]]
   kept <- panel[rowSums(matrix(gone, ncol = 2L)) == 0L, ]
   expect_close(found$p_value, coef(summary(update(fit, data = kept)))["x", 4L])
 })

@@ -83,10 +83,7 @@ pub fn read_convention(part: &Arguments, rows: usize) -> Fallible<Convention> {
         ("clusters", Kind::Clusters),
         ("CR2", Kind::BiasReduced),
     ];
-    let references = [
-        ("factors", References::Factors),
-        ("components", References::Components),
-    ];
+    let references = [("factors", References::Factors), ("components", References::Components)];
     let counted = [
         ("all", Counted::All),
         ("none", Counted::None),

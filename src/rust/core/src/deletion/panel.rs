@@ -15,6 +15,8 @@ use crate::units::Units;
 
 const NO_NEWTON: &str = "with absorbed effects, Newton's step needs a canonical link";
 const NO_CONVENTION: &str = "a panel needs a variance of its own kind";
+/// A change is held to a share of its own length, which may be as few standard errors as this.
+const SMALL_CHANGE: f64 = 0.003;
 
 /// A panel, and the map from its directions to the coordinates of its fit.
 struct Mapped<'a> {
@@ -135,7 +137,7 @@ impl Deleter for PanelDeleter<'_> {
         _: Option<&[f64]>,
         sink: Sink,
     ) -> Result<Paths> {
-        Mapped::new(self.fit, self.panel).estimates(units, Some(tolerance), sink)
+        Mapped::new(self.fit, self.panel).estimates(units, Some(SMALL_CHANGE * tolerance), sink)
     }
 
     fn tests(&self, units: &Units, tolerance: f64, test: Test, sink: TestSink) -> Result<Paths> {

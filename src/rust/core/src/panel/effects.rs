@@ -5,6 +5,8 @@ use crate::units::Units;
 
 /// A column with less than this share of its squared length left is spanned by those before it.
 const SPANNED: f64 = 1e-20;
+/// Adding to one sum in memory, row after row, is slower than summing a run of this many first.
+const LONG_RUN: usize = 8;
 /// Factoring all the effects together may take this much work for each row.
 const WHOLE: f64 = 100.0;
 
@@ -22,6 +24,8 @@ pub struct Factor<'a> {
 pub struct Partition {
     pub(super) labels: Vec<usize>,
     pub(crate) members: Units,
+    /// Where each run of rows with one label ends, if those are long.
+    ends: Option<Vec<usize>>,
 }
 
 impl Partition {
@@ -29,7 +33,9 @@ impl Partition {
     pub fn new(labels: Vec<usize>, rows: usize) -> Result<Self> {
         check_length("the levels", labels.len(), rows)?;
         check_indices("the levels", &labels, rows)?;
-        Ok(Self { members: Units::from_labels(&labels), labels })
+        let ends = (1..=rows).filter(|&row| labels.get(row) != Some(&labels[row - 1]));
+        let ends = (LONG_RUN * ends.clone().count() <= rows).then(|| ends.collect());
+        Ok(Self { members: Units::from_labels(&labels), labels, ends })
     }
 
     pub(super) fn count(&self) -> usize {
@@ -52,7 +58,13 @@ impl Partition {
     /// The sum of a `value` over the rows of each label.
     pub(super) fn sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut sums = vec![0.0; self.count()];
-        self.labels.iter().enumerate().for_each(|(row, &label)| sums[label] += value(row));
+        let Some(ends) = &self.ends else {
+            self.labels.iter().enumerate().for_each(|(row, &label)| sums[label] += value(row));
+            return sums;
+        };
+        for (start, &end) in [0].iter().chain(ends).zip(ends) {
+            sums[self.labels[*start]] += (*start..end).map(&value).sum::<f64>();
+        }
         sums
     }
 

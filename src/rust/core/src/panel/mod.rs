@@ -3,6 +3,7 @@
 //! The effects are a block of the hat matrix, and are never columns of the design. With them taken
 //! out, the estimate is a function of a small Gram matrix, which a deletion changes by low rank.
 
+mod columns;
 mod convention;
 mod counts;
 mod deletions;
@@ -19,6 +20,9 @@ mod state;
 mod tester;
 mod update;
 mod variance;
+
+#[cfg(test)]
+mod tests;
 
 pub use self::convention::{ClusterDf, ClusterFactor, Convention, Counted, Kind, References};
 pub(crate) use self::deletions::{Deleted, Wanted};

@@ -2,13 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::columns::{mapped, weighted_gram};
 use super::counts::Dropping;
 use super::effects::Effects;
 use super::factored::{Factored, COPIES};
 use super::projection::Projection;
 use super::scoring::{Responses, Scoring, EXACT};
 use super::solution::{beside, spanned, spanning, Layout, Solution};
-use super::state::{residualize, weighted_gram, State};
+use super::state::{residualize, State};
 use crate::error::{check_filled, check_finite, check_indices, check_values, Error, Result};
 use crate::kernel::{Control, Matrix, Vector, Work};
 
@@ -171,7 +172,7 @@ impl<'a> Panel<'a> {
                     .map_with_location(|k, _, x| if x > floor(k) { x.sqrt() } else { 0.0 });
             let step;
             (step, layout) = whitening(layout, &gram, &lengths)?;
-            (columns, map) = (columns * &step, map * step);
+            (columns, map) = (mapped(&columns, &step), map * step);
         }
         let (mut full, mut generalized) = (State::new(layout, projection, columns), None);
         let mut moved = full.solution.coefficients.clone();

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::columns::combined;
 use super::effects::Effects;
 use crate::error::Result;
 use crate::kernel::{dot, Control, Matrix, Vector};
@@ -81,7 +82,8 @@ impl Projection {
         for _ in 0..MOST_STEPS {
             control.check()?;
             let products = self.products(values);
-            let step = guide.map_or_else(|| products.zip_map(&diagonal, scaled), |x| x * &products);
+            let step = guide
+                .map_or_else(|| products.zip_map(&diagonal, scaled), |x| combined(x, &products));
             let left = dot(step.as_slice(), products.as_slice());
             if left <= *enough.get_or_insert(floor.max(share * share * left)) || left.is_nan() {
                 return Ok(!left.is_nan());

@@ -4,11 +4,12 @@
 //! Tipton 2018). The covariance of a cluster's residuals is then `I - F J F'`, where `F` holds its
 //! rows of an orthonormal design, and with weights those times the weights too.
 
+use super::columns::weighted_gram;
 use super::counts::Straddling;
 use super::effects::Partition;
 use super::factored::Factored;
 use super::solution::{beside, Form};
-use super::state::{weighted_gram, State};
+use super::state::State;
 use crate::error::Result;
 use crate::kernel::{sorted_eigen, Control, Matrix, Vector};
 

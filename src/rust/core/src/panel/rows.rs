@@ -1,5 +1,6 @@
 //! What a panel says of each of its rows.
 
+use super::columns::{combined, mapped};
 use super::model::Panel;
 use super::variance::FITTED;
 use crate::equations::regression::Regression;
@@ -31,9 +32,9 @@ impl<'a> Panel<'a> {
     pub fn working(&self) -> Working {
         let Self { full, to_coefficients, .. } = self;
         let predicted = &full.solution.form.directions * &full.solution.information;
-        let y = full.columns.column(0) + &full.columns * (&predicted * &self.moved);
+        let y = full.columns.column(0) + combined(&full.columns, &(&predicted * &self.moved));
         let back = to_coefficients.clone().try_inverse().unwrap_or(to_coefficients * f64::NAN);
-        Working { design: &full.columns * (predicted * back), zeros: vec![0.0; y.len()], y }
+        Working { design: mapped(&full.columns, &(predicted * back)), zeros: vec![0.0; y.len()], y }
     }
 
     /// The equations of its `working` model.
@@ -105,7 +106,10 @@ impl<'a> Panel<'a> {
                 values.iter().zip(&state.projection.weights).map(|(x, w)| x * w.sqrt()).collect()
             };
             Pulls {
-                weights: whitened(&state.columns * (&solution.form.directions * gradient)),
+                weights: whitened(combined(
+                    &state.columns,
+                    &(&solution.form.directions * gradient),
+                )),
                 residuals: whitened(state.residuals()),
                 leverages: state.leverages(refit.factored.as_ref(), &solution.basis),
             }

@@ -18,7 +18,9 @@ const MOST_HALVINGS: usize = 30;
 const ROUGH: (usize, f64) = (5, 3e-3);
 pub(super) const EXACT: f64 = 1e-11;
 /// No row's predictor may move by more than this in the last step.
-const SETTLED: f64 = 1e-4;
+const SETTLED: f64 = 1e-5;
+/// The next step is taken to shrink as the last did, with this margin.
+const MARGIN: f64 = 4.0;
 /// A step recedes if some row moves outwards by this much, and none moves any other way by more
 /// than the second share of that. The rows that move by the third share are separated.
 const RECEDING: [f64; 3] = [0.05, 1e-6, 1e-3];
@@ -97,7 +99,7 @@ pub(super) struct Scoring<'a> {
     pub guide: Option<&'a Factored>,
     /// Whether the effects fit in memory, should a step need them factored.
     pub may_factor: bool,
-    /// The length of the last step, in the norm of the information.
+    /// The error allowed, in the norm of the information.
     pub tolerance: f64,
 }
 
@@ -113,7 +115,7 @@ impl Scoring<'_> {
         let (mut coefficients, mut residuals) =
             (Vector::zeros(self.layout.regressors()), vec![0.0; rows]);
         let (mut weights, mut deviance) = responses.working(&eta, &prior, &mut residuals);
-        let mut is_separated = false;
+        let (mut is_separated, mut last) = (false, 0.0);
         for count in 0..MOST_STEPS {
             let (projection, is_rough) = (Projection::new(self.effects, weights), count < ROUGH.0);
             let own = (!is_rough && self.may_factor).then(|| Factored::new(control, &projection));
@@ -128,7 +130,9 @@ impl Scoring<'_> {
                 residuals.iter().zip(&state.residuals()).map(|(x, y)| x - y).collect();
             let decrement = state.projection.squared_length(&step);
             let is_settled = |(step, prior): (&f64, &f64)| step.abs() <= SETTLED || *prior == 0.0;
-            if decrement.sqrt() <= self.tolerance && step.iter().zip(&prior).all(is_settled) {
+            let rate = (decrement / std::mem::replace(&mut last, decrement)).sqrt().max(share);
+            let left = decrement.sqrt() * (MARGIN * rate).min(1.0);
+            if left <= self.tolerance && step.iter().zip(&prior).all(is_settled) {
                 coefficients += &state.solution.coefficients;
                 return Ok(Some(Scored {
                     state,

@@ -4,6 +4,7 @@
 //! direction, and the residual. So the sum of squares is a quartic in their changes. Its quadratic
 //! part is held here, and the rest is bounded. docs/mathematics.md derives the bound.
 
+use super::columns::combined;
 use super::effects::{runs, Partition};
 use super::factored::{Factored, Sparse};
 use super::solution::Form;
@@ -108,7 +109,7 @@ impl ScoreSeries {
         let (d, width, weights) =
             (data.dimension(), full.projection.effects.width, &full.projection.weights);
         let centre = [form.directions.column(0).into_owned(), form.residual.clone()];
-        let [along, residuals] = [0, 1].map(|k| &full.columns * &centre[k]);
+        let [along, residuals] = [0, 1].map(|k| combined(&full.columns, &centre[k]));
         let scales = Matrix::from_diagonal(&full.gram.diagonal().map(|x| x.sqrt().recip()));
         let whitener = &scales * partial_whitener(&scales * &full.gram * &scales, 1e-14).columns;
         let inverse = &whitener * whitener.transpose();

@@ -2,11 +2,12 @@
 
 use rayon::prelude::*;
 
+use super::columns::{combined, mapped, weighted_gram};
 use super::factored::{leverages, Factored, Sparse};
 use super::projection::Projection;
 use super::solution::{Layout, Solution};
 use crate::error::Result;
-use crate::kernel::{cut, Control, Matrix, Vector, BLOCK};
+use crate::kernel::{Control, Matrix, Vector};
 
 pub(super) struct State {
     pub projection: Projection,
@@ -14,18 +15,6 @@ pub(super) struct State {
     pub columns: Matrix,
     pub gram: Matrix,
     pub solution: Solution,
-}
-
-/// The products of the `columns` in pairs, under some `weights`.
-pub(super) fn weighted_gram(columns: &Matrix, weights: &[f64]) -> Matrix {
-    let mut gram = Matrix::zeros(columns.ncols(), columns.ncols());
-    for rows in cut(0..columns.nrows(), BLOCK) {
-        let block = columns.rows(rows.start, rows.len());
-        let mut weighted = block.transpose();
-        weighted.column_iter_mut().zip(&weights[rows]).for_each(|(mut x, &weight)| x *= weight);
-        gram.gemm(1.0, &weighted, &block, 1.0);
-    }
-    gram
 }
 
 /// As [`Projection::residualize`], for each of the `columns`.
@@ -52,14 +41,14 @@ impl State {
     }
 
     pub fn residuals(&self) -> Vector {
-        &self.columns * &self.solution.form.residual
+        combined(&self.columns, &self.solution.form.residual)
     }
 
     /// Each row's leverage in the effects and in the combinations of an orthonormal `basis`.
     pub fn leverages(&self, factored: Option<&Factored>, basis: &Matrix) -> Vec<f64> {
         let (mut all, weights) = (leverages(&self.projection, factored), &self.projection.weights);
         for combination in basis.column_iter() {
-            let values = &self.columns * combination;
+            let values = combined(&self.columns, &combination.into());
             all.iter_mut().zip(weights).zip(&values).for_each(|((h, w), x)| *h += w * x * x);
         }
         all
@@ -80,7 +69,7 @@ impl State {
         let (own, rest) = (basis.ncols(), factored.whitener.ncols());
         let of_first = first.map_or(0, |first| first.levels.count() * within.len());
         let mut all = Matrix::zeros(own + rest + of_first, self.columns.nrows());
-        all.rows_mut(0, own).tr_copy_from(&(&self.columns * basis));
+        all.rows_mut(0, own).tr_copy_from(&mapped(&self.columns, basis));
         let (whitener, mut entries) = (factored.whitener.transpose(), Sparse::default());
         for (row, mut out) in all.column_iter_mut().enumerate() {
             factored.row(&self.projection, row, &mut entries);

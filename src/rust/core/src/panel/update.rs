@@ -4,10 +4,11 @@
 //! columns loses `U' (I - H)^+ U`. That is done for the first factor level by level, and then for
 //! the rest. docs/mathematics.md derives it.
 
+use super::columns::weighted_gram;
 use super::effects::runs;
 use super::factored::{Factored, Sparse};
 use super::solution::{Layout, Solution};
-use super::state::{weighted_gram, State};
+use super::state::State;
 use crate::kernel::{partial_whitener, sorted_eigen, Matrix, Vector, Work};
 
 /// An effect with less than the first share of its information left is lost. Between the two, an

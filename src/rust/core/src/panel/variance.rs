@@ -1,10 +1,11 @@
 //! The covariance of some estimates, by a pass over the data.
 
+use super::columns::{combined, mapped, weighted_gram};
 use super::convention::{Convention, Counter, Kind};
+use super::factored::Factored;
 use super::model::{Panel, Refit};
 use super::reduced_bias::{needs_first, BiasReduced};
 use super::solution::Form;
-use super::state::weighted_gram;
 use crate::error::{Error, Result};
 use crate::kernel::{sorted_eigen, whitener, Control, Matrix, Vector, Work};
 
@@ -61,7 +62,7 @@ impl Panel<'_> {
         }
         self.allow_factoring()?;
         let projection = &self.full.projection;
-        let leverages = Work(rows * super::factored::Factored::support(projection).powi(2));
+        let leverages = Work(rows * Factored::support(projection).powi(2));
         let adjusting = match (convention.kind, convention.clusterings.first()) {
             (Kind::BiasReduced, Some((clusters, _))) => {
                 let width =
@@ -72,7 +73,7 @@ impl Panel<'_> {
             }
             _ => Work::NONE,
         };
-        Ok(scores + super::factored::Factored::work(projection) + leverages + adjusting)
+        Ok(scores + Factored::work(projection) + leverages + adjusting)
     }
 
     /// That of a `form` in a `refit`, whose regressors an orthonormal `basis` spans.
@@ -93,11 +94,9 @@ impl Panel<'_> {
         let corrections = counter.corrections(gone, count, form.squares(&state.gram), rank);
         let (df, weights, mut satterthwaite) = (corrections.df, &state.projection.weights, None);
         let scores = || {
-            (
-                &state.columns * &form.directions,
-                (&state.columns * &form.residual)
-                    .component_mul(&Vector::from_column_slice(weights)),
-            )
+            let mut residuals = combined(&state.columns, &form.residual);
+            residuals.as_mut_slice().iter_mut().zip(weights).for_each(|(x, weight)| *x *= weight);
+            (mapped(&state.columns, &form.directions), residuals)
         };
         let covariance = match convention.kind {
             Kind::Residual | Kind::Likelihood { .. } => {
