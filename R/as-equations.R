@@ -130,7 +130,7 @@ as_equations.default <- function(fit, data = NULL, ...) {
   reason <- if (is.null(traits_of(fit)$panel)) {
     "fulcrum does not know its estimating equations"
   } else {
-    "only the functions in `?\"panel-models\"` absorb its effects or follow its instruments"
+    "its absorbed effects or instruments serve only what `?\"panel-models\"` lists"
   }
   refuse_subclass(class(fit)[[1L]], reason)
 }

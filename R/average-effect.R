@@ -126,7 +126,10 @@ read_average <- function(effect, name, model) {
   is_glm <- isTRUE(likelihood[["type"]] %in% c("glm", "negative_binomial")) &&
     is.null(likelihood[["evaluate"]])
   if (!is_glm || is.null(model$design_source)) {
-    refuse_average(effect, "it needs a linear model or a glm with a usual link, and no real refits")
+    refuse_average(
+      effect,
+      "it needs a linear model or a glm with a usual link, no absorbed effects and no real refits"
+    )
   }
   if (effect$scale == "odds_ratio" && !identical(likelihood[["variance"]], "binomial")) {
     bad_argument("scale", "\"difference\" or \"ratio\", unless the model is binomial")

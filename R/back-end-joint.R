@@ -48,7 +48,10 @@ new_test_of_kind <- function(back_end, asked, targets, kind) {
   }
   is_linear <- isTRUE(model$predictor[["type"]] %in% c("linear", "stacked"))
   if (!is_linear || model$likelihood$type == "correlated") {
-    refuse_nested(kind, "it needs a linear predictor, no random effects and no real refits")
+    refuse_nested(
+      kind,
+      "it needs a linear predictor, no random or absorbed effects and no real refits"
+    )
   }
   check_defined(model, "likelihood", "Use `test = \"wald\"`")
   vcov <- asked$vcov %||% if (is.null(model$test$robust)) "model"

@@ -7,13 +7,14 @@ refit_back_end <- function(fit, data, caller, refusal = NULL) {
     if (inherits(error, "fulcrum_error")) {
       stop(error)
     }
-    lead <- if (is.null(refusal)) {
+    reason <- squeezed(reason_of(error))
+    lead <- if (is.null(refusal) || grepl(reason, conditionMessage(refusal), fixed = TRUE)) {
       "`fit` cannot"
     } else {
       paste(sub(" See `[?]fulcrum.*", "", conditionMessage(refusal)), "Nor can it")
     }
     advice <- error$advice %||% "See `?fulcrum` for what is served, and `?as_equations` to add more"
-    abort("unsupported", "%s be refitted: %s. %s.", lead, squeezed(reason_of(error)), advice)
+    abort("unsupported", "%s be refitted: %s. %s.", lead, reason, advice)
   })
 }
 
@@ -38,16 +39,17 @@ new_refit_back_end <- function(fit, data, caller, notes) {
   back_end$model <- model
   call <- stats::as.formula(call("~", found$recipe$call), found$recipe$home)
   back_end$code <- c(list(call), unname(found$recipe$formulas))
-  back_end$notes <- c(refit_notes(found$recipe, model), model$notes, notes)
+  back_end$notes <- c(refit_notes(fit, found$recipe, model), model$notes, notes)
   back_end
 }
 
-refit_notes <- function(recipe, model) {
+refit_notes <- function(fit, recipe, model) {
   rebuilt <- union(recipe$rebuilt, names(model$smooths))
   c(
     note("real_refits", head_name(recipe$call)),
     one_model_note(model),
     held_note(model),
+    if (traits_of(fit)$has_instruments) note("instruments_unchecked"),
     if (length(rebuilt) > 0L) note("rebuilt", rebuilt)
   )
 }
@@ -67,6 +69,7 @@ located_rows <- function(back_end) {
     home = recipe$formula_home,
     names = recipe$names,
     positions = positions,
+    is_sorted_anew = is.unsorted(traits_of(back_end$fit)$rows(back_end$fit, recipe)),
     dropped = match(names(attempt(stats::na.action(back_end$fit))), recipe$names),
     frame = if (identical(rownames(frame), rows)) frame else frame_of_names(rows)
   )
@@ -115,7 +118,7 @@ describe_refitted <- function(back_end, core) {
     locate = once(function() located_rows(back_end)),
     in_call_order = FALSE,
     covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
-    term_columns = function() design_term_columns(designs()),
+    term_columns = function() c(design_term_columns(designs()), attempt(traits$term_columns(fit))),
     held_terms = c(
       names(recipe$held),
       if (is.numeric(weights)) "weights",
@@ -123,7 +126,12 @@ describe_refitted <- function(back_end, core) {
     ),
     chisq_has_reference = "exact" %in% names(core$lacks)
   )
-  fields <- c(traits$fields(fit, recipe, positions), default_unit(refit_clusters(back_end)))
+  clusters <- refit_clusters(back_end)
+  fields <- c(
+    traits$fields(fit, recipe, positions),
+    default_unit(clusters),
+    if (traits$is_robust) list(variance_clusters = clusters)
+  )
   model[names(fields)] <- fields
   if (!is.null(core)) {
     shared <- c("sets", "set_name", "components", "notes", "ratio")
@@ -142,4 +150,22 @@ plan_for_refits <- function(back_end, request) {
     Filter(is.function, list(plan$test$vcov))
   )
   plan
+}
+
+# Real refits would give a term that is `diverging` a large estimate, and call it significant.
+check_finite_targets <- function(plan, diverging) {
+  model <- plan$back_end$model
+  if (length(diverging) == 0L) {
+    return(invisible())
+  }
+  wanted <- intersect(diverging, names(model$coefficients)[tested_terms(plan$targets, model)])
+  if (length(wanted) > 0L) {
+    abort(
+      "separation",
+      "The data are separated, so there is no finite estimate of %s. Ask for other terms, or merge
+      or drop those in `fit`.",
+      listing(wanted)
+    )
+  }
+  warn_separation(diverging, in_the_limit = TRUE)
 }

@@ -14,14 +14,8 @@ new_test <- function(back_end, asked, targets) {
   if (identical(asked$vcov, "stacked") && !inherits(back_end, "weighted")) {
     abort("argument", "`vcov = \"stacked\"` needs `propensity`.")
   }
-  if (
-    identical(asked$vcov, "CR2") && is.null(back_end$model$panel) && !inherits(back_end, "pooled")
-  ) {
-    abort(
-      "argument",
-      "`vcov = \"CR2\"` needs a linear model with its own clusters, from `fixest::feols()`,
-      `estimatr::lm_robust()`, `lfe::felm()` or `plm::plm()`. See `?\"panel-models\"`."
-    )
+  if (identical(asked$vcov, "CR2") && !inherits(back_end, "pooled")) {
+    check_reduced_bias(back_end$model)
   }
   UseMethod("new_test")
 }
@@ -138,7 +132,9 @@ plan_for_fit <- function(fit, data, route, caller, request) {
     plan_for_core(read_panel(fit, data, caller) %||% read_fit(fit, data), request)
   }
   by_refits <- function(refusal = NULL) {
-    plan_for_refits(refit_back_end(fit, check_data(data), caller, refusal), request)
+    plan <- plan_for_refits(refit_back_end(fit, check_data(data), caller, refusal), request)
+    check_finite_targets(plan, refusal$diverging)
+    plan
   }
   switch(route, core = by_core(), refit = by_refits(), first_that_serves(by_core, by_refits))
 }

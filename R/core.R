@@ -38,7 +38,8 @@ raise_failure <- function(result, terms) {
     ),
     separation = {
       warn_separation(terms[result$index])
-      abort("separation", "The coefficients of `fit` have run so far that no information is left.")
+      text <- "The coefficients of `fit` have run so far that no information is left."
+      stop(replace(condition_of("error", "separation", text), "terms", list(terms[result$index])))
     },
     diverges = abort(
       "separation",

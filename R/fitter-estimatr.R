@@ -8,6 +8,7 @@ estimatr_traits <- function(fit) {
     clusters = function(fit, recipe, positions) argument_clusters("clusters", recipe, positions),
     panel = estimatr_panel,
     hides_columns = TRUE,
+    has_instruments = inherits(fit, "iv_robust"),
     absorbed = function(fit, recipe, positions) {
       fitted_values_of(formula_leaves(recipe$formulas[["fixed_effects"]]), recipe, positions)
     }

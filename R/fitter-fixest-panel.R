@@ -88,10 +88,7 @@ fixest_kind <- function(fit, type) {
   }
 }
 
-fixest_convention <- function(fit, vcov, clusters, recipe, positions) {
-  tested <- if (is.null(vcov)) summary(fit) else with_fixest_vcov(fit, vcov)
-  ssc <- attr(tested$cov.scaled, "ssc")
-  kind <- fixest_kind(fit, fixest_variance_type(tested))
+check_fixest_variance <- function(fit, kind, ssc) {
   if (is.null(ssc[["K.adj"]]) || ssc$K.exact || is.numeric(ssc$t.df)) {
     not_in_core("its corrections for small samples are not the usual ones")
   }
@@ -99,6 +96,13 @@ fixest_convention <- function(fit, vcov, clusters, recipe, positions) {
   if (kind %in% c("HC2", "HC3") && !is_plain) {
     not_in_core("with weights or slopes, fixest has leverages of its own for %s", kind)
   }
+}
+
+fixest_convention <- function(fit, vcov, clusters, recipe, positions) {
+  tested <- if (is.null(vcov)) summary(fit) else with_fixest_vcov(fit, vcov)
+  ssc <- attr(tested$cov.scaled, "ssc")
+  kind <- fixest_kind(fit, fixest_variance_type(tested))
+  check_fixest_variance(fit, kind, ssc)
   clusters <- clusters %||% if (kind == "clusters") fixest_clusters(tested, recipe, positions)
   is_unnested <- ssc$K.fixef == "nonnested" && kind == "clusters"
   new_convention(

@@ -18,6 +18,7 @@ fixest_traits <- function(fit) {
     rows = function(fit, recipe) fixest::obs(fit),
     clusters = fixest_clusters,
     hides_columns = TRUE,
+    has_instruments = isTRUE(fit[["is_iv"]] %||% fit[["iv"]]) && !identical(fit$iv_stage, 1),
     absorbed = function(fit, recipe, positions) {
       fit[["fixef_id"]][(fit[["slope_flag"]] %||% 0) >= 0]
     },
@@ -28,6 +29,7 @@ fixest_traits <- function(fit) {
       )
     },
     panel = fixest_panel,
+    term_columns = fixest_term_columns,
     loadings = fixest_loadings,
     collinear = function(fit) as.character(fit[["collin.var"]]),
     fields = function(fit, recipe, positions) {
@@ -37,9 +39,26 @@ fixest_traits <- function(fit) {
   )
 }
 
+# The coefficients of each `i(period)` or `i(period, treat)`, which are named as `period::3:treat`.
+fixest_term_columns <- function(fit) {
+  labels <- attr(stats::terms(fit$fml), "term.labels")
+  names <- names(coefficients_of(fit))
+  columns <- function(label) {
+    given <- match.call(fixest::i, str2lang(label))
+    start <- paste0(deparse1(given$factor_var), "::")
+    other <- if (!is.null(given[["var"]])) sub("^i[.]", "", deparse1(given[["var"]]))
+    rest <- sub("::.*", "", sub("^[^:]*:?", "", substring(names, nchar(start) + 1L)))
+    which(startsWith(names, start) & rest == (other %||% ""))
+  }
+  is_factor <- vapply(labels, function(label) head_name(str2lang(label)) == "i", NA)
+  Filter(length, sapply(labels[is_factor], columns, simplify = FALSE))
+}
+
 # Such as "Clustered (state & year)".
 fixest_variance_type <- function(fit) {
-  table <- fit[["coeftable"]]
+  # A default from `setFixest_vcov()` is applied only when the fit is shown.
+  has_default <- isNamespaceLoaded("fixest") && any(fixest::getFixest_vcov() != "iid")
+  table <- (if (has_default) attempt(quietly(summary(fit))$value) %||% fit else fit)[["coeftable"]]
   attr(table, "vcov_type") %||% attr(table, "type") %||% "IID"
 }
 

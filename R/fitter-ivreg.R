@@ -1,7 +1,9 @@
 # `ivreg()` of the packages ivreg and AER.
 
 # A deletion can leave the instruments too few, which the columns of the regression do not show.
-ivreg_traits <- function(fit) new_traits(hides_columns = TRUE, panel = ivreg_panel)
+ivreg_traits <- function(fit) {
+  new_traits(hides_columns = TRUE, has_instruments = TRUE, panel = ivreg_panel)
+}
 
 ivreg_panel <- function(fit, recipe, positions) {
   if (!identical(class(fit), "ivreg") || !identical(fit[["method"]] %||% "OLS", "OLS")) {

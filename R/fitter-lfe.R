@@ -8,6 +8,7 @@ felm_traits <- function(fit) {
     clusters = function(fit, recipe, positions) fit[["clustervar"]],
     panel = felm_panel,
     hides_columns = TRUE,
+    has_instruments = !is.null(fit[["stage1"]]),
     # One with a covariate is a slope for each level.
     absorbed = function(fit, recipe, positions) Filter(function(f) is.null(attr(f, "x")), fit$fe)
   )
@@ -50,18 +51,19 @@ felm_panel <- function(fit, recipe, positions) {
     # It keeps their roots.
     weights = if (!is.null(fit[["weights"]])) fit$weights^2,
     residual_df = fit$N - fit$p,
-    convention = function(vcov, clusters) felm_convention(fit, vcov, recipe)
+    convention = function(vcov, clusters) felm_convention(fit, vcov, clusters, recipe)
   )
 }
 
-felm_convention <- function(fit, vcov, recipe) {
-  clusters <- fit[["clustervar"]]
-  method <- attr(clusters, "method") %||% "cgm"
-  if (!is.null(vcov) || !method %in% c("cgm", "cgm2", "reghdfe")) {
-    not_in_core("that variance is not one of `felm()`'s usual ones")
+# HC1 is the variance of its `summary(robust = TRUE)`.
+felm_convention <- function(fit, vcov, clusters, recipe) {
+  method <- attr(fit[["clustervar"]], "method") %||% "cgm"
+  clusters <- if (is.null(vcov)) fit[["clustervar"]] else clusters
+  if (!method %in% c("cgm", "cgm2", "reghdfe")) {
+    not_in_core("its `cmethod` is not a usual one")
   }
   if (is.null(clusters)) {
-    return(new_convention("residual", references = "components"))
+    return(usual_convention(vcov, NULL, references = "components"))
   }
   new_convention(
     "clusters",

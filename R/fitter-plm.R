@@ -4,6 +4,10 @@ plm_traits <- function(fit) {
   is_plm <- inherits(fit, "plm")
   new_traits(
     size = if (is_plm) rows_used else nothing,
+    readings = function(fit, call, caller) {
+      require_package(fit, "plm")
+      call_readings(fit, call, caller)
+    },
     specials = c("lag", "lead", "diff", "Between", "Within", "Sum"),
     # Its other fitters do not all say which rows they used.
     rows = if (is_plm) {
@@ -14,6 +18,7 @@ plm_traits <- function(fit) {
     clusters = function(fit, recipe, positions) lapply(plm_index(recipe)[1L], `[`, positions),
     panel = if (is_plm) plm_panel,
     hides_columns = TRUE,
+    has_instruments = is_plm && length(formula_parts(stats::formula(fit)[[3L]])) > 1L,
     absorbed = function(fit, recipe, positions) {
       ways <- switch(fit$args$effect, individual = 1L, time = 2L, twoways = 1:2)
       if (fit$args$model %in% c("within", "fd")) lapply(plm_index(recipe)[ways], `[`, positions)
@@ -77,6 +82,18 @@ plm_panel <- function(fit, recipe, positions) {
     weights = weights,
     residual_df = fit$df.residual,
     uses_t = parts == 1L,
-    convention = usual_convention
+    convention = plm_convention
   )
+}
+
+plm_convention <- function(vcov, clusters) {
+  if (is.character(vcov) && vcov %in% sandwich_types) {
+    abort(
+      "argument",
+      "For a plm fit, `vcovHC()` clusters by the individual, where `vcov = \"%s\"` would not. Give
+      the clusters, as in `vcov = ~ state`, or a function such as `vcov = plm::vcovHC`.",
+      vcov
+    )
+  }
+  usual_convention(vcov, clusters)
 }

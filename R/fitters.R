@@ -92,10 +92,13 @@ new_traits <- function(...) {
     absorbed = nothing,
     # Whether it has columns that its formula does not show, as absorbed effects or instruments do.
     hides_columns = FALSE,
+    has_instruments = FALSE,
     # Of a fit and its recipe, its model matrix, if its formula does not give that; and of a fit,
     # the loadings of its coefficients on the columns, if they are averages of several.
     design = nothing,
     loadings = nothing,
+    # Of a fit, the coefficients of each of those terms that only it can evaluate.
+    term_columns = nothing,
     # The columns that it dropped for being collinear, if it may drop others too.
     collinear = nothing,
     # Whether its slopes keep their meaning when the response loses a category.

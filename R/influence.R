@@ -170,9 +170,9 @@ obs_influence <- function(
 #' Least squares gets `partial_leverage_<term>`: the group's share of the squares of that term's
 #' column, once the other columns are taken out of it. The shares sum to 1. `glance()` gives one
 #' over the sum of their squares as `effective_clusters_<term>`, which is the effective number of
-#' clusters if rows are independent. Where that is far below their real number, a clustered test
-#' is too bold, and [jackknife_vcov()] is safer (MacKinnon, Nielsen and Webb, 2023, *Stata Journal*
-#' 23, 942-982).
+#' clusters if rows are independent; it is `NA` unless the groups hold each row once. Where it is
+#' far below their real number, a clustered test is too bold, and [jackknife_vcov()] is safer
+#' (MacKinnon, Nielsen and Webb, 2023, *Stata Journal* 23, 942-982).
 #'
 #' @inheritParams obs_influence
 #' @inheritSection obs_influence Columns
@@ -181,8 +181,9 @@ obs_influence <- function(
 #' @param by The groups: a one-sided formula such as `~ clinic`, the name of a column, a vector as
 #'   long as the data or the fitted rows, or `"pattern"` for rows with the same covariates, numbered
 #'   as they first appear. The default is the matched set, a Cox fit's `id` or else its
-#'   `cluster`, or the outermost cluster of any of the [clustered-models] or [panel-models]. A list,
-#'   such as `list(~state, ~year)`, gives the groups of each in turn, with labels like `"year 1990"`.
+#'   `cluster`, or the outermost cluster of any of the [clustered-models] or [panel-models]. In
+#'   [set_influence()], [leave_out()] and [smallest_reversal()], a list such as
+#'   `list(~state, ~year)` gives the groups of each in turn, with labels like `"year 1990"`.
 #' @param vcov A variance as in [leave_out()], by which `influence`, `cook` and the standard errors
 #'   of the reports are then measured.
 #' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
@@ -276,9 +277,10 @@ unit_measures <- function(type) {
 }
 
 # The number of eliminated parameters that take part in the likelihood.
-eliminated_count <- function(model) {
+eliminated_count <- function(model, selection) {
   strata <- model$eliminated
-  if (!is.null(model$panel)) {
+  # A panel's effects are in the leverage of a row, but not in that of a group.
+  if (!is.null(model$panel) && selection$type == "row") {
     return(length(model$rows) - sum(model$free) - model$residual_df)
   }
   if (is.null(strata)) 0L else length(unique(strata[describe_model(model)$counts > 0L]))
@@ -325,7 +327,7 @@ influence_table <- function(plan, settings, further = NULL) {
     components = if (!all(is_target)) {
       stats::setNames(result$components[seq_len(sum(!is_target))], component_names(model))
     },
-    row_leverage = (sum(!is.na(result$standard_errors)) + eliminated_count(model)) /
+    row_leverage = (sum(!is.na(result$standard_errors)) + eliminated_count(model, selection)) /
       result$counted_rows,
     chisq = result$chisq,
     chisq_has_reference = model$chisq_has_reference,

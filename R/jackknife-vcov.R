@@ -14,8 +14,8 @@
 #'   own mean.
 #' @param cluster In place of `by`, a formula with a variable for each way of clustering, such as
 #'   `~ state + year`. The jackknives of the ways are added, and those of their intersections taken
-#'   away, as in `sandwich::vcovJK()`; its default is `center = "mean"`. The sum need not be positive
-#'   definite.
+#'   away, as in `sandwich::vcovJK()`, whose default is `center = "mean"`. The sum need not be
+#'   positive definite. A fit that is itself clustered in several ways has those by default.
 #' @return A matrix with a row for each coefficient, ready for `lmtest::coeftest()`. One that
 #'   some deletion loses has `NA`, with a warning. If real refits made it, it has the attribute
 #'   `route = "refit"`.
@@ -49,11 +49,17 @@ jackknife_vcov <- function(
   plan <- plan_deletion(fit, data, route, parent.frame(), request)
   plan$back_end$model$components <- NULL
   settings <- deletion_settings(tolerance = tolerance, progress = progress)
-  covariance <- if (is.null(cluster)) {
-    inform_of_cells(plan$back_end$model, by, plan$selection)
+  model <- plan$back_end$model
+  columns <- if (!is.null(cluster)) {
+    check_grouping(model, by_formula(model, cluster, "cluster"), "cluster")
+  } else if (is.null(by) && length(model$variance_clusters) > 1L) {
+    model$variance_clusters
+  }
+  covariance <- if (is.null(columns)) {
+    inform_of_cells(model, by, plan$selection)
     jackknife_of(plan, plan$selection, center, settings)
   } else {
-    ways <- jackknife_ways(plan$back_end$model, cluster)
+    ways <- jackknife_ways(columns)
     each <- function(selection, sign) sign * jackknife_of(plan, selection, center, settings)
     Reduce(`+`, with_distinct_warnings(Map(each, ways$selections, ways$signs)))
   }
@@ -61,8 +67,7 @@ jackknife_vcov <- function(
 }
 
 # The `selections` of each way of clustering and of their intersections, and the `signs` of those.
-jackknife_ways <- function(model, cluster) {
-  columns <- check_grouping(model, by_formula(model, cluster, "cluster"), "cluster")
+jackknife_ways <- function(columns) {
   subsets <- crossed_subsets(length(columns))
   select <- function(subset) {
     noun <- paste(names(columns)[subset], collapse = ":")

@@ -197,10 +197,16 @@ plot.fulcrum_leave_out_models <- function(
   numbers = NULL,
   ...,
   term = NULL,
-  label = NULL
+  label = NULL,
+  which = c("forest", "paths")
 ) {
   check_plottable(x)
   parts <- model_parts(x, label)
+  if (check_choice(which) == "paths") {
+    user <- utils::modifyList(list(main = names(parts)), list(...))
+    draw_pages(unname(lapply(parts, paths_panel, term %||% terms, n)), user)
+    return(invisible(x))
+  }
   n <- if (!is.null(n)) max(2L, check_count(n, "n"))
   numbers <- if (!is.null(numbers)) check_flag(numbers, "numbers")
   chosen <- shared_terms(parts, term %||% terms)

@@ -156,7 +156,7 @@ print_verdict <- function(x, n, digits, ...) {
   if (length(terms) == 1L) {
     print_leading_lines(x, n, digits, ...)
   }
-  lapply(c(describe_instruments(x, digits), describe_source(x), info$notes), say)
+  lapply(c(describe_instruments(x), describe_source(x), info$notes), say)
 }
 
 # What was fitted, what was deleted, and how it was tested.

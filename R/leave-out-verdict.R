@@ -182,17 +182,21 @@ describe_unanswered <- function(info, lines) {
 # Staiger and Stock's rule of thumb.
 weak_f <- 10
 
+# Rounding must not take a weak F up to that.
+first_stage_words <- function(f) as.character(pmin(signif(f, 3L), ifelse(f < weak_f, 9.99, Inf)))
+
 # What the deletions do to the first stage, if there is one.
-describe_instruments <- function(x, digits = 3L) {
+describe_instruments <- function(x) {
   info <- table_info(x)
   full <- stats::na.omit(info$full[["first_stage_f"]])[1L]
   lines <- plain(x)[!duplicated(x[[info$unit]]) & !is.na(x[["first_stage_f"]] %||% NA), ]
   if (nrow(lines) == 0L || !isTRUE(full >= 0)) {
-    return(NULL)
+    is_missing <- !is.null(info$full[["first_stage_f"]]) && is.na(full)
+    return(if (is_missing) "This variance gives no first-stage F, so the instruments may be weak.")
   }
   lines <- lines[order(lines$first_stage_f), ]
   units <- lines[[info$unit]]
-  number <- function(f) as.character(pmin(signif(f, digits), ifelse(f < weak_f, 9.99, Inf)))
+  number <- first_stage_words
   is_weak <- lines$first_stage_f < weak_f
   if (full >= weak_f && any(is_weak)) {
     return(fill(

@@ -73,6 +73,8 @@ row_fields <- list(
   na_action = NULL,
   # The prior weights, unless `likelihood` has them as they were given.
   weights = NULL,
+  # For a panel or a refitted fit, each row's cluster in each way that its own variance has.
+  variance_clusters = NULL,
   # The default grouping, from `group_rows()`, or a function giving it or NULL.
   sets = NULL,
   # A function giving `locate_rows()`; the variables that the fit itself stores; and whether only

@@ -123,6 +123,10 @@ deletion_notes <- list(
       listing(units, quote = "")
     )
   },
+  instruments_unchecked = function() "The strength of the instruments was not checked.",
+  weak_without = function(f) {
+    fill("Without them the instruments are weak (F = %s), so doubt the test.", first_stage_words(f))
+  },
   separated = function(terms) {
     fill("The full fit is separated, and has no finite estimate of %s.", listing(terms))
   },

@@ -27,28 +27,44 @@ new_convention <- function(kind, clusters = NULL, ...) {
 }
 
 # That of a fitter with no variances of its own but the model-based one.
-usual_convention <- function(vcov, clusters) {
+usual_convention <- function(vcov, clusters, ...) {
   kind <- if (!is.null(clusters)) "clusters" else vcov %||% "model"
-  new_convention(if (kind == "model") "residual" else kind, clusters)
+  new_convention(if (kind == "model") "residual" else kind, clusters, ...)
 }
 
-# CR2 has one definition, whatever the fitter. It takes the fit's own clusters.
-reduced_bias_convention <- function(model) {
-  groups <- default_groups(model)
-  if (is.null(groups) || !is.null(model$panel$family)) {
-    bad_argument("vcov", "other than \"CR2\", unless `fit` is a linear model with its own clusters")
+check_reduced_bias <- function(model) {
+  is_linear <- !is.null(model$panel) && is.null(model$panel$family)
+  if (!is_linear || is.null(default_groups(model)) || length(model$variance_clusters) > 1L) {
+    abort(
+      "argument",
+      "`vcov = \"CR2\"` needs a linear model with its own clusters in one way. Fit it by `feols()`,
+      `felm()`, `lm_robust()` or `iv_robust()` with those. See `?\"panel-models\"`."
+    )
   }
-  new_convention("CR2", list(groups$codes))
+}
+
+panel_variance_label <- function(fit, model, vcov) {
+  ways <- if (identical(vcov, "CR2")) model$set_name else names(model$variance_clusters)
+  label <- if (is.null(vcov)) own_variance_label(fit) else describe_vcov(vcov)
+  if (length(ways) > 0L && (is.null(vcov) || identical(vcov, "CR2"))) {
+    fill("%s (by %s)", label, paste(ways, collapse = " and "))
+  } else {
+    label
+  }
 }
 
 # What stands for `read_variance()`, given the fitter's function for a `convention`.
 panel_variance <- function(fit, convention) {
   function(vcov, model) {
     clusters <- if (inherits(vcov, "formula")) cluster_codes(model, vcov)
+    # CR2 has one definition, whatever the fitter.
     found <- if (identical(vcov, "CR2")) {
-      reduced_bias_convention(model)
+      new_convention("CR2", list(default_groups(model)$codes))
     } else {
       attempt(quietly(convention(vcov, clusters))$value, function(error) {
+        if (inherits(error, "fulcrum_error_argument")) {
+          stop(error)
+        }
         refuse_subclass(model$class, squeezed(reason_of(error)))
       })
     }
@@ -56,7 +72,7 @@ panel_variance <- function(fit, convention) {
     request$convention <- found
     list(
       request = request,
-      label = if (is.null(vcov)) own_variance_label(fit) else describe_vcov(vcov),
+      label = panel_variance_label(fit, model, vcov),
       clusters = if (found$ways > 0L) lapply(found$clusterings[seq_len(found$ways)], `[[`, "codes")
     )
   }

@@ -15,8 +15,8 @@
 #' and intervals, and one grey path for each unit left out. The `n` paths that stray furthest, in
 #' standard errors, are coloured and named; by default three. The family is the largest whose names
 #' differ only in one number, such as `year::-2` and `year::3`, unless `term` gives another. A
-#' reference period has no term, and so no point. Of over 2,000 paths, the outermost are drawn with a
-#' sample of the rest.
+#' reference period has no term, so the paths break there. Of over 2,000 paths, the outermost are
+#' drawn with a sample of the rest. Several models get a panel each.
 #'
 #' @param x A result of [leave_out()].
 #' @param term,terms The terms to draw, a panel each. By default the four most affected, at most.
@@ -50,9 +50,7 @@ plot.fulcrum_leave_out <- function(
   check_plottable(x)
   shown <- renamed(x, label)
   if (check_choice(which) == "paths") {
-    terms <- path_terms(x, term %||% terms)
-    count <- check_count(n %||% 3L, "n")
-    draw_pages(list(function(user) draw_paths(shown, terms, count, user)), list(...))
+    draw_pages(list(paths_panel(shown, term %||% terms, n)), list(...))
     return(invisible(x))
   }
   chosen <- forest_terms(x, term %||% terms)

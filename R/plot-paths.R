@@ -14,7 +14,7 @@ term_numbers <- function(terms) {
   if (sum(varies) == 1L && !anyDuplicated(numbers[, varies])) numbers[, varies]
 }
 
-# The terms that the user has chosen, or else the largest family, or else all.
+# The terms that the user has chosen, or else the largest family.
 path_terms <- function(x, terms) {
   available <- intersect(table_info(x)$full$term, x$term)
   if (!is.null(terms)) {
@@ -22,10 +22,10 @@ path_terms <- function(x, terms) {
   } else {
     families <- split(available, gsub(number_pattern, "", available, perl = TRUE))
     families <- Filter(function(family) length(term_numbers(family)) > 1L, families)
-    available <- if (length(families) > 0L) families[[which.max(lengths(families))]] else available
+    available <- if (length(families) > 0L) families[[which.max(lengths(families))]]
   }
   if (length(available) < 2L) {
-    bad_argument("term", "two or more terms, to draw a path through")
+    bad_argument("term", "two or more terms to draw a path through, unless some are numbered")
   }
   available[order(term_numbers(available) %||% seq_along(available))]
 }
@@ -69,6 +69,21 @@ draw_path_axis <- function(at, terms, is_numbered) {
   }
 }
 
+# The terms along a path, with NA where one step of an even series is missing.
+with_break <- function(at) {
+  steps <- diff(at)
+  wide <- which(steps != min(steps))
+  is_gap <- length(wide) == 1L && steps[[wide]] == 2 * min(steps) && length(at) > 3L
+  if (is_gap) append(seq_along(at), NA, wide) else seq_along(at)
+}
+
+# A panel for `draw_pages()`, which names `n` paths.
+paths_panel <- function(x, terms, n) {
+  terms <- path_terms(x, terms)
+  count <- check_count(n %||% 3L, "n")
+  function(user) draw_paths(x, terms, count, user)
+}
+
 draw_paths <- function(x, terms, count, user) {
   info <- table_info(x)
   full <- info$full[match(terms, info$full$term), ]
@@ -93,11 +108,12 @@ draw_paths <- function(x, terms, count, user) {
   style <- open_panel(defaults, user)
   draw_path_axis(at, terms, !is.null(numbers))
   graphics::abline(h = null_value(info), col = "grey30")
-  graphics::matlines(at, estimates[, drawn_paths(estimates)], lty = 1L, col = "grey78")
+  along <- with_break(at)
+  graphics::matlines(at[along], estimates[along, drawn_paths(estimates)], lty = 1L, col = "grey78")
   named <- straying_units(estimates, full, if (info$exponentiate) log else identity, count)
   colours <- rep_len(style$col %||% series_colours[-3L], length(named$units))
   for (k in rev(seq_along(named$units))) {
-    graphics::lines(at, estimates[, named$units[[k]]], col = colours[[k]], lwd = 1.5)
+    graphics::lines(at[along], estimates[along, named$units[[k]]], col = colours[[k]], lwd = 1.5)
   }
   graphics::segments(at, full$conf_low, at, full$conf_high)
   graphics::points(at, full$estimate, pch = (style$pch %||% 18)[[1L]], cex = 1.4)
@@ -105,10 +121,10 @@ draw_paths <- function(x, terms, count, user) {
   graphics::points(at[named$terms], furthest, pch = 16, col = colours)
   taken <- list(x = rep(at, 3L), y = c(full$estimate, full$conf_low, full$conf_high))
   if (length(furthest) > 0L) {
-    label_points(at[named$terms], furthest, units[named$units], taken, units)
+    label_points(at[named$terms], furthest, units[named$units], taken, units, col = colours)
   }
   draw_legend(
-    c(fill("All the data, %s%% CI", 100 * info$level), fill("Without one %s", info$unit_name)),
+    c(fill("All the data, %s%% CI  ", 100 * info$level), fill("Without one %s", info$unit_name)),
     pch = c((style$pch %||% 18)[[1L]], NA),
     lty = c(NA, 1L),
     col = c("black", "grey70")

@@ -140,8 +140,17 @@ label_place <- function(anchor, radius, half, taken, obstacles, panel) {
 
 # The one labelling routine. In the order given, each label takes the best free place around its
 # point, with a line to it if that is not beside it. Returns the boxes, by centre and half size.
-label_points <- function(x, y, labels, obstacles = list(x = x, y = y), among = labels, cex = 1) {
+label_points <- function(
+  x,
+  y,
+  labels,
+  obstacles = list(x = x, y = y),
+  among = labels,
+  cex = 1,
+  col = graphics::par("col")
+) {
   radii <- rep_len(0.04 * cex * graphics::par("cex"), length(x))
+  col <- rep_len(col, length(x))
   anchors <- in_inches(list(x = x, y = y))
   obstacles <- in_inches(obstacles)
   panel <- rbind(
@@ -168,7 +177,7 @@ label_points <- function(x, y, labels, obstacles = list(x = x, y = y), among = l
       graphics::segments(x[[k]], y[[k]], end[[1L]], end[[2L]], col = guide_colour)
     }
     place <- to_user(centre)
-    graphics::text(place[[1L]], place[[2L]], fitted$text[[k]], cex = fitted$cex)
+    graphics::text(place[[1L]], place[[2L]], fitted$text[[k]], cex = fitted$cex, col = col[[k]])
   }
   structure(taken, unplaced = sum(is_inside) - nrow(taken))
 }

@@ -46,8 +46,8 @@ known_classes <- c(
 
 is_known_class <- function(fit) all(class(fit) %in% known_classes)
 
-# The error keeps any `notes` for a result that real refits make instead.
-refuse_subclass <- function(class, reason, notes = NULL) {
+# The error keeps any `notes`, and the `diverging` terms of a separated fit, for real refits.
+refuse_subclass <- function(class, reason, notes = NULL, diverging = NULL) {
   error <- condition_of(
     "error",
     "unsupported",
@@ -57,6 +57,7 @@ refuse_subclass <- function(class, reason, notes = NULL) {
     reason
   )
   error$notes <- notes
+  error$diverging <- diverging
   stop(error)
 }
 

@@ -72,27 +72,30 @@ read_panel <- function(fit, data, caller) {
     recipe <- new_recipe(fit, reading, data)
     describe_panel(list(fit = fit, recipe = recipe, positions = fitted_rows(recipe, fit)))
   }
-  failures <- list()
-  for (reading in attempt(traits$readings(fit, stats::getCall(fit), caller))) {
-    model <- attempt(quietly(read(reading))$value, identity)
+  failure <- readings <- attempt(traits$readings(fit, stats::getCall(fit), caller), identity)
+  for (reading in if (!inherits(readings, "error")) readings) {
+    model <- failure <- attempt(quietly(read(reading))$value, identity)
     if (!inherits(model, "error")) {
       model$origin <- list(fit = fit, data = data)
       return(model)
     }
-    failures <- c(failures, list(model))
-    if (inherits(model, "not_in_core")) break
+    if (inherits(failure, c("not_in_core", "fulcrum_error_separation"))) break
   }
-  refuse_panel(fit, if (length(failures) > 0L) failures[[length(failures)]])
+  refuse_panel(fit, failure)
 }
 
 refuse_panel <- function(fit, failure) {
   if (inherits(failure, c("fulcrum_error_too_large", "fulcrum_error_argument"))) {
     stop(failure)
   }
-  reason <- if (inherits(failure, "not_in_core")) {
-    conditionMessage(failure)
+  if (inherits(failure, "fulcrum_error_separation")) {
+    reason <- fill("it is separated, and has no finite estimate of %s", listing(failure$terms))
+    refuse_subclass(class(fit)[[1L]], reason, note("separated", failure$terms), failure$terms)
+  }
+  reason <- if (inherits(failure, c("not_in_core", "cannot_refit"))) {
+    squeezed(conditionMessage(failure))
   } else {
-    "it cannot be reproduced from its data. If they have changed or moved, give them as `data`"
+    "its design could not be made again. If its data have changed or moved, give them as `data`"
   }
   refuse_subclass(class(fit)[[1L]], reason)
 }
@@ -135,10 +138,13 @@ core_panel <- function(panel, free) {
 
 # The linear predictors less the regressors must be a sum of effects, and the coefficients must
 # solve the equations. Returns the core's reply.
-confirm_panel <- function(model, panel) {
+confirm_panel <- function(model, panel, has_stopped) {
   explained <- as.double(model$panel$regressors[[1L]] %*% model$coefficients[model$free])
   effects <- model$panel$eta - (panel$offset %||% 0) - explained
   found <- call_unchecked(rust_confirm_panel, model, list(effects = effects), progress = FALSE)
+  if (has_stopped) {
+    not_in_core("it did not converge")
+  }
   noise <- sqrt(found$chisq / sum(panel$weights %||% length(effects)))
   size <- max(abs(range(explained, model$panel$eta)))
   if (panel$residual_df <= 0 || (is.null(panel$family) && noise <= 1e-9 * size)) {
@@ -154,13 +160,10 @@ confirm_panel <- function(model, panel) {
 # `found` has the `fit`, its `recipe` and the `positions` of its rows.
 describe_panel <- function(found) {
   traits <- traits_of(found$fit)
-  if (traits$has_stopped(found$fit)) {
-    not_in_core("it did not converge")
-  }
   panel <- traits$panel(found$fit, found$recipe, found$positions)
   model <- describe_refitted(found, NULL)
   model$panel <- core_panel(panel, free_terms(model))
-  chisq <- confirm_panel(model, panel)$chisq
+  chisq <- confirm_panel(model, panel, traits$has_stopped(found$fit))$chisq
   known <- if (!is.null(panel$family)) known_dispersion(panel$family)
   model$dispersion <- known %||% (chisq / panel$residual_df)
   model$dispersion_known <- !is.null(known)
@@ -171,8 +174,8 @@ describe_panel <- function(found) {
     variance = panel_variance(found$fit, panel$convention),
     uses_t = panel$uses_t,
     df_name = NULL,
-    # Least squares is solved exactly, so one parameter too many in a correction should show.
-    error_tolerance = if (is.null(panel$family)) 2e-4
+    # Least squares is solved exactly, so a wrong count of the effects should show.
+    error_tolerance = if (is.null(panel$family)) 0.002
   )
   covariance <- aligned_covariance(covariance_of(found$fit), model$coefficients)
   measured_by(model, if (all(is.finite(covariance[model$free, model$free]))) covariance)

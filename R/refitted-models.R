@@ -20,7 +20,7 @@
 #' | `rms::orm()` | the row | the slopes only |
 #'
 #' A fit with no clusters has the row as its default unit. One with clusters in several ways has the
-#' way with the fewest, so give `by` for another.
+#' way with the fewest, so give `by` for another. Its jackknife takes every way.
 #'
 #' @section What is checked:
 #' The call is first run again on all the data, and must reproduce the fit's coefficients, standard

@@ -259,6 +259,7 @@ reversal_table <- function(plan, settings) {
     test = describe_test(test),
     notes = c(
       if (settings$change == "sign" && is_on_null) note("on_the_null", test$null),
+      if (isTRUE(without[["first_stage_f"]] < weak_f)) note("weak_without", without$first_stage_f),
       tested$notes
     ),
     glance = list(

@@ -37,6 +37,15 @@ is_nearer <- function(by, home) {
   }
 }
 
+# fixest writes the combinations of two variables as `region^year`.
+with_colons <- function(part) {
+  operator <- head_name(part)
+  if (!operator %in% c("+", "^") || is.numeric(part[[length(part)]])) {
+    return(part)
+  }
+  as.call(c(as.name(chartr("^", ":", operator)), lapply(as.list(part)[-1L], with_colons)))
+}
+
 by_formula <- function(model, by, argument = "by") {
   if (length(by) != 2L || length(all.vars(by)) == 0L) {
     bad_argument(argument, "a one-sided formula, such as `~ clinic`")
@@ -49,6 +58,7 @@ by_formula <- function(model, by, argument = "by") {
     wanted <- setdiff(all.vars(by), seen)
     data <- Filter(length, mget(wanted, data, ifnotfound = list(NULL), inherits = TRUE))
   }
+  by[[2L]] <- with_colons(by[[2L]])
   columns <- with_context(
     whole_frame(by, data),
     "argument",
@@ -88,6 +98,13 @@ by_vector <- function(model, by) {
   }
   n <- length(model$rows)
   in_data <- data_positions(model, required = length(by) != n)
+  if (isTRUE(in_data[["is_sorted_anew"]])) {
+    warn(
+      "row_names",
+      "`by` is taken to follow the data, and not the order into which `fit` has sorted them. A
+      formula, such as `~ state`, leaves no doubt."
+    )
+  }
   if (length(by) == in_data$size) {
     by[in_data$positions]
   } else if (length(by) == n) {
@@ -108,7 +125,11 @@ data_positions <- function(model, required) {
     ))
   }
   located <- tryCatch(model$locate(), fulcrum_error = function(error) if (required) stop(error))
-  list(size = length(located$names), positions = located$positions)
+  list(
+    size = length(located$names),
+    positions = located$positions,
+    is_sorted_anew = located[["is_sorted_anew"]]
+  )
 }
 
 default_groups <- function(model) if (is.function(model$sets)) model$sets() else model$sets
@@ -323,7 +344,7 @@ chosen_sets <- function(model, by, sets) {
 
 # For functions that take either: sets where they are asked for or natural, and otherwise rows.
 select_units <- function(model, by = NULL, sets = NULL, may_overlap = FALSE) {
-  if (is.character(sets) || is_search_result(sets) || is_grouping_list(by)) {
+  if (any(is.character(sets), is_search_result(sets), is_grouping_list(by))) {
     return(select_sets(model, by, sets, may_overlap))
   }
   model$sets <- if (is.null(by) && !is.list(sets)) default_groups(model)

@@ -29,10 +29,21 @@ describe_vcov <- function(vcov) {
   }
 }
 
-# Each variable of a formula is one way of clustering the rows.
+# Each variable of a formula is one way of clustering the rows, as in sandwich. But fixest's
+# `region^year` is one way too.
+cluster_ways <- function(vcov, columns) {
+  crossed <- with_colons(vcov[[2L]])
+  if (identical(crossed, vcov[[2L]])) {
+    return(lapply(columns, list))
+  }
+  factors <- attr(stats::terms(stats::as.formula(call("~", crossed))), "factors")
+  colnames(factors) <- chartr(":", "^", colnames(factors))
+  apply(factors > 0L, 2L, function(is_used) columns[is_used], simplify = FALSE)
+}
+
 cluster_codes <- function(model, vcov) {
   columns <- check_grouping(model, by_formula(model, vcov, "vcov"), "vcov")
-  codes <- lapply(columns, function(column) joint_codes(list(column)))
+  codes <- lapply(cluster_ways(vcov, columns), joint_codes)
   if (min(vapply(codes, max, 1L)) < 2L) {
     bad_argument("vcov", "a formula for at least two clusters")
   }

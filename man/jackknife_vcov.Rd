@@ -29,8 +29,8 @@ own mean.}
 
 \item{cluster}{In place of \code{by}, a formula with a variable for each way of clustering, such as
 \code{~ state + year}. The jackknives of the ways are added, and those of their intersections taken
-away, as in \code{sandwich::vcovJK()}; its default is \code{center = "mean"}. The sum need not be positive
-definite.}
+away, as in \code{sandwich::vcovJK()}, whose default is \code{center = "mean"}. The sum need not be
+positive definite. A fit that is itself clustered in several ways has those by default.}
 
 \item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
 

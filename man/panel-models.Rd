@@ -13,8 +13,8 @@ core. The effects and the first stage are estimated again without each unit. The
 \tabular{lll}{
    fit \tab default unit \tab its variances that the core follows \cr
    \code{feols()}, \code{fepois()}, \code{feglm()} \tab its cluster \tab iid, hetero, and clusters in any ways \cr
-   \code{lfe::felm()} \tab its cluster \tab iid, and clusters in any ways \cr
-   \code{plm()}, within or pooled \tab the individual \tab model-based, or any \code{vcov} of \code{\link[=leave_out]{leave_out()}} \cr
+   \code{lfe::felm()} \tab its cluster \tab iid, and clusters in any ways; as \code{vcov}, HC1 too \cr
+   \code{plm()}, within or pooled \tab the individual \tab model-based, or as \code{vcov} clusters \cr
    \code{lm_robust()}, \code{iv_robust()} \tab its cluster \tab every \code{se_type} \cr
    \code{ivreg()} of ivreg or AER \tab the row \tab model-based, or as \code{vcov} HC0, HC1 or clusters \cr
 }
@@ -26,8 +26,14 @@ if they have changed or moved.
 
 These are really refitted instead, as \link{refitted-models} describes: lags, differences and
 \code{sunab()}; Newey-West, Driscoll-Kraay and Conley variances; weights of 0; plm's other models, and
-its within model with weights; \code{felm()} with \code{kclass}, \code{exactDOF} or a \code{vcov}; and fixest before
-0.13, with \code{K.exact}, or with HC2 or HC3 and weights. So is \code{\link[=leave_out_fitted]{leave_out_fitted()}}.
+its within model with weights; \code{felm()} with \code{kclass} or \code{exactDOF}; and fixest before
+0.13, with \code{K.exact}, or with HC2 or HC3 and weights. So is \code{\link[=leave_out_fitted]{leave_out_fitted()}}, and
+any fit whose own standard errors the core does not reproduce. For average effects, \code{propensity}
+and tests other than Wald's, give a function of the data; see \link{whole-analyses}.
+
+If a glm is separated with all its data, a term with no finite estimate is refused, and the
+others are really refitted. A fit that is clustered in several ways has the way with the fewest
+clusters as its default unit, so give \code{by = list(~state, ~year)} for both.
 }
 \section{Tests}{
 
@@ -35,8 +41,8 @@ The corrections for small samples and the degrees of freedom are the fitter's, c
 remains. If a deletion leaves a row alone in its level, or a level with only zeros, fixest would
 drop those too. So does the core, and the result says so.
 
-\code{vcov = "CR2"} is Bell and McCaffrey's variance on the fit's own clusters, with Satterthwaite's
-degrees of freedom, for any of the linear fits.
+\code{vcov = "CR2"} is Bell and McCaffrey's variance, with Satterthwaite's degrees of freedom. It
+needs a linear fit with its own clusters in one way, or plm's individuals.
 
 Clustering in several ways can give a covariance with negative eigenvalues. Where the fitter
 sets those to 0, so does the core. If nothing is then left, the line is \code{no_variance}, although
@@ -55,9 +61,9 @@ all be large when the instruments cannot tell the terms apart. Real refits do no
 
 A row's \code{leverage} is exact, and counts the absorbed effects. With instruments it is that in the
 second stage. \code{influence} and \code{cook} measure the change in the coefficients that the fit reports,
-by its own covariance, and a group's \code{leverage} is about those coefficients too. So they are not
-those of \code{lm()} with a column for each effect, which count the effects' changes as well. For a
-linear fit, one step is exact.
+by its own covariance. So they are not those of \code{lm()} with a column for each effect, which count
+the effects' changes as well. A group's \code{leverage} is about those coefficients too, and is
+negative if the instruments are stronger without it. For a linear fit, one step is exact.
 }
 
 \section{Time and memory}{
@@ -66,9 +72,9 @@ A linear fit gives each unit from its own rows, in time that does not grow with 
 and the variances HC2, HC3 and CR2, take a compiled refit for each unit.
 
 The largest factor may have any number of levels. Leverages and deletion by rows need 32 bytes
-for each pair of the other effects, so 2 GB serves about 8,000 of them. Beyond
-\code{options(fulcrum.max_bytes = )} those are refused at once, but a few hundred groups can still be
-left out. CR2 needs room for a column for each effect, though not for those of the largest factor
+for each pair of the other effects, so the default \code{options(fulcrum.max_bytes = )} serves about
+11,000. Beyond it those are refused at once, but a few hundred groups can still be left out.
+CR2 needs room for a column for each effect, though not for those of the largest factor
 if it is nested in the clusters and there are no weights. So does the bound on a reversal of
 sign, for every effect, and it needs a linear fit without instruments.
 }

@@ -5,7 +5,16 @@
 \alias{plot.fulcrum_leave_out}
 \title{A forest plot of the result without each unit}
 \usage{
-\method{plot}{fulcrum_leave_out_models}(x, terms = NULL, n = NULL, numbers = NULL, ..., term = NULL, label = NULL)
+\method{plot}{fulcrum_leave_out_models}(
+  x,
+  terms = NULL,
+  n = NULL,
+  numbers = NULL,
+  ...,
+  term = NULL,
+  label = NULL,
+  which = c("forest", "paths")
+)
 
 \method{plot}{fulcrum_leave_out}(
   x,
@@ -58,8 +67,8 @@ the axis.
 and intervals, and one grey path for each unit left out. The \code{n} paths that stray furthest, in
 standard errors, are coloured and named; by default three. The family is the largest whose names
 differ only in one number, such as \verb{year::-2} and \verb{year::3}, unless \code{term} gives another. A
-reference period has no term, and so no point. Of over 2,000 paths, the outermost are drawn with a
-sample of the rest.
+reference period has no term, so the paths break there. Of over 2,000 paths, the outermost are
+drawn with a sample of the rest. Several models get a panel each.
 }
 
 \examples{

@@ -27,7 +27,7 @@ its call and has named coefficients and a \code{vcov()}, such as \code{MASS::rlm
 
 
 A fit with no clusters has the row as its default unit. One with clusters in several ways has the
-way with the fewest, so give \code{by} for another.
+way with the fewest, so give \code{by} for another. Its jackknife takes every way.
 }
 \section{What is checked}{
 

@@ -21,8 +21,9 @@ set_geometry(
 \item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
 long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
 as they first appear. The default is the matched set, a Cox fit's \code{id} or else its
-\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. A list,
-such as \code{list(~state, ~year)}, gives the groups of each in turn, with labels like \code{"year 1990"}.}
+\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. In
+\code{\link[=set_influence]{set_influence()}}, \code{\link[=leave_out]{leave_out()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, a list such as
+\code{list(~state, ~year)} gives the groups of each in turn, with labels like \code{"year 1990"}.}
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each

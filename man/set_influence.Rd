@@ -25,8 +25,9 @@ set_influence(
 \item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
 long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
 as they first appear. The default is the matched set, a Cox fit's \code{id} or else its
-\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. A list,
-such as \code{list(~state, ~year)}, gives the groups of each in turn, with labels like \code{"year 1990"}.}
+\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. In
+\code{\link[=set_influence]{set_influence()}}, \code{\link[=leave_out]{leave_out()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, a list such as
+\code{list(~state, ~year)} gives the groups of each in turn, with labels like \code{"year 1990"}.}
 
 \item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
 some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
@@ -78,9 +79,9 @@ count (Moolgavkar et al., 1984, Section 6).
 Least squares gets \verb{partial_leverage_<term>}: the group's share of the squares of that term's
 column, once the other columns are taken out of it. The shares sum to 1. \code{glance()} gives one
 over the sum of their squares as \verb{effective_clusters_<term>}, which is the effective number of
-clusters if rows are independent. Where that is far below their real number, a clustered test
-is too bold, and \code{\link[=jackknife_vcov]{jackknife_vcov()}} is safer (MacKinnon, Nielsen and Webb, 2023, \emph{Stata Journal}
-23, 942-982).
+clusters if rows are independent; it is \code{NA} unless the groups hold each row once. Where it is
+far below their real number, a clustered test is too bold, and \code{\link[=jackknife_vcov]{jackknife_vcov()}} is safer
+(MacKinnon, Nielsen and Webb, 2023, \emph{Stata Journal} 23, 942-982).
 }
 \section{Columns}{
 

@@ -6,7 +6,8 @@ local({
     set.seed(1)
     id <- rep(1:100000, each = 10L)
     year <- (sample(50L, 1e5, TRUE)[id] + rep(1:10, 1e5)) %% 50L
-    data <- data.frame(id, year, cluster = id %% 1000L, x = rnorm(1e6), v = rnorm(1e6), z = rnorm(1e6))
+    data <- data.frame(id, year, cluster = id %% 1000L)
+    data[c("x", "v", "z")] <- list(rnorm(1e6), rnorm(1e6), rnorm(1e6))
     data$x <- data$x + data$z
     data$y <- 0.1 * data$x + rnorm(1e5)[id] + year / 50 + rnorm(1e6)
     data
@@ -43,8 +44,8 @@ local({
     data
   }
 
-  # A loop would call `fitter` for each of the `units`. The `target` is the most `fits` or `seconds`,
-  # or the least "times faster" than that loop.
+  # A loop would call `fitter` for each of the `units`. The `target` is the most `fits` or
+  # `seconds`, or the least "times faster" than that loop.
   panel <- function(data, fitter, ours, units = NULL, target = NULL) {
     quietly <- function(data) suppressMessages(fitter(data))
     list(data = data, fitter = quietly, ours = ours, units = units, target = target)

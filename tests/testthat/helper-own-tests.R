@@ -278,10 +278,13 @@ mmrm_cases <- own_test_family(
 
 fixest_line <- from_table(function(fit) fixest::coeftable(fit))
 
+# The core promises standard errors to 1e-4. Real refits of a panel must be closer.
+in_core <- list(route = "core", tolerance = 1e-4, refit_tolerance = 1e-6)
+
 fixest_cases <- own_test_family(
   c("fixest", "AER"),
   roads_data,
-  list(term = "beertax", by = "state", line = fixest_line, route = "core"),
+  c(in_core, list(term = "beertax", by = "state", line = fixest_line)),
   feols = list(fitter = function(d) fixest::feols(rate ~ beertax | state, d, "iid")),
   "feols, one way" = list(
     fitter = function(d) fixest::feols(rate ~ beertax | state + year, d, ~state),
@@ -294,7 +297,8 @@ fixest_cases <- own_test_family(
   ),
   "feols, Driscoll-Kraay" = list(
     fitter = function(d) fixest::feols(rate ~ beertax | state, d, "DK", panel.id = ~ state + year),
-    route = "refit"
+    route = "refit",
+    tolerance = 1e-6
   ),
   "feols, by summary()" = list(
     fitter = function(d) summary(fixest::feols(rate ~ beertax | state, d), cluster = ~state),
@@ -309,6 +313,7 @@ fixest_cases <- own_test_family(
     },
     term = "l(beertax)",
     route = "refit",
+    tolerance = 1e-6,
     by = "year"
   ),
   "feols, subset" = list(fitter = function(d) {
@@ -353,7 +358,7 @@ plm_cases <- own_test_family(
 lfe_cases <- own_test_family(
   c("lfe", "AER"),
   roads_data,
-  list(term = "beertax", by = "state", route = "core"),
+  c(in_core, list(term = "beertax", by = "state")),
   felm = list(fitter = function(d) lfe::felm(rate ~ beertax | state + year, d)),
   "felm, clustered" = list(
     fitter = function(d) lfe::felm(rate ~ beertax | state | 0 | state, d),

@@ -28,7 +28,7 @@ printed_line <- function(fit, term) {
 
 # The core's lines for a `term` are those of real refits, for each of the columns in `by` and for
 # the rows that matter most.
-expect_refits <- function(fitter, data, term, by, line = printed_line, tolerance = 1e-4, ...) {
+expect_panel_refits <- function(fitter, data, term, by, line = printed_line, ...) {
   fit <- quiet(fitter(data))
   for (column in c(as.list(by), list(NULL))) {
     x <- quiet(leave_out(fit, term, column %||% "row", route = "core", data = data, ...))
@@ -40,6 +40,6 @@ expect_refits <- function(fitter, data, term, by, line = printed_line, tolerance
     gaps <- abs(found - wanted) / cbind(wanted[, 2L], wanted[, 2L], 1)
     label <- paste(deparse1(body(fitter)), "by", column %||% "row")
     testthat::expect_identical(c(is.na(gaps)), c(is.na(wanted)), label = label)
-    testthat::expect_lte(max(gaps, na.rm = TRUE), tolerance, label = label)
+    testthat::expect_lte(max(gaps, na.rm = TRUE), 1e-4, label = label)
   }
 }

@@ -26,7 +26,7 @@ test_that("feols is followed with any effects, weights, variance and corrections
     function(d) feols(y ~ x | id, d, ~ state + firm, ssc = ssc(FALSE, G.df = "conventional"))
   )
   for (fitter in fitters) {
-    expect_refits(fitter, panel, "x", c("state", "year"))
+    expect_panel_refits(fitter, panel, "x", c("state", "year"))
   }
 })
 
@@ -42,7 +42,7 @@ test_that("fepois and feglm are followed", {
     function(d) feglm(amount ~ x + v | id + year, d, Gamma("log"), "iid")
   )
   for (fitter in fitters) {
-    expect_refits(fitter, panel, "x", c("state", "year"))
+    expect_panel_refits(fitter, panel, "x", c("state", "year"))
   }
 })
 
@@ -59,8 +59,17 @@ test_that("felm is followed", {
     function(d) lfe::felm(y ~ x + v | id + year | (dose ~ z1 + z2) | state, d)
   )
   for (fitter in fitters) {
-    expect_refits(fitter, d, "x", c("state", "year"))
+    expect_panel_refits(fitter, d, "x", c("state", "year"))
   }
+})
+
+test_that("felm takes `vcov` as it would itself", {
+  skip_without("lfe")
+  fitter <- function(d) lfe::felm(y ~ x + v | id + year, d)
+  robust <- function(fit, term) unname(coef(summary(fit, robust = TRUE))[term, -3L])
+  expect_panel_refits(fitter, panel, "x", "state", robust, vcov = "HC1")
+  clustered <- lfe::felm(y ~ x + v | id + year | 0 | state, panel)
+  expect_lines(leave_out(fitter(panel), by = ~state, vcov = ~state), leave_out(clustered))
 })
 
 test_that("plm's within and pooled models are followed", {
@@ -74,7 +83,7 @@ test_that("plm's within and pooled models are followed", {
     function(d) plm::plm(y ~ x + dose | x + z1 + z2, d, index = index)
   )
   for (fitter in fitters) {
-    expect_refits(fitter, panel, "x", c("state", "year"))
+    expect_panel_refits(fitter, panel, "x", c("state", "year"))
   }
 })
 
@@ -98,29 +107,29 @@ test_that("estimatr is followed under each of its variances", {
     function(d) iv_robust(y ~ x + dose | x + z1, d, clusters = state, fixed_effects = ~year)
   )
   for (fitter in fitters) {
-    expect_refits(fitter, panel, "x", "state")
+    expect_panel_refits(fitter, panel, "x", "state")
   }
 })
 
 test_that("two stages are followed, with one instrumented term or several", {
   skip_without("AER", "sandwich")
   two <- function(d) AER::ivreg(y ~ x + dose + other | x + z1 + z2 + v, data = d, weights = w)
-  expect_refits(function(d) AER::ivreg(y ~ dose | z1, data = d), panel, "dose", "state")
-  expect_refits(two, panel, "other", "state")
+  expect_panel_refits(function(d) AER::ivreg(y ~ dose | z1, data = d), panel, "dose", "state")
+  expect_panel_refits(two, panel, "other", "state")
   robust <- function(fit, term) {
     unname(coef(summary(fit, vcov. = sandwich::sandwich))[term, c(1L, 2L, 4L)])
   }
-  expect_refits(two, panel, "dose", "state", robust, vcov = "HC0")
+  expect_panel_refits(two, panel, "dose", "state", robust, vcov = "HC0")
   skip_without("fixest", "ivreg")
   fitter <- function(d) ivreg::ivreg(y ~ x + factor(year) | dose | z1 + z2, data = d)
-  expect_refits(fitter, panel, "dose", "state")
+  expect_panel_refits(fitter, panel, "dose", "state")
   fitters <- list(
     function(d) fixest::feols(y ~ x | dose ~ z1, d, "hetero"),
     function(d) fixest::feols(y ~ 1 | id + year | dose ~ z1 + z2, d, ~state, weights = ~w),
     function(d) fixest::feols(y ~ x | id | dose + other ~ z1 + z2 + v, d, "iid")
   )
   for (fitter in fitters) {
-    expect_refits(fitter, panel, "fit_dose", c("state", "year"))
+    expect_panel_refits(fitter, panel, "fit_dose", c("state", "year"))
   }
 })
 
@@ -148,6 +157,11 @@ test_that("the verdict says when a deletion leaves the instruments weak", {
   x <- leave_out(AER::ivreg(y ~ dose | z1, data = d), "dose", ~state)
   expect_match(printed(x), "instruments are weak without state 4 [(]F = ")
   expect_one_screen(x)
+  fit <- AER::ivreg(y ~ dose | z1, data = d)
+  expect_match(printed(smallest_reversal(fit, "dose", by = ~state)), "instruments are weak")
+  expect_match(printed(leave_out(fit, "dose", ~state, route = "refit")), "was not checked")
+  x <- leave_out(AER::ivreg(y ~ dose | z1 + z2 + v, data = d), "dose", ~state, vcov = ~event)
+  expect_match(printed(x), "no first-stage F")
   x <- leave_out(AER::ivreg(y ~ dose | z2, data = d), "dose", ~state)
   expect_match(printed(x), "weak even with all the data")
   fits <- list(plain = lm(y ~ dose, panel), two = AER::ivreg(y ~ dose | z1, data = panel))
@@ -158,19 +172,18 @@ test_that("the verdict says when a deletion leaves the instruments weak", {
 
 # Each is hard in its own way. `x` is the term of interest.
 awkward_panels <- function(d) {
+  changed <- function(...) utils::modifyList(d, list(...))
+  side <- d$firm %% 3L + 4L * (d$state > 5L) + 1L
   list(
     # Only state 2 joins the firms of the first states to the others.
-    disconnected = transform(
-      d,
-      firm = ifelse(state == 2L, firm, firm %% 3L + 4L * (state > 5L) + 1L)
-    ),
-    apart = transform(d, firm = firm + 7L * (state > 5L)),
-    one_treated = transform(d, x = +(state == 3L & year > 3L)),
-    staggered = transform(d, x = +(year > state %% 4L + 2L)),
+    joined = changed(firm = ifelse(d$state == 2L, d$firm, side)),
+    disconnected = changed(firm = d$firm + 7L * (d$state > 5L)),
+    one_treated = changed(x = +(d$state == 3L & d$year > 3L)),
+    staggered = changed(x = +(d$year > d$state %% 4L + 2L)),
     # Without state 6, `v` is constant within each person.
-    collinear = transform(d, v = sqrt(id) + v * (state == 6L)),
+    collinear = changed(v = sqrt(d$id) + d$v * (d$state == 6L)),
     # Without year 2, several people have only zeros.
-    zeros = transform(d, count = ifelse(id <= 6L, +(year == 2L), count))
+    zeros = changed(count = ifelse(d$id <= 6L, +(d$year == 2L), d$count))
   )
 }
 
@@ -183,7 +196,7 @@ test_that("awkward panels agree with their refits", {
   )
   for (d in awkward_panels(withr::with_seed(2, random_panel()))) {
     for (fitter in fitters) {
-      expect_refits(fitter, d, "x", c("state", "year"))
+      expect_panel_refits(fitter, d, "x", c("state", "year"))
     }
   }
 })
@@ -210,7 +223,7 @@ test_that("with many rows, robust variances come by series and are those of refi
   d <- withr::with_seed(3, random_panel(700L, 8L, 60L))
   for (vcov in list("hetero", ~id, ~state, ~ state + year)) {
     fitter <- function(d) fixest::feols(y ~ x | id + year | dose ~ z1 + z2, d, vcov, weights = ~w)
-    expect_refits(fitter, d, "fit_dose", NULL)
+    expect_panel_refits(fitter, d, "fit_dose", NULL)
     paths <- paths_of(leave_out(quiet(fitter(d)), "fit_dose", "row"))
     expect_gt(paths[["series"]], 9 * paths[["refits"]])
   }
@@ -224,6 +237,59 @@ test_that("CR2 can be asked of any linear panel with clusters", {
   expect_refusal(leave_out(lm(y ~ x, panel), vcov = "CR2"), "argument", "its own clusters")
   unclustered <- estimatr::lm_robust(y ~ x, panel)
   expect_refusal(leave_out(unclustered, vcov = "CR2"), "argument", "its own clusters")
+})
+
+test_that("no variance of a panel is silently of fewer ways than its user means", {
+  skip_without("fixest", "plm")
+  fit <- fixest::feols(y ~ x | firm, panel, ~ state + year)
+  expect_refusal(leave_out(fit, vcov = "CR2"), "argument", "in one way")
+  expect_identical(jackknife_vcov(fit), jackknife_vcov(fit, cluster = ~ state + year))
+  expect_match(printed(leave_out(fit)), "robust variance (by state and year)", fixed = TRUE)
+  cells <- leave_out(fit, by = ~ state^year, vcov = ~ state^year)
+  expect_lines(cells, leave_out(fixest::feols(y ~ x | firm, panel, ~ state^year)))
+
+  within <- plm::plm(y ~ x, panel, index = c("id", "year"))
+  expect_refusal(leave_out(within, vcov = "HC1"), "argument", "clusters by the individual")
+  x <- warned(leave_out(within, by = panel$state), "row_names", "follow the data")
+  expect_lines(x, leave_out(within, by = ~state))
+})
+
+test_that("clusters that are fixest's default are the fit's own", {
+  skip_without("fixest")
+  wanted <- leave_out(fixest::feols(y ~ x | state + year, panel, ~state))
+  withr::local_options(fixest_vcov_default = fixest::getFixest_vcov())
+  fixest::setFixest_vcov(two_FE = "cluster")
+  fit <- fixest::feols(y ~ x | state + year, panel)
+  expect_lines(leave_out(fit), wanted)
+  expect_lines(leave_out(fit, route = "refit"), wanted)
+})
+
+test_that("a term of a separated glm gets no verdict, and the others get theirs", {
+  skip_without("fixest")
+  d <- transform(panel, tr = +(count == 0L & event == 0L & state == 2L))
+  fitters <- list(
+    function(d) quiet(fixest::fepois(count ~ tr + x | state, d, ~state)),
+    function(d) quiet(fixest::feglm(event ~ tr + x | state, d, binomial, ~state))
+  )
+  for (fitter in fitters) {
+    fit <- fitter(d)
+    expect_refusal(leave_out(fit, by = ~year), "separation", "no finite estimate of `tr`")
+    expect_refusal(smallest_reversal(fit, "tr"), "separation")
+    expect_refusal(obs_influence(fit), "unsupported", "separated")
+    x <- warned(leave_out(fit, "x", ~year), "separation", "`tr`")
+    expect_by_hand(x, by_hand(d, function(d) printed_line(fitter(d), "x"), "year"))
+    expect_match(printed(x), "full fit is separated")
+  }
+})
+
+test_that("a term of `i()` stands for its coefficients", {
+  skip_without("fixest")
+  fit <- fixest::feols(y ~ i(year, ref = 2) + i(year, x, 2) + i(firm, v) | state, panel, ~id)
+  terms_of <- function(label) glance(leave_out(fit, label, ~state))$term
+  expect_identical(terms_of("i(year, ref = 2)"), paste0("year::", c(1L, 3:6)))
+  expect_identical(terms_of("i(year, x, 2)"), paste0("year::", c(1L, 3:6), ":x"))
+  wald <- fixest::wald(fit, ":v$", print = FALSE)
+  expect_close(glance(leave_out_test(fit, "i(firm, v)"))$statistic, wald$stat, 1e-6)
 })
 
 test_that("what the core cannot follow goes to real refits", {

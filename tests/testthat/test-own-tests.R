@@ -32,12 +32,18 @@ for (name in names(own_test_cases)) {
     x <- without()
     expect_identical(glance(x)$route, case$route)
     expect_false(anyNA(x$conf_low))
-    expect_line(glance(x), own_line(data), case$tolerance)
-    for (unit in units) {
-      expect_line(x[x[[1L]] == unit, ], own_line(data[labels != unit, ]), case$tolerance)
+    expect_own_lines <- function(x, tolerance) {
+      expect_line(glance(x), own_line(data), tolerance)
+      for (unit in units) {
+        expect_line(x[x[[1L]] == unit, ], own_line(data[labels != unit, ]), tolerance)
+      }
     }
+    expect_own_lines(x, case$tolerance)
     if (case$route == "core") {
       refits <- without(route = "refit")
+      if (!is.null(case[["refit_tolerance"]])) {
+        expect_own_lines(refits, case$refit_tolerance)
+      }
       expect_lines(refits, x, 10 * case$tolerance)
       expect_equal(refits$df, x$df, tolerance = case$tolerance)
     }

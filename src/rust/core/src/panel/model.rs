@@ -8,7 +8,7 @@ use super::effects::Effects;
 use super::factored::{Factored, COPIES};
 use super::projection::Projection;
 use super::scoring::{Responses, Scoring, EXACT};
-use super::solution::{beside, spanned, spanning, Layout, Solution};
+use super::solution::{beside, part_in, spanned, spanning, Layout, Solution};
 use super::state::{residualize, State};
 use crate::error::{check_filled, check_finite, check_indices, check_values, Error, Result};
 use crate::kernel::{Control, Matrix, Vector, Work};
@@ -198,8 +198,13 @@ impl<'a> Panel<'a> {
                 deviance: found.deviance,
             });
         }
-        if full.solution.lost.is_some() {
-            return Err(Error::Undefined(NOT_IDENTIFIED));
+        let own = map.view((1, 1), (p, p)).into_owned();
+        let mut to_coefficients = own.clone();
+        order.iter().enumerate().for_each(|(k, &term)| to_coefficients.set_row(term, &own.row(k)));
+        // The columns were independent before any row was found to be separated.
+        if let Some(lost) = &full.solution.lost {
+            let terms = (0..p).filter(|&term| part_in(&to_coefficients, term, lost).is_some());
+            return Err(Error::Separated { terms: terms.collect() });
         }
         // A glm's weights have moved since the effects were factored.
         let factored = match factored.get() {
@@ -213,10 +218,7 @@ impl<'a> Panel<'a> {
         if generalized.is_some() {
             residualize(control, &full.projection, &mut full.columns, factored.get(), 0.0)?;
         }
-        let own = map.view((1, 1), (p, p)).into_owned();
-        let inverse = own.clone().try_inverse().ok_or(Error::Undefined(NOT_IDENTIFIED))?;
-        let mut to_coefficients = own.clone();
-        order.iter().enumerate().for_each(|(k, &term)| to_coefficients.set_row(term, &own.row(k)));
+        let inverse = own.try_inverse().ok_or(Error::Undefined(NOT_IDENTIFIED))?;
         let ends = responses
             .filter(|_| given.drops_infinite)
             .map(|x| (0..rows).map(|row| x.open_side(row)).collect());

@@ -6,6 +6,8 @@ use crate::kernel::{partial_whitener, sorted_eigen, Matrix, Vector};
 pub(super) const UNIDENTIFIED: f64 = 1e-12;
 /// A regressor with less of its squared length than this is only rounding.
 const COLLINEAR: f64 = 1e-9;
+/// A coefficient with less than this share in a lost direction has no part in it.
+const UNINVOLVED: f64 = 1e-6;
 
 /// The columns are the residual, and then these.
 #[derive(Clone, Copy)]
@@ -72,6 +74,13 @@ pub(super) fn spanning(gram: &Matrix, given: &Matrix, floor: f64) -> (Matrix, f6
 /// The part of the `given` combinations that an orthonormal `basis` spans.
 pub(super) fn spanned(gram: &Matrix, basis: &Matrix, given: &Matrix) -> Matrix {
     basis * basis.tr_mul(&(gram * given))
+}
+
+/// The part of one `term` along each direction that is `lost`, if it has any. The rows of `map`
+/// give the terms.
+pub(super) fn part_in(map: &Matrix, term: usize, lost: &Matrix) -> Option<Vector> {
+    let along = (map.row(term) * lost).transpose();
+    (along.norm() > UNINVOLVED * map.row(term).norm()).then_some(along)
 }
 
 /// Two matrices side by side.

@@ -5,14 +5,12 @@ use super::convention::{Convention, Counter, Kind};
 use super::factored::Factored;
 use super::model::{Panel, Refit};
 use super::reduced_bias::{needs_first, BiasReduced};
-use super::solution::Form;
+use super::solution::{part_in, Form};
 use crate::error::{Error, Result};
 use crate::kernel::{sorted_eigen, whitener, Control, Matrix, Vector, Work};
 
 /// A row with less than this left of its leverage is fitted exactly, and has no score.
 pub(super) const FITTED: f64 = 1e-10;
-/// A coefficient with less than this share in a lost direction has no part in it.
-const UNINVOLVED: f64 = 1e-6;
 
 /// A covariance, and the degrees of freedom of its tests.
 pub(super) struct Spread {
@@ -149,8 +147,7 @@ impl Panel<'_> {
         let Some(back) = map.clone().try_inverse() else { return covariance };
         let (mut kept, mut lost) = (map.clone(), lost.cloned().unwrap_or(Matrix::zeros(p, 0)));
         for term in (0..p).rev() {
-            let along = (map.row(term) * &lost).transpose();
-            if along.norm() > UNINVOLVED * map.row(term).norm() {
+            if let Some(along) = part_in(map, term, &lost) {
                 let direction = &lost * &along / along.norm_squared();
                 kept -= map * &direction * kept.row(term);
                 lost -= direction * along.transpose();
