@@ -51,9 +51,9 @@ jackknife_vcov <- function(
   settings <- deletion_settings(tolerance = tolerance, progress = progress)
   model <- plan$back_end$model
   columns <- if (!is.null(cluster)) {
-    check_grouping(model, by_formula(model, cluster, "cluster"), "cluster")
+    cluster_ways(model, cluster, "cluster")
   } else if (is.null(by) && length(model$variance_clusters) > 1L) {
-    model$variance_clusters
+    lapply(model$variance_clusters, list)
   }
   covariance <- if (is.null(columns)) {
     inform_of_cells(model, by, plan$selection)
@@ -67,11 +67,12 @@ jackknife_vcov <- function(
 }
 
 # The `selections` of each way of clustering and of their intersections, and the `signs` of those.
+# `columns` has a list for each way.
 jackknife_ways <- function(columns) {
   subsets <- crossed_subsets(length(columns))
   select <- function(subset) {
     noun <- paste(names(columns)[subset], collapse = ":")
-    c(grouped_selection(group_rows(columns[subset])), noun = noun)
+    c(grouped_selection(group_rows(unlist(columns[subset], recursive = FALSE))), noun = noun)
   }
   list(selections = lapply(subsets, select), signs = (-1)^(lengths(subsets) + 1L))
 }

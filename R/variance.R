@@ -30,10 +30,11 @@ describe_vcov <- function(vcov) {
 }
 
 # Each variable of a formula is one way of clustering the rows, as in sandwich. But fixest's
-# `region^year` is one way too.
-cluster_ways <- function(vcov, columns) {
-  crossed <- with_colons(vcov[[2L]])
-  if (identical(crossed, vcov[[2L]])) {
+# `region^year` is one way too. Returns the columns of each way.
+cluster_ways <- function(model, formula, argument) {
+  columns <- check_grouping(model, by_formula(model, formula, argument), argument)
+  crossed <- with_colons(formula[[2L]])
+  if (identical(crossed, formula[[2L]])) {
     return(lapply(columns, list))
   }
   factors <- attr(stats::terms(stats::as.formula(call("~", crossed))), "factors")
@@ -42,8 +43,7 @@ cluster_ways <- function(vcov, columns) {
 }
 
 cluster_codes <- function(model, vcov) {
-  columns <- check_grouping(model, by_formula(model, vcov, "vcov"), "vcov")
-  codes <- lapply(cluster_ways(vcov, columns), joint_codes)
+  codes <- lapply(cluster_ways(model, vcov, "vcov"), joint_codes)
   if (min(vapply(codes, max, 1L)) < 2L) {
     bad_argument("vcov", "a formula for at least two clusters")
   }

@@ -93,6 +93,7 @@ test_that("the jackknife in several ways adds the ways and takes away their cell
   wanted <- with(panel, one_way(state) + one_way(year) - one_way(paste(state, year)))
   expect_close(jackknife_vcov(fit, center = "mean", cluster = ~ state + year), wanted, 1e-5)
   expect_equal(jackknife_vcov(fit, cluster = ~state), jackknife_vcov(fit, ~state))
+  expect_equal(jackknife_vcov(fit, cluster = ~ state^year), jackknife_vcov(fit, ~ state:year))
   expect_refusal(jackknife_vcov(fit, ~state, cluster = ~year), "argument", "with no `by`")
   expect_refusal(jackknife_vcov(fit, cluster = "state"), "argument", "a formula")
 })
