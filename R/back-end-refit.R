@@ -130,7 +130,7 @@ describe_refitted <- function(back_end, core) {
   fields <- c(
     traits$fields(fit, recipe, positions),
     default_unit(clusters),
-    if (traits$is_robust) list(variance_clusters = clusters)
+    if (traits$is_robust(fit)) list(variance_clusters = clusters)
   )
   model[names(fields)] <- fields
   if (!is.null(core)) {

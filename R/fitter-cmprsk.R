@@ -7,7 +7,7 @@ crr_traits <- function(fit) {
     # Its summary rounds the p-values to two digits.
     tables = nothing,
     df = function(fit) Inf,
-    is_robust = TRUE,
+    is_robust = function(fit) TRUE,
     readings = function(fit, call, caller) {
       cannot_refit(
         "`crr()` does not name its data",

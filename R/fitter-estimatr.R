@@ -4,7 +4,7 @@ estimatr_traits <- function(fit) {
   new_traits(
     size = stats::nobs,
     df = function(fit) fit[["df"]],
-    is_robust = !identical(fit[["se_type"]], "classical"),
+    is_robust = function(fit) !identical(fit[["se_type"]], "classical"),
     clusters = function(fit, recipe, positions) argument_clusters("clusters", recipe, positions),
     panel = estimatr_panel,
     hides_columns = TRUE,

@@ -11,7 +11,7 @@ fixest_traits <- function(fit) {
     df = function(fit) {
       if ("z value" %in% colnames(fit$coeftable)) Inf else fixest::degrees_freedom(fit, "t")
     },
-    is_robust = !fixest_variance_type(fit) %in% c("IID", "Standard"),
+    is_robust = function(fit) !fixest_variance_type(fit) %in% c("IID", "Standard"),
     with_vcov = with_fixest_vcov,
     readings = fixest_readings,
     specials = c("i", "sunab", "l", "f", "d"),

@@ -4,7 +4,7 @@ gee_traits <- function(fit) {
   new_traits(
     covariance = function(fit) fit$robust.variance,
     df = function(fit) Inf,
-    is_robust = TRUE,
+    is_robust = function(fit) TRUE,
     cutters = function(fit, recipe) {
       list(id = run_cutter(rle(as_label(fit$id))$lengths, fitted_rows(recipe, fit), recipe))
     },

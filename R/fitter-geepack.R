@@ -4,7 +4,7 @@ geeglm_traits <- function(fit) {
   new_traits(
     tables = summary_tables,
     df = function(fit) Inf,
-    is_robust = TRUE,
+    is_robust = function(fit) TRUE,
     cutters = gee_cutters,
     clusters = function(fit, recipe, positions) {
       list(id = rep(seq_along(fit$geese$clusz), fit$geese$clusz))

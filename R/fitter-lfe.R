@@ -4,7 +4,7 @@ felm_traits <- function(fit) {
   new_traits(
     size = function(fit) fit$N,
     tables = summary_tables,
-    is_robust = !is.null(fit[["clustervar"]]),
+    is_robust = function(fit) !is.null(fit[["clustervar"]]),
     clusters = function(fit, recipe, positions) fit[["clustervar"]],
     panel = felm_panel,
     hides_columns = TRUE,

@@ -15,7 +15,7 @@ metafor_traits <- function(fit) {
       list(data.frame(term = names(coefficients_of(fit)), columns))
     },
     df = function(fit) if (identical(fit$test, "z")) Inf else fit[["ddf"]] %||% fit[["dfs"]],
-    is_robust = inherits(fit, "robust.rma"),
+    is_robust = function(fit) inherits(fit, "robust.rma"),
     readings = metafor_readings,
     cutters = metafor_cutters,
     rows = function(fit, recipe) metafor_rows(fit),

@@ -7,7 +7,7 @@ mmrm_traits <- function(fit) {
     contrast_df = function(fit, contrast) {
       mmrm::df_1d(fit, contrast[!is.na(stats::coef(fit))])$df
     },
-    is_robust = startsWith(fit$vcov, "Empirical"),
+    is_robust = function(fit) startsWith(fit$vcov, "Empirical"),
     clusters = function(fit, recipe, positions) {
       fitted_values_of(list(as.name(fit$formula_parts$subject_var)), recipe, positions)
     }

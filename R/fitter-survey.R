@@ -15,7 +15,7 @@ survey_traits <- function(fit) {
     size = nothing,
     tables = summary_tables,
     df = function(fit) fit[["df.coef"]],
-    is_robust = TRUE,
+    is_robust = function(fit) TRUE,
     readings = survey_readings,
     usual_warnings = gettext(usual, domain = "R-stats"),
     clusters = function(fit, recipe, positions) {

@@ -70,7 +70,7 @@ new_traits <- function(...) {
     level_arguments = nothing,
     null_p_values = NULL,
     # Whether its `vcov()` is robust already, with no general way to any other.
-    is_robust = FALSE,
+    is_robust = function(fit) FALSE,
     # Of a fit and `vcov`, the same fit with that variance, if the fitter has a way.
     with_vcov = NULL,
     test_notes = NULL

@@ -196,21 +196,21 @@ describe_instruments <- function(x) {
   }
   lines <- lines[order(lines$first_stage_f), ]
   units <- lines[[info$unit]]
-  number <- first_stage_words
   is_weak <- lines$first_stage_f < weak_f
   if (full >= weak_f && any(is_weak)) {
+    values <- paste("F =", first_stage_words(lines$first_stage_f[is_weak]))
     return(fill(
       "The instruments are weak without %s, so doubt those tests. With all the data, the first-stage
       F is %s.",
-      units_phrase(info, units[is_weak], paste("F =", number(lines$first_stage_f[is_weak])), 3L),
-      number(full)
+      units_phrase(info, units[is_weak], values, 3L),
+      first_stage_words(full)
     ))
   }
   fill(
     "%s first-stage F is %s, and at its lowest %s without %s.",
     if (full < weak_f) "The instruments are weak even with all the data: the" else "The",
-    number(full),
-    number(lines$first_stage_f[[1L]]),
+    first_stage_words(full),
+    first_stage_words(lines$first_stage_f[[1L]]),
     units_phrase(info, units[[1L]])
   )
 }

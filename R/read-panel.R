@@ -72,13 +72,17 @@ read_panel <- function(fit, data, caller) {
     recipe <- new_recipe(fit, reading, data)
     describe_panel(list(fit = fit, recipe = recipe, positions = fitted_rows(recipe, fit)))
   }
-  failure <- readings <- attempt(traits$readings(fit, stats::getCall(fit), caller), identity)
-  for (reading in if (!inherits(readings, "error")) readings) {
-    model <- failure <- attempt(quietly(read(reading))$value, identity)
+  readings <- attempt(traits$readings(fit, stats::getCall(fit), caller), function(error) {
+    refuse_panel(fit, error)
+  })
+  failure <- NULL
+  for (reading in readings) {
+    model <- attempt(quietly(read(reading))$value, identity)
     if (!inherits(model, "error")) {
       model$origin <- list(fit = fit, data = data)
       return(model)
     }
+    failure <- model
     if (inherits(failure, c("not_in_core", "fulcrum_error_separation"))) break
   }
   refuse_panel(fit, failure)
@@ -142,6 +146,7 @@ confirm_panel <- function(model, panel, has_stopped) {
   explained <- as.double(model$panel$regressors[[1L]] %*% model$coefficients[model$free])
   effects <- model$panel$eta - (panel$offset %||% 0) - explained
   found <- call_unchecked(rust_confirm_panel, model, list(effects = effects), progress = FALSE)
+  # Only now, so that the core can first name the terms of a fit that stopped for being separated.
   if (has_stopped) {
     not_in_core("it did not converge")
   }

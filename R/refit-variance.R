@@ -9,7 +9,7 @@ check_sandwich <- function(fit, model) {
     abort("argument", "Install the package sandwich, which gives this `vcov` for real refits.")
   }
   scores <- attempt(stats::na.omit(as.matrix(sandwich::estfun(fit))))
-  reason <- if (traits_of(fit)$is_robust || !is.null(naive_covariance(fit))) {
+  reason <- if (traits_of(fit)$is_robust(fit) || !is.null(naive_covariance(fit))) {
     "its own variance is robust already"
   } else if (is.null(scores)) {
     "sandwich has no scores for it"
@@ -43,7 +43,7 @@ variance_rule <- function(vcov, back_end) {
   } else if (is.function(vcov)) {
     rule(function(refit, kept) vcov(refit))
   } else if (identical(vcov, "model")) {
-    if (traits$is_robust) {
+    if (traits$is_robust(fit)) {
       bad_argument("vcov", "NULL or a function for this fit of class `%s`", model$class)
     }
     rule(function(refit, kept) naive_covariance(refit) %||% covariance_of(refit))
@@ -60,7 +60,7 @@ variance_rule <- function(vcov, back_end) {
 }
 
 own_variance_label <- function(fit) {
-  if (traits_of(fit)$is_robust) "its own robust variance" else "its own variance"
+  if (traits_of(fit)$is_robust(fit)) "its own robust variance" else "its own variance"
 }
 
 # A fit's own covariance, with the standard errors that its `table` tests, if those are others.
