@@ -132,14 +132,13 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
   description <- describe_model(model)
   available <- informative_units(description, selection)
   question <- question_request(settings, available)
-  is_test <- settings$change == "significance"
-  if (!is_test) {
+  if (settings$change == "sign") {
     # The sign needs no variance, so the cheapest will do.
     test[c("method", "df")] <- list(list(request = variance_request(model, "model")), Inf)
   }
   df <- critical_df(model, test, question$reach * max(selection$sizes %||% 1))
-  # The bounds for least squares take the units to share no row.
-  is_linear <- "linear_score" %in% description$capabilities && !isTRUE(selection[["overlaps"]])
+  # The bounds take the units to share no row.
+  contrast <- if (!isTRUE(selection[["overlaps"]])) linear_weights(targets, model)
   request <- c(
     question,
     tested_request(targets, model, test$null),
@@ -153,9 +152,9 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
       },
       critical = critical_values(test$level, df),
       critical_df = as.double(df),
-      contrast = if (is_linear) linear_weights(targets, model)
+      contrast = contrast
     ),
-    if (is_linear && !is_test) factor_request(model)
+    if (!is.null(contrast) && "linear_score" %in% description$capabilities) factor_request(model)
   )
   advice <- "Pick fewer units with `by`"
   result <- with_few_passes(
@@ -167,7 +166,7 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
 
 #' @export
 search_reversal.refit <- function(back_end, selection, targets, test, settings) {
-  is_test <- settings$change == "significance"
+  is_test <- settings$change != "sign"
   refit <- function(numbers, selector) {
     sets <- joined_units(selection, unpack_sets(numbers))
     shown <- list(

@@ -92,7 +92,7 @@
 smallest_reversal <- function(
   fit,
   term,
-  change = c("sign", "significance"),
+  change = c("sign", "significance", "opposite"),
   level = 0.95,
   max_share = 0.1,
   ...,

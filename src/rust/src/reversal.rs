@@ -16,7 +16,7 @@ use crate::reply::{counts, positions, respond, run, Reply, Value, Values};
 use crate::targets::{read_averages, read_tested, TARGETS, TESTED};
 use crate::variance::{read_variance, VARIANCE};
 
-const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_bytes"];
+const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_bytes", "kinds"];
 /// `contrast` is the weights of a linear target. `factor_levels` holds, for one factor after
 /// another, each row's level or 0 for none.
 const HYPOTHESIS: Fields =
@@ -25,10 +25,11 @@ const HYPOTHESIS: Fields =
 /// margin.
 const AVERAGE_TOLERANCE: f64 = 1e-7;
 
-fn read_question(request: &Arguments) -> Result<Question> {
+fn read_question<'a>(request: &Arguments<'a>) -> Result<Question<'a>> {
     let change = match request.text("change")? {
         "sign" => Change::Sign,
         "significance" => Change::Significance,
+        "opposite" => Change::Opposite,
         _ => return Err(unknown("the change")),
     };
     Ok(Question {
@@ -37,6 +38,7 @@ fn read_question(request: &Arguments) -> Result<Question> {
         reach: request.count("reach")?,
         most_work: Work::visits(request.number("proof_visits")?),
         most_bytes: request.number("proof_bytes")?,
+        kinds: request.optional("kinds", Arguments::integers)?,
     })
 }
 

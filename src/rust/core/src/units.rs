@@ -99,6 +99,23 @@ impl Units {
         }
     }
 
+    /// The number of rows in each.
+    pub(crate) fn sizes(&self) -> impl Iterator<Item = usize> + '_ {
+        (0..self.count()).map(|unit| self.rows(&unit).len())
+    }
+
+    /// The most units that this many `rows` can fill.
+    pub(crate) fn fitting_within(&self, rows: usize) -> usize {
+        let mut sizes: Vec<usize> = self.sizes().filter(|&size| size > 0).collect();
+        sizes.sort_unstable();
+        let mut filled = 0;
+        let fits = |size: &usize| {
+            filled += size;
+            filled <= rows
+        };
+        sizes.into_iter().take_while(fits).count()
+    }
+
     /// The sorted rows of several units together.
     pub(crate) fn union(&self, units: &[usize]) -> Vec<usize> {
         distinct(units.iter().flat_map(|unit| self.rows(unit)).copied())
@@ -126,6 +143,12 @@ impl Groups {
     /// The group of a row, if it is in any.
     pub(crate) fn of(&self, row: usize) -> Option<usize> {
         Some(self.labels[row]).filter(|&label| label != usize::MAX)
+    }
+
+    /// The groups again, as units.
+    pub(crate) fn units(&self) -> Units {
+        let grouped = (0..self.labels.len()).filter(|&row| self.of(row).is_some());
+        Units::from_groups(Units::split_by(grouped, &self.labels).into_iter().map(|(_, rows)| rows))
     }
 
     pub(crate) fn size(&self, group: usize) -> usize {

@@ -8,7 +8,7 @@ use crate::fit::Fit;
 use crate::interface::{Derivatives, Information, Model, Removal, Totals};
 use crate::kernel::{dot, sorted_eigen, whitener, Matrix, Rows, Vector, Work};
 use crate::panel::Convention;
-use crate::units::Groups;
+use crate::units::{Groups, Units};
 
 /// Where the inverse information is larger than this, its sums are formed again after a rotation.
 const ILL_CONDITIONED: f64 = 1e5;
@@ -170,6 +170,20 @@ impl Variance {
         self.dispersion.is_none()
             || matches!(self.df_rule, DfRule::Model)
             || matches!(correction, Some(Correction::Rows | Correction::ClustersAndRows))
+    }
+
+    /// HC0 for a fit with this many `rows`.
+    pub(crate) fn robust(&self, rows: usize) -> Self {
+        let clusterings = vec![Clusters { units: Units::Rows(rows), factors: vec![1.0] }];
+        Self {
+            sandwich: Some(Sandwich { clusterings, correction: Correction::None }),
+            dispersion: Some(1.0),
+            residual_df: self.residual_df,
+            design: None,
+            df_rule: DfRule::Fixed,
+            is_inflated: false,
+            convention: self.convention.as_ref().map(|_| Convention::robust()),
+        }
     }
 
     /// The work of one covariance.

@@ -6,6 +6,7 @@ use rand_pcg::Pcg64;
 
 use super::constraints::Constraints;
 use super::contribution::{Contributions, Information, Scores, WhitenedJacobian};
+use super::drift::BoundedDrift;
 use super::likelihood::{Likelihood, Separable};
 use super::prediction::Prediction;
 use super::removal::Removal;
@@ -141,6 +142,11 @@ pub trait Equations: Send + Sync {
 
     /// The series of each row's score, in a linear predictor.
     fn row_slopes(&self) -> Option<(Design<'_>, &dyn RowSlopes)> {
+        None
+    }
+
+    /// Proven limits on how far the information moves, in a linear predictor.
+    fn bounded_drift(&self) -> Option<(Design<'_>, &dyn BoundedDrift)> {
         None
     }
 

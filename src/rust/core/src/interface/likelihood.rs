@@ -4,6 +4,7 @@ use rand_pcg::Pcg64;
 
 use super::contribution::{Contributions, Information, Scores, WhitenedJacobian};
 use super::cubic::KnownCubic;
+use super::drift::BoundedDrift;
 use super::prediction::Prediction;
 use super::removal::Removal;
 use super::scores::{RowSlopes, Spillover};
@@ -136,6 +137,11 @@ pub trait Likelihood: Send + Sync {
 
     /// The series of each row's score, if the rows are independent and each has one predictor.
     fn row_slopes(&self) -> Option<&dyn RowSlopes> {
+        None
+    }
+
+    /// Proven limits on how far its information moves.
+    fn bounded_drift(&self) -> Option<&dyn BoundedDrift> {
         None
     }
 

@@ -5,6 +5,7 @@
 mod constraints;
 mod contribution;
 mod cubic;
+mod drift;
 mod equations;
 mod likelihood;
 mod prediction;
@@ -21,6 +22,7 @@ pub use self::contribution::{
 pub use self::cubic::{
     BoxedUnitTerms, Cubic, KnownCubic, LinearInformation, Remainder, UnitSeries, UnitTerms,
 };
+pub use self::drift::{BoundedDrift, Drift};
 pub(crate) use self::equations::Model;
 pub use self::equations::{
     Accelerations, Blocks, BoxedEquations, Derivatives, Equations, FittedValues, Objective, Parts,

@@ -92,11 +92,51 @@ pub struct Convention {
     pub is_clipped: bool,
 }
 
+impl Convention {
+    /// HC0.
+    pub(crate) fn robust() -> Self {
+        Self {
+            kind: Kind::Rows(0),
+            clusterings: Vec::new(),
+            ways: 0,
+            references: References::Factors,
+            counted: Counted::All,
+            nested: Vec::new(),
+            corrects_for_parameters: false,
+            cluster_factor: ClusterFactor::None,
+            cluster_df: ClusterDf::Residual,
+            is_clipped: false,
+        }
+    }
+}
+
 /// What multiplies each part of a variance, and its degrees of freedom.
-pub(super) struct Corrections {
+pub(crate) struct Corrections {
     /// One for each clustering, or else one in all.
     pub factors: Vec<f64>,
     pub df: f64,
+}
+
+/// The most that some deletion takes away.
+pub(crate) struct Loss<'a> {
+    pub rows: usize,
+    /// The further rows that the fitter drops.
+    pub dropped: usize,
+    /// The rank that the design loses.
+    pub parameters: usize,
+    /// The clusters that are emptied, in each clustering.
+    pub clusters: &'a [usize],
+}
+
+/// What a fitter counts in the data that remain.
+#[derive(Clone)]
+struct Counts {
+    rows: f64,
+    /// The rows less all the parameters, and less those that count.
+    residual: f64,
+    left: f64,
+    is_nested: bool,
+    clusters: Vec<f64>,
 }
 
 /// A convention, ready to count what remains of one panel.
@@ -171,9 +211,43 @@ impl<'a> Counter<'a> {
         squares: f64,
         rank: Option<usize>,
     ) -> Corrections {
-        let (convention, rows) = (self.convention, (self.rows - gone.len()) as f64);
+        self.of_counts(self.counts(gone, coefficients, rank), squares)
+    }
+
+    fn counts(&self, gone: &[usize], coefficients: usize, rank: Option<usize>) -> Counts {
+        let rows = (self.rows - gone.len()) as f64;
         let (all, counted, is_nested) = self.effects(gone, rank);
         let [residual, left] = [all, counted].map(|count| rows - count - coefficients as f64);
+        let clusterings = self.convention.clusterings.iter();
+        let clusters = clusterings.map(|(x, _)| x.count_without(gone) as f64).collect();
+        Counts { rows, residual, left, is_nested, clusters }
+    }
+
+    /// The mildest and the harshest corrections after any such `loss`, for squares of 1.
+    pub fn extremes(&self, coefficients: usize, loss: &Loss) -> [Corrections; 2] {
+        let (convention, full) = (self.convention, self.counts(&[], coefficients, None));
+        let gone = loss.rows + loss.dropped;
+        let of_factor = |x: &Effect| x.columns.len() * x.levels.members.fitting_within(gone);
+        let lost = loss.parameters + self.effects.factors.iter().map(of_factor).sum::<usize>();
+        let freed = |df: f64| (df + lost as f64).min(full.rows - 1.0);
+        // A factor that comes to be nested stops counting.
+        let may_nest = matches!(convention.counted, Counted::Unnested | Counted::UnlessNested)
+            && convention.ways > 0;
+        let left = if may_nest { full.rows - 1.0 } else { freed(full.left) };
+        let mild = Counts { residual: freed(full.residual), left, ..full.clone() };
+        // A row that is dropped takes a parameter with it.
+        let residual = full.residual - loss.rows as f64;
+        let left = residual.max(full.left - gone as f64);
+        let fewer = if convention.corrects_for_parameters { full.left - left } else { gone as f64 };
+        let clusters = full.clusters.iter().zip(loss.clusters).map(|(all, &x)| all - x as f64);
+        let (rows, clusters) = (full.rows - fewer, clusters.collect());
+        let harsh = Counts { rows, residual, left, is_nested: true, clusters };
+        [mild, harsh].map(|counts| self.of_counts(counts, 1.0))
+    }
+
+    fn of_counts(&self, counts: Counts, squares: f64) -> Corrections {
+        let (convention, Counts { rows, residual, left, is_nested, clusters: counts }) =
+            (self.convention, counts);
         let over_left = |numerator: f64| match convention.corrects_for_parameters {
             true if left > 0.0 => numerator / left,
             true => f64::NAN,
@@ -191,8 +265,6 @@ impl<'a> Counter<'a> {
             Kind::Rows(_) | Kind::BiasReduced => alone(1.0),
             Kind::Clusters => {
                 let clusterings = convention.clusterings.iter();
-                let counts: Vec<f64> =
-                    clusterings.clone().map(|(x, _)| x.count_without(gone) as f64).collect();
                 let fewest =
                     counts[..convention.ways].iter().copied().fold(f64::INFINITY, f64::min);
                 let factor = |((_, sign), own): (&(Partition, f64), &f64)| {

@@ -28,6 +28,20 @@ impl Dropping {
         }
     }
 
+    /// The most singletons that go with this many `rows`. Each empties a level of its own, and a
+    /// row is in one level of each factor.
+    pub fn most_singletons(&self, effects: &Effects, rows: usize) -> usize {
+        let factors = effects.factors.iter().filter(|_| self.singletons);
+        let mut sizes: Vec<usize> = factors.flat_map(|x| x.levels.members.sizes()).collect();
+        sizes.sort_unstable();
+        let mut emptied = 0;
+        let is_possible = |&(before, size): &(usize, usize)| {
+            emptied += size;
+            emptied <= effects.factors.len() * (rows + before + 1)
+        };
+        sizes.into_iter().enumerate().take_while(is_possible).count()
+    }
+
     /// Some sorted `rows`, and all that go with them.
     pub fn with_dropped(&self, effects: &Effects, rows: &[usize]) -> Vec<usize> {
         let mut all = rows.to_vec();

@@ -8,6 +8,7 @@ mod convention;
 mod counts;
 mod deletions;
 mod effects;
+mod expanded;
 mod factored;
 mod model;
 mod projection;
@@ -25,8 +26,10 @@ mod variance;
 mod tests;
 
 pub use self::convention::{ClusterDf, ClusterFactor, Convention, Counted, Kind, References};
+pub(crate) use self::convention::Loss;
 pub(crate) use self::deletions::{Deleted, Wanted};
 pub use self::effects::{Effects, Factor, Partition};
+pub(crate) use self::expanded::Expanded;
 pub use self::model::{Given, Panel};
 pub(crate) use self::rows::Pulls;
 pub use self::rows::Working;

@@ -115,27 +115,4 @@ impl<'a> Panel<'a> {
             }
         }))
     }
-
-    /// The number of columns that least squares would have with a column for each effect. `None`
-    /// for any other fit.
-    pub(crate) fn expanded_width(&self) -> Option<usize> {
-        (self.is_linear() && !self.has_instruments()).then(|| self.full.expanded_width(true))
-    }
-
-    /// That design, whitened and orthonormal with a column for each row. Also the coordinates there
-    /// of the target with this `gradient`.
-    pub(crate) fn expanded(
-        &self,
-        control: &Control,
-        gradient: &Vector,
-    ) -> Result<(Matrix, Vector)> {
-        let solution = &self.full.solution;
-        let mut all = self.full.expanded(self.factored(control)?, &solution.basis, true);
-        all.column_iter_mut()
-            .zip(&self.full.projection.weights)
-            .for_each(|(mut x, w)| x *= w.sqrt());
-        let own = solution.basis.tr_mul(&(&self.full.gram * &solution.form.directions * gradient));
-        let height = all.nrows();
-        Ok((all, own.resize_vertically(height, 0.0)))
-    }
 }

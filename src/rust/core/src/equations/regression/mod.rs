@@ -18,7 +18,7 @@ pub(crate) use self::derivatives::RegressionDerivatives;
 use self::blocked::BlockedDerivatives;
 use crate::error::{check_length, Error, Result};
 use crate::interface::{
-    Blocks, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
+    Blocks, BoundedDrift, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
     FittedValues, Information, Likelihood, Objective, Parts, Prediction, Properties, Removal,
     RowSlopes, Scale, Separation, Summands,
 };
@@ -293,6 +293,10 @@ impl Equations for Regression<'_> {
 
     fn row_slopes(&self) -> Option<(Design<'_>, &dyn RowSlopes)> {
         self.design().zip(self.likelihood.row_slopes())
+    }
+
+    fn bounded_drift(&self) -> Option<(Design<'_>, &dyn BoundedDrift)> {
+        self.design().zip(self.likelihood.bounded_drift())
     }
 
     fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>> {

@@ -1,6 +1,7 @@
 //! Independent rows from an exponential or quasi family: linear, generalized and nonlinear models.
 
 mod draw;
+mod drift;
 mod eliminated;
 mod family;
 mod link;
@@ -28,7 +29,7 @@ use self::series::RowTerms;
 use self::vectorized::Vectorized;
 use crate::error::{check_filled, check_values, Error, Result};
 use crate::interface::{
-    BoxedLikelihood, Contributions, Information, Likelihood, Part, Prediction, Removal, RowSlopes,
+    BoundedDrift, BoxedLikelihood, Contributions, Information, Likelihood, Part, Prediction, Removal, RowSlopes,
     RowWeights, Scores, Separable, Structure, Summands, Totals, WhitenedJacobian,
 };
 use crate::kernel::{map_spans, Control, Matrix, BLOCK};
@@ -204,6 +205,10 @@ impl Likelihood for Glm<'_> {
 
     fn row_slopes(&self) -> Option<&dyn RowSlopes> {
         self.family.builtin().map(|_| self as _)
+    }
+
+    fn bounded_drift(&self) -> Option<&dyn BoundedDrift> {
+        self.has_bounded_drift().then_some(self)
     }
 
     fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {

@@ -1,6 +1,7 @@
 //! The conditional likelihood of matched sets and strata. The predictor is the log relative risk.
 
 mod contributions;
+mod drift;
 mod recursion;
 mod scores;
 mod separation;
@@ -19,7 +20,7 @@ use self::series::SetTerms;
 use self::stratum::Stratum;
 use crate::error::{check_filled, check_indices, check_length, check_values, Error, Result};
 use crate::interface::{
-    slopes_at, BatchEvaluation, BoxedLikelihood, Contributions, Information, Likelihood, Part,
+    slopes_at, BatchEvaluation, BoundedDrift, BoxedLikelihood, Contributions, Information, Likelihood, Part,
     Prediction, Removal, Scores, Separable, Structure, Summands, Totals, WhitenedJacobian,
 };
 use crate::kernel::{map_spans, Control, Matrix, Work};
@@ -300,6 +301,10 @@ impl Likelihood for Strata<'_> {
             }
         }
         Ok(predictions)
+    }
+
+    fn bounded_drift(&self) -> Option<&dyn BoundedDrift> {
+        (self.one_case && self.response_shift.is_none()).then_some(self)
     }
 
     fn batch_evaluation(&self) -> Option<&dyn BatchEvaluation> {

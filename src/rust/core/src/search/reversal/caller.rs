@@ -2,7 +2,9 @@
 
 use super::goal::Outcome;
 use super::lazy::Lazy;
-use super::{answer, Answer, Question};
+use super::question::{Answer, Question};
+use super::smallest::Smallest;
+use super::task::Task;
 use crate::error::{check_length, Error, Result};
 use crate::kernel::{Callback, Control, Work};
 use crate::status::Status;
@@ -22,6 +24,7 @@ pub fn reversal_by_caller(
     units: usize,
     question: Question,
 ) -> Result<Answer> {
+    question.kinds.map_or(Ok(()), |kinds| check_length("the kinds", kinds.len(), units))?;
     let outcomes = |sets: &[Vec<usize>], _| {
         let listed =
             sets.iter().flat_map(|set| std::iter::once(set.len()).chain(set.iter().copied()));
@@ -35,5 +38,6 @@ pub fn reversal_by_caller(
     };
     let eligible: Vec<usize> = (0..units).collect();
     let lazy = Lazy::new(&outcomes, &eligible, REFIT, Work::NONE);
-    lazy.with_exact(control, |exact| answer(&lazy, exact, question, None))
+    let search = Smallest { question, prover: None, rival: None };
+    lazy.with_exact(control, |exact| search.run_with(&lazy, exact))
 }

@@ -5,7 +5,8 @@ use super::record::Record;
 use super::refitter::Refitter;
 use crate::error::Result;
 use crate::kernel::Work;
-use crate::search::combinations::combinations;
+use crate::search::combinations::{combinations, joined};
+use crate::units::Units;
 
 /// The sets are deleted in chunks that grow between these sizes, to this tolerance.
 const CHUNKS: (usize, usize) = (32, 1 << 14);
@@ -16,21 +17,63 @@ const NEAR: f64 = 2e-3;
 /// No more than this many of those are decided by tight refits.
 const MOST_NEAR: usize = 64;
 
-/// The number of sets of `size` among `count` units.
-pub fn set_count(count: usize, size: usize) -> f64 {
-    (0..size).map(|k| count.saturating_sub(k) as f64 / (k + 1) as f64).product()
+/// The sets that differ in more than interchangeable units.
+pub struct Candidates<'a> {
+    eligible: &'a [usize],
+    /// The units of each kind, if they have kinds.
+    kinds: Option<Vec<Vec<usize>>>,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(eligible: &'a [usize], labels: Option<&[i32]>) -> Self {
+        let split = |labels: &[i32]| {
+            let labels: Vec<usize> = labels.iter().map(|&label| label as usize).collect();
+            Units::split_by(eligible.iter().copied(), &labels).into_iter().map(|x| x.1).collect()
+        };
+        Self { eligible, kinds: labels.map(split) }
+    }
+
+    /// The number of them with this `size`.
+    pub fn count(&self, size: usize) -> f64 {
+        let Some(kinds) = &self.kinds else {
+            let factor = |k: usize| self.eligible.len().saturating_sub(k) as f64 / (k + 1) as f64;
+            return (0..size).map(factor).product();
+        };
+        let mut counts: Vec<f64> = (0..=size).map(|k| f64::from(k == 0)).collect();
+        for kind in kinds {
+            let sums = |k: usize| counts[k.saturating_sub(kind.len())..=k].iter().sum();
+            counts = (0..=size).map(sums).collect();
+        }
+        counts[size]
+    }
+
+    /// All of this `size`. Each takes the first few units of a kind.
+    pub fn of_size(&self, size: usize) -> Vec<Vec<usize>> {
+        let Some(kinds) = &self.kinds else { return combinations(self.eligible, size) };
+        // Each set so far has its last kind, and how many it has taken of that.
+        let mut sets = vec![(Vec::new(), 0, 0)];
+        for _ in 0..size {
+            let extend = |(set, last, taken): &(Vec<usize>, usize, usize)| {
+                let next = |kind: usize| {
+                    let taken = if kind == *last { *taken } else { 0 };
+                    kinds[kind].get(taken).map(|&unit| (joined(set, unit), kind, taken + 1))
+                };
+                (*last..kinds.len()).filter_map(next).collect::<Vec<_>>()
+            };
+            sets = sets.iter().flat_map(extend).collect();
+        }
+        sets.into_iter().map(|(set, ..)| set).collect()
+    }
 }
 
 impl<R: Refitter> Record<'_, R> {
-    /// Tries every set of `size`. Returns whether that proves that none reverses the conclusion, or
-    /// `None` if the refits that fail take more than the `spare` work.
-    pub fn try_every_set(&mut self, size: usize, spare: &mut Work) -> Result<Option<bool>> {
+    /// Tries `all` the sets of one size. Returns whether that proves that none reverses the
+    /// conclusion, or `None` if the refits that fail take more than the `spare` work.
+    pub fn try_every_set(&mut self, all: &[Vec<usize>], spare: &mut Work) -> Result<Option<bool>> {
         let (refitter, goal) = (self.refitter, self.goal);
-        let (mut near, mut is_proved) = (Vec::new(), true);
-        let all = combinations(self.exact.eligible, size);
-        let mut rest = &all[..];
+        let (mut near, mut is_proved, mut rest) = (Vec::new(), true, all);
         while !rest.is_empty() && *spare >= Work::NONE {
-            let count = if size == 1 {
+            let count = if all[0].len() == 1 {
                 all.len()
             } else {
                 (all.len() - rest.len()).clamp(CHUNKS.0, CHUNKS.1)

@@ -23,6 +23,15 @@ pub enum Change {
     Sign,
     /// Whether its Wald test is significant.
     Significance,
+    /// That it is not significant on the other side of 0.
+    Opposite,
+}
+
+impl Change {
+    /// Whether the conclusion is a test's, and so depends on a standard error.
+    pub fn is_test(self) -> bool {
+        self != Self::Sign
+    }
 }
 
 /// What a refit says of the target.
@@ -104,7 +113,7 @@ pub(super) struct Goal {
     pub full: Outcome,
     /// The full fit's standard error, or failing that its estimate.
     pub scale: f64,
-    margins: Margins,
+    pub margins: Margins,
     is_significant: bool,
 }
 
@@ -117,7 +126,7 @@ impl Goal {
         Self { change, full, scale, margins, is_significant }
     }
 
-    fn is_gain(self) -> bool {
+    pub fn is_gain(self) -> bool {
         self.change == Change::Significance && !self.is_significant
     }
 
@@ -125,16 +134,24 @@ impl Goal {
     pub fn criteria(self) -> Vec<Criterion> {
         let sign = self.full.estimate.signum();
         let pushes = if self.is_gain() { vec![sign, -sign] } else { vec![-sign] };
-        let power = i32::from(self.change == Change::Significance);
+        let power = i32::from(self.change.is_test());
         pushes.into_iter().map(|push| Criterion { push, power }).collect()
+    }
+
+    /// Where the line is, in critical values beyond 0 as the estimate is pushed.
+    pub fn side(self) -> f64 {
+        match self.change {
+            Change::Sign => 0.0,
+            Change::Significance if self.is_significant => -1.0,
+            Change::Significance | Change::Opposite => 1.0,
+        }
     }
 
     /// How far the estimate still has to be pushed.
     fn distance(self, outcome: Outcome, push: f64) -> f64 {
         let line = match self.change {
             Change::Sign => 0.0,
-            Change::Significance if self.is_significant => -outcome.critical * outcome.std_error,
-            Change::Significance => outcome.critical * outcome.std_error,
+            _ => self.side() * outcome.critical * outcome.std_error,
         };
         line - push * outcome.estimate
     }
@@ -148,7 +165,7 @@ impl Goal {
     pub fn margin(self, outcome: Outcome) -> f64 {
         match self.change {
             Change::Sign => self.margins.sign * self.scale,
-            Change::Significance => self.margins.test * outcome.critical * outcome.std_error,
+            _ => self.margins.test * outcome.critical * outcome.std_error,
         }
     }
 
@@ -168,15 +185,14 @@ impl Goal {
             return Verdict::Skipped(Skip::NoEstimate(outcome.status));
         }
         let (remaining, margin) = (self.remaining(outcome), self.margin(outcome));
-        let is_test = self.change == Change::Significance;
         let threshold = outcome.critical * outcome.std_error;
-        if is_test && !(threshold > 0.0 && threshold.is_finite()) {
+        if self.change.is_test() && !(threshold > 0.0 && threshold.is_finite()) {
             Verdict::Skipped(Skip::NoVariance)
         } else if remaining > margin {
             Verdict::Holds
         } else if remaining >= -margin {
             Verdict::Skipped(Skip::Borderline)
-        } else if is_test && self.is_significant && outcome.estimate.abs() >= threshold - margin {
+        } else if self.side() < 0.0 && outcome.estimate.abs() >= threshold - margin {
             Verdict::Skipped(Skip::Opposite)
         } else {
             Verdict::Reversed

@@ -25,23 +25,34 @@ pub struct Path<F> {
     has_ended: bool,
 }
 
+impl<F> Path<F> {
+    fn new(criterion: Criterion, state: State<F>, care: Care, allowed: Work) -> Self {
+        Self { criterion, state, care, allowed, has_ended: false }
+    }
+}
+
 impl<R: Refitter> Stepper<'_, '_, R> {
+    /// Whether a few steps fit within the work of a further path.
+    fn affords_further_paths(&self) -> bool {
+        let costs = self.record.refitter.costs();
+        (costs.predictions + costs.refit) * 4.0 <= FURTHER_WORK
+    }
+
+    /// One further path, which follows the t statistic.
+    pub fn along_statistic(&self, full: &State<R::Fit>) -> Vec<Path<R::Fit>> {
+        let criterion = Criterion { power: 1, ..self.record.goal.criteria()[0] };
+        let path = || Path::new(criterion, full.clone(), Care::Quick, FURTHER_WORK);
+        Vec::from_iter(self.affords_further_paths().then(path))
+    }
+
     /// Plain greedy deletion first, then other criteria, then other first units.
-    fn paths(&mut self, full: &State<R::Fit>) -> Result<Vec<Path<R::Fit>>> {
+    pub fn paths(&mut self, full: &State<R::Fit>) -> Result<Vec<Path<R::Fit>>> {
         let (plain, costs) = (self.record.goal.criteria(), self.record.refitter.costs());
-        let path = |criterion: Criterion, state: State<R::Fit>, care: Care, allowed: Work| Path {
-            criterion,
-            state,
-            care,
-            allowed,
-            has_ended: false,
-        };
         let mut paths: Vec<_> = plain
             .iter()
-            .map(|&criterion| path(criterion, full.clone(), Care::Careful, costs.patience))
+            .map(|&criterion| Path::new(criterion, full.clone(), Care::Careful, costs.patience))
             .collect();
-        let step_cost = costs.predictions + costs.refit;
-        if step_cost * 4.0 > FURTHER_WORK {
+        if !self.affords_further_paths() {
             return Ok(paths);
         }
         let others = [1, 0, 2].into_iter().filter(|&power| power != plain[0].power);
@@ -60,7 +71,7 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             .extend(self.try_moves(full, &groups)?.into_iter().flatten().map(|x| (criterion, x)));
         for (k, (criterion, state)) in further.into_iter().enumerate() {
             self.record.consider(&state.members, state.outcome)?;
-            paths.push(path(
+            paths.push(Path::new(
                 criterion,
                 state,
                 Care::Quick,
@@ -97,12 +108,12 @@ impl<R: Refitter> Stepper<'_, '_, R> {
     }
 
     /// Follows the paths until one arrives, or all have removed `reach` units. Returns their ends.
-    pub fn follow_paths(
+    pub fn follow(
         &mut self,
-        full: &State<R::Fit>,
+        mut paths: Vec<Path<R::Fit>>,
         reach: usize,
     ) -> Result<Vec<Path<R::Fit>>> {
-        let (mut paths, control) = (self.paths(full)?, self.record.exact.control);
+        let control = self.record.exact.control;
         loop {
             let end = self.record.best.as_ref().map_or(reach, Vec::len);
             let going = (0..paths.len()).filter(|&k| !paths[k].has_ended);

@@ -1,6 +1,6 @@
 //! One target of a fit and its test: what exact deletion says of it, and how much work that takes.
 
-use super::goal::{Change, Margins, Outcome};
+use super::goal::{Margins, Outcome};
 use crate::deletion::results::by_unit;
 use crate::deletion::{Deleter, Deletion, Test, TestResult};
 use crate::error::Result;
@@ -41,6 +41,14 @@ impl CriticalValues<'_> {
         let [low, high] = [below - 1, below].map(|k| self.df[k].recip());
         let ratio = self.values[below] / self.values[below - 1];
         self.values[below - 1] * (ratio.ln() * (df.recip() - low) / (high - low)).exp()
+    }
+
+    /// The same, or NaN below the end of a table, where a proof cannot rely on it.
+    pub(super) fn if_known(self, df: f64) -> f64 {
+        match *self.df {
+            [_, .., least] if df < least - SAME_DF => f64::NAN,
+            _ => self.at(df),
+        }
     }
 }
 
@@ -86,17 +94,17 @@ impl<'a> Hypothesis<'a> {
         }
     }
 
-    /// What `leave_out()` reports without each of `sets`.
+    /// What `leave_out()` reports without each of `sets`. Only a test gets standard errors.
     pub(super) fn outcomes(
         self,
-        change: Change,
+        is_test: bool,
         sets: &[Vec<usize>],
         tolerance: f64,
     ) -> Result<Vec<Outcome>> {
         let Self { deleter, targets, variance, .. } = self;
         let rows = Units::from_groups(sets.iter().map(|set| self.units.union(set)));
         // A change of sign needs only the full fit's standard error, as the scale of the search.
-        if change == Change::Sign && sets.iter().all(|set| !set.is_empty()) {
+        if !is_test && sets.iter().all(|set| !set.is_empty()) {
             return Deletion::Exact(deleter, tolerance).collect(&rows, |batch| {
                 let (changes, statuses) = batch.target_outcomes(targets, &batch.gone(&rows))?;
                 let outcome = |(change, status)| self.after(status, change, f64::NAN, f64::NAN);
@@ -125,22 +133,18 @@ impl<'a> Hypothesis<'a> {
     }
 
     /// The work of the outcome of one set of this `size`.
-    pub(super) fn outcome_work(self, change: Change, size: usize) -> Work {
+    pub(super) fn outcome_work(self, is_test: bool, size: usize) -> Work {
         let (p, count) = (self.fit().dimension() as f64, self.units.count().max(1) as f64);
         let rows = size as f64 * self.fit().rows() as f64 / count;
         let step =
             OVERHEAD + Work(rows * (50.0 + 2.0 * p * rows.min(p)) + 4.0 * rows.min(p).powi(3));
         let is_linear = self.fit().model().properties().linear_score;
         let estimate = step + if is_linear { Work::NONE } else { self.refit_work() };
-        match change {
-            Change::Sign => estimate,
-            Change::Significance => estimate + step * 2.0 + self.sandwich_work(),
-        }
+        estimate + if is_test { step * 2.0 + self.sandwich_work() } else { Work::NONE }
     }
 
-    pub(super) fn has_cheap_singles(self, change: Change) -> bool {
+    pub(super) fn has_cheap_singles(self, is_test: bool) -> bool {
         let (model, units) = (self.fit().model(), self.units.count());
-        let is_test = change == Change::Significance;
         let sandwich = self.variance.sandwich.as_ref().filter(|_| is_test);
         (model.properties().linear_score || has_series(model, units, is_test))
             && sandwich.map_or(true, |sandwich| SandwichSeries::serves(model, sandwich, 1, units))

@@ -1,7 +1,5 @@
 //! The reversal of a target of a panel. Its rows are predicted from the fit that has been reached.
 
-use super::first_order::FirstOrder;
-use super::goal::Change;
 use super::hypothesis::Hypothesis;
 use super::meat::Clusterings;
 use crate::error::Result;
@@ -21,10 +19,10 @@ pub struct Guide<'a> {
 }
 
 impl<'a> Guide<'a> {
-    pub fn new(hypothesis: Hypothesis<'a>, panel: &'a Panel<'a>, change: Change) -> Self {
+    pub fn new(hypothesis: Hypothesis<'a>, panel: &'a Panel<'a>, is_test: bool) -> Self {
         let map = hypothesis.fit().root() * panel.to_coefficients();
         let convention = hypothesis.variance.convention.as_ref();
-        let clusterings = convention.filter(|_| change == Change::Significance);
+        let clusterings = convention.filter(|_| is_test);
         Self {
             gradient: map.tr_mul(&hypothesis.targets.gradients().column(0)),
             clusterings: clusterings.and_then(|found| Clusterings::of_panel(found, panel.rows())),
@@ -57,13 +55,5 @@ impl<'a> Guide<'a> {
             (-score(row) / pivot, factor)
         };
         Ok(Some((0..rows).map(effect).collect()))
-    }
-
-    /// The least squares that the bounds need, which has a column for each effect.
-    pub fn tangent(&self) -> Result<FirstOrder> {
-        let fit = self.hypothesis.fit();
-        let (design, gradient) = self.panel.expanded(fit.control(), &self.gradient)?;
-        let residuals = (0..fit.rows()).map(|row| self.panel.residual(row).pearson).collect();
-        Ok(FirstOrder::of(fit, design.data.into(), residuals, gradient))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::goal::{Change, Goal, Outcome, Skip, Verdict};
+use super::goal::{Goal, Outcome, Skip, Verdict};
 use super::refitter::{ExactDeletion, Refitter};
 use crate::error::Result;
 
@@ -34,7 +34,7 @@ impl<'a, R: Refitter> Record<'a, R> {
     }
 
     fn gap_of(&self, outcome: Outcome) -> f64 {
-        let is_test = self.goal.change == Change::Significance;
+        let is_test = self.goal.change.is_test();
         self.goal.remaining(outcome) / if is_test { outcome.std_error } else { self.goal.scale }
     }
 

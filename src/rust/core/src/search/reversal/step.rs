@@ -56,7 +56,11 @@ fn least(values: impl Iterator<Item = f64>, count: usize) -> Vec<usize> {
     values.enumerate().fold((None, f64::INFINITY), lower).0.into_iter().take(count).collect()
 }
 
-impl<R: Refitter> Stepper<'_, '_, R> {
+impl<'r, 'a, R: Refitter> Stepper<'r, 'a, R> {
+    pub fn new(record: &'r mut Record<'a, R>) -> Self {
+        Self { record, spent: Work::NONE, failed: Vec::new() }
+    }
+
     pub fn gap(&self, state: &State<R::Fit>, criterion: Criterion) -> f64 {
         self.record.goal.gap(state.outcome, criterion)
     }

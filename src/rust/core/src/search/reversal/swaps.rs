@@ -11,8 +11,8 @@ use super::step::{Care, Stepper};
 use crate::error::Result;
 use crate::kernel::Work;
 
-/// The work allowed, besides as much again as the paths took.
-const SWAP_WORK: Work = Work(1.5e8);
+/// Swaps may take as much work again as the paths took, up to this.
+const MOST_AGAIN: Work = Work(1.5e9);
 /// Spare members are put back whatever that costs, up to this many.
 const MOST_SPARE: usize = 64;
 
@@ -57,10 +57,11 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         Ok(is_better.then_some(state))
     }
 
-    /// Improves on the ends of the `paths`, as long as the best set is larger than `least`.
-    pub fn swap(&mut self, mut paths: Vec<Path<R::Fit>>, least: usize) -> Result<()> {
+    /// Improves on the ends of the `paths`, as long as the best set is larger than `least`. It may
+    /// take this much `extra` work.
+    pub fn swap(&mut self, mut paths: Vec<Path<R::Fit>>, least: usize, extra: Work) -> Result<()> {
         let Some(best) = self.record.best.clone() else { return Ok(()) };
-        let budget = SWAP_WORK + (self.spent * 2.0).min(self.spent + SWAP_WORK * 10.0);
+        let budget = extra + self.spent + self.spent.min(MOST_AGAIN);
         paths.retain(|path| path.state.size() + 1 >= best.len());
         paths.sort_by_key(|path| path.state.members != best);
         let mut sets: Vec<(Criterion, State<R::Fit>)> = Vec::new();

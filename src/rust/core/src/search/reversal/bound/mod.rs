@@ -1,13 +1,23 @@
-//! Proofs that no small set of units flips the sign of a linear target in least squares.
+//! Proofs that no small set of units overturns the sign or the test of a linear target.
 //!
-//! Removing the rows `T` takes `z' (I - H)^-1 r` from the estimate, where `z = A c`, `H = A A'`,
-//! and all three are cut down to `T`. docs/mathematics.md derives the bounds on that.
+//! In least squares, removing the rows `T` takes `z' (I - H)^-1 r` from the estimate, where
+//! `z = A c`, `H = A A'`, and all three are cut down to `T`. docs/mathematics.md derives the bounds
+//! on that, on the standard error, and on what a glm adds to both.
 
-pub mod cells;
-pub mod general;
+mod cells;
+mod counts;
+mod curved;
+mod form;
 mod knapsack;
 pub mod levels;
+mod line;
+mod linear;
+pub mod prover;
+mod region;
+mod relaxation;
+mod scores;
 mod subset_sums;
+mod tables;
 #[cfg(test)]
 mod tests;
 

@@ -1,0 +1,204 @@
+//! Chooses the proof that suits a fit and a goal.
+
+use super::counts::{Counts, Recipe};
+use super::curved::Curved;
+use super::levels::Factors;
+use super::line::Line;
+use super::linear::Linear;
+use super::tables::{Confirm, Table};
+use super::{cells, Flip};
+use crate::error::Result;
+use crate::interface::BoundedDrift;
+use crate::kernel::{norm, Matrix, Vector, Work};
+use crate::panel::{Expanded, Panel};
+use crate::predictor::Design;
+use crate::search::reversal::first_order::FirstOrder;
+use crate::search::reversal::goal::{Change, Goal};
+use crate::search::reversal::hypothesis::Hypothesis;
+use crate::units::Units;
+
+/// The least work for each row of a bound.
+const LEAST_EACH: Work = Work(10.0);
+/// That of a glm takes about this many informations.
+const INFORMATIONS: f64 = 40.0;
+/// The share of the work that a table's boxes may take.
+const TABLE_SHARE: f64 = 0.5;
+
+/// What a bound needs to know.
+#[derive(Clone, Copy)]
+pub struct LinearTarget<'a> {
+    /// The target's weight on each coefficient.
+    pub weights: &'a [f64],
+    /// The factors of the design.
+    pub factors: Factors<'a>,
+}
+
+/// The proofs about one hypothesis.
+#[derive(Clone, Copy)]
+pub struct Prover<'a> {
+    pub hypothesis: Hypothesis<'a>,
+    pub target: LinearTarget<'a>,
+    /// The fit as arrays, if it is plain least squares.
+    pub tangent: Option<&'a FirstOrder>,
+    pub allowed: Work,
+}
+
+/// The number of columns in the arrays of a proof about this fit, if there is one.
+pub fn proof_width(hypothesis: Hypothesis) -> Option<usize> {
+    let fit = hypothesis.fit();
+    match fit.panel() {
+        Some(panel) => panel.expanded_width(),
+        None if hypothesis.deleter.reestimation().is_some() => None,
+        None => {
+            let is_curved = fit.model().equations.bounded_drift().is_some();
+            (is_curved || FirstOrder::suits(hypothesis)).then(|| fit.dimension())
+        }
+    }
+}
+
+impl Prover<'_> {
+    fn weights(self) -> Vector {
+        Vector::from_column_slice(self.target.weights)
+    }
+
+    fn is_affordable(self) -> bool {
+        LEAST_EACH * self.hypothesis.fit().rows() as f64 <= self.allowed
+    }
+
+    /// The exact answer for a sign in cell means, among sets of up to `reach` rows.
+    pub fn optimum(self, goal: Goal, reach: usize) -> Result<Option<cells::Optimum>> {
+        let is_served = goal.change == Change::Sign
+            && matches!(self.hypothesis.units, Units::Rows(_))
+            && self.is_affordable();
+        let Some(tangent) = self.tangent.filter(|_| is_served) else { return Ok(None) };
+        let margin = 1.01 * goal.margin(goal.full) / tangent.gradient.norm();
+        let flip = Flip::new(tangent, goal.full.estimate);
+        cells::optimum(self.hypothesis.fit().control(), &flip, margin, reach, self.allowed)
+    }
+
+    /// For the `estimate` of a `tangent`, and its sign unless there is a test.
+    fn of_least_squares(
+        self,
+        (tangent, estimate): (&FirstOrder, f64),
+        test: Option<(Goal, &Counts)>,
+        most: usize,
+    ) -> Result<usize> {
+        let (flip, length) = (&Flip::new(tangent, estimate), tangent.gradient.norm());
+        let test = test.map(|(goal, counts)| (Line { goal, distance: flip.distance, length }, counts));
+        let (control, units) = (self.hypothesis.fit().control(), self.hypothesis.units);
+        Linear { control, flip, units, factors: self.target.factors, test }
+            .lower_bound(most, self.allowed)
+    }
+
+    fn arrays(self, Expanded { design, gradient, residuals }: Expanded) -> FirstOrder {
+        FirstOrder::of(self.hypothesis.fit(), design.data.into(), residuals.data.into(), gradient)
+    }
+
+    /// With one instrument the estimate is a ratio of two coefficients, of which one must flip.
+    fn of_instrument(self, panel: &Panel, estimate: f64, most: usize) -> Result<Option<usize>> {
+        let found = panel.instrumented(self.hypothesis.fit().control(), &self.weights())?;
+        let Some(found) = found else { return Ok(None) };
+        let (half, mut tangent) =
+            (Self { allowed: self.allowed * 0.5, ..self }, self.arrays(found.first_stage));
+        // Each residual has the same relative rounding as the fit's own.
+        let rounding = tangent.noise / self.hypothesis.fit().model().scale.residual;
+        let typical = |x: &[f64]| norm(x) / (x.len() as f64).sqrt();
+        tangent.noise = rounding * typical(&tangent.residuals);
+        let first = half.of_least_squares((&tangent, found.strength), None, most)?;
+        let (own, noise) = (found.residuals.as_slice(), tangent.noise);
+        tangent.noise = rounding * typical(own) + estimate.abs() * noise;
+        tangent.residuals.iter_mut().zip(own).for_each(|(r, own)| *r = own + estimate * *r);
+        let reduced = (&tangent, estimate * found.strength);
+        half.of_least_squares(reduced, None, (first - 1).max(1)).map(|x| Some(x.min(first)))
+    }
+
+    fn of_panel(
+        self,
+        panel: &Panel,
+        (goal, counts): (Goal, Option<&Counts>),
+        most: usize,
+    ) -> Result<Option<usize>> {
+        let (width, estimate) = (panel.expanded_width().unwrap_or(0), goal.full.estimate);
+        let is_unserved = panel.has_instruments() && counts.is_some();
+        if is_unserved || Work::product(panel.rows(), width, width) > self.allowed {
+            return Ok(None);
+        } else if panel.has_instruments() {
+            return self.of_instrument(panel, estimate, most);
+        }
+        let tangent = self.arrays(panel.expanded(self.hypothesis.fit().control(), &self.weights())?);
+        self.of_least_squares((&tangent, estimate), counts.map(|x| (goal, x)), most).map(Some)
+    }
+
+    fn of_curved(
+        self,
+        (design, likelihood): (Design, &dyn BoundedDrift),
+        (goal, counts): (Goal, Option<&Counts>),
+        most: usize,
+        confirm: Confirm,
+    ) -> Result<Option<usize>> {
+        let (fit, units, eta) = (self.hypothesis.fit(), self.hypothesis.units, design.stored().base());
+        let (control, n, p) = (fit.control(), fit.rows(), fit.dimension());
+        let work = (Work(15.0 * n as f64) + Work::product(n, p, p) + Work::factoring(p)) * INFORMATIONS;
+        if work > self.allowed {
+            return Ok(None);
+        }
+        let (alone, mut moments) = (Units::Rows(n), vec![[0.0; 2]; n]);
+        let terms = likelihood.sets().unwrap_or(&alone);
+        for term in 0..terms.count() {
+            let rows = terms.rows(&term);
+            let mut own = vec![[0.0; 2]; rows.len()];
+            likelihood.moments(term, &Vec::from_iter(rows.iter().map(|&row| eta[row])), &mut own);
+            rows.iter().zip(own).for_each(|(&row, own)| moments[row] = own);
+        }
+        let gradient = fit.to_coefficients().tr_mul(&self.weights()) * goal.full.estimate.signum();
+        let (length, rounding) = (gradient.norm(), 10.0 * fit.resolution().sqrt());
+        let line = (Line { goal, distance: goal.full.estimate.abs() / length, length }, counts);
+        let values = (design.times(&Matrix::identity(p, p)), eta.to_vec());
+        let curved = Curved::new(likelihood, values, &moments, &(&gradient / length), rounding);
+        let is_plain = counts.map_or(true, |counts| matches!(counts.recipe, Recipe::Information));
+        let table = (is_plain && matches!(units, Units::Rows(_)))
+            .then(|| Table::new((design, likelihood), &fit.counted_units(units), gradient, rounding));
+        let Some(table) = table.flatten() else {
+            return curved.lower_bound(control, line, units, most, self.allowed - work);
+        };
+        let known = curved.lower_bound(control, line, units, most, Work::NONE)?.unwrap_or(1);
+        table.lower_bound(control, line, [known, most], self.allowed * TABLE_SHARE, confirm).map(Some)
+    }
+
+    /// For a test with these `counts`, or else for the sign.
+    fn of_line(
+        self,
+        line: (Goal, Option<&Counts>),
+        most: usize,
+        confirm: Confirm,
+    ) -> Result<Option<usize>> {
+        let (fit, (goal, counts)) = (self.hypothesis.fit(), line);
+        match (fit.panel(), self.tangent, fit.model().equations.bounded_drift()) {
+            (Some(panel), ..) => self.of_panel(panel, line, most),
+            (_, Some(tangent), _) => {
+                let test = counts.map(|counts| (goal, counts));
+                self.of_least_squares((tangent, goal.full.estimate), test, most).map(Some)
+            }
+            (.., Some(curved)) => self.of_curved(curved, line, most, confirm),
+            _ => Ok(None),
+        }
+    }
+
+    /// No smaller set reaches the `goal`, or leaves it in doubt. The result is at most `most + 1`.
+    pub fn lower_bound(self, goal: Goal, most: usize, confirm: Confirm) -> Result<Option<usize>> {
+        if !self.is_affordable() {
+            return Ok(None);
+        } else if goal.change == Change::Sign {
+            return self.of_line((goal, None), most, confirm);
+        }
+        let counts = Counts::new(self.hypothesis);
+        let found = counts.map(|x| self.of_line((goal, Some(&x)), most, confirm)).transpose()?;
+        match found.flatten() {
+            // The sign must flip on the way.
+            None if goal.change == Change::Opposite => {
+                self.of_line((Goal::new(Change::Sign, goal.full, goal.margins), None), most, confirm)
+            }
+            found => Ok(found),
+        }
+    }
+}
