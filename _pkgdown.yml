@@ -13,6 +13,8 @@ reference:
       - average_effect
       - whole-analyses
       - smallest_reversal
+      - reversal_path
+      - plot.fulcrum_reversal
       - jackknife_vcov
       - leave_out_fitted
   - title: Which rows or groups drive the fit, and why?

@@ -12,10 +12,11 @@ plan_for_core <- function(model, request) {
     refuse_subclass(model$class, model$lacks[[lacking[[1L]]]])
   }
   if (is_refitted) {
-    plan <- new_plan(
-      core_back_end(as_refitted(model), c(one_model_note(model), held_note(model))),
-      request
-    )
+    model <- as_refitted(model)
+    if (is_by_individual(model, request$by)) {
+      model <- with_individuals(model)
+    }
+    plan <- new_plan(core_back_end(model, c(one_model_note(model), held_note(model))), request)
     check_off_bounds(plan$back_end$model, plan$selection)
     return(plan)
   }

@@ -175,7 +175,11 @@ new_plan <- function(back_end, request) {
 
 # The units of the functions that delete rows or sets alike.
 select_deleted <- function(model, by, rows = NULL, sets = NULL) {
+  if (is.null(rows) && !is.list(sets) && is_by_individual(model, by)) {
+    return(some_sets(select_individuals(model, singly = TRUE), sets))
+  }
   if (is.null(rows)) {
+    by <- if (is.null(model$individuals)) by
     return(select_units(model, by, sets, may_overlap = TRUE))
   }
   if (!is.null(sets) || !(is.null(by) || identical(by, "row"))) {

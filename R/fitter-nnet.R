@@ -75,6 +75,7 @@ read_multinom <- function(fit, data) {
   slopes <- multinom_slopes(fit)
   shares <- multinom_shares(fit)
   counts <- shares * as.vector(fit$weights)
+  colnames(counts) <- if (length(fit[["lev"]]) > 0L) fit$lev else colnames(fit$fitted.values)
   n <- nrow(counts)
   k <- nrow(slopes)
   fit$coefficients <- stats::setNames(slopes[1L, ], colnames(slopes))

@@ -73,6 +73,7 @@ leave_out_test <- function(
   asked <- asked_test(vcov, df, null, level)
   settings <- list(tolerance = min(check_tolerance(tolerance), 1e-5), progress = progress)
   route <- route_for_vcov(check_choice(route), vcov)
+  by <- searched_by(by, sets)
   caller <- parent.frame()
   test_one <- function(fit, propensity) {
     request <- new_request(
@@ -108,7 +109,7 @@ joint_table <- function(plan, name, settings) {
       found$notes,
       plan$test$notes,
       plan$targets$notes,
-      joining_note(selection),
+      selection_notes(selection),
       plan$back_end$notes
     ),
     paths = found$paths

@@ -144,6 +144,7 @@ leave_out <- function(
   asked <- asked_test(vcov, df, null, level, exponentiate)
   settings <- list(tolerance = min(check_tolerance(tolerance), 1e-5), progress = progress)
   route <- route_for_vcov(check_choice(route), vcov)
+  by <- searched_by(by, sets)
   caller <- parent.frame()
   leave_out_one <- function(fit, propensity) {
     request <- new_request(
@@ -254,7 +255,7 @@ tested_lines <- function(plan, settings, counts_crossings = TRUE) {
       test$notes,
       plan$targets$notes,
       fewer_df_note(found, plan, counts_crossings),
-      joining_note(plan$selection),
+      selection_notes(plan$selection),
       plan$back_end$notes
     ),
     paths = found$paths

@@ -2,6 +2,11 @@
 
 is_search_result <- function(x) is.data.frame(x) && is.character(x[["members"]])
 
+# The `by` that some `sets` need: the members of a search by individual are no rows of the fit.
+searched_by <- function(by, sets) {
+  by %||% if (is_search_result(sets) && !is.null(table_info(sets)[["individuals"]])) "individual"
+}
+
 # What a search's result keeps, so that its groups can be deleted without saying `by` again.
 members_by_row <- function(model, selection, groups, names) {
   rows_of <- function(units) {
@@ -87,8 +92,11 @@ check_same_rows <- function(labels, model) {
   }
 }
 
-joining_note <- function(selection) {
-  if (!is.null(selection[["joins"]])) note("joined", selection$joins)
+selection_notes <- function(selection) {
+  c(
+    if (!is.null(selection[["joins"]])) note("joined", selection$joins),
+    if (!is.null(selection[["source_rows"]])) note("one_of_a_kind")
+  )
 }
 
 # A list of row names for each of `members`, which join the labels of `groups`, or else of rows.

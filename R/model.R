@@ -82,6 +82,8 @@ row_fields <- list(
   locate = NULL,
   frame = NULL,
   in_call_order = TRUE,
+  # If each row is known to be one person, what they were made from; see individuals.R.
+  individuals = NULL,
   # A function giving the columns that define a covariate pattern.
   covariates = NULL
 )

@@ -123,6 +123,7 @@ deletion_notes <- list(
       listing(units, quote = "")
     )
   },
+  one_of_a_kind = function() "Each line stands for any one person with that row and outcome.",
   instruments_unchecked = function() "The strength of the instruments was not checked.",
   weak_without = function(f) {
     fill("Without them the instruments are weak (F = %s), so doubt the test.", first_stage_words(f))
@@ -322,4 +323,39 @@ failed_simulations <- function(failed, nsim) {
   fill("%s of %s failed to give an estimate", failed, counted(nsim, "simulation"))
 }
 
-note_words <- c(deletion_notes, test_notes, report_notes)
+# "All 3 have", "It has", or "2 have".
+some_have <- function(count, size) {
+  verb <- ifelse(count == 1L, "has", "have")
+  if (size == 1L) "It has" else ifelse(count == size, fill("All %s have", size), paste(count, verb))
+}
+
+with_commas <- function(count) format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
+
+member_words <- list(
+  who = function(values) {
+    counts <- tabulate(first_appearance(values))
+    shown <- utils::head(order(-counts), 4L - (length(counts) > 4L))
+    parts <- paste(some_have(counts[shown], length(values)), unique(values)[shown])
+    fill(
+      "%s%s%s.",
+      paste(parts, collapse = "; "),
+      if (length(counts) > 4L) fill("; %s are otherwise", sum(counts[-shown])),
+      if (any(grepl("(^|and )(high|low) `", parts))) " (high is above the median)"
+    )
+  },
+  gathered = function(count, size, name, level, share) {
+    fill(
+      "%s `%s` = %s, against %s%% of all rows.",
+      some_have(count, size),
+      name,
+      as_label(level),
+      signif(100 * share, 2L)
+    )
+  },
+  holding = function(rows, events) {
+    of <- function(counts) paste(with_commas(counts), collapse = " of the ")
+    fill("That is %s rows%s.", of(rows), if (length(events) > 0L) fill(" and %s events", of(events)))
+  }
+)
+
+note_words <- c(deletion_notes, test_notes, report_notes, member_words)

@@ -231,8 +231,12 @@ labelling <- function(x, label, count = 3L, own = x[[table_info(x)$unit]]) {
   if (is_column_label(label)) {
     return(list(names = unit_names(x, label, own), count = count, noun = label_heading(label)))
   }
-  count <- check_label(label, "a whole number, 0 or more, or the name of a column")
+  count <- labelling_count(label)
   list(names = unit_names(x, NULL, own), count = count, noun = unit_noun(table_info(x)))
+}
+
+labelling_count <- function(label) {
+  check_label(label, "a whole number, 0 or more, or the name of a column")
 }
 
 check_plottable <- function(x) {

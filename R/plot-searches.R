@@ -2,17 +2,16 @@
 #'
 #' * [influential_sets()]: each combination's influence, beside the sum of its members' own. The
 #'   gap between the two is masking.
-#' * [smallest_reversal()]: the coefficient and its Wald interval, with and without the units found.
 #' * [influence_envelope()]: the ordered measure against its simulated band. The ranks are on a log
 #'   scale, which spreads out the largest values, and those above the band are marked.
 #'
 #' @inheritParams plot.fulcrum_influence
 #' @param x A result.
 #' @return `x`, invisibly.
+#' @seealso [plot.fulcrum_reversal()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' plot(influential_sets(fit))
-#' plot(smallest_reversal(fit, "log(rate)", "significance"))
 #' plot(influence_envelope(lm(stack.loss ~ ., stackloss), seed = 1))
 #' @name plot-searches
 #' @export
@@ -35,45 +34,6 @@ plot.fulcrum_sets <- function(x, label = 10L, ...) {
   parts <- structure(list(status = x$status), explained = which(is.na(sums)))
   tables <- list(together = x, "sum of members" = parts)
   draw_by_unit(tables, list(x$influence, sums), panel, list(...))
-  invisible(x)
-}
-
-#' @rdname plot-searches
-#' @export
-plot.fulcrum_reversal <- function(x, ...) {
-  info <- check_plottable(x)
-  estimates <- c(x$full_estimate, x$estimate)
-  errors <- c(x$full_std_error, x$std_error)
-  low <- estimates - (info[["critical_below"]] %||% info$critical) * errors
-  high <- estimates + info$critical * errors
-  colour <- list(...)[["col"]] %||% series_colours[[1L]]
-  without <- if (x$found) gsub("`", "", counted_units(x$size, searched_noun(info)), fixed = TRUE)
-  # Format version 1 kept no p-values.
-  p_values <- c(x[["full_p_value"]] %||% NA, x[["p_value"]] %||% NA) + 0
-  tests <- ifelse(is.na(p_values), "", paste0(", ", p_phrase(p_values, info$glance$level)))
-  bare <- if (isTRUE(info[["is_statistic"]])) "Statistic" else "Estimate"
-  interval <- fill("Estimate and %s%% interval", 100 * info$glance$level)
-  panel <- list(
-    lines = paste0(
-      c("All the data", if (x$found) paste("Without", without) else "Overturned"),
-      tests
-    ),
-    remarks = c(NA, if (x$found) NA else "no such units were found"),
-    axes = list(xlab = if (all(is.na(errors))) bare else interval),
-    caption = x$term,
-    include = list(x = c(null_value(info), low, high)),
-    underlay = function() {
-      graphics::abline(v = null_value(info), col = "grey30")
-      graphics::segments(low, 1:2, high, 1:2, col = colour, lwd = 2)
-    },
-    styles = list(pch = 15, cex = 1.3),
-    notes = list(
-      if (x$found) {
-        fill("Left out: %s.", c(listing(info$members, 12L, ""), listing(info$members, 3L, "")))
-      }
-    )
-  )
-  draw_lines_panel(list(list(x = estimates, y = 1:2)), panel, turned(list(...)))
   invisible(x)
 }
 

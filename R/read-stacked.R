@@ -60,7 +60,7 @@ count_likelihood <- function(type, counts, ...) {
 
 # The counts of a response with these `categories`, each row having one.
 indicator_counts <- function(y, categories, weights) {
-  counts <- matrix(0, length(y), length(categories))
+  counts <- matrix(0, length(y), length(categories), dimnames = list(NULL, categories))
   weights <- doubles(weights) %||% rep(1, length(y))
   own <- match(y, categories)
   present <- which(!weights %in% 0)

@@ -2,12 +2,17 @@
 
 searched_noun <- function(info) info[["unit_name"]] %||% info$noun
 
-say_found <- function(x, info, goal, digits) {
-  value <- function(estimate, error, p_value) {
+say_found <- function(x, info, goal, digits, label) {
+  value <- function(estimate, error, p_value, end) {
     shown <- function(number) format(number, digits = digits)
     kind <- if (isTRUE(info$robust)) "robust SE" else "SE"
     # A result of format version 1 has no p-values.
     test <- if (isTRUE(p_value >= 0)) fill(", p = %s", shown_p_value(p_value, info, digits))
+    if (isTRUE(info[["exponentiate"]])) {
+      limits <- c(info$ends$conf_low[[end]], info$ends$conf_high[[end]])
+      interval <- fill(" (%s%% CI %s to %s)", 100 * info$glance$level, shown(limits[[1L]]), shown(limits[[2L]]))
+      return(fill("%s %s%s%s", estimate_name(info, x$term), shown(estimate), if (!anyNA(limits)) interval, test))
+    }
     if (is.na(error) && (isTRUE(info[["is_statistic"]]) || is.null(test))) {
       return(fill(
         "%s%s%s",
@@ -24,9 +29,12 @@ say_found <- function(x, info, goal, digits) {
     counted_units(info$available, searched_noun(info)),
     goal
   )
-  say("Members: %s", listing(info[["member_labels"]] %||% info$members, 20L, ""))
-  say("With them: %s", value(x$full_estimate, x$full_std_error, x[["full_p_value"]]))
-  say("Without them: %s", value(x$estimate, x$std_error, x[["p_value"]]))
+  say("Members: %s", listing(member_names(x, label), 20L, ""))
+  if (length(info[["who"]]) > 0L) {
+    say("%s", paste(info$who, collapse = " "))
+  }
+  say("With them: %s", value(x$full_estimate, x$full_std_error, x[["full_p_value"]], 1L))
+  say("Without them: %s", value(x$estimate, x$std_error, x[["p_value"]], 2L))
   bound <- x[["lower_bound"]] %||% NA
   if (isTRUE(bound >= x$size)) {
     say(
@@ -111,30 +119,40 @@ say_skipped <- function(term, info) {
   }
 }
 
+# What a reversal changes.
+goal_words <- function(term, info) {
+  level <- fill("at the %s%% level", 100 * (1 - info$glance$level))
+  null <- format(null_value(info))
+  if (info$glance$change == "significance") {
+    fill("the significance of `%s` %s", term, level)
+  } else if (info$glance$change == "opposite") {
+    fill("`%s` to significant on the other side of %s, %s", term, null, level)
+  } else if (null == "0") {
+    fill("the sign of `%s`", term)
+  } else {
+    fill("the side of %s on which `%s` lies", null, term)
+  }
+}
+
 #' @export
-print.fulcrum_reversal <- function(x, digits = 3L, ...) {
+print.fulcrum_reversal <- function(x, digits = 3L, ..., label = NULL) {
   if (!is_whole(x)) {
     return(NextMethod())
   }
   info <- table_info(x)
-  goal <- if (info$glance$change == "significance") {
-    fill("the significance of `%s` at the %s%% level", x$term, 100 * (1 - info$glance$level))
-  } else if (null_value(info) == 0) {
-    fill("the sign of `%s`", x$term)
-  } else {
-    fill("the side of %s on which `%s` lies", format(null_value(info)), x$term)
-  }
+  goal <- goal_words(x$term, info)
   if (x$found) {
-    say_found(x, info, goal, digits)
+    say_found(x, info, goal, digits, label)
   } else {
     say_not_found(x, info, goal)
   }
   reason <- info$glance[["reason"]]
   if (anyNA(x[["lower_bound"]])) {
     say("There is no lower bound, since %s.", reason)
-  } else if (identical(reason, shortfalls[["memory"]])) {
+  } else if (grepl("too much memory", reason %||% "")) {
     say("The proof stops there, since %s.", reason)
   }
+  say_usual(x, info)
   say_skipped(x$term, info)
   if (!(info$glance[["variance"]] %||% "") %in% c("", "model-based variance", "its own variance")) {
     say("Tests use %s.", sub("^(?!its)", "the ", info$glance$variance, perl = TRUE))
@@ -145,14 +163,14 @@ print.fulcrum_reversal <- function(x, digits = 3L, ...) {
 }
 
 #' @export
-print.fulcrum_reversals <- function(x, digits = 3L, ...) {
+print.fulcrum_reversals <- function(x, digits = 3L, ..., label = NULL) {
   if (!is_whole(x)) {
     return(NextMethod())
   }
   parts <- model_parts(x, class = "reversal")
   for (name in names(parts)) {
     say("In model `%s`:", name)
-    print(parts[[name]], digits = digits)
+    print(parts[[name]], digits = digits, label = label)
     cat("\n")
   }
   invisible(x)

@@ -3,14 +3,15 @@
 
 # The search goes `beyond` the limit by this share and this number, since swaps may bring a set back
 # within it.
-question_request <- function(settings, available, beyond = c(0.5, 10)) {
+question_request <- function(settings, selection, available, beyond = c(0.5, 10)) {
   limit <- max(1L, as.integer(settings$max_share * available + 1e-8))
   list(
     change = settings$change,
     limit = limit,
     reach = as.integer(min(available, limit * (1 + beyond[[1L]]) + beyond[[2L]])),
     proof_visits = as.double(work_limit()),
-    proof_bytes = as.double(memory_limit())
+    proof_bytes = as.double(memory_limit()),
+    kinds = selection[["kinds"]]
   )
 }
 
@@ -131,7 +132,7 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
   model <- back_end$model
   description <- describe_model(model)
   available <- informative_units(description, selection)
-  question <- question_request(settings, available)
+  question <- question_request(settings, selection, available)
   if (settings$change == "sign") {
     # The sign needs no variance, so the cheapest will do.
     test[c("method", "df")] <- list(list(request = variance_request(model, "model")), Inf)
@@ -144,6 +145,7 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
     tested_request(targets, model, test$null),
     unit_request(selection),
     test_request(test, model),
+    usual_request(model, settings),
     list(
       coefficient = if (length(targets$functions) > 0L) {
         0
@@ -156,7 +158,7 @@ search_reversal.core <- function(back_end, selection, targets, test, settings) {
     ),
     if (!is.null(contrast) && "linear_score" %in% description$capabilities) factor_request(model)
   )
-  advice <- "Pick fewer units with `by`"
+  advice <- paste0("Pick fewer units with `by`", if (settings$nsim > 0L) " or a smaller `nsim`")
   result <- with_few_passes(
     model,
     call_core(rust_reversal, with_variance(model, test$method), request, settings$progress, advice)
@@ -193,7 +195,7 @@ search_reversal.refit <- function(back_end, selection, targets, test, settings) 
     status <- replace(lines$status, lines$status == "uninformative", "ok")
     c(rbind(distance, errors, critical, unclass(status)))
   }
-  question <- question_request(settings, selection$count, c(0, 2))
+  question <- question_request(settings, selection, selection$count, c(0, 2))
   request <- c(question, list(refit = refit, units = selection$count, status_names = statuses))
   result <- with_few_passes(back_end$model, call_plain(rust_reversal_by_refits, request))
   c(unclass(result), available = selection$count, question["limit"])

@@ -92,7 +92,7 @@
 smallest_reversal <- function(
   fit,
   term,
-  change = c("sign", "significance", "opposite"),
+  change = c("sign", "significance"),
   level = 0.95,
   max_share = 0.1,
   ...,
@@ -104,44 +104,94 @@ smallest_reversal <- function(
   propensity = NULL,
   route = c("auto", "core", "refit"),
   data = NULL,
-  progress = NULL
+  progress = NULL,
+  exponentiate = FALSE,
+  nsim = 0,
+  seed = NULL
 ) {
   check_no_dots(...)
   settings <- list(
-    change = check_choice(change),
     max_share = check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
       x > 0 && x <= 1
     }),
+    nsim = if (identical(as.vector(nsim == 0), TRUE) || is.null(nsim)) 0L else check_count(nsim, "nsim"),
     progress = progress
   )
-  asked <- asked_test(vcov, df, null, level)
-  kind <- check_choice(test)
-  route <- route_for_vcov(check_choice(route), vcov)
-  term <- if (!missing(term)) term
+  if (settings$nsim > 0L) {
+    settings$seed <- simulation_seed(seed)
+  }
+  arguments <- list(
+    term = if (!missing(term)) term,
+    change = check_change(change),
+    by = by,
+    asked = asked_test(vcov, df, null, level, exponentiate),
+    kind = check_choice(test),
+    route = check_choice(route)
+  )
   caller <- parent.frame()
   reverse_one <- function(fit, propensity) {
-    request <- new_request(
-      needs = "refit",
-      by = by,
-      propensity = propensity,
-      units = function(model) select_units(model, by, may_overlap = TRUE),
-      targets = function(model) read_reversed(term, model, settings$change),
-      test = function(back_end, targets) {
-        reversal_test(back_end, asked, targets, settings$change, kind)
-      }
-    )
-    plan <- plan_deletion(fit, data, route, caller, request)
-    if (kind != "wald" || length(plan$targets$names) > 1L) {
-      plan <- joint_plan(plan, kind, joint_name(term, plan$targets))
-    }
-    reversal_table(plan, settings)
+    arguments$propensity <- propensity
+    planned <- function(arguments) reversal_plan(fit, data, caller, arguments)
+    plan <- planned(arguments)
+    settings[c("change", "dependence")] <- list(arguments$change, dependence_of(plan))
+    result <- searched_reversal(searched_plan(plan, arguments, planned), settings)
+    with_source(reversal_table(plan, result, settings, arguments), fit, data)
   }
   each_model(fit, propensity, reverse_one, "reversals")
 }
 
+# The default lists the two choices of the first release, which a script may pass on as they are.
+check_change <- function(change) {
+  choices <- c("sign", "significance", "opposite")
+  if (identical(change, choices[1:2])) "sign" else check_choice(change, choices)
+}
+
+reversal_plan <- function(fit, data, caller, arguments) {
+  request <- new_request(
+    needs = "refit",
+    by = arguments[["by"]],
+    propensity = arguments[["propensity"]],
+    units = function(model) select_searched(model, arguments[["by"]]),
+    targets = function(model) read_reversed(arguments[["term"]], model, arguments$change),
+    test = function(back_end, targets) {
+      reversal_test(back_end, arguments$asked, targets, arguments$change, arguments$kind)
+    }
+  )
+  route <- route_for_vcov(arguments$route, arguments$asked$vcov)
+  plan <- plan_deletion(fit, data, route, caller, request)
+  if (arguments$kind == "wald" && length(plan$targets$names) == 1L) {
+    return(plan)
+  }
+  if (arguments$asked$exponentiate && length(plan$targets$names) > 1L) {
+    bad_argument("exponentiate", "FALSE if several terms are tested together")
+  }
+  joint_plan(plan, arguments$kind, joint_name(arguments[["term"]], plan$targets))
+}
+
+select_searched <- function(model, by) {
+  if (is_by_individual(model, by)) {
+    select_individuals(model, singly = FALSE)
+  } else {
+    select_units(model, by, may_overlap = TRUE)
+  }
+}
+
+# A sign does not depend on the test, so neither may its search. The core sees to that itself. Any
+# other back end is `planned` again, as if no test had been chosen.
+searched_plan <- function(plan, arguments, planned) {
+  is_own <- arguments$kind == "wald" && is.null(arguments$asked$vcov)
+  if (arguments$change != "sign" || is_own || identical(class(plan$back_end), "core")) {
+    return(plan)
+  }
+  arguments$kind <- "wald"
+  arguments$asked[c("vcov", "df")] <- list(NULL)
+  own <- tryCatch(without_warnings(planned(arguments)), fulcrum_error = function(error) plan)
+  if (identical(unit_labels(own$selection), unit_labels(plan$selection))) own else plan
+}
+
 read_reversed <- function(term, model, change) {
   targets <- if (length(term) > 0L) read_tested(term, model, "term")
-  if (length(targets$names) == 0L || (length(targets$names) > 1L && change == "sign")) {
+  if (length(targets$names) == 0L || (length(targets$names) > 1L && change != "significance")) {
     bad_argument(
       "term",
       "the name of one coefficient%s, or a list of one formula or function%s",
@@ -162,7 +212,7 @@ read_reversed <- function(term, model, change) {
 # test then has the model-based variance, which is not shown, and the fit's own standard error.
 reversal_test <- function(back_end, asked, targets, change, kind) {
   model <- back_end$model
-  if (change == "sign" && model$is_statistic) {
+  if (change != "significance" && model$is_statistic) {
     bad_argument("change", "\"significance\" for a test that has no estimate")
   }
   if (any(change != "sign", kind != "wald", !is.null(asked$vcov), is.null(model$test$robust))) {
@@ -181,9 +231,9 @@ reversal_test <- function(back_end, asked, targets, change, kind) {
   })
 }
 
-# The lines of `leave_out()` for the `full` fit and for that without some `members`.
-reversal_lines <- function(plan, members) {
-  plan$selection <- joined_units(plan$selection, list(members))
+# The lines of `leave_out()` for the `full` fit and for those without each of some `groups` of units.
+reversal_lines <- function(plan, groups) {
+  plan$selection <- joined_units(plan$selection, groups)
   # The search has warned of the fit's health already, and a refit's troubles are in the notes.
   found <- without_warnings(with_few_passes(
     plan$back_end$model,
@@ -191,39 +241,84 @@ reversal_lines <- function(plan, members) {
   ))
   if (!is.null(plan$test$method[["full_error"]])) {
     own <- list(std_error = plan$test$method$full_error, df = found$full$df)
-    found$full <- test_columns(found$full$estimate, own, plan$test)
-    found$lines[c("std_error", "conf_high", "p_value", "df")] <- NA_real_
+    full <- test_columns(on_link_scale(found$full$estimate, plan$test), own, plan$test)
+    found$full[names(full)] <- full
+    found$lines[c("std_error", "conf_low", "conf_high", "p_value", "df")] <- list(
+      rep(NA_real_, length(groups))
+    )
   }
-  if (length(members) == 0L) {
+  if (length(unlist(groups)) == 0L) {
     found$lines <- lapply(found$lines, `[`, NA_integer_)
   }
   found
 }
 
 searched_reversal <- function(plan, settings) {
+  if (settings$nsim > 0L) {
+    check_simulated(plan$back_end)
+  }
   result <- search_reversal(plan$back_end, plan$selection, plan$targets, plan$test, settings)
   # A proof about another test says nothing of the fit's own.
-  if (settings$change == "significance" && !is.null(plan$test$mismatch)) {
+  if (settings$change != "sign" && !is.null(plan$test$mismatch)) {
     result[c("lower_bound", "exhausted", "shortfall")] <- list(NA, 0, "test")
+  }
+  # Any people of a kind will do, so the first stand for them.
+  kinds <- plan$selection[["kinds"]]
+  if (!is.null(kinds)) {
+    result$members <- match(kinds[result$members], kinds) + sequence(rle(kinds[result$members])$lengths) - 1L
   }
   result
 }
 
-reversal_table <- function(plan, settings) {
+# What a result keeps of the units at `chosen`, to name them and to find them again.
+describe_members <- function(plan, chosen, vcov) {
+  model <- plan$back_end$model
+  selection <- plan$selection
+  members <- unit_labels(selection)[chosen]
+  kinds <- selection[["kinds"]][chosen]
+  people <- if (!is.null(kinds)) lapply(model$individuals[c("rows", "outcomes")], `[`, kinds)
+  list(
+    members = members,
+    member_labels = own_labels(selection, members),
+    member_rows = if (length(chosen) > 0L) {
+      members_by_row(model, selection, list(chosen), paste(members, collapse = ","))
+    },
+    rows_of_members = if (is.null(people)) {
+      members_by_row(model, selection, chosen, members)
+    } else {
+      as.list(stats::setNames(nm = unique(people$rows)))
+    },
+    individuals = people,
+    who = word_notes(member_notes(plan, chosen, vcov))
+  )
+}
+
+reversal_notes <- function(tested, test, change) {
+  gap <- abs(on_link_scale(tested$full$estimate, test) - test$null)
+  strength <- tested$lines[["first_stage_f"]]
+  c(
+    if (change == "sign" && isTRUE(gap < 1e-9 * tested$full$std_error)) {
+      note("on_the_null", if (test$exponentiate) exp(test$null) else test$null)
+    },
+    if (isTRUE(strength < weak_f)) note("weak_without", strength),
+    tested$notes
+  )
+}
+
+reversal_table <- function(plan, result, settings, arguments) {
   model <- plan$back_end$model
   selection <- plan$selection
   test <- plan$test
-  result <- searched_reversal(plan, settings)
   found <- length(result$members) %in% seq_len(result$limit)
   chosen <- if (found) result$members else integer()
-  tested <- reversal_lines(plan, chosen)
+  tested <- reversal_lines(plan, list(chosen))
   full <- tested$full
   without <- tested$lines
-  members <- unit_labels(selection)[chosen]
+  members <- describe_members(plan, chosen, test$vcov)
   columns <- list(
     found = found,
-    size = if (found) length(members) else NA_integer_,
-    members = if (found) paste(members, collapse = ",") else NA_character_,
+    size = if (found) length(chosen) else NA_integer_,
+    members = if (found) names(members$member_rows) else NA_character_,
     estimate = without$estimate,
     std_error = without$std_error,
     term = plan$targets$names,
@@ -235,47 +330,44 @@ reversal_table <- function(plan, settings) {
     df = without$df,
     full_df = full$df
   )
-  reach <- function(limit) {
-    c(full[[limit]] - full$estimate, without[[limit]] - without$estimate) /
-      c(full$std_error, without$std_error)
-  }
-  is_on_null <- isTRUE(abs(full$estimate - test$null) < 1e-9 * full$std_error)
+  usual <- if (settings$nsim > 0L) usual_sizes(result$usual_sizes, columns$size, settings)
+  route <- route_of(plan$back_end)
   info <- list(
     noun = selection$type,
     is_statistic = model$is_statistic,
     unit_name = selection_noun(selection),
-    members = members,
-    member_labels = own_labels(selection, members),
-    member_rows = if (found) members_by_row(model, selection, list(chosen), columns$members),
     available = result$available,
     limit = result$limit,
     exhausted = result$exhausted,
     beyond = if (!found && length(result$members) > 0L) length(result$members),
-    skipped = skipped_sets(result, selection, if (found) length(members) - 1L else result$limit),
+    skipped = skipped_sets(result, selection, if (found) length(chosen) - 1L else result$limit),
     robust = !is.function(test$vcov) && grepl("robust|HC|cluster|design|stacked", test$label),
-    critical = reach("conf_high"),
-    # The limits of a test that is not Wald's need not be symmetric.
-    critical_below = if (!is.null(test$name)) -reach("conf_low"),
+    ends = Map(c, full[path_columns], without[path_columns]),
+    # Real refits may not be repeatable later, and the search has made far more of them.
+    path = if (route == "refit") path_through(plan, chosen, settings$change),
+    arguments = if (route == "core") arguments,
+    usual = usual$info,
+    route = route,
+    exponentiate = test$exponentiate,
+    ratio = model$ratio,
+    derived = names(plan$targets$functions),
+    averages = names_of_averages(plan$targets[["averages"]], test$exponentiate),
     test = describe_test(test),
-    notes = c(
-      if (settings$change == "sign" && is_on_null) note("on_the_null", test$null),
-      if (isTRUE(without[["first_stage_f"]] < weak_f)) note("weak_without", without$first_stage_f),
-      tested$notes
-    ),
+    notes = reversal_notes(tested, test, settings$change),
     glance = list(
       change = settings$change,
       level = test$level,
       variance = test$label,
-      route = route_of(plan$back_end),
+      route = route,
       reason = unname(shortfalls[result$shortfall[1L]])
     )
   )
-  new_table(columns, "reversal", info)
+  new_table(c(columns, usual$columns), "reversal", c(info, members))
 }
 
 shortfalls <- c(
   time = "going further would take too much time, or more than `options(fulcrum.max_work)` allows",
-  memory = "the bound for least squares would take too much memory",
+  memory = "a bound would take too much memory",
   doubt = "a combination of that size was skipped",
   test = "the test is not the fit's own"
 )

@@ -29,6 +29,10 @@ unit_table <- function(selection, columns, class, info = list()) {
 }
 
 describe_units <- function(selection) {
+  # Reports go back to the rows of the fit, and not to the people in them.
+  if (!is.null(selection[["source_rows"]])) {
+    selection[c("members", "source_rows")] <- list(selection$source_rows[selection$members], NULL)
+  }
   list(
     unit = selection$type,
     unit_name = selection_noun(selection),

@@ -116,6 +116,8 @@ test_columns <- function(estimate, lines, test) {
   c(columns, list(df = if (anyNA(estimate)) replace(df, is.na(estimate), NA) else df))
 }
 
+on_link_scale <- function(estimate, test) if (test$exponentiate) log(estimate) else estimate
+
 # What a result keeps of its test.
 describe_test <- function(test) {
   list(

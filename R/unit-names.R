@@ -16,7 +16,7 @@ selection_noun <- function(selection) selection[["noun"]] %||% selection$type
 
 unit_noun <- function(info) info[["unit_name"]] %||% info[["unit"]]
 
-plain_nouns <- c("row", "set", "group", "study")
+plain_nouns <- c("row", "set", "group", "study", "individual")
 
 plural_of <- function(noun) paste0(sub("y$", "ie", noun), "s")
 

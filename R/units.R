@@ -296,10 +296,19 @@ overlapping_sets <- function(model, by, sets) {
   joined <- function(field) unlist(lapply(each, `[[`, field), use.names = FALSE)
   labels <- paste(rep(nouns, joined("count")), joined("labels"))
   all <- set_selection(labels, joined("members"), joined("sizes"))
-  if (!is.null(sets)) {
-    all <- narrow(all, sort(unique(match_names(sets, labels, "sets", "set"))))
+  some_sets(c(all, noun = paste(nouns, collapse = " or "), overlaps = TRUE), sets)
+}
+
+# The sets of a selection that are named in `sets`, or all of them.
+some_sets <- function(selection, sets) {
+  if (is.null(sets)) {
+    return(selection)
   }
-  c(all, noun = paste(nouns, collapse = " or "), overlaps = TRUE)
+  if (selection$type == "row") {
+    abort("argument", "Each row of `fit` is one person, so name them in `rows`, without `by`.")
+  }
+  chosen <- narrow(selection, sort(unique(match_names(sets, selection$labels, "sets", "set"))))
+  replace(selection, names(chosen), chosen)
 }
 
 # A function whose units `may_overlap` takes a list as `by`.
@@ -334,12 +343,7 @@ chosen_sets <- function(model, by, sets) {
       return(c(selection, joins = if (is.null(groups)) "rows" else "groups"))
     }
   }
-  all <- grouped_selection(required_groups(model, by))
-  if (is.null(sets)) {
-    all
-  } else {
-    narrow(all, sort(unique(match_names(sets, all$labels, "sets", "set"))))
-  }
+  some_sets(grouped_selection(required_groups(model, by)), sets)
 }
 
 # For functions that take either: sets where they are asked for or natural, and otherwise rows.

@@ -3,13 +3,10 @@
 \name{plot-searches}
 \alias{plot-searches}
 \alias{plot.fulcrum_sets}
-\alias{plot.fulcrum_reversal}
 \alias{plot.fulcrum_envelope}
 \title{Plots of searches and envelopes}
 \usage{
 \method{plot}{fulcrum_sets}(x, label = 10L, ...)
-
-\method{plot}{fulcrum_reversal}(x, ...)
 
 \method{plot}{fulcrum_envelope}(x, label = 3L, ...)
 }
@@ -28,7 +25,6 @@
 \itemize{
 \item \code{\link[=influential_sets]{influential_sets()}}: each combination's influence, beside the sum of its members' own. The
 gap between the two is masking.
-\item \code{\link[=smallest_reversal]{smallest_reversal()}}: the coefficient and its Wald interval, with and without the units found.
 \item \code{\link[=influence_envelope]{influence_envelope()}}: the ordered measure against its simulated band. The ranks are on a log
 scale, which spreads out the largest values, and those above the band are marked.
 }
@@ -36,6 +32,8 @@ scale, which spreads out the largest values, and those above the band are marked
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 plot(influential_sets(fit))
-plot(smallest_reversal(fit, "log(rate)", "significance"))
 plot(influence_envelope(lm(stack.loss ~ ., stackloss), seed = 1))
+}
+\seealso{
+\code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
 }

@@ -19,7 +19,10 @@ smallest_reversal(
   propensity = NULL,
   route = c("auto", "core", "refit"),
   data = NULL,
-  progress = NULL
+  progress = NULL,
+  exponentiate = FALSE,
+  nsim = 0,
+  seed = NULL
 )
 }
 \arguments{
@@ -63,6 +66,9 @@ only if the fit does not store what is required and the data cannot be found whe
 
 \item{progress}{Whether to show a progress bar. By default one appears after a second when
 R is interactive.}
+
+\item{exponentiate}{Whether to give the estimate and its limits as ratios: odds, rate or hazard
+ratios, as the model may be. \code{std_error} and \code{change} stay on the scale of the coefficient.}
 }
 \value{
 A data frame of one row: \code{found}, \code{size}, \code{members} (their names, separated by commas),

@@ -4,15 +4,15 @@ use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::kernel::Work;
 use fulcrum_core::search::reversal::{
-    reversal_by_caller, smallest_reversal, Answer, Change, CriticalValues, Factors, Hypothesis,
-    LinearTarget, Question,
+    reversal_by_caller, smallest_reversal, usual_sizes, Answer, Change, CriticalValues, Factors, Hypothesis,
+    LinearTarget, Question, Simulation,
 };
 use fulcrum_core::status::Status;
 use fulcrum_core::units::Units;
 
 use crate::arguments::{unknown, Arguments, Fields, UNITS};
 use crate::job::{Job, Separated};
-use crate::reply::{counts, positions, respond, run, Reply, Value, Values};
+use crate::reply::{counts, numbers, positions, respond, run, Reply, Value, Values};
 use crate::targets::{read_averages, read_tested, TARGETS, TESTED};
 use crate::variance::{read_variance, VARIANCE};
 
@@ -21,6 +21,8 @@ const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_by
 /// another, each row's level or 0 for none.
 const HYPOTHESIS: Fields =
     &["coefficient", "critical", "critical_df", "contrast", "factor_levels", "prior_weights"];
+/// `dependence` holds the ways of clustering that simulated data keep, as `factor_levels` does.
+const SIMULATION: Fields = &["nsim", "seed", "drawn_dispersion", "dependence"];
 /// The error allowed in an average effect, in standard errors. It is well within a reversal's
 /// margin.
 const AVERAGE_TOLERANCE: f64 = 1e-7;
@@ -42,8 +44,8 @@ fn read_question<'a>(request: &Arguments<'a>) -> Result<Question<'a>> {
     })
 }
 
-fn read_levels(request: &Arguments, rows: usize) -> Result<Vec<Units>> {
-    let codes = request.optional("factor_levels", Arguments::integers)?.unwrap_or_default();
+fn read_levels(request: &Arguments, name: &'static str, rows: usize) -> Result<Vec<Units>> {
+    let codes = request.optional(name, Arguments::integers)?.unwrap_or_default();
     codes.chunks_exact(rows.max(1)).map(Units::from_codes).collect()
 }
 
@@ -67,7 +69,7 @@ fn rust_reversal(model: List, request: List) -> Robj {
     Job::respond(
         &model,
         &request,
-        &[UNITS, TARGETS, TESTED, VARIANCE, QUESTION, HYPOTHESIS],
+        &[UNITS, TARGETS, TESTED, VARIANCE, QUESTION, HYPOTHESIS, SIMULATION],
         |job| {
             let (request, rows) = (job.request, job.rows);
             let (units, question) = (&job.units()?, read_question(request)?);
@@ -78,11 +80,16 @@ fn rust_reversal(model: List, request: List) -> Robj {
                 df: request.numbers("critical_df")?,
                 values: request.numbers("critical")?,
             };
-            let levels = &read_levels(request, rows)?;
+            let levels = &read_levels(request, "factor_levels", rows)?;
             let factors = Factors { levels, weights: request.optional_numbers("prior_weights")? };
             let linear = request
                 .optional_numbers("contrast")?
                 .map(|weights| LinearTarget { weights, factors });
+            let clusterings = &read_levels(request, "dependence", rows)?;
+            let simulation = request.optional("nsim", |request, name| {
+                let (seed, dispersion) = (request.number("seed")? as u64, request.number("drawn_dispersion")?);
+                Ok(Simulation { count: request.count(name)?, seed, dispersion, clusterings })
+            })?;
             job.on_deleter(Separated::InTheLimit, |deleter| {
                 let fit = deleter.fit();
                 let averages = read_averages(request)?;
@@ -98,7 +105,11 @@ fn rust_reversal(model: List, request: List) -> Robj {
                 };
                 let hypothesis =
                     Hypothesis { deleter, units, targets, estimate, variance, critical };
-                smallest_reversal(hypothesis, question, linear).map(values_of)
+                let usual = simulation.map(|x| usual_sizes(hypothesis, question, linear, x));
+                let sizes = usual.transpose()?.map(|x| [vec![x.observed], x.drawn].concat());
+                let mut values = values_of(smallest_reversal(hypothesis, question, linear)?);
+                values.push(("usual_sizes", numbers(sizes.unwrap_or_default())));
+                Ok(values)
             })
         },
     )

@@ -125,7 +125,10 @@ impl<'a> Fit<'a> {
         control: &'a Control,
         work: impl FnOnce(Fit) -> Result<T>,
     ) -> Result<T> {
-        let mut coordinates = Coordinates::new(model, control);
+        Self::limit_in(Coordinates::new(model, control), work)
+    }
+
+    fn limit_in<T>(mut coordinates: Coordinates, work: impl FnOnce(Fit) -> Result<T>) -> Result<T> {
         let whitened = coordinates.whiten();
         let tested = test_for_separation(coordinates, whitened)?;
         if let Tested::Separated(full) = &tested {
@@ -141,7 +144,7 @@ impl<'a> Fit<'a> {
                 return work(Fit::of(coordinates, scale, health, divergence));
             }
         }
-        work(Self::from_tested(tested)?)
+        work(Fit::from_tested(tested)?)
     }
 
     fn from_tested(tested: Tested<'a>) -> Result<Self> {

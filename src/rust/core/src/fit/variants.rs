@@ -1,10 +1,11 @@
-//! Other fits of the same rows: with other weights, or with some contrasts held at 0.
+//! Other fits of the same rows: with other weights or responses, or with some contrasts held at 0.
 
 use super::coordinates::{Coordinates, Specification};
 use super::given::Divergence;
 use super::health::{examine, Health};
 use super::{Converged, Fit};
 use crate::error::{check_finite, Error, Result};
+use crate::interface::BoxedEquations;
 use crate::kernel::qr::complement;
 use crate::kernel::{sorted_singular, Control, Matrix, Vector};
 
@@ -42,6 +43,29 @@ impl Fit<'_> {
             .as_ref()
             .map(|found| Divergence { given: found.given, directions: found.directions.clone() });
         Fit::of(coordinates, scale, health, divergence).converge_anew()
+    }
+
+    /// Lends out the fit of `drawn`, which are its own equations with other responses. Its work is
+    /// reported to `control`.
+    pub(crate) fn with_responses<T>(
+        &self,
+        drawn: BoxedEquations,
+        control: &Control,
+        work: impl FnOnce(&Converged) -> Result<T>,
+    ) -> Result<T> {
+        let Some(panel) = self.panel() else {
+            let axes = Matrix::identity(self.dimension(), self.dimension());
+            let coordinates = self.coordinates.confined(drawn, &axes).reporting_to(control);
+            return Fit::limit_in(coordinates, |fit| work(&fit.converge()?));
+        };
+        let (origin, rows) = (vec![0.0; self.dimension()], Vec::from_iter(0..self.rows()));
+        let values = drawn.fitted_values().map_or(Ok(Vec::new()), |x| x.predict(&origin, &rows))?;
+        let errors: Vec<f64> = values.iter().map(|row| row.observed - row.fitted).collect();
+        let panel = panel.with_errors(control, &errors)?;
+        let working = panel.working();
+        let model = Specification::of(panel.equations(&working)?);
+        let fit = Fit::new(Specification { panel: Some(&panel), ..model }, control)?.converge()?;
+        work(&fit)
     }
 
     /// The model as it was given, at the nearest point where the `contrasts` of the coefficients

@@ -223,14 +223,18 @@ pub trait FittedValues: Sync {
     /// What the other rows, with the parameters `t`, predict for the sorted `rows`.
     fn predict(&self, t: &[f64], rows: &[usize]) -> Result<Vec<Prediction>>;
 
-    /// The equations of new data drawn from the model at its estimate.
-    fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>>;
+    /// The predictor and the likelihood that give them.
+    fn regression(&self) -> Parts<'_>;
+
+    /// The equations of new data drawn from the model at its estimate, with any `shifts` added to
+    /// its predictors.
+    fn simulate(&self, shifts: &[f64], dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>>;
 }
 
-/// A likelihood, and a predictor that can be evaluated for a few rows without the rest.
+/// A likelihood and its predictor.
 #[derive(Clone, Copy)]
 pub struct Parts<'a> {
-    /// The predictor, which has [`Predictor::some_at`].
+    /// The predictor. That of [`Equations::parts`] has [`Predictor::some_at`].
     pub predictor: &'a dyn Predictor,
     /// The likelihood of all the rows.
     pub likelihood: &'a dyn Likelihood,

@@ -3,6 +3,7 @@
 use super::effects::{runs, Effect, Effects, Partition};
 
 /// The levels whose rows a fitter drops, again and again until there are none.
+#[derive(Clone)]
 pub(super) struct Dropping {
     singletons: bool,
     /// If it drops a level whose responses are all at one end of their range, each row's end.

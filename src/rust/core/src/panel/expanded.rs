@@ -6,6 +6,9 @@ use super::model::Panel;
 use crate::error::Result;
 use crate::kernel::{Control, Matrix, Vector};
 
+/// The relative error of a column once the effects are out of it.
+const ROUNDING: f64 = 1e-12;
+
 /// One whitened regression, and a coefficient of it.
 pub(crate) struct Expanded {
     /// Orthonormal, with a column for each row.
@@ -13,6 +16,8 @@ pub(crate) struct Expanded {
     /// The coefficient's, in those coordinates.
     pub gradient: Vector,
     pub residuals: Vector,
+    /// What rounding may have done to a residual, as the effects were taken out of the response.
+    pub noise: f64,
 }
 
 /// The first stage of a fit with one instrument.
@@ -48,9 +53,11 @@ impl Panel<'_> {
         let mut design = self.full.expanded(self.factored(control)?, basis, true);
         let weights = &self.full.projection.weights;
         design.column_iter_mut().zip(weights).for_each(|(mut x, w)| x *= w.sqrt());
+        let squares: f64 = self.y.iter().zip(weights).map(|(y, w)| w * y * y).sum();
+        let noise = ROUNDING * (squares / self.rows() as f64).sqrt();
         let own = basis.tr_mul(&(&self.full.gram * direction));
         let gradient = own.resize_vertically(design.nrows(), 0.0);
-        Ok(Expanded { design, gradient, residuals: self.whitened(residual) })
+        Ok(Expanded { design, gradient, residuals: self.whitened(residual), noise })
     }
 
     /// The fit itself, for the target with these `weights` on the coefficients. It must have no

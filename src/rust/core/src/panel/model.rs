@@ -72,7 +72,7 @@ pub struct Panel<'a> {
     /// The solution less the coefficients that were given, for those of the columns.
     pub(super) moved: Vector,
     pub(super) most_bytes: f64,
-    factored: OnceLock<Factored>,
+    factored: Arc<OnceLock<Factored>>,
 }
 
 /// The fit without some rows, made anew.
@@ -232,7 +232,33 @@ impl<'a> Panel<'a> {
             y,
             moved,
             most_bytes,
-            factored,
+            factored: Arc::new(factored),
+        })
+    }
+
+    /// The same panel with these `errors` about its fitted values. It must be plain least squares.
+    pub(crate) fn with_errors<'s>(&self, control: &Control, errors: &'s [f64]) -> Result<Panel<'s>> {
+        check_finite("the errors", errors, self.rows())?;
+        let projection = Projection::new(self.effects(), self.full.projection.weights.clone());
+        let mut columns = self.full.columns.clone();
+        let (first, guide) = (&mut columns.as_mut_slice()[..errors.len()], self.factored.get());
+        first.copy_from_slice(errors);
+        if !projection.residualize(control, first, guide.map(|found| &found.inverse), 0.0)? {
+            return Err(Error::Undefined(NOT_SOLVED));
+        }
+        let mut drawn = State::new(self.layout, projection, columns);
+        drawn.columns.set_column(0, &drawn.residuals());
+        Ok(Panel {
+            moved: &self.moved + &drawn.solution.coefficients,
+            full: State::new(self.layout, drawn.projection, drawn.columns),
+            layout: self.layout,
+            generalized: None,
+            dropping: self.dropping.clone(),
+            to_coefficients: self.to_coefficients.clone(),
+            endogenous: self.endogenous.clone(),
+            y: errors,
+            most_bytes: self.most_bytes,
+            factored: self.factored.clone(),
         })
     }
 

@@ -254,6 +254,10 @@ impl Predictor for Blocked<'_> {
         control.check()
     }
 
+    fn copied(&self) -> Box<dyn Predictor + '_> {
+        Box::new(self.confined(&Matrix::identity(self.size().1, self.size().1)))
+    }
+
     fn shape(&self) -> Shape<'_> {
         Shape::Blocked(self)
     }

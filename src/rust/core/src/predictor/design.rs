@@ -119,16 +119,6 @@ impl<'a> Design<'a> {
         }
     }
 
-    /// A copy, whose coordinates may be changed.
-    pub(crate) fn copied(self) -> Box<dyn Predictor + 'a> {
-        match self {
-            Self::Dense(linear) => Box::new(linear.clone()),
-            Self::Blocked(blocked) => {
-                Box::new(blocked.confined(&Matrix::identity(blocked.size().1, blocked.size().1)))
-            }
-        }
-    }
-
     /// The same predictor along the columns of `basis` alone.
     pub(crate) fn confined(self, basis: &Matrix) -> Box<dyn Predictor + 'a> {
         match self {

@@ -11,6 +11,7 @@ use crate::kernel::{add_scaled, Callback, Control, Matrix, Rows, Vector};
 /// predictors of each. If it is `symbolic`, then at depths 1 and 2 it takes one vector and returns,
 /// by columns, the predictors, their n by p gradient and (at 2) their n by p by p second
 /// derivatives.
+#[derive(Clone)]
 pub struct ExternalMean<'a> {
     function: Callback<'a>,
     rows: usize,
@@ -118,6 +119,10 @@ impl Predictor for ExternalMean<'_> {
         self.origin += &self.map * shift;
         self.map = &self.map * map;
         self.choose_steps()
+    }
+
+    fn copied(&self) -> Box<dyn Predictor + '_> {
+        Box::new(self.clone())
     }
 
     fn shape(&self) -> Shape<'_> {

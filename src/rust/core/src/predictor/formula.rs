@@ -13,6 +13,7 @@ use crate::kernel::{dot, Control, Matrix, Vector};
 const IN_CACHE: usize = 16_000;
 
 /// One step of a formula.
+#[derive(Clone)]
 pub enum Instruction<'a> {
     /// A value for each row, or one for all of them.
     Data(&'a [f64]),
@@ -23,6 +24,7 @@ pub enum Instruction<'a> {
 }
 
 /// A formula, whose value is that of its last step.
+#[derive(Clone)]
 pub struct Formula<'a> {
     steps: Vec<Instruction<'a>>,
     /// Whether each step depends on the parameters.
@@ -233,6 +235,10 @@ impl Predictor for Formula<'_> {
         self.origin += &self.map * shift;
         self.map = &self.map * map;
         Ok(())
+    }
+
+    fn copied(&self) -> Box<dyn Predictor + '_> {
+        Box::new(self.clone())
     }
 
     fn shape(&self) -> Shape<'_> {

@@ -146,6 +146,10 @@ impl Predictor for Linear<'_> {
         }
     }
 
+    fn copied(&self) -> Box<dyn Predictor + '_> {
+        Box::new(self.clone())
+    }
+
     fn shape(&self) -> Shape<'_> {
         Shape::Linear(self)
     }

@@ -138,6 +138,9 @@ pub trait Predictor: Send + Sync {
     /// Takes each group's mean from the gradient, if that is the same at every point.
     fn centre_within(&mut self, _groups: &Units) {}
 
+    /// A copy, whose coordinates may be changed.
+    fn copied(&self) -> Box<dyn Predictor + '_>;
+
     /// The structure of the map.
     fn shape(&self) -> Shape<'_>;
 }

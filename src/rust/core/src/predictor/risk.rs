@@ -11,6 +11,7 @@ use crate::error::{check_finite, Result};
 use crate::kernel::{add_outer, dot, Control, Matrix, Rows, Vector};
 
 /// The log relative risk of the mixture, with `alpha` fixed or as the last parameter.
+#[derive(Clone)]
 pub struct Mixture<'a> {
     index: Linear<'a>,
     alpha: f64,
@@ -119,6 +120,10 @@ impl Predictor for Mixture<'_> {
         self.alpha += self.alpha_gradient.dot(shift);
         self.alpha_gradient = map.tr_mul(&self.alpha_gradient);
         self.index.rebase(control, shift, map)
+    }
+
+    fn copied(&self) -> Box<dyn Predictor + '_> {
+        Box::new(self.clone())
     }
 
     fn shape(&self) -> Shape<'_> {

@@ -1,8 +1,9 @@
 //! A reference band for a diagnostic, by simulation from the fitted model (Atkinson, 1981).
 
-use rand::{Rng, SeedableRng};
+use rand::SeedableRng;
 use rand_pcg::Pcg64;
 
+use super::draws::{seeds, NO_DISTRIBUTION};
 use super::refit::Refit;
 use crate::deletion::influence::Measure;
 use crate::deletion::linearization::Workspace;
@@ -20,8 +21,6 @@ use crate::units::Units;
 
 /// The columns that [`envelope`] fills.
 pub const COLUMNS: [&str; 4] = ["observed", "lower", "upper", "p_value"];
-
-const NO_DISTRIBUTION: &str = "its equations give no distribution to draw new data from";
 
 /// The relative error allowed in a refit. Values within ten times this of each other are tied.
 const TOLERANCE: f64 = 1e-5;
@@ -170,7 +169,7 @@ impl Simulation<'_> {
     ) -> Result<Option<Draw>> {
         let values =
             fit.model().equations.fitted_values().ok_or(Error::Undefined(NO_DISTRIBUTION))?;
-        let drawn = values.simulate(self.dispersion, &mut Pcg64::seed_from_u64(seed))?;
+        let drawn = values.simulate(&[], self.dispersion, &mut Pcg64::seed_from_u64(seed))?;
         let model = Model { equations: &*drawn, ..fit.model() };
         let Some(refit) = full.moved(model, &[])? else { return Ok(None) };
         let dispersion = self.residual_df.map_or(self.dispersion, |df| refit.totals.chisq / df);
@@ -208,8 +207,7 @@ pub fn envelope(
     };
     let ranked = falling_order(&observed.iter().map(usable).collect::<Vec<_>>());
 
-    let mut rng = Pcg64::seed_from_u64(simulation.seed);
-    let seeds: Vec<u64> = (0..simulation.count).map(|_| rng.gen()).collect();
+    let seeds = seeds(simulation.seed, simulation.count);
     let draws =
         map_each(model.control, &seeds, |&seed| simulation.draw(fit, &full, units, &ranked, seed))?;
     let draws: Vec<Draw> = draws.into_iter().flatten().collect();

@@ -46,7 +46,7 @@ fn a_reversal_is_one_that_a_refit_confirms() {
     let critical = CriticalValues { df: &[f64::INFINITY], values: &[1.96] };
     for change in [Change::Sign, Change::Significance] {
         let question =
-            Question { change, limit: 30, reach: 30, most_work: Work(1e11), most_bytes: 1e9 };
+            Question { change, limit: 30, reach: 30, most_work: Work(1e11), most_bytes: 1e9, kinds: None };
         let search = |deleter: &dyn Deleter| {
             let hypothesis = Hypothesis { deleter, units, targets, estimate, variance, critical };
             smallest_reversal(hypothesis, question, None)
@@ -56,7 +56,7 @@ fn a_reversal_is_one_that_a_refit_confirms() {
             let (refit, covariance) = sample.poisson_refit(gone);
             match change {
                 Change::Significance => refit[2].abs() > 1.96 * covariance[(2, 2)].sqrt(),
-                Change::Sign => refit[2] > 0.0,
+                _ => refit[2] > 0.0,
             }
         };
         let members = found.members.unwrap();

@@ -16,7 +16,7 @@ use rand_pcg::Pcg64;
 pub(crate) use self::derivatives::RegressionDerivatives;
 
 use self::blocked::BlockedDerivatives;
-use crate::error::{check_length, Error, Result};
+use crate::error::{check_length, Result};
 use crate::interface::{
     Blocks, BoundedDrift, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
     FittedValues, Information, Likelihood, Objective, Parts, Prediction, Properties, Removal,
@@ -45,7 +45,7 @@ const EXCESS_RISK: (f64, f64) = (-1.0, f64::INFINITY);
 
 enum Held<'a, T: ?Sized> {
     Owned(Box<T>),
-    /// Another model's. Such a predictor keeps its coordinates.
+    /// Another model's. Such a predictor is copied before its coordinates change.
     Shared(&'a T),
 }
 
@@ -219,10 +219,14 @@ impl Equations for Regression<'_> {
     }
 
     fn rebase(&mut self, control: &Control, shift: &Vector, map: &Matrix) -> Result<()> {
-        let Held::Owned(predictor) = &mut self.predictor else {
-            return Err(Error::Undefined("a derived model cannot change coordinates"));
-        };
-        predictor.rebase(control, shift, map)?;
+        match &mut self.predictor {
+            Held::Owned(predictor) => predictor.rebase(control, shift, map)?,
+            Held::Shared(shared) => {
+                let mut own = shared.copied();
+                own.rebase(control, shift, map)?;
+                self.predictor = Held::Owned(own);
+            }
+        }
         if let Some(mut sparse) = self.sparse.take() {
             sparse.rebase(map);
             let size = |linear: &Linear| linear.rows().iter().map(|x| dot(x, x)).sum::<f64>();
@@ -317,7 +321,7 @@ impl Equations for Regression<'_> {
     }
 
     fn reweighted(&self, factors: &[f64]) -> Option<BoxedEquations<'_>> {
-        let predictor = Held::Owned(self.design()?.copied());
+        let predictor = Held::Owned(self.design().map(|_| self.predictor().copied())?);
         let likelihood = Held::Owned(self.likelihood.reweighted(factors)?);
         Some(Box::new(Regression { predictor, likelihood, sparse: None }))
     }
@@ -350,8 +354,13 @@ impl FittedValues for Regression<'_> {
         self.likelihood.predict(&|index| eta[index], rows)
     }
 
-    fn simulate(&self, dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>> {
-        let eta = self.origin(Depth::Value)?.eta;
+    fn regression(&self) -> Parts<'_> {
+        Parts { predictor: self.predictor(), likelihood: &*self.likelihood }
+    }
+
+    fn simulate(&self, shifts: &[f64], dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>> {
+        let mut eta = self.origin(Depth::Value)?.eta.into_owned();
+        eta.iter_mut().zip(shifts).for_each(|(eta, shift)| *eta += shift);
         Ok(Regression::sharing(self.predictor(), self.likelihood.simulate(&eta, dispersion, rng)?))
     }
 }

@@ -82,6 +82,21 @@ impl<'a> Glm<'a> {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
+    /// New responses at `eta`, with the same weights.
+    fn drawn(&self, eta: &[f64], dispersion: f64, rng: &mut Pcg64) -> Result<Glm<'_>> {
+        let responses = Responses::new(self, eta, Depth::Gradient)?;
+        let draw_row = |row: usize| match self.weight(row) {
+            0.0 => Some(self.y[row]),
+            weight => {
+                let mean = responses.at(row).mean.value;
+                draw::draw(self.family.variance()?, mean, weight, dispersion, rng)
+            }
+        };
+        let y: Option<Vec<f64>> = (0..self.rows()).map(draw_row).collect();
+        let (y, weights) = (y.ok_or(Error::Undefined(NO_DISTRIBUTION))?, self.weights.as_deref());
+        Ok(Glm::unchecked(self.family, Cow::Owned(y), weights.map(Cow::Borrowed)))
+    }
+
     fn evaluate_block(
         &self,
         builtin: &BuiltinFamily,
@@ -281,19 +296,7 @@ impl Likelihood for Glm<'_> {
         dispersion: f64,
         rng: &mut Pcg64,
     ) -> Result<BoxedLikelihood<'_>> {
-        let responses = Responses::new(self, eta, Depth::Gradient)?;
-        let draw_row = |row: usize| match self.weight(row) {
-            0.0 => Some(self.y[row]),
-            weight => draw::draw(
-                self.family.variance()?,
-                responses.at(row).mean.value,
-                weight,
-                dispersion,
-                rng,
-            ),
-        };
-        let y: Option<Vec<f64>> = (0..self.rows()).map(draw_row).collect();
-        Ok(self.observing(self.family, y.ok_or(Error::Undefined(NO_DISTRIBUTION))?))
+        Ok(Box::new(self.drawn(eta, dispersion, rng)?))
     }
 
     fn summands<'s>(&'s self, shape: Shape<'s>) -> Option<Box<dyn Summands + 's>> {

@@ -5,6 +5,8 @@
 
 use std::collections::BTreeMap;
 
+use rand_pcg::Pcg64;
+
 use super::family::{BuiltinFamily, Family};
 use super::link::Link;
 use super::responses::RowContributions;
@@ -264,6 +266,11 @@ impl Likelihood for NegativeBinomial<'_> {
     }
 
     /// The deviance is at the theta of all the data, so that it compares with the fit's own.
+    fn simulate(&self, eta: &[f64], _: f64, rng: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {
+        let drawn = self.glm.drawn(eta, 1.0, rng)?;
+        Ok(Box::new(NegativeBinomial::of(drawn, self.link, self.start)))
+    }
+
     fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {
         self.glm.predict(eta, rows)
     }

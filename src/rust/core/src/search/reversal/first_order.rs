@@ -27,8 +27,13 @@ impl FirstOrder {
             && hypothesis.variance.design.is_none()
     }
 
-    /// For the target with these `weights` on the coefficients.
-    pub fn new(hypothesis: Hypothesis, weights: &[f64]) -> Result<Self> {
+    /// That of a fit by plain least squares, if its target has `weights` on the coefficients.
+    pub fn if_plain(hypothesis: Hypothesis, weights: Option<&[f64]>) -> Result<Option<Self>> {
+        let is_plain = hypothesis.deleter.reestimation().is_none() && Self::suits(hypothesis);
+        weights.filter(|_| is_plain).map(|weights| Self::new(hypothesis, weights)).transpose()
+    }
+
+    fn new(hypothesis: Hypothesis, weights: &[f64]) -> Result<Self> {
         let (fit, p) = (hypothesis.fit(), hypothesis.fit().dimension());
         let derivatives = fit.model().origin(Information::Expected)?;
         let (jacobian, mut values) = (derivatives.jacobian()?, vec![0.0; fit.rows() * p]);

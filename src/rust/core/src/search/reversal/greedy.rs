@@ -19,6 +19,8 @@ const HOPELESS: f64 = 3.0;
 pub struct Path<F> {
     pub criterion: Criterion,
     pub state: State<F>,
+    /// The size at which it crossed the line, with only the share of the last step that it took.
+    pub crossing: Option<f64>,
     care: Care,
     /// The work that it may still do. A careful path then goes on by batches; any other ends.
     allowed: Work,
@@ -27,7 +29,7 @@ pub struct Path<F> {
 
 impl<F> Path<F> {
     fn new(criterion: Criterion, state: State<F>, care: Care, allowed: Work) -> Self {
-        Self { criterion, state, care, allowed, has_ended: false }
+        Self { criterion, state, crossing: None, care, allowed, has_ended: false }
     }
 }
 
@@ -43,6 +45,12 @@ impl<R: Refitter> Stepper<'_, '_, R> {
         let criterion = Criterion { power: 1, ..self.record.goal.criteria()[0] };
         let path = || Path::new(criterion, full.clone(), Care::Quick, FURTHER_WORK);
         Vec::from_iter(self.affords_further_paths().then(path))
+    }
+
+    /// Plain greedy deletion alone, by batches until it is near the line.
+    pub fn by_batches(&self, full: &State<R::Fit>) -> Vec<Path<R::Fit>> {
+        let path = |criterion| Path::new(criterion, full.clone(), Care::Careful, Work::NONE);
+        self.record.goal.criteria().into_iter().map(path).collect()
     }
 
     /// Plain greedy deletion first, then other criteria, then other first units.
@@ -126,7 +134,13 @@ impl<R: Refitter> Stepper<'_, '_, R> {
             let next = self.next_state(&mut paths[k])?;
             paths[k].allowed -= self.spent - before;
             paths[k].has_ended = next.is_none();
-            paths[k].state = next.unwrap_or_else(|| paths[k].state.clone());
+            if let Some(next) = next {
+                let [from, to] = [&paths[k].state, &next].map(|x| self.gap(x, paths[k].criterion));
+                let share = (to < 0.0).then(|| (from / (from - to)).clamp(f64::EPSILON, 1.0));
+                let size = paths[k].state.size() as f64;
+                paths[k].crossing = paths[k].crossing.or(share.map(|share| size + share));
+                paths[k].state = next;
+            }
             let is_same = |other: &Path<R::Fit>| {
                 other.criterion == paths[k].criterion
                     && other.state.members == paths[k].state.members

@@ -22,6 +22,7 @@ mod smallest;
 mod step;
 mod swaps;
 mod task;
+mod usual;
 mod warm;
 
 pub use self::bound::levels::Factors;
@@ -30,11 +31,13 @@ pub use self::caller::reversal_by_caller;
 pub use self::goal::{Change, Skip};
 pub use self::hypothesis::{CriticalValues, Hypothesis};
 pub use self::question::{Answer, Question, Shortfall};
+pub use self::usual::{Simulation, Usual};
 
 use self::bound::prover::{proof_width, Prover};
 use self::first_order::FirstOrder;
 use self::smallest::{AlongStatistic, Smallest};
 use self::task::{Task, NO_ESTIMATE};
+use self::usual::Plain;
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
 use crate::kernel::Work;
 use crate::status::Status;
@@ -67,10 +70,16 @@ fn has_room(hypothesis: Hypothesis, question: Question) -> Option<bool> {
     proof_width(hypothesis).map(|width| bytes(width) <= question.most_bytes)
 }
 
-/// The fit as arrays, if it is plain least squares.
-fn tangent_of(hypothesis: Hypothesis, linear: Option<LinearTarget>) -> Result<Option<FirstOrder>> {
-    let is_plain = hypothesis.deleter.reestimation().is_none() && FirstOrder::suits(hypothesis);
-    linear.filter(|_| is_plain).map(|found| FirstOrder::new(hypothesis, found.weights)).transpose()
+/// The sizes that data from the fitted model would need for the same reversal.
+pub fn usual_sizes(
+    hypothesis: Hypothesis,
+    question: Question,
+    linear: Option<LinearTarget>,
+    simulation: Simulation,
+) -> Result<Usual> {
+    check(hypothesis, question, linear)?;
+    let linear = linear.filter(|_| has_room(hypothesis, question) == Some(true));
+    Plain { change: question.change, reach: question.reach }.usual(hypothesis, linear, simulation)
 }
 
 /// The reversal of one target of a fit in the core.
@@ -82,7 +91,7 @@ pub fn smallest_reversal(
     check(hypothesis, question, linear)?;
     let (fit, has_room) = (hypothesis.fit(), linear.and(has_room(hypothesis, question)));
     let linear = linear.filter(|_| has_room == Some(true));
-    let tangent = tangent_of(hypothesis, linear)?;
+    let tangent = FirstOrder::if_plain(hypothesis, linear.map(|found| found.weights))?;
     let (tangent, allowed) = (tangent.as_ref(), question.allowed(BOUND_WORK));
     // The rows that hold up a sign often hold up its robust standard error too.
     let by_robust_t = |reach: usize| {

@@ -98,6 +98,11 @@ impl<'a> Counts<'a> {
         Some(Self { hypothesis, recipe, of_variance, of_df })
     }
 
+    /// Whether the test has a known dispersion, and knows of no clusters.
+    pub fn is_plain(&self) -> bool {
+        matches!(self.recipe, Recipe::Information) && self.of_df.is_empty()
+    }
+
     /// The factors, and the model's own degrees of freedom, each mildest and then harshest.
     fn corrections(&self, loss: &Loss) -> (Vec<[f64; 2]>, [f64; 2]) {
         let (variance, fit) = (self.hypothesis.variance, self.hypothesis.fit());

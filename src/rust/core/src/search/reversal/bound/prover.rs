@@ -1,6 +1,6 @@
 //! Chooses the proof that suits a fit and a goal.
 
-use super::counts::{Counts, Recipe};
+use super::counts::Counts;
 use super::curved::Curved;
 use super::levels::Factors;
 use super::line::Line;
@@ -13,7 +13,7 @@ use crate::kernel::{norm, Matrix, Vector, Work};
 use crate::panel::{Expanded, Panel};
 use crate::predictor::Design;
 use crate::search::reversal::first_order::FirstOrder;
-use crate::search::reversal::goal::{Change, Goal};
+use crate::search::reversal::goal::{Change, Goal, Verdict};
 use crate::search::reversal::hypothesis::Hypothesis;
 use crate::units::Units;
 
@@ -90,8 +90,9 @@ impl Prover<'_> {
             .lower_bound(most, self.allowed)
     }
 
-    fn arrays(self, Expanded { design, gradient, residuals }: Expanded) -> FirstOrder {
-        FirstOrder::of(self.hypothesis.fit(), design.data.into(), residuals.data.into(), gradient)
+    fn arrays(self, Expanded { design, gradient, residuals, noise }: Expanded) -> FirstOrder {
+        let found = FirstOrder::of(self.hypothesis.fit(), design.data.into(), residuals.data.into(), gradient);
+        FirstOrder { noise: found.noise + noise, ..found }
     }
 
     /// With one instrument the estimate is a ratio of two coefficients, of which one must flip.
@@ -155,7 +156,8 @@ impl Prover<'_> {
         let line = (Line { goal, distance: goal.full.estimate.abs() / length, length }, counts);
         let values = (design.times(&Matrix::identity(p, p)), eta.to_vec());
         let curved = Curved::new(likelihood, values, &moments, &(&gradient / length), rounding);
-        let is_plain = counts.map_or(true, |counts| matches!(counts.recipe, Recipe::Information));
+        // Rows are not interchangeable if the test depends on their clusters.
+        let is_plain = counts.map_or(true, Counts::is_plain);
         let table = (is_plain && matches!(units, Units::Rows(_)))
             .then(|| Table::new((design, likelihood), &fit.counted_units(units), gradient, rounding));
         let Some(table) = table.flatten() else {
@@ -194,9 +196,10 @@ impl Prover<'_> {
         let counts = Counts::new(self.hypothesis);
         let found = counts.map(|x| self.of_line((goal, Some(&x)), most, confirm)).transpose()?;
         match found.flatten() {
-            // The sign must flip on the way.
+            // The sign must flip on the way, and no set is passed over that may flip it.
             None if goal.change == Change::Opposite => {
-                self.of_line((Goal::new(Change::Sign, goal.full, goal.margins), None), most, confirm)
+                let sign = Goal::new(Change::Sign, goal.full, goal.margins);
+                self.of_line((sign, None), most, &mut |_| Ok((Verdict::Reversed, Work::NONE)))
             }
             found => Ok(found),
         }

@@ -1,0 +1,155 @@
+#' Plot a reversal
+#'
+#' Draws the estimate and its confidence interval against the number of units removed, along
+#' [reversal_path()]. The shaded region holds the sizes that are proved too small to overturn the
+#' result, whichever units go. With `nsim`, a bar above the axis spans the sizes that data from the
+#' model would need.
+#'
+#' If the data of the fit are gone, only the two ends of the path are drawn.
+#'
+#' @param x A result of [smallest_reversal()].
+#' @param label How many of the first members to name, or else what to name them by: a column of the
+#'   data, as a string or a one-sided formula.
+#' @param ... Graphical parameters, such as `main`, `ylim` and `col`.
+#' @return `x`, invisibly.
+#' @examples
+#' fit <- glm(low ~ smoke + lwt + age, binomial, MASS::birthwt)
+#' x <- smallest_reversal(fit, "smoke", max_share = 0.2, exponentiate = TRUE, nsim = 39, seed = 1)
+#' plot(x)
+#' @export
+plot.fulcrum_reversal <- function(x, ..., label = 3L) {
+  check_plottable(x)
+  reversal_panel(x, label, parent.frame())(list(...))
+  invisible(x)
+}
+
+#' @rdname plot.fulcrum_reversal
+#' @export
+plot.fulcrum_reversals <- function(x, ..., label = 3L) {
+  check_plottable(x)
+  parts <- model_parts(x, class = "reversal")
+  draw_pages(Map(reversal_panel, parts, list(label), list(parent.frame()), names(parts)), list(...))
+  invisible(x)
+}
+
+# The lines of the full fit and of the last refit. Format versions 1 and 2 kept how many standard
+# errors their intervals reach.
+path_ends <- function(x, info) {
+  estimate <- c(x$full_estimate, x$estimate)
+  errors <- c(x$full_std_error, x$std_error)
+  info[["ends"]] %||%
+    list(
+      estimate = estimate,
+      conf_low = estimate - (info[["critical_below"]] %||% info$critical) * errors,
+      conf_high = estimate + info$critical * errors,
+      p_value = c(x[["full_p_value"]] %||% NA, x[["p_value"]] %||% NA) + 0
+    )
+}
+
+# The points to draw, each with its `size` and the `name` of the member that has just gone.
+drawn_path <- function(x, info, label, caller) {
+  names <- member_names(x, if (is_column_label(label)) label, is_counted = FALSE)
+  path <- if (x$found) {
+    tryCatch(path_lines(x, NULL, caller), fulcrum_error = function(error) NULL)
+  }
+  if (is.null(path)) {
+    ends <- c(path_ends(x, info), list(size = c(0L, x$size), name = c("", "")))
+    return(lapply(ends, `[`, seq_len(1L + x$found)))
+  }
+  c(path$lines, list(size = c(0L, seq_along(names)), name = c("", names[path$order])))
+}
+
+draw_proved <- function(bound) {
+  if (isTRUE(bound > 1L)) {
+    heights <- graphics::grconvertY(0:1, "npc")
+    left <- graphics::grconvertX(0, "npc")
+    graphics::rect(left, heights[[1L]], bound - 0.5, heights[[2L]], col = "grey91", border = NA)
+  }
+}
+
+draw_usual <- function(x) {
+  if (isTRUE(x[["usual_low"]] > 0L)) {
+    height <- graphics::grconvertY(0.025, "npc")
+    ends <- c(x$usual_low, min(x$usual_high, graphics::grconvertX(1, "npc"), na.rm = TRUE))
+    graphics::lines(ends, c(height, height), col = series_colours[[4L]], lwd = 3, lend = 1L)
+    graphics::points(x$usual_size, height, pch = 17, col = series_colours[[4L]])
+  }
+}
+
+# Many intervals make a band, and a few stand each on its own.
+draw_path_intervals <- function(path, colour) {
+  if (length(path$size) > 25L) {
+    graphics::matlines(path$size, cbind(path$conf_low, path$conf_high), col = colour, lty = 1L)
+  }
+  shown <- if (length(path$size) > 25L) c(1L, length(path$size)) else TRUE
+  sizes <- path$size[shown]
+  graphics::segments(sizes, path$conf_low[shown], sizes, path$conf_high[shown], col = colour)
+  if (all(diff(path$size) == 1L)) {
+    graphics::lines(path$size, path$estimate, col = colour, lwd = 2)
+  }
+}
+
+draw_reversal_key <- function(x) {
+  is_shown <- c(isTRUE(x[["lower_bound"]] > 1L), isTRUE(x[["usual_low"]] > 0L))
+  if (any(is_shown)) {
+    draw_legend(
+      c("proved too few  ", "usual under the model")[is_shown],
+      pch = c(15, 17)[is_shown],
+      col = c("grey85", series_colours[[4L]])[is_shown],
+      pt.cex = c(1.8, 1)[is_shown]
+    )
+  }
+}
+
+reversal_caption <- function(x, info, path) {
+  if (!x$found) {
+    return(fill("No combination of up to %s was found that overturns it.", info$limit))
+  }
+  p_values <- path$p_value[c(1L, length(path$size))]
+  if (!anyNA(p_values)) {
+    tests <- p_phrase(p_values, info$glance$level)
+    c(
+      fill("With all the data %s; without %s, %s.", tests[[1L]], x$size, tests[[2L]]),
+      fill("From %s to %s.", tests[[1L]], tests[[2L]])
+    )
+  }
+}
+
+# A panel for `draw_pages()`.
+reversal_panel <- function(x, label, caller, model = NULL) {
+  info <- table_info(x)
+  count <- if (is_column_label(label)) 3L else labelling_count(label)
+  path <- drawn_path(x, info, label, caller)
+  info$exponentiate <- isTRUE(info[["exponentiate"]])
+  name <- estimate_name(info, x$term)
+  name <- if (startsWith(name, "exp(")) name else capitalized(name)
+  interval <- if (!all(is.na(path$conf_low))) fill(" and %s%% CI", 100 * info$glance$level)
+  noun <- searched_noun(info)
+  sizes <- c(path$size, x[["usual_low"]], x[["usual_high"]], if (!x$found) info$limit)
+  panel <- list(
+    axes = list(
+      xlab = fill("%s removed", capitalized(gsub("^2 |`", "", counted_units(2L, noun)))),
+      ylab = paste0(name, interval),
+      log = if (info$exponentiate) "y" else "",
+      xaxt = "n"
+    ),
+    caption = paste(c(model, x$term), collapse = ": "),
+    include = list(x = sizes, y = c(null_value(info), path$conf_low, path$conf_high)),
+    names = path$name,
+    labelled = utils::head(which(nzchar(path$name) & !duplicated(path$name)), count),
+    styles = list(pch = 16, cex = if (length(path$size) > 60L) 0.3 else 0.9),
+    overlay = function() draw_reversal_key(x),
+    notes = list(reversal_caption(x, info, path))
+  )
+  function(user) {
+    panel$underlay <- function() {
+      draw_proved(x[["lower_bound"]])
+      graphics::axis(1L, unique(round(graphics::axTicks(1L))))
+      graphics::box(bty = "l")
+      graphics::abline(h = null_value(info), col = "grey30")
+      draw_path_intervals(path, (user[["col"]] %||% series_colours)[[1L]])
+      draw_usual(x)
+    }
+    draw_panel(list(list(x = path$size, y = path$estimate)), panel, user)
+  }
+}

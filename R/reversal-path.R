@@ -1,0 +1,104 @@
+#' The result as the members of a reversal go
+#'
+#' Does the estimate slide, or do the first two or three members do nearly all of it?
+#' `reversal_path()` takes the members of a [smallest_reversal()] out one after another, and gives
+#' the estimate, the confidence interval and the p-value after each. The member that does most on
+#' its own goes first.
+#'
+#' Each line is that of [leave_out()] for all the members so far, with the search's own test. A
+#' first few members need not be the worst combination of their size. For a fit in the compiled core
+#' the lines are made when you ask for them, so its data must still be there.
+#'
+#' @param x A result of [smallest_reversal()].
+#' @param label What to name the members by; see [fulcrum_table].
+#' @param data The data of the fit, if they can no longer be found by themselves.
+#' @param ... Unused; see Arguments in [fulcrum-package].
+#' @return A data frame with a line for the full fit and one for each member: the `size` of the
+#'   combination so far, the `member` that has just gone, `estimate`, `std_error`, `conf_low`,
+#'   `conf_high`, `p_value`, `status` and `df`. A list of fits adds `model`.
+#' @seealso [plot.fulcrum_reversal()], which draws it
+#' @examples
+#' fit <- lm(len ~ supp + dose, ToothGrowth)
+#' reversal_path(smallest_reversal(fit, "suppVC", "significance"))
+#' @export
+reversal_path <- function(x, ..., label = NULL, data = NULL) {
+  check_no_dots(...)
+  if (missing(x) || !inherits(x, c("fulcrum_reversal", "fulcrum_reversals")) || !is_whole(x)) {
+    bad_argument("x", "a whole result of `smallest_reversal()`")
+  }
+  caller <- parent.frame()
+  path_of <- function(x) {
+    path <- path_lines(x, data, caller)
+    members <- c(NA, member_names(x, label, is_counted = FALSE)[path$order])
+    list2DF(c(list(size = seq_along(members) - 1L, member = members), path$lines))
+  }
+  columns <- if (inherits(x, "fulcrum_reversal")) {
+    path_of(x)
+  } else {
+    parts <- model_parts(x, class = "reversal")
+    stacked_frames(lapply(names(parts), function(name) {
+      data.frame(about_model(name, path_of(parts[[name]])), model = name)
+    }))
+  }
+  new_table(as.list(columns), "reversal_path")
+}
+
+path_columns <- c("estimate", "std_error", "conf_low", "conf_high", "p_value", "status", "df")
+
+# The `order` in which the units at `chosen` go, and the `lines` for the full fit and after each.
+path_through <- function(plan, chosen, change) {
+  alone <- reversal_lines(plan, if (length(chosen) > 0L) as.list(chosen) else list(integer()))
+  if (length(chosen) == 0L) {
+    return(list(order = integer(), lines = alone$full[path_columns]))
+  }
+  # How far each is from the null value, in the terms of what is overturned.
+  height <- function(lines) {
+    distance <- on_link_scale(lines$estimate, plan$test) - plan$test$null
+    if (change == "sign") distance else sign(distance) * normal_deviates(lines$p_value)
+  }
+  last <- reversal_lines(plan, list(chosen))$lines
+  order <- order(height(alone$lines) * sign(height(alone$full) - height(last)))
+  found <- reversal_lines(plan, lapply(seq_along(chosen), function(k) sort(chosen[order[1:k]])))
+  list(order = order, lines = Map(c, found$full[path_columns], found$lines[path_columns]))
+}
+
+# The same for a result, which has it already if it was made by real refits.
+path_lines <- function(x, data, caller) {
+  info <- table_info(x)
+  if (!is.null(info[["path"]])) {
+    return(info$path)
+  }
+  if (is.null(info[["arguments"]])) {
+    abort("undefined", "This result does not keep its fit. Run `smallest_reversal()` again.")
+  }
+  data <- data %||% info$source$data
+  plan <- without_warnings(reversal_plan(info$source$fit, data, caller, info$arguments))
+  chosen <- match(info$members, unit_labels(plan$selection))
+  path <- if (!anyNA(chosen)) path_through(plan, chosen, info$glance$change)
+  ends <- path$lines$estimate[c(1L, length(chosen) + 1L)]
+  if (!isTRUE(all.equal(ends, info$ends$estimate[c(1L, 1L + x$found)], 1e-6))) {
+    abort("data_changed", "The data have changed since this search. Run it again.")
+  }
+  path
+}
+
+# The members' names, by `label`. People of one kind are named once with their number, if that
+# `is_counted`.
+member_names <- function(x, label, is_counted = TRUE) {
+  info <- table_info(x)
+  people <- info[["individuals"]]
+  own <- people[["rows"]] %||% info$members
+  if (is.null(label) || length(own) == 0L) {
+    names <- if (is.null(people)) info[["member_labels"]] %||% own else sprintf("row %s", own)
+  } else {
+    info$member_rows <- info[["rows_of_members"]]
+    table <- structure(list2DF(list(members = own)), fulcrum = replace(info, "columns", "members"))
+    names <- unit_names(table, label, own)
+  }
+  names <- paste0(names, sprintf(" (%s)", people[["outcomes"]]))
+  if (is.null(people) || !is_counted) {
+    return(names)
+  }
+  counts <- tabulate(first_appearance(names))
+  sprintf("%s of %s", counts, unique(names))[order(-counts)]
+}

@@ -1,0 +1,88 @@
+# The size of a reversal beside those that data from the fitted model would need.
+
+# `usual_low` and `usual_high` leave out this share on each side.
+usual_tail <- 0.05
+
+# The clusters within which simulated rows may depend on each other: those of the variance.
+dependence_of <- function(plan) {
+  model <- plan$back_end$model
+  robust <- attempt((model$test$robust[["clusters"]] %||% nothing)())
+  plan$test$clusters %||% if (is.null(plan$test$vcov) && !is.null(robust)) list(robust$codes)
+}
+
+check_simulated <- function(back_end) {
+  reason <- if (inherits(back_end, "joint")) {
+    "it serves Wald's test of one term"
+  } else if (!identical(class(back_end), "core") || !is.null(back_end$model$test$variance)) {
+    if (is.null(back_end$model$panel)) "it needs the distribution of a single, plain regression"
+  }
+  if (!is.null(reason)) {
+    abort("undefined", "`nsim` cannot be used here: %s. Leave it out.", reason)
+  }
+}
+
+# The part of the core's request that asks for `settings$nsim` data sets.
+usual_request <- function(model, settings) {
+  if (settings$nsim > 0L) {
+    list(
+      nsim = settings$nsim,
+      seed = settings$seed,
+      drawn_dispersion = simulation_dispersion(model, NULL)$dispersion,
+      dependence = if (length(settings$dependence) > 0L) as.integer(unlist(settings$dependence))
+    )
+  }
+}
+
+# The `columns` and the `info`, from the core's `sizes`: the real data's, and then the others'.
+# `size` is what the whole search found.
+usual_sizes <- function(sizes, size, settings) {
+  drawn <- sizes[-1L]
+  failed <- settings$nsim - length(drawn)
+  if (failed > 0.05 * settings$nsim) {
+    warn(
+      "simulations_failed",
+      "%s, so the usual size is only a rough guide.",
+      failed_simulations(failed, settings$nsim)
+    )
+  }
+  usual <- ceiling(stats::quantile(drawn, c(0.5, usual_tail, 1 - usual_tail), type = 1L))
+  usual <- as.integer(replace(usual, is.infinite(usual), NA))
+  observed <- if (is.finite(sizes[[1L]])) sizes[[1L]] else size
+  # Sizes that differ only by rounding are tied, as those of a table often are.
+  p_value <- (1 + sum(drawn <= observed * (1 + 1e-6))) / (1 + length(drawn))
+  columns <- list(
+    usual_size = usual[[1L]],
+    usual_low = usual[[2L]],
+    usual_high = usual[[3L]],
+    unusual_p = if (is.na(size) || length(drawn) == 0L) NA_real_ else p_value
+  )
+  list(columns = columns, info = list(count = length(drawn), is_dependent = length(settings$dependence) > 0L))
+}
+
+say_usual <- function(x, info) {
+  usual <- info[["usual"]]
+  if (!isTRUE(usual$count > 0L)) {
+    return(invisible())
+  }
+  needed <- if (is.na(x$usual_size)) {
+    fill("usually need more than %s", info$limit)
+  } else if (is.na(x$usual_high)) {
+    fill("usually need %s (%s or more in 95%%)", x$usual_size, x$usual_low)
+  } else {
+    fill("usually need %s (%s to %s in 90%%)", x$usual_size, x$usual_low, x$usual_high)
+  }
+  say(
+    "%s drawn from the model%s, as far from the line as these, %s.%s",
+    counted(usual$count, "data set"),
+    if (usual$is_dependent) " with its clusters",
+    needed,
+    if (!is.na(x$unusual_p)) {
+      fill(
+        " So %s is %s (%s).",
+        x$size,
+        if (x$unusual_p <= usual_tail) "unusually few" else "not unusually few",
+        p_phrase(x$unusual_p, 1 - usual_tail)
+      )
+    }
+  )
+}
