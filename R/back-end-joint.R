@@ -70,18 +70,24 @@ new_test_of_kind <- function(back_end, asked, targets, kind) {
   new_test(back_end, asked, targets)
 }
 
-# As `joint_tests()`, from the fit in which the targets are held at the null value.
-joint_nested <- function(plan, selection, settings) {
+# The part of a request that says what a likelihood ratio or a score tests.
+nested_request <- function(plan) {
   chosen <- plan$joint$chosen
   model <- plan$back_end$model
+  values <- c(model$coefficients[computed_terms(plan$targets, model)], plan$targets$values)
+  list(
+    contrasts = c(linear_contrasts(plan$targets, model)[, chosen]),
+    values = unname(values[chosen]) - plan$test$null,
+    score = plan$joint$kind == "score"
+  )
+}
+
+# As `joint_tests()`, from the fit in which the targets are held at the null value.
+joint_nested <- function(plan, selection, settings) {
+  model <- plan$back_end$model
   targets <- plan$targets
-  values <- c(model$coefficients[computed_terms(targets, model)], targets$values)
   request <- c(
-    list(
-      contrasts = c(linear_contrasts(targets, model)[, chosen]),
-      score = plan$joint$kind == "score"
-    ),
-    list(values = unname(values[chosen]) - plan$test$null),
+    nested_request(plan),
     unit_request(selection),
     plan$test$method$request,
     settings["tolerance"]
@@ -210,7 +216,8 @@ tests_without.joint <- function(back_end, selection, targets, test, settings) {
 
 #' @export
 search_reversal.joint <- function(back_end, selection, targets, test, settings) {
-  search_reversal.refit(back_end, selection, targets, test, settings)
+  result <- search_reversal.refit(back_end, selection, targets, test, settings)
+  with_nested_bound(result, back_end$plan, settings)
 }
 
 # nolint end

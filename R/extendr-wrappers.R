@@ -74,6 +74,8 @@ rust_resume <- function() .Call(wrap__rust_resume)
 
 rust_reversal <- function(model, request) .Call(wrap__rust_reversal, model, request)
 
+rust_nested_bound <- function(model, request) .Call(wrap__rust_nested_bound, model, request)
+
 rust_reversal_by_refits <- function(request) .Call(wrap__rust_reversal_by_refits, request)
 
 rust_influential_sets <- function(model, request) .Call(wrap__rust_influential_sets, model, request)

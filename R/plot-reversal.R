@@ -89,6 +89,16 @@ draw_path_intervals <- function(path, colour) {
   }
 }
 
+# Names the first `count` members, clear of the line through them.
+label_path <- function(path, count) {
+  has_point <- !is.na(path$estimate)
+  named <- utils::head(which(nzchar(path$name) & !duplicated(path$name) & has_point), count)
+  if (length(named) > 0L && sum(has_point) > 1L) {
+    line <- stats::approx(path$size, path$estimate, n = 300L)
+    label_points(path$size[named], path$estimate[named], path$name[named], line, path$name)
+  }
+}
+
 draw_reversal_key <- function(x) {
   is_shown <- c(isTRUE(x[["lower_bound"]] > 1L), isTRUE(x[["usual_low"]] > 0L))
   if (any(is_shown)) {
@@ -135,10 +145,11 @@ reversal_panel <- function(x, label, caller, model = NULL) {
     ),
     caption = paste(c(model, x$term), collapse = ": "),
     include = list(x = sizes, y = c(null_value(info), path$conf_low, path$conf_high)),
-    names = path$name,
-    labelled = utils::head(which(nzchar(path$name) & !duplicated(path$name)), count),
     styles = list(pch = 16, cex = if (length(path$size) > 60L) 0.3 else 0.9),
-    overlay = function() draw_reversal_key(x),
+    overlay = function() {
+      label_path(path, count)
+      draw_reversal_key(x)
+    },
     notes = list(reversal_caption(x, info, path))
   )
   function(user) {

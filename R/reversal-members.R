@@ -49,9 +49,8 @@ has_levels <- function(values) !is.numeric(values) || length(unique(values)) <= 
 
 # What the rows at `positions` have of one variable, in words.
 value_words <- function(values, name, positions) {
-  if (inherits(values, "Surv")) {
-    has_status <- attr(values, "type") %in% c("right", "counting")
-    return(if (has_status) ifelse(values[positions, "status"] > 0, "the event", "no event"))
+  if (inherits(values, "fulcrum_events")) {
+    return(ifelse(values[positions], "the event", "no event"))
   }
   if (is.numeric(values) && NCOL(values) == 2L) {
     return(value_words(numeric_response(values), "proportion", positions))
@@ -91,20 +90,21 @@ gathering <- function(values, name, members) {
 # The response, with its `name`. A person of a row that counts several has an outcome of their own.
 outcome_of <- function(model, found) {
   people <- model$individuals
-  name <- deparse1(found$response)
-  if (is.null(people[["outcomes"]])) {
-    return(list(values = fit_variable(model, found$response, found$home), name = name))
+  events <- function(x) structure(x, class = "fulcrum_events")
+  values <- people[["outcomes"]][people[["kinds"]]] %||% fit_variable(model, found$response, found$home)
+  if (inherits(values, "Surv")) {
+    has_status <- attr(values, "type") %in% c("right", "counting")
+    values <- if (has_status) events(unclass(values)[, "status"] > 0)
+  } else if (setequal(people[["outcomes"]], c("event", "no event"))) {
+    values <- events(values == "event")
   }
-  outcomes <- people$outcomes[people$kinds]
-  is_binary <- identical(model$likelihood[["variance"]], "binomial")
-  status <- if (is_binary) survival::Surv(seq_along(outcomes), outcomes == "event")
-  list(values = status %||% outcomes, name = name)
+  list(values = values, name = deparse1(found$response))
 }
 
 # How much of the data some groups hold, if they have these `rows`.
 holding_note <- function(model, outcome, rows) {
-  events <- if (inherits(outcome, "Surv")) {
-    value_words(outcome, "", TRUE) == "the event"
+  events <- if (inherits(outcome, "fulcrum_events")) {
+    unclass(outcome)
   } else if (identical(model$likelihood[["variance"]], "binomial")) {
     people_counts(model)[, "event"]
   }

@@ -102,3 +102,13 @@ member_names <- function(x, label, is_counted = TRUE) {
   counts <- tabulate(first_appearance(names))
   sprintf("%s of %s", counts, unique(names))[order(-counts)]
 }
+
+# The last lines matter most, so a long path loses its middle.
+#' @export
+print.fulcrum_reversal_path <- function(x, n = 16L, digits = 3L, ...) {
+  count <- rows_to_print(n, nrow(x))
+  last <- min(count %/% 4L, nrow(x))
+  shown <- c(seq_len(count - last), nrow(x) - last + seq_len(last))
+  print_table(x, n, digits, list(order = shown), ...)
+  invisible(x)
+}

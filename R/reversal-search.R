@@ -124,6 +124,36 @@ normal_deviates <- function(p_value) {
   stats::qnorm(pmin(pmax(p_value, 1e-300), 1 - 1e-9) / 2, lower.tail = FALSE)
 }
 
+# The `result` of a search, with what the core can prove of a `plan` whose test is chi-squared, and
+# is a likelihood ratio or a score.
+with_nested_bound <- function(result, plan, settings) {
+  model <- plan$back_end$model
+  is_served <- plan$joint$kind != "wald" &&
+    settings$change != "sign" &&
+    all(is.null(plan$test$df), !uses_t_test(model), !estimates_dispersion(model)) &&
+    !isTRUE(plan$selection[["overlaps"]])
+  if (!is_served || !identical(result$shortfall, "time")) {
+    return(result)
+  }
+  request <- c(
+    question_request(settings, plan$selection, result$available),
+    nested_request(plan),
+    unit_request(plan$selection)
+  )
+  request$reach <- min(request$reach, if (length(result$members) > 0L) length(result$members) - 1L)
+  # The search takes a normal deviate within 0.01% of the critical value to be on the line.
+  p_values <- 2 * stats::pnorm(-critical_values(plan$test$level, Inf) * (1 + c(-1.1e-4, 1.1e-4)))
+  statistics <- stats::qchisq(p_values, length(request$values), lower.tail = FALSE)
+  request$critical <- model$dispersion * statistics
+  bound <- call_unchecked(rust_nested_bound, model, request, settings$progress)$lower_bound
+  if (length(bound) > 0L) {
+    result$lower_bound <- max(result$lower_bound, bound)
+    result$exhausted <- max(result$exhausted, bound - 1L)
+    result$shortfall <- result$shortfall[bound <= min(request$reach, result$limit)]
+  }
+  result
+}
+
 # nolint start: object_name_linter. lintr does not know generics from other files.
 
 # The core measures every target from 0, so the null value is taken off.

@@ -49,7 +49,7 @@ local({
         real("AER", "SmokeBan", smoker ~ ban + age + afam + hispanic + gender),
         real("AER", "ResumeNames", call ~ ethnicity + gender + quality + city + experience),
         real("survival", "flchain", death ~ age + sex + kappa + lambda + creatinine),
-        real("survival", "rotterdam", recur ~ age + meno + grade + nodes + hormon + chemo)
+        real("survival", "nwtco", rel ~ factor(histol) + factor(stage) + age + study)
       ),
       simulated = simulations(TRUE)
     )

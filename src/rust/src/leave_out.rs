@@ -17,15 +17,15 @@ use crate::description::{read_model, MODEL};
 use crate::family::read_link;
 use crate::job::{Job, Separated};
 use crate::reply::{counts, entries, numbers, positions, respond, statuses, with_table, Reply};
-use crate::targets::{count_tested, read_averages, read_tested, TARGETS, TESTED};
+use crate::targets::{
+    count_tested, read_averages, read_contrasts, read_tested, NESTED, TARGETS, TESTED,
+};
 use crate::variance::{read_variance, VARIANCE};
 
 /// `propensity` is the model that the weights came from, and `weighting` says how.
 const STAGES: Fields = &["propensity", "weighting", "stacked"];
 const WEIGHTING: Fields =
     &["population", "stabilized", "link", "link_parameter", "treated", "prior"];
-/// `contrasts` has a column for each of the `values`, and a row for each coefficient.
-const NESTED: Fields = &["contrasts", "values", "score"];
 
 fn read_weighting<'a>(part: &Arguments<'a>) -> Result<Weighting<'a>> {
     let population = match part.text("population")? {
@@ -121,15 +121,10 @@ fn rust_leave_out(model: List, request: List) -> Robj {
 fn rust_nested_test(model: List, request: List) -> Robj {
     Job::respond(&model, &request, &[UNITS, VARIANCE, NESTED, &["tolerance"]], |job| {
         let (request, units) = (job.request, job.units()?);
-        let (weights, values) = (request.numbers("contrasts")?, request.numbers("values")?);
         let (variance, by_score) = (&read_variance(request, job.rows)?, request.flag("score")?);
         with_table(request, units.count(), &nested::COLUMNS, 0, |table| {
             job.on_deleter(Separated::InTheLimit, |deleter| {
-                let p = deleter.fit().coefficients();
-                if values.is_empty() || weights.len() != p * values.len() {
-                    return Err(unknown("the contrasts"));
-                }
-                let contrasts = &Matrix::from_column_slice(p, values.len(), weights);
+                let (contrasts, values) = &read_contrasts(request, deleter.fit())?;
                 let tolerance = request.number("tolerance")?;
                 let nested = Nested { contrasts, values, by_score, variance, tolerance };
                 let (status, full) = nested.leave_out(deleter, &units, table)?;

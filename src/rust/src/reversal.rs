@@ -4,8 +4,8 @@ use extendr_api::prelude::{extendr, extendr_module, List, Robj};
 use fulcrum_core::error::{Error, Result};
 use fulcrum_core::kernel::Work;
 use fulcrum_core::search::reversal::{
-    reversal_by_caller, smallest_reversal, usual_sizes, Answer, Change, CriticalValues, Factors, Hypothesis,
-    LinearTarget, Question, Simulation,
+    nested_lower_bound, reversal_by_caller, smallest_reversal, usual_sizes, Answer, Change,
+    CriticalValues, Factors, Hypothesis, LinearTarget, NestedTest, Question, Simulation,
 };
 use fulcrum_core::status::Status;
 use fulcrum_core::units::Units;
@@ -13,7 +13,7 @@ use fulcrum_core::units::Units;
 use crate::arguments::{unknown, Arguments, Fields, UNITS};
 use crate::job::{Job, Separated};
 use crate::reply::{counts, numbers, positions, respond, run, Reply, Value, Values};
-use crate::targets::{read_averages, read_tested, TARGETS, TESTED};
+use crate::targets::{read_averages, read_contrasts, read_tested, NESTED, TARGETS, TESTED};
 use crate::variance::{read_variance, VARIANCE};
 
 const QUESTION: Fields = &["change", "limit", "reach", "proof_visits", "proof_bytes", "kinds"];
@@ -87,7 +87,8 @@ fn rust_reversal(model: List, request: List) -> Robj {
                 .map(|weights| LinearTarget { weights, factors });
             let clusterings = &read_levels(request, "dependence", rows)?;
             let simulation = request.optional("nsim", |request, name| {
-                let (seed, dispersion) = (request.number("seed")? as u64, request.number("drawn_dispersion")?);
+                let (seed, dispersion) =
+                    (request.number("seed")? as u64, request.number("drawn_dispersion")?);
                 Ok(Simulation { count: request.count(name)?, seed, dispersion, clusterings })
             })?;
             job.on_deleter(Separated::InTheLimit, |deleter| {
@@ -113,6 +114,21 @@ fn rust_reversal(model: List, request: List) -> Robj {
             })
         },
     )
+}
+
+// `critical` has the statistics below and above which the test is clearly on one side.
+#[extendr]
+fn rust_nested_bound(model: List, request: List) -> Robj {
+    Job::respond(&model, &request, &[UNITS, QUESTION, NESTED, &["critical"]], |job| {
+        let (request, units) = (job.request, &job.units()?);
+        let (question, by_score) = (read_question(request)?, request.flag("score")?);
+        let critical = request.numbers("critical")?.try_into().map_err(|_| unknown("the test"))?;
+        job.on_solution(Separated::InTheLimit, |fit| {
+            let (contrasts, values) = &read_contrasts(request, fit)?;
+            let test = NestedTest { contrasts, values, by_score, critical };
+            Ok(vec![("lower_bound", counts(nested_lower_bound(fit, units, test, question)?))])
+        })
+    })
 }
 
 // `refit` is the function of `reversal_by_caller`, for `units` units. Its statuses index
@@ -141,5 +157,6 @@ fn rust_reversal_by_refits(request: List) -> Robj {
 extendr_module! {
     mod reversal;
     fn rust_reversal;
+    fn rust_nested_bound;
     fn rust_reversal_by_refits;
 }

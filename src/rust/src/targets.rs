@@ -5,6 +5,7 @@ use fulcrum_core::fit::averages::{Average, Comparison};
 use fulcrum_core::fit::functions::Functions;
 use fulcrum_core::fit::targets::{Quantities, Targets};
 use fulcrum_core::fit::Fit;
+use fulcrum_core::kernel::Matrix;
 use fulcrum_core::predictor::Linear;
 
 use crate::arguments::{unknown, Arguments, Fields};
@@ -17,6 +18,9 @@ pub const TARGETS: Fields =
     &["terms", "functions", "function_count", "used", "coefficients", "covariance"];
 /// The targets that only tests take. `sums` has a column of weights for each target.
 pub const TESTED: Fields = &["averages", "sums"];
+
+/// `contrasts` has a column for each of the `values`, and a row for each coefficient.
+pub const NESTED: Fields = &["contrasts", "values", "score"];
 
 const AVERAGE: Fields = &[
     "link",
@@ -33,6 +37,15 @@ const AVERAGE: Fields = &[
 pub fn count_targets(request: &Arguments) -> Result<usize> {
     let functions = request.optional("functions", |request, _| request.count("function_count"))?;
     Ok(request.integers("terms")?.len() + functions.unwrap_or(0))
+}
+
+/// The contrasts of a request with the fields of [`NESTED`], and their values.
+pub fn read_contrasts<'a>(request: &Arguments<'a>, fit: &Fit) -> Result<(Matrix, &'a [f64])> {
+    let (weights, values) = (request.numbers("contrasts")?, request.numbers("values")?);
+    if values.is_empty() || weights.len() != fit.coefficients() * values.len() {
+        return Err(unknown("the contrasts"));
+    }
+    Ok((Matrix::from_column_slice(fit.coefficients(), values.len(), weights), values))
 }
 
 fn read_average<'a>(part: Arguments<'a>) -> Fallible<Average<'a>> {

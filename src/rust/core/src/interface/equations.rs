@@ -6,7 +6,6 @@ use rand_pcg::Pcg64;
 
 use super::constraints::Constraints;
 use super::contribution::{Contributions, Information, Scores, WhitenedJacobian};
-use super::drift::BoundedDrift;
 use super::likelihood::{Likelihood, Separable};
 use super::prediction::Prediction;
 use super::removal::Removal;
@@ -145,11 +144,6 @@ pub trait Equations: Send + Sync {
         None
     }
 
-    /// Proven limits on how far the information moves, in a linear predictor.
-    fn bounded_drift(&self) -> Option<(Design<'_>, &dyn BoundedDrift)> {
-        None
-    }
-
     /// The known edges of the valid region, at `t`.
     fn constraints(&self, _t: &[f64]) -> Result<Option<Constraints<'_>>> {
         Ok(None)
@@ -228,7 +222,12 @@ pub trait FittedValues: Sync {
 
     /// The equations of new data drawn from the model at its estimate, with any `shifts` added to
     /// its predictors.
-    fn simulate(&self, shifts: &[f64], dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>>;
+    fn simulate(
+        &self,
+        shifts: &[f64],
+        dispersion: f64,
+        rng: &mut Pcg64,
+    ) -> Result<BoxedEquations<'_>>;
 }
 
 /// A likelihood and its predictor.

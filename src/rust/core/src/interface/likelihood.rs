@@ -4,13 +4,13 @@ use rand_pcg::Pcg64;
 
 use super::contribution::{Contributions, Information, Scores, WhitenedJacobian};
 use super::cubic::KnownCubic;
-use super::drift::BoundedDrift;
 use super::prediction::Prediction;
 use super::removal::Removal;
 use super::scores::{RowSlopes, Spillover};
 use super::separation::{Sensitivity, SeparationConstraint};
 use super::summands::{KnownRows, Summands};
 use super::totals::{Evaluation, Totals};
+use super::weights::{BoundedDrift, RowWeights};
 use crate::error::{Error, Result};
 use crate::kernel::{Control, Matrix, Rows, Work};
 use crate::predictor::{Linear, Shape, Sparse, Tangent};
@@ -246,12 +246,6 @@ pub trait Likelihood: Send + Sync {
     fn least_squares(&self, _eta: &[f64]) -> Result<Option<Vec<[f64; 2]>>> {
         Ok(None)
     }
-}
-
-/// Independent rows that each have one predictor.
-pub trait RowWeights: Sync {
-    /// Each row's information in its predictor.
-    fn row_weights(&self, eta: &[f64], removal: Removal, kind: Information) -> Result<Vec<f64>>;
 }
 
 /// A likelihood with a pass of its own over many points of a linear predictor.

@@ -5,7 +5,6 @@
 mod constraints;
 mod contribution;
 mod cubic;
-mod drift;
 mod equations;
 mod likelihood;
 mod prediction;
@@ -14,6 +13,7 @@ mod scores;
 mod separation;
 mod summands;
 mod totals;
+mod weights;
 
 pub use self::constraints::Constraints;
 pub use self::contribution::{
@@ -22,7 +22,6 @@ pub use self::contribution::{
 pub use self::cubic::{
     BoxedUnitTerms, Cubic, KnownCubic, LinearInformation, Remainder, UnitSeries, UnitTerms,
 };
-pub use self::drift::{BoundedDrift, Drift};
 pub(crate) use self::equations::Model;
 pub use self::equations::{
     Accelerations, Blocks, BoxedEquations, Derivatives, Equations, FittedValues, Objective, Parts,
@@ -30,7 +29,7 @@ pub use self::equations::{
 };
 pub(crate) use self::likelihood::{linearized, slopes_at};
 pub use self::likelihood::{
-    BatchEvaluation, BoxedLikelihood, Likelihood, Part, Partition, RowWeights, Separable, Structure,
+    BatchEvaluation, BoxedLikelihood, Likelihood, Part, Partition, Separable, Structure,
 };
 pub use self::prediction::Prediction;
 pub use self::removal::Removal;
@@ -44,3 +43,4 @@ pub use self::summands::{
     Expansion, InformationExpansion, KnownRows, RankOneTerm, RankOneTerms, Summands, CHISQ_ORDER,
 };
 pub use self::totals::{Evaluation, Totals};
+pub use self::weights::{BoundedDrift, Drift, RowWeights};

@@ -25,8 +25,8 @@ mod variance;
 #[cfg(test)]
 mod tests;
 
-pub use self::convention::{ClusterDf, ClusterFactor, Convention, Counted, Kind, References};
 pub(crate) use self::convention::Loss;
+pub use self::convention::{ClusterDf, ClusterFactor, Convention, Counted, Kind, References};
 pub(crate) use self::deletions::{Deleted, Wanted};
 pub use self::effects::{Effects, Factor, Partition};
 pub(crate) use self::expanded::Expanded;

@@ -237,7 +237,11 @@ impl<'a> Panel<'a> {
     }
 
     /// The same panel with these `errors` about its fitted values. It must be plain least squares.
-    pub(crate) fn with_errors<'s>(&self, control: &Control, errors: &'s [f64]) -> Result<Panel<'s>> {
+    pub(crate) fn with_errors<'s>(
+        &self,
+        control: &Control,
+        errors: &'s [f64],
+    ) -> Result<Panel<'s>> {
         check_finite("the errors", errors, self.rows())?;
         let projection = Projection::new(self.effects(), self.full.projection.weights.clone());
         let mut columns = self.full.columns.clone();

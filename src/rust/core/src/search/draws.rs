@@ -39,8 +39,13 @@ pub struct Draws<'a> {
 
 /// For each row, its score along the two patterns, and its information in the first, in both, and
 /// in the second.
-fn moments(likelihood: &dyn Likelihood, eta: &[f64], patterns: &[Vec<f64>; 2]) -> Result<Vec<[f64; 5]>> {
-    let (slopes, k) = (slopes_at(likelihood, eta, Removal::default())?, likelihood.structure().predictors);
+fn moments(
+    likelihood: &dyn Likelihood,
+    eta: &[f64],
+    patterns: &[Vec<f64>; 2],
+) -> Result<Vec<[f64; 5]>> {
+    let (slopes, k) =
+        (slopes_at(likelihood, eta, Removal::default())?, likelihood.structure().predictors);
     let falls = |pattern: &Vec<f64>| -> Result<Vec<f64>> {
         let moved: Vec<f64> = eta.iter().zip(pattern).map(|(eta, x)| eta + STEP * x).collect();
         let there = slopes_at(likelihood, &moved, Removal::default())?;
@@ -91,7 +96,8 @@ impl<'a> Draws<'a> {
         clusterings: &'a [Units],
         gradient: &[f64],
     ) -> Result<Self> {
-        let values = fit.model().equations.fitted_values().ok_or(Error::Undefined(NO_DISTRIBUTION))?;
+        let values =
+            fit.model().equations.fitted_values().ok_or(Error::Undefined(NO_DISTRIBUTION))?;
         let mut draws = Self { values, patterns: Default::default(), ways: Vec::new(), dispersion };
         draws.draw(0)?;
         if clusterings.is_empty() {
@@ -119,13 +125,15 @@ impl<'a> Draws<'a> {
 
     /// The equations of one data set.
     pub fn draw(&self, seed: u64) -> Result<BoxedEquations<'a>> {
-        let (rng, mut shifts) = (&mut Pcg64::seed_from_u64(seed), vec![0.0; self.patterns[0].len()]);
+        let (rng, mut shifts) =
+            (&mut Pcg64::seed_from_u64(seed), vec![0.0; self.patterns[0].len()]);
         let k = self.values.regression().likelihood.structure().predictors;
         for (clusters, deviations) in &self.ways {
             for cluster in 0..clusters.count() {
                 let effects = deviations.map(|x| x * rng.sample::<f64, _>(StandardNormal));
                 for index in clusters.rows(&cluster).iter().flat_map(|row| k * row..k * (row + 1)) {
-                    shifts[index] += dot(&effects, &[self.patterns[0][index], self.patterns[1][index]]);
+                    shifts[index] +=
+                        dot(&effects, &[self.patterns[0][index], self.patterns[1][index]]);
                 }
             }
         }

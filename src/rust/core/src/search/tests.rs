@@ -45,8 +45,14 @@ fn a_reversal_is_one_that_a_refit_confirms() {
     let (units, estimate) = (&Units::Rows(60), fit.moved()[2]);
     let critical = CriticalValues { df: &[f64::INFINITY], values: &[1.96] };
     for change in [Change::Sign, Change::Significance] {
-        let question =
-            Question { change, limit: 30, reach: 30, most_work: Work(1e11), most_bytes: 1e9, kinds: None };
+        let question = Question {
+            change,
+            limit: 30,
+            reach: 30,
+            most_work: Work(1e11),
+            most_bytes: 1e9,
+            kinds: None,
+        };
         let search = |deleter: &dyn Deleter| {
             let hypothesis = Hypothesis { deleter, units, targets, estimate, variance, critical };
             smallest_reversal(hypothesis, question, None)

@@ -18,7 +18,7 @@ pub(crate) use self::derivatives::RegressionDerivatives;
 use self::blocked::BlockedDerivatives;
 use crate::error::{check_length, Result};
 use crate::interface::{
-    Blocks, BoundedDrift, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
+    Blocks, BoxedEquations, BoxedLikelihood, Constraints, Derivatives, Equations, Evaluation,
     FittedValues, Information, Likelihood, Objective, Parts, Prediction, Properties, Removal,
     RowSlopes, Scale, Separation, Summands,
 };
@@ -299,10 +299,6 @@ impl Equations for Regression<'_> {
         self.design().zip(self.likelihood.row_slopes())
     }
 
-    fn bounded_drift(&self) -> Option<(Design<'_>, &dyn BoundedDrift)> {
-        self.design().zip(self.likelihood.bounded_drift())
-    }
-
     fn constraints(&self, t: &[f64]) -> Result<Option<Constraints<'_>>> {
         let (bounded, bounds): (&dyn Predictor, _) = match self.predictor().shape() {
             Shape::Additive(index) | Shape::Bounded(index) => (index, Some(EXCESS_RISK)),
@@ -358,7 +354,12 @@ impl FittedValues for Regression<'_> {
         Parts { predictor: self.predictor(), likelihood: &*self.likelihood }
     }
 
-    fn simulate(&self, shifts: &[f64], dispersion: f64, rng: &mut Pcg64) -> Result<BoxedEquations<'_>> {
+    fn simulate(
+        &self,
+        shifts: &[f64],
+        dispersion: f64,
+        rng: &mut Pcg64,
+    ) -> Result<BoxedEquations<'_>> {
         let mut eta = self.origin(Depth::Value)?.eta.into_owned();
         eta.iter_mut().zip(shifts).for_each(|(eta, shift)| *eta += shift);
         Ok(Regression::sharing(self.predictor(), self.likelihood.simulate(&eta, dispersion, rng)?))

@@ -24,13 +24,6 @@ impl Glm<'_> {
 }
 
 impl BoundedDrift for Glm<'_> {
-    fn moments(&self, row: usize, eta: &[f64], out: &mut [[f64; 2]]) {
-        let family = self.family.builtin().filter(|_| self.weight(row) > 0.0);
-        let response = family.map(|family| family.response(self.y[row], eta[0]));
-        out[0] =
-            response.map_or([0.0; 2], |x| [x.slope(), x.expected()].map(|x| x * self.weight(row)));
-    }
-
     fn drift(&self, eta: f64, reach: f64) -> Drift {
         let exponential = Drift::exponential(reach);
         if !self.is_logistic() {

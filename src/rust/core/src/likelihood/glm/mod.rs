@@ -29,8 +29,9 @@ use self::series::RowTerms;
 use self::vectorized::Vectorized;
 use crate::error::{check_filled, check_values, Error, Result};
 use crate::interface::{
-    BoundedDrift, BoxedLikelihood, Contributions, Information, Likelihood, Part, Prediction, Removal, RowSlopes,
-    RowWeights, Scores, Separable, Structure, Summands, Totals, WhitenedJacobian,
+    BoundedDrift, BoxedLikelihood, Contributions, Information, Likelihood, Part, Prediction,
+    Removal, RowSlopes, RowWeights, Scores, Separable, Structure, Summands, Totals,
+    WhitenedJacobian,
 };
 use crate::kernel::{map_spans, Control, Matrix, BLOCK};
 use crate::predictor::{Depth, Linear, Shape, Tangent};

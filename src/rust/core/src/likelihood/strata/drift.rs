@@ -3,21 +3,24 @@
 
 use super::stratum::Stratum;
 use super::Strata;
-use crate::interface::BoundedDrift;
+use crate::error::Result;
+use crate::interface::{BoundedDrift, Information, Removal, RowWeights};
 use crate::units::Units;
 
 impl BoundedDrift for Strata<'_> {
-    fn sets(&self) -> Option<&Units> {
-        Some(&self.groups)
+    fn sets(&self) -> Option<(&Units, &dyn RowWeights)> {
+        Some((&self.groups, self))
     }
+}
 
-    fn moments(&self, set: usize, eta: &[f64], out: &mut [[f64; 2]]) {
-        let (rows, mut stratum) = (self.groups.group(set), Stratum::default());
-        let position = |row: usize| rows.partition_point(|&other| other < row);
-        stratum.solve(self, set, &[], |row| eta[position(row)]);
-        out.fill([0.0; 2]);
-        for (k, &row) in stratum.members.iter().enumerate() {
-            out[position(row)] = [stratum.slopes[k], stratum.expected[k]];
+/// Each person's chance of being the case, times the weight of their set.
+impl RowWeights for Strata<'_> {
+    fn row_weights(&self, eta: &[f64], removal: Removal, _: Information) -> Result<Vec<f64>> {
+        let (mut weights, mut stratum) = (vec![0.0; eta.len()], Stratum::default());
+        for set in 0..self.groups.count() {
+            stratum.solve(self, set, removal.rows, |row| eta[row]);
+            stratum.members.iter().zip(&stratum.expected).for_each(|(&row, &x)| weights[row] = x);
         }
+        Ok(weights)
     }
 }

@@ -20,8 +20,9 @@ use self::series::SetTerms;
 use self::stratum::Stratum;
 use crate::error::{check_filled, check_indices, check_length, check_values, Error, Result};
 use crate::interface::{
-    slopes_at, BatchEvaluation, BoundedDrift, BoxedLikelihood, Contributions, Information, Likelihood, Part,
-    Prediction, Removal, Scores, Separable, Structure, Summands, Totals, WhitenedJacobian,
+    slopes_at, BatchEvaluation, BoundedDrift, BoxedLikelihood, Contributions, Information,
+    Likelihood, Part, Prediction, Removal, Scores, Separable, Structure, Summands, Totals,
+    WhitenedJacobian,
 };
 use crate::kernel::{map_spans, Control, Matrix, Work};
 use crate::predictor::{Shape, Tangent};

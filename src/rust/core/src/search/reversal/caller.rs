@@ -37,7 +37,7 @@ pub fn reversal_by_caller(
         values.chunks_exact(4).map(outcome).collect()
     };
     let eligible: Vec<usize> = (0..units).collect();
-    let lazy = Lazy::new(&outcomes, &eligible, REFIT, Work::NONE);
+    let lazy = Lazy::new(&outcomes, &eligible, REFIT, Work::NONE).with_kinds(question.kinds);
     let search = Smallest { question, prover: None, rival: None };
     lazy.with_exact(control, |exact| search.run_with(&lazy, exact))
 }

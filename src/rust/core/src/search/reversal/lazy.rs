@@ -3,7 +3,7 @@
 //! Each unit is predicted to do what it did when it was last tried. Every unit is tried once at the
 //! start, or at every step if refits are cheap. A guide may know better, and then none is tried.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, PoisonError};
 
 use super::goal::{Margins, Outcome};
@@ -30,6 +30,9 @@ pub struct Lazy<'a> {
     /// Whether every unit is tried at every step.
     is_eager: bool,
     guide: Option<Guide<'a>>,
+    /// A label for each unit, if those with the same one are interchangeable.
+    kinds: Option<&'a [i32]>,
+    /// The outcome of each set so far, by its units or else by their kinds.
     known: Mutex<BTreeMap<Vec<usize>, Outcome>>,
     /// What removing each unit last did to the estimate, and the factor on the standard error.
     effects: Mutex<Vec<(f64, f64)>>,
@@ -40,7 +43,16 @@ impl<'a> Lazy<'a> {
     pub fn new(outcomes: Refits<'a>, eligible: &'a [usize], cost: Work, eager: Work) -> Self {
         let effects = Mutex::new(vec![(0.0, 1.0); eligible.last().map_or(0, |last| last + 1)]);
         let is_eager = cost * eligible.len() as f64 <= eager;
-        Self { outcomes, eligible, cost, is_eager, guide: None, known: Mutex::default(), effects }
+        Self {
+            outcomes,
+            eligible,
+            cost,
+            is_eager,
+            guide: None,
+            kinds: None,
+            known: Mutex::default(),
+            effects,
+        }
     }
 
     /// The same, with a `guide` unless it is eager.
@@ -48,18 +60,37 @@ impl<'a> Lazy<'a> {
         Self { guide: (!self.is_eager).then_some(guide), ..self }
     }
 
+    /// The same, where the units have these `kinds`.
+    pub fn with_kinds(self, kinds: Option<&'a [i32]>) -> Self {
+        Self { kinds, ..self }
+    }
+
+    fn key(&self, set: &[usize]) -> Vec<usize> {
+        let kind = |&unit: &usize| self.kinds.map_or(unit, |kinds| kinds[unit] as usize);
+        let mut key: Vec<usize> = set.iter().map(kind).collect();
+        key.sort_unstable();
+        key
+    }
+
     /// The outcome without each of `sets`. No set is deleted twice.
     fn outcomes(&self, sets: &[Vec<usize>]) -> Result<Vec<Outcome>> {
         // A thread that waits within a deletion may take up another, so no lock is held there.
         let known = || self.known.lock().unwrap_or_else(PoisonError::into_inner);
-        let new: Vec<Vec<usize>> =
-            sets.iter().filter(|&x| !known().contains_key(x)).cloned().collect();
+        let (keys, mut seen) = (Vec::from_iter(sets.iter().map(|x| self.key(x))), BTreeSet::new());
+        let is_new =
+            |(key, _): &(&Vec<usize>, _)| !known().contains_key(*key) && seen.insert(key.to_vec());
+        let (new_keys, new): (Vec<_>, Vec<_>) = keys
+            .iter()
+            .zip(sets)
+            .filter(is_new)
+            .map(|(key, set)| (key.clone(), set.clone()))
+            .unzip();
         if !new.is_empty() {
             let outcomes = (self.outcomes)(&new, TOLERANCE)?;
-            known().extend(new.into_iter().zip(outcomes));
+            known().extend(new_keys.into_iter().zip(outcomes));
         }
         let known = known();
-        Ok(sets.iter().map(|set| known[set]).collect())
+        Ok(keys.iter().map(|key| known[key]).collect())
     }
 
     /// Lends out the exact deletion that goes with these refits.

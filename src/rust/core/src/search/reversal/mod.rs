@@ -26,6 +26,7 @@ mod usual;
 mod warm;
 
 pub use self::bound::levels::Factors;
+pub use self::bound::nested::NestedTest;
 pub use self::bound::prover::LinearTarget;
 pub use self::caller::reversal_by_caller;
 pub use self::goal::{Change, Skip};
@@ -39,8 +40,10 @@ use self::smallest::{AlongStatistic, Smallest};
 use self::task::{Task, NO_ESTIMATE};
 use self::usual::Plain;
 use crate::error::{check_filled, check_finite, check_length, Error, Result};
+use crate::fit::Converged;
 use crate::kernel::Work;
 use crate::status::Status;
+use crate::units::Units;
 
 /// The work allowed for a bound.
 const BOUND_WORK: Work = Work(6e9);
@@ -68,6 +71,20 @@ fn has_room(hypothesis: Hypothesis, question: Question) -> Option<bool> {
     let copies = COPIES[usize::from(hypothesis.variance.sandwich.is_some())];
     let bytes = |width: usize| (8 * copies * hypothesis.fit().rows() * width) as f64;
     proof_width(hypothesis).map(|width| bytes(width) <= question.most_bytes)
+}
+
+/// No set of fewer `units` changes the significance of a nested `test`. It is at most one more than
+/// the `question`'s reach, and `None` if nothing is proved.
+pub fn nested_lower_bound(
+    fit: &Converged,
+    units: &Units,
+    test: NestedTest,
+    question: Question,
+) -> Result<Option<usize>> {
+    if (8 * COPIES[1] * fit.rows() * fit.dimension()) as f64 > question.most_bytes {
+        return Ok(None);
+    }
+    bound::nested::nested_bound(fit, units, test, question.reach, question.allowed(BOUND_WORK))
 }
 
 /// The sizes that data from the fitted model would need for the same reversal.

@@ -38,7 +38,11 @@ impl Task for AlongStatistic {
         true
     }
 
-    fn run<R: Refitter>(&self, mut record: Record<R>, full: &State<R::Fit>) -> Result<Self::Output> {
+    fn run<R: Refitter>(
+        &self,
+        mut record: Record<R>,
+        full: &State<R::Fit>,
+    ) -> Result<Self::Output> {
         let mut stepper = Stepper::new(&mut record);
         let paths = stepper.along_statistic(full);
         let paths = stepper.follow(paths, self.0)?;
@@ -78,9 +82,8 @@ impl Smallest<'_> {
         let Some(prover) = self.prover.filter(|_| least.is_none() && most > 0) else {
             return Ok(least);
         };
-        let mut confirm = |members: &[usize]| {
-            Ok((record.confirm(members)?, record.refitter.costs().failure))
-        };
+        let mut confirm =
+            |members: &[usize]| Ok((record.confirm(members)?, record.refitter.costs().failure));
         prover.lower_bound(goal, most, &mut confirm)
     }
 }
@@ -130,14 +133,18 @@ impl Task for Smallest<'_> {
         let lower_bound = if record.size_to_beat() == 1 { Some(1) } else { lower_bound };
         let is_settled =
             lower_bound.is_some_and(|x| x >= record.size_to_beat() || x > question.limit);
-        let is_in_doubt = record.skipped.iter().any(|(why, sets)| {
-            why.leaves_doubt() && sets.first().map(Vec::len) == lower_bound
-        });
+        let is_in_doubt = record
+            .skipped
+            .iter()
+            .any(|(why, sets)| why.leaves_doubt() && sets.first().map(Vec::len) == lower_bound);
         let skipped = record.skipped.into_iter().map(|(why, x)| (why, x.into_iter().collect()));
         Ok(Answer {
             members: record.best,
             lower_bound,
-            shortfall: is_in_doubt.then_some(Shortfall::Doubt).or(shortfall).filter(|_| !is_settled),
+            shortfall: is_in_doubt
+                .then_some(Shortfall::Doubt)
+                .or(shortfall)
+                .filter(|_| !is_settled),
             exhausted: size - 1,
             skipped: skipped.collect(),
         })

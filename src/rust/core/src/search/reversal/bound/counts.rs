@@ -86,7 +86,8 @@ impl<'a> Counts<'a> {
     /// `None` for a variance of which nothing can be proved.
     pub fn new(hypothesis: Hypothesis<'a>) -> Option<Self> {
         let recipe = recipe_of(hypothesis).filter(|_| hypothesis.variance.design.is_none())?;
-        let emptying = |clusters| Emptying::new(clusters, hypothesis.units, hypothesis.fit().rows());
+        let emptying =
+            |clusters| Emptying::new(clusters, hypothesis.units, hypothesis.fit().rows());
         let of_variance = match &recipe {
             Recipe::Scores(all, _) => all.iter().map(|&units| emptying(units.clone())).collect(),
             _ => Vec::new(),

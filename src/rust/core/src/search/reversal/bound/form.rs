@@ -33,9 +33,8 @@ impl Shared {
         }
         let mut best = vec![0.0; size + 1];
         for pieces in &self.0 {
-            let most = |value: &dyn Fn(&(usize, f64)) -> f64| {
-                largest_sums(pieces.iter().map(value), size)
-            };
+            let most =
+                |value: &dyn Fn(&(usize, f64)) -> f64| largest_sums(pieces.iter().map(value), size);
             let (mut own, up, down) = (most(&|x| each[x.0]), most(&|x| x.1), most(&|x| -x.1));
             (0..own.len()).for_each(|k| own[k] += factor * up[k].max(down[k]).powi(2));
             best = with_group(&best, &own);

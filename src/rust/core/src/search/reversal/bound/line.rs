@@ -148,14 +148,22 @@ impl<'a> Judge<'a> {
         Some(1.0 - side * most).filter(|&left| left > 0.0).map_or(f64::NAN, |x| x.powi(-power))
     }
 
-    fn variance(&self, (sets, region): (Sets, &Region), factors: &[[f64; 2]], side: f64) -> Form<'_> {
+    fn variance(
+        &self,
+        (sets, region): (Sets, &Region),
+        factors: &[[f64; 2]],
+        side: f64,
+    ) -> Form<'_> {
         let end = |factors: [f64; 2], side: f64| factors[usize::from(side > 0.0)];
         let power = match self.counts.map(|counts| &counts.recipe) {
             Some(Recipe::Scores(_, power)) => *power,
             Some(Recipe::Squares) => {
                 return self.with_squares(sets, region, side).times(end(factors[0], side))
             }
-            _ => return inverse_information(region, &self.sums[1], side).times(end(factors[0], side)),
+            _ => {
+                return inverse_information(region, &self.sums[1], side)
+                    .times(end(factors[0], side))
+            }
         };
         let none = Form::linear(0.0, vec![0.0; self.sums[0].len()]);
         self.scores.iter().zip(factors).fold(none, |sum, (scores, &factors)| {

@@ -166,7 +166,8 @@ impl Linear<'_> {
             if test.is_none() {
                 // The first part alone shows how far any bound can reach.
                 let first_order = relaxation.plain_products(weights, residuals);
-                relaxation.most = first_order.partition_point(|&x| x < flip.distance).clamp(1, most);
+                relaxation.most =
+                    first_order.partition_point(|&x| x < flip.distance).clamp(1, most);
             }
             let of_scores = Work::product(n, p, p) * if test.is_some() { 2.0 } else { 0.0 };
             let work = relaxation.level_work() + of_scores;

@@ -4,6 +4,8 @@
 //! `z = A c`, `H = A A'`, and all three are cut down to `T`. docs/mathematics.md derives the bounds
 //! on that, on the standard error, and on what a glm adds to both.
 
+mod arrays;
+mod boxes;
 mod cells;
 mod counts;
 mod curved;
@@ -12,6 +14,7 @@ mod knapsack;
 pub mod levels;
 mod line;
 mod linear;
+pub mod nested;
 pub mod prover;
 mod region;
 mod relaxation;

@@ -1,17 +1,17 @@
 //! Chooses the proof that suits a fit and a goal.
 
+use super::arrays::Arrays;
+use super::boxes::{Boxes, Confirm};
 use super::counts::Counts;
 use super::curved::Curved;
 use super::levels::Factors;
 use super::line::Line;
 use super::linear::Linear;
-use super::tables::{Confirm, Table};
+use super::tables::Wald;
 use super::{cells, Flip};
 use crate::error::Result;
-use crate::interface::BoundedDrift;
-use crate::kernel::{norm, Matrix, Vector, Work};
+use crate::kernel::{norm, Vector, Work};
 use crate::panel::{Expanded, Panel};
-use crate::predictor::Design;
 use crate::search::reversal::first_order::FirstOrder;
 use crate::search::reversal::goal::{Change, Goal, Verdict};
 use crate::search::reversal::hypothesis::Hypothesis;
@@ -19,10 +19,8 @@ use crate::units::Units;
 
 /// The least work for each row of a bound.
 const LEAST_EACH: Work = Work(10.0);
-/// That of a glm takes about this many informations.
-const INFORMATIONS: f64 = 40.0;
-/// The share of the work that a table's boxes may take.
-const TABLE_SHARE: f64 = 0.5;
+/// That of a glm takes about this many steps of scoring.
+const STEPS: f64 = 20.0;
 
 /// What a bound needs to know.
 #[derive(Clone, Copy)]
@@ -49,10 +47,7 @@ pub fn proof_width(hypothesis: Hypothesis) -> Option<usize> {
     match fit.panel() {
         Some(panel) => panel.expanded_width(),
         None if hypothesis.deleter.reestimation().is_some() => None,
-        None => {
-            let is_curved = fit.model().equations.bounded_drift().is_some();
-            (is_curved || FirstOrder::suits(hypothesis)).then(|| fit.dimension())
-        }
+        None => (Arrays::suits(fit) || FirstOrder::suits(hypothesis)).then(|| fit.dimension()),
     }
 }
 
@@ -84,14 +79,20 @@ impl Prover<'_> {
         most: usize,
     ) -> Result<usize> {
         let (flip, length) = (&Flip::new(tangent, estimate), tangent.gradient.norm());
-        let test = test.map(|(goal, counts)| (Line { goal, distance: flip.distance, length }, counts));
+        let test =
+            test.map(|(goal, counts)| (Line { goal, distance: flip.distance, length }, counts));
         let (control, units) = (self.hypothesis.fit().control(), self.hypothesis.units);
         Linear { control, flip, units, factors: self.target.factors, test }
             .lower_bound(most, self.allowed)
     }
 
     fn arrays(self, Expanded { design, gradient, residuals, noise }: Expanded) -> FirstOrder {
-        let found = FirstOrder::of(self.hypothesis.fit(), design.data.into(), residuals.data.into(), gradient);
+        let found = FirstOrder::of(
+            self.hypothesis.fit(),
+            design.data.into(),
+            residuals.data.into(),
+            gradient,
+        );
         FirstOrder { noise: found.noise + noise, ..found }
     }
 
@@ -126,45 +127,38 @@ impl Prover<'_> {
         } else if panel.has_instruments() {
             return self.of_instrument(panel, estimate, most);
         }
-        let tangent = self.arrays(panel.expanded(self.hypothesis.fit().control(), &self.weights())?);
+        let tangent =
+            self.arrays(panel.expanded(self.hypothesis.fit().control(), &self.weights())?);
         self.of_least_squares((&tangent, estimate), counts.map(|x| (goal, x)), most).map(Some)
     }
 
-    fn of_curved(
+    fn of_arrays(
         self,
-        (design, likelihood): (Design, &dyn BoundedDrift),
         (goal, counts): (Goal, Option<&Counts>),
         most: usize,
         confirm: Confirm,
     ) -> Result<Option<usize>> {
-        let (fit, units, eta) = (self.hypothesis.fit(), self.hypothesis.units, design.stored().base());
-        let (control, n, p) = (fit.control(), fit.rows(), fit.dimension());
-        let work = (Work(15.0 * n as f64) + Work::product(n, p, p) + Work::factoring(p)) * INFORMATIONS;
-        if work > self.allowed {
-            return Ok(None);
-        }
-        let (alone, mut moments) = (Units::Rows(n), vec![[0.0; 2]; n]);
-        let terms = likelihood.sets().unwrap_or(&alone);
-        for term in 0..terms.count() {
-            let rows = terms.rows(&term);
-            let mut own = vec![[0.0; 2]; rows.len()];
-            likelihood.moments(term, &Vec::from_iter(rows.iter().map(|&row| eta[row])), &mut own);
-            rows.iter().zip(own).for_each(|(&row, own)| moments[row] = own);
-        }
-        let gradient = fit.to_coefficients().tr_mul(&self.weights()) * goal.full.estimate.signum();
-        let (length, rounding) = (gradient.norm(), 10.0 * fit.resolution().sqrt());
-        let line = (Line { goal, distance: goal.full.estimate.abs() / length, length }, counts);
-        let values = (design.times(&Matrix::identity(p, p)), eta.to_vec());
-        let curved = Curved::new(likelihood, values, &moments, &(&gradient / length), rounding);
-        // Rows are not interchangeable if the test depends on their clusters.
-        let is_plain = counts.map_or(true, Counts::is_plain);
-        let table = (is_plain && matches!(units, Units::Rows(_)))
-            .then(|| Table::new((design, likelihood), &fit.counted_units(units), gradient, rounding));
-        let Some(table) = table.flatten() else {
-            return curved.lower_bound(control, line, units, most, self.allowed - work);
+        let (fit, units) = (self.hypothesis.fit(), self.hypothesis.units);
+        let arrays = Arrays::new(fit).filter(|arrays| arrays.step_work() * STEPS <= self.allowed);
+        let point = arrays.as_ref().and_then(|x| x.at(Vector::zeros(fit.dimension()), &[]));
+        let Some((arrays, point)) = arrays.as_ref().zip(point) else { return Ok(None) };
+        let gradient =
+            &(fit.to_coefficients().tr_mul(&self.weights()) * goal.full.estimate.signum());
+        let (control, length) = (fit.control(), point.root.tr_mul(gradient).norm());
+        let line = Line { goal, distance: goal.full.estimate.abs() / length, length };
+        let of_curved = |allowed: Work| match Curved::new(arrays, &point, Some(gradient)) {
+            Some(curved) => curved.lower_bound(control, (line, counts), units, most, allowed),
+            None => Ok(None),
         };
-        let known = curved.lower_bound(control, line, units, most, Work::NONE)?.unwrap_or(1);
-        table.lower_bound(control, line, [known, most], self.allowed * TABLE_SHARE, confirm).map(Some)
+        let by_boxes = |arrays: &Arrays, kinds: &[Vec<usize>]| {
+            let table = &Wald::new(fit, (arrays, kinds), (line, counts), gradient);
+            let boxes = Boxes { control, table, kinds, confirm, size: most, allowed: self.allowed * 0.5 };
+            boxes.lower_bound(of_curved(Work::NONE)?.unwrap_or(1)).map(Some)
+        };
+        // Rows are not interchangeable if the test depends on their clusters.
+        let is_table = matches!(units, Units::Rows(_)) && counts.map_or(true, Counts::is_plain);
+        let found = is_table.then(|| arrays.with_table(&fit.counted_units(units), by_boxes));
+        found.flatten().unwrap_or_else(|| of_curved(self.allowed))
     }
 
     /// For a test with these `counts`, or else for the sign.
@@ -175,14 +169,13 @@ impl Prover<'_> {
         confirm: Confirm,
     ) -> Result<Option<usize>> {
         let (fit, (goal, counts)) = (self.hypothesis.fit(), line);
-        match (fit.panel(), self.tangent, fit.model().equations.bounded_drift()) {
-            (Some(panel), ..) => self.of_panel(panel, line, most),
-            (_, Some(tangent), _) => {
+        match (fit.panel(), self.tangent) {
+            (Some(panel), _) => self.of_panel(panel, line, most),
+            (_, Some(tangent)) => {
                 let test = counts.map(|counts| (goal, counts));
                 self.of_least_squares((tangent, goal.full.estimate), test, most).map(Some)
             }
-            (.., Some(curved)) => self.of_curved(curved, line, most, confirm),
-            _ => Ok(None),
+            _ => self.of_arrays(line, most, confirm),
         }
     }
 

@@ -60,6 +60,22 @@ pub struct Region {
     pub relative_rounding: f64,
 }
 
+impl Region {
+    /// That of a refit itself, which has this `error` in standard errors.
+    pub fn of_one_refit(error: f64) -> Self {
+        Self {
+            remainders: [0.0; 2],
+            variance: [0.0; 2],
+            least: 1.0,
+            moves: None,
+            squares: None,
+            bends: Vec::new(),
+            rounding: error,
+            relative_rounding: error,
+        }
+    }
+}
+
 /// The first size up to `most + 1` that a search by halves does not find ruled out. Any size that
 /// is ruled out takes all smaller ones with it, so the test need not be monotone.
 pub fn first_not<E>(

@@ -275,6 +275,30 @@ impl Relaxation<'_> {
         Work(sizes.map(each).sum::<usize>() as f64)
     }
 
+    /// Tightens some `sizes` by Gram matrices, if the work is `allowed`. Returns whether it is.
+    fn refine(&self, sizes: &mut Sizes, vectors: &[Vec<f64>], allowed: &mut Work) -> Result<bool> {
+        let (n, p, by_rows) =
+            (self.units.count(), self.rows.width(), matches!(self.units, Units::Rows(_)));
+        let width = if by_rows { p } else { p * (vectors.len() + p.min(NARROW)) };
+        let looking = ENTRY * ((vectors.len() + 2) * (n + 40 * self.most)) as f64;
+        let work = looking * n as f64 + Work::product(n, n, 2 * width);
+        if work > *allowed {
+            return Ok(false);
+        }
+        *allowed -= work;
+        match by_rows {
+            true => self.refine_rows(sizes, vectors).map(|()| true),
+            false => self.refine_groups(sizes, vectors).map(|()| true),
+        }
+    }
+
+    /// The least sizes for some `vectors` whose work is `allowed`.
+    pub fn finest(&self, vectors: &[Vec<f64>], allowed: &mut Work) -> Result<Sizes> {
+        let mut sizes = self.by_triangles(vectors);
+        self.refine(&mut sizes, vectors, allowed)?;
+        Ok(sizes.plus(self.of_levels(vectors)?))
+    }
+
     /// The first size that `judge` does not rule out, given the sizes for some `vectors`. It is
     /// asked again with finer ones, if that may help and their work is `allowed`.
     pub fn first_possible(
@@ -285,18 +309,8 @@ impl Relaxation<'_> {
     ) -> Result<usize> {
         let (mut sizes, of_levels) = (self.by_triangles(vectors), self.of_levels(vectors)?);
         let rough = judge(&sizes.clone().plus(of_levels.clone()))?;
-        let (n, p, by_rows) =
-            (self.units.count(), self.rows.width(), matches!(self.units, Units::Rows(_)));
-        let width = if by_rows { p } else { p * (vectors.len() + p.min(NARROW)) };
-        let looking = ENTRY * ((vectors.len() + 2) * (n + 40 * self.most)) as f64;
-        let work = looking * n as f64 + Work::product(n, n, 2 * width);
-        if rough > self.most || work > *allowed {
+        if rough > self.most || !self.refine(&mut sizes, vectors, allowed)? {
             return Ok(rough);
-        }
-        *allowed -= work;
-        match by_rows {
-            true => self.refine_rows(&mut sizes, vectors)?,
-            false => self.refine_groups(&mut sizes, vectors)?,
         }
         Ok(judge(&sizes.plus(of_levels))?.max(rough))
     }

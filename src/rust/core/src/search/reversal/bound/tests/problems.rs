@@ -45,6 +45,7 @@ pub struct Problem {
     instrument: Vec<f64>,
     clusters: [Vec<usize>; 2],
     drops_singletons: bool,
+    link: Link,
 }
 
 fn pick<T: Copy>(rng: &mut Pcg64, options: &[T]) -> T {
@@ -65,7 +66,8 @@ fn labels(rng: &mut Pcg64, rows: usize, count: usize) -> Vec<usize> {
 
 /// Light or heavy tails, few distinct values, or one row far from the rest.
 fn variable(rng: &mut Pcg64, rows: usize) -> Vec<f64> {
-    let (tails, shape) = (StudentT::new(pick(rng, &[2.0, 5.0, 50.0])).unwrap(), rng.gen_range(0..8));
+    let (tails, shape) =
+        (StudentT::new(pick(rng, &[2.0, 5.0, 50.0])).unwrap(), rng.gen_range(0..8));
     let shaped = |x: f64| [x.round(), x.signum(), f64::from(x > 1.0), x][shape.min(3)];
     let mut values: Vec<f64> = (0..rows).map(|_| shaped(rng.sample(tails))).collect();
     if shape == 3 {
@@ -77,13 +79,17 @@ fn variable(rng: &mut Pcg64, rows: usize) -> Vec<f64> {
 impl Problem {
     pub fn new(model: Model, rng: &mut Pcg64) -> Self {
         let is_grouped = model == Model::Matched || (model != Model::Table && rng.gen_bool(0.4));
-        let count = if model == Model::Table { rng.gen_range(40..400) } else { rng.gen_range(9..26) };
+        let count =
+            if model == Model::Table { rng.gen_range(40..400) } else { rng.gen_range(9..26) };
         let rows = count * if is_grouped { rng.gen_range(2..7) } else { 1 };
         let groups = if is_grouped { labels(rng, rows, count) } else { (0..rows).collect() };
         let covariates = rng.gen_range(1..3);
         let mut columns: Vec<Vec<f64>> = (0..covariates).map(|_| variable(rng, rows)).collect();
         if model == Model::Table {
-            columns.iter_mut().flatten().for_each(|x| *x = f64::from(*x > 0.3));
+            // The second is rare, so that its cells run out.
+            for (column, least) in columns.iter_mut().zip([0.3, pick(rng, &[0.3, 1.8])]) {
+                column.iter_mut().for_each(|x| *x = f64::from(*x > least));
+            }
         }
         let grouping = |rng: &mut Pcg64| match rng.gen_range(0..4) {
             0 if is_grouped => groups.clone(),
@@ -108,6 +114,11 @@ impl Problem {
             weights: vec![1.0; rows],
             y: variable(rng, rows),
             kinds: None,
+            link: if model == Model::Table && rng.gen_bool(0.3) {
+                Link::Probit
+            } else {
+                Link::Logit
+            },
             columns,
         };
         problem.draw(&groups, rng);
@@ -118,10 +129,12 @@ impl Problem {
     fn draw(&mut self, groups: &[usize], rng: &mut Pcg64) {
         let (rows, slope) = (self.y.len(), pick(rng, &[0.0, 0.3, 1.0, 3.0]));
         let (size, base) = (pick(rng, &[1.0, 1.0, 10.0, 200.0]), pick(rng, &[-2.5, 0.0, 0.5]));
-        let eta: Vec<f64> = self.columns[0].iter().map(|x| base + slope * x.clamp(-2.0, 2.0)).collect();
+        let eta: Vec<f64> =
+            self.columns[0].iter().map(|x| base + slope * x.clamp(-2.0, 2.0)).collect();
         // The noise makes more misfits than the model would.
         let noise = pick(rng, &[0.0, 0.1, 0.5]);
-        let risks = eta.iter().zip(&self.y).map(|(eta, e)| (eta + noise * e.clamp(-3.0, 3.0)).exp());
+        let risks =
+            eta.iter().zip(&self.y).map(|(eta, e)| (eta + noise * e.clamp(-3.0, 3.0)).exp());
         match self.model {
             Model::Logistic | Model::Table => {
                 let trials = if self.model == Model::Table { 1.0 } else { size };
@@ -161,7 +174,8 @@ impl Problem {
             }
         }
         let kind = |row: usize| self.columns.iter().fold(self.y[row], |all, x| 2.0 * all + x[row]);
-        self.kinds = (self.model == Model::Table).then(|| (0..rows).map(|k| kind(k) as i32).collect());
+        self.kinds =
+            (self.model == Model::Table).then(|| (0..rows).map(|k| kind(k) as i32).collect());
     }
 
     pub fn term(&self) -> usize {
@@ -203,7 +217,7 @@ impl Problem {
         let likelihood = match self.model {
             Model::Linear => glm(Link::Identity, VarianceFunction::Power(0.0))?,
             Model::Poisson => glm(Link::Log, VarianceFunction::Power(1.0))?,
-            Model::Logistic | Model::Table => glm(Link::Logit, VarianceFunction::Binomial)?,
+            Model::Logistic | Model::Table => glm(self.link, VarianceFunction::Binomial)?,
             Model::Matched => {
                 let sets = Groups::new(&self.units, zeros.len());
                 let labels = (0..zeros.len()).filter_map(|row| sets.of(row)).collect();
@@ -231,12 +245,14 @@ impl Problem {
     }
 
     fn convention(&self, ways: usize, rng: &mut Pcg64) -> Convention {
-        let kinds = [Kind::Residual, Kind::Rows(rng.gen_range(0..3)), Kind::Clusters, Kind::Clusters];
+        let kinds =
+            [Kind::Residual, Kind::Rows(rng.gen_range(0..3)), Kind::Clusters, Kind::Clusters];
         let (kind, rows) = (pick(rng, &kinds), self.y.len());
         let partition = |(labels, sign)| (Partition::new(labels, rows).unwrap(), sign);
         let all = self.clusterings(ways).into_iter().filter(|_| kind == Kind::Clusters);
         let counted = [Counted::All, Counted::None, Counted::Unnested, Counted::UnlessNested];
-        let dfs = [ClusterDf::Residual, ClusterDf::Clusters, ClusterDf::Fewer, ClusterDf::FewerIfNested];
+        let dfs =
+            [ClusterDf::Residual, ClusterDf::Clusters, ClusterDf::Fewer, ClusterDf::FewerIfNested];
         Convention {
             kind,
             clusterings: all.map(partition).collect(),
@@ -245,7 +261,10 @@ impl Problem {
             counted: pick(rng, &counted),
             nested: Vec::new(),
             corrects_for_parameters: rng.gen_bool(0.7),
-            cluster_factor: pick(rng, &[ClusterFactor::None, ClusterFactor::Own, ClusterFactor::Fewest]),
+            cluster_factor: pick(
+                rng,
+                &[ClusterFactor::None, ClusterFactor::Own, ClusterFactor::Fewest],
+            ),
             cluster_df: pick(rng, &dfs),
             is_clipped: rng.gen_bool(0.3),
         }
@@ -262,7 +281,8 @@ impl Problem {
             return Sandwich { clusterings, correction: pick(rng, &corrections) };
         }
         let alone = Clusters { units: Units::Rows(self.y.len()), factors: vec![1.0] };
-        let corrections = [Correction::None, Correction::Rows, Correction::Leverage(rng.gen_range(1..3))];
+        let corrections =
+            [Correction::None, Correction::Rows, Correction::Leverage(rng.gen_range(1..3))];
         Sandwich { clusterings: vec![alone], correction: pick(rng, &corrections) }
     }
 

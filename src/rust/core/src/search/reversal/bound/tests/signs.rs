@@ -3,11 +3,11 @@
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
+use crate::kernel::{sorted_eigen, Control, Matrix, Vector, Work};
+use crate::search::combinations::combinations;
 use crate::search::reversal::bound::levels::Factors;
 use crate::search::reversal::bound::linear::Linear;
 use crate::search::reversal::bound::{cells, Flip};
-use crate::kernel::{sorted_eigen, Control, Matrix, Vector, Work};
-use crate::search::combinations::combinations;
 use crate::search::reversal::first_order::FirstOrder;
 use crate::units::Units;
 
@@ -92,7 +92,8 @@ fn the_general_bound_never_passes_the_worst_set() {
         };
         for (size, worst) in (1..).zip(worst_changes(&fit.tangent, &units)) {
             let flip = Flip::new(&fit.tangent, worst);
-            let linear = Linear { control: &control, flip: &flip, units: &units, factors, test: None };
+            let linear =
+                Linear { control: &control, flip: &flip, units: &units, factors, test: None };
             let bound = |allowed| linear.lower_bound(MOST, allowed);
             let (rough, fine) = (bound(Work::NONE).unwrap(), bound(Work(1e9)).unwrap());
             assert!(rough <= size && fine <= size, "round {round}: {rough} and {fine} for {size}");

@@ -1,6 +1,15 @@
-//! Proven limits on how far the information moves with the predictors, at any distance.
+//! The weights of rows, and proven limits on how far those move with the predictors.
 
+use super::contribution::Information;
+use super::removal::Removal;
+use crate::error::Result;
 use crate::units::Units;
+
+/// Rows that each have one predictor.
+pub trait RowWeights: Sync {
+    /// Each row's information in its predictor.
+    fn row_weights(&self, eta: &[f64], removal: Removal, kind: Information) -> Result<Vec<f64>>;
+}
 
 /// What can become of a term's information while its predictors stay within some reach.
 #[derive(Debug, Clone, Copy)]
@@ -32,13 +41,10 @@ impl Drift {
 /// A concave likelihood in its natural parameter, which is a sum of terms whose drift is proved.
 pub trait BoundedDrift: Sync {
     /// The terms, unless each is one row. Only differences within a set matter, and its information
-    /// is the weighted sum of squares about the mean.
-    fn sets(&self) -> Option<&Units> {
+    /// is the sum of squares about the mean, under these weights.
+    fn sets(&self) -> Option<(&Units, &dyn RowWeights)> {
         None
     }
-
-    /// The slope and the weight of each row of a `term`, given their predictors.
-    fn moments(&self, term: usize, eta: &[f64], out: &mut [[f64; 2]]);
 
     /// The drift of a row from `eta`, or of a set whose differences move by at most `reach`.
     fn drift(&self, _eta: f64, reach: f64) -> Drift {
