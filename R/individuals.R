@@ -5,7 +5,11 @@
 is_by_individual <- function(model, by) {
   has_column <- function() {
     data <- attempt(model$locate()$data)
-    if (is.environment(data)) is.atomic(get0(by, data, ifnotfound = list())) else by %in% names(data)
+    if (is.environment(data)) {
+      is.atomic(get0(by, data, ifnotfound = list()))
+    } else {
+      by %in% names(data)
+    }
   }
   identical(by, "individual") && !by %in% names(model$frame) && !has_column()
 }

@@ -80,7 +80,9 @@
 #'   without each unit; see [whole-analyses].
 #' @param terms What to follow; see Terms. The default is every coefficient but the intercept.
 #' @param by The groups to leave out, as in [set_influence()], or `"row"`. The default is the
-#'   matched set, a Cox fit's person, the outermost cluster, or else the row.
+#'   matched set, a Cox fit's person, the outermost cluster, or else the row. `"individual"` is one
+#'   person of a row that counts several: a binomial's event or non-event, or one of a frequency
+#'   weight. A column of that name comes first.
 #' @param rows Names of rows to leave out one at a time, or a result of [smallest_reversal()] or
 #'   [influential_sets()], or its `members`.
 #' @param sets Groups to leave out, as in [set_influence()]. Each line of a search's result is one

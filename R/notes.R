@@ -354,7 +354,11 @@ member_words <- list(
   },
   holding = function(rows, events) {
     of <- function(counts) paste(with_commas(counts), collapse = " of the ")
-    fill("That is %s rows%s.", of(rows), if (length(events) > 0L) fill(" and %s events", of(events)))
+    fill(
+      "That is %s rows%s.",
+      of(rows),
+      if (length(events) > 0L) fill(" and %s events", of(events))
+    )
   }
 )
 

@@ -12,7 +12,7 @@
 #'   data, as a string or a one-sided formula.
 #' @param ... Graphical parameters, such as `main`, `ylim` and `col`.
 #' @return `x`, invisibly.
-#' @examples
+#' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' fit <- glm(low ~ smoke + lwt + age, binomial, MASS::birthwt)
 #' x <- smallest_reversal(fit, "smoke", max_share = 0.2, exponentiate = TRUE, nsim = 39, seed = 1)
 #' plot(x)

@@ -91,7 +91,8 @@ gathering <- function(values, name, members) {
 outcome_of <- function(model, found) {
   people <- model$individuals
   events <- function(x) structure(x, class = "fulcrum_events")
-  values <- people[["outcomes"]][people[["kinds"]]] %||% fit_variable(model, found$response, found$home)
+  values <- people[["outcomes"]][people[["kinds"]]] %||%
+    fit_variable(model, found$response, found$home)
   if (inherits(values, "Surv")) {
     has_status <- attr(values, "type") %in% c("right", "counting")
     values <- if (has_status) events(unclass(values)[, "status"] > 0)
@@ -129,7 +130,12 @@ member_notes <- function(plan, chosen, vcov) {
   read <- function(name) fit_variable(model, as.name(name), found$home)
   outcome <- outcome_of(model, found)
   arms <- arm_variables(plan$targets, model, found$variables)
-  words <- Map(value_words, c(list(outcome$values), lapply(arms, read)), c(outcome$name, arms), list(rows))
+  words <- Map(
+    value_words,
+    c(list(outcome$values), lapply(arms, read)),
+    c(outcome$name, arms),
+    list(rows)
+  )
   words <- Filter(length, lapply(Filter(length, words), of_each_unit, members))
   others <- setdiff(found$variables, arms)
   gathered <- Filter(length, lapply(others, function(name) gathering(read(name), name, members)))

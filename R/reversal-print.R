@@ -10,8 +10,19 @@ say_found <- function(x, info, goal, digits, label) {
     test <- if (isTRUE(p_value >= 0)) fill(", p = %s", shown_p_value(p_value, info, digits))
     if (isTRUE(info[["exponentiate"]])) {
       limits <- c(info$ends$conf_low[[end]], info$ends$conf_high[[end]])
-      interval <- fill(" (%s%% CI %s to %s)", 100 * info$glance$level, shown(limits[[1L]]), shown(limits[[2L]]))
-      return(fill("%s %s%s%s", estimate_name(info, x$term), shown(estimate), if (!anyNA(limits)) interval, test))
+      interval <- fill(
+        " (%s%% CI %s to %s)",
+        100 * info$glance$level,
+        shown(limits[[1L]]),
+        shown(limits[[2L]])
+      )
+      return(fill(
+        "%s %s%s%s",
+        estimate_name(info, x$term),
+        shown(estimate),
+        if (!anyNA(limits)) interval,
+        test
+      ))
     }
     if (is.na(error) && (isTRUE(info[["is_statistic"]]) || is.null(test))) {
       return(fill(

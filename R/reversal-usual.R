@@ -56,7 +56,10 @@ usual_sizes <- function(sizes, size, settings) {
     usual_high = usual[[3L]],
     unusual_p = if (is.na(size) || length(drawn) == 0L) NA_real_ else p_value
   )
-  list(columns = columns, info = list(count = length(drawn), is_dependent = length(settings$dependence) > 0L))
+  list(
+    columns = columns,
+    info = list(count = length(drawn), is_dependent = length(settings$dependence) > 0L)
+  )
 }
 
 say_usual <- function(x, info) {

@@ -9,11 +9,16 @@
 #' that there is none.
 #'
 #' This measures sensitivity. It is **no licence to drop data**, since any weak enough result can be
-#' overturned by rows picked for the purpose.
+#' overturned by rows picked for the purpose. Normal data with t = 3 and no outliers lose their
+#' significance to a dozen rows of a thousand. So before you call a size small, give `nsim`.
 #'
 #' Estimates, standard errors and p-values are those of [leave_out()] for the same combination, with
 #' the same `vcov`, `df` and `null`. So the dispersion and a negative binomial's theta are estimated
 #' again, and the fit is judged by its own test.
+#'
+#' The printed result says who the members are: their outcome, their value of the variable that
+#' `term` is about, and any level or cluster that holds most of them and few of the other rows.
+#' [reversal_path()] and [plot()][plot.fulcrum_reversal()] follow the estimate as they go.
 #'
 #' @section Which combinations count:
 #' A combination counts as long as `term` has an estimate without it, whatever else is lost. So a
@@ -22,7 +27,8 @@
 #'
 #' * combinations without which `term` is not identified, or has no standard error to test it by;
 #' * combinations without which it has no finite estimate, or the refit fails;
-#' * combinations that take it from significant on one side of 0 to significant on the other;
+#' * for `"significance"`, combinations that take it from significant on one side of 0 to
+#'   significant on the other. `change = "opposite"` looks for those;
 #' * combinations that leave it on the line: within rounding for least squares, and otherwise within
 #'   1e-6 standard errors of 0, or 0.01% of the critical value.
 #'
@@ -34,7 +40,8 @@
 #' Units are removed one at a time, each time the one that brings the estimate, or for significance
 #' its t statistic, nearest to the line. Other criteria and other first units are followed too, and
 #' the first combination to arrive is then shrunk by swaps. `max_share` decides only when to give
-#' up, so a larger one never gives a larger combination.
+#' up, so a larger one never gives a larger combination. The search for a sign is the same whatever
+#' `vcov` and `test` are. In the core it follows the model-based and the robust t statistic too.
 #'
 #' For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 #' is predicted, and the best few are refitted until no other could plausibly be better. A search
@@ -45,44 +52,95 @@
 #' predicted anew from each fit that is reached.
 #'
 #' @section The lower bound:
-#' * For the sign in least squares on one factor, such as a treatment that is given or not, it is
-#'   the exact smallest size, unless a smaller combination gives exactly 0.
-#' * For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
-#'   which allows for factors with small levels.
-#' * For any model, and for significance, it is what trying every combination of the first few sizes
-#'   shows.
+#' | model | proved for the sign | proved for significance, with these variances |
+#' |---|---|---|
+#' | least squares, with any absorbed effects | yes; exact on one factor | all but CR2 |
+#' | one instrument for one variable | yes, of that variable | no |
+#' | logistic and Poisson regression | yes | model-based, HC and clustered; likelihood ratio |
+#' | matched sets with one case, each left out whole | yes | model-based; likelihood ratio |
+#' | a glm with up to 64 kinds of row, as in a table | exact | exact, if model-based; any `test` |
 #'
-#' The first two need a coefficient, or a formula that is linear in the coefficients, and one
-#' grouping in `by`. The first needs rows as the units.
-#' Every combination of a size is tried if that takes under a second or so.
-#' If not even the single units can be, or `options(fulcrum.max_work = )` forbids it, `lower_bound`
-#' is `NA`. The first two also need room for three copies of the design within
-#' `options(fulcrum.max_bytes = )`. `glance()` gives the `reason` why a bound stops short.
+#' These need a coefficient, or a formula that is linear in the coefficients, and one grouping in
+#' `by`. A glm's model-based test needs a known dispersion. fixest's variance in several ways is
+#' served only with one regressor, since fixest may alter its eigenvalues.
+#'
+#' With thousands of rows the bound is usually over half of `size`. It falls well short in a glm of
+#' a few hundred rows, or with a few very extreme rows, or with a level of few events. A table
+#' is solved as far as a few seconds allow: nearly always if it is two by two and the link is logit,
+#' and otherwise up to about 50 people.
+#'
+#' For any model, every combination of a size is also tried, if that takes under a second or so. That
+#' is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
+#' units can be tried, or `options(fulcrum.max_work = )` forbids it, `lower_bound` is `NA`. A bound
+#' needs room for up to five copies of the design within `options(fulcrum.max_bytes = )`. `glance()`
+#' gives the `reason` why a bound stops short.
+#'
+#' @section Is the size unusual?:
+#' `nsim` data sets are drawn from the fitted model, with the same covariates. Each is put as far from
+#' the line as your data are, by giving it the same t statistic, and is searched. `usual_size` is the
+#' median size that they need, and 90% lie from `usual_low` to `usual_high`; each is `NA` if it is
+#' well past `max_share`. `unusual_p` is the share that need as few as yours. A small one says that
+#' the result rests on a few units more than the model would lead you to expect. A large one says
+#' only that the result is as sturdy as its t statistic suggests.
+#'
+#' With a clustered variance, each cluster gets a random intercept, and a random slope on the
+#' variable that `term` is about, with variances that are estimated from your data. All else is as the
+#' model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even if
+#' your `vcov` allows for them.
+#'
+#' It serves Wald's test of one term in linear, generalized linear and nonlinear models, matched
+#' sets, categorical outcomes, and linear [panel-models] without instruments. Quasi families, survival
+#' models, surveys, [clustered-models] and real refits cannot be drawn from.
+#'
+#' @section People in a table:
+#' With `by = "individual"`, a unit is one person of a row that counts several: an event or a
+#' non-event of a binomial response, or one of a frequency weight. The members are then named by
+#' their row and outcome. Robust variances and average effects take each person as a row.
+#'
+#' This is not the *fragility index* (Walsh and others, 2014), which counts the outcomes that must be
+#' *changed* for a test to lose significance. Here people are *left out*, and no outcome changes.
+#' When events are rare the two are close. When about half the people have the event, about twice as
+#' many must be left out.
 #'
 #' @inheritParams leave_out
 #' @param term The name of a coefficient, or a list of one named formula or function of them, such
 #'   as `list(difference = ~ b - a)`, or an [average_effect()]. See Terms in [leave_out()]. For
 #'   significance, several are tested together, and `estimate` is then their statistic.
 #' @param test The kind of test; see [leave_out_test()].
-#' @param change What to overturn.
+#' @param change What to overturn: the `"sign"`; the `"significance"`, in either direction; or
+#'   `"opposite"`, for a result that is significant on the other side of `null`.
+#' @param nsim How many data sets to draw, to learn what size is usual. 99 is enough for most uses.
+#' @param seed The seed for those. By default it is taken from R's stream, which is left as it was.
 #' @param level The confidence level of the two-sided test.
 #' @param max_share The largest share of the units that may be removed. One always may.
 #' @param vcov The variance of the test; see Variances in [leave_out()].
 #' @param null The value that is tested, and whose side `change = "sign"` is about. The default is
-#'   0.
+#'   0, or 1 with `exponentiate = TRUE`.
+#' @param exponentiate Whether to give the estimates as ratios. Standard errors stay on the scale of
+#'   the coefficient.
 #' @return A data frame of one row: `found`, `size`, `members` (their names, separated by commas),
 #'   the `estimate` and `std_error` without them, `term`, `full_estimate`, `full_std_error`,
-#'   `p_value`, `full_p_value`, `lower_bound`, `df` and `full_df`.
+#'   `p_value`, `full_p_value`, `lower_bound`, `df` and `full_df`. `nsim` adds `usual_size`,
+#'   `usual_low`, `usual_high` and `unusual_p`. `print()` takes `label`; see [fulcrum_table].
 #' @references Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:
 #'   to singularity and beyond. *International Conference on Learning Representations*.
 #'   arXiv:2410.07916.
-#' @seealso [leave_out()], whose `sets` takes the result; [plot.fulcrum_reversal()]
+#'
+#'   Walsh, M. and others (2014). The statistical significance of randomized controlled trial results
+#'   is frequently fragile: a case for a Fragility Index. *Journal of Clinical Epidemiology*, 67,
+#'   622-628.
+#' @seealso [leave_out()], whose `sets` takes the result; [reversal_path()], [plot.fulcrum_reversal()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' smallest_reversal(fit, "log(rate)", "significance")
 #'
-#' # Least squares has a proof of its own
-#' smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25)
+#' # Is that fewer than data from the model would need?
+#' smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25, nsim = 99, seed = 1)
+#'
+#' # The people in a two-by-two table
+#' trial <- data.frame(drug = 0:1, dead = c(45, 22), alive = c(255, 278))
+#' fit <- glm(cbind(dead, alive) ~ drug, binomial, trial)
+#' smallest_reversal(fit, "drug", "significance", by = "individual", exponentiate = TRUE)
 #' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Whole types of ship, although the type is in the model
 #' ships <- subset(MASS::ships, service > 0)
@@ -114,7 +172,11 @@ smallest_reversal <- function(
     max_share = check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
       x > 0 && x <= 1
     }),
-    nsim = if (identical(as.vector(nsim == 0), TRUE) || is.null(nsim)) 0L else check_count(nsim, "nsim"),
+    nsim = if (identical(as.vector(nsim == 0), TRUE) || is.null(nsim)) {
+      0L
+    } else {
+      check_count(nsim, "nsim")
+    },
     progress = progress
   )
   if (settings$nsim > 0L) {
@@ -265,7 +327,9 @@ searched_reversal <- function(plan, settings) {
   # Any people of a kind will do, so the first stand for them.
   kinds <- plan$selection[["kinds"]]
   if (!is.null(kinds)) {
-    result$members <- match(kinds[result$members], kinds) + sequence(rle(kinds[result$members])$lengths) - 1L
+    result$members <- match(kinds[result$members], kinds) +
+      sequence(rle(kinds[result$members])$lengths) -
+      1L
   }
   result
 }

@@ -20,7 +20,9 @@ jackknife_vcov(
 \item{fit}{A fitted model, or a function of the data; see \link{whole-analyses}.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
+person of a row that counts several: a binomial's event or non-event, or one of a frequency
+weight. A column of that name comes first.}
 
 \item{center}{Whether the reduced estimates are compared with that of the full fit, or with their
 own mean.}

@@ -18,7 +18,9 @@ leave_out_fitted(
 \item{fit}{A fitted model.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
+person of a row that counts several: a binomial's event or non-event, or one of a frequency
+weight. A column of that name comes first.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 

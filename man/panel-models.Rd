@@ -75,8 +75,8 @@ The largest factor may have any number of levels. Leverages and deletion by rows
 for each pair of the other effects, so the default \code{options(fulcrum.max_bytes = )} serves about
 11,000. Beyond it those are refused at once, but a few hundred groups can still be left out.
 CR2 needs room for a column for each effect, though not for those of the largest factor
-if it is nested in the clusters and there are no weights. So does the bound on a reversal of
-sign, for every effect, and it needs a linear fit without instruments.
+if it is nested in the clusters and there are no weights. So does the bound of
+\code{\link[=smallest_reversal]{smallest_reversal()}}, for every effect.
 }
 
 \examples{

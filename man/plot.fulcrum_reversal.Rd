@@ -30,7 +30,9 @@ model would need.
 If the data of the fit are gone, only the two ends of the path are drawn.
 }
 \examples{
+\dontshow{if (requireNamespace("MASS", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fit <- glm(low ~ smoke + lwt + age, binomial, MASS::birthwt)
 x <- smallest_reversal(fit, "smoke", max_share = 0.2, exponentiate = TRUE, nsim = 39, seed = 1)
 plot(x)
+\dontshow{\}) # examplesIf}
 }

@@ -33,7 +33,8 @@ a named list of any of these; see \link{whole-analyses}.}
 as \code{list(difference = ~ b - a)}, or an \code{\link[=average_effect]{average_effect()}}. See Terms in \code{\link[=leave_out]{leave_out()}}. For
 significance, several are tested together, and \code{estimate} is then their statistic.}
 
-\item{change}{What to overturn.}
+\item{change}{What to overturn: the \code{"sign"}; the \code{"significance"}, in either direction; or
+\code{"opposite"}, for a result that is significant on the other side of \code{null}.}
 
 \item{level}{The confidence level of the two-sided test.}
 
@@ -42,7 +43,9 @@ significance, several are tested together, and \code{estimate} is then their sta
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row.}
+matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
+person of a row that counts several: a binomial's event or non-event, or one of a frequency
+weight. A column of that name comes first.}
 
 \item{vcov}{The variance of the test; see Variances in \code{\link[=leave_out]{leave_out()}}.}
 
@@ -52,7 +55,7 @@ remain: those of \code{vcov}, or else the fit's own. With several ways of cluste
 count.}
 
 \item{null}{The value that is tested, and whose side \code{change = "sign"} is about. The default is
-0.}
+0, or 1 with \code{exponentiate = TRUE}.}
 
 \item{test}{The kind of test; see \code{\link[=leave_out_test]{leave_out_test()}}.}
 
@@ -67,13 +70,18 @@ only if the fit does not store what is required and the data cannot be found whe
 \item{progress}{Whether to show a progress bar. By default one appears after a second when
 R is interactive.}
 
-\item{exponentiate}{Whether to give the estimate and its limits as ratios: odds, rate or hazard
-ratios, as the model may be. \code{std_error} and \code{change} stay on the scale of the coefficient.}
+\item{exponentiate}{Whether to give the estimates as ratios. Standard errors stay on the scale of
+the coefficient.}
+
+\item{nsim}{How many data sets to draw, to learn what size is usual. 99 is enough for most uses.}
+
+\item{seed}{The seed for those. By default it is taken from R's stream, which is left as it was.}
 }
 \value{
 A data frame of one row: \code{found}, \code{size}, \code{members} (their names, separated by commas),
 the \code{estimate} and \code{std_error} without them, \code{term}, \code{full_estimate}, \code{full_std_error},
-\code{p_value}, \code{full_p_value}, \code{lower_bound}, \code{df} and \code{full_df}.
+\code{p_value}, \code{full_p_value}, \code{lower_bound}, \code{df} and \code{full_df}. \code{nsim} adds \code{usual_size},
+\code{usual_low}, \code{usual_high} and \code{unusual_p}. \code{print()} takes \code{label}; see \link{fulcrum_table}.
 }
 \description{
 Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
@@ -86,11 +94,16 @@ the smallest. Where they do not, a smaller combination may exist, and finding no
 that there is none.
 
 This measures sensitivity. It is \strong{no licence to drop data}, since any weak enough result can be
-overturned by rows picked for the purpose.
+overturned by rows picked for the purpose. Normal data with t = 3 and no outliers lose their
+significance to a dozen rows of a thousand. So before you call a size small, give \code{nsim}.
 
 Estimates, standard errors and p-values are those of \code{\link[=leave_out]{leave_out()}} for the same combination, with
 the same \code{vcov}, \code{df} and \code{null}. So the dispersion and a negative binomial's theta are estimated
 again, and the fit is judged by its own test.
+
+The printed result says who the members are: their outcome, their value of the variable that
+\code{term} is about, and any level or cluster that holds most of them and few of the other rows.
+\code{\link[=reversal_path]{reversal_path()}} and \link[=plot.fulcrum_reversal]{plot()} follow the estimate as they go.
 }
 \section{Which combinations count}{
 
@@ -100,7 +113,8 @@ the smallest that were met:
 \itemize{
 \item combinations without which \code{term} is not identified, or has no standard error to test it by;
 \item combinations without which it has no finite estimate, or the refit fails;
-\item combinations that take it from significant on one side of 0 to significant on the other;
+\item for \code{"significance"}, combinations that take it from significant on one side of 0 to
+significant on the other. \code{change = "opposite"} looks for those;
 \item combinations that leave it on the line: within rounding for least squares, and otherwise within
 1e-6 standard errors of 0, or 0.01\% of the critical value.
 }
@@ -115,7 +129,8 @@ give the same name to a different comparison.
 Units are removed one at a time, each time the one that brings the estimate, or for significance
 its t statistic, nearest to the line. Other criteria and other first units are followed too, and
 the first combination to arrive is then shrunk by swaps. \code{max_share} decides only when to give
-up, so a larger one never gives a larger combination.
+up, so a larger one never gives a larger combination. The search for a sign is the same whatever
+\code{vcov} and \code{test} are. In the core it follows the model-based and the robust t statistic too.
 
 For least squares by rows, every unit's effect is known exactly at every step. In other cases it
 is predicted, and the best few are refitted until no other could plausibly be better. A search
@@ -127,30 +142,74 @@ predicted anew from each fit that is reached.
 }
 
 \section{The lower bound}{
-
-\itemize{
-\item For the sign in least squares on one factor, such as a treatment that is given or not, it is
-the exact smallest size, unless a smaller combination gives exactly 0.
-\item For the sign in any other least-squares design, it is a bound after Rubinstein and Hopkins,
-which allows for factors with small levels.
-\item For any model, and for significance, it is what trying every combination of the first few sizes
-shows.
+\tabular{lll}{
+   model \tab proved for the sign \tab proved for significance, with these variances \cr
+   least squares, with any absorbed effects \tab yes; exact on one factor \tab all but CR2 \cr
+   one instrument for one variable \tab yes, of that variable \tab no \cr
+   logistic and Poisson regression \tab yes \tab model-based, HC and clustered; likelihood ratio \cr
+   matched sets with one case, each left out whole \tab yes \tab model-based; likelihood ratio \cr
+   a glm with up to 64 kinds of row, as in a table \tab exact \tab exact, if model-based; any \code{test} \cr
 }
 
-The first two need a coefficient, or a formula that is linear in the coefficients, and one
-grouping in \code{by}. The first needs rows as the units.
-Every combination of a size is tried if that takes under a second or so.
-If not even the single units can be, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound}
-is \code{NA}. The first two also need room for three copies of the design within
-\code{options(fulcrum.max_bytes = )}. \code{glance()} gives the \code{reason} why a bound stops short.
+
+These need a coefficient, or a formula that is linear in the coefficients, and one grouping in
+\code{by}. A glm's model-based test needs a known dispersion. fixest's variance in several ways is
+served only with one regressor, since fixest may alter its eigenvalues.
+
+With thousands of rows the bound is usually over half of \code{size}. It falls well short in a glm of
+a few hundred rows, or with a few very extreme rows, or with a level of few events. A table
+is solved as far as a few seconds allow: nearly always if it is two by two and the link is logit,
+and otherwise up to about 50 people.
+
+For any model, every combination of a size is also tried, if that takes under a second or so. That
+is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
+units can be tried, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound} is \code{NA}. A bound
+needs room for up to five copies of the design within \code{options(fulcrum.max_bytes = )}. \code{glance()}
+gives the \code{reason} why a bound stops short.
+}
+
+\section{Is the size unusual?}{
+
+\code{nsim} data sets are drawn from the fitted model, with the same covariates. Each is put as far from
+the line as your data are, by giving it the same t statistic, and is searched. \code{usual_size} is the
+median size that they need, and 90\% lie from \code{usual_low} to \code{usual_high}; each is \code{NA} if it is
+well past \code{max_share}. \code{unusual_p} is the share that need as few as yours. A small one says that
+the result rests on a few units more than the model would lead you to expect. A large one says
+only that the result is as sturdy as its t statistic suggests.
+
+With a clustered variance, each cluster gets a random intercept, and a random slope on the
+variable that \code{term} is about, with variances that are estimated from your data. All else is as the
+model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even if
+your \code{vcov} allows for them.
+
+It serves Wald's test of one term in linear, generalized linear and nonlinear models, matched
+sets, categorical outcomes, and linear \link{panel-models} without instruments. Quasi families, survival
+models, surveys, \link{clustered-models} and real refits cannot be drawn from.
+}
+
+\section{People in a table}{
+
+With \code{by = "individual"}, a unit is one person of a row that counts several: an event or a
+non-event of a binomial response, or one of a frequency weight. The members are then named by
+their row and outcome. Robust variances and average effects take each person as a row.
+
+This is not the \emph{fragility index} (Walsh and others, 2014), which counts the outcomes that must be
+\emph{changed} for a test to lose significance. Here people are \emph{left out}, and no outcome changes.
+When events are rare the two are close. When about half the people have the event, about twice as
+many must be left out.
 }
 
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 smallest_reversal(fit, "log(rate)", "significance")
 
-# Least squares has a proof of its own
-smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25)
+# Is that fewer than data from the model would need?
+smallest_reversal(lm(len ~ supp, ToothGrowth), "suppVC", max_share = 0.25, nsim = 99, seed = 1)
+
+# The people in a two-by-two table
+trial <- data.frame(drug = 0:1, dead = c(45, 22), alive = c(255, 278))
+fit <- glm(cbind(dead, alive) ~ drug, binomial, trial)
+smallest_reversal(fit, "drug", "significance", by = "individual", exponentiate = TRUE)
 \dontshow{if (requireNamespace("MASS", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 # Whole types of ship, although the type is in the model
 ships <- subset(MASS::ships, service > 0)
@@ -162,7 +221,11 @@ smallest_reversal(glm(formula, poisson, ships), "factor(period)", "significance"
 Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:
 to singularity and beyond. \emph{International Conference on Learning Representations}.
 arXiv:2410.07916.
+
+Walsh, M. and others (2014). The statistical significance of randomized controlled trial results
+is frequently fragile: a case for a Fragility Index. \emph{Journal of Clinical Epidemiology}, 67,
+622-628.
 }
 \seealso{
-\code{\link[=leave_out]{leave_out()}}, whose \code{sets} takes the result; \code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
+\code{\link[=leave_out]{leave_out()}}, whose \code{sets} takes the result; \code{\link[=reversal_path]{reversal_path()}}, \code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
 }

@@ -64,5 +64,13 @@ for (name in names(cases)) {
     # Outliers count where they make a result.
     if (!grepl("outliers", name) || found$full_p_value < 0.05) found$unusual_p else NA
   })
-  cat("|", name, "|", sum(!is.na(p_values)), "|", round(mean(p_values <= 0.05, na.rm = TRUE), 3L), "|\n")
+  cat(
+    "|",
+    name,
+    "|",
+    sum(!is.na(p_values)),
+    "|",
+    round(mean(p_values <= 0.05, na.rm = TRUE), 3L),
+    "|\n"
+  )
 }

@@ -9,7 +9,7 @@ use rand_pcg::Pcg64;
 
 use crate::error::{Error, Result};
 use crate::fit::Fit;
-use crate::interface::{slopes_at, BoxedEquations, FittedValues, Likelihood, Removal};
+use crate::interface::{slopes_at, BoxedEquations, FittedValues, Likelihood, Model, Removal};
 use crate::kernel::{dot, norm};
 use crate::predictor::Depth;
 use crate::units::Units;
@@ -29,6 +29,7 @@ pub fn seeds(seed: u64, count: usize) -> Vec<u64> {
 }
 
 pub struct Draws<'a> {
+    model: Model<'a>,
     values: &'a dyn FittedValues,
     /// What an intercept and a slope of 1 add to each predictor.
     patterns: [Vec<f64>; 2],
@@ -98,7 +99,13 @@ impl<'a> Draws<'a> {
     ) -> Result<Self> {
         let values =
             fit.model().equations.fitted_values().ok_or(Error::Undefined(NO_DISTRIBUTION))?;
-        let mut draws = Self { values, patterns: Default::default(), ways: Vec::new(), dispersion };
+        let mut draws = Self {
+            model: fit.model(),
+            values,
+            patterns: Default::default(),
+            ways: Vec::new(),
+            dispersion,
+        };
         draws.draw(0)?;
         if clusterings.is_empty() {
             return Ok(draws);
@@ -124,7 +131,7 @@ impl<'a> Draws<'a> {
     }
 
     /// The equations of one data set.
-    pub fn draw(&self, seed: u64) -> Result<BoxedEquations<'a>> {
+    fn draw(&self, seed: u64) -> Result<BoxedEquations<'a>> {
         let (rng, mut shifts) =
             (&mut Pcg64::seed_from_u64(seed), vec![0.0; self.patterns[0].len()]);
         let k = self.values.regression().likelihood.structure().predictors;
@@ -138,5 +145,18 @@ impl<'a> Draws<'a> {
             }
         }
         self.values.simulate(&shifts, self.dispersion, rng)
+    }
+
+    /// Of this many `tries`, the data set whose score at the real estimate is least.
+    pub fn nearest(&self, seed: u64, tries: usize) -> Result<BoxedEquations<'a>> {
+        let mut best = (f64::INFINITY, None);
+        for seed in seeds(seed, tries) {
+            let drawn = self.draw(seed)?;
+            let length = Model { equations: &*drawn, ..self.model }.evaluate_origin()?.score.norm();
+            if best.1.is_none() || length < best.0 {
+                best = (length, Some(drawn));
+            }
+        }
+        best.1.ok_or(Error::Undefined(NO_DISTRIBUTION))
     }
 }

@@ -152,7 +152,8 @@ impl Prover<'_> {
         };
         let by_boxes = |arrays: &Arrays, kinds: &[Vec<usize>]| {
             let table = &Wald::new(fit, (arrays, kinds), (line, counts), gradient);
-            let boxes = Boxes { control, table, kinds, confirm, size: most, allowed: self.allowed * 0.5 };
+            let boxes =
+                Boxes { control, table, kinds, confirm, size: most, allowed: self.allowed * 0.5 };
             boxes.lower_bound(of_curved(Work::NONE)?.unwrap_or(1)).map(Some)
         };
         // Rows are not interchangeable if the test depends on their clusters.

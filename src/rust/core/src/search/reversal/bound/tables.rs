@@ -94,7 +94,8 @@ impl<'a> Table for Wald<'a> {
 
     fn corner(&self, copies: &[f64], near: Option<&Corner<'a>>) -> Option<Corner<'a>> {
         let (is_empty, mut known) = (copies.iter().map(|&x| x == 0.0), self.remains.borrow_mut());
-        let remains = known.entry(is_empty.collect()).or_insert_with_key(|x| self.without(x).map(Rc::new));
+        let remains =
+            known.entry(is_empty.collect()).or_insert_with_key(|x| self.without(x).map(Rc::new));
         let remains = remains.clone()?;
         let Remains { arrays, gradient, shares } = &*remains;
         let copies: &Vec<f64> = &copies.iter().zip(shares).map(|(a, b)| a * b).collect();
