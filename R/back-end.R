@@ -175,12 +175,8 @@ new_plan <- function(back_end, request) {
 
 # The units of the functions that delete rows or sets alike.
 select_deleted <- function(model, by, rows = NULL, sets = NULL) {
-  if (is.null(rows) && !is.list(sets) && is_by_individual(model, by)) {
-    return(some_sets(select_individuals(model, singly = TRUE), sets))
-  }
   if (is.null(rows)) {
-    by <- if (is.null(model$individuals)) by
-    return(select_units(model, by, sets, may_overlap = TRUE))
+    return(select_counted(model, by, sets, singly = TRUE))
   }
   if (!is.null(sets) || !(is.null(by) || identical(by, "row"))) {
     abort("argument", "Give `rows` alone, or else `by` or `sets`.")

@@ -158,6 +158,17 @@ with_individuals <- function(model) {
   model
 }
 
+# As `select_units()`, for the functions that can leave out people.
+select_counted <- function(model, by, sets = NULL, singly = FALSE) {
+  if (!is_by_individual(model, by)) {
+    select_units(model, by, sets, may_overlap = TRUE)
+  } else if (is.list(sets)) {
+    select_units(model, NULL, sets)
+  } else {
+    some_sets(select_individuals(model, singly), sets)
+  }
+}
+
 # Each person. For deleting them `singly`, one of each kind stands for the rest.
 select_individuals <- function(model, singly) {
   people <- model$individuals %||% refuse_individuals("it is really refitted, one row at a time")

@@ -32,20 +32,6 @@ plot.fulcrum_reversals <- function(x, ..., label = 3L) {
   invisible(x)
 }
 
-# The lines of the full fit and of the last refit. Format versions 1 and 2 kept how many standard
-# errors their intervals reach.
-path_ends <- function(x, info) {
-  estimate <- c(x$full_estimate, x$estimate)
-  errors <- c(x$full_std_error, x$std_error)
-  info[["ends"]] %||%
-    list(
-      estimate = estimate,
-      conf_low = estimate - (info[["critical_below"]] %||% info$critical) * errors,
-      conf_high = estimate + info$critical * errors,
-      p_value = c(x[["full_p_value"]] %||% NA, x[["p_value"]] %||% NA) + 0
-    )
-}
-
 # The points to draw, each with its `size` and the `name` of the member that has just gone.
 drawn_path <- function(x, info, label, caller) {
   names <- member_names(x, if (is_column_label(label)) label, is_counted = FALSE)
@@ -153,7 +139,7 @@ reversal_panel <- function(x, label, caller, model = NULL) {
     notes = list(reversal_caption(x, info, path))
   )
   function(user) {
-    panel$underlay <- function() {
+    underlay <- function() {
       draw_proved(x[["lower_bound"]])
       graphics::axis(1L, unique(round(graphics::axTicks(1L))))
       graphics::box(bty = "l")
@@ -161,6 +147,6 @@ reversal_panel <- function(x, label, caller, model = NULL) {
       draw_path_intervals(path, (user[["col"]] %||% series_colours)[[1L]])
       draw_usual(x)
     }
-    draw_panel(list(list(x = path$size, y = path$estimate)), panel, user)
+    draw_panel(list(list(x = path$size, y = path$estimate)), c(panel, underlay = underlay), user)
   }
 }

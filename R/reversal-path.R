@@ -82,6 +82,20 @@ path_lines <- function(x, data, caller) {
   path
 }
 
+# The lines of the full fit and of the last refit. Format versions 1 and 2 kept how many standard
+# errors their intervals reach.
+path_ends <- function(x, info) {
+  estimate <- c(x$full_estimate, x$estimate)
+  errors <- c(x$full_std_error, x$std_error)
+  info[["ends"]] %||%
+    list(
+      estimate = estimate,
+      conf_low = estimate - (info[["critical_below"]] %||% info$critical) * errors,
+      conf_high = estimate + info$critical * errors,
+      p_value = c(x[["full_p_value"]] %||% NA, x[["p_value"]] %||% NA) + 0
+    )
+}
+
 # The members' names, by `label`. People of one kind are named once with their number, if that
 # `is_counted`.
 member_names <- function(x, label, is_counted = TRUE) {

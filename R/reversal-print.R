@@ -2,38 +2,26 @@
 
 searched_noun <- function(info) info[["unit_name"]] %||% info$noun
 
-say_found <- function(x, info, goal, digits, label) {
-  value <- function(estimate, error, p_value, end) {
-    shown <- function(number) format(number, digits = digits)
+# The estimate and its test: of the full fit if `end` is 1, and without the members if it is 2.
+end_words <- function(x, info, end, digits) {
+  line <- lapply(path_ends(x, info), `[[`, end)
+  error <- c(x$full_std_error, x$std_error)[[end]]
+  shown <- function(number) format(number, digits = digits)
+  # A result of format version 1 has no p-values.
+  test <- if (!is.na(line$p_value)) fill(", p = %s", shown_p_value(line$p_value, info, digits))
+  if (isTRUE(info[["exponentiate"]])) {
+    limits <- paste(shown(line$conf_low), "to", shown(line$conf_high))
+    interval <- if (!is.na(line$conf_low)) fill(" (%s%% CI %s)", 100 * info$glance$level, limits)
+    fill("%s %s%s%s", estimate_name(info, x$term), shown(line$estimate), interval, test)
+  } else if (is.na(error) && (isTRUE(info[["is_statistic"]]) || is.null(test))) {
+    fill("%s%s%s", if (isTRUE(info[["is_statistic"]])) "statistic ", shown(line$estimate), test)
+  } else {
     kind <- if (isTRUE(info$robust)) "robust SE" else "SE"
-    # A result of format version 1 has no p-values.
-    test <- if (isTRUE(p_value >= 0)) fill(", p = %s", shown_p_value(p_value, info, digits))
-    if (isTRUE(info[["exponentiate"]])) {
-      limits <- c(info$ends$conf_low[[end]], info$ends$conf_high[[end]])
-      interval <- fill(
-        " (%s%% CI %s to %s)",
-        100 * info$glance$level,
-        shown(limits[[1L]]),
-        shown(limits[[2L]])
-      )
-      return(fill(
-        "%s %s%s%s",
-        estimate_name(info, x$term),
-        shown(estimate),
-        if (!anyNA(limits)) interval,
-        test
-      ))
-    }
-    if (is.na(error) && (isTRUE(info[["is_statistic"]]) || is.null(test))) {
-      return(fill(
-        "%s%s%s",
-        if (isTRUE(info[["is_statistic"]])) "statistic ",
-        shown(estimate),
-        test
-      ))
-    }
-    fill("%s (%s %s%s)", shown(estimate), kind, shown(error), test)
+    fill("%s (%s %s%s)", shown(line$estimate), kind, shown(error), test)
   }
+}
+
+say_found <- function(x, info, goal, digits, label) {
   say(
     "Removing %s of %s changes %s.",
     x$size,
@@ -44,8 +32,8 @@ say_found <- function(x, info, goal, digits, label) {
   if (length(info[["who"]]) > 0L) {
     say("%s", paste(info$who, collapse = " "))
   }
-  say("With them: %s", value(x$full_estimate, x$full_std_error, x[["full_p_value"]], 1L))
-  say("Without them: %s", value(x$estimate, x$std_error, x[["p_value"]], 2L))
+  say("With them: %s", end_words(x, info, 1L, digits))
+  say("Without them: %s", end_words(x, info, 2L, digits))
   bound <- x[["lower_bound"]] %||% NA
   if (isTRUE(bound >= x$size)) {
     say(

@@ -3,6 +3,11 @@
 # `usual_low` and `usual_high` leave out this share on each side.
 usual_tail <- 0.05
 
+check_nsim <- function(nsim) {
+  is_whole <- function(x) x >= 0 && x == round(x) && x <= .Machine$integer.max
+  as.integer(check_number(nsim %||% 0, "nsim", "a whole number, 0 or more", is_whole))
+}
+
 # The clusters within which simulated rows may depend on each other: those of the variance.
 dependence_of <- function(plan) {
   model <- plan$back_end$model

@@ -69,35 +69,36 @@
 #' is solved as far as a few seconds allow: nearly always if it is two by two and the link is logit,
 #' and otherwise up to about 50 people.
 #'
-#' For any model, every combination of a size is also tried, if that takes under a second or so. That
-#' is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
+#' For any model, every combination of a size is also tried, if that takes under a second or so.
+#' That is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
 #' units can be tried, or `options(fulcrum.max_work = )` forbids it, `lower_bound` is `NA`. A bound
 #' needs room for up to five copies of the design within `options(fulcrum.max_bytes = )`. `glance()`
 #' gives the `reason` why a bound stops short.
 #'
 #' @section Is the size unusual?:
-#' `nsim` data sets are drawn from the fitted model, with the same covariates. Each is put as far from
-#' the line as your data are, by giving it the same t statistic, and is searched. `usual_size` is the
-#' median size that they need, and 90% lie from `usual_low` to `usual_high`; each is `NA` if it is
-#' well past `max_share`. `unusual_p` is the share that need as few as yours. A small one says that
-#' the result rests on a few units more than the model would lead you to expect. A large one says
-#' only that the result is as sturdy as its t statistic suggests.
+#' `nsim` data sets are drawn from the fitted model, with the same covariates. Each is put as far
+#' from the line as your data are, by giving it the same t statistic, and is searched. `usual_size`
+#' is the median size that they need, and 90% lie from `usual_low` to `usual_high`; each is `NA` if
+#' it is well past `max_share`. `unusual_p` is the share that need as few as yours. A small one says
+#' that the result rests on a few units more than the model would lead you to expect. A large one
+#' says only that the result is as sturdy as its t statistic suggests.
 #'
 #' With a clustered variance, each cluster gets a random intercept, and a random slope on the
-#' variable that `term` is about, with variances that are estimated from your data. All else is as the
-#' model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even if
-#' your `vcov` allows for them.
+#' variable that `term` is about, with variances that are estimated from your data. All else is as
+#' the model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even
+#' if your `vcov` allows for them.
 #'
 #' It serves Wald's test of one term in linear, generalized linear and nonlinear models, matched
-#' sets, categorical outcomes, and linear [panel-models] without instruments. Quasi families, survival
-#' models, surveys, [clustered-models] and real refits cannot be drawn from.
+#' sets, categorical outcomes, and linear [panel-models] without instruments. Quasi families,
+#' survival models, surveys, [clustered-models] and real refits cannot be drawn from.
 #'
 #' @section People in a table:
 #' With `by = "individual"`, a unit is one person of a row that counts several: an event or a
 #' non-event of a binomial response, or one of a frequency weight. The members are then named by
 #' their row and outcome. Robust variances and average effects take each person as a row.
 #'
-#' This is not the *fragility index* (Walsh and others, 2014), which counts the outcomes that must be
+#' This is not the *fragility index* (Walsh and others, 2014), which counts the outcomes that must
+#' be
 #' *changed* for a test to lose significance. Here people are *left out*, and no outcome changes.
 #' When events are rare the two are close. When about half the people have the event, about twice as
 #' many must be left out.
@@ -126,10 +127,11 @@
 #'   to singularity and beyond. *International Conference on Learning Representations*.
 #'   arXiv:2410.07916.
 #'
-#'   Walsh, M. and others (2014). The statistical significance of randomized controlled trial results
-#'   is frequently fragile: a case for a Fragility Index. *Journal of Clinical Epidemiology*, 67,
-#'   622-628.
-#' @seealso [leave_out()], whose `sets` takes the result; [reversal_path()], [plot.fulcrum_reversal()]
+#'   Walsh, M. and others (2014). The statistical significance of randomized controlled trial
+#'   results is frequently fragile: a case for a Fragility Index. *Journal of Clinical
+#'   Epidemiology*, 67, 622-628.
+#' @seealso [leave_out()], whose `sets` takes the result; [reversal_path()],
+#'   [plot.fulcrum_reversal()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' smallest_reversal(fit, "log(rate)", "significance")
@@ -172,17 +174,13 @@ smallest_reversal <- function(
     max_share = check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
       x > 0 && x <= 1
     }),
-    nsim = if (identical(as.vector(nsim == 0), TRUE) || is.null(nsim)) {
-      0L
-    } else {
-      check_count(nsim, "nsim")
-    },
+    nsim = check_nsim(nsim),
     progress = progress
   )
   if (settings$nsim > 0L) {
     settings$seed <- simulation_seed(seed)
   }
-  arguments <- list(
+  given <- list(
     term = if (!missing(term)) term,
     change = check_change(change),
     by = by,
@@ -192,7 +190,7 @@ smallest_reversal <- function(
   )
   caller <- parent.frame()
   reverse_one <- function(fit, propensity) {
-    arguments$propensity <- propensity
+    arguments <- c(given, list(propensity = propensity))
     planned <- function(arguments) reversal_plan(fit, data, caller, arguments)
     plan <- planned(arguments)
     settings[c("change", "dependence")] <- list(arguments$change, dependence_of(plan))
@@ -213,7 +211,7 @@ reversal_plan <- function(fit, data, caller, arguments) {
     needs = "refit",
     by = arguments[["by"]],
     propensity = arguments[["propensity"]],
-    units = function(model) select_searched(model, arguments[["by"]]),
+    units = function(model) select_counted(model, arguments[["by"]]),
     targets = function(model) read_reversed(arguments[["term"]], model, arguments$change),
     test = function(back_end, targets) {
       reversal_test(back_end, arguments$asked, targets, arguments$change, arguments$kind)
@@ -228,14 +226,6 @@ reversal_plan <- function(fit, data, caller, arguments) {
     bad_argument("exponentiate", "FALSE if several terms are tested together")
   }
   joint_plan(plan, arguments$kind, joint_name(arguments[["term"]], plan$targets))
-}
-
-select_searched <- function(model, by) {
-  if (is_by_individual(model, by)) {
-    select_individuals(model, singly = FALSE)
-  } else {
-    select_units(model, by, may_overlap = TRUE)
-  }
 }
 
 # A sign does not depend on the test, so neither may its search. The core sees to that itself. Any
@@ -293,28 +283,6 @@ reversal_test <- function(back_end, asked, targets, change, kind) {
   })
 }
 
-# The lines of `leave_out()` for the `full` fit and for those without each of some `groups` of units.
-reversal_lines <- function(plan, groups) {
-  plan$selection <- joined_units(plan$selection, groups)
-  # The search has warned of the fit's health already, and a refit's troubles are in the notes.
-  found <- without_warnings(with_few_passes(
-    plan$back_end$model,
-    tested_lines(plan, list(tolerance = 1e-10, progress = FALSE), counts_crossings = FALSE)
-  ))
-  if (!is.null(plan$test$method[["full_error"]])) {
-    own <- list(std_error = plan$test$method$full_error, df = found$full$df)
-    full <- test_columns(on_link_scale(found$full$estimate, plan$test), own, plan$test)
-    found$full[names(full)] <- full
-    found$lines[c("std_error", "conf_low", "conf_high", "p_value", "df")] <- list(
-      rep(NA_real_, length(groups))
-    )
-  }
-  if (length(unlist(groups)) == 0L) {
-    found$lines <- lapply(found$lines, `[`, NA_integer_)
-  }
-  found
-}
-
 searched_reversal <- function(plan, settings) {
   if (settings$nsim > 0L) {
     check_simulated(plan$back_end)
@@ -332,115 +300,4 @@ searched_reversal <- function(plan, settings) {
       1L
   }
   result
-}
-
-# What a result keeps of the units at `chosen`, to name them and to find them again.
-describe_members <- function(plan, chosen, vcov) {
-  model <- plan$back_end$model
-  selection <- plan$selection
-  members <- unit_labels(selection)[chosen]
-  kinds <- selection[["kinds"]][chosen]
-  people <- if (!is.null(kinds)) lapply(model$individuals[c("rows", "outcomes")], `[`, kinds)
-  list(
-    members = members,
-    member_labels = own_labels(selection, members),
-    member_rows = if (length(chosen) > 0L) {
-      members_by_row(model, selection, list(chosen), paste(members, collapse = ","))
-    },
-    rows_of_members = if (is.null(people)) {
-      members_by_row(model, selection, chosen, members)
-    } else {
-      as.list(stats::setNames(nm = unique(people$rows)))
-    },
-    individuals = people,
-    who = word_notes(member_notes(plan, chosen, vcov))
-  )
-}
-
-reversal_notes <- function(tested, test, change) {
-  gap <- abs(on_link_scale(tested$full$estimate, test) - test$null)
-  strength <- tested$lines[["first_stage_f"]]
-  c(
-    if (change == "sign" && isTRUE(gap < 1e-9 * tested$full$std_error)) {
-      note("on_the_null", if (test$exponentiate) exp(test$null) else test$null)
-    },
-    if (isTRUE(strength < weak_f)) note("weak_without", strength),
-    tested$notes
-  )
-}
-
-reversal_table <- function(plan, result, settings, arguments) {
-  model <- plan$back_end$model
-  selection <- plan$selection
-  test <- plan$test
-  found <- length(result$members) %in% seq_len(result$limit)
-  chosen <- if (found) result$members else integer()
-  tested <- reversal_lines(plan, list(chosen))
-  full <- tested$full
-  without <- tested$lines
-  members <- describe_members(plan, chosen, test$vcov)
-  columns <- list(
-    found = found,
-    size = if (found) length(chosen) else NA_integer_,
-    members = if (found) names(members$member_rows) else NA_character_,
-    estimate = without$estimate,
-    std_error = without$std_error,
-    term = plan$targets$names,
-    full_estimate = full$estimate,
-    full_std_error = full$std_error,
-    p_value = without$p_value,
-    full_p_value = full$p_value,
-    lower_bound = as.integer(result$lower_bound[1L]),
-    df = without$df,
-    full_df = full$df
-  )
-  usual <- if (settings$nsim > 0L) usual_sizes(result$usual_sizes, columns$size, settings)
-  route <- route_of(plan$back_end)
-  info <- list(
-    noun = selection$type,
-    is_statistic = model$is_statistic,
-    unit_name = selection_noun(selection),
-    available = result$available,
-    limit = result$limit,
-    exhausted = result$exhausted,
-    beyond = if (!found && length(result$members) > 0L) length(result$members),
-    skipped = skipped_sets(result, selection, if (found) length(chosen) - 1L else result$limit),
-    robust = !is.function(test$vcov) && grepl("robust|HC|cluster|design|stacked", test$label),
-    ends = Map(c, full[path_columns], without[path_columns]),
-    # Real refits may not be repeatable later, and the search has made far more of them.
-    path = if (route == "refit") path_through(plan, chosen, settings$change),
-    arguments = if (route == "core") arguments,
-    usual = usual$info,
-    route = route,
-    exponentiate = test$exponentiate,
-    ratio = model$ratio,
-    derived = names(plan$targets$functions),
-    averages = names_of_averages(plan$targets[["averages"]], test$exponentiate),
-    test = describe_test(test),
-    notes = reversal_notes(tested, test, settings$change),
-    glance = list(
-      change = settings$change,
-      level = test$level,
-      variance = test$label,
-      route = route,
-      reason = unname(shortfalls[result$shortfall[1L]])
-    )
-  )
-  new_table(c(columns, usual$columns), "reversal", c(info, members))
-}
-
-shortfalls <- c(
-  time = "going further would take too much time, or more than `options(fulcrum.max_work)` allows",
-  memory = "a bound would take too much memory",
-  doubt = "a combination of that size was skipped",
-  test = "the test is not the fit's own"
-)
-
-# For each reason, the labels in each of the smallest sets that were skipped, if they have at `most`
-# this many. Only the first few are kept, with the `count` of all.
-skipped_sets <- function(result, selection, most) {
-  sizes <- result$skipped_sizes
-  sets <- unname(split(unit_labels(selection)[result$skipped], rep(seq_along(sizes), sizes)))
-  by_reason <- split(sets[sizes <= most], result$skipped_reasons[sizes <= most])
-  lapply(by_reason, function(sets) list(sets = utils::head(sets, 8L), count = length(sets)))
 }

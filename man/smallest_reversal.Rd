@@ -161,8 +161,8 @@ a few hundred rows, or with a few very extreme rows, or with a level of few even
 is solved as far as a few seconds allow: nearly always if it is two by two and the link is logit,
 and otherwise up to about 50 people.
 
-For any model, every combination of a size is also tried, if that takes under a second or so. That
-is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
+For any model, every combination of a size is also tried, if that takes under a second or so.
+That is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
 units can be tried, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound} is \code{NA}. A bound
 needs room for up to five copies of the design within \code{options(fulcrum.max_bytes = )}. \code{glance()}
 gives the \code{reason} why a bound stops short.
@@ -170,21 +170,21 @@ gives the \code{reason} why a bound stops short.
 
 \section{Is the size unusual?}{
 
-\code{nsim} data sets are drawn from the fitted model, with the same covariates. Each is put as far from
-the line as your data are, by giving it the same t statistic, and is searched. \code{usual_size} is the
-median size that they need, and 90\% lie from \code{usual_low} to \code{usual_high}; each is \code{NA} if it is
-well past \code{max_share}. \code{unusual_p} is the share that need as few as yours. A small one says that
-the result rests on a few units more than the model would lead you to expect. A large one says
-only that the result is as sturdy as its t statistic suggests.
+\code{nsim} data sets are drawn from the fitted model, with the same covariates. Each is put as far
+from the line as your data are, by giving it the same t statistic, and is searched. \code{usual_size}
+is the median size that they need, and 90\% lie from \code{usual_low} to \code{usual_high}; each is \code{NA} if
+it is well past \code{max_share}. \code{unusual_p} is the share that need as few as yours. A small one says
+that the result rests on a few units more than the model would lead you to expect. A large one
+says only that the result is as sturdy as its t statistic suggests.
 
 With a clustered variance, each cluster gets a random intercept, and a random slope on the
-variable that \code{term} is about, with variances that are estimated from your data. All else is as the
-model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even if
-your \code{vcov} allows for them.
+variable that \code{term} is about, with variances that are estimated from your data. All else is as
+the model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even
+if your \code{vcov} allows for them.
 
 It serves Wald's test of one term in linear, generalized linear and nonlinear models, matched
-sets, categorical outcomes, and linear \link{panel-models} without instruments. Quasi families, survival
-models, surveys, \link{clustered-models} and real refits cannot be drawn from.
+sets, categorical outcomes, and linear \link{panel-models} without instruments. Quasi families,
+survival models, surveys, \link{clustered-models} and real refits cannot be drawn from.
 }
 
 \section{People in a table}{
@@ -193,7 +193,8 @@ With \code{by = "individual"}, a unit is one person of a row that counts several
 non-event of a binomial response, or one of a frequency weight. The members are then named by
 their row and outcome. Robust variances and average effects take each person as a row.
 
-This is not the \emph{fragility index} (Walsh and others, 2014), which counts the outcomes that must be
+This is not the \emph{fragility index} (Walsh and others, 2014), which counts the outcomes that must
+be
 \emph{changed} for a test to lose significance. Here people are \emph{left out}, and no outcome changes.
 When events are rare the two are close. When about half the people have the event, about twice as
 many must be left out.
@@ -222,10 +223,11 @@ Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regress
 to singularity and beyond. \emph{International Conference on Learning Representations}.
 arXiv:2410.07916.
 
-Walsh, M. and others (2014). The statistical significance of randomized controlled trial results
-is frequently fragile: a case for a Fragility Index. \emph{Journal of Clinical Epidemiology}, 67,
-622-628.
+Walsh, M. and others (2014). The statistical significance of randomized controlled trial
+results is frequently fragile: a case for a Fragility Index. \emph{Journal of Clinical
+Epidemiology}, 67, 622-628.
 }
 \seealso{
-\code{\link[=leave_out]{leave_out()}}, whose \code{sets} takes the result; \code{\link[=reversal_path]{reversal_path()}}, \code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
+\code{\link[=leave_out]{leave_out()}}, whose \code{sets} takes the result; \code{\link[=reversal_path]{reversal_path()}},
+\code{\link[=plot.fulcrum_reversal]{plot.fulcrum_reversal()}}
 }

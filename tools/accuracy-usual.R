@@ -22,13 +22,13 @@ dependent <- function() {
   data <- drawn(600L, 5, 40L)
   shift <- rnorm(40L)[data$g]
   data$x <- data$x + shift
-  transform(data, y = index + 0.2 * shift + 0.7 * rnorm(40L)[g] + rnorm(600L))
+  cbind(data, y = data$index + 0.2 * shift + 0.7 * rnorm(40L)[data$g] + rnorm(600L))
 }
 
 matched <- function() {
   data <- drawn(600L, 7, 150L)
   time <- rexp(600L, exp(data$index))
-  transform(data, y = as.integer(time == ave(time, g, FUN = min)))
+  cbind(data, y = as.integer(time == ave(time, data$g, FUN = min)))
 }
 
 linear <- function(data) lm(y ~ x + z, data)

@@ -272,6 +272,56 @@ reversals <- function() {
   }
 }
 
+regressions <- source("tools/bench-proofs.R")$value
+
+# The bound over the size, and the time, for every slope of some `problems` that has a reversal.
+bounded <- function(problems, family, change, vcov) {
+  of_problem <- function(made) {
+    problem <- made()
+    fitter <- if (family == "gaussian") lm else function(...) glm(..., family = family)
+    fit <- fitter(problem$formula, data = problem$data)
+    variance <- if (identical(vcov, "clusters")) problem$cluster else vcov
+    of_term <- function(term) {
+      took <- system.time(
+        found <- smallest_reversal(fit, term, change, vcov = variance, data = problem$data)
+      )
+      c(found$lower_bound / found$size, took[["elapsed"]])
+    }
+    if (!is.null(variance)) vapply(names(coef(fit))[-1L], of_term, c(1, 1))
+  }
+  found <- do.call(cbind, lapply(problems, of_problem))
+  found[, !is.na(found[1L, ])]
+}
+
+proofs <- function() {
+  heading("model", "terms", "real", "simulated", "all", "target", "longest")
+  one <- function(name, problems, family, vcov, target, change = "significance") {
+    found <- lapply(problems, bounded, family, change, vcov)
+    all <- do.call(cbind, found)
+    medians <- vapply(c(found, list(all)), function(x) median(x[1L, ]), 1)
+    verdict <- paste0(target, if (medians[[3L]] < target || max(all[2L, ]) > 10) " (missed)")
+    medians <- paste(sprintf("%.2f", medians), collapse = " | ")
+    show(name, ncol(all), medians, verdict, seconds(max(all[2L, ])))
+  }
+  one("least squares", regressions$linear, "gaussian", "model", 0.6)
+  one("the same, HC1", regressions$linear, "gaussian", "HC1", 0.5)
+  one("the same, clustered", regressions$linear, "gaussian", "clusters", 0.5)
+  one("logistic", regressions$logistic, "binomial", "model", 0.4)
+  one("the same, for the sign", regressions$logistic, "binomial", "model", 0.4, "sign")
+}
+
+usual <- function() {
+  data <- glm_data(1000L, 10L)
+  for (family in c("gaussian", "binomial")) {
+    fit <- glm(y ~ ., family, data)
+    took <- elapsed(3L, function() {
+      smallest_reversal(fit, "V1", "significance", nsim = 99, seed = 1)
+    })
+    work <- paste0("a reversal with `nsim = 99`; ", family, "; ", size(1000, 10L))
+    show(work, seconds(took), "", "", "", paste0("10 s", if (took > 10) " (missed)"))
+  }
+}
+
 searches <- function() {
   data <- glm_data(1e5, 10L)
   data$V1 <- rnorm(1e5) + 0.03 * data$y
@@ -709,9 +759,11 @@ groups <- list(
     excess_risk()
   },
   reversals = reversals,
+  proofs = proofs,
   searches = function() {
     timing_heading()
     searches()
+    usual()
   },
   growth = growth,
   memory = function() {

@@ -319,7 +319,8 @@ impl<'a> Panel<'a> {
         Ok(self.factored.get_or_init(|| found))
     }
 
-    /// Whether a linear refit is quicker for factoring its own effects, and the work of its columns.
+    /// Whether a linear refit is quicker for factoring its own effects, and the work of its
+    /// columns.
     fn solving(&self) -> (bool, Work) {
         let (projection, width, is_guided) =
             (&self.full.projection, self.layout.width(), self.factored.get().is_some());

@@ -1,5 +1,5 @@
-//! How far the weight of a logistic or a Poisson row can move. See "Logistic and Poisson regression"
-//! in docs/mathematics.md.
+//! How far the weight of a logistic or a Poisson row can move. See "Logistic and Poisson
+//! regression" in docs/mathematics.md.
 
 use super::link::Link;
 use super::variance::VarianceFunction;

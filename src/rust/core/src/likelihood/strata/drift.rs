@@ -1,5 +1,5 @@
-//! Sets with one case, whose information moves no faster than an exponential. See "Matched sets with
-//! one case" in docs/mathematics.md.
+//! Sets with one case, whose information moves no faster than an exponential. See "Matched sets
+//! with one case" in docs/mathematics.md.
 
 use super::stratum::Stratum;
 use super::Strata;

@@ -1,6 +1,6 @@
 //! What is known of every refit without up to some number of units, beyond its first-order terms.
 //!
-//! The names are those of "The smallest reversal" in docs/mathematics.md.
+//! The names are those of "Significance in least squares" in docs/mathematics.md.
 
 /// The sets that a proof is about.
 #[derive(Clone, Copy)]
