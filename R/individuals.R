@@ -52,13 +52,21 @@ why_not_counts <- function(model, counts) {
   }
 }
 
+# Whether each row is some number of people with one outcome.
+is_frequency_table <- function(model) {
+  counts <- people_counts(model)
+  max(counts) > 1.5 && all(rowSums(counts > 1e-6) <= 1L) && is.null(why_not_counts(model, counts))
+}
+
 check_individuals <- function(model) {
   likelihood <- model$likelihood
   is_read <- isTRUE(model$predictor[["type"]] %in% c("linear", "stacked")) &&
     !likelihood$type %in% c("correlated", "eliminated") &&
     is.null(c(likelihood[["evaluate"]], model$test$variance))
   if (!is_read) {
-    refuse_individuals("people are counted only in a glm, a categorical or a survival model")
+    refuse_individuals(
+      "people are not counted in a survey, a panel, or a mixed or nonlinear model"
+    )
   }
   has_groups <- likelihood$type != "strata" && !is.null(default_groups(model))
   if (has_groups || !is.null(likelihood[["start"]])) {
@@ -122,7 +130,7 @@ with_individuals <- function(model) {
   check_individuals(model)
   counts <- people_counts(model)
   if (is_whole_number(counts) && all(round(rowSums(counts)) <= 1)) {
-    model$individuals <- list()
+    model[c("individuals", "notes")] <- list(list(), c(model$notes, note("rows_as_people")))
     return(model)
   }
   reason <- why_not_counts(model, counts)

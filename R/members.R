@@ -47,7 +47,13 @@ check_found <- function(members, argument) {
 result_rows <- function(result, argument) {
   members <- check_found(result$members, argument)
   rows <- table_info(result)[["member_rows"]]
-  if (all(members %in% names(rows))) rows[members]
+  if (all(members %in% names(rows))) {
+    has_people <- !is.null(table_info(result)[["individuals"]])
+    stats::setNames(
+      rows[members],
+      if (has_people) fill("of %s", counted(result$size, "individual")) else members
+    )
+  }
 }
 
 # Format version 1 kept only the labels of members, and says in its title what they are.

@@ -123,6 +123,9 @@ deletion_notes <- list(
       listing(units, quote = "")
     )
   },
+  rows_as_people = function() {
+    "No row has a weight or a number of trials above 1, so each row is left out whole."
+  },
   one_of_a_kind = function() "Each line stands for any one person with that row and outcome.",
   instruments_unchecked = function() "The strength of the instruments was not checked.",
   weak_without = function(f) {
@@ -343,13 +346,14 @@ member_words <- list(
       if (any(grepl("(^|and )(high|low) `", parts))) " (high is above the median)"
     )
   },
-  gathered = function(count, size, name, level, share) {
+  gathered = function(count, size, name, level, share, noun) {
     fill(
-      "%s `%s` = %s, against %s%% of all rows.",
+      "%s `%s` = %s, against %s%% of all %s.",
       some_have(count, size),
       name,
       as_label(level),
-      signif(100 * share, 2L)
+      signif(100 * share, 2L),
+      noun
     )
   },
   holding = function(rows, events) {

@@ -5,7 +5,8 @@
 #' result, whichever units go. With `nsim`, a bar above the axis spans the sizes that data from the
 #' model would need.
 #'
-#' If the data of the fit are gone, only the two ends of the path are drawn.
+#' A test of several terms shows its p-value. If the data of the fit are gone, only the two ends of
+#' the path are drawn.
 #'
 #' @param x A result of [smallest_reversal()].
 #' @param label How many of the first members to name, or else what to name them by: a column of the
@@ -62,12 +63,14 @@ draw_usual <- function(x) {
   }
 }
 
-# Many intervals make a band, and a few stand each on its own.
+# More intervals than this make a band, and fewer stand each on its own.
+most_bars <- 25L
+
 draw_path_intervals <- function(path, colour) {
-  if (length(path$size) > 25L) {
+  if (length(path$size) > most_bars) {
     graphics::matlines(path$size, cbind(path$conf_low, path$conf_high), col = colour, lty = 1L)
   }
-  shown <- if (length(path$size) > 25L) c(1L, length(path$size)) else TRUE
+  shown <- if (length(path$size) > most_bars) c(1L, length(path$size)) else TRUE
   sizes <- path$size[shown]
   graphics::segments(sizes, path$conf_low[shown], sizes, path$conf_high[shown], col = colour)
   if (all(diff(path$size) == 1L)) {
@@ -75,13 +78,16 @@ draw_path_intervals <- function(path, colour) {
   }
 }
 
-# Names the first `count` members, clear of the line through them.
+# Names the first `count` members, clear of the line and the intervals.
 label_path <- function(path, count) {
   has_point <- !is.na(path$estimate)
   named <- utils::head(which(nzchar(path$name) & !duplicated(path$name) & has_point), count)
   if (length(named) > 0L && sum(has_point) > 1L) {
     line <- stats::approx(path$size, path$estimate, n = 300L)
-    label_points(path$size[named], path$estimate[named], path$name[named], line, path$name)
+    bars <- which(is.finite(path$conf_low + path$conf_high) & length(path$size) <= most_bars)
+    along <- unlist(Map(seq, path$conf_low[bars], path$conf_high[bars], length.out = 60L))
+    taken <- list(x = c(line$x, rep(path$size[bars], each = 60L)), y = c(line$y, along))
+    label_points(path$size[named], path$estimate[named], path$name[named], taken, path$name)
   }
 }
 
@@ -103,12 +109,26 @@ reversal_caption <- function(x, info, path) {
   }
   p_values <- path$p_value[c(1L, length(path$size))]
   if (!anyNA(p_values)) {
+    without <- gsub("`", "", counted_units(x$size, searched_noun(info)), fixed = TRUE)
     tests <- p_phrase(p_values, info$glance$level)
     c(
-      fill("With all the data %s; without %s, %s.", tests[[1L]], x$size, tests[[2L]]),
+      fill("With all the data %s; without %s, %s.", tests[[1L]], without, tests[[2L]]),
       fill("From %s to %s.", tests[[1L]], tests[[2L]])
     )
   }
+}
+
+# What goes up the side, and the `line` across. A test with no estimate shows its p-value.
+path_scale <- function(x, info, path) {
+  if (isTRUE(info[["is_statistic"]]) && !all(is.na(path$p_value))) {
+    values <- pmax(path$p_value, 1e-300)
+    return(list(values = values, title = "P-value", line = 1 - info$glance$level, is_log = TRUE))
+  }
+  info$exponentiate <- isTRUE(info[["exponentiate"]])
+  name <- estimate_name(info, x$term)
+  interval <- if (!all(is.na(path$conf_low))) fill(" and %s%% CI", 100 * info$glance$level)
+  title <- paste0(if (startsWith(name, "exp(")) name else capitalized(name), interval)
+  list(values = path$estimate, title = title, line = null_value(info), is_log = info$exponentiate)
 }
 
 # A panel for `draw_pages()`.
@@ -116,21 +136,19 @@ reversal_panel <- function(x, label, caller, model = NULL) {
   info <- table_info(x)
   count <- if (is_column_label(label)) 3L else labelling_count(label)
   path <- drawn_path(x, info, label, caller)
-  info$exponentiate <- isTRUE(info[["exponentiate"]])
-  name <- estimate_name(info, x$term)
-  name <- if (startsWith(name, "exp(")) name else capitalized(name)
-  interval <- if (!all(is.na(path$conf_low))) fill(" and %s%% CI", 100 * info$glance$level)
+  scale <- path_scale(x, info, path)
+  path$estimate <- scale$values
   noun <- searched_noun(info)
   sizes <- c(path$size, x[["usual_low"]], x[["usual_high"]], if (!x$found) info$limit)
   panel <- list(
     axes = list(
       xlab = fill("%s removed", capitalized(gsub("^2 |`", "", counted_units(2L, noun)))),
-      ylab = paste0(name, interval),
-      log = if (info$exponentiate) "y" else "",
+      ylab = scale$title,
+      log = if (scale$is_log) "y" else "",
       xaxt = "n"
     ),
     caption = paste(c(model, x$term), collapse = ": "),
-    include = list(x = sizes, y = c(null_value(info), path$conf_low, path$conf_high)),
+    include = list(x = sizes, y = c(scale$line, path$conf_low, path$conf_high)),
     styles = list(pch = 16, cex = if (length(path$size) > 60L) 0.3 else 0.9),
     overlay = function() {
       label_path(path, count)
@@ -143,7 +161,7 @@ reversal_panel <- function(x, label, caller, model = NULL) {
       draw_proved(x[["lower_bound"]])
       graphics::axis(1L, unique(round(graphics::axTicks(1L))))
       graphics::box(bty = "l")
-      graphics::abline(h = null_value(info), col = "grey30")
+      graphics::abline(h = scale$line, col = "grey30")
       draw_path_intervals(path, (user[["col"]] %||% series_colours)[[1L]])
       draw_usual(x)
     }

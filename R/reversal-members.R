@@ -72,7 +72,7 @@ of_each_unit <- function(values, members) {
 }
 
 # The note on the level of one variable that holds most of the units, if it has far fewer rows.
-gathering <- function(values, name, members) {
+gathering <- function(values, name, members, noun) {
   is_plain <- is.atomic(values) && NCOL(values) == 1L
   own <- if (is_plain) of_each_unit(values[unlist(members)], members)
   if (length(own) < 3L) {
@@ -83,7 +83,10 @@ gathering <- function(values, name, members) {
   share <- mean(values == level, na.rm = TRUE)
   chance <- stats::pbinom(max(counts) - 1L, length(own), share, lower.tail = FALSE)
   if (2L * max(counts) > length(own) && isTRUE(chance < gathering_chance)) {
-    list(chance = chance, note = note("gathered", max(counts), length(own), name, level, share))
+    list(
+      chance = chance,
+      note = note("gathered", max(counts), length(own), name, level, share, noun)
+    )
   }
 }
 
@@ -137,8 +140,12 @@ member_notes <- function(plan, chosen, vcov) {
     list(rows)
   )
   words <- Filter(length, lapply(Filter(length, words), of_each_unit, members))
+  noun <- if (length(model$individuals) > 0L) "individuals" else "rows"
   others <- setdiff(found$variables, arms)
-  gathered <- Filter(length, lapply(others, function(name) gathering(read(name), name, members)))
+  gathered <- Filter(
+    length,
+    lapply(others, function(name) gathering(read(name), name, members, noun))
+  )
   strongest <- utils::head(order(vapply(gathered, `[[`, 1, "chance")), 2L)
   c(
     if (length(rows) > length(members)) holding_note(model, outcome$values, unique(rows)),

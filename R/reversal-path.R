@@ -114,7 +114,8 @@ member_names <- function(x, label, is_counted = TRUE) {
     return(names)
   }
   counts <- tabulate(first_appearance(names))
-  sprintf("%s of %s", counts, unique(names))[order(-counts)]
+  lead <- if (is.null(label)) "of" else fill("with `%s`", label_heading(label))
+  paste(counts, lead, unique(names))[order(-counts)]
 }
 
 # The last lines matter most, so a long path loses its middle.
@@ -123,6 +124,6 @@ print.fulcrum_reversal_path <- function(x, n = 16L, digits = 3L, ...) {
   count <- rows_to_print(n, nrow(x))
   last <- min(count %/% 4L, nrow(x))
   shown <- c(seq_len(count - last), nrow(x) - last + seq_len(last))
-  print_table(x, n, digits, list(order = shown), ...)
+  print_table(x, n, digits, list(order = shown, columns = c("model", names(x))), ...)
   invisible(x)
 }

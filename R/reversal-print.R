@@ -126,8 +126,8 @@ goal_words <- function(term, info) {
     fill("the significance of `%s` %s", term, level)
   } else if (info$glance$change == "opposite") {
     fill("`%s` to significant on the other side of %s, %s", term, null, level)
-  } else if (null == "0") {
-    fill("the sign of `%s`", term)
+  } else if (is.null(info[["test"]]$null)) {
+    fill("the %s of `%s`", if (null == "0") "sign" else "direction", term)
   } else {
     fill("the side of %s on which `%s` lies", null, term)
   }

@@ -3,9 +3,10 @@
 # `usual_low` and `usual_high` leave out this share on each side.
 usual_tail <- 0.05
 
+# Fewer than 19 could never make a size unusual.
 check_nsim <- function(nsim) {
-  is_whole <- function(x) x >= 0 && x == round(x) && x <= .Machine$integer.max
-  as.integer(check_number(nsim %||% 0, "nsim", "a whole number, 0 or more", is_whole))
+  is_allowed <- function(x) x == round(x) && (x == 0 || (x >= 19 && x <= .Machine$integer.max))
+  as.integer(check_number(nsim %||% 0, "nsim", "0, or a whole number from 19 up", is_allowed))
 }
 
 # The clusters within which simulated rows may depend on each other: those of the variance.
@@ -15,14 +16,23 @@ dependence_of <- function(plan) {
   plan$test$clusters %||% if (is.null(plan$test$vcov) && !is.null(robust)) list(robust$codes)
 }
 
-check_simulated <- function(back_end) {
-  reason <- if (inherits(back_end, "joint")) {
-    "it serves Wald's test of one term"
-  } else if (!identical(class(back_end), "core") || !is.null(back_end$model$test$variance)) {
-    if (is.null(back_end$model$panel)) "it needs the distribution of a single, plain regression"
+why_not_simulated <- function(back_end) {
+  model <- back_end$model
+  if (inherits(back_end, "joint")) {
+    "it serves only Wald's test of one term"
+  } else if (!identical(class(back_end), "core")) {
+    "real refits, imputations and estimated weights give no distribution to draw from"
+  } else if (!is.null(model$test$variance) && is.null(model$panel)) {
+    "no distribution is known for a mixed model, a GEE or a survey"
+  } else if (is.null(model$panel) && is_frequency_table(model)) {
+    "its rows are cells of a table, which no model draws as they are. Give `by = \"individual\"`"
   }
+}
+
+check_simulated <- function(back_end) {
+  reason <- why_not_simulated(back_end)
   if (!is.null(reason)) {
-    abort("undefined", "`nsim` cannot be used here: %s. Leave it out.", reason)
+    abort("undefined", "`nsim` cannot be used for `fit`: %s.", reason)
   }
 }
 
@@ -53,8 +63,9 @@ usual_sizes <- function(sizes, size, settings) {
   usual <- ceiling(stats::quantile(drawn, c(0.5, usual_tail, 1 - usual_tail), type = 1L))
   usual <- as.integer(replace(usual, is.infinite(usual), NA))
   observed <- if (is.finite(sizes[[1L]])) sizes[[1L]] else size
-  # Sizes that differ only by rounding are tied, as those of a table often are.
-  p_value <- (1 + sum(drawn <= observed * (1 + 1e-6))) / (1 + length(drawn))
+  # Half a unit under the usual size is no fewer, even if the sizes hardly vary, as a table's do.
+  tie <- if (isTRUE(stats::median(drawn) < observed + 0.5)) 0.5 else 0
+  p_value <- (1 + sum(drawn <= observed + tie)) / (1 + length(drawn))
   columns <- list(
     usual_size = usual[[1L]],
     usual_low = usual[[2L]],
@@ -72,8 +83,10 @@ say_usual <- function(x, info) {
   if (!isTRUE(usual$count > 0L)) {
     return(invisible())
   }
-  needed <- if (is.na(x$usual_size)) {
-    fill("usually need more than %s", info$limit)
+  needed <- if (is.na(x$usual_low)) {
+    fill("nearly all need more than %s", info$limit)
+  } else if (is.na(x$usual_size)) {
+    fill("need %s or more in 95%%", x$usual_low)
   } else if (is.na(x$usual_high)) {
     fill("usually need %s (%s or more in 95%%)", x$usual_size, x$usual_low)
   } else {

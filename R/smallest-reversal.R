@@ -76,12 +76,15 @@
 #' gives the `reason` why a bound stops short.
 #'
 #' @section Is the size unusual?:
-#' `nsim` data sets are drawn from the fitted model, with the same covariates. Each is put as far
-#' from the line as your data are, by giving it the same t statistic, and is searched. `usual_size`
-#' is the median size that they need, and 90% lie from `usual_low` to `usual_high`; each is `NA` if
-#' it is well past `max_share`. `unusual_p` is the share that need as few as yours. A small one says
-#' that the result rests on a few units more than the model would lead you to expect. A large one
-#' says only that the result is as sturdy as its t statistic suggests.
+#' `nsim` data sets are drawn from the fitted model, with the same covariates. Each is given your t
+#' statistic, so that it is as far from the line, and is searched. `usual_size` is the median size
+#' that they need, and 90% lie from `usual_low` to `usual_high`. Each is `NA` if it is well past
+#' `max_share`.
+#'
+#' `unusual_p` is the share that need as few as yours. To break ties, the last member counts only
+#' for the part of its step that reaches the line. A small p-value says that the result rests on a
+#' few units more than the model would lead you to expect. A large one says only that the result is
+#' as sturdy as its t statistic suggests.
 #'
 #' With a clustered variance, each cluster gets a random intercept, and a random slope on the
 #' variable that `term` is about, with variances that are estimated from your data. All else is as
@@ -97,6 +100,9 @@
 #' non-event of a binomial response, or one of a frequency weight. The members are then named by
 #' their row and outcome. Robust variances and average effects take each person as a row.
 #'
+#' A Poisson count is an outcome and no number of people, so fit a log-linear table as a binomial or
+#' a categorical model.
+#'
 #' This is not the *fragility index* (Walsh and others, 2014), which counts the outcomes that must
 #' be
 #' *changed* for a test to lose significance. Here people are *left out*, and no outcome changes.
@@ -110,7 +116,8 @@
 #' @param test The kind of test; see [leave_out_test()].
 #' @param change What to overturn: the `"sign"`; the `"significance"`, in either direction; or
 #'   `"opposite"`, for a result that is significant on the other side of `null`.
-#' @param nsim How many data sets to draw, to learn what size is usual. 99 is enough for most uses.
+#' @param nsim How many data sets to draw, to learn what size is usual. From 19 up; 99 is enough for
+#'   most uses.
 #' @param seed The seed for those. By default it is taken from R's stream, which is left as it was.
 #' @param level The confidence level of the two-sided test.
 #' @param max_share The largest share of the units that may be removed. One always may.

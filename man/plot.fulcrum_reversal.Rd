@@ -27,7 +27,8 @@ result, whichever units go. With \code{nsim}, a bar above the axis spans the siz
 model would need.
 }
 \details{
-If the data of the fit are gone, only the two ends of the path are drawn.
+A test of several terms shows its p-value. If the data of the fit are gone, only the two ends of
+the path are drawn.
 }
 \examples{
 \dontshow{if (requireNamespace("MASS", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

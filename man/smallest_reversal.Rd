@@ -73,7 +73,8 @@ R is interactive.}
 \item{exponentiate}{Whether to give the estimates as ratios. Standard errors stay on the scale of
 the coefficient.}
 
-\item{nsim}{How many data sets to draw, to learn what size is usual. 99 is enough for most uses.}
+\item{nsim}{How many data sets to draw, to learn what size is usual. From 19 up; 99 is enough for
+most uses.}
 
 \item{seed}{The seed for those. By default it is taken from R's stream, which is left as it was.}
 }
@@ -170,12 +171,15 @@ gives the \code{reason} why a bound stops short.
 
 \section{Is the size unusual?}{
 
-\code{nsim} data sets are drawn from the fitted model, with the same covariates. Each is put as far
-from the line as your data are, by giving it the same t statistic, and is searched. \code{usual_size}
-is the median size that they need, and 90\% lie from \code{usual_low} to \code{usual_high}; each is \code{NA} if
-it is well past \code{max_share}. \code{unusual_p} is the share that need as few as yours. A small one says
-that the result rests on a few units more than the model would lead you to expect. A large one
-says only that the result is as sturdy as its t statistic suggests.
+\code{nsim} data sets are drawn from the fitted model, with the same covariates. Each is given your t
+statistic, so that it is as far from the line, and is searched. \code{usual_size} is the median size
+that they need, and 90\% lie from \code{usual_low} to \code{usual_high}. Each is \code{NA} if it is well past
+\code{max_share}.
+
+\code{unusual_p} is the share that need as few as yours. To break ties, the last member counts only
+for the part of its step that reaches the line. A small p-value says that the result rests on a
+few units more than the model would lead you to expect. A large one says only that the result is
+as sturdy as its t statistic suggests.
 
 With a clustered variance, each cluster gets a random intercept, and a random slope on the
 variable that \code{term} is about, with variances that are estimated from your data. All else is as
@@ -192,6 +196,9 @@ survival models, surveys, \link{clustered-models} and real refits cannot be draw
 With \code{by = "individual"}, a unit is one person of a row that counts several: an event or a
 non-event of a binomial response, or one of a frequency weight. The members are then named by
 their row and outcome. Robust variances and average effects take each person as a row.
+
+A Poisson count is an outcome and no number of people, so fit a log-linear table as a binomial or
+a categorical model.
 
 This is not the \emph{fragility index} (Walsh and others, 2014), which counts the outcomes that must
 be

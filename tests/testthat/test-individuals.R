@@ -127,6 +127,25 @@ test_that("weights that count no people are refused, and a column of that name c
   refused(glm(carb ~ wt, poisson, mtcars, weights = drat), "not whole")
   refused(glm(cbind(gear, carb) ~ wt, binomial, mtcars), "really refitted", route = "refit")
   refused(survival::coxph(Surv(start, stop, event) ~ age, survival::heart), "several of its rows")
+  expect_match(printed(leave_out(glm(carb ~ wt, poisson, mtcars), by = "individual")), "out whole")
   named <- transform(mtcars, individual = cyl)
   expect_setequal(leave_out(lm(mpg ~ wt, named), by = "individual")$set, c("4", "6", "8"))
+})
+
+test_that("a size that a table's counts decide is not unusual", {
+  fit <- glm(cbind(dead, alive) ~ arm, binomial, trial)
+  for (change in c("sign", "significance")) {
+    found <- smallest_reversal(
+      fit,
+      "arm",
+      change,
+      0.95,
+      0.3,
+      by = "individual",
+      nsim = 39,
+      seed = 1
+    )
+    expect_lte(abs(found$usual_size - found$size), 1L)
+    expect_gt(found$unusual_p, 0.3)
+  }
 })

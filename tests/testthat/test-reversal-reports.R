@@ -33,6 +33,7 @@ test_that("a path serves a list of fits, and a search that found nothing", {
   found <- smallest_reversal(fits, "wt", "significance", max_share = 0.2)
   expect_identical(found$found, c(FALSE, TRUE))
   expect_identical(reversal_path(found)$model, rep(names(fits), c(1L, found$size[[2L]] + 1L)))
+  expect_match(printed(reversal_path(found)), "model.*crude")
   expect_match(words_in(plot(found)), "No combination of up to 6", all = FALSE)
 })
 
@@ -44,6 +45,13 @@ test_that("the plot shades what is proved, and a long path prints its end", {
   expect_true(all(c(path$member[2:4], "Rows removed") %in% words_in(plot(found))))
   expect_one_screen(path)
   expect_match(lines_of(path), paste0("^ *", found$size, " "), all = FALSE)
+})
+
+test_that("the plot of a joint test is of its p-value", {
+  fit <- lm(mpg ~ wt + factor(cyl), mtcars)
+  found <- smallest_reversal(fit, "factor(cyl)", "significance", max_share = 0.3)
+  expect_identical(points_in(plot(found))[[1L]]$y, reversal_path(found)$p_value)
+  expect_close(drawn(plot(found), "C_abline")[[1L]][[3L]], 0.05)
 })
 
 test_that("ratios and labels are as in leave_out()", {
@@ -169,12 +177,14 @@ test_that("every model with a distribution is simulated, and the rest say why no
     expect_true(abs(log(found$usual_size / found$size)) < log(3), label = case[[2L]])
   }
   refused <- function(fit, term, reason, ...) {
-    expect_refusal(smallest_reversal(fit, term, nsim = 9, ...), "undefined", reason)
+    expect_refusal(smallest_reversal(fit, term, nsim = 19, ...), "undefined", reason)
   }
   refused(survival::coxph(Surv(time, status) ~ sex, survival::lung), "sex", "baseline hazard")
   refused(glm(carb ~ wt, quasipoisson, mtcars), "wt", "quasi family")
   refused(lme4::lmer(Reaction ~ Days + (1 | Subject), lme4::sleepstudy), "Days", "distribution")
   refused(lm(mpg ~ wt, mtcars), "wt", "distribution", route = "refit")
   refused(lm(mpg ~ wt, mtcars), "wt", "Wald", change = "significance", test = "lr")
+  cells <- glm(Survived ~ Sex, binomial, as.data.frame(Titanic), weights = Freq)
+  refused(cells, "SexFemale", "cells of a table")
   expect_refusal(smallest_reversal(lm(mpg ~ wt, mtcars), "wt", nsim = -1), "argument", "nsim")
 })

@@ -29,6 +29,11 @@ impl Dropping {
         }
     }
 
+    /// A row that is alone in a level is fitted exactly, unless that has only slopes.
+    pub fn drops_only_fitted_rows(&self, effects: &Effects) -> bool {
+        !self.singletons || effects.factors.iter().all(|factor| factor.has_intercept)
+    }
+
     /// The most singletons that go with this many `rows`. Each empties a level of its own, and a
     /// row is in one level of each factor.
     pub fn most_singletons(&self, effects: &Effects, rows: usize) -> usize {

@@ -30,9 +30,11 @@ pub(crate) struct Instrumented {
 }
 
 impl Panel<'_> {
-    /// The number of columns that it would have. `None` for a glm.
+    /// The number of columns that it would have. `None` for a glm, and if a row that the fitter
+    /// drops can matter to the estimate.
     pub(crate) fn expanded_width(&self) -> Option<usize> {
-        self.is_linear().then(|| self.full.expanded_width(true))
+        let is_plain = self.is_linear() && self.dropping.drops_only_fitted_rows(self.effects());
+        is_plain.then(|| self.full.expanded_width(true))
     }
 
     fn whitened(&self, combination: &Vector) -> Vector {

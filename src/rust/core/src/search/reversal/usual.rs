@@ -123,14 +123,15 @@ impl Plain {
             let found =
                 self.of_drawn((hypothesis, linear), drawn, hypothesis.estimate / own_error)?;
             Ok(found.map(|[size, std_error]| {
-                // In least squares the residuals do not depend on the estimate.
                 let (shift, mut departures) =
                     (fit.root() * (drawn.moved() - fit.moved()), Vec::new());
+                // A robust error is evidence of outliers, unless the draws were made to match it.
                 let is_fitted = match hypothesis.variance.sandwich.is_some() || is_linear {
                     true => self.change.is_test() && !clusterings.is_empty(),
                     false => true,
                 };
                 departures.extend(is_fitted.then(|| (std_error / own_error).ln()));
+                // In least squares the residuals do not depend on the estimate.
                 departures.extend((!is_linear).then(|| dot(gradient, shift.as_slice())));
                 let is_few = SETS_EACH * shift.len() <= count;
                 departures.extend(shift.iter().filter(|_| !is_linear && is_few));
@@ -164,18 +165,13 @@ fn adjusted(observed: f64, drawn: Vec<(f64, Vec<f64>)>) -> Vec<f64> {
     let design = Matrix::from_fn(all.len(), width + 1, |row, column| {
         is_known(row) * all[row].1.get(column).unwrap_or(&1.0)
     });
-    let logs =
-        Vector::from_fn(
-            all.len(),
-            |row, _| if all[row].0.is_finite() { all[row].0.ln() } else { 0.0 },
-        );
+    let logs = Vector::from_iterator(all.len(), all.iter().map(|(size, _)| size.ln()));
+    let logs = logs.map(|x| if x.is_finite() { x } else { 0.0 });
     let scaled = Matrix::from_columns(&Vec::from_iter(design.column_iter().map(|x| x.normalize())));
     let basis = &scaled * partial_whitener(scaled.tr_mul(&scaled), COLLINEAR).columns;
     let known: f64 = (0..all.len()).map(is_known).sum();
-    if width == 0
-        || !observed.is_finite()
-        || known < (SETS_EACH * basis.ncols().max(2)) as f64 / 2.0
-    {
+    let has_room = known >= (SETS_EACH * basis.ncols().max(2)) as f64 / 2.0;
+    if width == 0 || !observed.is_finite() || !has_room {
         return drawn.into_iter().map(|(size, _)| size).collect();
     }
     let residuals = &logs - &basis * basis.tr_mul(&logs);
