@@ -1,22 +1,23 @@
 //! A function of the set that goes: a sum over its units, and squares of sums within clusters.
 
+use std::rc::Rc;
+
 use super::knapsack::{at_most, largest_sums, with_group};
 use super::region::Sets;
 use crate::kernel::add_scaled;
 
 /// The clusters that may lose only some of their rows, each as the units that reach into it, with
-/// their parts of its score.
-#[derive(Default)]
-pub struct Shared(pub Vec<Vec<(usize, f64)>>);
+/// the most that their parts of its score can be above 0 and below it.
+pub struct Shared(pub Vec<Vec<(usize, [f64; 2])>>);
 
 #[derive(Clone)]
-pub struct Form<'a> {
+pub struct Form {
     /// Its value for the empty set.
     pub base: f64,
     /// What each unit adds.
     pub each: Vec<f64>,
     /// For some clusterings, the factor on the squared scores that go.
-    pub squares: Vec<(f64, &'a Shared)>,
+    pub squares: Vec<(f64, Rc<Shared>)>,
 }
 
 impl Shared {
@@ -24,7 +25,8 @@ impl Shared {
     fn largest(&self, sets: Sets, factor: f64, mut each: Vec<f64>) -> f64 {
         let (size, mut clusters, mut lengths) = (sets.size, vec![0; each.len()], each.clone());
         lengths.fill(0.0);
-        for &(unit, score) in self.0.iter().flatten() {
+        for &(unit, [up, down]) in self.0.iter().flatten() {
+            let score = up.max(down);
             (clusters[unit], lengths[unit]) = (clusters[unit] + 1, lengths[unit] + score * score);
         }
         if clusters.iter().any(|&count| count > 1) || each.iter().any(|x| !x.is_finite()) {
@@ -33,9 +35,10 @@ impl Shared {
         }
         let mut best = vec![0.0; size + 1];
         for pieces in &self.0 {
-            let most =
-                |value: &dyn Fn(&(usize, f64)) -> f64| largest_sums(pieces.iter().map(value), size);
-            let (mut own, up, down) = (most(&|x| each[x.0]), most(&|x| x.1), most(&|x| -x.1));
+            let most = |value: &dyn Fn(&(usize, [f64; 2])) -> f64| {
+                largest_sums(pieces.iter().map(value), size)
+            };
+            let (mut own, up, down) = (most(&|x| each[x.0]), most(&|x| x.1[0]), most(&|x| x.1[1]));
             (0..own.len()).for_each(|k| own[k] += factor * up[k].max(down[k]).powi(2));
             best = with_group(&best, &own);
             pieces.iter().for_each(|&(unit, _)| each[unit] = 0.0);
@@ -45,7 +48,7 @@ impl Shared {
     }
 }
 
-impl Form<'_> {
+impl Form {
     pub fn linear(base: f64, each: Vec<f64>) -> Self {
         Self { base, each, squares: Vec::new() }
     }
@@ -54,7 +57,8 @@ impl Form<'_> {
     pub fn plus(mut self, factor: f64, other: &Self) -> Self {
         self.base += factor * other.base;
         add_scaled(&mut self.each, factor, &other.each);
-        self.squares.extend(other.squares.iter().map(|&(own, shared)| (factor * own, shared)));
+        self.squares
+            .extend(other.squares.iter().map(|(own, shared)| (factor * own, shared.clone())));
         self
     }
 
@@ -70,7 +74,7 @@ impl Form<'_> {
         let (count, mut each) = (self.each.len(), Some(self.each));
         let rising = self.squares.iter().filter(|(factor, x)| *factor > 0.0 && !x.0.is_empty());
         // The units' own terms are shared out together with the first clustering.
-        let largest = |(factor, shared): &(f64, &Shared)| {
+        let largest = |(factor, shared): &(f64, Rc<Shared>)| {
             shared.largest(sets, *factor, each.take().unwrap_or_else(|| vec![0.0; count]))
         };
         let squares: f64 = rising.map(largest).sum();

@@ -19,7 +19,7 @@ pub struct Line {
 }
 
 /// A bound on a refit's variance from above if its argument is 1, and from below if that is -1.
-pub type Variances<'a, 'f> = &'a dyn Fn(f64) -> Form<'f>;
+pub type Variances<'a> = &'a dyn Fn(f64) -> Form;
 
 impl Line {
     /// Whether every one of the `sets` is proved to stay clear of it, margin and all. Each unit
@@ -67,7 +67,7 @@ impl Line {
 }
 
 /// A bound on the inverse information from one `side`, given each unit's `z' z`.
-pub fn inverse_information<'f>(region: &Region, shares: &[f64], side: f64) -> Form<'f> {
+pub fn inverse_information(region: &Region, shares: &[f64], side: f64) -> Form {
     let beyond = region.variance[usize::from(side > 0.0)] + region.relative_rounding;
     Form::linear(1.0 + side * beyond, shares.to_vec())
 }
@@ -119,7 +119,7 @@ impl<'a> Judge<'a> {
     }
 
     /// The product of the inverse information and the residual sum of squares, from one `side`.
-    fn with_squares(&self, sets: Sets, region: &Region, side: f64) -> Form<'_> {
+    fn with_squares(&self, sets: Sets, region: &Region, side: f64) -> Form {
         let ([_, shares, own], r) = (&self.sums, self.terms.residuals);
         let inverse = inverse_information(region, shares, side);
         let fall = if side > 0.0 { 0.0 } else { region.squares.map_or(f64::NAN, |x| x[1]) };
@@ -148,12 +148,7 @@ impl<'a> Judge<'a> {
         Some(1.0 - side * most).filter(|&left| left > 0.0).map_or(f64::NAN, |x| x.powi(-power))
     }
 
-    fn variance(
-        &self,
-        (sets, region): (Sets, &Region),
-        factors: &[[f64; 2]],
-        side: f64,
-    ) -> Form<'_> {
+    fn variance(&self, (sets, region): (Sets, &Region), factors: &[[f64; 2]], side: f64) -> Form {
         let end = |factors: [f64; 2], side: f64| factors[usize::from(side > 0.0)];
         let power = match self.counts.map(|counts| &counts.recipe) {
             Some(Recipe::Scores(_, power)) => *power,

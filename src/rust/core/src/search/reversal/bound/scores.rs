@@ -3,10 +3,12 @@
 //! A refit's scores are `s - x + e`: the full fit's, less those of the rows that go, and what the
 //! moves `d` and `t` add.
 
+use std::rc::Rc;
+
 use super::form::{Form, Shared};
 use super::region::{Region, Sets};
 use super::relaxation::{greatest_eigenvalue, information_in, sum_of};
-use crate::kernel::{add_scaled, norm, Rows};
+use crate::kernel::{add_scaled, dot, norm, Rows};
 use crate::units::{Groups, Units};
 
 /// The least and the greatest weight on `|x|^2` where `x' e` is split into squares.
@@ -38,6 +40,16 @@ struct Cluster {
     is_shared: bool,
 }
 
+/// What `d` and `t` of length 1 do to the scores, through `E` and through `F`.
+#[derive(Clone, Copy)]
+struct Slopes {
+    /// The most that they add to `|e|`, and to `s' e`.
+    norms: [f64; 2],
+    pulls: [f64; 2],
+    /// The length of what has been taken from every row of each.
+    means: [f64; 2],
+}
+
 /// One way of clustering the rows.
 pub struct Scores<'a> {
     terms: Terms<'a>,
@@ -45,23 +57,46 @@ pub struct Scores<'a> {
     /// What multiplies each row's score.
     scales: &'a [f64],
     clusters: Vec<Cluster>,
-    shared: Shared,
     /// `|s|`.
     length: f64,
-    /// The most that `d` and `t` of length 1 add to `|e|`, and to `s' e`.
-    norms: [f64; 2],
-    pulls: [f64; 2],
-    /// The most that their product adds to `|e|`.
+    /// For a bound from below, and from above.
+    slopes: [Slopes; 2],
+    /// The most that the product of `d` and `t` adds to `|e|`.
     curvature: f64,
     /// The longest that `r` and `z` are within a cluster.
     longest: [f64; 2],
+}
+
+/// What is known of `e`.
+struct Errors {
+    /// Bounds on its length and on `|s' e|`, but for the parts of the rows that go.
+    length: f64,
+    product: f64,
+    /// The lengths of `d` and `t`, if those parts are still to be allowed for.
+    moves: [f64; 2],
+}
+
+impl Slopes {
+    /// From the rows of `E` and `F`, less their means if they are `centred`.
+    fn new(rows: &[Vec<f64>; 2], scores: &[f64], centred: bool) -> Self {
+        let (count, share) = (scores.len(), f64::from(centred) / scores.len() as f64);
+        let [a, b] = [0, 1].map(|k| {
+            let (mut values, p) = (rows[k].clone(), rows[k].len() / count);
+            let mean = Rows::new(&values, p).combine(&vec![share; count]);
+            values.chunks_exact_mut(p).for_each(|row| add_scaled(row, -1.0, mean.as_slice()));
+            let rows = Rows::new(&values, p);
+            let norm = greatest_eigenvalue(rows.gram(|_| 1.0)).abs().sqrt();
+            [norm, rows.combine(scores).norm(), mean.norm()]
+        });
+        Self { norms: [a[0], b[0]], pulls: [a[1], b[1]], means: [a[2], b[2]] }
+    }
 }
 
 impl<'a> Scores<'a> {
     pub fn new(terms: Terms<'a>, members: &'a Units, scales: &'a [f64]) -> Self {
         let Terms { rows: all, weights, residuals, units } = terms;
         let scaled = |x: &[f64]| x.iter().zip(scales).map(|(x, y)| x * y).collect::<Vec<_>>();
-        let (factors, p) = ([scaled(residuals), scaled(weights)], all.width());
+        let factors = [scaled(residuals), scaled(weights)];
         let groups = Groups::new(units, all.count());
         let owners: Vec<usize> = (0..all.count()).map(|x| groups.of(x).unwrap_or(!0)).collect();
         let score = |rows: &[usize]| rows.iter().map(|&k| weights[k] * factors[0][k]).sum::<f64>();
@@ -84,13 +119,14 @@ impl<'a> Scores<'a> {
             clusters.push(Cluster { score: score(rows), pieces, is_shared: split.len() > 1 });
         }
         let scores: Vec<f64> = clusters.iter().map(|cluster| cluster.score).collect();
-        let slopes = [0, 1].map(|k| Rows::new(&slopes[k], p));
-        let parts = |x: &Cluster| x.pieces.iter().map(|piece| (piece.unit, piece.score)).collect();
+        // A refit's scores sum to 0, unless they are scaled. So taking a constant from all of them
+        // can only make them longer, and most of `F t` is such a constant.
+        let can_centre =
+            members.count() < all.count() && scales.iter().all(|&x| x == 0.0 || x == 1.0);
+        let plain = Slopes::new(&slopes, &scores, false);
         Self {
-            shared: Shared(clusters.iter().filter(|x| x.is_shared).map(parts).collect()),
             length: norm(&scores),
-            norms: slopes.map(|rows| greatest_eigenvalue(rows.gram(|_| 1.0)).abs().sqrt()),
-            pulls: slopes.map(|rows| rows.combine(&scores).norm()),
+            slopes: [plain, if can_centre { Slopes::new(&slopes, &scores, true) } else { plain }],
             curvature: information.sqrt() * scales.iter().copied().fold(0.0, f64::max),
             longest: longest.map(f64::sqrt),
             terms,
@@ -112,53 +148,45 @@ impl<'a> Scores<'a> {
         norm(&(0..clusters).map(of_cluster).collect::<Vec<f64>>())
     }
 
-    /// Bounds on `|e|` and on `|s' e|`, from the lengths of `d` and `t`.
-    fn by_moves(&self, sets: Sets, region: &Region, [d, t]: [f64; 2]) -> [f64; 2] {
-        let count = self.terms.units.count();
-        // The rows that go take their own parts of `e` with them.
-        let (mut taken, mut weighted, mut most) = (vec![0.0; count], vec![0.0; count], 0.0_f64);
-        let part = |piece: &Piece| piece.slopes[0] * d + piece.slopes[1] * t;
-        for Cluster { score, pieces, is_shared } in &self.clusters {
-            pieces.iter().for_each(|piece| weighted[piece.unit] += score.abs() * part(piece));
-            if *is_shared {
-                pieces.iter().for_each(|piece| taken[piece.unit] += part(piece));
-                most = most.max(sets.largest_sum(pieces.iter().map(part)));
-            }
-        }
-        let rest = self.curvature * d * t + self.bending(&region.bends, [d, t]);
-        let [by_norms, by_pulls] = [self.norms, self.pulls].map(|[a, b]| a * d + b * t);
-        [
-            by_norms + (most * sets.largest_sum(taken)).sqrt() + rest,
-            by_pulls + sets.largest_sum(weighted) + self.length * rest,
-        ]
-    }
-
-    /// The same, by whatever the `region` has.
-    fn errors(&self, sets: Sets, region: &Region) -> [f64; 2] {
-        let [mut length, product] =
-            region.moves.map_or([f64::INFINITY; 2], |moves| self.by_moves(sets, region, moves));
-        if let Some([z, r]) = region.squares.map(|squares| squares.map(f64::sqrt)) {
-            let scale = self.scales.iter().copied().fold(0.0, f64::max);
-            length = length.min(self.longest[0] * z + self.longest[1] * r + scale * z * r);
-        }
-        let product = product.min(self.length * length);
-        [length + region.rounding, product + self.length * region.rounding]
+    /// By whichever the `region` bounds better: the moves, or the changes in `z` and `r`.
+    fn errors(&self, region: &Region, slopes: Slopes) -> Errors {
+        let by_moves = region.moves.map(|moves| {
+            let rest = self.curvature * moves[0] * moves[1] + self.bending(&region.bends, moves);
+            let product = dot(&slopes.pulls, &moves) + self.length * rest;
+            Errors { length: dot(&slopes.norms, &moves) + rest, product, moves }
+        });
+        let [z, r] = region.squares.map_or([f64::INFINITY; 2], |squares| squares.map(f64::sqrt));
+        let scale = self.scales.iter().copied().fold(0.0, f64::max);
+        let length = self.longest[0] * z + self.longest[1] * r + scale * z * r;
+        let by_changes = Errors { length, product: self.length * length, moves: [0.0; 2] };
+        by_moves
+            .filter(|found| region.squares.is_none() || found.length <= length)
+            .unwrap_or(by_changes)
     }
 
     /// A bound on the sum from above if `side` is 1, and from below if it is -1.
-    pub fn form(&self, sets: Sets, region: &Region, side: f64) -> Form<'_> {
-        let (count, [length, product]) = (self.terms.units.count(), self.errors(sets, region));
-        let [mut linear, mut whole, mut all] = [(); 3].map(|()| vec![0.0; count]);
+    pub fn form(&self, sets: Sets, region: &Region, side: f64) -> Form {
+        let (count, slopes) = (self.terms.units.count(), self.slopes[usize::from(side > 0.0)]);
+        let Errors { length, product, moves } = self.errors(region, slopes);
+        let (length, product) = (length + region.rounding, product + self.length * region.rounding);
+        let ([mut linear, mut whole, mut all], mut shared) =
+            ([(); 3].map(|()| vec![0.0; count]), Vec::new());
         for cluster in &self.clusters {
-            for &Piece { unit, score, .. } in &cluster.pieces {
-                linear[unit] -= 2.0 * cluster.score * score;
+            // The rows that go take their own parts of `e` with them.
+            let taken = |piece: &Piece| dot(&piece.slopes, &moves);
+            let mean = if cluster.is_shared { 0.0 } else { dot(&slopes.means, &moves) };
+            for piece @ &Piece { unit, score, .. } in &cluster.pieces {
+                let doubt = side * cluster.score.abs() * (taken(piece) + mean);
+                linear[unit] += 2.0 * (doubt - cluster.score * score);
                 whole[unit] += if cluster.is_shared { 0.0 } else { score * score };
                 all[unit] += score * score;
             }
+            let ends = |x: &Piece| (x.unit, [taken(x) + x.score, taken(x) - x.score]);
+            shared.extend(cluster.is_shared.then(|| cluster.pieces.iter().map(ends).collect()));
         }
         // Any balance gives a bound. This one makes its two terms about equal.
         let balance = (length / sets.largest_sum(all).sqrt()).clamp(BALANCE.0, BALANCE.1);
-        let balance = match self.shared.0.is_empty() {
+        let balance = match shared.is_empty() {
             _ if side > 0.0 => balance,
             true => balance.min(1.0),
             false => 1.0,
@@ -166,10 +194,7 @@ impl<'a> Scores<'a> {
         let factor = 1.0 + side * balance;
         add_scaled(&mut linear, factor, &whole);
         let of_errors = 2.0 * side * product + (1.0 + side / balance) * length * length;
-        Form {
-            base: self.length.powi(2) + of_errors,
-            each: linear,
-            squares: vec![(factor, &self.shared)],
-        }
+        let squares = vec![(factor, Rc::new(Shared(shared)))];
+        Form { base: self.length.powi(2) + of_errors, each: linear, squares }
     }
 }
