@@ -29,7 +29,12 @@ open_panel <- function(defaults, user) {
   before <- options(scipen = max(2L, getOption("scipen")))
   on.exit(options(before))
   # Long tick labels lie along the axis, where they cannot run into its title.
-  ticks <- format(pretty(user[["ylim"]] %||% defaults$ylim), trim = TRUE)
+  ends <- user[["ylim"]] %||% defaults$ylim
+  is_log <- identical(defaults[["log"]], "y") && all(ends > 0)
+  ticks <- format(
+    if (is_log) grDevices::axisTicks(log10(ends), TRUE) else pretty(ends),
+    trim = TRUE
+  )
   upright <- max(nchar(sub("^-", "", ticks))) <= 3L + (graphics::par("mgp")[[1L]] > 2.5)
   settings <- utils::modifyList(
     c(defaults, las = as.integer(upright && is.null(user[["log"]])), bty = "l", cex.main = 1),

@@ -83,7 +83,7 @@ reversal_table <- function(plan, result, settings, arguments) {
     df = without$df,
     full_df = full$df
   )
-  usual <- if (settings$nsim > 0L) usual_sizes(result$usual_sizes, columns$size, settings)
+  usual <- if (settings$nsim > 0L) usual_sizes(result$usual_sizes, columns$size, settings, model)
   route <- route_of(plan$back_end)
   info <- list(
     noun = selection$type,

@@ -48,9 +48,17 @@ usual_request <- function(model, settings) {
   }
 }
 
+# With a coefficient for each cell, the estimate gives all the counts and so the size. The sizes of
+# simulated tables then differ from it only by the error of their adjustment.
+is_decided_by_counts <- function(model) {
+  is_categorical <- identical(model$likelihood[["variance"]], "binomial") ||
+    !is.null(model$likelihood[["counts"]])
+  is_categorical && max(covariate_patterns(model)$codes) <= sum(model$free)
+}
+
 # The `columns` and the `info`, from the core's `sizes`: the real data's, and then the others'.
 # `size` is what the whole search found.
-usual_sizes <- function(sizes, size, settings) {
+usual_sizes <- function(sizes, size, settings, model) {
   drawn <- sizes[-1L]
   failed <- settings$nsim - length(drawn)
   if (failed > 0.05 * settings$nsim) {
@@ -63,8 +71,7 @@ usual_sizes <- function(sizes, size, settings) {
   usual <- ceiling(stats::quantile(drawn, c(0.5, usual_tail, 1 - usual_tail), type = 1L))
   usual <- as.integer(replace(usual, is.infinite(usual), NA))
   observed <- if (is.finite(sizes[[1L]])) sizes[[1L]] else size
-  # Half a unit under the usual size is no fewer, even if the sizes hardly vary, as a table's do.
-  tie <- if (isTRUE(stats::median(drawn) < observed + 0.5)) 0.5 else 0
+  tie <- if (is_decided_by_counts(model)) 0.5 + 0.02 * observed else 0
   p_value <- (1 + sum(drawn <= observed + tie)) / (1 + length(drawn))
   columns <- list(
     usual_size = usual[[1L]],
@@ -101,7 +108,13 @@ say_usual <- function(x, info) {
       fill(
         " So %s is %s (%s).",
         x$size,
-        if (x$unusual_p <= usual_tail) "unusually few" else "not unusually few",
+        if (x$unusual_p > usual_tail) {
+          "not unusually few"
+        } else if (isTRUE(x$size >= x$usual_size)) {
+          "usual, but they go unusually far past the line"
+        } else {
+          "unusually few"
+        },
         p_phrase(x$unusual_p, 1 - usual_tail)
       )
     }
