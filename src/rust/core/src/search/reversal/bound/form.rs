@@ -6,9 +6,11 @@ use super::knapsack::{at_most, largest_sums, with_group};
 use super::region::Sets;
 use crate::kernel::add_scaled;
 
-/// The clusters that may lose only some of their rows, each as the units that reach into it, with
-/// the most that their parts of its score can be above 0 and below it.
-pub struct Shared(pub Vec<Vec<(usize, [f64; 2])>>);
+/// A unit, and the most that its part of a cluster's score can be above 0 and below it.
+type Part = (usize, [f64; 2]);
+
+/// The parts of each cluster that may lose only some of its rows.
+pub struct Shared(pub Vec<Vec<Part>>);
 
 #[derive(Clone)]
 pub struct Form {
@@ -35,9 +37,7 @@ impl Shared {
         }
         let mut best = vec![0.0; size + 1];
         for pieces in &self.0 {
-            let most = |value: &dyn Fn(&(usize, [f64; 2])) -> f64| {
-                largest_sums(pieces.iter().map(value), size)
-            };
+            let most = |value: &dyn Fn(&Part) -> f64| largest_sums(pieces.iter().map(value), size);
             let (mut own, up, down) = (most(&|x| each[x.0]), most(&|x| x.1[0]), most(&|x| x.1[1]));
             (0..own.len()).for_each(|k| own[k] += factor * up[k].max(down[k]).powi(2));
             best = with_group(&best, &own);
