@@ -128,9 +128,9 @@ as_equations <- function(fit, data = NULL, ...) UseMethod("as_equations")
 as_equations.default <- function(fit, data = NULL, ...) {
   check_not_refused(fit)
   reason <- if (is.null(traits_of(fit)$panel)) {
-    "fulcrum does not know its estimating equations"
+    unknown_kind
   } else {
-    "its absorbed effects or instruments serve only what `?\"panel-models\"` lists"
+    "only the functions in `?\"panel-models\"` take its absorbed effects or instruments"
   }
   refuse_subclass(class(fit)[[1L]], reason)
 }

@@ -128,7 +128,7 @@ read_average <- function(effect, name, model) {
   if (!is_glm || is.null(model$design_source)) {
     refuse_average(
       effect,
-      "it needs a linear model or a glm with a usual link, no absorbed effects and no real refits"
+      "it needs a fit from `lm()`, `glm()` or `svyglm()` with a usual link, and no real refits"
     )
   }
   if (effect$scale == "odds_ratio" && !identical(likelihood[["variance"]], "binomial")) {
@@ -153,7 +153,8 @@ read_average <- function(effect, name, model) {
 }
 
 # What to call the estimate of each of some `averages`, as it is printed.
-names_of_averages <- function(averages, exponentiate) {
+names_of_averages <- function(averages, exponentiate, model) {
+  is_risk <- identical(model$likelihood[["variance"]], "binomial")
   one <- function(average) {
     if (average$scale == "difference") {
       if (exponentiate) {
@@ -162,13 +163,17 @@ names_of_averages <- function(averages, exponentiate) {
           "FALSE for a difference. For a ratio, give `scale = \"ratio\"`"
         )
       }
-      return(if (average$step == 1) "average difference" else "average slope")
+      difference <- if (is_risk) "risk difference" else "average difference"
+      return(if (average$step == 1) difference else "average slope")
     }
-    paste0(
-      if (!exponentiate) "log ",
-      if (average$scale == "odds_ratio") "odds ",
+    ratio <- if (average$scale == "odds_ratio") {
+      "odds ratio of averages"
+    } else if (is_risk) {
+      "risk ratio"
+    } else {
       "ratio of averages"
-    )
+    }
+    paste0(if (!exponentiate) "log ", ratio)
   }
   vapply(averages, one, "")
 }
@@ -179,16 +184,17 @@ read_tested <- function(terms, model, argument = "terms") {
     terms <- list(terms)
   }
   is_average <- if (is.list(terms) && !is.object(terms)) vapply(terms, is_average_effect, NA)
+  targets <- read_targets(if (any(is_average)) terms[!is_average] else terms, model, argument)
+  targets$notes <- c(targets$notes, interaction_notes(targets$terms, model))
   if (!any(is_average)) {
-    return(read_targets(terms, model, argument))
+    return(targets)
   }
-  targets <- read_targets(terms[!is_average], model, argument)
   effects <- terms[is_average]
   given <- names(effects) %||% character(length(effects))
   targets$averages <- do.call(c, unname(Map(read_average, effects, given, list(model))))
   targets$names <- c(targets$names, names(targets$averages))
   if (anyDuplicated(targets$names)) {
-    bad_argument(argument, "given a name of its own for each average effect")
+    bad_argument(argument, "a list in which each average effect has its own name")
   }
   weights <- model$likelihood[["weights"]]
   targets$is_weighted <- any(vapply(effects, `[[`, NA, "weighted"))

@@ -26,7 +26,7 @@ analysis_back_end <- function(analysis, data) {
   full <- attempt(quietly(run(seq_len(nrow(data)))), function(error) {
     abort(
       "model_function",
-      "The function in `fit` fails with all the data: %s.",
+      "The function in `fit` fails with all the data: %s. Check that `fit(data)` runs.",
       squeezed(reason_of(error))
     )
   })
@@ -72,11 +72,7 @@ describe_analysis <- function(result, data) {
     class = class(result)[[1L]],
     coefficients = coefficients,
     intercepts = if (traits_of(result)$is_ordinal) which(is_threshold_name(names(coefficients))),
-    ratio = if (inherits(result, "coxph")) {
-      "hazard ratio"
-    } else if (!is_table) {
-      family_ratio(result)
-    },
+    ratio = if (!is_table) traits_of(result)$ratio(result),
     is_statistic = is_table && result$is_statistic,
     rows = rows,
     frame = data,
@@ -148,7 +144,7 @@ new_test.analysis <- function(back_end, asked, targets) {
   if (inherits(asked$vcov, "formula") || identical(asked$df, "clusters")) {
     abort(
       "argument",
-      "Clusters cannot be followed through a function of the data, which may pick its own rows. Let
+      "Clusters cannot be given here, because a function of the data may pick its own rows. Let
       the function return `lmtest::coeftest(fit, sandwich::vcovCL, cluster = ~ clinic)`, or a fit
       that has the variance you want."
     )

@@ -50,7 +50,7 @@ new_test_of_kind <- function(back_end, asked, targets, kind) {
   if (!is_linear || model$likelihood$type == "correlated") {
     refuse_nested(
       kind,
-      "it needs a linear predictor, no random or absorbed effects and no real refits"
+      "`fit` is nonlinear, has random or absorbed effects, or needs real refits"
     )
   }
   check_defined(model, "likelihood", "Use `test = \"wald\"`")

@@ -8,14 +8,28 @@ refit_back_end <- function(fit, data, caller, refusal = NULL) {
       stop(error)
     }
     reason <- squeezed(reason_of(error))
-    lead <- if (is.null(refusal) || grepl(reason, conditionMessage(refusal), fixed = TRUE)) {
-      "`fit` cannot"
-    } else {
-      paste(sub(" See `[?]fulcrum.*", "", conditionMessage(refusal)), "Nor can it")
-    }
-    advice <- error$advice %||% "See `?fulcrum` for what is served, and `?as_equations` to add more"
-    abort("unsupported", "%s be refitted: %s. %s.", lead, reason, advice)
+    why <- refusal[["reason"]]
+    is_telling <- !is.null(why) && why != unknown_kind && !grepl(reason, why, fixed = TRUE)
+    abort(
+      "unsupported",
+      "`fit`, of class `%s`, cannot be refitted without each unit: %s.%s %s.",
+      class(fit)[[1L]],
+      reason,
+      if (is_telling) fill(" It needs real refits, since %s.", why),
+      error$advice %||% function_advice(call_with_argument(fit))
+    )
   })
+}
+
+# A fit's call with `d` as its data, if that is short enough to show.
+call_with_argument <- function(fit) {
+  call <- attempt(stats::getCall(fit))
+  if (!is.call(call) || is.null(call[["data"]])) {
+    return("...")
+  }
+  call$data <- quote(d)
+  text <- deparse1(call)
+  if (nchar(text) <= 100L) text else "..."
 }
 
 # recipe     see refit-call.R
@@ -25,6 +39,9 @@ refit_back_end <- function(fit, data, caller, refusal = NULL) {
 # core       the core's description of the same rows and coefficients, if there is one
 # code       the user's functions and formulas that a refit runs, whose variables a worker needs
 new_refit_back_end <- function(fit, data, caller, notes) {
+  if (startsWith(class(fit)[[1L]], "summary.")) {
+    cannot_refit("it is the summary of a fit", "Give the fit itself, and any variance as `vcov`")
+  }
   coefficients_of(fit)
   found <- find_recipe(fit, data, caller)
   fields <- c("positions", "groups", "designs", "core", "model", "notes", "code")
@@ -94,6 +111,13 @@ default_unit <- function(clusters) {
   }
 }
 
+no_patterns <- function() {
+  abort(
+    "undefined",
+    "`by = \"pattern\"` is not available for this fit. Name the covariates in `by`."
+  )
+}
+
 is_threshold_name <- function(names) grepl(">=|^[^ |]+[|][^ |]+$", names)
 
 # The description of a refitted fit. The `core`'s, if it has the same rows, knows more of it.
@@ -111,13 +135,13 @@ describe_refitted <- function(back_end, core) {
     class = class(fit)[[1L]],
     coefficients = coefficients,
     intercepts = if (traits$is_ordinal) which(is_threshold_name(names(coefficients))),
-    ratio = family_ratio(fit),
+    ratio = traits$ratio(fit),
     rows = if (length(positions) < recipe$size) recipe$names[positions] else recipe$names,
     na_action = if (inherits(dropped, "exclude")) dropped,
     weights = if (is.numeric(weights)) as.double(weights[positions]),
     locate = once(function() located_rows(back_end)),
     in_call_order = FALSE,
-    covariates = function() abort("undefined", "A fit that is refitted has no covariate patterns."),
+    covariates = no_patterns,
     term_columns = function() c(design_term_columns(designs()), attempt(traits$term_columns(fit))),
     held_terms = c(
       names(recipe$held),

@@ -130,7 +130,7 @@ plan_for_stages <- function(fit, data, route, request) {
     if (isTRUE(error$is_final)) {
       stop(error)
     }
-    reason <- sub("[.]( See `[?].*)?$", "", conditionMessage(error))
+    reason <- error[["reason"]] %||% reason_of(error)
     refuse_stages(sub("^(.)", "\\L\\1", reason, perl = TRUE))
   }
   tryCatch(

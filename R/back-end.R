@@ -12,7 +12,7 @@ estimates_without <- function(back_end, selection, targets, settings) {
 # The `asked` test, made ready for these `targets`.
 new_test <- function(back_end, asked, targets) {
   if (identical(asked$vcov, "stacked") && !inherits(back_end, "weighted")) {
-    abort("argument", "`vcov = \"stacked\"` needs `propensity`.")
+    abort("argument", "`vcov = \"stacked\"` needs the model of the weights, as `propensity`.")
   }
   if (identical(asked$vcov, "CR2") && !inherits(back_end, "pooled")) {
     check_reduced_bias(back_end$model)
@@ -40,7 +40,11 @@ estimates_of <- function(found) {
 
 # The way out of a refusal, with the `body` of such a function.
 function_advice <- function(body) {
-  fill("To do it all again without each unit, give `function(d) %s` as `fit`, with `data`", body)
+  fill(
+    "Any analysis can be repeated as a function of the data: give `function(d) %s` as `fit`, and the
+    data frame as `data`. See `?\"whole-analyses\"`",
+    body
+  )
 }
 
 # Refuses `what` was asked, which real refits of one model would not serve either.
@@ -48,7 +52,7 @@ refuse_for_function <- function(what, reason, body) {
   error <- condition_of(
     "error",
     "unsupported",
-    "%s cannot be followed: %s. %s.",
+    "%s cannot be used here: %s. %s.",
     what,
     squeezed(reason),
     function_advice(squeezed(body))
@@ -118,7 +122,8 @@ check_whole_request <- function(request, what) {
   if (!any(c("refit", "jackknife", "rows") %in% request$needs) || "prediction" %in% request$needs) {
     abort(
       "unsupported",
-      "This needs one fitted model. `leave_out()` and `smallest_reversal()` take %s.",
+      "This function needs one fitted model, and not %s. Use `leave_out()` or
+      `smallest_reversal()`, which take that.",
       what
     )
   }

@@ -80,7 +80,7 @@ clogit_rr <- function(
     "case ~ x + strata(set)"
   )
   if (length(strata_variables(fit$terms)) == 0L) {
-    bad_argument("formula", "given a `strata()` term that names the matched sets")
+    bad_argument("formula", "a formula with a `strata()` term that names the matched sets")
   }
   fit$y <- case_indicator(fit$model[[1L]])
   check_even_weights(fit$prior.weights, fit$sets)

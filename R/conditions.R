@@ -6,7 +6,17 @@ fill <- function(template, ...) {
   if (length(values) == 0L) {
     return(gsub("\n +", " ", template))
   }
-  do.call(sprintf, c(gsub("\n +", " ", template), values))
+  template <- gsub("\n +", " ", template)
+  slots <- regmatches(template, gregexpr("%%|`%s`|%s", template))[[1L]]
+  in_quotes <- which(slots[slots != "%%"] == "`%s`")
+  values[in_quotes] <- lapply(values[in_quotes], quoted)
+  do.call(sprintf, c(gsub("`%s`", "%s", template, fixed = TRUE), values))
+}
+
+# R has put backticks in a name with spaces already, and they are part of it.
+quoted <- function(names, quote = "`") {
+  is_marked <- quote == "`" & grepl("`", names, fixed = TRUE)
+  ifelse(is_marked, names, paste0(quote, names, quote))
 }
 
 condition_of <- function(type, kind, ...) {
@@ -112,12 +122,12 @@ once <- function(compute) {
 
 # A few of the values, quoted and joined, for a message.
 listing <- function(values, most = 6L, quote = "`") {
-  shown <- paste0(quote, utils::head(values, most), quote, collapse = ", ")
+  shown <- toString(quoted(as.character(utils::head(values, most)), quote))
   if (length(values) > most) paste0(shown, " and ", length(values) - most, " more") else shown
 }
 
 counted <- function(count, noun, plural = paste0(noun, "s")) {
-  paste(format(count, big.mark = ",", scientific = FALSE), if (count == 1) noun else plural)
+  paste(with_commas(count), if (count == 1) noun else plural)
 }
 
 `%||%` <- function(value, fallback) if (is.null(value)) fallback else value

@@ -46,7 +46,7 @@ grid_formulas <- function(grid, model, argument) {
   refuse <- function(reason) {
     abort(
       "argument",
-      "The grid in `%s` cannot be followed: %s. %s.",
+      "The grid in `%s` cannot be used: %s. %s.",
       argument,
       reason,
       function_advice("pairs(emmeans::emmeans(lm(y ~ arm, d), ~ arm))")

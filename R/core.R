@@ -29,21 +29,22 @@ guarded <- function(evaluate, lead = "A function of the model failed") {
 raise_failure <- function(result, terms) {
   switch(
     result$failure,
-    external = abort("model_function", "A function of the model did not return numbers."),
+    external = abort("model_function", "A function of the model must return numbers, and did not."),
     singular = abort(
       "singular",
-      "The coefficient %s cannot be told apart from the others here: the information is singular.
-      Drop it, or try other starting values.",
+      "The coefficient %s cannot be told apart from the others. Drop it from the model, or try
+      other starting values.",
       listing(terms[result$index])
     ),
     separation = {
       warn_separation(terms[result$index])
-      text <- "The coefficients of `fit` have run so far that no information is left."
+      text <- "The data are so separated that `fit` holds no information. Fit a smaller model."
       stop(replace(condition_of("error", "separation", text), "terms", list(terms[result$index])))
     },
     diverges = abort(
       "separation",
-      "The data are separated, and %s has no finite estimate.",
+      "The data are separated, and %s has no finite estimate. Merge or drop the levels that have no
+      events, or use Firth's method.",
       listing(terms[result$index])
     ),
     not_at_maximum = abort(
@@ -58,12 +59,16 @@ raise_failure <- function(result, terms) {
     ),
     covariance = abort(
       "covariance",
-      "Covariance block %s is not symmetric positive definite.",
+      "Covariance block %s must be symmetric and positive definite, and is not.",
       listing(terms[result$index])
     ),
     entangled = refuse_entangled(result$effects, result$bytes),
-    undefined = abort("undefined", "This is not defined for `fit`: %s.", result$message),
-    panic = abort("internal", "A fault in fulcrum itself; please report it: %s", result$message),
+    undefined = not_defined(result$message),
+    panic = abort(
+      "internal",
+      "This is a fault in fulcrum itself. Please report it: %s",
+      result$message
+    ),
     abort(result$failure, "The computation cannot go ahead: %s.", result$message)
   )
 }

@@ -73,7 +73,10 @@ coxph_rr <- function(
   fit$used <- (fit$prior.weights %||% rep(1, length(fit$y))) > 0
   fit$n_events <- sum(fit$y[fit$used] > 0)
   if (fit$n_events == 0L) {
-    abort("no_information", "There are no events.")
+    abort(
+      "no_information",
+      "There are no events to fit. Check the status in `Surv()`, and `subset`."
+    )
   }
   if (!is.null(fit$model[["(id)"]])) {
     fit$people <- group_rows(list(identifiers(fit$model[["(id)"]])))

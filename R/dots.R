@@ -8,7 +8,11 @@ dots_names <- function(...) {
 # A misspelt argument must not vanish into the dots.
 check_no_dots <- function(...) {
   if (...length() > 0L) {
-    abort("argument", "Unknown argument: %s.", listing(dots_names(...)))
+    abort(
+      "argument",
+      "Unknown argument: %s. Check its spelling, and give later arguments by name.",
+      listing(dots_names(...))
+    )
   }
 }
 
@@ -96,7 +100,8 @@ check_method_dots <- function(...) {
   if (any(refused)) {
     abort(
       "argument",
-      "This method has no argument %s, and will not give numbers that ignore it.",
+      "This method has no argument %s, and will not give numbers that ignore it. Remove it, or give
+      it to the function that made the result.",
       listing(given[refused])
     )
   }

@@ -57,7 +57,10 @@ check_eliminated <- function(fit) {
     )
   }
   if (!any(describe_model(read_nonlinear_glm(fit, NULL))$counts > 0L)) {
-    abort("no_information", "No stratum has two rows and a response that is not 0.")
+    abort(
+      "no_information",
+      "No stratum has two rows and a response that is not 0. Use larger strata in `eliminate`."
+    )
   }
   check_not_absorbed(fit, fit$mean, fit$coefficients)
 }

@@ -8,7 +8,11 @@ check_same_types <- function(fit, frame) {
   other <- vapply(frame[shared], is_categorical, NA) &
     !vapply(fit$model[shared], is_categorical, NA)
   if (any(other)) {
-    bad_argument("newdata", "given numbers for %s, as the fit was", listing(shared[other]))
+    bad_argument(
+      "newdata",
+      "a data frame with numbers in %s, as the fit had",
+      listing(shared[other])
+    )
   }
 }
 
@@ -17,7 +21,7 @@ evaluate_on <- function(fit, spec, newdata) {
   needed <- intersect(intersect(all.vars(spec$expression), names(spec$variables)), names(fit$model))
   absent <- setdiff(needed, names(newdata))
   if (length(absent) > 0L) {
-    bad_argument("newdata", "given %s", listing(absent))
+    bad_argument("newdata", "a data frame that has %s", listing(absent))
   }
   newdata <- without_integer64(as.data.frame(newdata, optional = TRUE))
   check_same_types(fit, newdata[needed])
@@ -67,7 +71,7 @@ prediction_frame <- function(fit, newdata) {
   if (length(owners) > 0L) {
     abort(
       "argument",
-      "The formula takes its variables from %s, and not from `newdata`.",
+      "The formula takes its variables from %s, and not from `newdata`. Refit with `data`.",
       listing(owners)
     )
   }

@@ -4,6 +4,7 @@ crr_traits <- function(fit) {
   new_traits(
     coefficients = function(fit) fit[["coef"]],
     covariance = function(fit) fit[["var"]],
+    ratio = function(fit) "subdistribution hazard ratio",
     # Its summary rounds the p-values to two digits.
     tables = nothing,
     df = function(fit) Inf,

@@ -5,6 +5,6 @@ coxme_traits <- function(fit) {
     coefficients = function(fit) fit$coefficients,
     size = function(fit) fit$n[[2L]],
     df = function(fit) Inf,
-    fields = function(fit, recipe, positions) list(ratio = "hazard ratio")
+    ratio = function(fit) "hazard ratio"
   )
 }

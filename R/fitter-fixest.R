@@ -32,9 +32,9 @@ fixest_traits <- function(fit) {
     term_columns = fixest_term_columns,
     loadings = fixest_loadings,
     collinear = function(fit) as.character(fit[["collin.var"]]),
-    fields = function(fit, recipe, positions) {
+    ratio = function(fit) {
       ratios <- list(negbin = "rate ratio", poisson = "rate ratio", logit = "odds ratio")
-      list(ratio = if (is.character(fit[["family"]])) ratios[[fit$family]] else family_ratio(fit))
+      if (is.character(fit[["family"]])) ratios[[fit$family]] else family_ratio(fit)
     }
   )
 }

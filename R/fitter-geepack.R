@@ -100,7 +100,7 @@ gee_refusal <- function(fit, known) {
   } else if (isTRUE(fit$geese$model$scale.fix)) {
     "its scale is fixed at a value that depends on the data"
   } else if (is.null(known)) {
-    "its family is not one of the core's"
+    "its family or its link is not a usual one"
   }
 }
 

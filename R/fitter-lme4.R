@@ -205,7 +205,7 @@ glmer_refusal <- function(fit, known, y, weights) {
   if (estimates_theta(fit)) {
     "it estimates theta too"
   } else if (!isTRUE(known[["link"]] %in% links)) {
-    "its family, link or weights are not among those of the core's mixed models"
+    "its family, link or weights are not among those in `?\"clustered-models\"`"
   } else if (lme4::getME(fit, "devcomp")$dims[["nAGQ"]] == 0L) {
     "with `nAGQ = 0` it maximizes no likelihood"
   }

@@ -19,7 +19,10 @@ logistf_traits <- function(fit) {
       if (abs(1 - level - alpha) > 1e-12) list(alpha = 1 - level) else list()
     },
     null_p_values = if (inherits(fit, "logistf")) logistf_p_values,
-    fields = function(fit, recipe, positions) list(ratio = "odds ratio")
+    ratio = function(fit) "odds ratio",
+    fields = function(fit, recipe, positions) {
+      if (identical(fit$method, "Penalized ML")) list(label = "Firth logistic regression")
+    }
   )
 }
 

@@ -16,12 +16,19 @@ metafor_traits <- function(fit) {
     },
     df = function(fit) if (identical(fit$test, "z")) Inf else fit[["ddf"]] %||% fit[["dfs"]],
     is_robust = function(fit) inherits(fit, "robust.rma"),
+    ratio = metafor_ratio,
     readings = metafor_readings,
     cutters = metafor_cutters,
     rows = function(fit, recipe) metafor_rows(fit),
     clusters = metafor_clusters,
     fields = metafor_fields
   )
+}
+
+# With moderators, a slope compares such ratios.
+metafor_ratio <- function(fit) {
+  ratios <- list(RR = "risk ratio", OR = "odds ratio", PETO = "odds ratio", IRR = "rate ratio")
+  if (length(fit$beta) == 1L) ratios[[fit$measure]]
 }
 
 metafor_rows <- function(fit) fit$ids[fit$not.na]
@@ -72,13 +79,11 @@ metafor_clusters <- function(fit, recipe, positions) {
 }
 
 metafor_fields <- function(fit, recipe, positions) {
-  ratios <- list(RR = "risk ratio", OR = "odds ratio", PETO = "odds ratio", IRR = "rate ratio")
   names <- names(coefficients_of(fit))
   labels <- stats::setNames(as.character(fit$slab[fit$not.na]), recipe$names[metafor_rows(fit)])
   list(
+    label = if (length(names) > 1L) "meta-regression" else "meta-analysis",
     intercepts = if (length(names) > 1L) which(names == "intrcpt"),
-    # With moderators, a slope compares such ratios.
-    ratio = if (length(names) == 1L) ratios[[fit$measure]],
     row_name = if (!inherits(fit, "rma.mv")) "study",
     row_labels = if (!fit$slab.null) labels
   )

@@ -23,8 +23,14 @@ rms_traits <- function(fit) {
     clusters = if (inherits(fit, "Gls")) gls_traits(fit)$clusters else nothing,
     specials = c("strat", "Surv"),
     is_ordinal = is_orm || (inherits(fit, "lrm") && length(fit$freq) > 2L),
-    fields = function(fit, recipe, positions) {
-      if (is_orm && identical(fit$family, "logistic")) list(ratio = "odds ratio")
+    ratio = function(fit) {
+      if (inherits(fit, "cph")) {
+        "hazard ratio"
+      } else if (inherits(fit, "lrm") || (is_orm && identical(fit$family, "logistic"))) {
+        "odds ratio"
+      } else {
+        family_ratio(fit)
+      }
     }
   )
 }
@@ -124,7 +130,11 @@ named_clusters <- function(model, fit) {
   }
   values <- attempt(evaluate_variable(str2lang(named), NULL, environment(fit$terms)))
   if (is.null(values) || !is.atomic(values)) {
-    abort("data_missing", "The clusters of `fit`, `%s`, cannot be found.", named)
+    abort(
+      "data_missing",
+      "The clusters of `fit`, `%s`, cannot be found. Pass the data as `data`.",
+      named
+    )
   }
   groups_from(model, values)
 }

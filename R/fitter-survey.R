@@ -6,6 +6,16 @@
 
 survey_classes <- c("svyglm", "svycoxph", "svysurvreg", "svyolr", "svyivreg", "svynls")
 
+survey_ratio <- function(fit) {
+  if (inherits(fit, "svycoxph")) {
+    "hazard ratio"
+  } else if (identical(fit[["method"]], "logistic")) {
+    "odds ratio"
+  } else {
+    family_ratio(fit)
+  }
+}
+
 survey_traits <- function(fit) {
   # A domain of a calibrated design has weights of 0, and the dispersion is not used.
   usual <- "observations with zero weight not used for calculating dispersion"
@@ -16,6 +26,7 @@ survey_traits <- function(fit) {
     tables = summary_tables,
     df = function(fit) fit[["df.coef"]],
     is_robust = function(fit) TRUE,
+    ratio = survey_ratio,
     readings = survey_readings,
     usual_warnings = gettext(usual, domain = "R-stats"),
     clusters = function(fit, recipe, positions) {
@@ -68,14 +79,8 @@ survey_readings <- function(fit, call, caller) {
 
 survey_fields <- function(fit, recipe, positions) {
   design <- whole_design(recipe)
-  ratio <- if (inherits(fit, "svycoxph")) {
-    "hazard ratio"
-  } else if (identical(fit[["method"]], "logistic")) {
-    "odds ratio"
-  }
   list(
     weights = attempt(as.double(stats::weights(design, "sampling"))[positions]),
-    ratio = ratio %||% family_ratio(fit),
     lacks = jackknife_refusal(design),
     notes = note("held", "weights")
   )

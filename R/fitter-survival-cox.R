@@ -3,6 +3,7 @@
 
 coxph_traits <- function(fit) {
   new_traits(
+    ratio = function(fit) if (inherits(fit, "clogit")) "odds ratio" else "hazard ratio",
     readings = function(fit, call, caller) {
       lapply(call_readings(fit, call, caller), function(reading) {
         for (name in if (inherits(fit, "clogit")) names(reading$formulas)) {
@@ -23,7 +24,6 @@ coxph_traits <- function(fit) {
     },
     fields = function(fit, recipe, positions) {
       list(
-        ratio = if (inherits(fit, "clogit")) "odds ratio" else "hazard ratio",
         smooths = penalized_terms(fit)
       )
     }
@@ -44,8 +44,8 @@ check_cox_ties <- function(likelihood) {
   if (likelihood$ties == "exact" && has_ties()) {
     abort(
       c("undefined", "unsupported"),
-      "The exact treatment of tied event times in a Cox model needs real refits, as by `leave_out()`
-      or `method = \"exact\"`. Otherwise refit with Efron's or Breslow's."
+      "A Cox model with tied times and `ties = \"exact\"` needs real refits. Use `leave_out()` or
+      `method = \"exact\"`, or fit it with Efron's or Breslow's method for ties."
     )
   }
 }

@@ -52,6 +52,8 @@ new_traits <- function(...) {
     size = rows_used,
     # Whether its fitter says that it did not converge.
     has_stopped = function(fit) is.list(fit) && isFALSE(fit[["converged"]]),
+    # What to call the exponential of a coefficient.
+    ratio = family_ratio,
     # Of a fit and new data, on the scale of the response.
     predict = function(fit, data) stats::predict(fit, newdata = data, type = "response")
   )
@@ -136,7 +138,7 @@ named_coefficients <- function(fit) {
 coefficients_of <- function(fit) {
   found <- traits_of(fit)$coefficients(fit)
   if (!is.numeric(found) || is.null(names(found)) || all(is.na(found))) {
-    cannot_refit("it has no named coefficients", "Give a fitted model, such as one from `lm()`")
+    cannot_refit("it is not a fitted model with named coefficients")
   }
   stats::setNames(as.double(found), distinct_names(names(found)))
 }

@@ -16,7 +16,7 @@ frame_from_call <- function(call, formula, data, caller, extras = list()) {
   ))
   frame <- with_context(eval(frame_call, scope), "argument", "The model's variables cannot be read")
   if (nrow(frame) == 0L) {
-    abort("no_information", "No rows are left to fit.")
+    abort("no_information", "No rows are left to fit. Check `subset`, and the missing values.")
   }
   if (anyNA(frame, recursive = TRUE)) {
     bad_argument("na.action", "a function that drops missing values")
@@ -115,7 +115,11 @@ formula_function <- function(expression, sizes, data, home) {
   lifted <- lift_columns(expression, names(sizes), scope)
   used <- all.vars(lifted$expression)
   if (!all(names(sizes) %in% used)) {
-    abort("argument", "The formula does not use %s.", listing(setdiff(names(sizes), used)))
+    abort(
+      "argument",
+      "The formula does not use %s. Remove that from `start`.",
+      listing(setdiff(names(sizes), used))
+    )
   }
   names <- setdiff(used, names(sizes))
   values <- lapply(variable_calls(names, lifted$columns), function(call) attempt(eval(call, scope)))

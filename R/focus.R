@@ -8,7 +8,10 @@ source_model <- function(x, data = NULL, home = globalenv()) {
     return(info$described)
   }
   if (is.null(info[["source"]])) {
-    abort("undefined", "This result has no fit, and so no data.")
+    abort(
+      "undefined",
+      "This result does not keep its fit, so its data cannot be found. Make it again from the fit."
+    )
   }
   route <- info[["route"]] %||% "core"
   data <- data %||% info$source$data

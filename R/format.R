@@ -1,18 +1,28 @@
 # How p-values, estimates and names are written in reports and plots.
 
-format_p <- function(p_value) {
-  replace(trimws(formatC(p_value, 2L, format = "fg", flag = "#")), which(p_value < 1e-4), "<0.0001")
+# Two significant digits, or as many more as it takes to show which side of the threshold a p-value
+# is on.
+format_p <- function(p_value, level = 0.95) {
+  if (length(p_value) == 0L) {
+    return(character())
+  }
+  threshold <- signif(1 - level, 10L)
+  digits <- rep(2L, length(p_value))
+  for (more in 3:8) {
+    digits[which(sign(signif(p_value, digits) - threshold) != sign(p_value - threshold))] <- more
+  }
+  places <- as.integer(pmin(digits - 1 - floor(log10(signif(p_value, digits))), 20))
+  text <- sprintf("%.*f", replace(places, is.na(places), 0L), p_value)
+  small <- which(p_value < 1e-4)
+  text[small] <- if (threshold > 1e-4) "<0.0001" else sprintf("%.*g", digits[small], p_value[small])
+  replace(text, which(p_value > 0.995), ">0.99")
 }
 
-# A p-value gets as many digits as it takes to show which side of the level it is on.
-format_p_beside <- function(p_value, level) {
-  text <- format_p(p_value)
-  close <- which(abs(signif(p_value, 2L) - (1 - level)) < 1e-12)
-  digits <- pmin(8, 1 - floor(log10(abs(p_value[close] - (1 - level)) + 1e-12)))
-  replace(text, close, sprintf("%.*f", as.integer(digits), p_value[close]))
+p_phrase <- function(p_value, level = 0.95) {
+  sub("= ([<>])", "\\1 ", paste("p =", format_p(p_value, level)))
 }
 
-p_phrase <- function(p_value, level) sub("= <", "< ", paste("p =", format_p_beside(p_value, level)))
+with_commas <- function(count) format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
 
 # A function that writes numbers with the decimals that give the larger of the `ends` its `digits`
 # figures, or more if it takes that to tell them apart. No number is rounded down to nothing.
@@ -77,5 +87,8 @@ shorten <- function(text, most, among = text) {
   }
   short[match(text, among)]
 }
+
+# Backticks belong in code and in messages, but not in a figure or a paper.
+unticked <- function(text) gsub("`", "", text, fixed = TRUE)
 
 capitalized <- function(text) paste0(toupper(substr(text, 1L, 1L)), substring(text, 2L))

@@ -92,7 +92,9 @@ guide_limits <- function(x, covers = FALSE, residual_df = Inf) {
     # A leverage of 1 is high wherever the line is.
     leverage <- selective_limit(x$leverage[which(x$leverage < 0.99)], leverage, 0.2)
   }
-  list(misfit = misfit, average = average, leverage = leverage)
+  # A term of its own sets no group apart if most have one, as when the groups are a factor.
+  has_own_terms <- !by_row && covers && mean(x$status[takes_part(x)] == "not_identified") > 0.5
+  list(misfit = misfit, average = average, leverage = leverage, has_own_terms = has_own_terms)
 }
 
 # Format version 1 kept none.
@@ -151,10 +153,21 @@ guide_lines <- function(x) {
 
 # A group that takes a term with it has leverage 1, which says nothing of the other terms. But in
 # the direction that it moves those, its share of the information is at least `1 - cbar / move^2`.
+# Least squares has each term's own share, as its partial leverage.
 causes_beside_lost_terms <- function(x, relative_sizes) {
-  share <- 1 - x$cbar / ranking(x, NULL)^2
-  is_leveraged <- share > pmax(0.2, 2 * x$size * table_info(x)$row_leverage / table_info(x)$p)
-  ifelse(is_leveraged %in% TRUE, "leverage", ifelse(relative_sizes > 1.5, "size", "its own term"))
+  info <- table_info(x)
+  average <- x$size * info$row_leverage / info$p
+  moves <- ranking(x, NULL)
+  is_leveraged <- 1 - x$cbar / moves^2 > pmax(0.2, 2 * average)
+  other <- "its own term"
+  if (isTRUE(info$guides[["has_own_terms"]])) {
+    sizes <- move_sizes(x)
+    names <- paste0("partial_leverage_", colnames(sizes)[largest_cells(sizes)[, 2L]])
+    shares <- vapply(seq_along(names), function(k) x[[names[[k]]]][k] %||% NA_real_, 1)
+    is_leveraged <- is_leveraged | shares > 2 * average
+    other <- ifelse((ranking(x)^2 > average) %in% TRUE, "differs from the rest", "nothing unusual")
+  }
+  ifelse(is_leveraged %in% TRUE, "leverage", ifelse(relative_sizes > 1.5, "size", other))
 }
 
 # Why each unit of `x` has the influence that it has, or NA if there are no guide lines.
@@ -185,5 +198,6 @@ influence_reasons <- function(x) {
     )
   )
   both <- ifelse(cause == "leverage", "both", paste("poor fit and", cause))
+  both[cause %in% c("differs from the rest", "nothing unusual")] <- "poor fit"
   choose(guides$poor, guides$leveraged, cbind(mild, "poor fit", cause, both))
 }

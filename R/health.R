@@ -49,7 +49,10 @@ check_health <- function(model, result) {
   if (length(result$diverging) > 0L) {
     warn_separation(free_terms(model)[result$diverging], anyNA(result$standard_errors))
   } else if (maximum != "ok") {
-    warn_no_maximum(maximum, "There is no estimate to measure an exact change from.")
+    warn_no_maximum(
+      maximum,
+      "There is no estimate to measure an exact change from. Try a smaller model."
+    )
   } else if (away || !model$converged) {
     warn_not_converged(distance$found, model$stops_early)
   }

@@ -179,7 +179,8 @@ select_counted <- function(model, by, sets = NULL, singly = FALSE) {
 
 # Each person. For deleting them `singly`, one of each kind stands for the rest.
 select_individuals <- function(model, singly) {
-  people <- model$individuals %||% refuse_individuals("it is really refitted, one row at a time")
+  people <- model$individuals %||%
+    refuse_individuals("it needs real refits, which leave out whole rows")
   if (length(people) == 0L) {
     return(select_rows(model))
   }

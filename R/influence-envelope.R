@@ -81,13 +81,7 @@ influence_envelope <- function(
   )
   request <- c(request, simulation_dispersion(model, dispersion), target_request(followed, model))
   result <- call_core(rust_envelope, model, c(request, unit_request(selection)), progress)
-  if (result$failures > 0.05 * nsim) {
-    warn(
-      "simulations_failed",
-      "%s, so the band and p-values are only a rough guide.",
-      failed_simulations(result$failures, nsim)
-    )
-  }
+  warn_of_failures(result$failures, nsim, "the band and p-values are")
   columns <- core_columns(result)
   misfit <- misfit_note(result$bulk_p_value, selection)
   if (all(!is.null(misfit), !is.null(by), !by_row, any(columns$p_value <= 0.05, na.rm = TRUE))) {
@@ -119,6 +113,13 @@ influence_envelope <- function(
   with_source(table, fit, data)
 }
 
+warn_of_failures <- function(failed, nsim, what) {
+  if (failed > 0.05 * nsim) {
+    words <- failed_simulations(failed, nsim)
+    warn("simulations_failed", "%s, so %s only a rough guide.", words, what)
+  }
+}
+
 # The dispersion to draw with, and the degrees of freedom if each refit is to estimate it again.
 simulation_dispersion <- function(model, dispersion) {
   if (model$quasi) {
@@ -131,7 +132,7 @@ simulation_dispersion <- function(model, dispersion) {
   estimated <- is.null(dispersion) && !model$dispersion_known
   dispersion <- resolve_dispersion(model, dispersion)
   if (is.na(dispersion)) {
-    abort("undefined", "`fit` leaves no dispersion to simulate with.")
+    abort("undefined", "`fit` has no residual variance to simulate with. Give `dispersion`.")
   }
   list(dispersion = dispersion, residual_df = if (estimated) as.double(model$residual_df))
 }

@@ -52,7 +52,7 @@ redo_influence <- function(x, method, terms = change_terms(x), anew = FALSE) {
   info <- intact_info(x)
   labels <- x[[info$unit]]
   if (is.null(info[["source"]])) {
-    abort("undefined", "This result has no fit that could be refitted.")
+    abort("undefined", "This result does not keep its fit, so it cannot be refitted.")
   }
   if (identical(info[["route"]], "refit") && method == "exact" && !anew) {
     return(x)

@@ -1,7 +1,7 @@
 # The summary of an influence table, in words.
 
 # "smoke rises from 0.92 to 1.08 (0.41 SE)", or why there is no such number.
-describe_move <- function(leader, digits) {
+describe_move <- function(leader, digits, unit) {
   if (is.na(leader$move) && is.na(leader$without)) {
     term <- if (is.na(leader$term)) "the model" else leader$term
     return(fill(word_status(leader$status, "clause"), term))
@@ -11,8 +11,9 @@ describe_move <- function(leader, digits) {
   }
   rises <- if (is.na(leader$move)) leader$without > leader$estimate else leader$move > 0
   size <- fill(
-    "%s SE",
-    formatC(abs(leader$move), 2L, format = if (isTRUE(abs(leader$move) < 0.01)) "g" else "f")
+    "%s %s",
+    formatC(abs(leader$move), 2L, format = if (isTRUE(abs(leader$move) < 0.01)) "g" else "f"),
+    unit
   )
   extent <- if (is.na(leader$without)) {
     fill("by %s", size)
@@ -38,7 +39,11 @@ say_counts <- function(x, noun) {
   own <- x[["own_terms"]] %||% 0L
   facts <- c(
     have(counts[["poor_fit"]], "fits poorly", "fit poorly"),
-    if (own > 0L) have(own, "has a term of its own", "have a term of their own"),
+    if (own == counts[["units"]]) {
+      "each has a term of its own"
+    } else if (own > 0L) {
+      have(own, "has a term of its own", "have a term of their own")
+    },
     if (own < counts[["units"]]) {
       have(counts[["high_leverage"]] - own, "has high leverage", "have high leverage")
     }
@@ -59,12 +64,16 @@ print_leaders <- function(x, leaders, noun, digits) {
   is_checked <- x$method != "exact" && is.null(x$unchecked)
   on <- if (!is.null(x[["focus"]])) fill(" on %s", listing(x$focus, 3L, ""))
   cat("\n")
-  say("The most influence%s, in standard errors (SE):", on)
+  # Format versions 1 and 2 did not keep which standard errors they were.
+  kinds <- x[["error_kinds"]]
+  kind <- if (is.null(x[["focus"]])) kinds$influence else kinds$terms
+  unit <- if (identical(kind, kinds$terms)) "SE" else paste(kinds$terms, "SE")
+  say("The most influence%s, in %s:", on, paste(c(kind, "standard errors (SE)"), collapse = " "))
   print_fitted(shown[c(TRUE, TRUE, is_checked, !is.null(x$guides))], digits)
   cat("\n")
   is_lost <- is.null(x[["focus"]]) & is.na(x$top$influence) & is.finite(leaders$influence)
   for (line in seq_len(nrow(leaders))) {
-    move <- describe_move(leaders[line, ], digits)
+    move <- describe_move(leaders[line, ], digits, unit)
     is_unusual <- is_lost[[line]] && !all(is_lost)
     say("Without %s, %s%s.", names[[line]], move, if (is_unusual) "; a term is lost")
   }

@@ -1,19 +1,20 @@
 #' A one-screen report on an influence table
 #'
-#' Says which units stand out, why, and what the fit would be without each. The leaders are deleted
-#' again exactly and both values are shown, so that a one-step understatement cannot hide.
+#' Says which units stand out, why, and what the fit would be without each. One step can understate
+#' an influence, so the leading units are also deleted exactly, and both values are shown.
 #' `as.data.frame()` gives the report's table, which `knitr::kable()` takes too.
 #'
 #' @section How large an influence matters:
 #' `influence` is about how far the estimate moves without the unit, in standard errors, in the
 #' direction in which it moves most. With `term`, the report gives the move of that term instead.
+#' The report says whether those standard errors are model-based or robust.
 #' Under 0.5 is small beside the uncertainty that you already report, and over 1 is large. But a
 #' p-value of 0.04 crosses 0.05 on a move of 0.1. So ask [leave_out()] whether a conclusion changes,
 #' and [influence_envelope()] whether a value is more than chance would give.
 #'
 #' @section Guide lines:
 #' A unit is influential because it fits poorly, or has leverage, or some of each. The report and
-#' [the plots][plot.fulcrum_influence] share two lines, which are rules of thumb.
+#' [the plots][plot.fulcrum_influence] use the same two thresholds, which are rules of thumb.
 #'
 #' | unit | fits poorly if this is over 2 |
 #' |---|---|
@@ -22,25 +23,27 @@
 #' | any other group | its misfit, as a normal deviate |
 #'
 #' A group's misfit is the greater of two: the scatter of its rows, from `chisq`, and how far they
-#' disagree with the rest about the coefficients, from `cbar` and `leverage`. The line is a little
-#' lower if the dispersion rests on few rows. It is higher if more than five units would pass it,
-#' and more than a tenth of those on that side, as when events are rare or counts are
-#' overdispersed. A row whose residual is under 1 before it is standardized never fits poorly.
+#' disagree with the rest about the coefficients, from `cbar` and `leverage`. The threshold is a
+#' little lower if the dispersion is estimated from few rows. It is raised if too many units would
+#' pass it, as when events are rare or counts are overdispersed: that is, more than five, and more
+#' than a tenth of the units whose misfit has that sign. A row whose residual is under 1 before it
+#' is standardized never fits poorly.
 #'
 #' Leverage is high over twice its mean, or over halfway from its mean to 1 if that is less.
-#' That line too is moved if more than five units, and more than a fifth, would pass it.
+#' This threshold too is raised if more than five units, and more than a fifth, would pass it.
 #'
 #' | reason | meaning |
 #' |---|---|
-#' | poor fit, leverage, both | past one line, or the two |
+#' | poor fit, leverage, both | past one threshold, or both |
 #' | size | a group whose leverage is mostly that of having many rows |
-#' | its own term | a group that takes a coefficient with it, and shows no other cause |
-#' | some misfit, some leverage | past no line, but above the average |
+#' | its own term | a group that has a coefficient to itself, and shows no other cause |
+#' | differs from the rest | a large move with no other cause, if most groups have their own term |
+#' | some misfit, some leverage | past neither threshold, but above the average |
 #' | nothing unusual | at or below the average in both |
 #'
 #' A model with no residuals has no guide lines and no reasons. A unit that loses a coefficient has
-#' no `influence`, and its largest move in the others stands in. If it leaves none, it is listed
-#' first.
+#' no `influence`, so its largest move in the other coefficients is shown instead. If no coefficient
+#' can be estimated without a unit, that unit is listed first.
 #'
 #' @param object A result of [obs_influence()] or [set_influence()].
 #' @param n How many units to report.
@@ -95,6 +98,7 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
       unit_name = unit_noun(info),
       heading = if (!is.null(label)) label_heading(label),
       focus = info[["focus"]],
+      error_kinds = info[["error_kinds"]],
       top = top_table(leaders, check$exact, reasons),
       leaders = leader_table(leaders, check$exact, ranks, reasons, if (is_labelled) names[top]),
       guides = guides$words,
@@ -107,7 +111,10 @@ summary.fulcrum_influence <- function(object, n = 5L, ..., term = NULL, label = 
       whole = if (nrow(x) < length(info$labels)) length(info$labels),
       void = void,
       statuses = if (is.null(void)) {
-        status_lines(statuses_for(x, focus_of(x)), names, unit_noun(info))
+        status <- statuses_for(x, focus_of(x))
+        # The counts say how many groups have a term of their own.
+        is_usual <- isTRUE(info$guides[["has_own_terms"]]) & status == "not_identified"
+        status_lines(replace(status, is_usual & !is.na(ranking(x)), "ok"), names, unit_noun(info))
       },
       notes = info$notes,
       understated = names[top][understated_units(leaders, check$exact, ranks)],

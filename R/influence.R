@@ -230,7 +230,7 @@ set_influence <- function(
   }
   covariance <- asked_covariance(fit, data, vcov, parent.frame())
   plan <- plan_influence(fit, data, method, parent.frame(), terms, units, by)
-  plan$back_end$model <- measured_by(plan$back_end$model, covariance)
+  plan$back_end$model <- measured_by(plan$back_end$model, covariance, vcov_kind(vcov))
   settings <- deletion_settings(method, dispersion, tolerance, progress, scheme)
   with_source(influence_table(plan, settings, partial_leverages(plan)), fit, data)
 }
@@ -335,6 +335,7 @@ influence_table <- function(plan, settings, further = NULL) {
     smooths = names(model$coefficients)[which(is_smooth_coefficient(model))],
     responses = max(1L, length(model$responses)),
     perfect = model$perfect,
+    error_kinds = error_kinds(plan$back_end),
     route = route_of(plan$back_end),
     notes = c(result$notes, selection_notes(selection), plan$back_end$notes),
     paths = unlist(result[c("series", "passes", "refits")]),

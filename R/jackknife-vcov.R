@@ -81,7 +81,7 @@ jackknife_of <- function(plan, selection, center, settings) {
   model <- plan$back_end$model
   present <- units_with(present_rows(model), selection)
   if (sum(present) < 2L) {
-    abort("argument", "The jackknife needs a grouping with at least two groups.")
+    abort("argument", "The jackknife needs at least two groups. Choose others with `by`.")
   }
   check_memory(2 * as.double(selection$count) * sum(model$free), "The changes", "Use larger groups")
   found <- estimates_without(plan$back_end, selection, plan$targets, settings)

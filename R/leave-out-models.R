@@ -23,12 +23,12 @@ about_model <- function(name, code) {
   )
 }
 
-# One under another. A column that only some have, such as `first_stage_f`, is NA in the others.
-stacked_frames <- function(frames) {
+# One under another. A column that only some have, such as `first_stage_f`, is `missing` elsewhere.
+stacked_frames <- function(frames, missing = NA_real_) {
   names <- unique(unlist(lapply(frames, names)))
   do.call(
     rbind,
-    lapply(frames, function(frame) replace(frame, setdiff(names, names(frame)), NA_real_)[names])
+    lapply(frames, function(frame) replace(frame, setdiff(names, names(frame)), missing)[names])
   )
 }
 
@@ -58,6 +58,8 @@ each_model <- function(fits, propensity, answer, class) {
   if (length(unique(lapply(infos, `[[`, "unit"))) > 1L) {
     abort("argument", "Some of the models leave out rows, and others groups. Choose with `by`.")
   }
+  # The joined table keeps the values, and of each part's only how many deletions there were.
+  infos <- lapply(infos, function(info) replace(info, "values", list(info$values["status"])))
   model <- rep(names, vapply(parts, nrow, 1L))
   columns <- c(stacked_frames(lapply(parts, plain)), list(model = model))
   new_table(columns, class, list(unit = infos[[1L]]$unit, parts = infos))
@@ -65,7 +67,7 @@ each_model <- function(fits, propensity, answer, class) {
 
 # The result of each model that has any lines in `x`.
 model_parts <- function(x, label = NULL, class = "leave_out") {
-  infos <- intact_info(x)$parts
+  infos <- verdict_info(x)$parts
   part <- function(name) {
     lines <- plain(x)[x$model %in% name, names(x) != "model"]
     class <- c(paste0("fulcrum_", class), "fulcrum_table", "data.frame")
@@ -176,16 +178,23 @@ print.fulcrum_leave_out_models <- function(
   invisible(x)
 }
 
-# How each of some results was made. What is true of several is said once.
+# The `lines` of several models. What is true of them all is said once, and the rest `by_name`.
+said_once <- function(lines, by_name = function(names, line) fill("%s: %s", listing(names), line)) {
+  all <- unique(unlist(lines))
+  named <- function(line) {
+    has_it <- vapply(lines, function(own) line %in% own, NA)
+    if (all(has_it)) line else by_name(names(lines)[has_it], line)
+  }
+  place <- function(line) max(vapply(lines, match, 1L, x = line), na.rm = TRUE)
+  vapply(all[order(vapply(all, place, 1L))], named, "", USE.NAMES = FALSE)
+}
+
+# How each of some results was made.
 say_sources <- function(parts) {
   lines <- lapply(parts, function(part) {
     c(describe_source(part), describe_instruments(part), table_info(part)$notes)
   })
-  all <- unique(unlist(lines))
-  for (line in all[order(!all %in% vapply(lines, `[[`, "", 1L))]) {
-    has_it <- vapply(lines, function(own) line %in% own, NA)
-    say("%s%s", if (!all(has_it)) fill("%s: ", listing(names(parts)[has_it])), line)
-  }
+  write_wrapped(said_once(lines))
 }
 
 #' @rdname plot.fulcrum_leave_out
@@ -239,7 +248,7 @@ draw_across <- function(parts, term, n, numbers, user) {
     do.call(rbind, lapply(names(parts), one))
   }
   units <- unique(vapply(infos, unit_noun, ""))
-  heading <- fill("Model, and without %s", if (length(units) == 1L) units else "unit")
+  heading <- fill("Model, then without %s", if (length(units) == 1L) units else "unit")
   among <- unlist(lapply(parts, `[[`, info$unit))
   draw_forest_rows(rows_of, heading, among, term %||% info$full$term, info, numbers, user)
 }

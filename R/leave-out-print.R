@@ -9,29 +9,30 @@ print_verdict_table <- function(shown, first, others, units, level, digits) {
     shown$highest
   )
   written <- function(values) unlist(Map(function(number, value) number(value), numbers, values))
-  end <- function(values, names) {
-    ifelse(
-      is.na(values),
-      "",
-      sprintf("%s (%s)", written(values), shorten(names, 10L, units))
+  table_with <- function(most) {
+    end <- function(values, names) {
+      ifelse(is.na(values), "", sprintf("%s (%s)", written(values), shorten(names, most, units)))
+    }
+    table <- data.frame(
+      first,
+      all = written(shown$estimate),
+      p = format_p(shown$p_value, level),
+      lowest = end(shown$lowest, shown$lowest_unit),
+      highest = end(shown$highest, shown$highest_unit),
+      flips = shown$sign_changes,
+      crosses = shown$level_crossings,
+      lost = shown$unanswered
     )
+    table[c(rep(TRUE, 7L), any(table$lost > 0L))]
   }
-  table <- data.frame(
-    first,
-    all = written(shown$estimate),
-    p = format_p_beside(shown$p_value, level),
-    lowest = end(shown$lowest, shown$lowest_unit),
-    highest = end(shown$highest, shown$highest_unit),
-    flips = shown$sign_changes,
-    crosses = shown$level_crossings,
-    lost = shown$unanswered
-  )
-  table <- table[c(rep(TRUE, 7L), any(table$lost > 0L))]
-  widths <- pmax(
-    nchar(names(table)),
-    vapply(table, function(cells) max(nchar(cells), 2L, na.rm = TRUE), 1L)
-  )
-  room <- max(12L, getOption("width") - sum(widths[-1L] + 1L) - 2L)
+  widths_of <- function(table) {
+    widest <- function(cells) max(nchar(cells), 2L, na.rm = TRUE)
+    pmax(nchar(names(table)), vapply(table, widest, 1L)) + 1L
+  }
+  # The units' names are cut only as far as it takes to fit.
+  fits <- function(most) sum(widths_of(table_with(most))) < getOption("width")
+  table <- table_with(Find(fits, c(18L, 14L, 12L)) %||% 10L)
+  room <- max(12L, getOption("width") - sum(widths_of(table)[-1L]) - 2L)
   table[[1L]] <- shorten(table[[1L]], room, others)
   wanted <- c(names(first), "flips", "crosses", "lost", "lowest", "highest", "all", "p")
   print_fitted(table, digits, wanted = setdiff(match(wanted, names(table)), NA))
@@ -39,12 +40,13 @@ print_verdict_table <- function(shown, first, others, units, level, digits) {
 
 say_verdict_key <- function(estimate, unit, level, has_lost) {
   say(
-    "Each %s with all the data, and at its extremes without the %s in brackets. The counts are of
-    deletions that change its direction (flips), take its p-value across %s (crosses)%s.",
+    "`all` is the %s with all the data. `lowest` and `highest` are its extremes, without the %s in
+    brackets. `flips` counts the deletions that change its direction, and `crosses` those that take
+    its p-value across %s.%s",
     estimate,
     unit,
     signif(1 - level, 6L),
-    if (has_lost) ", or leave no answer (lost)" else ""
+    if (has_lost) " `lost` counts those that leave no answer."
   )
 }
 
@@ -81,8 +83,7 @@ print_verdicts <- function(x, n, digits) {
 
 print_leading_lines <- function(x, n, digits, ...) {
   info <- table_info(x)
-  lines <- term_lines(x, info$full$term)$lines
-  lines <- lines[order(-(lines$flips | lines$crosses), !is.na(lines$change), -abs(lines$change)), ]
+  lines <- telling_first(term_lines(x, info$full$term)$lines)
   columns <- c(
     info$unit,
     if (info$unit == "set") "size",
@@ -93,9 +94,9 @@ print_leading_lines <- function(x, n, digits, ...) {
     "p_value"
   )
   shown <- utils::head(lines, n)[c(columns, if (any(is_unanswered(lines))) "status")]
-  names(shown)[[1L]] <- info[["label_heading"]] %||% info$unit
+  names(shown)[[1L]] <- unit_heading(info)
   is_blank <- vapply(lines[names(lines) %in% columns], function(x) all(is.na(x)), NA)
-  shown$p_value <- format_p_beside(shown$p_value, info$level)
+  shown$p_value <- format_p(shown$p_value, info$level)
   # A function of the data may give no standard errors, limits or tests.
   if (!any(is_unanswered(lines))) {
     shown[names(which(is_blank))] <- NULL
@@ -114,7 +115,9 @@ with_terms <- function(x, term) {
   info <- intact_info(x)
   terms <- term_names(x, term, info$full$term)
   part <- x[x$term %in% terms, ]
-  info$labels <- info$labels[rep_len(info$full$term %in% terms, length(info$labels))]
+  is_kept <- rep_len(info$full$term %in% terms, length(info$labels))
+  info$labels <- info$labels[is_kept]
+  info$values <- if (!is.null(info[["values"]])) lapply(info$values, `[`, is_kept)
   info$full <- info$full[info$full$term %in% terms, ]
   structure(part, fulcrum = info)
 }
@@ -125,7 +128,7 @@ print.fulcrum_leave_out <- function(x, n = 10L, digits = 3L, ..., term = NULL, l
   if (is_whole(shown) && length(added_columns(shown)) == 0L) {
     print_verdict(shown, if (!missing(n)) n, digits, ...)
   } else {
-    layout <- if (is_intact(shown)) {
+    layout <- if (is_intact(shown) && length(edited_columns(shown)) == 0L) {
       full <- table_info(shown)$full
       list(
         columns = c("term", "estimate", "p_value", "conf_low", "conf_high", names(shown)),
@@ -165,9 +168,7 @@ describe_source <- function(x) {
   fill(
     "From the %s%s: %s of one %s. %s",
     info$model,
-    if (!is.null(info[["variance"]])) {
-      paste(" and", sub("^(?!its)", "the ", info$variance, perl = TRUE))
-    },
+    if (!is.null(info[["variance"]])) paste(" and", variance_phrase(info$variance)),
     counted(sum(x$status != "excluded") / nrow(info$full), "deletion"),
     info[["deleted_name"]] %||% info$unit_name,
     test_sentence(info[["test"]], info$full[["df"]], x[["df"]])

@@ -2,7 +2,7 @@
 # whose estimate is the p-value.
 
 as_p_values <- function(x) {
-  info <- intact_info(x)
+  info <- verdict_info(x)
   as_lines <- function(lines) {
     lines[c("term", "estimate", "change")] <- list(
       info$full$term,
@@ -13,6 +13,7 @@ as_p_values <- function(x) {
     lines
   }
   info$full <- as_lines(info$full)
+  info$values <- info[["values"]]["status"]
   info[c("is_statistic", "is_p_value", "exponentiate", "test")] <- list(
     TRUE,
     TRUE,
@@ -115,8 +116,8 @@ print_joint_lines <- function(x, n, digits, ...) {
     "p_value",
     if (anyNA(shown$p_value)) "status"
   )]
-  names(shown)[[1L]] <- info[["label_heading"]] %||% info$unit
-  shown$p_value <- format_p_beside(shown$p_value, info$level)
+  names(shown)[[1L]] <- unit_heading(info)
+  shown$p_value <- format_p(shown$p_value, info$level)
   cat("\n")
   say_omitted(nrow(lines) - nrow(shown), ncol(shown) - print_fitted(shown, digits, ...))
 }

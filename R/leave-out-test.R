@@ -96,6 +96,14 @@ joint_table <- function(plan, name, settings) {
   columns <- found$columns
   columns$status <- with_variance_status(as_status(columns$status), columns$p_value)
   lines <- spread_lines(lapply(columns, `[`, -1L), TRUE, selection$entries)
+  notes <- c(
+    mismatch_note(plan$test),
+    found$notes,
+    plan$test$notes,
+    plan$targets$notes,
+    selection_notes(selection),
+    plan$back_end$notes
+  )
   info <- list(
     model = plan$back_end$model$label,
     variance = if (plan$joint$kind == "wald") plan$test$label,
@@ -104,14 +112,8 @@ joint_table <- function(plan, name, settings) {
     route = route_of(plan$back_end),
     level = plan$test$level,
     full = list2DF(c(list(term = name), lapply(columns, `[`, 1L))),
-    notes = c(
-      mismatch_note(plan$test),
-      found$notes,
-      plan$test$notes,
-      plan$targets$notes,
-      selection_notes(selection),
-      plan$back_end$notes
-    ),
+    notes = notes,
+    summary = describe_for_summary(plan, notes),
     paths = found$paths
   )
   new_table(c(unit_columns(selection), lines), "leave_out_test", c(describe_units(selection), info))

@@ -19,6 +19,11 @@ term_lines <- function(x, term) {
   list(full = full, lines = lines, count = sum(x$term %in% term))
 }
 
+# Those that overturn the result, then those with no estimate, then those that move it most.
+telling_first <- function(lines) {
+  lines[order(-(lines$flips | lines$crosses), !is.na(lines$change), -abs(lines$change)), ]
+}
+
 # A function of the data may give estimates and no tests.
 is_unanswered <- function(lines) is.na(lines$p_value) & lines$status != "ok"
 
@@ -47,7 +52,7 @@ term_verdict <- function(x, term) {
 #' @export
 glance.fulcrum_leave_out <- function(x, ...) {
   check_method_dots(...)
-  info <- intact_info(x)
+  info <- verdict_info(x)
   verdicts <- lapply(info$full$term, term_verdict, x = x)
   # Format version 2 kept no degrees of freedom.
   later <- info$full[names(info$full) %in% later_columns]
@@ -93,7 +98,14 @@ units_phrase <- function(info, units, remarks = NULL, most = 5L) {
   } else {
     shown
   }
-  if (isTRUE(info[["selection"]][["overlaps"]])) joined else paste(info$unit_name, joined)
+  is_person <- identical(info$unit_name, "individual") && isTRUE(info[["counts_people"]])
+  noun <- if (is_person) "one person of row" else info$unit_name
+  if (isTRUE(info[["selection"]][["overlaps"]])) joined else paste(noun, joined)
+}
+
+turn_words <- function(info) {
+  null <- info[["test"]]$null
+  if (is.null(null)) "changes direction" else paste("crosses", format(null))
 }
 
 among_answered <- function(values) if (anyNA(values)) " that has an answer" else ""
@@ -105,27 +117,30 @@ describe_direction <- function(info, lines, number) {
   remarks <- paste0(number(reversed$estimate), ", ", p_phrase(reversed$p_value, info$level))
   null <- info[["test"]]$null
   words <- if (is.null(null)) {
-    c("in the opposite direction", "changes direction", "changes its direction")
+    c(opposite = "in the opposite direction", none = "changes its direction")
   } else {
-    paste(c("on the other side of", "crosses", "takes it across"), format(null))
+    c(
+      opposite = fill("on the other side of %s", format(null)),
+      none = fill("takes the estimate across %s", format(null))
+    )
   }
   c(
     if (nrow(reversed) > 0L) {
       fill(
         "It is significant %s without %s.",
-        words[[1L]],
+        words[["opposite"]],
         units_phrase(info, reversed$unit, remarks)
       )
     },
     if (nrow(flips) > 0L) {
       fill(
         "It %s without %s.",
-        words[[2L]],
+        turn_words(info),
         units_phrase(info, flips$unit, number(flips$estimate))
       )
     },
     if (!any(lines$flips) && !isTRUE(info[["is_statistic"]])) {
-      fill("No deletion%s %s.", among_answered(lines$estimate), words[[3L]])
+      fill("No deletion%s %s.", among_answered(lines$estimate), words[["none"]])
     }
   )
 }
@@ -133,7 +148,9 @@ describe_direction <- function(info, lines, number) {
 describe_significance <- function(info, full, lines) {
   percent <- signif(100 * (1 - info$level), 6L)
   significant <- isTRUE(full$p_value < 1 - info$level)
-  crossed <- lines[lines$crosses, ][order(lines$p_value[lines$crosses], decreasing = significant), ]
+  # One that is significant on the other side has a sentence of its own.
+  crossed <- lines[lines$crosses & !lines$reverses, ]
+  crossed <- crossed[order(crossed$p_value, decreasing = significant), ]
   if (nrow(crossed) > 0L) {
     return(fill(
       "It %s significance at %s%% without %s.",
@@ -145,18 +162,42 @@ describe_significance <- function(info, full, lines) {
   if (is.na(full$p_value) || all(is.na(lines$p_value)) || any(lines$reverses)) {
     return(NULL)
   }
-  ends <- format_p_beside(range(lines$p_value, na.rm = TRUE), info$level)
   fill(
-    "No deletion%s %s at %s%% (%s).",
-    among_answered(lines$p_value),
-    if (significant) "costs it its significance" else "makes it significant",
-    percent,
-    if (ends[[1L]] == ends[[2L]]) {
-      p_phrase(max(lines$p_value, na.rm = TRUE), info$level)
+    if (significant) {
+      "It stays significant at %s%% in every deletion%s (largest %s)."
     } else {
-      fill("p from %s to %s", ends[[1L]], ends[[2L]])
-    }
+      "It stays non-significant at %s%% in every deletion%s (smallest %s)."
+    },
+    percent,
+    among_answered(lines$p_value),
+    p_phrase((if (significant) max else min)(lines$p_value, na.rm = TRUE), info$level)
   )
+}
+
+# A margin is judged by the confidence limit that faces it.
+describe_limit <- function(info, full, lines, number) {
+  null <- info[["test"]]$null
+  is_upper <- isTRUE(full$estimate < null)
+  limits <- if (is_upper) lines$conf_high else lines$conf_low
+  worst <- if (is_upper) which.max(limits) else which.min(limits)
+  if (!is.null(null) && length(worst) > 0L) {
+    fill(
+      "The %s confidence limit is at its %s, %s, without %s.",
+      if (is_upper) "upper" else "lower",
+      if (is_upper) "highest" else "lowest",
+      number(limits[[worst]]),
+      units_phrase(info, lines$unit[[worst]])
+    )
+  }
+}
+
+# Direction and significance can both survive a deletion that changes the size beyond recognition.
+describe_outside <- function(info, full, lines) {
+  outside <- lines[which(lines$estimate < full$conf_low | lines$estimate > full$conf_high), ]
+  if (nrow(outside) > 0L && isTRUE(full$std_error > 0)) {
+    units <- units_phrase(info, outside$unit[order(-abs(outside$change))], most = 3L)
+    fill("It leaves the full fit's confidence interval without %s.", units)
+  }
 }
 
 describe_unconverged <- function(info, lines) {
@@ -261,8 +302,14 @@ describe_term <- function(x, term, digits) {
   c(
     fill("`%s`: %s %s%s.", term, estimate_name(info, term), number(full$estimate), test),
     range,
-    if (!is.null(range)) describe_direction(info, found$lines, number),
-    if (!is.null(range)) describe_significance(info, full, found$lines),
+    if (!is.null(range)) {
+      c(
+        describe_outside(info, full, found$lines),
+        describe_direction(info, found$lines, number),
+        describe_significance(info, full, found$lines),
+        describe_limit(info, full, found$lines, number)
+      )
+    },
     describe_unconverged(info, found$lines),
     describe_unanswered(info, found$lines)
   )

@@ -87,7 +87,7 @@ rebuilt_changes <- function(model, selection, request, progress) {
   rows <- seq_along(model$rows)
   members <- unit_members(selection)
   if (is.null(model$rebuild)) {
-    abort("undefined", "`fit` has no terms that could be rebuilt.")
+    abort("undefined", "The terms of `fit` cannot be rebuilt, so leave out `rebuild_terms`.")
   }
   # Missing or changed data must stop the call, and not be mistaken for one unit's failure.
   with_context(model$rebuild(rows > 0L), "undefined", "The terms of `fit` cannot be rebuilt")

@@ -39,8 +39,8 @@ work_limit <- function() limit_option("fulcrum.max_work", 2e10)
 refuse_work <- function(units, visits, advice) {
   abort(
     "too_large",
-    "This needs passes over the data for each of %s: about %s visits to a row, over the limit of
-    %s. %s, or raise `options(fulcrum.max_work = )`.",
+    "This would take too long: each of %s needs its own passes over the data, so that
+    about %s rows would be read, and the limit is %s. %s, or raise `options(fulcrum.max_work = )`.",
     counted(units, "unit"),
     signif(visits, 2L),
     signif(work_limit(), 2L),

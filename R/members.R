@@ -38,7 +38,11 @@ split_members <- function(text, labels) {
 
 check_found <- function(members, argument) {
   if (length(members) == 0L || anyNA(members)) {
-    abort("argument", "`%s` has no members. Did the search find a set?", argument)
+    abort(
+      "argument",
+      "`%s` has no members, because its search found nothing to leave out.",
+      argument
+    )
   }
   members
 }

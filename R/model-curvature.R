@@ -62,7 +62,10 @@ model_curvature <- function(fit, ..., level = 0.95, dispersion = NULL, data = NU
     axis_ratios = result$axis_ratios
   )
   if (!isTRUE(result$eigenvalues[[1L]] < 1)) {
-    warn("not_at_maximum", "`fit` is not at a maximum: I - B is not positive definite. Refit it.")
+    warn(
+      "not_at_maximum",
+      "`fit` is not at a maximum of its likelihood. Refit it from other starting values."
+    )
   }
   if (length(result$intrinsic) > 0L) {
     for (name in c("intrinsic", "parameter_effects")) {

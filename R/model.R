@@ -164,9 +164,17 @@ present_rows <- function(model) {
   (model$likelihood[["weights"]] %||% model$weights %||% rep(1, length(model$rows))) > 0
 }
 
+not_defined <- function(reason, advice = NULL) {
+  abort(
+    "undefined",
+    "This is not defined for `fit`: %s. %s.",
+    reason,
+    advice %||% "`?fulcrum` has a table of which function takes which model"
+  )
+}
+
 check_defined <- function(model, what, advice = NULL) {
   if (what %in% names(model$lacks)) {
-    reason <- paste(c(model$lacks[[what]], advice), collapse = ". ")
-    abort("undefined", "This is not defined for `fit`: %s.", reason)
+    not_defined(model$lacks[[what]], advice)
   }
 }

@@ -87,11 +87,11 @@ supplied_rows <- function(rows, data) {
     frame = data,
     locate = function() {
       if (is.null(data)) {
-        abort("data_missing", "This needs data, but `new_equations()` was given none.")
+        abort("data_missing", "This needs the data. Give them to `new_equations()` as `data`.")
       }
       list(data = data, names = rows, positions = seq_along(rows))
     },
-    covariates = function() abort("undefined", "The equations of `fit` have no covariate patterns.")
+    covariates = no_patterns
   )
 }
 

@@ -3,8 +3,8 @@
 
 note <- function(code, ...) list(list(code = code, values = list(...)))
 
-word_notes <- function(notes) {
-  word <- function(note) do.call(note_words[[note$code]], note$values, quote = TRUE)
+word_notes <- function(notes, words = note_words) {
+  word <- function(note) do.call(words[[note$code]], note$values, quote = TRUE)
   unique(unlist(lapply(notes, word)))
 }
 
@@ -32,6 +32,25 @@ word_status <- function(status, form) {
   unname(status_words[match(status, rownames(status_words), nrow(status_words)), form])
 }
 
+weight_names <- c(
+  everyone = "inverse-probability weights",
+  stabilized = "stabilized inverse-probability weights",
+  treated = "weights for the treated",
+  untreated = "weights for the untreated",
+  overlap = "overlap weights"
+)
+
+# "`arm` where `sex` is F", from one of those that `interaction_notes()` has found.
+interaction_words <- function(found) {
+  values <- found$values
+  places <- ifelse(
+    is.na(values),
+    fill("the columns of `%s` are 0", names(values)),
+    fill("`%s` is %s", names(values), values)
+  )
+  fill("`%s` where %s", found$term, paste(places, collapse = " and "))
+}
+
 deletion_notes <- list(
   real_refits = function(fitter) fill("Made by real refits, with `%s()`.", fitter),
   one_model = function(may_have_propensity) {
@@ -41,22 +60,15 @@ deletion_notes <- list(
     )
   },
   two_stages = function(kind) {
-    weights <- c(
-      everyone = "inverse-probability weights",
-      stabilized = "stabilized inverse-probability weights",
-      treated = "weights for the treated",
-      untreated = "weights for the untreated",
-      overlap = "overlap weights"
-    )
     fill(
       "The propensity model, its %s and the fit were all made again; any step before them is held.",
-      weights[[kind]]
+      weight_names[[kind]]
     )
   },
   separating = function(noun, units) {
     fill(
       "Without %s %s, the propensity model is separated: some rows had no chance of the other arm.
-      Their weights are the limits, but nothing stands for them in that arm.",
+      Their weights are taken at the limit, but no rows like them are left in that arm.",
       noun,
       listing(units, quote = "")
     )
@@ -172,7 +184,7 @@ trouble_words <- function(units, verb, reason) {
 test_notes <- list(
   other_test = function(term, ours, theirs, level) {
     fill(
-      "These tests are not the fit's own, which could not be followed through the deletions. For
+      "These tests are not the fit's own, which could not be repeated without each unit. For
       `%s`, the fit itself has %s, where the test here gives %s. Judge the estimates, or choose a
       test with `vcov` and `df`.",
       term,
@@ -182,7 +194,7 @@ test_notes <- list(
   },
   borderline = function(term, ours, theirs, level) {
     fill(
-      "`%s` is on the line: the fit as it stopped has %s, and when fully converged, %s.",
+      "`%s` is on the threshold: the fit as it stopped has %s, and when fully converged, %s.",
       term,
       p_phrase(theirs, level),
       p_phrase(ours, level)
@@ -253,6 +265,15 @@ test_notes <- list(
       type
     )
   },
+  interacting = function(found) {
+    fill(
+      "Because of an interaction, this is not an overall effect. It is the effect of %s%s.",
+      paste(vapply(utils::head(found, 2L), interaction_words, ""), collapse = ", and of "),
+      if (length(found) > 2L) {
+        fill(", and likewise for %s", counted(length(found) - 2L, "other term"))
+      }
+    )
+  },
   on_the_null = function(null) {
     fill("The estimate is %s to within rounding, so its sign means nothing.", format(null))
   }
@@ -268,6 +289,14 @@ line_words <- function(line, level) {
 }
 
 report_notes <- list(
+  edited = function(columns) {
+    fill(
+      "There is no verdict, because %s was changed after the result was made, and no longer goes
+      with the full fit. To rescale an estimate, make the result again with `exponentiate`, or with
+      a formula such as `terms = list(per_10 = ~ 10 * age)`.",
+      listing(columns)
+    )
+  },
   singular_metric = function(rank, count) {
     fill(
       "The variance of the fit has rank %s, for %s coefficients. `influence` leaves out the rest of
@@ -307,11 +336,11 @@ report_notes <- list(
   },
   misfit = function(p_value, noun, has_groups) {
     fill(
-      "The %ss as a whole are more influential than the model allows (p = %s). %s The p-values are
+      "The %ss as a whole are more influential than the model allows (%s). %s The p-values are
       then too small to show that any one %s is unusual. A single gross outlier can also do this, so
       try again without the first.",
       noun,
-      signif(p_value, 2L),
+      p_phrase(p_value),
       if (has_groups) {
         "Its independence of the rows in a group appears to fail, or else its variance is wrong."
       } else {
@@ -331,8 +360,6 @@ some_have <- function(count, size) {
   verb <- ifelse(count == 1L, "has", "have")
   if (size == 1L) "It has" else ifelse(count == size, fill("All %s have", size), paste(count, verb))
 }
-
-with_commas <- function(count) format(count, big.mark = ",", scientific = FALSE, trim = TRUE)
 
 member_words <- list(
   who = function(values) {

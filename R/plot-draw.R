@@ -245,9 +245,9 @@ labelling_count <- function(label) {
 }
 
 check_plottable <- function(x) {
-  info <- intact_info(x)
+  info <- verdict_info(x)
   if (nrow(x) == 0L) {
-    abort("argument", "There are no rows to plot.")
+    abort("argument", "The result has no rows left, so there is nothing to plot.")
   }
   info
 }

@@ -126,7 +126,7 @@ check_panels <- function(which, context) {
   }
   which <- vapply(which, check_choice, "", choices = choices, name = "which")
   if (length(context$terms) == 0L && any(which %in% c("move", "terms", "dfbeta", "dfbetas"))) {
-    abort("argument", "`x` has no `dfbeta_` columns to plot.")
+    abort("argument", "`x` has no `dfbeta_` columns to plot. Choose another panel with `which`.")
   }
   which
 }

@@ -117,14 +117,11 @@ forest_rows <- function(lines, full, n) {
       status = "ok"
     )
     ends <- range(lines$estimate[rest])
-    others <- rows(
-      counted(length(rest), "other"),
-      "rest",
-      from,
-      any(overturns[rest]),
-      ends[[1L]],
-      ends[[2L]]
-    )
+    # The box is marked if any in it would be, so its label says how many.
+    marked <- sum(overturns[rest])
+    some <- if (marked %in% seq_len(length(rest) - 1L)) fill(" (%s marked)", with_commas(marked))
+    label <- paste0(counted(length(rest), "other"), some)
+    others <- rows(label, "rest", from, marked > 0L, ends[[1L]], ends[[2L]])
     drawn <- rbind(drawn, others)
     drawn <- drawn[order(drawn$low + drawn$high), ]
   }
@@ -182,7 +179,7 @@ forest_numbers <- function(rows, info) {
   }
   columns <- list(
     estimate = c(heading, replace(text, is.na(rows$low), "")),
-    p_value = c("p", replace(format_p_beside(rows$p_value, info$level), is.na(rows$p_value), ""))
+    p_value = c("p", replace(format_p(rows$p_value, info$level), is.na(rows$p_value), ""))
   )
   columns[c(!isTRUE(info[["is_p_value"]]), TRUE)]
 }
@@ -298,7 +295,7 @@ draw_forest_rows <- function(rows_of, heading, units, term, info, numbers, user)
   draw_remarks(rows$remark[is.na(rows$low)], y[is.na(rows$low)])
   annotate_forest(rows, labels, text[seq_along(widths)], widths)
   if (is.null(user[["main"]])) {
-    write_across(term, 3L, 1.5, 1, info$full$term, 2L)
+    write_across(unticked(term), 3L, 1.5, 1, unticked(info$full$term), 2L)
   } else {
     graphics::mtext(
       user$main,
@@ -309,7 +306,7 @@ draw_forest_rows <- function(rows_of, heading, units, term, info, numbers, user)
     )
   }
   if (any(rows$marked)) {
-    turn <- if (!isTRUE(info[["is_statistic"]])) "changes direction, or "
+    turn <- if (!isTRUE(info[["is_statistic"]])) paste0(turn_words(info), ", or ")
     key <- fill("%scrosses p = %s", turn, signif(1 - info$level, 6L))
     graphics::legend(
       graphics::grconvertX(0.5, "nfc"),

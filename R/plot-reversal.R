@@ -109,7 +109,7 @@ reversal_caption <- function(x, info, path) {
   }
   p_values <- path$p_value[c(1L, length(path$size))]
   if (!anyNA(p_values)) {
-    without <- gsub("`", "", counted_units(x$size, searched_noun(info)), fixed = TRUE)
+    without <- unticked(counted_units(x$size, searched_noun(info)))
     tests <- p_phrase(p_values, info$glance$level)
     c(
       fill("With all the data %s; without %s, %s.", tests[[1L]], without, tests[[2L]]),
@@ -147,7 +147,7 @@ reversal_panel <- function(x, label, caller, model = NULL) {
       log = if (scale$is_log) "y" else "",
       xaxt = "n"
     ),
-    caption = paste(c(model, x$term), collapse = ": "),
+    caption = paste(c(model, unticked(x$term)), collapse = ": "),
     include = list(x = sizes, y = c(scale$line, path$conf_low, path$conf_high)),
     styles = list(pch = 16, cex = if (length(path$size) > 60L) 0.3 else 0.9),
     overlay = function() {

@@ -53,7 +53,11 @@ outside_constants <- function(terms, data) {
 
 data_missing <- function(found, reason) {
   if (found$origin == "given") {
-    abort("data_missing", "`data` lacks something that `fit` was made from: %s.", reason)
+    abort(
+      "data_missing",
+      "`data` lacks something that `fit` was made from: %s. Pass all of the original data.",
+      reason
+    )
   }
   abort(
     "data_missing",
@@ -74,7 +78,11 @@ data_changed <- function(found, detail) {
   }
   switch(
     found$origin,
-    given = abort("data_changed", "`data` is not what `fit` was made from (%s).", detail),
+    given = abort(
+      "data_changed",
+      "`data` is not what `fit` was made from (%s). Pass the original data, or refit the model.",
+      detail
+    ),
     guessed = abort(
       "data_changed",
       "The `%s` that can be seen from the formula of `fit` is not what `fit` was made from (%s).

@@ -46,16 +46,21 @@ known_classes <- c(
 
 is_known_class <- function(fit) all(class(fit) %in% known_classes)
 
-# The error keeps any `notes`, and the `diverging` terms of a separated fit, for real refits.
+unknown_kind <- "it is not one of the models that `?fulcrum` lists for this function"
+
+# The error keeps its `reason`, any `notes`, and the `diverging` terms of a separated fit, for real
+# refits.
 refuse_subclass <- function(class, reason, notes = NULL, diverging = NULL) {
   error <- condition_of(
     "error",
     "unsupported",
-    "A fit of class `%s` is not supported: %s. See `?fulcrum` for the models that are, and
-    `?as_equations` to add one. Others may be refitted by `leave_out()` or `method = \"exact\"`.",
+    "A fit of class `%s` is not supported here: %s. Most models can be refitted without each unit,
+    by `leave_out()` with its default `route` or by `method = \"exact\"`. `leave_out()` also takes
+    any analysis that is written as a function of the data; see `?\"whole-analyses\"`.",
     class,
     reason
   )
+  error$reason <- reason
   error$notes <- notes
   error$diverging <- diverging
   stop(error)

@@ -174,7 +174,7 @@ describe_panel <- function(found) {
   model$dispersion_known <- !is.null(known)
   model$residual_df <- panel$residual_df
   model$chisq_has_reference <- TRUE
-  model$lacks <- c(prediction = "a held-out value needs the effects themselves")
+  model$lacks <- c(prediction = "a prediction needs the absorbed effects themselves")
   model$test <- own_test(
     variance = panel_variance(found$fit, panel$convention),
     uses_t = panel$uses_t,
@@ -183,7 +183,8 @@ describe_panel <- function(found) {
     error_tolerance = if (is.null(panel$family)) 0.002
   )
   covariance <- aligned_covariance(covariance_of(found$fit), model$coefficients)
-  measured_by(model, if (all(is.finite(covariance[model$free, model$free]))) covariance)
+  is_known <- all(is.finite(covariance[model$free, model$free]))
+  measured_by(model, if (is_known) covariance, own_error_kind(found$fit))
 }
 
 refuse_entangled <- function(effects, bytes) {

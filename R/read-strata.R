@@ -50,7 +50,7 @@ tally_sets <- function(case, weights, ties, sets) {
   cases <- tabulate(sets$codes[present & case == 1], length(sets$labels))
   informative <- cases > 0L & people > 1L & (cases < people | ties != "exact")
   if (!any(informative)) {
-    abort("no_information", "No set has both a case and a control.")
+    abort("no_information", "No set has both a case and a control. Check the `strata()` term.")
   }
   list(
     counts = present & informative[sets$codes],

@@ -116,7 +116,7 @@ working_model <- function(label, fields, likelihood, exact, ..., test = own_test
     lacks = c(
       exact = exact,
       prediction = "its predictions need real refits",
-      likelihood = "the covariance of its rows is estimated too, and a working model holds it"
+      likelihood = "the covariance of its rows would have to be estimated again"
     )
   )
   more <- list(...)
@@ -149,7 +149,7 @@ builtin_family <- function(family, y, weights, eta) {
 reproduced <- function(model) {
   found <- call_unchecked(rust_reproduce, model, progress = FALSE)
   if (found$maximum %in% c("not_converged", "out_of_range")) {
-    refuse_subclass(model$class, "the core does not find its estimate")
+    refuse_subclass(model$class, "its estimate cannot be reproduced")
   }
   restricted <- isTRUE(model$clustered[["restricted"]])
   list(
@@ -167,11 +167,11 @@ confirm_criterion <- function(stated, allowed) {
   function(model) {
     criteria <- reproduced(model)$criteria
     if (!isTRUE(min(abs(criteria[[1L]] - stated)) <= allowed)) {
-      refuse_subclass(model$class, "its criterion cannot be reproduced")
+      refuse_subclass(model$class, "its likelihood cannot be reproduced")
     }
     gain <- criteria[[1L]] - criteria[[2L]]
     if (isTRUE(gain < -1e-4 || (gain > 1e-4 && !model$trusted))) {
-      refuse_subclass(model$class, "its estimate does not minimize the usual criterion")
+      refuse_subclass(model$class, "its estimate does not maximize the usual likelihood")
     }
     stopped_short <- isTRUE(gain > 0.02)
     if (stopped_short) {

@@ -70,8 +70,9 @@ stored_data <- function(fit, call) {
   if (is.list(fit) && is.data.frame(fit[["data"]]) && !is.null(call[["data"]])) fit[["data"]]
 }
 
-# Why a fit cannot be refitted, and what the user can do. `refit_back_end()` words it.
-cannot_refit <- function(reason, advice) {
+# Why a fit cannot be refitted, and any better advice than a function of the data.
+# `refit_back_end()` words it.
+cannot_refit <- function(reason, advice = NULL) {
   stop(errorCondition(reason, advice = advice, class = "cannot_refit"))
 }
 
@@ -79,11 +80,8 @@ cannot_refit <- function(reason, advice) {
 # gives, and any `warnings` that came with it.
 find_recipe <- function(fit, data, caller) {
   call <- attempt(stats::getCall(fit)) %||% attr(fit, "call")
-  if (startsWith(class(fit)[[1L]], "summary.")) {
-    cannot_refit("it is the summary of a fit", "Give the fit itself, and any variance as `vcov`")
-  }
   if (!is.call(call)) {
-    cannot_refit("it does not keep its call", function_advice("..."))
+    cannot_refit("it does not keep its call")
   }
   sources <- if (is.null(data)) unique(list(stored_data(fit, call), NULL)) else list(data)
   failures <- list()

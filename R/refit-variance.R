@@ -2,6 +2,16 @@
 
 naive_covariance <- function(fit) if (is.list(fit)) fit[["naive.var"]] %||% fit[["orig.var"]]
 
+refuse_vcov <- function(model, reason) {
+  abort(
+    "argument",
+    "That `vcov` cannot be used for this fit of class `%s`: %s. Leave `vcov` out for the fit's own
+    variance, or give a function of a fit that returns the covariance matrix.",
+    model$class,
+    reason
+  )
+}
+
 # sandwich answers for any subclass, and assumes a model-based `vcov()`, scores that sum to 0, and
 # one of them for each observation.
 check_sandwich <- function(fit, model) {
@@ -21,7 +31,7 @@ check_sandwich <- function(fit, model) {
     "sandwich takes no account of its frequency weights"
   }
   if (!is.null(reason)) {
-    bad_argument("vcov", "NULL or a function for this fit of class `%s`: %s", model$class, reason)
+    refuse_vcov(model, reason)
   }
 }
 
@@ -44,7 +54,7 @@ variance_rule <- function(vcov, back_end) {
     rule(function(refit, kept) vcov(refit))
   } else if (identical(vcov, "model")) {
     if (traits$is_robust(fit)) {
-      bad_argument("vcov", "NULL or a function for this fit of class `%s`", model$class)
+      refuse_vcov(model, "it keeps no model-based variance")
     }
     rule(function(refit, kept) naive_covariance(refit) %||% covariance_of(refit))
   } else {

@@ -193,7 +193,10 @@ fit_index_risk <- function(fit, start) {
   }
   estimable <- if (ncol(fit$x) > 0L) estimable_columns(fit)
   if (!any(estimable)) {
-    bad_argument("formula", "given a covariate that varies among the people who are compared")
+    bad_argument(
+      "formula",
+      "a formula with a covariate that varies among the people who are compared"
+    )
   }
   slopes <- stats::setNames(ifelse(estimable, 0, NA), colnames(fit$x))
   free_alpha <- estimates_alpha(fit)

@@ -4,34 +4,16 @@
 # A level is named if members chosen at random would gather in it with less than this chance.
 gathering_chance <- 0.01
 
-# The value of an `expression` in each fitted row, or NULL.
-fit_variable <- function(model, expression, home) {
-  attempt(suppressWarnings({
-    frame <- model$frame %||% if (!is.null(model$design_source)) model$design_source$frame()
-    frame[[deparse1(expression)]] %||%
-      by_formula(model, stats::as.formula(call("~", call("identity", expression)), home))[[1L]]
-  }))
-}
-
 # The `response`, and the names of the other `variables` of a fit and of its clusters.
 fit_expressions <- function(fit, vcov) {
-  formula <- attempt(stats::formula(fit))
-  if (!inherits(formula, "formula") || length(formula) != 3L) {
+  found <- fit_response(fit)
+  if (is.null(found)) {
     return(NULL)
-  }
-  response <- formula
-  # fixest writes its instruments after a second tilde.
-  while (head_name(response) == "~") {
-    response <- response[[2L]]
   }
   call <- as.list(attempt(stats::getCall(fit)))
   clusters <- c(call[names(call) %in% c("cluster", "clusters", "id", "random", "vcov")], vcov)
-  variables <- c(all.vars(formula), unlist(lapply(Filter(is.language, clusters), all.vars)))
-  list(
-    response = response,
-    variables = setdiff(variables, all.vars(response)),
-    home = environment(formula) %||% globalenv()
-  )
+  variables <- unlist(lapply(c(found$formula, Filter(is.language, clusters)), all.vars))
+  c(found, list(variables = setdiff(variables, all.vars(found$response))))
 }
 
 # Those of the `variables` that the one target is about.
@@ -97,8 +79,8 @@ outcome_of <- function(model, found) {
   values <- people[["outcomes"]][people[["kinds"]]] %||%
     fit_variable(model, found$response, found$home)
   if (inherits(values, "Surv")) {
-    has_status <- attr(values, "type") %in% c("right", "counting")
-    values <- if (has_status) events(unclass(values)[, "status"] > 0)
+    values <- surv_events(values)
+    values <- if (!is.null(values)) events(values)
   } else if (setequal(people[["outcomes"]], c("event", "no event"))) {
     values <- events(values == "event")
   }
@@ -106,13 +88,9 @@ outcome_of <- function(model, found) {
 }
 
 # How much of the data some groups hold, if they have these `rows`.
-holding_note <- function(model, outcome, rows) {
-  events <- if (inherits(outcome, "fulcrum_events")) {
-    unclass(outcome)
-  } else if (identical(model$likelihood[["variance"]], "binomial")) {
-    people_counts(model)[, "event"]
-  }
-  counts <- if (length(events) > 0L && is_whole_number(events)) c(sum(events[rows]), sum(events))
+holding_note <- function(model, rows) {
+  events <- event_counts(model)[["events"]]
+  counts <- if (!is.null(events)) c(sum(events[rows]), sum(events))
   note("holding", c(length(rows), length(model$rows)), round(counts %||% numeric()))
 }
 
@@ -148,7 +126,7 @@ member_notes <- function(plan, chosen, vcov) {
   )
   strongest <- utils::head(order(vapply(gathered, `[[`, 1, "chance")), 2L)
   c(
-    if (length(rows) > length(members)) holding_note(model, outcome$values, unique(rows)),
+    if (length(rows) > length(members)) holding_note(model, unique(rows)),
     if (length(words) > 0L) note("who", do.call(paste, c(words, sep = " and "))),
     unlist(lapply(gathered[strongest], `[[`, "note"), recursive = FALSE)
   )

@@ -24,7 +24,7 @@
 reversal_path <- function(x, ..., label = NULL, data = NULL) {
   check_no_dots(...)
   if (missing(x) || !inherits(x, c("fulcrum_reversal", "fulcrum_reversals")) || !is_whole(x)) {
-    bad_argument("x", "a whole result of `smallest_reversal()`")
+    bad_argument("x", "a result of `smallest_reversal()`, as it was returned")
   }
   caller <- parent.frame()
   path_of <- function(x) {
@@ -40,7 +40,9 @@ reversal_path <- function(x, ..., label = NULL, data = NULL) {
       data.frame(about_model(name, path_of(parts[[name]])), model = name)
     }))
   }
-  new_table(as.list(columns), "reversal_path")
+  info <- table_info(x)[["parts"]][[1L]] %||% table_info(x)
+  scale <- list(level = info$glance$level, exponentiate = isTRUE(info[["exponentiate"]]))
+  new_table(as.list(columns), "reversal_path", scale)
 }
 
 path_columns <- c("estimate", "std_error", "conf_low", "conf_high", "p_value", "status", "df")

@@ -8,7 +8,7 @@ end_words <- function(x, info, end, digits) {
   error <- c(x$full_std_error, x$std_error)[[end]]
   shown <- function(number) format(number, digits = digits)
   # A result of format version 1 has no p-values.
-  test <- if (!is.na(line$p_value)) fill(", p = %s", shown_p_value(line$p_value, info, digits))
+  test <- if (!is.na(line$p_value)) paste(",", p_phrase(line$p_value, info$glance$level))
   if (isTRUE(info[["exponentiate"]])) {
     limits <- paste(shown(line$conf_low), "to", shown(line$conf_high))
     interval <- if (!is.na(line$conf_low)) fill(" (%s%% CI %s)", 100 * info$glance$level, limits)
@@ -42,16 +42,10 @@ say_found <- function(x, info, goal, digits, label) {
     )
   } else {
     say(
-      "The size is an upper bound: a smaller combination may exist%s.",
+      "A smaller combination may exist%s.",
       if (isTRUE(bound > 1L)) fill(", but it is proved that none has fewer than %s", bound)
     )
   }
-}
-
-# A p-value that has only just crossed the level gets the digits to show that it has.
-shown_p_value <- function(p_value, info, digits) {
-  is_level <- function(digits) signif(p_value, digits) == signif(1 - info$glance$level, digits)
-  format(p_value, digits = Find(Negate(is_level), seq(digits, max(digits, 8L))) %||% digits)
 }
 
 say_not_found <- function(x, info, goal) {
@@ -66,18 +60,18 @@ say_not_found <- function(x, info, goal) {
   if (isTRUE(bound > info$available)) {
     say("It is proved that none does.")
   } else if (isTRUE(bound > info$limit)) {
-    open <- if (is.null(info[["beyond"]])) fill(" There is no proof about %s or more.", bound)
-    say("It is proved that fewer than %s cannot.%s", bound, open)
+    open <- if (is.null(info[["beyond"]])) " Whether any larger number would do is not known."
+    say("It is proved that it would take at least %s.%s", bound, open)
   } else if (tried >= info$limit) {
     say("All were tried, but some that were skipped may overturn it, so that is no proof.")
   } else if (tried > 0) {
     say(
-      "All of up to %s were tried or ruled out, and larger ones were searched greedily. That is no
-      proof that none exists.",
+      "Every combination of up to %s was tried or ruled out. Not every larger one was tried, so one
+      may still exist.",
       tried
     )
   } else {
-    say("They were searched greedily. That is no proof that none exists.")
+    say("Not every combination was tried, so one may still exist.")
   }
   if (!is.null(info[["beyond"]])) {
     say(
@@ -95,7 +89,7 @@ skip_reasons <- c(
   not_converged = "could not be estimated",
   no_variance = "has no standard error",
   opposite = "is significant on the other side of %s",
-  borderline = "is on the line, or too near it to tell"
+  borderline = "is too near the threshold to tell"
 )
 
 say_skipped <- function(term, info) {
@@ -154,7 +148,7 @@ print.fulcrum_reversal <- function(x, digits = 3L, ..., label = NULL) {
   say_usual(x, info)
   say_skipped(x$term, info)
   if (!(info$glance[["variance"]] %||% "") %in% c("", "model-based variance", "its own variance")) {
-    say("Tests use %s.", sub("^(?!its)", "the ", info$glance$variance, perl = TRUE))
+    say("Tests use %s.", variance_phrase(info$glance$variance))
   }
   lapply(c(test_sentence(info[["test"]], x[["full_df"]], x[["df"]]), info[["notes"]]), say)
   say("This measures sensitivity. It is no licence to drop data.")

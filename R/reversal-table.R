@@ -104,7 +104,7 @@ reversal_table <- function(plan, result, settings, arguments) {
     exponentiate = test$exponentiate,
     ratio = model$ratio,
     derived = names(plan$targets$functions),
-    averages = names_of_averages(plan$targets[["averages"]], test$exponentiate),
+    averages = names_of_averages(plan$targets[["averages"]], test$exponentiate, model),
     test = describe_test(test),
     notes = reversal_notes(tested, test, settings$change),
     glance = list(

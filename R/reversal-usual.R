@@ -19,7 +19,7 @@ dependence_of <- function(plan) {
 why_not_simulated <- function(back_end) {
   model <- back_end$model
   if (inherits(back_end, "joint")) {
-    "it serves only Wald's test of one term"
+    "data can be simulated only for Wald's test of one term"
   } else if (!identical(class(back_end), "core")) {
     "real refits, imputations and estimated weights give no distribution to draw from"
   } else if (!is.null(model$test$variance) && is.null(model$panel)) {
@@ -32,7 +32,11 @@ why_not_simulated <- function(back_end) {
 check_simulated <- function(back_end) {
   reason <- why_not_simulated(back_end)
   if (!is.null(reason)) {
-    abort("undefined", "`nsim` cannot be used for `fit`: %s.", reason)
+    abort(
+      "undefined",
+      "`nsim` cannot be used for `fit`: %s. Without `nsim` the search still runs.",
+      reason
+    )
   }
 }
 
@@ -61,13 +65,7 @@ is_decided_by_counts <- function(model) {
 usual_sizes <- function(sizes, size, settings, model) {
   drawn <- sizes[-1L]
   failed <- settings$nsim - length(drawn)
-  if (failed > 0.05 * settings$nsim) {
-    warn(
-      "simulations_failed",
-      "%s, so the usual size is only a rough guide.",
-      failed_simulations(failed, settings$nsim)
-    )
-  }
+  warn_of_failures(failed, settings$nsim, "the usual size is")
   usual <- ceiling(stats::quantile(drawn, c(0.5, usual_tail, 1 - usual_tail), type = 1L))
   usual <- as.integer(replace(usual, is.infinite(usual), NA))
   observed <- if (is.finite(sizes[[1L]])) sizes[[1L]] else size
@@ -100,7 +98,7 @@ say_usual <- function(x, info) {
     fill("usually need %s (%s to %s in 90%%)", x$usual_size, x$usual_low, x$usual_high)
   }
   say(
-    "%s drawn from the model%s, as far from the line as these, %s.%s",
+    "%s simulated from the model%s, with a result as strong as this, %s.%s",
     counted(usual$count, "data set"),
     if (usual$is_dependent) " with its clusters",
     needed,
@@ -111,7 +109,7 @@ say_usual <- function(x, info) {
         if (x$unusual_p > usual_tail) {
           "not unusually few"
         } else if (isTRUE(x$size >= x$usual_size)) {
-          "usual, but they go unusually far past the line"
+          "usual, but these members go unusually far past the threshold"
         } else {
           "unusually few"
         },

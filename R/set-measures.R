@@ -16,18 +16,49 @@ asked_covariance <- function(fit, data, vcov, caller) {
   covariance <- unknown_covariance(plan$back_end$model$coefficients)
   covariance[free, free] <- summed_covariance(plan, diag(sum(free)), list(tolerance = 1e-6))
   if (anyNA(covariance[free, free])) {
-    abort("undefined", "`vcov` gives some coefficient of `fit` no standard error.")
+    abort(
+      "undefined",
+      "`vcov` gives some coefficient of `fit` no standard error. Choose another variance."
+    )
   }
   covariance
 }
 
-# The description whose changes are measured by this `covariance`, if there is one.
-measured_by <- function(model, covariance) {
+# The description whose changes are measured by this `covariance`, if there is one. `kind` is an
+# adjective for its standard errors.
+measured_by <- function(model, covariance, kind) {
   if (!is.null(covariance)) {
     model$metric <- c(covariance[model$free, model$free]) / model$dispersion
-    model$test$robust <- list(covariance = covariance)
+    model$test$robust <- list(covariance = covariance, kind = kind)
   }
   model
+}
+
+vcov_kind <- function(vcov) {
+  if (inherits(vcov, "formula")) {
+    "clustered"
+  } else if (is.function(vcov)) {
+    "the given"
+  } else {
+    sub("^model$", "model-based", vcov)
+  }
+}
+
+own_error_kind <- function(fit) if (traits_of(fit)$is_robust(fit)) "robust" else "the fit's own"
+
+# What to call the standard errors that measure a table's `influence`, and those of its `terms`.
+error_kinds <- function(back_end) {
+  model <- back_end$model
+  robust <- model$test$robust
+  is_refitted <- route_of(back_end) == "refit"
+  if (is.null(robust)) {
+    kind <- if (is_refitted) own_error_kind(model$origin$fit) else "model-based"
+    return(list(influence = kind, terms = kind))
+  }
+  kind <- robust[["kind"]] %||% "robust"
+  own <- c(robust$covariance[model$free, model$free])
+  is_alike <- is_refitted || isTRUE(all.equal(model$metric * model$dispersion, own))
+  list(influence = if (is_alike) kind else "model-based", terms = kind)
 }
 
 is_least_squares <- function(model) {

@@ -200,7 +200,8 @@ smallest_reversal <- function(
     arguments <- c(given, list(propensity = propensity))
     planned <- function(arguments) reversal_plan(fit, data, caller, arguments)
     plan <- planned(arguments)
-    settings[c("change", "dependence")] <- list(arguments$change, dependence_of(plan))
+    settings$change <- arguments$change
+    settings$dependence <- if (settings$nsim > 0L) dependence_of(plan)
     result <- searched_reversal(searched_plan(plan, arguments, planned), settings)
     with_source(reversal_table(plan, result, settings, arguments), fit, data)
   }
@@ -262,7 +263,11 @@ read_reversed <- function(term, model, change) {
     bad_argument("term", "a term that has an estimate")
   }
   if (model$perfect) {
-    abort("undefined", "`fit` is perfect or saturated, so there is no conclusion to overturn.")
+    abort(
+      "undefined",
+      "`fit` is perfect or saturated, so there is no conclusion to overturn. For a table of counts,
+      give `by = \"individual\"`."
+    )
   }
   targets
 }

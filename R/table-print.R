@@ -25,7 +25,7 @@ status_lines <- function(status, labels, noun) {
       shown <- shorten(utils::head(units, 8L), widest_cell)
       most <- sum(cumsum(nchar(shown, "width") + 2L) <= 90L)
       listed <- listing(replace(units, seq_along(shown), shown), most, "")
-      fill("%s %s: %s", counted_units(length(units), noun), name, listed)
+      fill("Status `%s` for %s: %s", name, counted_units(length(units), noun), listed)
     },
     "",
     USE.NAMES = FALSE
@@ -113,6 +113,11 @@ wanted_columns <- function(x, shown, preferred) {
   setdiff(match(c(keys, preferred, rest), make.unique(names(x))), NA)
 }
 
+level_of <- function(info) {
+  info <- info[["parts"]][[1L]] %||% info
+  info[["level"]] %||% info[["glance"]]$level %||% 0.95
+}
+
 # `layout` has the names of the `columns` to print, in order of preference, and the `order` of any
 # rows that come first, with the `heading` that says so. A `prefix` is cut from the names.
 print_table <- function(x, n, digits, layout, ...) {
@@ -128,6 +133,9 @@ print_table <- function(x, n, digits, layout, ...) {
   blocks <- if (is_whole(x)) 1L else max(1L, screen_lines %/% (length(shown) + 1L))
   wanted <- wanted_columns(x, shown, layout$columns)
   table <- plain(x)[shown, , drop = FALSE]
+  edited <- edited_columns(x)
+  p_values <- setdiff(intersect("p_value", names(info[["values"]])), edited)
+  table[p_values] <- lapply(table[p_values], format_p, level_of(info))
   names(table)[names(table) %in% info[["unit"]]] <- info[["label_heading"]] %||% info[["unit"]]
   names(table) <- sub(paste0("^", layout$prefix), "", names(table))
   printed <- print_fitted(table, digits, ..., wanted = wanted, blocks = blocks)
@@ -135,7 +143,7 @@ print_table <- function(x, n, digits, layout, ...) {
   if (!is.null(info[["unit"]])) {
     lapply(status_lines(x$status, x[[info$unit]], info[["deleted_name"]] %||% unit_noun(info)), say)
   }
-  lapply(info$notes, say)
+  lapply(c(info$notes, if (length(edited) > 0L) word_notes(note("edited", edited))), say)
 }
 
 # The layout of a result that is ranked by the size of one of its columns.

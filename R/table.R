@@ -4,9 +4,13 @@
 # The columns of which there is one for each term. A table is whole without any of them.
 by_term_pattern <- "^(dfbeta|dfvar|partial_leverage)_"
 
+# The results that give a verdict. Each keeps its `values`, which costs no copy, to know of edits.
+verdict_classes <- c("leave_out", "leave_out_models", "leave_out_test", "reversal", "reversals")
+
 new_table <- function(columns, class, info = list()) {
   info$columns <- setdiff(names(columns), grep(by_term_pattern, names(columns), value = TRUE))
   info$labels <- columns[[1L]]
+  info$values <- if (class %in% verdict_classes) columns[setdiff(names(columns), info[["unit"]])]
   info$notes <- word_notes(info[["notes"]])
   attributes(columns) <- list(
     names = names(columns),
@@ -30,12 +34,14 @@ unit_table <- function(selection, columns, class, info = list()) {
 
 describe_units <- function(selection) {
   # Reports go back to the rows of the fit, and not to the people in them.
-  if (!is.null(selection[["source_rows"]])) {
+  counts_people <- !is.null(selection[["source_rows"]])
+  if (counts_people) {
     selection[c("members", "source_rows")] <- list(selection$source_rows[selection$members], NULL)
   }
   list(
     unit = selection$type,
     unit_name = selection_noun(selection),
+    counts_people = counts_people,
     row_labels = selection[["row_labels"]],
     selection = if (selection$type == "set") selection
   )
@@ -63,9 +69,40 @@ table_info <- function(x) {
   info
 }
 
-# Whether the rows are still those of the original result, in its order.
-is_whole <- function(x) {
+has_all_rows <- function(x) {
   is_intact(x) && identical(x[[table_info(x)$columns[[1L]]]], table_info(x)$labels)
+}
+
+# Whether the rows are still those of the original result, in its order and with its numbers.
+is_whole <- function(x) has_all_rows(x) && length(edited_columns(x)) == 0L
+
+# The columns that hold values which the result never had. Rows may be picked, sorted or renamed.
+# Format versions 1 and 2 kept no values.
+edited_columns <- function(x) {
+  made <- table_info(x)[["values"]]
+  is_in_place <- has_all_rows(x)
+  is_kept <- function(name) {
+    now <- x[[name]]
+    then <- made[[name]]
+    if (identical(now, then)) {
+      TRUE
+    } else if (is_in_place) {
+      identical(as.character(now), as.character(then))
+    } else {
+      all(is.na(now) | now %in% then[then %in% now])
+    }
+  }
+  Filter(Negate(is_kept), intersect(names(made), names(x)))
+}
+
+# The table's description, for a method that sets its lines beside the full fit's.
+verdict_info <- function(x) {
+  info <- intact_info(x)
+  edited <- edited_columns(x)
+  if (length(edited) > 0L) {
+    abort("argument", "%s", word_notes(note("edited", edited)))
+  }
+  info
 }
 
 is_intact <- function(x) {
@@ -83,7 +120,11 @@ added_columns <- function(x) {
 # The table's description, for a method that cannot work without it.
 intact_info <- function(x) {
   if (!is_intact(x)) {
-    abort("argument", "This needs the result with all of its columns, but some have been dropped.")
+    abort(
+      "argument",
+      "This needs the result with all of its columns, but some have been dropped. Use the result as
+      it was returned, or pick only rows from it."
+    )
   }
   table_info(x)
 }
@@ -125,7 +166,8 @@ with_brief_printing <- function(x) {
 # Rows from several results no longer belong to one fit.
 #' @export
 rbind.fulcrum_table <- function(...) {
-  do.call(rbind, lapply(list(...), function(x) if (inherits(x, "fulcrum_table")) plain(x) else x))
+  parts <- lapply(list(...), function(x) if (inherits(x, "fulcrum_table")) plain(x) else x)
+  with_brief_printing(do.call(rbind, parts))
 }
 
 takes_part <- function(x) !x$status %in% c("excluded", "uninformative", NA)
@@ -150,6 +192,11 @@ leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.l
 #' dplyr and ggplot2. A subset of its rows keeps its methods. A subset that loses columns becomes a
 #' plain data frame, though after dplyr's verbs it still prints briefly.
 #'
+#' A verdict compares each line with the full fit. So if you change the numbers of a result of
+#' [leave_out()], [leave_out_test()] or [smallest_reversal()], it prints as a table with no verdict,
+#' and `glance()`, `summary()` and `plot()` refuse it. To rescale an estimate, use `exponentiate` or
+#' a formula in `terms`. Rows joined by [rbind()] have no verdict either.
+#'
 #' A result prints on one screen, with its most notable rows first, unless you have put them in an
 #' order of your own. Columns that you have added are shown before any others that fit.
 #'
@@ -159,6 +206,9 @@ leading <- function(values, n) utils::head(order(values, decreasing = TRUE, na.l
 #'   result, as a string or a one-sided formula. A unit's own name stands in brackets where the
 #'   column is missing or is shared.
 #' @param digits Significant digits to print.
+#' @param conf.int,conf.level As in broom. A result that has confidence intervals always gives
+#'   them, as `conf_low` and `conf_high`, and `conf.level` changes their level. Intervals that are
+#'   not Wald's, such as a profile likelihood's, need a new call with that `level`.
 #' @param ... Passed to [print.data.frame()] by `print()`. Otherwise unused; see Arguments in
 #'   [fulcrum-package].
 #' @return `print()` returns `x`, invisibly. `tidy()` gives the plain data frame, and `glance()` one
@@ -178,16 +228,9 @@ print.fulcrum_table <- function(x, n = 10L, digits = 3L, ..., label = NULL) {
 
 #' @rdname fulcrum_table
 #' @export
-tidy.fulcrum_table <- function(x, ...) {
-  check_method_dots(...)
-  plain(x)
-}
-
-#' @rdname fulcrum_table
-#' @export
 glance.fulcrum_table <- function(x, ...) {
   check_method_dots(...)
-  info <- intact_info(x)
+  info <- verdict_info(x)
   list2DF(c(
     info$glance,
     list(n = nrow(x)),

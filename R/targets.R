@@ -65,7 +65,7 @@ read_targets <- function(terms, model, argument = "terms") {
   ) {
     bad_argument(
       argument,
-      "given a new name for each formula and function, which no coefficient has"
+      "a list in which each formula and function has a new name, which no coefficient has"
     )
   }
   positions <- check_model_terms(expand_labels(terms, model), model, argument)

@@ -16,6 +16,12 @@ selection_noun <- function(selection) selection[["noun"]] %||% selection$type
 
 unit_noun <- function(info) info[["unit_name"]] %||% info[["unit"]]
 
+# The heading of the units under a verdict. The name of a column says more than "set".
+unit_heading <- function(info) {
+  is_named <- unit_noun(info) != "group" && !isTRUE(info[["selection"]][["overlaps"]])
+  info[["label_heading"]] %||% if (is_named) unit_noun(info) else info$unit
+}
+
 plain_nouns <- c("row", "set", "group", "study", "individual")
 
 plural_of <- function(noun) paste0(sub("y$", "ie", noun), "s")

@@ -19,6 +19,8 @@ check_vcov <- function(vcov) {
   vcov
 }
 
+variance_phrase <- function(label) sub("^(?!its)", "the ", label, perl = TRUE)
+
 describe_vcov <- function(vcov) {
   if (inherits(vcov, "formula")) {
     fill("variance clustered by `%s`", deparse1(vcov[[2L]]))

@@ -48,14 +48,15 @@ positive for a rise, and its \code{status}. There an intercept is chosen only if
 far as any slope.
 }
 \description{
-Says which units stand out, why, and what the fit would be without each. The leaders are deleted
-again exactly and both values are shown, so that a one-step understatement cannot hide.
+Says which units stand out, why, and what the fit would be without each. One step can understate
+an influence, so the leading units are also deleted exactly, and both values are shown.
 \code{as.data.frame()} gives the report's table, which \code{knitr::kable()} takes too.
 }
 \section{How large an influence matters}{
 
 \code{influence} is about how far the estimate moves without the unit, in standard errors, in the
 direction in which it moves most. With \code{term}, the report gives the move of that term instead.
+The report says whether those standard errors are model-based or robust.
 Under 0.5 is small beside the uncertainty that you already report, and over 1 is large. But a
 p-value of 0.04 crosses 0.05 on a move of 0.1. So ask \code{\link[=leave_out]{leave_out()}} whether a conclusion changes,
 and \code{\link[=influence_envelope]{influence_envelope()}} whether a value is more than chance would give.
@@ -64,7 +65,7 @@ and \code{\link[=influence_envelope]{influence_envelope()}} whether a value is m
 \section{Guide lines}{
 
 A unit is influential because it fits poorly, or has leverage, or some of each. The report and
-\link[=plot.fulcrum_influence]{the plots} share two lines, which are rules of thumb.\tabular{ll}{
+\link[=plot.fulcrum_influence]{the plots} use the same two thresholds, which are rules of thumb.\tabular{ll}{
    unit \tab fits poorly if this is over 2 \cr
    a row \tab the size of \code{std_resid} \cr
    a matched set, or part of one \tab \code{chisq} over \code{expected_chisq}, or over 1 if that is more \cr
@@ -73,25 +74,27 @@ A unit is influential because it fits poorly, or has leverage, or some of each. 
 
 
 A group's misfit is the greater of two: the scatter of its rows, from \code{chisq}, and how far they
-disagree with the rest about the coefficients, from \code{cbar} and \code{leverage}. The line is a little
-lower if the dispersion rests on few rows. It is higher if more than five units would pass it,
-and more than a tenth of those on that side, as when events are rare or counts are
-overdispersed. A row whose residual is under 1 before it is standardized never fits poorly.
+disagree with the rest about the coefficients, from \code{cbar} and \code{leverage}. The threshold is a
+little lower if the dispersion is estimated from few rows. It is raised if too many units would
+pass it, as when events are rare or counts are overdispersed: that is, more than five, and more
+than a tenth of the units whose misfit has that sign. A row whose residual is under 1 before it
+is standardized never fits poorly.
 
 Leverage is high over twice its mean, or over halfway from its mean to 1 if that is less.
-That line too is moved if more than five units, and more than a fifth, would pass it.\tabular{ll}{
+This threshold too is raised if more than five units, and more than a fifth, would pass it.\tabular{ll}{
    reason \tab meaning \cr
-   poor fit, leverage, both \tab past one line, or the two \cr
+   poor fit, leverage, both \tab past one threshold, or both \cr
    size \tab a group whose leverage is mostly that of having many rows \cr
-   its own term \tab a group that takes a coefficient with it, and shows no other cause \cr
-   some misfit, some leverage \tab past no line, but above the average \cr
+   its own term \tab a group that has a coefficient to itself, and shows no other cause \cr
+   differs from the rest \tab a large move with no other cause, if most groups have their own term \cr
+   some misfit, some leverage \tab past neither threshold, but above the average \cr
    nothing unusual \tab at or below the average in both \cr
 }
 
 
 A model with no residuals has no guide lines and no reasons. A unit that loses a coefficient has
-no \code{influence}, and its largest move in the others stands in. If it leaves none, it is listed
-first.
+no \code{influence}, so its largest move in the other coefficients is shown instead. If no coefficient
+can be estimated without a unit, that unit is listed first.
 }
 
 \examples{

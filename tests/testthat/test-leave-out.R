@@ -380,7 +380,7 @@ test_that("the verdict names the ends, the reversals and the deletions with no a
   expect_lte(max(nchar(lines)), 80L)
   expect_lte(length(lines), 24L)
   expect_identical(
-    format_p_beside(c(0.05004, 0.0496, 0.02), 0.95),
+    format_p(c(0.05004, 0.0496, 0.02), 0.95),
     c("0.050040", "0.04960", "0.020")
   )
 })
