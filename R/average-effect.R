@@ -1,30 +1,33 @@
-#' An average effect, as a target
+#' A risk difference, risk ratio or average slope
 #'
-#' A risk difference, a risk ratio or an average slope, by standardization: every row is given each
-#' value of `variable` in turn, and the fitted means are averaged. Give it as `terms` in
-#' [leave_out()] or [leave_out_test()], or as `term` in [smallest_reversal()].
+#' Does the risk difference survive without that centre? `average_effect()` describes an effect that
+#' is found by standardization: every row is given each value of `variable` in turn, and the fitted
+#' means are averaged and compared. Give it as `terms` in [leave_out()] or [leave_out_test()], or as
+#' `term` in [smallest_reversal()]. `vignette("medical")` has an example.
 #'
-#' Without a unit, the model is fitted again and the average is over the rows that remain. The
-#' standard error is the delta method's, from the variance that `vcov` chooses. So it is what
-#' `avg_comparisons()` or `avg_slopes()` of marginaleffects gives for each refit. Each estimate is
-#' within `tolerance` times its standard error of that.
+#' Without each unit, the model is estimated again and the average is taken over the remaining rows.
+#' The standard error comes from the delta method, with the variance that `vcov` chooses. The
+#' answers are those that marginaleffects' `avg_comparisons()` or `avg_slopes()` would give for each
+#' refit, with each estimate accurate to `tolerance` standard errors.
 #'
-#' It serves linear models and glms, with or without `propensity` and imputations. For another
-#' model, give `leave_out()` a function of the data that calls marginaleffects. The same serves
-#' where the data are separated: here an average that rests on an infinite coefficient has no finite
-#' estimate.
+#' @section Limits:
+#' Average effects are available for linear models and glms, with or without `propensity` and
+#' imputations. If the data are separated, an average that depends on an infinite coefficient is
+#' reported as having no finite estimate. For separated data, or for another kind of model, give
+#' `leave_out()` a function of the data that calls marginaleffects; see [whole-analyses].
 #'
-#' @param variable The name of a variable in the model. A factor, a string, a logical or a variable
-#'   of 0 and 1 has each of its values compared with the first. Any other number has its slope.
-#' @param scale How two averages are compared. Ratios are logarithms, until you ask for
-#'   `exponentiate = TRUE`.
+#' @param variable The name of a variable in the model. For a factor, or a character, logical or 0/1
+#'   variable, each value is compared with the first. Any other numeric variable gets its average
+#'   slope.
+#' @param scale How two averages are compared. Ratios are reported as logarithms, unless you give
+#'   `exponentiate = TRUE` to `leave_out()`.
 #' @param among A one-sided formula that picks the rows to average over, such as `~ treated == 1`.
-#'   The default is all of them.
-#' @param ... Unused; see Arguments in [fulcrum-package].
-#' @param weighted Whether a row counts by its weight in the fit, as it should for a survey or for
-#'   grouped binomial data. Otherwise each counts once, unless its weight is 0.
-#' @return A description of the target. Put it in a list to give it a name of your own, or to follow
-#'   other terms too.
+#'   The default is all the rows.
+#' @param ... Must be empty. The arguments after it must be named.
+#' @param weighted Whether to weight the average by the fit's weights, as you should for a survey or
+#'   for grouped binomial data. Otherwise each row counts once, unless its weight is 0.
+#' @return A description of the effect, for use as `terms`. Put it in a list to give it a name of
+#'   your own, or to report other terms beside it.
 #' @examples
 #' fit <- glm(case ~ factor(induced) + spontaneous + age, binomial, infert)
 #' leave_out(fit, average_effect("induced"), by = ~education)

@@ -1,24 +1,34 @@
 #' The jackknife covariance of the coefficients
 #'
-#' A variance that assumes only that the units are independent. With few or uneven clusters it is
-#' more reliable than the usual clustered one, which is too small. It is `(G - 1) / G` times the
-#' sum, over the `G` units, of the outer products of the exact changes in the coefficients. A unit
-#' of weight 0 is not counted, and `by = ~ state + year` makes each combination a unit. As in
-#' [leave_out()], everything that the fitter estimates is estimated again, and [refitted-models]
-#' are served too. A survey with strata, a finite population or calibration is refused, since its
-#' jackknife must weight the remaining units again.
+#' How uncertain are the coefficients, if you assume only that the units are independent?
+#' `jackknife_vcov()` estimates their covariance from how they change without each unit. With few or
+#' uneven clusters it is more reliable than the usual clustered variance, which is then too small.
+#'
+#' With `G` units, the covariance is `(G - 1) / G` times the sum of the outer products of the exact
+#' changes in the coefficients. A unit of weight 0 is not counted. As in [leave_out()], everything
+#' that the fitter estimates is estimated again, and [refitted-models] are accepted too.
+#'
+#' A survey with strata, a finite population or calibration is refused, because its jackknife would
+#' have to reweight the remaining units.
+#'
+#' @section Multiway clustering:
+#' `cluster = ~ state + year` gives the two-way jackknife, as in `sandwich::vcovJK()`: the
+#' jackknives by state and by year are added, and the jackknife by their combinations is subtracted.
+#' The result need not be positive definite. A fit that has multiway clusters of its own uses them
+#' by default.
+#'
+#' `by = ~ state + year` is different. It gives a one-way jackknife in which each combination of
+#' state and year is a unit.
 #'
 #' @inheritParams leave_out
 #' @param fit A fitted model, or a function of the data; see [whole-analyses].
-#' @param center Whether the reduced estimates are compared with that of the full fit, or with their
-#'   own mean.
+#' @param center Whether the estimates without each unit are compared with the full fit's estimate,
+#'   or with their own mean. The default of `sandwich::vcovJK()` is the mean.
 #' @param cluster In place of `by`, a formula with a variable for each way of clustering, such as
-#'   `~ state + year`. The jackknives of the ways are added, and those of their intersections taken
-#'   away, as in `sandwich::vcovJK()`, whose default is `center = "mean"`. The sum need not be
-#'   positive definite. A fit that is itself clustered in several ways has those by default.
-#' @return A matrix with a row for each coefficient, ready for `lmtest::coeftest()`. One that
-#'   some deletion loses has `NA`, with a warning. If real refits made it, it has the attribute
-#'   `route = "refit"`.
+#'   `~ state + year`.
+#' @return A covariance matrix, ready for `lmtest::coeftest()`. A coefficient that cannot be
+#'   estimated without some unit gets `NA`, with a warning. If the matrix came from real refits, it
+#'   has the attribute `route = "refit"`.
 #' @examples
 #' fit <- lm(weight ~ Time * Diet, ChickWeight)
 #' cbind(usual = sqrt(diag(vcov(fit))), jackknife = sqrt(diag(jackknife_vcov(fit, ~Chick))))

@@ -1,27 +1,38 @@
 #' Each row's fitted value from the fit without it
 #'
 #' How well does the model predict data that it has not seen? `leave_out_fitted()` is
-#' cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with `by`. It gives
-#' what `boot::cv.glm()` would, at about the price of one fit. As in [leave_out()], everything that
-#' the fitter estimates is estimated again, and spline bases are held. [refitted-models] need a
-#' `predict()` method, and a response that is numeric or binary.
+#' cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with `by`. Compare
+#' each row's `held_out` prediction with its `observed` value, or use `glance()` for the overall
+#' error. The answers are those of `boot::cv.glm()`, at about the price of one fit.
 #'
-#' A row has no `held_out` value if that depends on a coefficient that its unit takes away, as when
-#' it is the only row of a level. If the remaining data send it to 0 or 1 together with other rows,
-#' as in a level with no events, it gets that limit and the status `no_finite_estimate`.
+#' As in [leave_out()], everything that the fitter estimates is estimated again, and spline bases
+#' stay as in the full fit. [refitted-models] need a `predict()` method, and a numeric or binary
+#' response.
 #'
-#' In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
-#' the expected number of events under the baseline hazard of the remaining data, and the deviance
-#' is minus twice the cross-validated partial log-likelihood: what each unit adds to that of the
-#' rest, at their estimate. See also [categorical-models] and [survreg-models].
+#' @section Rows that cannot be predicted:
+#' `held_out` is `NA` if the prediction needs a coefficient that cannot be estimated without the
+#' row's unit, as for the only row in a level of a factor. Separation in the remaining data may send
+#' a row's prediction to 0 or 1 along with those of other rows, as in a level with no events. The
+#' row then gets that limit, and the status `no_finite_estimate`.
+#'
+#' @section Matched and Cox fits:
+#' In a matched fit, the prediction is the probability of being a case, given the whole matched set.
+#'
+#' In a Cox fit, it is the expected number of events under the baseline hazard of the remaining
+#' data. The deviance is minus twice the cross-validated partial log-likelihood. Each unit
+#' contributes what it adds to the partial log-likelihood of the other units, at their estimate.
+#'
+#' For other kinds of fit, see [categorical-models] and [survreg-models].
 #'
 #' @inheritParams leave_out
 #' @param fit A fitted model.
-#' @return A data frame with `row`, `observed`, `fitted`, `held_out` and `status`; for groups, also
-#'   `set`. `glance()` gives the cross-validated `deviance`, a weighted sum like `deviance(fit)`,
-#'   and the `mean_squared_error`, which is unweighted as in `boot::cv.glm()`. Both leave out the
-#'   `uninformative` rows and, with a warning, any that have no value. A negative binomial deviance
-#'   is at the full fit's theta.
+#' @return A data frame with `row`, `observed`, `fitted` (from the full fit), `held_out` (from the
+#'   fit without the row's unit) and `status`. For groups it also has `set`.
+#'
+#' `glance()` gives the cross-validated `deviance`, which is a weighted sum like `deviance(fit)`,
+#' and the `mean_squared_error`, which is unweighted as in `boot::cv.glm()`. Both omit
+#' `uninformative` rows and, with a warning, rows that have no prediction. A negative binomial
+#' deviance uses the full fit's theta.
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' x <- leave_out_fitted(fit)

@@ -1,44 +1,60 @@
 #' A test of several terms without each subject or centre
 #'
+#' @description
 #' Does the interaction, or the factor as a whole, stay significant without that centre?
-#' `leave_out_test()` tests that all of `terms` are 0, without each unit in turn. Printing it gives
-#' the verdict, and `plot()` the p-values.
+#' `leave_out_test()` tests the hypothesis that all of `terms` are 0, without each unit in turn.
 #'
-#' | `test` | is, for each refit | serves |
+#' Printing the result says which deletions, if any, change the significance of the test. `plot()`
+#' shows the p-values, and [summary()][summary.fulcrum_leave_out] gives a table for a paper's
+#' supplement, with a sentence of methods. `vignette("medical")` tests a subgroup effect.
+#'
+#' @section The three tests:
+#' | `test` | equals, without each unit | available for |
 #' |---|---|---|
-#' | `"wald"` | Wald's test with the variance of `vcov` | all that [leave_out()] serves |
+#' | `"wald"` | Wald's test with the variance of `vcov` | any fit that [leave_out()] takes |
 #' | `"lr"` | `anova(smaller, fit)`, by `"LRT"` or `"F"` | a likelihood with a linear predictor |
-#' | `"score"` | `anova(smaller, fit, test = "Rao")` | the same |
+#' | `"score"` | `anova(smaller, fit, test = "Rao")` | a likelihood with a linear predictor |
 #'
-#' The statistic is F where the fit's own tests are t, and otherwise chi-squared. The last two tests
-#' take the rows as independent, so they are not for weights from a survey or a propensity score.
-#' For a mixed model, give [leave_out()] a function of the data that returns `anova()` of two fits.
+#' Here `smaller` is the model without `terms`. The statistic is F if the fit's own tests are t, and
+#' otherwise chi-squared.
+#'
+#' The likelihood-ratio and score tests treat the rows as independent, so they do not suit survey or
+#' propensity weights. They are not available with random or absorbed effects, or by real refits. In
+#' those cases, give [leave_out()] a function of the data that returns `anova()` of two fits; see
+#' [whole-analyses].
 #'
 #' The score test of a Cox fit's only term is the log-rank test. With tied times it differs a little
-#' from `survdiff()`, which you can have from a function of the data.
+#' from `survdiff()`. To match `survdiff()` exactly, call it in a function of the data.
 #'
-#' A deletion may empty a level, so that some of `terms` cannot be estimated. The others are then
-#' tested on fewer degrees of freedom, as a refit would do. By real refits that is known only when
-#' just one term is lost, and any other such unit is `not_identified`.
+#' @section Special cases:
+#' * A deletion may empty a level of a factor, so that some of `terms` cannot be estimated. The
+#'   others are then tested on fewer degrees of freedom, as in a refit. With real refits this works
+#'   only if just one term is lost; a unit that loses more is marked `not_identified`.
+#' * Fits to several imputations are pooled as by `mice::D1()`.
+#' * If each term has its own degrees of freedom, as by Satterthwaite's method, they are combined as
+#'   in lmerTest, along the principal axes of the full fit's covariance. A refit would use its own
+#'   axes, so its degrees of freedom differ a little.
 #'
-#' Fits to several imputations are pooled as by `mice::D1()`. Where each term has degrees of freedom
-#' of its own, as by Satterthwaite's method, they are joined as lmerTest does, along the principal
-#' axes of the full fit's covariance. A refit would use its own axes, so those differ a little.
-#'
-#' All three take linear time wherever [leave_out()] does, but for the score test with a large
-#' factor. Wald's grows as the square of the number of terms.
+#' @section Time:
+#' All three tests take time linear in the rows wherever [leave_out()] does, except for the score
+#' test in a model with a large factor. The time for Wald's test grows as the square of the number
+#' of terms.
 #'
 #' @inheritParams leave_out
-#' @param terms What to test, as in [leave_out()]. A label of the formula, such as `"arm:sex"`,
-#'   stands for all its coefficients.
-#' @param test The kind of test.
+#' @param terms The terms to test together; see Terms in [leave_out()]. A label from the formula,
+#'   such as `"arm:sex"`, stands for all its coefficients.
+#' @param test Wald's test, the likelihood-ratio test or the score test.
 #' @param null The value that each of `terms` is tested against.
-#' @param df The degrees of freedom of the denominator, as in [leave_out()].
-#' @param level The verdict judges p-values against `1 - level`.
+#' @param df The denominator degrees of freedom, given as in [leave_out()].
+#' @param level The confidence level. The significance threshold is `1 - level`.
+#' @param ... For `plot()`, graphical parameters. Otherwise it must be empty.
 #' @return A data frame with a row for each unit: `row` or `set`, `size`, `statistic`, `df`,
-#'   `p_value`, `status`, and `denominator_df`, which is `Inf` for chi-squared. A list of fits adds
-#'   `model`. `glance()` gives the full fit's line, then the `lowest` and `highest` p-values and
-#'   their units, and the numbers of `level_crossings` and of deletions `unanswered`.
+#'   `p_value`, `status`, and `denominator_df`, which is `Inf` for a chi-squared test. A list of
+#'   fits adds `model`.
+#'
+#' `glance()` gives the full fit's test, and the `lowest` and `highest` p-values with their units.
+#' It also counts the deletions that cross the significance threshold (`level_crossings`) or have no
+#' answer (`unanswered`).
 #' @seealso [smallest_reversal()], which takes `test` too
 #' @examples
 #' library(survival)

@@ -1,111 +1,145 @@
 #' The result without each subject or centre
 #'
+#' @description
 #' Does the result survive without that subject, or that centre? `leave_out()` gives the estimate,
-#' the confidence interval and the p-value that you would get by refitting the model without each
-#' unit in turn. Printing it gives the verdict, and [plot()][plot.fulcrum_leave_out()] a forest
-#' plot.
+#' confidence interval and p-value that you would get by refitting the model without each *unit* in
+#' turn. A unit is a row, or a group of rows such as a patient's or a centre's.
 #'
-#' Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
-#' the theta of `MASS::glm.nb()`, and the variance components or the working correlation of
-#' [clustered-models]. Standard errors are within 1e-4, relative, of those of a tightly converged
-#' refit. A term that depends on all the rows, such as `ns(age, 3)` or `I(age - mean(age))`, is held
-#' as in the full fit, so that its coefficients keep their meaning. So are any `weights`, and an
-#' `offset` or a `subset` that is worked out from all the rows. The result says when that applies.
-#' [panel-models] has absorbed effects and instruments. Fits of other kinds, such as meta-analyses,
-#' are really refitted; see [refitted-models]. To follow the steps before the fit too, such as a
-#' propensity model or imputation, see [whole-analyses].
+#' Printing the result gives the verdict: how far the estimate moves, and which deletions change its
+#' direction or its significance. [plot()][plot.fulcrum_leave_out()] draws a forest plot, and
+#' [summary()][summary.fulcrum_leave_out] gives a table for a paper's supplement, with a sentence of
+#' methods. `vignette("medical")` and `vignette("panels")` have worked examples.
 #'
-#' A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
-#' the contrasts if it is the reference level, but the other terms have their numbers. Each line has
-#' its own `status`, from those in [fulcrum-package]. Here `out_of_range` also marks a function in
-#' `terms` that has no value at that estimate, and `no_variance` an estimate with no standard error,
-#' as when one cluster or no degree of freedom is left.
+#' @section What is estimated again:
+#' Everything that the fitter estimates is estimated again without each unit. That includes the
+#' dispersion and its degrees of freedom, the theta of `MASS::glm.nb()`, and the variance components
+#' or working correlation of [clustered-models]. See [panel-models] for absorbed effects and
+#' instruments, and [refitted-models] for other fits, such as meta-analyses.
+#'
+#' A term that depends on all the rows, such as `ns(age, 3)` or `I(age - mean(age))`, keeps its
+#' values from the full fit, so that its coefficients keep their meaning. Any `weights` keep their
+#' values too, as does an `offset` or `subset` that is computed from all the rows. The printed
+#' result says when this applies. To repeat earlier steps, such as a propensity model or imputation,
+#' see [whole-analyses].
+#'
+#' A centre may also be a term in the model. Leaving it out then loses its own coefficient, or all
+#' the contrasts between centres if it is the reference level. The other terms are still estimated.
 #'
 #' @section Terms:
-#' `terms` takes the names of coefficients, and the labels of terms in the formula, each of which
-#' stands for all its coefficients. In a list, it also takes named one-sided formulas in the
-#' coefficients, and named functions of their vector:
+#' `terms` takes the names of coefficients. It also takes the labels of terms in the formula, each
+#' of which stands for all its coefficients. To report a function of the coefficients, give a list
+#' that holds a named one-sided formula, or a named function of the vector of coefficients:
 #'
 #' ```
 #' terms = list("smoke", reri = ~ exp(smoke + ht + `smoke:ht`) - exp(smoke) - exp(ht) + 1)
 #' ```
 #'
-#' Those are evaluated at each reduced estimate, and get standard errors by the delta method. For a
-#' ratio, give its logarithm and `exponentiate = TRUE`.
+#' The function is evaluated without each unit, and gets its standard error by the delta method. For
+#' a ratio, give its logarithm and set `exponentiate = TRUE`.
 #'
 #' `terms` may also be an [average_effect()], a matrix with a row for each contrast, or a grid from
-#' emmeans. A grid's weights and values of the covariates are held, and it is not adjusted for
+#' emmeans. A grid's weights and covariate values stay fixed, and its p-values are not adjusted for
 #' multiple tests. To test several terms together, see [leave_out_test()].
 #'
 #' @section Tests:
-#' The test is the fit's own, and the printed result names it. That is Wald's for most fits, with t
-#' on the fit's degrees of freedom where its `summary()` uses t. Those stay the same whatever `vcov`
-#' is. With few clusters they are too many, so the result says if `df = "clusters"` would change the
-#' verdict.
+#' fulcrum uses the fit's own test, and the printed result names it. For most fits this is Wald's
+#' test. Where the fit's `summary()` uses a t distribution, fulcrum uses the same degrees of
+#' freedom, whatever `vcov` is. With few clusters those degrees of freedom are too many, so the
+#' result says if `df = "clusters"` would change the verdict.
 #'
-#' Before anything is deleted, the standard errors and p-values of the full fit are compared with
-#' those that it reports itself. If they differ, as for a profile likelihood, the model is really
-#' refitted and each refit's own table is used. If that cannot be done, a warning and the verdict
-#' give both p-values, and [smallest_reversal()] proves nothing about significance.
+#' Before deleting anything, fulcrum checks that it reproduces the standard errors and p-values that
+#' the fit reports. If it does not, as when they come from a profile likelihood, the model is
+#' refitted without each unit and each refit's own table is used. If that is impossible too, a
+#' warning and the verdict give both p-values, and [smallest_reversal()] proves nothing about
+#' significance.
 #'
 #' @section Variances:
 #' | `vcov` | the variance, computed on the remaining data |
 #' |---|---|
-#' | `NULL` | the one that the refit would test by, so a robust one if the fit has that |
+#' | `NULL` | the fit's own, which is robust if the fit's is |
 #' | `"model"` | the inverse information, times the dispersion |
 #' | `"HC0"` to `"HC3"` | as `sandwich::vcovHC()` |
 #' | `~ clinic` | as `sandwich::vcovCL()` with its defaults; `~ firm + year` clusters both ways |
 #' | `"CR2"` | for linear [panel-models], with Satterthwaite's degrees of freedom |
-#' | `"stacked"` | with `propensity`, the sandwich of both models together |
-#' | a function of a fit | its value for each real refit |
+#' | `"stacked"` | with `propensity`, the sandwich variance of both models together |
+#' | a function of a fit | what that function returns for each real refit |
 #'
-#' Three things differ from sandwich. Only clusters that still have rows are counted, as after
-#' [droplevels()]. A row of weight 0 is treated as absent. And under HC2 and HC3 a row of leverage 1
-#' costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
-#' variance of `robust = TRUE`. HC2 and HC3 are not defined for those, nor for categorical outcomes
-#' and parametric survival. A clustered variance also differs from sandwich's for `polr()` with
-#' weights or an offset, and for `survreg()` with weights or intervals, where the scores that
-#' sandwich uses are not the derivatives of the likelihood.
+#' For Cox and matched fits, HC0 is the variance that `robust = TRUE` gives. HC2 and HC3 are not
+#' defined for Cox, matched, categorical or parametric survival models.
 #'
-#' Standard errors, model-based or robust, take linear time wherever exact deletion does; see Time
-#' in [obs_influence()]. A unit that a series cannot serve takes a pass over the data, to the same
-#' accuracy. With tens of thousands of rows those are usually few, such as outliers and the last
-#' survivors of a cohort. They can be most in a Cox model of a few thousand, under HC2 or HC3 with a
-#' leverage above about 0.999, or beside levels of a few rows each. A new theta always takes passes.
+#' fulcrum differs from the sandwich package in these cases:
+#'
+#' * Only clusters that still have rows are counted, as after [droplevels()].
+#' * A row of weight 0 is treated as absent.
+#' * Under HC2 and HC3, if a row has leverage 1, only the terms that depend on that row lose their
+#'   standard errors.
+#' * A clustered variance differs for `polr()` with weights or an offset, and for `survreg()` with
+#'   weights or intervals. There, sandwich's scores are not the derivatives of the likelihood.
+#'
+#' @section Accuracy and time:
+#' Standard errors are within a relative 1e-4 of those of a tightly converged refit.
+#'
+#' Standard errors, whether model-based or robust, take time linear in the rows wherever the
+#' estimates do; see Time in [obs_influence()]. Some units need a pass over all the data, which is
+#' slower but just as accurate. With tens of thousands of rows they are usually few, such as
+#' outliers and the last survivors of a cohort. Most units may need a pass in a Cox model of a few
+#' thousand rows, under HC2 or HC3 with a leverage above about 0.999, or if a factor has levels of
+#' only a few rows each. Estimating a negative binomial's theta again always needs passes.
 #'
 #' @inheritParams obs_influence
-#' @param fit A fitted model. Or else mice's fits to several imputations, a function of the data, or
-#'   a named list of any of these; see [whole-analyses].
+#' @param fit A fitted model. It may also be mice's fits to several imputations, a function of the
+#'   data, or a named list of any of these; see [whole-analyses].
 #' @param propensity The binomial `glm()` that the weights of `fit` came from, to be estimated again
 #'   without each unit; see [whole-analyses].
-#' @param terms What to follow; see Terms. The default is every coefficient but the intercept.
-#' @param by The groups to leave out, as in [set_influence()], or `"row"`. The default is the
-#'   matched set, a Cox fit's person, the outermost cluster, or else the row. `"individual"` is one
-#'   person of a row that counts several: a binomial's event or non-event, or one of a frequency
-#'   weight. A column of that name comes first.
-#' @param rows Names of rows to leave out one at a time, or a result of [smallest_reversal()] or
-#'   [influential_sets()], or its `members`.
-#' @param sets Groups to leave out, as in [set_influence()]. Each line of a search's result is one
-#'   group, so `sets = smallest_reversal(...)` leaves out all its members together. Its `members`
-#'   alone do not say what they name, so they need the search's `by`.
+#' @param terms The estimates to report; see Terms. The default is every coefficient but the
+#'   intercept.
+#' @param by The groups to leave out, such as `~ centre` (see [set_influence()] for other forms), or
+#'   `"row"`. The default is the matched set, a Cox fit's person, the outermost cluster, or else the
+#'   row. If a row counts several people, as a binomial count or a frequency weight does,
+#'   `"individual"` leaves out one person at a time. If the data have a column named `individual`,
+#'   that column is used instead.
+#' @param rows Names of rows to leave out one at a time. A result of [smallest_reversal()] or
+#'   [influential_sets()], or its `members` column, stands for the rows that it found.
+#' @param sets Particular groups to leave out, as in [set_influence()]. Each row of a search's
+#'   result is one group, so `sets = smallest_reversal(...)` leaves out all its members together. If
+#'   you give only the `members` column, also give the `by` that the search used.
 #' @param vcov The variance; see Variances.
-#' @param df The degrees of freedom of Wald's test. `NULL` takes the fit's own rule. Otherwise give
-#'   a number, `Inf` for the normal test, or `"clusters"` for one less than the clusters that
-#'   remain: those of `vcov`, or else the fit's own. With several ways of clustering, the fewest
-#'   count.
-#' @param null The value that is tested, such as a margin, on the scale that is printed. Direction
-#'   is judged against it too. The default is 0, or 1 with `exponentiate = TRUE`.
-#' @param level The confidence level. The verdict judges p-values against `1 - level`.
-#' @param exponentiate Whether to give the estimate and its limits as ratios: odds, rate or hazard
-#'   ratios, as the model may be. `std_error` and `change` stay on the scale of the coefficient.
-#' @param route `"auto"` uses the compiled core if it knows the model, and otherwise real refits.
-#' @return A data frame with a row for each unit and term, units outermost: `row` or `set`, `size`,
-#'   `term`, `estimate`, `std_error`, `conf_low`, `conf_high`, `p_value`, `change` (the full fit's
-#'   estimate less this one), `status` and `df`, which is `Inf` for a normal test and `NA` for one
-#'   that is not Wald's. `glance()` gives the full fit's line for each term, then the `lowest` and
-#'   `highest` estimates and their units, the numbers of `sign_changes`, of `level_crossings` and of
-#'   deletions `unanswered`, the `route` and the full fit's `df`. A list of fits adds `model`, and
-#'   instruments add `first_stage_f`.
+#' @param df The degrees of freedom of Wald's test: `NULL` for the fit's own rule, a number, `Inf`
+#'   for the normal test, or `"clusters"` for the number of remaining clusters minus one. The
+#'   clusters are those of `vcov`, or else the fit's own. If there are several ways of clustering,
+#'   the one with the fewest clusters is used.
+#' @param null The value to test against, such as a non-inferiority margin, on the scale that is
+#'   printed. The direction of an estimate is judged against this value too. The default is 0, or 1
+#'   with `exponentiate = TRUE`.
+#' @param level The confidence level. The significance threshold is `1 - level`.
+#' @param exponentiate Whether to give the estimate and its confidence limits as odds, rate or
+#'   hazard ratios, according to the model. `std_error` and `change` stay on the scale of the
+#'   coefficient.
+#' @param route How to get the answers; see [fulcrum-package]. `"core"` *updates* the one fit in
+#'   compiled code, which is fast and exact, and is an error for a model that cannot be updated.
+#'   `"refit"` makes *real refits*, by calling your fitter again for each unit. `"auto"` updates
+#'   where it can, and otherwise refits.
+#' @return A data frame with a row for each unit and term, grouped by unit.
+#'
+#' | column | meaning |
+#' |---|---|
+#' | `row` or `set`, `size` | the unit that was left out, and its number of rows |
+#' | `term`, `estimate`, `std_error` | the estimate without the unit, and its standard error |
+#' | `conf_low`, `conf_high`, `p_value` | its confidence interval and p-value |
+#' | `change` | the full fit's estimate minus this one |
+#' | `status` | `"ok"`, or why a number is missing; see [fulcrum-package] |
+#' | `df` | degrees of freedom: `Inf` for a normal test, and `NA` if the test is not Wald's |
+#' | `model` | for a list of fits, the name of the fit |
+#' | `first_stage_f` | with instruments, their first-stage F statistic |
+#'
+#' The status `no_variance` marks an estimate with no standard error, as when only one cluster or no
+#' degree of freedom is left. `out_of_range` also marks a function in `terms` that has no value at
+#' the new estimate.
+#'
+#' `glance()` has a row for each term. It gives the full fit's result, the `lowest` and `highest`
+#' estimates with their units, and the `route`. It also counts the deletions that change the sign
+#' (`sign_changes`), cross the significance threshold (`level_crossings`) or have no answer
+#' (`unanswered`).
 #' @seealso [leave_out_test()], [jackknife_vcov()], [leave_out_fitted()], [smallest_reversal()]
 #' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' # Does one type of ship make the later period look worse?

@@ -1,68 +1,87 @@
 #' Panels and instruments
 #'
-#' Linear models and glms with absorbed effects, and two-stage least squares, are in the compiled
-#' core. The effects and the first stage are estimated again without each unit. They serve
+#' Does a panel or instrumental-variables result survive without that state, or that year?
 #' [leave_out()], [leave_out_test()], [jackknife_vcov()], [obs_influence()], [set_influence()] and
-#' [smallest_reversal()].
+#' [smallest_reversal()] take linear models and glms with absorbed (fixed) effects, and two-stage
+#' least squares. The effects and the first stage are estimated again without each unit.
+#' `vignette("panels")` has worked examples.
 #'
-#' | fit | default unit | its variances that the core follows |
+#' The fits below are [updated][fulcrum-package], which is much faster than refitting them. They may
+#' have weights, and any number of absorbed factors with their interactions and slopes.
+#'
+#' | fit | default unit | variances for which it is updated |
 #' |---|---|---|
-#' | `feols()`, `fepois()`, `feglm()` | its cluster | iid, hetero, and clusters in any ways |
-#' | `lfe::felm()` | its cluster | iid, and clusters in any ways; as `vcov`, HC1 too |
-#' | `plm()`, within or pooled | the individual | model-based, or as `vcov` clusters |
+#' | `feols()`, `fepois()`, `feglm()` | its cluster | iid, hetero, one-way or multiway clusters |
+#' | `lfe::felm()` | its cluster | iid, one-way or multiway clusters; HC1 through `vcov` |
+#' | `plm()`, within or pooled | the individual | model-based; clusters through `vcov` |
 #' | `lm_robust()`, `iv_robust()` | its cluster | every `se_type` |
-#' | `ivreg()` of ivreg or AER | the row | model-based, or as `vcov` HC0, HC1 or clusters |
+#' | `ivreg()` of ivreg or AER | the row | model-based; HC0, HC1 or clusters through `vcov` |
 #'
-#' There may be any number of factors, with their interactions and slopes, and weights. A fit does
-#' not store its design, so that is made again from its data and confirmed against it. Give `data`
-#' if they have changed or moved.
+#' With multiway clustering, the default unit is the clustering variable with the fewest clusters.
+#' To leave out each state and then each year, give `by = list(~state, ~year)`.
 #'
-#' These are really refitted instead, as [refitted-models] describes: lags, differences and
-#' `sunab()`; Newey-West, Driscoll-Kraay and Conley variances; weights of 0; plm's other models, and
-#' its within model with weights; `felm()` with `kclass` or `exactDOF`; and fixest before
-#' 0.13, with `K.exact`, or with HC2 or HC3 and weights. So is [leave_out_fitted()], and
-#' any fit whose own standard errors the core does not reproduce. For average effects, `propensity`
-#' and tests other than Wald's, give a function of the data; see [whole-analyses].
+#' These fits do not store their design matrix, so fulcrum rebuilds it from the data and checks it
+#' against the fit. Give `data` if the data have changed or moved.
 #'
-#' If a glm is separated with all its data, a term with no finite estimate is refused, and the
-#' others are really refitted. A fit that is clustered in several ways has the way with the fewest
-#' clusters as its default unit, so give `by = list(~state, ~year)` for both.
+#' @section What takes real refits:
+#' fulcrum calls the fitter again for each unit, as [refitted-models] describes, for:
+#'
+#' * lags, differences and `sunab()`;
+#' * Newey-West, Driscoll-Kraay and Conley variances;
+#' * weights of 0;
+#' * plm's other models, and its within model with weights;
+#' * `felm()` with `kclass` or `exactDOF`;
+#' * fixest before version 0.13, or with `K.exact` or a numeric `t.df`;
+#' * fixest's HC2 and HC3 variances with weights or varying slopes, or in a glm;
+#' * any fit whose own standard errors updating does not reproduce;
+#' * [leave_out_fitted()], for any of these models.
+#'
+#' If a glm is separated even with all its data, a term with no finite estimate is refused, and the
+#' other terms take real refits. For average effects, `propensity` and tests other than Wald's, give
+#' a function of the data; see [whole-analyses].
 #'
 #' @section Tests:
-#' The corrections for small samples and the degrees of freedom are the fitter's, counted on what
-#' remains. If a deletion leaves a row alone in its level, or a level with only zeros, fixest would
-#' drop those too. So does the core, and the result says so.
+#' The small-sample corrections and degrees of freedom are the fitter's own, computed on the
+#' remaining data. A deletion may leave a row alone in its level, or leave a level whose outcomes
+#' are all 0. fixest would then drop those rows too. fulcrum does the same, and the result says so.
 #'
 #' `vcov = "CR2"` is Bell and McCaffrey's variance, with Satterthwaite's degrees of freedom. It
-#' needs a linear fit with its own clusters in one way, or plm's individuals.
+#' needs a linear fit that has its own one-way clusters, or a plm fit, whose individuals are the
+#' clusters.
 #'
-#' Clustering in several ways can give a covariance with negative eigenvalues. Where the fitter
-#' sets those to 0, so does the core. If nothing is then left, the line is `no_variance`, although
+#' Multiway clustering can give a covariance matrix with negative eigenvalues. Where the fitter sets
+#' them to 0, so does fulcrum. If no variance is then left, the status is `no_variance`, although
 #' fixest would print a standard error of 1e-8.
 #'
 #' @section Instruments:
-#' [leave_out()] adds `first_stage_f`, the Wald F of the excluded instruments under the same
-#' variance as the test. The verdict says if a deletion takes it under 10, which is Staiger and
-#' Stock's rule of thumb. With several instrumented terms it is the least of their F's; those can
-#' all be large when the instruments cannot tell the terms apart. Real refits do not give it.
+#' [leave_out()] adds the column `first_stage_f`: the Wald F statistic of the excluded instruments,
+#' with the same variance as the test. The verdict says if a deletion takes it under 10, which is
+#' Staiger and Stock's rule of thumb for weak instruments. With several instrumented terms, the
+#' column holds the smallest of their F statistics. Beware that all of them can be large even when
+#' the instruments cannot tell the terms apart. Real refits do not give this column.
 #'
 #' @section Influence:
-#' A row's `leverage` is exact, and counts the absorbed effects. With instruments it is that in the
-#' second stage. `influence` and `cook` measure the change in the coefficients that the fit reports,
-#' by its own covariance. So they are not those of `lm()` with a column for each effect, which count
-#' the effects' changes as well. A group's `leverage` is about those coefficients too, and is
-#' negative if the instruments are stronger without it. For a linear fit, one step is exact.
+#' A row's `leverage` is exact, and includes the absorbed effects. With instruments it is the
+#' leverage in the second stage.
+#'
+#' `influence` and `cook` measure the change in the coefficients that the fit reports, relative to
+#' the fit's own covariance. They therefore differ from those of an `lm()` with a dummy variable for
+#' each effect, which also count the changes in the effects. A group's `leverage` likewise concerns
+#' only the reported coefficients, and is negative if the instruments are stronger without the
+#' group. For a linear fit, the one-step methods are exact.
 #'
 #' @section Time and memory:
-#' A linear fit gives each unit from its own rows, in time that does not grow with the data. A glm,
-#' and the variances HC2, HC3 and CR2, take a compiled refit for each unit.
+#' In a linear fit, each deletion needs only the unit's own rows, so its time does not grow with the
+#' data. A glm, or an HC2, HC3 or CR2 variance, needs a refit in compiled code for each unit.
 #'
-#' The largest factor may have any number of levels. Leverages and deletion by rows need 32 bytes
-#' for each pair of the other effects, so the default `options(fulcrum.max_bytes = )` serves about
-#' 11,000. Beyond it those are refused at once, but a few hundred groups can still be left out.
-#' CR2 needs room for a column for each effect, though not for those of the largest factor
-#' if it is nested in the clusters and there are no weights. So does the bound of
-#' [smallest_reversal()], for every effect.
+#' The largest absorbed factor may have any number of levels. For the other factors, leverages and
+#' deletion by rows need 32 bytes for each pair of effects, so the default
+#' `options(fulcrum.max_bytes = )` allows about 11,000 effects. With more, those requests are
+#' refused at once, but a few hundred groups can still be left out.
+#'
+#' CR2 and the lower bound of [smallest_reversal()] need memory for a column for each effect. CR2
+#' can do without the columns of the largest factor, if that factor is nested in the clusters and
+#' there are no weights.
 #'
 #' @references Staiger, D. and Stock, J. H. (1997). Instrumental variables regression with weak
 #'   instruments. *Econometrica* 65, 557-586.

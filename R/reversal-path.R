@@ -1,21 +1,23 @@
-#' The result as the members of a reversal go
+#' The result as each member of a reversal is removed
 #'
-#' Does the estimate slide, or do the first two or three members do nearly all of it?
-#' `reversal_path()` takes the members of a [smallest_reversal()] out one after another, and gives
-#' the estimate, the confidence interval and the p-value after each. The member that does most on
-#' its own goes first.
+#' Does the estimate slide gradually, or do two or three units account for nearly all the change?
+#' `reversal_path()` takes the units that [smallest_reversal()] found, its *members*, and removes
+#' them one after another. It gives the estimate, confidence interval and p-value after each
+#' removal. The member with the greatest effect on its own is removed first.
 #'
-#' Each line is that of [leave_out()] for all the members so far, with the search's own test. A
-#' first few members need not be the worst combination of their size. For a fit in the compiled core
-#' the lines are made when you ask for them, so its data must still be there.
+#' Each row is what [leave_out()] gives without all the members so far, using the same test as the
+#' search. The first few members need not be the most damaging combination of that size.
+#'
+#' If the search [updated the fit][fulcrum-package], and did not make real refits, the path is
+#' computed only when you ask for it. The fit's data must then still be available.
 #'
 #' @param x A result of [smallest_reversal()].
-#' @param label What to name the members by; see [fulcrum_table].
-#' @param data The data of the fit, if they can no longer be found by themselves.
-#' @param ... Unused; see Arguments in [fulcrum-package].
-#' @return A data frame with a line for the full fit and one for each member: the `size` of the
-#'   combination so far, the `member` that has just gone, `estimate`, `std_error`, `conf_low`,
-#'   `conf_high`, `p_value`, `status` and `df`. A list of fits adds `model`.
+#' @param label A column of the data to name the members by; see [fulcrum_table].
+#' @param data The data of the fit, if fulcrum can no longer find them.
+#' @param ... Must be empty. The arguments after it must be named.
+#' @return A data frame with a row for the full fit and one for each member: the number removed so
+#'   far (`size`), the `member` just removed, `estimate`, `std_error`, `conf_low`, `conf_high`,
+#'   `p_value`, `status` and `df`. A list of fits adds `model`.
 #' @seealso [plot.fulcrum_reversal()], which draws it
 #' @examples
 #' fit <- lm(len ~ supp + dose, ToothGrowth)

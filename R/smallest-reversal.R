@@ -1,135 +1,168 @@
 #' Could a few rows overturn this result?
 #'
-#' Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
-#' an estimate, or moves its test across the level: from significant to not, or the other way.
+#' @description
+#' `smallest_reversal()` looks for the smallest combination of rows, subjects or centres whose
+#' removal flips the sign of an estimate, or changes its significance in either direction.
 #'
-#' The answer lies between two numbers. `size` is that of a combination which does it, confirmed by
-#' a refit. `lower_bound` is proved: no smaller combination can. Where they meet, the combination is
-#' the smallest. Where they do not, a smaller combination may exist, and finding none is no proof
-#' that there is none.
+#' The answer lies between two numbers:
+#'
+#' * `size` is the number of units in the smallest combination that was found. A refit confirms that
+#'   removing them overturns the result.
+#' * `lower_bound` is proved: no combination of fewer units can overturn the result.
+#'
+#' If the two are equal, the combination is the smallest possible. Otherwise a smaller one may
+#' exist, since a search that finds none does not prove that there is none.
 #'
 #' This measures sensitivity. It is **no licence to drop data**, since any weak enough result can be
 #' overturned by rows picked for the purpose. Normal data with t = 3 and no outliers lose their
-#' significance to a dozen rows of a thousand. So before you call a size small, give `nsim`.
+#' significance when a dozen rows of a thousand are removed. So before you call a size small, set
+#' `nsim` to see what size is usual.
 #'
-#' Estimates, standard errors and p-values are those of [leave_out()] for the same combination, with
-#' the same `vcov`, `df` and `null`. So the dispersion and a negative binomial's theta are estimated
-#' again, and the fit is judged by its own test.
+#' @details
+#' The printed result describes the units in the combination, which are called its *members*. It
+#' gives their outcome, their value of the variable that `term` refers to, and any level or cluster
+#' that holds most of them and few other rows. [reversal_path()] and
+#' [plot()][plot.fulcrum_reversal()] show how the estimate moves as they are removed.
 #'
-#' The printed result says who the members are: their outcome, their value of the variable that
-#' `term` is about, and any level or cluster that holds most of them and few of the other rows.
-#' [reversal_path()] and [plot()][plot.fulcrum_reversal()] follow the estimate as they go.
+#' Estimates, standard errors and p-values are those that [leave_out()] gives for the same
+#' combination, with the same `vcov`, `df` and `null`. So the dispersion and a negative binomial's
+#' theta are estimated again, and the test is the fit's own.
+#'
+#' @section Is the size unusual?:
+#' With `nsim`, fulcrum draws that many data sets from the fitted model, with the same covariates.
+#' Each is given your t statistic, so that its result is as strong as yours, and is then searched.
+#' `usual_size` is the median size that they need, and 90% of the sizes lie from `usual_low` to
+#' `usual_high`. Each of these is `NA` if it is well past `max_share`.
+#'
+#' `unusual_p` is the share of the simulated data sets that need as few units as yours. A small
+#' value says that your result rests on a few units more than the model would lead you to expect. A
+#' large value says only that the result is as sturdy as its t statistic suggests. To break ties,
+#' the last member counts as a fraction: the part of its effect that is needed to overturn the
+#' result.
+#'
+#' With a clustered variance, each simulated cluster gets a random intercept, and a random slope on
+#' the variable that `term` refers to. Their variances are estimated from your data. Everything else
+#' is drawn as the model says. So heavy tails, unequal variances or overdispersion can make a size
+#' unusual, even if your `vcov` allows for them.
+#'
+#' `nsim` is available for Wald's test of one term in linear, generalized linear and nonlinear
+#' models, matched sets, categorical outcomes, and linear [panel-models] without instruments. It is
+#' not available for quasi families, survival models, surveys, [clustered-models] or real refits.
+#'
+#' @section People in a table:
+#' With `by = "individual"`, a unit is one person from a row that counts several: one event or
+#' non-event of a binomial response, or one count of a frequency weight. The members are then named
+#' by their row and outcome. Robust variances and average effects treat each person as a row.
+#'
+#' A Poisson count is treated as an outcome, not as a number of people. To remove people from a
+#' log-linear table, fit it as a binomial or categorical model.
+#'
+#' The size is not the *fragility index* (Walsh and others, 2014), which counts the outcomes that
+#' must be *changed* for a test to lose significance. Here people are *left out*, and no outcome
+#' changes. When events are rare, the two numbers are close. When about half the people have the
+#' event, the size is about twice the fragility index.
 #'
 #' @section Which combinations count:
-#' A combination counts as long as `term` has an estimate without it, whatever else is lost. So a
-#' centre may go although it is a term of the model. These are skipped, and the printed result names
-#' the smallest that were met:
+#' A combination counts as long as `term` can be estimated without it, even if other coefficients
+#' cannot. So a centre may be removed although it is a term in the model. The search skips a
+#' combination in the cases below, and the printed result names the smallest that it skipped.
 #'
-#' * combinations without which `term` is not identified, or has no standard error to test it by;
-#' * combinations without which it has no finite estimate, or the refit fails;
-#' * for `"significance"`, combinations that take it from significant on one side of 0 to
-#'   significant on the other. `change = "opposite"` looks for those;
-#' * combinations that leave it on the line: within rounding for least squares, and otherwise within
-#'   1e-6 standard errors of 0, or 0.01% of the critical value.
+#' * `term` is not identified without it, or has no standard error for the test. This includes
+#'   losing a factor's reference level: R would choose another, and give the same name to a
+#'   different comparison.
+#' * `term` has no finite estimate without it, or the refit fails.
+#' * With `change = "significance"`, the estimate goes from significant on one side of `null` to
+#'   significant on the other. Use `change = "opposite"` to look for these combinations.
+#' * The result is too close to call. For least squares, that means within rounding error. For other
+#'   models it means an estimate within 1e-6 standard errors of `null`, or a statistic within 0.01%
+#'   of the critical value.
 #'
-#' All but the first kind could be a reversal in your own refit, so `lower_bound` never passes over
-#' one. The first kind includes the loss of a factor's reference level. R would choose another, and
-#' give the same name to a different comparison.
+#' In all but the first case, your own refit might show a reversal, so `lower_bound` never exceeds
+#' the size of such a combination.
 #'
 #' @section The search:
-#' Units are removed one at a time, each time the one that brings the estimate, or for significance
-#' its t statistic, nearest to the line. Other criteria and other first units are followed too, and
-#' the first combination to arrive is then shrunk by swaps. `max_share` decides only when to give
-#' up, so a larger one never gives a larger combination. The search for a sign is the same whatever
-#' `vcov` and `test` are. In the core it follows the model-based and the robust t statistic too.
+#' Units are removed one at a time. Each step removes the unit that brings the estimate nearest to
+#' changing sign, or its t statistic nearest to the critical value. The search also tries other
+#' criteria and other first units. The first combination to overturn the result is then made smaller
+#' by swapping units in and out.
 #'
-#' For least squares by rows, every unit's effect is known exactly at every step. In other cases it
-#' is predicted, and the best few are refitted until no other could plausibly be better. A search
-#' that has taken a few seconds in this way goes on by batches. For [refitted-models]
-#' every unit is refitted once, and then only the most promising at each step. So
-#' it is for [whole-analyses], for any test but Wald's of one term, and for [clustered-models],
-#' unless they are small enough to refit every unit at each step. The rows of [panel-models] are
-#' predicted anew from each fit that is reached.
+#' `max_share` decides only when to give up, so raising it never gives a larger combination. The
+#' search for a change of sign does not depend on `vcov` or `test`. If the fit is
+#' [updated][fulcrum-package], that search also tries the model-based and robust t statistics as
+#' criteria.
+#'
+#' How each step is chosen depends on the model:
+#'
+#' * For least squares by rows, every unit's effect is known exactly at every step.
+#' * For most other models, the effects are predicted, and the best few candidates are refitted
+#'   until no other could plausibly be better. After a few seconds the search starts to remove units
+#'   in batches. For the rows of [panel-models], the predictions are made anew from each fit that is
+#'   reached.
+#' * For [refitted-models], [whole-analyses], [clustered-models] and any test but Wald's of one
+#'   term, every unit is refitted once, and after that only the most promising. In a small clustered
+#'   model that is updated, every unit is tried at each step.
 #'
 #' @section The lower bound:
-#' | model | proved for the sign | proved for significance, with these variances |
+#' For the models below, a mathematical bound rules out small combinations without trying them.
+#' "Exact" means that the true smallest size is found. "One factor" means a model that fits one mean
+#' to each group.
+#'
+#' | model | bound for the sign | bound for significance |
 #' |---|---|---|
-#' | least squares, with any absorbed effects | yes; exact on one factor | all but CR2 |
-#' | one instrument for one variable | yes, of that variable | no |
-#' | logistic and Poisson regression | yes | model-based, HC and clustered; likelihood ratio |
+#' | least squares, with any absorbed effects | yes; exact on one factor | any variance but CR2 |
+#' | one instrument for one variable | yes, for that variable | none |
+#' | logistic and Poisson regression | yes | model-based, HC or clustered; likelihood ratio |
 #' | matched sets with one case, each left out whole | yes | model-based; likelihood ratio |
 #' | a glm with up to 64 kinds of row, as in a table | exact | exact, if model-based; any `test` |
 #'
-#' These need a coefficient, or a formula that is linear in the coefficients, and one grouping in
-#' `by`. A glm's model-based test needs a known dispersion. fixest's variance in several ways is
-#' served only with one regressor, since fixest may alter its eigenvalues.
+#' For these bounds, `term` must be a coefficient or a formula that is linear in the coefficients,
+#' and `by` must be a single grouping. A glm's model-based test needs a known dispersion. fixest's
+#' multiway clustered variance has a bound only if there is one regressor, because fixest may alter
+#' the eigenvalues of the covariance. A bound needs memory for up to five copies of the design
+#' matrix, within `options(fulcrum.max_bytes = )`.
 #'
-#' With thousands of rows the bound is usually over half of `size`. It falls well short in a glm of
-#' a few hundred rows, or with a few very extreme rows, or with a level of few events. A table
-#' is solved as far as a few seconds allow: nearly always if it is two by two and the link is logit,
-#' and otherwise up to about 50 people.
+#' With thousands of rows, the bound is usually over half of `size`. It falls well short in a glm of
+#' a few hundred rows, with a few very extreme rows, or with a level that has few events.
 #'
-#' For any model, every combination of a size is also tried, if that takes under a second or so.
-#' That is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
-#' units can be tried, or `options(fulcrum.max_work = )` forbids it, `lower_bound` is `NA`. A bound
-#' needs room for up to five copies of the design within `options(fulcrum.max_bytes = )`. `glance()`
-#' gives the `reason` why a bound stops short.
+#' A table is solved exactly only if a few seconds are enough. A two-by-two table is nearly always
+#' solved with the logit link, and with other links if `size` is up to about 50. A larger table with
+#' another link may be left unsolved at a much smaller size.
 #'
-#' @section Is the size unusual?:
-#' `nsim` data sets are drawn from the fitted model, with the same covariates. Each is given your t
-#' statistic, so that it is as far from the line, and is searched. `usual_size` is the median size
-#' that they need, and 90% lie from `usual_low` to `usual_high`. Each is `NA` if it is well past
-#' `max_share`.
-#'
-#' `unusual_p` is the share that need as few as yours. To break ties, the last member counts only
-#' for the part of its step that reaches the line. A small p-value says that the result rests on a
-#' few units more than the model would lead you to expect. A large one says only that the result is
-#' as sturdy as its t statistic suggests.
-#'
-#' With a clustered variance, each cluster gets a random intercept, and a random slope on the
-#' variable that `term` is about, with variances that are estimated from your data. All else is as
-#' the model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even
-#' if your `vcov` allows for them.
-#'
-#' It serves Wald's test of one term in linear, generalized linear and nonlinear models, matched
-#' sets, categorical outcomes, and linear [panel-models] without instruments. Quasi families,
-#' survival models, surveys, [clustered-models] and real refits cannot be drawn from.
-#'
-#' @section People in a table:
-#' With `by = "individual"`, a unit is one person of a row that counts several: an event or a
-#' non-event of a binomial response, or one of a frequency weight. The members are then named by
-#' their row and outcome. Robust variances and average effects take each person as a row.
-#'
-#' A Poisson count is an outcome and no number of people, so fit a log-linear table as a binomial or
-#' a categorical model.
-#'
-#' This is not the *fragility index* (Walsh and others, 2014), which counts the outcomes that must
-#' be
-#' *changed* for a test to lose significance. Here people are *left out*, and no outcome changes.
-#' When events are rare the two are close. When about half the people have the event, about twice as
-#' many must be left out.
+#' For any model, fulcrum also tries every combination of a given size, if that takes under a second
+#' or so. This is the only proof for a Cox model, and it seldom goes past 2 or 3 units.
+#' `lower_bound` is `NA` if not even the single units can be tried, or if
+#' `options(fulcrum.max_work = )` forbids it. `glance()` gives the `reason` why a bound stops short.
 #'
 #' @inheritParams leave_out
-#' @param term The name of a coefficient, or a list of one named formula or function of them, such
-#'   as `list(difference = ~ b - a)`, or an [average_effect()]. See Terms in [leave_out()]. For
-#'   significance, several are tested together, and `estimate` is then their statistic.
+#' @param term The estimate to overturn: the name of a coefficient, an [average_effect()], or a list
+#'   of one named formula or function of the coefficients, such as `list(difference = ~ b - a)`. See
+#'   Terms in [leave_out()]. With `change = "significance"` you may give several terms. They are
+#'   tested together, and `estimate` is then the test statistic.
 #' @param test The kind of test; see [leave_out_test()].
-#' @param change What to overturn: the `"sign"`; the `"significance"`, in either direction; or
-#'   `"opposite"`, for a result that is significant on the other side of `null`.
-#' @param nsim How many data sets to draw, to learn what size is usual. From 19 up; 99 is enough for
-#'   most uses.
-#' @param seed The seed for those. By default it is taken from R's stream, which is left as it was.
+#' @param change What to overturn: the `"sign"`, or the `"significance"` in either direction.
+#'   `"opposite"` looks for a result that is significant on the other side of `null`.
+#' @param nsim How many data sets to simulate, to learn what size is usual: 0, or at least 19. For
+#'   most uses 99 is enough.
+#' @param seed The seed for the simulations. By default it is taken from R's random number stream,
+#'   which is left as it was.
 #' @param level The confidence level of the two-sided test.
-#' @param max_share The largest share of the units that may be removed. One always may.
+#' @param max_share The largest share of the units that may be removed. Removing one unit is always
+#'   allowed.
 #' @param vcov The variance of the test; see Variances in [leave_out()].
-#' @param null The value that is tested, and whose side `change = "sign"` is about. The default is
-#'   0, or 1 with `exponentiate = TRUE`.
+#' @param null The value to test against. `change = "sign"` asks for an estimate on the other side
+#'   of this value. The default is 0, or 1 with `exponentiate = TRUE`.
 #' @param exponentiate Whether to give the estimates as ratios. Standard errors stay on the scale of
 #'   the coefficient.
-#' @return A data frame of one row: `found`, `size`, `members` (their names, separated by commas),
-#'   the `estimate` and `std_error` without them, `term`, `full_estimate`, `full_std_error`,
-#'   `p_value`, `full_p_value`, `lower_bound`, `df` and `full_df`. `nsim` adds `usual_size`,
-#'   `usual_low`, `usual_high` and `unusual_p`. `print()` takes `label`; see [fulcrum_table].
+#' @return A data frame of one row. `print()` takes `label` to name the members; see
+#'   [fulcrum_table].
+#'
+#' | column | meaning |
+#' |---|---|
+#' | `found`, `size`, `lower_bound` | whether a combination was found; its size; the proved bound |
+#' | `members` | the names of its units, separated by commas |
+#' | `term`, `estimate`, `std_error`, `p_value`, `df` | the result without the members |
+#' | `full_estimate`, `full_std_error`, `full_p_value`, `full_df` | the result with all the data |
+#' | `usual_size`, `usual_low`, `usual_high`, `unusual_p` | with `nsim`; see Is the size unusual? |
 #' @references Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression:
 #'   to singularity and beyond. *International Conference on Learning Representations*.
 #'   arXiv:2410.07916.
