@@ -1,55 +1,65 @@
 #' Add a model of your own
 #'
-#' Every function in fulcrum reads its `fit` with the generic `as_equations()`. Write a method for
-#' your class that returns `new_equations()`, or pass that object itself as `fit`. All that is
-#' needed is the estimate and the equations that it solves, with a weight for each row.
+#' You can use fulcrum on any model whose estimate solves a set of estimating equations. Give
+#' `new_equations()` the estimate and a function that evaluates the equations with a weight for each
+#' row, and pass the result as `fit`. To support a whole class of fits, write a method for the
+#' generic `as_equations()` that returns `new_equations()`.
 #'
 #' @section What such a model gets:
-#' [obs_influence()] and [set_influence()] by every method, [weight_path()], [influential_sets()],
-#' [smallest_reversal()], [collinearity()], and [local_influence()] of the weights, which takes a
-#' unit's score to be what its deletion removes. With `information` it gets [model_curvature()].
-#' With a `deviance` it also gets `delta_deviance`, and
-#' [likelihood_displacement()] by any method but the invariant one. It has no fitted values or
-#' residuals, so those columns are `NA`, and a function that needs them says so.
+#' The model works in [leave_out()], [leave_out_test()], [jackknife_vcov()], [obs_influence()] and
+#' [set_influence()] by every method, [weight_path()], [influential_sets()], [smallest_reversal()]
+#' and [collinearity()]. It also works in [local_influence()] of the weights, which takes a unit's
+#' score to be the part of the score that its deletion removes.
 #'
-#' Each unit costs a few calls of `score` and `information`, or `2 p` more calls of `score` if there
-#' is no `information`; an exact deletion costs several times that. So the time grows with the
-#' number of units times the number of rows.
+#' With `information`, it works in [model_curvature()]. With `deviance`, it gets the column
+#' `delta_deviance`, and [likelihood_displacement()] by any method but the invariant one. The model
+#' has no fitted values or residuals, so those columns are `NA`, and a function that needs them says
+#' so.
 #'
-#' A coefficient that the remaining rows do not identify is lost on its own, as in other models.
-#' Separation is not searched for: a refit that diverges loses every coefficient.
+#' Each unit costs a few calls of `score` and `information`. Without `information`, it costs `2 p`
+#' more calls of `score`, for `p` coefficients. An exact deletion costs several times as much. So
+#' the time grows with the number of units times the number of rows.
+#'
+#' If the remaining rows do not identify a coefficient, only that coefficient is lost, as in other
+#' models. fulcrum does not search for separation, so a refit that diverges loses every coefficient.
 #'
 #' @section The functions:
-#' Each takes the named coefficients and a vector of weights between 0 and 1, one for each row. With
-#' every weight 1 it describes the fit, and a weight of 0 must be the same as dropping the row.
-#' They are sums, not means, and must stay finite when a weight is 0. Multiply in any prior weights
-#' yourself. The rows need not be independent: a risk set may use the weights as it must. Away from
-#' the estimate, an error or a value that is not finite marks the coefficients as outside the valid
-#' region.
+#' `score`, `information` and `deviance` each take two arguments: the named coefficients, and a
+#' vector of weights between 0 and 1, one for each row. They must follow these rules:
 #'
-#' The score must be smooth. If it stands for the gradient of a log-likelihood, it must fall as a
-#' coefficient rises. `new_equations()` checks that the functions use the weights and agree with
-#' each other. Whether the coefficients solve the equations is checked whenever they are used.
+#' * With every weight 1, they describe the fit. A weight of 0 must be the same as dropping the row,
+#'   and the value must stay finite.
+#' * They return sums, not means. Multiply in any prior weights yourself.
+#' * The score must be smooth. If it is the gradient of a log-likelihood, it must fall as a
+#'   coefficient rises.
+#'
+#' The rows need not be independent: a risk set, for example, may use the weights in whatever way it
+#' needs. Away from the estimate, an error or a value that is not finite tells fulcrum that the
+#' coefficients are outside the valid region.
+#'
+#' `new_equations()` checks that the functions use the weights and agree with each other. Each time
+#' the equations are used, fulcrum checks that the coefficients solve them.
 #'
 #' @section Instruments, stacked stages and other equations:
-#' The equations need not be a likelihood's, and their derivative need not be symmetric. Let `score`
-#' return a matrix, with each row's weighted terms in a row, and give no `deviance` or `dispersion`.
-#' The equations may then have any order, scale and sign, and:
+#' The equations need not come from a likelihood, and their derivative need not be symmetric. In
+#' that case, have `score` return a matrix that holds the weighted terms of each row of data in a
+#' row, and give no `deviance` or `dispersion`. The equations may then have any order, scale and
+#' sign, and:
 #'
-#' * The model's own variance is the sandwich of independent rows, `"HC0"`, worked out again for
-#'   each refit. `influence` is measured by it, or by `vcov` if that is given. [leave_out()] takes
-#'   clusters too, but refuses `"model"`, since there is no such variance.
-#' * `"scoring"` takes Newton's step, and `leverage` is the share that a unit takes from the
-#'   derivative.
+#' * The model's own variance is the sandwich for independent rows, `"HC0"`, computed again for each
+#'   deletion. `influence` is measured by that variance, or by `vcov` if you give it. [leave_out()]
+#'   also accepts clusters, but refuses `vcov = "model"`, since there is no such variance.
+#' * `"scoring"` takes Newton's step, and `leverage` is the share of the derivative that is removed
+#'   with the unit.
 #' * `information`, if given, must be minus the derivative of `score`, with a row for each equation.
 #'
 #' There must be one equation for each coefficient. With more instruments than regressors, stack the
-#' first stage on the second. A ratio or a difference can be one more coefficient with an equation
-#' of its own, or a function in `terms`.
+#' first stage on the second. A ratio or a difference can be one more coefficient with its own
+#' equation, or a function in `terms`.
 #'
-#' A `score` that returns only the sums is treated in the same way if its derivative is found not to
-#' be symmetric. Otherwise it is taken for a likelihood's, with a warning if its spread is far from
-#' that of one.
+#' If `score` returns only the sums and its derivative turns out not to be symmetric, it is treated
+#' in the same way. Otherwise fulcrum takes it to be the score of a likelihood, and warns if its
+#' spread is far from what a likelihood implies.
 #'
 #' @param fit A fitted model.
 #' @param data For `as_equations()`, what the user passed as `data`, or `NULL`. For
@@ -58,22 +68,23 @@
 #' @param ... Must be empty.
 #' @param coefficients The estimate: a named vector of finite numbers.
 #' @param score A function giving the weighted sum of the estimating functions, one number for each
-#'   coefficient. If the rows are independent, it may give the terms of that sum instead, as a
-#'   matrix with a row for each row of data; see below. A sandwich variance then takes one call,
-#'   and not one for each row.
+#'   coefficient. If the rows are independent, it may instead give the terms of that sum, as a
+#'   matrix with a row for each row of data. A sandwich variance then takes one call, rather than
+#'   one for each row.
 #' @param rows The names of the rows, or their number.
-#' @param information A function giving the expected information matrix, which `"scoring"` uses. By
-#'   default it is minus the derivative of `score`, found by differences.
+#' @param information A function giving the expected information matrix, which `"scoring"` uses. The
+#'   default is minus the derivative of `score`, found by finite differences.
 #' @param deviance A function giving the objective, such as minus twice the log-likelihood, whose
 #'   gradient is `-2 * score`.
-#' @param dispersion The variance of the estimate is this times the inverse of the information. It
-#'   is held fixed when rows are deleted. The default is 1, or with `vcov`, the factor that makes
-#'   the two agree on average.
-#' @param vcov The variance of the estimate, if it is not of that form, as with most equations that
-#'   are not a likelihood's. It scales `dfbetas()`. It cannot be followed through refits, so
-#'   [leave_out()] and a reversal of significance then need a `vcov` of their own.
+#' @param dispersion The factor that turns the inverse information into the variance of the
+#'   estimate. It stays fixed when rows are deleted. The default is 1 or, with `vcov`, the factor
+#'   that makes the two variances agree on average.
+#' @param vcov The variance of the estimate, if it is not a multiple of the inverse information, as
+#'   for most equations that do not come from a likelihood. It scales `dfbetas()`. fulcrum cannot
+#'   recompute it without a unit, so [leave_out()], and [smallest_reversal()] for significance, then
+#'   need their own `vcov` argument.
 #' @param sets The default groups: a vector with a value for each row.
-#' @param label What results call the model.
+#' @param label The name of the model in printed results.
 #' @return An object of class `fulcrum_equations`, whose contents are private.
 #' @examples
 #' # A normal regression, censored at 0, with the logarithm of its scale as a coefficient

@@ -1,5 +1,6 @@
 #' Conditional logistic regression with a general relative risk
 #'
+#' @description
 #' Fits a matched or stratified case-control study in which risks need not multiply. With the linear
 #' index `v = x'b`, the relative risk is one of
 #'
@@ -8,37 +9,42 @@
 #' | `"additive"` | `1 + v`, so each coefficient is an excess relative risk |
 #' | `"multiplicative"` | `exp(v)`, as in [survival::clogit()] |
 #' | `"mixture"` | `(1 + v)^(1 - alpha) * exp(v)^alpha` (Thomas, 1981) |
-#' | a formula | whatever it says |
+#' | a formula | the value of the formula |
 #'
-#' The likelihood is the exact conditional one, with any number of cases in a stratum. The search
-#' never leaves positive risks. If the maximum is on the edge of that region or at infinity, a
-#' warning says so, `status` records it, and there are no standard errors.
+#' Use [confint()] for confidence intervals. It uses the profile likelihood, because Wald intervals
+#' are badly misleading for additive risks. `vignette("endometrial")` has a worked example.
 #'
-#' Except in the multiplicative form the likelihood is not concave, and a very small study can have
-#' several maxima. The fit, and each exact deletion, finds the one nearest its start.
+#' @section The fit:
+#' The likelihood is the exact conditional one, with any number of cases in a stratum. It is
+#' maximized over the coefficients for which all the risks are positive. If the maximum is on the
+#' edge of that region or at infinity, there is a warning, `status` records it, and there are no
+#' standard errors.
 #'
-#' Wald intervals mislead badly for additive risks, so [confint()] uses the profile likelihood.
+#' Except in the multiplicative form, the likelihood is not concave, and a very small study can have
+#' several maxima. The fit, and each exact deletion, finds the maximum nearest its starting point.
 #'
-#' Rows with missing values are dropped, and then sets that have no case or no control. `print()`
-#' says how many. The rows of those sets are `uninformative` in the diagnostics, and are not counted
-#' by `nobs()`, `fitted()` or `residuals()`.
+#' Rows with missing values are dropped first, and then sets that have no case or no control.
+#' `print()` says how many. The rows of those sets are `uninformative` in the diagnostics, and are
+#' not counted by `nobs()`, `fitted()` or `residuals()`.
 #'
 #' @param formula As for [survival::clogit()], such as `case ~ x + strata(set)`. survival need not
 #'   be attached. If `form` is a formula, only the response and the strata matter here. An
-#'   `offset()` is added to `v`, with a warning unless that multiplies the risk.
+#'   `offset()` is added to `v`, with a warning unless the offset then multiplies the risk.
 #' @param data A data frame.
 #' @param form The form of the relative risk, or a one-sided formula for it such as
 #'   `~ (1 + b1 * dose) * exp(b2 * smoker)`.
 #' @param alpha The mixture's exponent. `NULL` estimates it, as a last coefficient named `alpha`.
-#' @param start Starting values. If `form` is a formula, they name its parameters.
+#' @param start Starting values. If `form` is a formula, their names say which of its variables are
+#'   parameters.
 #' @param ... Must be empty. The arguments after it must be named.
 #' @param weights Weights for whole sets, given for each row and equal within a set.
-#' @param multiplier A known positive factor on each row's risk, found as `weights` is. For
-#'   counter-matching it is the number at risk in the person's sampling stratum over the number
-#'   taken from it (Langholz and Borgan, 1995). [predict()] gives risks without it.
+#' @param multiplier A known positive factor that multiplies each row's risk. Like `weights`, it may
+#'   be a column of `data`. For counter-matching, it is the number at risk in the person's sampling
+#'   stratum divided by the number sampled from that stratum (Langholz and Borgan, 1995).
+#'   [predict()] gives risks without this factor.
 #' @param subset,na.action As for [glm()].
-#' @return An object of class `clogit_rr`; see [fit-methods]. Its `dropped` counts what was left
-#'   out.
+#' @return An object of class `clogit_rr`; see [fit-methods]. Its element `dropped` counts what was
+#'   left out.
 #' @seealso [coxph_rr()] for a cohort.
 #' @references Langholz, B. and Borgan, O. (1995). Counter-matching: a stratified nested
 #'   case-control sampling method. *Biometrika* 82, 69-79.

@@ -15,19 +15,23 @@ matrix_request <- function(x, name) {
 
 #' Collinearity as a lack of dimension
 #'
-#' Are some directions of the design poorly determined, and which coefficients suffer? Each
-#' dimension `index` says how well one direction is established, relative to the best. An index
-#' below 0.033 (a condition index above 30) marks collinearity. The coefficients with large
-#' proportions in that row are the ones involved.
+#' Are some combinations of the coefficients poorly determined, and which coefficients suffer? Each
+#' row of the result is a direction in the design. Its dimension `index` says how well that
+#' direction is determined, relative to the best one. An index below 0.033 (a condition index
+#' above 30) marks collinearity. The coefficients with large proportions in that row are the ones
+#' involved.
 #'
-#' For a fit, the matrix is the whitened Jacobian at the estimate, without aliased terms. Columns
-#' are never centred, since that would hide collinearity with the intercept.
+#' For a fit, the matrix examined is the whitened Jacobian at the estimate (for a glm, the weighted
+#' design matrix), without aliased terms. Columns are never centred, since centring would hide
+#' collinearity with the intercept.
 #'
-#' `glance()` gives the effective dimension, which is the sum of the indices, and Thisted's `mci`
-#' and `pmci`. The adaptive ridge estimator can be minimax for the coefficients if `mci > 2`, and
-#' for predictions if `pmci > 2`. **They do not diagnose collinearity.** As Oldford shows, `mci` is
-#' near 1 whenever one direction is much weaker than the rest and near 3 when three are, however
-#' mild or severe the weakness. Read the indices instead.
+#' `glance()` gives the effective dimension, which is the sum of the indices. It also gives
+#' Thisted's `mci` and `pmci`: the adaptive ridge estimator can be minimax for the coefficients if
+#' `mci > 2`, and for predictions if `pmci > 2`. **These two numbers do not diagnose collinearity.**
+#' As Oldford shows, `mci` is near 1 whenever one direction is much weaker than the rest and near 3
+#' when three are, however mild or severe the weakness. Read the indices instead.
+#'
+#' fixest has a function of the same name. If it is attached, write `fulcrum::collinearity()`.
 #'
 #' @inheritParams obs_influence
 #' @inherit set_geometry references
@@ -107,9 +111,10 @@ column_names <- function(x) {
 
 #' Effective dimension
 #'
-#' How many directions do the columns of `s` really establish? Each direction counts in proportion
-#' to its singular value, relative to the largest singular value of `p` and raised to the power `a`.
-#' With `a = 0` that is the rank.
+#' How many directions do the columns of `s` really determine? The effective dimension is like the
+#' rank, but a weak direction counts as only a fraction. Each direction contributes its singular
+#' value divided by the largest singular value of `p`, raised to the power `a`. With `a = 0` the sum
+#' is the rank.
 #'
 #' @inherit set_geometry references
 #' @param s A numeric matrix. A plain vector is taken as singular values, unless `p` is a matrix, in

@@ -1,33 +1,38 @@
 #' Cox regression with a general relative risk
 #'
-#' Fits a cohort in which risks need not multiply: the hazard is a free baseline for each stratum,
-#' times a relative risk of any of the forms in [clogit_rr()]. In the additive form each coefficient
-#' is an excess relative risk, as for a dose of radiation. The multiplicative form is
-#' [survival::coxph()].
+#' Fits a cohort study in which risks need not multiply. The hazard is an unspecified baseline for
+#' each stratum, times a relative risk in any of the forms of [clogit_rr()]. In the additive form
+#' each coefficient is an excess relative risk, as for a dose of radiation. The multiplicative form
+#' is the model of [survival::coxph()].
 #'
-#' The search never leaves positive risks. If the maximum is on the edge of that region or at
-#' infinity, a warning says so, `status` records it, and there are no standard errors. Wald
-#' intervals mislead for additive risks, so [confint()] uses the profile likelihood. That takes the
-#' rows to be independent and the weights to be counts, so for a robust fit it warns.
+#' @section The fit:
+#' The likelihood is maximized over the coefficients for which all the risks are positive. If the
+#' maximum is on the edge of that region or at infinity, there is a warning, `status` records it,
+#' and there are no standard errors.
+#'
+#' Wald intervals are misleading for additive risks, so [confint()] uses the profile likelihood.
+#' Profiling assumes that the rows are independent and the weights are counts, so it warns if the
+#' fit has a robust variance.
 #'
 #' `fitted()` is each row's expected number of events, `residuals(type = "response")` is its
 #' martingale residual, and `nobs()` is the number of events.
 #'
-#' Unless the form is multiplicative, exact deletion takes a few passes over the data for each unit,
-#' so its time grows with the square of the rows. In a large cohort, find the leading units by
-#' `"scoring"` and name them in `rows` or `sets`.
+#' @section Time:
+#' Unless the form is multiplicative, exact deletion goes through all the data a few times for each
+#' unit, so its time grows with the square of the number of rows. In a large cohort, find the most
+#' influential units with `method = "scoring"`, and then name them in `rows` or `sets`.
 #'
 #' @inheritParams clogit_rr
 #' @param formula As for [survival::coxph()], such as `Surv(time, status) ~ dose + strata(sex)`, or
 #'   with (start, stop] rows. survival need not be attached. If `form` is a formula, only the
 #'   response and the strata matter here. An `offset()` is added to the linear index, with a warning
-#'   unless that multiplies the risk.
+#'   unless the offset then multiplies the risk.
 #' @param ties The approximation for tied event times.
 #' @param weights Case weights.
-#' @param id The person to whom each row belongs. These are the default groups of
+#' @param id The person to whom each row belongs. People are then the default groups of
 #'   [set_influence()] and [leave_out()], and the clusters of a robust variance.
-#' @param robust Whether the variance is the sandwich. As in `coxph()`, by default it is if some
-#'   weight is not a whole number, or some person has several events.
+#' @param robust Whether to use the sandwich variance. As in `coxph()`, the default is to use it if
+#'   some weight is not a whole number, or some person has several events.
 #' @return An object of class `coxph_rr`; see [fit-methods].
 #' @references Thomas, D. C. (1981). General relative-risk models for survival time and matched
 #'   case-control analysis. *Biometrics* 37, 673-686.

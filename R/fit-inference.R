@@ -1,13 +1,13 @@
 #' Likelihood intervals and tests for the package's own fits
 #'
-#' `confint()` gives profile-likelihood limits: the values at which the best fit with that
-#' coefficient held fixed is worse by the critical amount. `anova()` compares nested fits by their
-#' likelihood ratio or, given one relative risk model, adds its terms one at a time.
+#' `confint()` gives profile-likelihood confidence limits: the values of a coefficient at which the
+#' likelihood-ratio test just rejects. `anova()` compares nested fits by their likelihood ratio.
+#' Given a single relative risk model, it adds the terms one at a time. If the dispersion is
+#' estimated, t and F replace the normal and chi-squared distributions.
 #'
-#' A limit need not exist. If the likelihood never falls far enough, it is `Inf` or `-Inf`. If the
-#' valid region ends first, it is that edge. Either way a message says so, and the attribute
-#' `"notes"` keeps it. Where the dispersion is estimated, t and F replace the normal and
-#' chi-squared.
+#' A confidence limit need not exist. If the likelihood never falls far enough, the limit is `Inf`
+#' or `-Inf`. If the region of valid coefficients ends first, the limit is the edge of that region.
+#' In either case a message says so, and is kept in the attribute `"notes"`.
 #'
 #' @param object A fit from [clogit_rr()], [coxph_rr()] or [nonlinear_glm()].
 #' @param parm The names or positions of coefficients. The default is all.

@@ -6,13 +6,16 @@
 #'
 #' @param object,x A fit.
 #' @param information Whether the covariance is the inverse of the expected information, as for
-#'   [glm()], or of the observed.
-#' @param type For `vcov()`, another name for `information`.
-#'   For `residuals()`, the kind of residual; those of a matched or Cox fit treat each row as a
-#'   Poisson count. For `predict()` on such a fit: the relative `"risk"` or its logarithm (`"lp"`);
-#'   or for the fitted rows alone, the conditional `"probability"` of being a case, or the
-#'   `"expected"` number of events.
-#'   A nonlinear fit predicts only the `"response"`, and `weights()` gives only the `"prior"` ones.
+#'   [glm()], or of the observed information.
+#' @param type Its meaning depends on the method:
+#'   * `vcov()`: another name for `information`.
+#'   * `residuals()`: the kind of residual. Those of a matched or Cox fit treat each row as a
+#'     Poisson count.
+#'   * `predict()` on a matched or Cox fit: the relative `"risk"` or its logarithm, `"lp"`. For the
+#'     fitted rows only, you can also ask for the conditional `"probability"` of being a case, or
+#'     the `"expected"` number of events.
+#'   * `predict()` on a nonlinear fit: only `"response"`.
+#'   * `weights()`: only `"prior"`.
 #' @param newdata Data to predict for. A relative risk that is not positive is `NA`.
 #' @param conf.int,conf.level Whether `tidy()` adds profile-likelihood limits, and their level.
 #' @param data The data that the model was fitted to, if `augment()` is to use another copy.

@@ -1,21 +1,22 @@
 #' Influence in any generalized least-squares problem
 #'
-#' For a model that fulcrum cannot read. Give the derivative of the mean at the estimate, the
-#' residuals and their covariance, and get the one-step columns of [set_influence()]. The answer is
-#' exact for a linear model with known covariance, and one Gauss-Newton step otherwise.
+#' Which observations drive a model that fulcrum does not support? Give the derivative of the mean
+#' at the estimate, the residuals and their covariance, and `geometric_influence()` returns the
+#' one-step columns of [set_influence()]. The answer is exact for a linear model with known
+#' covariance, and is otherwise one Gauss-Newton step.
 #'
-#' Responses in different blocks are independent, and a block is deleted whole. The residuals must
-#' be those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
+#' The responses fall into independent blocks, and each block is deleted whole. The residuals must
+#' be those at the estimate; there is a warning if they are not orthogonal to the Jacobian.
 #'
 #' @inheritParams obs_influence
 #' @inherit obs_influence references
 #' @param jacobian A matrix with a row for each response and a column for each parameter.
-#' @param residuals The responses less their fitted means.
-#' @param variance A vector of variances, or a list of covariance matrices. Without `by`, the blocks
-#'   follow each other down the rows. With it, there is one for each group, matched by name if the
-#'   list has names and otherwise in order of first appearance.
+#' @param residuals The responses minus their fitted means.
+#' @param variance A vector of variances, or a list with a covariance matrix for each block. Without
+#'   `by`, the blocks are consecutive runs of rows. With `by`, give one matrix for each group. They
+#'   are matched by name if the list has names, and otherwise in order of first appearance.
 #' @param by A vector with each response's group. The default is the block, or else the row.
-#' @param dispersion A factor on `variance`.
+#' @param dispersion A number that multiplies `variance`.
 #' @return A data frame like that of [set_influence()].
 #' @examples
 #' # Growth curves, with correlation 0.8 between a tree's measurements

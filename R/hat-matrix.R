@@ -1,20 +1,25 @@
 #' The hat matrix
 #'
-#' How does each response pull on each fitted value? The tangent hat matrix projects onto the
-#' model's tangent plane in the whitened basis: `H = A (A'A)^-1 A'`, where `A` is the Jacobian of
-#' the mean scaled by the root of the inverse variance (Moolgavkar et al., 1984, eq. 5). The
-#' Jacobian kind also allows for the model's curvature; see [jacobian_leverage()].
+#' How does each response pull on each fitted value? Entry `[i, j]` of the hat matrix measures the
+#' pull of response `j` on fitted value `i`, and the diagonal holds the leverages.
 #'
-#' The matrix has a row for each fitted row. Under the multinomial scheme the controls are a matched
-#' set's free cells, so the cases have none. A response of `K` categories has `K - 1` rows. Cox
-#' models and strata with several cases are refused, because a person has no single row there.
+#' The tangent hat matrix is the projection onto the model's tangent plane, `H = A (A'A)^-1 A'`.
+#' Here `A` is the Jacobian of the mean, scaled by the square root of the inverse variance
+#' (Moolgavkar et al., 1984, eq. 5). The Jacobian hat matrix also allows for the model's curvature;
+#' see [jacobian_leverage()].
+#'
+#' The matrix usually has a row for each fitted row of the data. With `scheme = "multinomial"`, only
+#' the controls of a matched set have rows, since they determine the case. A response with `K`
+#' categories has `K - 1` rows. Cox models and strata with several cases are refused, because a
+#' person does not correspond to a single row of the matrix in those models.
 #'
 #' @inheritParams set_influence
 #' @inheritParams obs_influence
 #' @inherit obs_influence references
-#' @param type The tangent plane's projection, or the derivative of the fitted values.
-#' @return A symmetric matrix with the rows' names, in the order of the data. More than 10,000 rows
-#'   are refused: ask for a block with `rows`.
+#' @param type `"tangent"` for the projection onto the tangent plane, or `"jacobian"` for the
+#'   derivative of the fitted values.
+#' @return A symmetric matrix with the rows' names, in the order of the data. A matrix of more than
+#'   10,000 rows is refused; ask for a block of it with `rows`.
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' hat_matrix(fit, rows = c(4, 18, 31))

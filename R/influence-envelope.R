@@ -1,47 +1,56 @@
 #' Is this value unusual?
 #'
-#' Some unit is always the most influential. `influence_envelope()` shows how large the largest, the
-#' second largest and so on would be if the model were true. It draws new responses from the fit,
-#' refits, and computes the measure by scoring each time. Matched data are drawn within sets,
-#' keeping the number of cases.
+#' @description
+#' Some unit is always the most influential. Is it more influential than chance would make it?
+#' `influence_envelope()` shows how large the largest value, the second largest and so on would be
+#' if the model were true.
 #'
-#' `lower` and `upper` are a band for the unit's *rank*, so a few units fall outside by chance.
-#' `p_value` is the fraction of simulations whose *largest* value is at least the unit's, so it
-#' allows for having looked at every unit. Signed residuals are compared by size.
+#' Read `p_value` first. It is the fraction of simulations whose *largest* value is at least the
+#' unit's value, so it allows for having looked at every unit. `lower` and `upper` are a band for
+#' the value at the unit's *rank*, and a few units fall outside their bands by chance.
 #'
-#' @section Accuracy:
-#' The p-values assume all of the model, and above all that its rows are independent. If the rows of
-#' a cluster are correlated, or counts are overdispersed, then every unit is more influential than
-#' the model expects, and the largest looks like an outlier when it is not. So the simulations also
-#' test the bulk of the units: the sum of their squared scores, without the largest 5%. If its
-#' p-value is 0.05 or less, the result says that the model fails as a whole, and if it then also
-#' singles out one of the groups in `by` there is a warning. Weak correlation can pass this test and
-#' still raise false alarms. With fewer than about 20 groups the test has little power, so its
-#' silence is no reassurance.
+#' @section The simulation:
+#' Each simulation draws new responses from the fit, refits the model, and computes the measure by
+#' one scoring step. Signed residuals are compared by absolute size. Matched data are drawn within
+#' sets, keeping the number of cases. A simulated data set that is separated has no estimate; such
+#' data sets are left out, and the result reports their number.
 #'
-#' If a normal linear model is true, the p-values are exact. Otherwise this is a bootstrap. In
-#' simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
-#' data it is conservative, so a large p-value is weak reassurance: at a nominal 5% it raised 3.3%
-#' false alarms, and only 0.7% when events were rare. A simulated data set that is separated has no
-#' estimate; those are left out, counted and reported.
-#'
-#' A binomial row is drawn as one group of trials. So for a frequency table with separate lines for
-#' successes and failures, refit with a two-column response first.
+#' A binomial row is drawn as one group of trials. So if a frequency table has separate rows for
+#' successes and failures, first refit it with a two-column response.
 #'
 #' Quasi families, survival models, weighted matched sets and approximate conditional likelihoods
 #' have no distribution to draw from, and are refused.
 #'
+#' @section Accuracy:
+#' The p-values assume that the whole model is true, and above all that its rows are independent. If
+#' the rows of a cluster are correlated, or counts are overdispersed, every unit is more influential
+#' than the model expects. The most influential then looks like an outlier when it is not.
+#'
+#' To guard against this, the simulations also test the bulk of the units, by the sum of their
+#' squared scores without the largest 5%. If that test has a p-value of 0.05 or less, the result
+#' says that the model fails as a whole. If one of the groups in `by` also looks unusual, there is a
+#' warning. Weak correlation can pass the test and still raise false alarms. With fewer than about
+#' 20 groups the test has little power, so passing it is no reassurance.
+#'
+#' If a normal linear model is true, the p-values are exact. For other models the method is a
+#' bootstrap. In simulations with 50 units, it kept its nominal error rate for Poisson, binomial and
+#' matched data. For binary data it is conservative, so a large p-value is weak reassurance: at a
+#' nominal 5% it raised 3.3% false alarms, and only 0.7% when events were rare.
+#'
 #' @inheritParams obs_influence
 #' @inheritParams likelihood_displacement
-#' @param measure A column of [obs_influence()] or [set_influence()], other than `fitted` or a
-#'   `dfbeta_`.
-#' @param term What `influence` or `cook` is to measure the change in, as in [influential_sets()].
+#' @param measure The column of [obs_influence()] or [set_influence()] to examine. It cannot be
+#'   `fitted` or a `dfbeta_` column.
+#' @param term The coefficients whose change `influence` or `cook` should measure, as in
+#'   [influential_sets()].
 #' @param nsim The number of simulations.
 #' @param level The coverage of the band at each rank.
-#' @param seed A whole number. By default the simulation follows [set.seed()]. Either way R's random
-#'   number stream is left as it was, and the answer does not depend on the number of threads.
+#' @param seed A whole number. By default the simulation follows [set.seed()]. Either way, R's
+#'   random number stream is left as it was, and the answer does not depend on the number of
+#'   threads.
 #' @return A data frame with `row` or `set`, `observed`, `lower`, `upper`, `p_value` and `status`.
-#'   `glance()` gives the number of simulations that `failed`, and the `model_p_value` of the bulk.
+#'   `glance()` gives the number of simulations that `failed`, and `model_p_value`, from the test of
+#'   the model as a whole.
 #' @seealso [plot.fulcrum_envelope()]
 #' @examples
 #' fit <- glm(breaks ~ wool + tension, poisson, warpbreaks)

@@ -80,28 +80,36 @@ redo_influence <- function(x, method, terms = change_terms(x), anew = FALSE) {
 
 #' Methods for influence tables
 #'
-#' `print()` leads with the most influential units. `dfbeta()` gives the changes in the coefficients
-#' as a matrix, and `dfbetas()` gives them in units of the full fit's standard errors. `tidy()`
-#' gives them in long form, `glance()` describes the whole table in one row, and `augment()` puts
-#' the diagnostics beside the data. For a report in words, see [summary.fulcrum_influence()].
+#' @description
+#' These methods work on the results of [obs_influence()] and [set_influence()]. For a report in
+#' words, see [summary.fulcrum_influence()].
 #'
-#' The standard errors are those of the expected information, or the robust ones if the fit has
-#' them. Unlike [stats::dfbetas()], they do not re-estimate the dispersion without each row.
+#' * `print()` lists the most influential units first.
+#' * `dfbeta()` gives the changes in the coefficients as a matrix, and `tidy()` gives them in long
+#'   form.
+#' * `dfbetas()` gives the changes divided by the full fit's standard errors.
+#' * `glance()` describes the whole table in one row.
+#' * `augment()` puts the diagnostics beside the data.
+#'
+#' @details
+#' The standard errors come from the expected information, or are the robust ones if the fit has
+#' them. Unlike [stats::dfbetas()], fulcrum does not estimate the dispersion again without each row.
 #'
 #' @param x,model A result of [obs_influence()] or [set_influence()].
 #' @inheritParams fulcrum_table
 #' @inheritParams summary.fulcrum_influence
-#' @param data The data that the model was fitted to, if they cannot be found.
+#' @param data The data that the model was fitted to, if fulcrum cannot find them.
 #' @return
 #' `tidy()`: `unit` (repeated as `row` or `set`, for merging), `term`, `change`, `std_change` and
-#' `status`, which is that of the term without the unit.
+#' `status`, which says whether that term can be estimated without that unit.
 #'
 #' `glance()`: the method, the dispersion, the numbers of coefficients, units and `"ok"` units, the
 #' most influential unit, and the greatest influence and leverage.
 #'
 #' `augment()`: the rows of the data that `x` describes, with `.fitted` (on the scale of the
-#' response), `.resid` (the deviance residual), `.std.resid`, `.hat`, `.cooksd`, and each other
-#' column of `x` behind a dot. For groups, every row gets the values of its group.
+#' response), `.resid` (the deviance residual), `.std.resid`, `.hat` and `.cooksd`. The other
+#' columns of `x` follow, each with a dot before its name. For groups, every row gets the values of
+#' its group.
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 #' d <- obs_influence(fit)

@@ -3,121 +3,147 @@ change_measures <- c("influence", "cook", "cbar", "delta_deviance", "delta_chisq
 
 #' The influence of each observation
 #'
+#' @description
 #' Which rows drive the fit, and by how much? `obs_influence()` deletes each row in turn and reports
-#' what changes. Start with `influence`: about how far the estimate moves, in standard errors, in
-#' the direction in which it moves most. Under 0.5 is small, and over 1 large. Then read the
+#' what changes.
+#'
+#' Start with the column `influence`. It says roughly how many standard errors the estimate moves,
+#' in the direction in which it moves most. Under 0.5 is small, and over 1 is large. Then read the
 #' `dfbeta_` columns to see which coefficients move, and `leverage` and `std_resid` to see why.
+#' [summary()][summary.fulcrum_influence] puts this into words.
 #'
 #' @section Methods:
-#' `"scoring"` takes one step of Fisher scoring on the remaining data, by the geometric formula of
-#' Moolgavkar et al. (1984, eq. 6). `"newton"` takes one Newton-Raphson step. Both start from
-#' `coef(fit)`, agree for canonical links, and tend to understate the largest changes.
+#' * `"scoring"` approximates the estimate without the unit by one step of Fisher scoring on the
+#'   remaining data, using the geometric formula of Moolgavkar et al. (1984, eq. 6).
+#' * `"newton"` takes one Newton-Raphson step instead.
+#' * `"exact"` gives the converged estimate without the unit. It first converges the full fit
+#'   tightly, because the error left when `glm()` stops can exceed one row's effect.
 #'
-#' `"exact"` gives the converged estimate without the unit. It first converges the full fit tightly,
-#' because the stopping error of `glm()` can exceed one row's effect. In a linear model all three
-#' agree. See also [categorical-models], [survreg-models] and [clustered-models].
+#' The two *one-step* methods start from `coef(fit)`, agree for canonical links, and tend to
+#' understate the largest changes. In a linear model all three methods agree. For other models, see
+#' also [categorical-models], [survreg-models] and [clustered-models].
 #'
-#' `"exact"` also takes any other fit that can be refitted, as in [refitted-models]. Its
-#' `influence` is `sqrt(d' V^-1 d)`, where `V` is `vcov(fit)`, and it has no leverages or residuals.
-#'
-#' @section Time:
-#' `"exact"` takes time about linear in the rows for glms, with large factors and their interactions
-#' too; for ordinal and unordered outcomes; for parametric survival; for matched sets and small
-#' strata; for Cox models with the usual risk; and for the formulas of `nls()`, `nonlinear_glm()`
-#' and `clogit_rr()` that are compiled. Those are made of arithmetic, `exp()`, `log()`, `sqrt()` and
-#' their variants, trigonometric and hyperbolic functions, `plogis()`, `pnorm()`, `dnorm()`,
-#' `ifelse()` whose test has no parameter, indexed parameters and the self-starting models. Any
-#' function may be applied to the data alone.
-#'
-#' That holds once each unit moves the estimate little, which takes more rows the more coefficients
-#' there are. Until then a unit needs a pass over the data, though many share each pass. With ten
-#' covariates, most rows of a Cox model need one below about 15,000 rows; with 100, most rows of a
-#' glm do below about 100,000. A Cox model with a factor of 100 levels among its terms takes quick
-#' passes below about that many too, and `strata()` is faster. Passes are always needed for a
-#' matched model with such a factor, for a few large strata with several cases, for other formulas
-#' and your own links, and for [new_equations()]. Narrow a large problem of those kinds with `rows`
-#' or `sets`.
+#' `"exact"` also takes any of the [refitted-models]. Such a fit gets no leverages or residuals, and
+#' its `influence` is `sqrt(d' V^-1 d)`, where `d` is the change in the coefficients and `V` is
+#' `vcov(fit)`.
 #'
 #' @section Columns:
-#' A change `d` is always the full fit minus the reduced fit, so it is negative if the coefficient
-#' rises without the unit. `M` is the expected information at dispersion 1, and `M_k` the unit's
-#' part of it. `H_k` is the unit's block of the hat matrix, `I` the identity, and `phi` the
-#' dispersion.
+#' A change `d` is always the full fit's estimate minus the estimate without the unit. So it is
+#' negative if the coefficient rises when the unit is removed.
 #'
 #' | column | meaning |
 #' |---|---|
 #' | `row`, `set`, `size` | the row's name in the data; the group's label; its number of rows |
 #' | `fitted` | the fitted value, on the scale of the response |
 #' | `pearson`, `deviance` | the Pearson and deviance residuals |
-#' | `std_resid` | `deviance / sqrt(phi * (1 - leverage))` |
+#' | `std_resid` | the standardized residual, `deviance / sqrt(phi * (1 - leverage))` |
 #' | `chisq` | the sum of a group's squared Pearson residuals |
 #' | `leverage` | `1 - det(I - H_k)`; for one row, its diagonal entry of the hat matrix |
-#' | `influence` | `sqrt(d' M d / phi)` |
+#' | `influence` | the size of the change in standard errors, `sqrt(d' M d / phi)` |
 #' | `cook` | `influence^2 / p`, on the scale of [cooks.distance()] |
-#' | `cbar` | `d' (M - M_k) d / phi` |
-#' | `delta_deviance` | the fall in deviance; by one step, the unit's own plus `phi * cbar` |
-#' | `delta_chisq` | the fall in Pearson's statistic, likewise; the exact one can be negative |
+#' | `cbar` | the squared change, measured without the unit: `d' (M - M_k) d / phi` |
+#' | `delta_deviance` | the fall in deviance; by one step, the unit's deviance plus `phi * cbar` |
+#' | `delta_chisq` | the fall in Pearson's statistic, likewise; the exact fall can be negative |
 #' | `status` | `"ok"`, or why some numbers are missing; see [fulcrum-package] |
-#' | `dfbeta_<term>` | `d`; `NA` if it is not estimable, and 0 for a term held on its bound |
+#' | `dfbeta_<term>` | the change `d`; `NA` if not estimable, and 0 for a term fixed at its bound |
+#'
+#' Here `M` is the expected information at dispersion 1, and `M_k` is the unit's part of it. `H_k`
+#' is the unit's block of the hat matrix, `I` the identity matrix, `phi` the dispersion, and `p` the
+#' number of coefficients.
 #'
 #' A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
-#' whole: all the people in it go at once.
+#' whole: all the people in it are removed at once.
 #'
 #' @section When a coefficient is lost:
-#' Without a centre, that centre's coefficient has no estimate, but the treatment effect has. So a
-#' unit whose `status` is `not_identified` or `no_finite_estimate` still has a number for each term
-#' that is estimable without it, and `NA` for the others; `tidy()` gives each term's own status.
-#' Without the reference level, the intercept and every contrast with that level are lost, although
-#' a refit would report them against a new reference. `influence` and `cook` measure the change in
-#' all the coefficients at once, so they are `NA` if one is lost. If one is infinite they are `Inf`
-#' by exact deletion, while one step gives its own finite length.
+#' Without a centre, that centre's coefficient cannot be estimated, but the treatment effect can. So
+#' a unit whose `status` is `not_identified` or `no_finite_estimate` still has a number for each
+#' term that is estimable without it, and `NA` for the others. `tidy()` gives each term's own
+#' status. Without a factor's reference level, the intercept and every contrast with that level are
+#' lost, although a refit would report them against a new reference level.
 #'
-#' Where the data are separated, with the unit or without it, a coefficient that stays finite is
-#' estimated in the limiting model, from which the separated rows have dropped out. That needs a
-#' linear predictor. If the full fit is separated, `influence` and the falls are those of its
-#' limiting model, and are `Inf` or `NA` only for a unit that separates the data further; by exact
-#' deletion every unit's `status` is then `no_finite_estimate`.
+#' `influence` and `cook` measure the change in all the coefficients at once, so they are `NA` if
+#' any coefficient is lost. If a coefficient becomes infinite, exact deletion makes them `Inf`,
+#' while a one-step method gives the finite length of its step.
+#'
+#' If the data are separated, with the unit or without it, the coefficients that stay finite are
+#' estimated in the *limiting model*, from which the separated rows have dropped out. This needs a
+#' linear predictor. If the full fit is itself separated, `influence`, `delta_deviance` and
+#' `delta_chisq` are those of its limiting model. They are `Inf` or `NA` only for a unit whose
+#' removal separates the data further. By exact deletion, every unit's `status` is then
+#' `no_finite_estimate`.
 #'
 #' @section Matched sets and strata:
-#' `fitted` is the person's conditional probability `P` of being a case, and the residuals treat the
-#' case indicator as a Poisson count with that mean. Deleting the only case or the only control of a
-#' matched set deletes it all; `leverage` stays the row's own. For any other control `"scoring"` is
-#' the formula at the end of Section 5 of Moolgavkar et al.
+#' `fitted` is the person's conditional probability `P` of being a case. The residuals treat the
+#' case indicator as a Poisson count with mean `P`. Deleting the only case or the only control of a
+#' matched set deletes the whole set, but `leverage` is still the row's own. For any other control,
+#' `"scoring"` uses the formula at the end of Section 5 of Moolgavkar et al.
 #'
-#' If any stratum has several cases, a person's contribution is instead the score and information of
-#' their stratum less those of the stratum without them, under the likelihood that was fitted:
-#' exact, Efron's or Breslow's. That difference, and so `leverage`, can be slightly negative.
+#' If any stratum has several cases, a person's contribution is defined as a difference: the score
+#' and information of their stratum, minus those of the stratum without them. This uses the
+#' likelihood that was fitted, whether exact, Efron's or Breslow's. The difference, and so
+#' `leverage`, can be slightly negative.
 #'
 #' @section Cox models:
-#' A row is a Poisson count in each risk set that it belongs to. `"scoring"` solves its score
-#' residual against the information less that of those counts. `fitted` is its expected number
-#' of events, `deviance` is survival's deviance residual, and `pearson` is the martingale residual
-#' over the root of `fitted`; weights scale both residuals by their root. The deviance is minus
-#' twice the log partial likelihood. `chisq` sums over the unit's Poisson counts, so each event adds
-#' about the size of its risk set. It has no reference distribution, and the one-step `delta_chisq`
-#' is no guide to the exact one. Use [set_influence()] to delete all of a person's (start, stop]
-#' rows together.
+#' To delete all of a person's (start, stop] rows together, use [set_influence()].
+#'
+#' Each row is treated as a Poisson count in every risk set that it belongs to. The `"scoring"` step
+#' is the row's score residual times the inverse of the information that remains without those
+#' counts. The model's deviance is minus twice the log partial likelihood.
+#'
+#' * `fitted` is the row's expected number of events.
+#' * `deviance` is survival's deviance residual, and `pearson` is the martingale residual divided by
+#'   the square root of `fitted`. Both are multiplied by the square root of any weight.
+#' * `chisq` sums over the unit's Poisson counts, so each event adds about the size of its risk set.
+#'   It has no reference distribution, and the one-step `delta_chisq` is no guide to the exact one.
+#'
+#' @section Time:
+#' `"exact"` takes time about linear in the number of rows for:
+#'
+#' * glms, including those with large factors and their interactions;
+#' * ordinal and unordered outcomes, and parametric survival models;
+#' * matched sets and small strata;
+#' * Cox models with the usual multiplicative risk;
+#' * formulas in `nls()`, `nonlinear_glm()` and `clogit_rr()` that fulcrum can compile. These may
+#'   use arithmetic, `exp()`, `log()`, `sqrt()` and their variants, trigonometric and hyperbolic
+#'   functions, `plogis()`, `pnorm()`, `dnorm()`, `ifelse()` with no parameter in its test, indexed
+#'   parameters and the self-starting models. Any function may be applied to the data alone.
+#'
+#' The time is linear once each unit moves the estimate only a little, and the more coefficients
+#' there are, the more rows that takes. In a smaller data set a unit needs a *pass*, a computation
+#' over all the rows, although many units share each pass. Most rows need a pass in:
+#'
+#' * a Cox model with ten covariates and under about 15,000 rows;
+#' * a glm with 100 covariates and under about 100,000 rows;
+#' * a Cox model with a factor of 100 levels among its terms and under about 100,000 rows. These
+#'   passes are quick, but `strata()` is faster.
+#'
+#' Passes are always needed for a matched model with such a factor, a few large strata with several
+#' cases, formulas that cannot be compiled, links of your own, and [new_equations()]. For a large
+#' problem of these kinds, choose the units with `rows` or `sets`.
 #'
 #' @param fit A fitted model; see [fulcrum-package] for the kinds.
-#' @param method How the estimate without a unit is found; see Methods in [obs_influence()].
-#' @param rows Names of rows in the data. The number 4 means the name `"4"`. `NULL` means all.
-#'   A result of [smallest_reversal()] or [influential_sets()], or its `members`, means those rows.
-#' @param terms What to give a `dfbeta_` column: names of coefficients or of whole terms, or a list
-#'   that may also hold functions of the coefficients, as in [leave_out()]. `NULL` means all, and
-#'   `character()` none.
-#' @param dispersion The dispersion `phi`. By default the family's own, if it states one; 1 for
+#' @param method How to find the estimate without a unit: by a one-step approximation (`"scoring"`
+#'   or `"newton"`) or exactly. See Methods in [obs_influence()].
+#' @param rows Names of rows in the data; the number 4 means the name `"4"`. `NULL` means all rows.
+#'   A result of [smallest_reversal()] or [influential_sets()], or its `members` column, stands for
+#'   the rows that it found.
+#' @param terms The terms that get a `dfbeta_` column. Give names of coefficients or of whole terms,
+#'   or a list that may also hold functions of the coefficients, as in [leave_out()]. `NULL` means
+#'   all, and `character()` none.
+#' @param dispersion The dispersion `phi`. The default is the family's own, if it states one; 1 for
 #'   binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 #'   `summary(fit)` uses.
 #' @param ... Must be empty. The arguments after it must be named.
-#' @param tolerance The relative error allowed in an exact change, in the information norm.
+#' @param tolerance The relative error allowed in an exact change in the coefficients, measured in
+#'   the norm of the information matrix.
 #' @param adjust For matched sets with one case: whether a control's scoring step includes the
 #'   factor `1 / (1 - P)`, which makes it much more accurate.
-#' @param data The data that `fit` was made from, in any form that [model.frame()] accepts. Needed
-#'   only if the fit does not store what is required and the data cannot be found where they were.
-#' @param progress Whether to show a progress bar. By default one appears after a second when
-#'   R is interactive.
-#' @return A data frame with one row for each observation, in the order of the data. See
-#'   [influence-methods] and [plot.fulcrum_influence()] for what to do with it.
+#' @param data The data that `fit` was made from, in any form that [model.frame()] accepts. Give
+#'   this only if the fit does not store what is needed and fulcrum cannot find the data.
+#' @param progress Whether to show a progress bar. By default one appears after a second when R is
+#'   interactive.
+#' @return A data frame with one row for each observation, in the order of the data; see Columns.
+#'   See [influence-methods] and [plot.fulcrum_influence()] for what to do with it.
 #' @references
 #' Moolgavkar, S. H., Lustbader, E. D. and Venzon, D. J. (1984). A geometric approach to nonlinear
 #' regression diagnostics with application to matched case-control studies. *Annals of Statistics*
@@ -157,43 +183,52 @@ obs_influence <- function(
 
 #' The influence of matched sets, clusters and other groups
 #'
-#' What happens when a whole group leaves at once? `set_influence()` deletes each matched set,
-#' cluster, person or covariate pattern in turn. A group can matter far more than its members do
-#' one at a time, because they mask each other.
+#' What happens when a whole group is removed at once? `set_influence()` deletes each matched set,
+#' cluster, person or covariate pattern in turn. A group can matter far more than its members do one
+#' at a time, because they mask each other. Read the result as for [obs_influence()], starting with
+#' `influence`: under 0.5 is small, and over 1 is large.
 #'
-#' Matched fits get two reference columns. `expected_chisq` is the value of `chisq` under no
-#' effects, so a group above it is fitted worse than by chance. For a whole matched set it is the
-#' number of controls, which is also the mean of `chisq` under the model. `average_leverage` is
-#' `1 - (1 - size / n)^p`, the leverage of a typical group of that size among the `n` rows that
-#' count (Moolgavkar et al., 1984, Section 6).
+#' @section Extra columns for matched fits:
+#' `expected_chisq` is the value that `chisq` would have if the covariates had no effect, so a group
+#' above it is fitted worse than by chance. For a whole matched set it is the number of controls,
+#' which is also the mean of `chisq` under the model.
 #'
-#' Least squares gets `partial_leverage_<term>`: the group's share of the squares of that term's
-#' column, once the other columns are taken out of it. The shares sum to 1. `glance()` gives one
-#' over the sum of their squares as `effective_clusters_<term>`, which is the effective number of
-#' clusters if rows are independent; it is `NA` unless the groups hold each row once. Where it is
-#' far below their real number, a clustered test is too bold, and [jackknife_vcov()] is safer
-#' (MacKinnon, Nielsen and Webb, 2023, *Stata Journal* 23, 942-982).
+#' `average_leverage` is the leverage of a typical group of the same size: `1 - (1 - size / n)^p`,
+#' where `n` is the number of informative rows (Moolgavkar et al., 1984, Section 6).
+#'
+#' @section Extra columns for least squares:
+#' `partial_leverage_<term>` is the group's share of the information about that term. It is the
+#' group's share of the sum of squares of the term's column, after the other columns have been
+#' partialled out. The shares sum to 1.
+#'
+#' `glance()` gives `effective_clusters_<term>`, the reciprocal of the sum of the squared shares.
+#' This is the effective number of clusters if the rows are independent. It is `NA` unless every row
+#' is in exactly one group. If it is far below the real number of clusters, a clustered test rejects
+#' too often, and [jackknife_vcov()] is safer (MacKinnon, Nielsen and Webb, 2023, *Stata Journal*
+#' 23, 942-982).
 #'
 #' @inheritParams obs_influence
 #' @inheritSection obs_influence Columns
 #' @inheritSection obs_influence When a coefficient is lost
 #' @inherit obs_influence references
-#' @param by The groups: a one-sided formula such as `~ clinic`, the name of a column, a vector as
-#'   long as the data or the fitted rows, or `"pattern"` for rows with the same covariates, numbered
-#'   as they first appear. The default is the matched set, a Cox fit's `id` or else its
-#'   `cluster`, or the outermost cluster of any of the [clustered-models] or [panel-models]. In
-#'   [set_influence()], [leave_out()] and [smallest_reversal()], a list such as
-#'   `list(~state, ~year)` gives the groups of each in turn, with labels like `"year 1990"`.
-#' @param vcov A variance as in [leave_out()], by which `influence`, `cook` and the standard errors
-#'   of the reports are then measured.
-#' @param sets A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-#'   some of the groups in `by`. Or a result of [smallest_reversal()] or [influential_sets()], each
-#'   line of which is one group. Its `members` will do too; they are read as labels of the groups if
-#'   there are any, and otherwise, or with `by = "row"`, as names of rows.
-#' @param scheme For matched sets with one case: whether each person is a Poisson count or each set
-#'   a multinomial draw. The two are computed separately and give the same answers.
+#' @param by The groups. Give a one-sided formula such as `~ clinic`, the name of a column, or a
+#'   vector as long as the data or the fitted rows. `"pattern"` groups rows with the same
+#'   covariates, and numbers the groups as they first appear. The default is the matched set, a Cox
+#'   fit's `id` or else its `cluster`, or the outermost cluster of [clustered-models] and
+#'   [panel-models]. In [set_influence()], [leave_out()] and [smallest_reversal()], a list such as
+#'   `list(~state, ~year)` takes each state and then each year, with labels like `"year 1990"`.
+#' @param vcov A variance, as in [leave_out()]. It is then used for `influence`, `cook` and the
+#'   standard errors in summaries.
+#' @param sets Particular groups to delete, in one of these forms:
+#'   * a list of vectors of row names, which may overlap;
+#'   * a vector of labels, to pick some of the groups in `by`;
+#'   * a result of [smallest_reversal()] or [influential_sets()], each row of which is one group;
+#'   * the `members` column of such a result. The members are read as labels of groups if there
+#'     are groups, and otherwise, or with `by = "row"`, as names of rows.
+#' @param scheme For matched sets with one case: whether to treat each person as a Poisson count, or
+#'   each set as a multinomial draw. The two are computed separately and give the same answers.
 #' @return A data frame with one row for each group, in order of first appearance. See
-#'   [obs_influence()] for the methods and for what the columns mean in matched and Cox fits.
+#'   [obs_influence()] for the methods, and for what the columns mean in matched and Cox fits.
 #' @examples
 #' fit <- clogit_rr(case ~ gall + duration + strata(set), endometrial, form = "additive")
 #' set_influence(fit)

@@ -7,29 +7,33 @@ cheap_visits <- 3e7
 #' Find the combination that moves the estimate most
 #'
 #' Which few units, deleted together, change the fit most? Units that mask each other look harmless
-#' one at a time, and only a search finds them. A `masking` well above 1 marks such a combination.
+#' one at a time, and only a search finds them. A value of `masking` well above 1 marks such a
+#' combination: its members have more influence together than the sum of their separate influences.
 #'
-#' Every combination is ranked by its exact deletion. If that is cheap, all combinations are tried.
+#' @section The search:
+#' Combinations are ranked by exact deletion. If it is cheap to do so, all combinations are tried.
 #' Otherwise the search starts from the units with the most influence, the most leverage and the
-#' worst fit, and from their neighbours. It grows those combinations, refitting as it goes, and then
-#' swaps members. That nearly always finds the best combination but cannot promise to, and the
-#' result says which search it was.
+#' worst fit, and from their neighbours. It adds units to those combinations, refitting as it goes,
+#' and then swaps members. This nearly always finds the best combination, but is not guaranteed to.
+#' The result says which kind of search was used.
 #'
-#' A combination that leaves no finite estimate has infinite influence, and is listed first. One
-#' that leaves some coefficient unidentified has no `influence`, and is ranked by how far it moves
-#' the rest.
+#' A combination whose removal leaves no finite estimate has infinite influence, and is listed
+#' first. One that leaves some coefficient unidentified has no `influence`, and is ranked by how far
+#' it moves the other coefficients.
 #'
 #' @inheritParams obs_influence
 #' @inheritParams likelihood_displacement
-#' @param term What to rank the combinations by, given as `terms` is: usually one coefficient.
-#'   `influence` is then its change in model-based standard errors, or for several, the greatest
-#'   such change in any combination of them. By default it is the whole estimate.
+#' @param term What to rank the combinations by, usually one coefficient; see Terms in
+#'   [leave_out()]. `influence` is then the change in that coefficient, in model-based standard
+#'   errors. For several coefficients it is the greatest such change in any linear combination of
+#'   them. The default is all the coefficients.
 #' @param size The number of units in a combination.
 #' @param top How many combinations to return.
 #' @param search Whether to try every combination. `"auto"` does so if that takes a second or so.
 #' @return A data frame with `set` (the rank), `members` (their names, separated by commas), `size`,
-#'   `influence`, `masking` (the combination's influence over the sum of its members' own), `status`
-#'   and `dfbeta_<term>`. `glance()` gives `exhaustive` and the number of combinations `tried`.
+#'   `influence`, `masking` (the combination's influence divided by the sum of its members'
+#'   influences), `status` and `dfbeta_<term>`. `glance()` says whether the search was `exhaustive`,
+#'   and how many combinations were `tried`.
 #' @seealso [plot.fulcrum_sets()]
 #' @examples
 #' fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -1,14 +1,16 @@
 #' Leverage that allows for curvature
 #'
 #' How much does a fitted value follow its own response? In a curved model the usual leverage, from
-#' the tangent plane, is only an approximation. The Jacobian leverage is the true derivative. Where
-#' the two differ much, tangent-plane diagnostics mislead. A value above 1, called superleverage,
-#' means that the fit moves further than the response does.
+#' the tangent plane, is only an approximation. The Jacobian leverage is the true derivative of the
+#' fitted value with respect to the response. Where the two differ much, diagnostics based on the
+#' tangent plane are misleading. A value above 1, called superleverage, means that the fitted value
+#' moves further than the response does.
 #'
-#' The matrix is `Q (I - B)^-1 Q'`, where `Q` spans the tangent plane and `B` is the effective
-#' residual curvature of [model_curvature()]. The two leverages agree for canonical links and
-#' perfect fits, and neither depends on how the model is parametrized. If `I - B` is not positive
-#' definite the fit is not at a maximum, which is an error.
+#' The Jacobian leverages are the diagonal of `Q (I - B)^-1 Q'`, where `Q` spans the tangent plane
+#' and `B` is the effective residual curvature of [model_curvature()]. The two kinds of leverage
+#' agree for canonical links and perfect fits, and neither depends on how the model is parametrized.
+#' If `I - B` is not positive definite, the fit is not at a maximum and the function stops with an
+#' error.
 #'
 #' @inheritParams obs_influence
 #' @return A data frame with `row`, `tangent`, `jacobian`, `superleverage` and `status`.

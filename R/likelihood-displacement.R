@@ -1,24 +1,30 @@
 #' Likelihood displacement
 #'
-#' How much worse do all the data fit at the estimate made without a unit? The displacement is twice
-#' the fall in the log-likelihood, so it can be read against a chi-squared distribution on `p`
-#' degrees of freedom. Unlike `influence`, it notices when a change heads for the edge of the model.
+#' How much worse do all the data fit, if the estimate is made without one unit? The displacement is
+#' twice the fall in the log-likelihood. It can be read against a chi-squared distribution on `p`
+#' degrees of freedom, where `p` is the number of coefficients; it is not divided by `p`. Unlike
+#' `influence`, it grows when a deletion moves the estimate towards the edge of the model's valid
+#' region.
 #'
-#' The one-step versions depend on how the model is parametrized. The default, Vos's invariant
-#' measure, does not: it takes the scoring step along the natural parameter of the responses, and
-#' it equals its own divergence. It needs a variance function whose natural parameter is known: any
-#' power of the mean, the binomial or the negative binomial. Nothing is divided by `p`.
+#' @section Methods:
+#' The displacements from `"scoring"` and `"newton"` depend on how the model is parametrized. The
+#' default, Vos's invariant measure, does not, because it takes the scoring step along the natural
+#' parameter of the responses. For this method `displacement` equals `divergence`. It needs a
+#' variance function whose natural parameter is known: a power of the mean, the binomial or the
+#' negative binomial.
 #'
-#' A step that leaves the valid region for any row, the deleted ones included, gives `Inf` and the
-#' status `out_of_range`.
+#' If a step leaves the valid region for any row, including the deleted rows, the displacement is
+#' `Inf` and the status is `out_of_range`.
 #'
 #' @section Rebuilding terms:
-#' A term such as `I(w - mean(w))`, `scale(x)` or `ns(x, 3)` depends on all the rows. Normally its
-#' values stay as they were fitted. With `rebuild_terms = TRUE` the right side of the formula is
+#' A term such as `I(w - mean(w))`, `scale(x)` or `ns(x, 3)` depends on all the rows. Normally it
+#' keeps its values from the full fit. With `rebuild_terms = TRUE`, the right side of the formula is
 #' evaluated again without the unit, and the new coefficients are then applied to the full data's
-#' terms. That is meaningful only if a coefficient is *defined* by the sample, such as the survival
+#' terms. This costs a fit for each unit. Table 1 of Vos (1991) is computed in this way.
+#'
+#' Rebuilding is meaningful only if a coefficient is *defined* by the sample, such as the survival
 #' at the mean white cell count of whoever was studied. Otherwise it reports a change of basis as if
-#' it were influence. It costs a fit for each unit. Table 1 of Vos (1991) is computed this way.
+#' it were influence.
 #'
 #' @inheritParams set_influence
 #' @inheritParams obs_influence

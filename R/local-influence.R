@@ -1,17 +1,19 @@
 #' Local influence
 #'
-#' Which small change to all the data at once would move the fit most? `direction` is that change,
-#' as a unit vector; units with large entries act together, whatever their sign. `total` is how fast
-#' the fit moves when one unit alone is perturbed. `glance()` gives the greatest `curvature`.
+#' Which small change to all the data at once would move the fit most? The column `direction` is
+#' that change, as a vector of length 1. Units with large entries, of either sign, act together.
+#' `total` says how fast the fit moves when one unit alone is perturbed. `glance()` gives the
+#' greatest `curvature`.
 #'
-#' These are Cook's (1986) normal curvatures of the likelihood displacement, with the dispersion
-#' held fixed. A `"weight"` perturbation multiplies each unit's weight. A `"response"` perturbation
-#' adds a multiple of its standard deviation to each response, so `total` is twice the Jacobian
-#' leverage. Under a canonical link every direction in the tangent plane is then equally curved;
-#' `print()` says so, and `glance()` has `unique = FALSE`.
+#' The measures are Cook's (1986) normal curvatures of the likelihood displacement, with the
+#' dispersion fixed. There are two kinds of perturbation:
 #'
-#' Cox models and strata with several cases have no response of their own to perturb. In the latter,
-#' a person's weight blends their stratum with and without them.
+#' * `"weight"` multiplies each unit's weight. In strata with several cases, a person's weight
+#'   blends their stratum with them and without them.
+#' * `"response"` adds to each response a multiple of its standard deviation, so `total` is twice
+#'   the Jacobian leverage. Under a canonical link, every direction in the tangent plane is then
+#'   equally curved; `print()` says so, and `glance()` has `unique = FALSE`. Cox models and strata
+#'   with several cases have no individual responses to perturb.
 #'
 #' @inheritParams obs_influence
 #' @param perturb What to perturb.

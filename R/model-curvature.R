@@ -1,25 +1,27 @@
 #' How curved is the model at its estimate?
 #'
-#' Standard errors, Wald intervals and one-step diagnostics all replace the model by its tangent
-#' plane. `model_curvature()` measures how the model bends away from it at the estimate, and
-#' `print()` says in words what that shows.
+#' Can the usual linear approximations be trusted for this model? Standard errors, Wald intervals
+#' and one-step diagnostics all replace the model by its tangent plane. `model_curvature()` measures
+#' how the model bends away from that plane at the estimate, and `print()` says in words what the
+#' measures show.
 #'
-#' Large curvature is a sure warning, but small curvature is no guarantee. `B` does not see how the
-#' information changes away from the estimate, and nothing here sees how far a deletion moves. For
-#' Finney's logistic fit `B` is 0, yet one step gives rows 4 and 18 together an influence of 2.4
-#' where the exact one is 18.9. Check a deletion with `method = "exact"`, and an interval with
-#' `confint()`.
+#' Large curvature is a sure warning, but small curvature is no guarantee. The matrix `B`, defined
+#' below, ignores how the information changes away from the estimate, and none of the measures
+#' depends on how far a deletion moves the estimate. For Finney's logistic fit `B` is 0, yet one
+#' step gives rows 4 and 18 together an influence of 2.4, when the exact influence is 18.9. Check a
+#' deletion with `method = "exact"`, and an interval with `confint()`.
 #'
-#' `B` is the effective residual curvature matrix: the observed information is `R' (I - B) R` when
-#' the expected is `R'R`. It is 0 for a canonical link. Each axis of the likelihood confidence
-#' region is `1 / sqrt(1 - eigenvalue)` times as long as the tangent plane says. An eigenvalue of 1
-#' or more means that the fit is not at a maximum, and gives a warning.
+#' @section The measures:
+#' `B` is the effective residual curvature matrix: if the expected information is `R'R`, the
+#' observed information is `R' (I - B) R`. For a canonical link `B` is 0. Each axis of the
+#' likelihood confidence region is `1 / sqrt(1 - eigenvalue)` times as long as the tangent plane
+#' implies. An eigenvalue of 1 or more means that the fit is not at a maximum, and gives a warning.
 #'
 #' Least-squares fits also get Bates and Watts's relative curvatures. Intrinsic curvature belongs to
-#' the model; parameter-effects curvature can be removed by another parametrization. `print()` calls
-#' a curvature small when its root mean square is under 0.3 times `critical`, and `B` small when
-#' every axis ratio is within 10% of 1. `MASS::rms.curv()` prints the root mean squares divided by
-#' `critical`.
+#' the model, whereas parameter-effects curvature can be removed by another parametrization.
+#' `print()` calls a curvature small if its root mean square is under 0.3 times `critical`, and
+#' calls `B` small if every axis ratio is within 10% of 1. `MASS::rms.curv()` prints the root mean
+#' squares divided by `critical`.
 #'
 #' @inheritParams obs_influence
 #' @inherit jacobian_leverage references

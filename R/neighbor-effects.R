@@ -1,15 +1,17 @@
 #' What deleting a row does to the fit at every other
 #'
-#' Do two rows support each other? If deleting one makes the fit at another much worse, the two have
-#' to be dealt with together. A positive `delta_deviance` means that the fit at `row` gets worse
-#' without `deleted`.
+#' Do two rows support each other? If deleting one makes the fit at another much worse, the two
+#' should be considered together. A positive `delta_deviance` means that the fit at `row` gets worse
+#' without the row `deleted`.
 #'
-#' These are the one-step formulas of Pregibon (1981, Section 6.3). With Pearson residuals `z`, and
-#' `s = hat * z[deleted] / (1 - h[deleted])`, `fit_change` is `s / sqrt(phi * h[row])` and
-#' `delta_deviance` is `2 * z[row] * s + s^2`. Over the other rows the latter sums to
-#' `-z^2 h / (1 - h)` of the deleted row. Matched sets use their Poisson rows, without the factor
-#' `1 / (1 - P)`. Cox models and strata with several cases are refused, because a person has no
-#' single row there.
+#' The values come from the one-step formulas of Pregibon (1981, Section 6.3). Let `z` be the
+#' Pearson residuals, `h` the leverages, `phi` the dispersion, and
+#' `s = hat * z[deleted] / (1 - h[deleted])`. Then `fit_change` is `s / sqrt(phi * h[row])`, and
+#' `delta_deviance` is `2 * z[row] * s + s^2`. Summed over the other rows, `delta_deviance` equals
+#' `-z^2 h / (1 - h)` for the deleted row.
+#'
+#' Matched sets treat each person as a Poisson count, without the factor `1 / (1 - P)` of
+#' [obs_influence()]. Cox models and strata with several cases are refused, as in [hat_matrix()].
 #'
 #' @inheritParams obs_influence
 #' @inherit obs_influence references

@@ -6,18 +6,26 @@
 #'
 #' @section Background strata:
 #' An excess-risk model of grouped cohort data gives each stratum of age, sex and period its own
-#' background rate: `nonlinear_glm(cases ~ years * (1 + b * dose), poisson, data, c(b = 0),
-#' eliminate = ~ age + sex)`. The strata's factors are solved for and never estimated as
-#' coefficients, so thousands cost no more than one. The coefficients, their standard errors, the
-#' deviance and its degrees of freedom are those of the model that has them all. They are kept as
-#' `eliminated`. The variance must be a power of the mean, as for the Poisson, quasi-Poisson, Gamma
-#' and normal families, and the formula must be positive.
+#' background rate. Name the strata in `eliminate`:
 #'
-#' A stratum with one row or no cases says nothing of the coefficients, and its rows are
-#' `uninformative`. Losing a stratum's factor loses no coefficient. `"scoring"` and a row's
-#' `leverage` are those of the model that has the factors, and `"newton"` steps along the likelihood
-#' with them at their best. `influence`, a group's `leverage` and [hat_matrix()] concern the
-#' coefficients alone. Of the robust variances, HC1 to HC3 are not defined.
+#' ```
+#' nonlinear_glm(cases ~ years * (1 + b * dose), poisson, data, c(b = 0), eliminate = ~ age + sex)
+#' ```
+#'
+#' The background rates are solved for directly and are not treated as coefficients, so thousands
+#' cost no more than one. They are kept in the fit as `eliminated`. The coefficients, standard
+#' errors, deviance and degrees of freedom are those of the full model, which has a parameter for
+#' each rate. The variance must be a power of the mean, as in the Poisson, quasi-Poisson, Gamma and
+#' normal families, and the formula must be positive.
+#'
+#' In the diagnostics of such a fit:
+#'
+#' * A stratum with one row or no cases says nothing about the coefficients, so its rows are
+#'   `uninformative`. Removing a whole stratum loses its rate, but no coefficient.
+#' * `"scoring"` and a row's `leverage` are those of the full model. `"newton"` steps along the
+#'   profile likelihood, in which the rates are at their best values.
+#' * `influence`, a group's `leverage` and [hat_matrix()] concern the coefficients alone.
+#' * The robust variances HC1 to HC3 are not defined.
 #'
 #' @inheritParams clogit_rr
 #' @param formula The response and its mean, such as `y ~ a * exp(b * x)`. A binomial response can
@@ -26,8 +34,8 @@
 #' @param start A named list or vector of starting values. An element may be a vector, for a
 #'   parameter such as `a[group]`. A `selfStart` model needs none.
 #' @param weights Prior weights.
-#' @param eliminate A one-sided formula. Each combination of its variables is a stratum, with a free
-#'   factor on the mean; see Background strata.
+#' @param eliminate A one-sided formula. Each combination of its variables is a stratum, whose mean
+#'   is multiplied by a free parameter; see Background strata.
 #' @return An object of class `nonlinear_glm`; see [fit-methods].
 #' @examples
 #' fit <- nonlinear_glm(

@@ -1,17 +1,21 @@
 #' Plots of neighbours, weight paths, groups and dimensions
 #'
-#' * [neighbor_effects()]: what each deleted row does to the deviance at the others, as in Figure 10
-#'   of Pregibon (1981).
+#' @description
+#' `plot()` draws the result of each of these functions:
+#'
+#' * [neighbor_effects()]: how deleting each row changes the deviance at the other rows, as in
+#'   Figure 10 of Pregibon (1981).
 #' * [weight_path()]: each coefficient, and the deviance, against the weight.
-#' * [set_geometry()]: Oldford's plot of `C / cos(angle)^2`, which grows with leverage, against
-#'   `|cot(angle)|`, which grows with outlyingness. With `directions = TRUE`, the dimension indices
-#'   against their angles; influence lies towards the origin.
-#' * [collinearity()]: the dimension indices, with the guide line at 0.033.
+#' * [set_geometry()]: Oldford's plot of each group's leverage against how outlying it is, measured
+#'   by `C / cos(angle)^2` and `|cot(angle)|`. For a result made with `directions = TRUE`, the plot
+#'   shows the dimension indices against their angles, and influential groups lie near the origin.
+#' * [collinearity()]: the dimension indices. An index below the guide line at 0.033 marks
+#'   collinearity.
 #'
 #' @inheritParams plot.fulcrum_influence
-#' @param x A result.
-#' @param term,terms The coefficients to draw, a panel each. The two arguments are the same.
-#' @param label How many of the leading units to label.
+#' @param x A result of one of the functions above.
+#' @param term,terms The coefficients to draw, one in each panel. The two arguments mean the same.
+#' @param label How many of the most prominent units to label.
 #' @param compare Another weight path to overlay, such as the exact one.
 #' @return `x`, invisibly.
 #' @examples

@@ -1,47 +1,52 @@
 #' Plot an influence table
 #'
-#' `plot(x)` gives an overview on one page: which units move the fit, whether by poor fit or by
-#' leverage, which way the leaders move each coefficient, and how much better the rest fit without
-#' them. With `term`, it shows where that coefficient goes without each unit, and why. `which` picks
-#' panels.
+#' `plot(x)` gives an overview on one page. Its panels show which units move the fit most, whether
+#' poor fit or leverage is the cause, which way those units move each coefficient, and how much
+#' better the other data fit without them. With `term`, the plot shows how that coefficient moves
+#' without each unit, and why.
+#'
+#' @section Panels:
+#' Use `which` to choose panels. The last column gives the corresponding figure in Moolgavkar et al.
+#' (1984) or Pregibon (1981).
 #'
 #' | `which` | shows | figure |
 #' |---|---|---|
-#' | `"influence"`, `"cook"`, `"hat"` | that measure for each unit | |
-#' | `"chisq"` | the squared Pearson residuals, over the dispersion | |
-#' | `"move"` | what `summary()` ranks by; for one `term`, how far it rises | |
+#' | `"influence"`, `"cook"`, `"hat"` | each unit's influence, Cook's distance or leverage | |
+#' | `"chisq"` | the squared Pearson residuals, divided by the dispersion | |
+#' | `"move"` | the measure that `summary()` ranks by; for one `term`, how far it rises | |
 #' | `"leverage"` | misfit against leverage, in circles that grow with influence | Moolgavkar 2 |
-#' | `"terms"` | how far each coefficient rises without each leading unit | |
-#' | `"dfbeta"` | for each coefficient, the full fit less the reduced one | Moolgavkar 1, 3 |
-#' | `"dfbetas"` | the same in standard errors | Pregibon 6 |
+#' | `"terms"` | how far each coefficient rises without each of the most influential units | |
+#' | `"dfbeta"` | each coefficient with the unit minus its value without | Moolgavkar 1, 3 |
+#' | `"dfbetas"` | that change in standard errors | Pregibon 6 |
 #' | `"qq"` | Pearson residuals against normal quantiles | Pregibon 2 |
 #' | `"m"`, `"pearson"`, `"deviance"` | one minus leverage, and the residuals | Pregibon 4 |
 #' | `"hstar"` | share of chi-squared against leverage, with contours of their sum | Pregibon 5 |
 #' | `"c"`, `"cbar"` | the two confidence region displacements | Pregibon 7, 8 |
-#' | `"delta_chisq"`, `"delta_deviance"` | the falls in the two statistics | Pregibon 9 |
+#' | `"delta_chisq"`, `"delta_deviance"` | the falls in chi-squared and deviance | Pregibon 9 |
 #'
-#' The guide lines are those of [summary()][summary.fulcrum_influence]: dashed for poor fit and high
-#' leverage, and dotted at an influence of 0.5 and 1.
-#'
-#' Units that have names, or are few, are listed down the side. If they do not all fit, the leaders
-#' are named and the rest share a line. `ylim`, `ylab` and `log = "y"` still refer to the values.
-#' Other units, and any with `label = 0`, are drawn by their position in the data.
-#'
-#' A missing value is never drawn: its reason is written on its line, or under the panel. An
-#' infinite value is a triangle at the edge, and a value whose `status` puts it in doubt is a
-#' square. Uninformative units are left out, and a note counts any that your limits cut off. Above
-#' 10,000 points, those that would cover each other are thinned; isolated ones are always drawn.
-#' Over nine panels take several pages, with a message.
+#' @section Reading the plots:
+#' * Dashed lines mark poor fit and high leverage, and dotted lines an influence of 0.5 and 1. They
+#'   are the guide lines of [summary()][summary.fulcrum_influence].
+#' * If the units have names, or are few, they are listed down the side. If they do not all fit, the
+#'   most prominent are named and the rest share a line. `ylim`, `ylab` and `log = "y"` still refer
+#'   to the axis of the values. Otherwise, or with `label = 0`, units are drawn by their position in
+#'   the data.
+#' * A triangle at the edge is an infinite value. A square is a value that its `status` puts in
+#'   doubt.
+#' * A missing value is not drawn; the reason is written on its line or under the panel.
+#'   Uninformative units are left out, and a note counts any units that your axis limits cut off.
+#' * With over 10,000 points, overlapping points are thinned, but isolated points are always drawn.
+#'   More than nine panels take several pages, with a message.
 #'
 #' @param x A result of [obs_influence()] or [set_influence()].
-#' @param which The names of panels.
-#' @param compare Other results to overlay on the panels of each unit's value: the names of methods,
-#'   such as `"exact"`, or a named list of tables.
-#' @param term,terms What to show, as in [summary.fulcrum_influence()]. The units that move it most
-#'   are then the ones labelled. The two arguments are the same.
-#' @param label How many of the leading units to label. Or a column to name them by, as in
+#' @param which The names of the panels to draw; see Panels.
+#' @param compare Other results to overlay, on panels that show one value for each unit. Give the
+#'   names of methods, such as `"exact"`, or a named list of influence tables.
+#' @param term,terms The coefficient to focus on, as in [summary.fulcrum_influence()]. The units
+#'   that move it most are then the ones labelled. The two arguments mean the same.
+#' @param label How many of the most prominent units to label. Or a column to name them by, as in
 #'   [summary.fulcrum_influence()].
-#' @param n How many to label, if `label` is a column.
+#' @param n How many units to label, if `label` is a column.
 #' @param ... Graphical settings, such as `main`, `xlab`, `ylim`, `log`, `col` and `pch`.
 #' @return `x`, invisibly.
 #' @inherit obs_influence references

@@ -1,11 +1,15 @@
 #' Plots of leverage, displacement and local influence
 #'
-#' For [jacobian_leverage()], the Jacobian against the tangent leverage: points off the diagonal are
-#' where curvature matters. For [likelihood_displacement()], each unit's displacement. For
-#' [local_influence()], its part in the direction of greatest curvature.
+#' @description
+#' `plot()` draws the result of each of these functions:
+#'
+#' * [jacobian_leverage()]: the Jacobian leverage against the tangent leverage. The model's
+#'   curvature matters at points that lie off the diagonal.
+#' * [likelihood_displacement()]: each unit's displacement.
+#' * [local_influence()]: each unit's part in the perturbation that moves the fit most.
 #'
 #' @inheritParams plot.fulcrum_influence
-#' @param x A result.
+#' @param x A result of one of the functions above.
 #' @param which The column to show.
 #' @return `x`, invisibly.
 #' @examples

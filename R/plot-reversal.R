@@ -1,16 +1,17 @@
 #' Plot a reversal
 #'
-#' Draws the estimate and its confidence interval against the number of units removed, along
-#' [reversal_path()]. The shaded region holds the sizes that are proved too small to overturn the
-#' result, whichever units go. With `nsim`, a bar above the axis spans the sizes that data from the
-#' model would need.
+#' Shows how the estimate and its confidence interval move as the units found by
+#' [smallest_reversal()] are removed one by one, in the order of [reversal_path()]. The shaded
+#' region covers the numbers of units that are proved too few to overturn the result, whichever
+#' units are chosen. If the search used `nsim`, a bar above the axis spans the numbers that data
+#' simulated from the model usually need.
 #'
-#' A test of several terms shows its p-value. If the data of the fit are gone, only the two ends of
-#' the path are drawn.
+#' For a test of several terms, the plot shows the p-value. If the fit's data are no longer
+#' available, only the two ends of the path are drawn.
 #'
 #' @param x A result of [smallest_reversal()].
-#' @param label How many of the first members to name, or else what to name them by: a column of the
-#'   data, as a string or a one-sided formula.
+#' @param label How many of the first units to name. Or a column of the data to name them by, as a
+#'   string or a one-sided formula.
 #' @param ... Graphical parameters, such as `main`, `ylim` and `col`.
 #' @return `x`, invisibly.
 #' @examplesIf requireNamespace("MASS", quietly = TRUE)

@@ -1,12 +1,16 @@
 #' Plots of searches and envelopes
 #'
-#' * [influential_sets()]: each combination's influence, beside the sum of its members' own. The
-#'   gap between the two is masking.
-#' * [influence_envelope()]: the ordered measure against its simulated band. The ranks are on a log
-#'   scale, which spreads out the largest values, and those above the band are marked.
+#' @description
+#' `plot()` draws the result of each of these functions:
+#'
+#' * [influential_sets()]: the influence of each combination, beside the sum of its members'
+#'   separate influences. The gap between the two shows how much the members mask each other.
+#' * [influence_envelope()]: the observed values in order of size, against the band from the
+#'   simulations. Values above the band are marked. The ranks are on a log scale, which spreads out
+#'   the largest values.
 #'
 #' @inheritParams plot.fulcrum_influence
-#' @param x A result.
+#' @param x A result of one of the functions above.
 #' @return `x`, invisibly.
 #' @seealso [plot.fulcrum_reversal()]
 #' @examples

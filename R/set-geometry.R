@@ -1,27 +1,29 @@
 #' Why a group matters
 #'
 #' A group is influential when it is both outlying and able to pull the fit. Oldford's geometry
-#' separates the two. A small `angle` says that the group accounts for much of the residual vector.
-#' A small dimension `index` says that it has leverage in some direction. The fit moves when the
-#' residuals lie close to a direction with a small index.
+#' separates the two causes. A small `angle` says that the group is outlying: it accounts for much
+#' of the residual vector. A small dimension `index` says that the group has leverage in some
+#' direction. The fit moves when the residuals lie close to a direction with a small index.
 #'
-#' Everything is computed in the tangent plane, so it is exact for a linear model and one-step
-#' otherwise. Cox models and strata with several cases are refused, because a person has no single
-#' row there.
+#' Everything is computed in the tangent plane, so the results are exact for a linear model and
+#' one-step approximations otherwise. Cox models and strata with several cases are refused, as in
+#' [hat_matrix()].
 #'
+#' @section Columns:
 #' | column | meaning |
 #' |---|---|
-#' | `angle` | between the residuals and the group's columns of `I - H`, in radians |
+#' | `angle` | the angle between the residuals and the group's columns of `I - H`, in radians |
 #' | `effective_dimension` | the sum of the indices; it is `size` for a group without leverage |
 #' | `andrews_pregibon` | `sin(angle)^2 * prod(index^2)`; small values stand out |
-#' | `oldford_c` | his eq. 6.3: Cook's distance for the group times `p / (n - p)` |
+#' | `oldford_c` | Oldford's eq. 6.3: Cook's distance for the group times `p / (n - p)` |
 #' | `outlier_statistic`, `df`, `p_value` | the test of a dummy variable for each row of the group |
 #'
-#' The test is an F test, or if the dispersion is known or given, the chi-squared score test. It is
-#' not adjusted for having looked at many groups, and is rough for binary data. A whole matched set
-#' has one degree of freedom fewer than it has people.
+#' The outlier test is an F test or, if the dispersion is known or given, the chi-squared score
+#' test. It is not adjusted for having looked at many groups, and is only rough for binary data. A
+#' whole matched set has one degree of freedom fewer than it has people.
 #'
-#' Directions with index 1 can be rotated freely, so the first of them is taken along the residuals.
+#' With `directions = TRUE`, directions whose index is 1 can be rotated freely, so the first of them
+#' is taken along the residuals.
 #'
 #' @inheritParams set_influence
 #' @param directions Whether to return each group's principal directions instead.

@@ -1,18 +1,18 @@
 #' The fit as some rows are given less and less weight
 #'
 #' Is the estimate sensitive to a small loss of trust in these rows, or only to their removal?
-#' `weight_path()` follows the coefficients and the deviance as the rows' weights are multiplied,
-#' together, by a number between 0 and 1.
+#' `weight_path()` multiplies the weights of all the chosen rows by a number between 0 and 1, and
+#' gives the coefficients and the deviance at each value of that number.
 #'
 #' The one-step path is that of Pregibon (1981, eq. 4 and 8, and Section 7). At weight 0 every
 #' method agrees with [set_influence()]. In a Cox model the exact path uses case weights. A
-#' conditional likelihood has weights only for whole matched sets, so for part of one the path
-#' blends the log-likelihoods with and without those people.
+#' conditional likelihood has weights only for whole matched sets. So if you choose part of a set,
+#' the path blends the log-likelihoods with and without those people.
 #'
 #' @inheritParams obs_influence
 #' @inherit obs_influence references
 #' @param rows The names of the rows to downweight.
-#' @param weights The factors on their weights, between 0 and 1.
+#' @param weights The numbers, between 0 and 1, by which to multiply the rows' weights.
 #' @param set Instead of `rows`, the label of a matched set, or of a person in a Cox fit.
 #' @return A data frame with a row for each weight and coefficient: `weight`, `term`, `estimate`,
 #'   `slope` (its derivative in the weight), `deviance` (of the weighted data) and `status`. Where a
