@@ -4,11 +4,18 @@ template:
 # docs/ holds pages that are written by hand.
 destination: out/site
 
+# The sidebar and the dates would each look the package up on CRAN.
+home:
+  sidebar: false
+news:
+  cran_dates: false
+
 reference:
   - title: Does my result survive without that subject or centre?
     contents:
       - leave_out
       - plot.fulcrum_leave_out
+      - summary.fulcrum_leave_out
       - leave_out_test
       - average_effect
       - whole-analyses
@@ -51,7 +58,7 @@ reference:
 articles:
   - title: Using fulcrum
     navbar: ~
-    contents: [fulcrum, tour]
+    contents: [fulcrum, medical, panels, tour]
   - title: The papers behind it
     navbar: The papers
     contents: [endometrial, logistic, nonlinear]

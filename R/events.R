@@ -13,9 +13,10 @@ fit_variable <- function(model, expression, home) {
 # The expression of a fit's `response`, with the `formula` and its `home`; or NULL.
 fit_response <- function(fit) {
   formula <- attempt(stats::formula(fit))
-  if (!inherits(formula, "formula") || length(formula) != 3L) {
+  if (!inherits(formula, "formula") || length(unclass(formula)) != 3L) {
     return(NULL)
   }
+  formula <- structure(formula, class = "formula")
   response <- formula
   # fixest writes its instruments after a second tilde.
   while (head_name(response) == "~") {
@@ -106,7 +107,7 @@ describe_counts <- function(plan) {
   selection <- plan$selection
   models <- lapply(single_plans(plan), function(plan) plan$back_end$model)
   # A function of the data may fit other rows or outcomes, and an outcome may have been imputed.
-  each <- if (!inherits(plan$back_end, "analysis")) unique(lapply(models, event_counts))
+  each <- if (!inherits(plan$back_end, "analysis")) attempt(unique(lapply(models, event_counts)))
   found <- if (length(each) == 1L) each[[1L]]
   counts <- found[intersect(c("people", "events"), names(found))]
   kinds <- models[[1L]]$individuals[["kinds"]] %||% seq_along(models[[1L]]$rows)

@@ -6,7 +6,7 @@ format_p <- function(p_value, level = 0.95) {
   if (length(p_value) == 0L) {
     return(character())
   }
-  threshold <- signif(1 - level, 10L)
+  threshold <- signif(1 - level, 7L)
   digits <- rep(2L, length(p_value))
   for (more in 3:8) {
     digits[which(sign(signif(p_value, digits) - threshold) != sign(p_value - threshold))] <- more

@@ -60,6 +60,8 @@ say_counts <- function(x, noun) {
 print_leaders <- function(x, leaders, noun, digits) {
   names <- shorten(leaders[["label"]] %||% leaders[[1L]], 28L)
   shown <- data.frame(names, leaders[c("influence", "exact", "reason")])
+  # Rounding error would put a whole column in scientific notation.
+  shown[2:3] <- lapply(shown[2:3], function(sizes) replace(sizes, which(sizes < 1e-10), 0))
   names(shown) <- c(shorten(x[["heading"]] %||% noun, 28L), x$method, "exact", "stands out for")
   is_checked <- x$method != "exact" && is.null(x$unchecked)
   on <- if (!is.null(x[["focus"]])) fill(" on %s", listing(x$focus, 3L, ""))

@@ -22,6 +22,9 @@
 #' result says when this applies. To repeat earlier steps, such as a propensity model or imputation,
 #' see [whole-analyses].
 #'
+#' If a term is part of an interaction, its coefficient is the effect at the reference level of the
+#' other variable, or at 0. The result says so. For an overall effect, see [average_effect()].
+#'
 #' A centre may also be a term in the model. Leaving it out then loses its own coefficient, or all
 #' the contrasts between centres if it is the reference level. The other terms are still estimated.
 #'
@@ -77,7 +80,8 @@
 #'   weights or intervals. There, sandwich's scores are not the derivatives of the likelihood.
 #'
 #' @section Accuracy and time:
-#' Standard errors are within a relative 1e-4 of those of a tightly converged refit.
+#' Standard errors are within a relative 1e-4 of those of a tightly converged refit. To keep that
+#' accuracy, a `tolerance` above 1e-5 is taken as 1e-5.
 #'
 #' Standard errors, whether model-based or robust, take time linear in the rows wherever the
 #' estimates do; see Time in [obs_influence()]. Some units need a pass over all the data, which is

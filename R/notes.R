@@ -355,10 +355,11 @@ failed_simulations <- function(failed, nsim) {
   fill("%s of %s failed to give an estimate", failed, counted(nsim, "simulation"))
 }
 
-# "All 3 have", "It has", or "2 have".
+# "All 3 have", "Both have", or "2 have".
 some_have <- function(count, size) {
   verb <- ifelse(count == 1L, "has", "have")
-  if (size == 1L) "It has" else ifelse(count == size, fill("All %s have", size), paste(count, verb))
+  all <- c("It has", "Both have", fill("All %s have", size))[[min(size, 3L)]]
+  ifelse(count == size, all, paste(count, verb))
 }
 
 member_words <- list(

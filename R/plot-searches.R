@@ -3,8 +3,9 @@
 #' @description
 #' `plot()` draws the result of each of these functions:
 #'
-#' * [influential_sets()]: the influence of each combination, beside the sum of its members'
-#'   separate influences. The gap between the two shows how much the members mask each other.
+#' * [influential_sets()]: the influence of each combination, beside the sum of its
+#'   members' separate influences. The gap between the two shows how much the members mask each
+#'   other.
 #' * [influence_envelope()]: the observed values in order of size, against the band from the
 #'   simulations. Values above the band are marked. The ranks are on a log scale, which spreads out
 #'   the largest values.

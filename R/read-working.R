@@ -116,7 +116,7 @@ working_model <- function(label, fields, likelihood, exact, ..., test = own_test
     lacks = c(
       exact = exact,
       prediction = "its predictions need real refits",
-      likelihood = "the covariance of its rows would have to be estimated again"
+      likelihood = "its rows are correlated, so its likelihood is not a sum over them"
     )
   )
   more <- list(...)

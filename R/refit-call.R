@@ -131,7 +131,7 @@ with_fixed_subset <- function(recipe) {
 # such as `weights = w / mean(w)` is held, as it is in the core. The values themselves are cut.
 with_fixed_vectors <- function(recipe) {
   arguments <- as.list(recipe$call)[-1L]
-  usual <- c("weights", "offset", "cluster", "clusters", "id", "slab", "vi", "sei")
+  usual <- c("weights", "offset", "cluster", "clusters", "id", "slab", "yi", "vi", "sei")
   is_candidate <- names(arguments) %in% usual | lengths(arguments) == recipe$size
   for (name in setdiff(names(arguments)[is_candidate], c("", "subset"))) {
     value <- leaf_value(arguments[[name]], recipe) %||% next

@@ -33,90 +33,102 @@ new_equations(
 \item{coefficients}{The estimate: a named vector of finite numbers.}
 
 \item{score}{A function giving the weighted sum of the estimating functions, one number for each
-coefficient. If the rows are independent, it may give the terms of that sum instead, as a
-matrix with a row for each row of data; see below. A sandwich variance then takes one call,
-and not one for each row.}
+coefficient. If the rows are independent, it may instead give the terms of that sum, as a
+matrix with a row for each row of data. A sandwich variance then takes one call, rather than
+one for each row.}
 
 \item{rows}{The names of the rows, or their number.}
 
-\item{information}{A function giving the expected information matrix, which \code{"scoring"} uses. By
-default it is minus the derivative of \code{score}, found by differences.}
+\item{information}{A function giving the expected information matrix, which \code{"scoring"} uses. The
+default is minus the derivative of \code{score}, found by finite differences.}
 
 \item{deviance}{A function giving the objective, such as minus twice the log-likelihood, whose
 gradient is \code{-2 * score}.}
 
-\item{dispersion}{The variance of the estimate is this times the inverse of the information. It
-is held fixed when rows are deleted. The default is 1, or with \code{vcov}, the factor that makes
-the two agree on average.}
+\item{dispersion}{The factor that turns the inverse information into the variance of the
+estimate. It stays fixed when rows are deleted. The default is 1 or, with \code{vcov}, the factor
+that makes the two variances agree on average.}
 
-\item{vcov}{The variance of the estimate, if it is not of that form, as with most equations that
-are not a likelihood's. It scales \code{dfbetas()}. It cannot be followed through refits, so
-\code{\link[=leave_out]{leave_out()}} and a reversal of significance then need a \code{vcov} of their own.}
+\item{vcov}{The variance of the estimate, if it is not a multiple of the inverse information, as
+for most equations that do not come from a likelihood. It scales \code{dfbetas()}. fulcrum cannot
+recompute it without a unit, so \code{\link[=leave_out]{leave_out()}}, and \code{\link[=smallest_reversal]{smallest_reversal()}} for significance, then
+need their own \code{vcov} argument.}
 
 \item{sets}{The default groups: a vector with a value for each row.}
 
-\item{label}{What results call the model.}
+\item{label}{The name of the model in printed results.}
 }
 \value{
 An object of class \code{fulcrum_equations}, whose contents are private.
 }
 \description{
-Every function in fulcrum reads its \code{fit} with the generic \code{as_equations()}. Write a method for
-your class that returns \code{new_equations()}, or pass that object itself as \code{fit}. All that is
-needed is the estimate and the equations that it solves, with a weight for each row.
+You can use fulcrum on any model whose estimate solves a set of estimating equations. Give
+\code{new_equations()} the estimate and a function that evaluates the equations with a weight for each
+row, and pass the result as \code{fit}. To support a whole class of fits, write a method for the
+generic \code{as_equations()} that returns \code{new_equations()}.
 }
 \section{What such a model gets}{
 
-\code{\link[=obs_influence]{obs_influence()}} and \code{\link[=set_influence]{set_influence()}} by every method, \code{\link[=weight_path]{weight_path()}}, \code{\link[=influential_sets]{influential_sets()}},
-\code{\link[=smallest_reversal]{smallest_reversal()}}, \code{\link[=collinearity]{collinearity()}}, and \code{\link[=local_influence]{local_influence()}} of the weights, which takes a
-unit's score to be what its deletion removes. With \code{information} it gets \code{\link[=model_curvature]{model_curvature()}}.
-With a \code{deviance} it also gets \code{delta_deviance}, and
-\code{\link[=likelihood_displacement]{likelihood_displacement()}} by any method but the invariant one. It has no fitted values or
-residuals, so those columns are \code{NA}, and a function that needs them says so.
+The model works in \code{\link[=leave_out]{leave_out()}}, \code{\link[=leave_out_test]{leave_out_test()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=obs_influence]{obs_influence()}} and
+\code{\link[=set_influence]{set_influence()}} by every method, \code{\link[=weight_path]{weight_path()}}, \code{\link[=influential_sets]{influential_sets()}}, \code{\link[=smallest_reversal]{smallest_reversal()}}
+and \code{\link[=collinearity]{collinearity()}}. It also works in \code{\link[=local_influence]{local_influence()}} of the weights, which takes a unit's
+score to be the part of the score that its deletion removes.
 
-Each unit costs a few calls of \code{score} and \code{information}, or \verb{2 p} more calls of \code{score} if there
-is no \code{information}; an exact deletion costs several times that. So the time grows with the
-number of units times the number of rows.
+With \code{information}, it works in \code{\link[=model_curvature]{model_curvature()}}. With \code{deviance}, it gets the column
+\code{delta_deviance}, and \code{\link[=likelihood_displacement]{likelihood_displacement()}} by any method but the invariant one. The model
+has no fitted values or residuals, so those columns are \code{NA}, and a function that needs them says
+so.
 
-A coefficient that the remaining rows do not identify is lost on its own, as in other models.
-Separation is not searched for: a refit that diverges loses every coefficient.
+Each unit costs a few calls of \code{score} and \code{information}. Without \code{information}, it costs \verb{2 p}
+more calls of \code{score}, for \code{p} coefficients. An exact deletion costs several times as much. So
+the time grows with the number of units times the number of rows.
+
+If the remaining rows do not identify a coefficient, only that coefficient is lost, as in other
+models. fulcrum does not search for separation, so a refit that diverges loses every coefficient.
 }
 
 \section{The functions}{
 
-Each takes the named coefficients and a vector of weights between 0 and 1, one for each row. With
-every weight 1 it describes the fit, and a weight of 0 must be the same as dropping the row.
-They are sums, not means, and must stay finite when a weight is 0. Multiply in any prior weights
-yourself. The rows need not be independent: a risk set may use the weights as it must. Away from
-the estimate, an error or a value that is not finite marks the coefficients as outside the valid
-region.
+\code{score}, \code{information} and \code{deviance} each take two arguments: the named coefficients, and a
+vector of weights between 0 and 1, one for each row. They must follow these rules:
+\itemize{
+\item With every weight 1, they describe the fit. A weight of 0 must be the same as dropping the row,
+and the value must stay finite.
+\item They return sums, not means. Multiply in any prior weights yourself.
+\item The score must be smooth. If it is the gradient of a log-likelihood, it must fall as a
+coefficient rises.
+}
 
-The score must be smooth. If it stands for the gradient of a log-likelihood, it must fall as a
-coefficient rises. \code{new_equations()} checks that the functions use the weights and agree with
-each other. Whether the coefficients solve the equations is checked whenever they are used.
+The rows need not be independent: a risk set, for example, may use the weights in whatever way it
+needs. Away from the estimate, an error or a value that is not finite tells fulcrum that the
+coefficients are outside the valid region.
+
+\code{new_equations()} checks that the functions use the weights and agree with each other. Each time
+the equations are used, fulcrum checks that the coefficients solve them.
 }
 
 \section{Instruments, stacked stages and other equations}{
 
-The equations need not be a likelihood's, and their derivative need not be symmetric. Let \code{score}
-return a matrix, with each row's weighted terms in a row, and give no \code{deviance} or \code{dispersion}.
-The equations may then have any order, scale and sign, and:
+The equations need not come from a likelihood, and their derivative need not be symmetric. In
+that case, have \code{score} return a matrix that holds the weighted terms of each row of data in a
+row, and give no \code{deviance} or \code{dispersion}. The equations may then have any order, scale and
+sign, and:
 \itemize{
-\item The model's own variance is the sandwich of independent rows, \code{"HC0"}, worked out again for
-each refit. \code{influence} is measured by it, or by \code{vcov} if that is given. \code{\link[=leave_out]{leave_out()}} takes
-clusters too, but refuses \code{"model"}, since there is no such variance.
-\item \code{"scoring"} takes Newton's step, and \code{leverage} is the share that a unit takes from the
-derivative.
+\item The model's own variance is the sandwich for independent rows, \code{"HC0"}, computed again for each
+deletion. \code{influence} is measured by that variance, or by \code{vcov} if you give it. \code{\link[=leave_out]{leave_out()}}
+also accepts clusters, but refuses \code{vcov = "model"}, since there is no such variance.
+\item \code{"scoring"} takes Newton's step, and \code{leverage} is the share of the derivative that is removed
+with the unit.
 \item \code{information}, if given, must be minus the derivative of \code{score}, with a row for each equation.
 }
 
 There must be one equation for each coefficient. With more instruments than regressors, stack the
-first stage on the second. A ratio or a difference can be one more coefficient with an equation
-of its own, or a function in \code{terms}.
+first stage on the second. A ratio or a difference can be one more coefficient with its own
+equation, or a function in \code{terms}.
 
-A \code{score} that returns only the sums is treated in the same way if its derivative is found not to
-be symmetric. Otherwise it is taken for a likelihood's, with a warning if its spread is far from
-that of one.
+If \code{score} returns only the sums and its derivative turns out not to be symmetric, it is treated
+in the same way. Otherwise fulcrum takes it to be the score of a likelihood, and warns if its
+spread is far from what a likelihood implies.
 }
 
 \examples{

@@ -2,7 +2,7 @@
 % Please edit documentation in R/average-effect.R
 \name{average_effect}
 \alias{average_effect}
-\title{An average effect, as a target}
+\title{A risk difference, risk ratio or average slope}
 \usage{
 average_effect(
   variable,
@@ -13,40 +13,45 @@ average_effect(
 )
 }
 \arguments{
-\item{variable}{The name of a variable in the model. A factor, a string, a logical or a variable
-of 0 and 1 has each of its values compared with the first. Any other number has its slope.}
+\item{variable}{The name of a variable in the model. For a factor, or a character, logical or 0/1
+variable, each value is compared with the first. Any other numeric variable gets its average
+slope.}
 
-\item{scale}{How two averages are compared. Ratios are logarithms, until you ask for
-\code{exponentiate = TRUE}.}
+\item{scale}{How two averages are compared. Ratios are reported as logarithms, unless you give
+\code{exponentiate = TRUE} to \code{leave_out()}.}
 
 \item{among}{A one-sided formula that picks the rows to average over, such as \code{~ treated == 1}.
-The default is all of them.}
+The default is all the rows.}
 
-\item{...}{Unused; see Arguments in \link{fulcrum-package}.}
+\item{...}{Must be empty. The arguments after it must be named.}
 
-\item{weighted}{Whether a row counts by its weight in the fit, as it should for a survey or for
-grouped binomial data. Otherwise each counts once, unless its weight is 0.}
+\item{weighted}{Whether to weight the average by the fit's weights, as you should for a survey or
+for grouped binomial data. Otherwise each row counts once, unless its weight is 0.}
 }
 \value{
-A description of the target. Put it in a list to give it a name of your own, or to follow
-other terms too.
+A description of the effect, for use as \code{terms}. Put it in a list to give it a name of
+your own, or to report other terms beside it.
 }
 \description{
-A risk difference, a risk ratio or an average slope, by standardization: every row is given each
-value of \code{variable} in turn, and the fitted means are averaged. Give it as \code{terms} in
-\code{\link[=leave_out]{leave_out()}} or \code{\link[=leave_out_test]{leave_out_test()}}, or as \code{term} in \code{\link[=smallest_reversal]{smallest_reversal()}}.
+Does the risk difference survive without that centre? \code{average_effect()} describes an effect that
+is found by standardization: every row is given each value of \code{variable} in turn, and the fitted
+means are averaged and compared. Give it as \code{terms} in \code{\link[=leave_out]{leave_out()}} or \code{\link[=leave_out_test]{leave_out_test()}}, or as
+\code{term} in \code{\link[=smallest_reversal]{smallest_reversal()}}. \code{vignette("medical")} has an example.
 }
 \details{
-Without a unit, the model is fitted again and the average is over the rows that remain. The
-standard error is the delta method's, from the variance that \code{vcov} chooses. So it is what
-\code{avg_comparisons()} or \code{avg_slopes()} of marginaleffects gives for each refit. Each estimate is
-within \code{tolerance} times its standard error of that.
-
-It serves linear models and glms, with or without \code{propensity} and imputations. For another
-model, give \code{leave_out()} a function of the data that calls marginaleffects. The same serves
-where the data are separated: here an average that rests on an infinite coefficient has no finite
-estimate.
+Without each unit, the model is estimated again and the average is taken over the remaining rows.
+The standard error comes from the delta method, with the variance that \code{vcov} chooses. The
+answers are those that marginaleffects' \code{avg_comparisons()} or \code{avg_slopes()} would give for each
+refit, with each estimate accurate to \code{tolerance} standard errors.
 }
+\section{Limits}{
+
+Average effects are available for linear models and glms, with or without \code{propensity} and
+imputations. If the data are separated, an average that depends on an infinite coefficient is
+reported as having no finite estimate. For separated data, or for another kind of model, give
+\code{leave_out()} a function of the data that calls marginaleffects; see \link{whole-analyses}.
+}
+
 \examples{
 fit <- glm(case ~ factor(induced) + spontaneous + age, binomial, infert)
 leave_out(fit, average_effect("induced"), by = ~education)

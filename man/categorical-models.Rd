@@ -4,54 +4,62 @@
 \alias{categorical-models}
 \title{Multinomial and ordinal models}
 \description{
-Fits from \code{nnet::multinom()}, \code{MASS::polr()}, \code{ordinal::clm()} and \code{rms::lrm()} go wherever a glm
-does, but for the exceptions below. A row is one draw, or with weights or a matrix of counts
-several draws, from all the categories. It is deleted whole. With two categories the answers are
+Fits from \code{nnet::multinom()}, \code{MASS::polr()}, \code{ordinal::clm()} and \code{rms::lrm()} work in every
+function that takes a glm, with the exceptions below. A row may stand for several people, through
+weights or a matrix of counts, and is then deleted whole. With two categories, the answers are
 those of the binomial glm.
 }
 \details{
-Coefficients have the names of \code{vcov(fit)}, such as \code{high:age} in a multinomial model, where the
-name of a variable stands for its coefficient in every category. Thresholds are coefficients too,
-and like an intercept are left out of the default \code{terms} of \code{\link[=leave_out]{leave_out()}}. nnet and \code{polr()}
-stop early, so every method starts from the maximum itself, and an estimate can differ from
-\code{coef(fit)} in its third or fourth digit.
+Coefficients are named as in \code{vcov(fit)}, such as \code{high:age} in a multinomial model. There the
+name of a variable stands for its coefficient in every category. Thresholds are coefficients too;
+like an intercept, they are left out of the default \code{terms} of \code{\link[=leave_out]{leave_out()}}.
+
+nnet and \code{polr()} stop a little short of the maximum of the likelihood, whereas fulcrum starts
+from the maximum itself. So an estimate can differ from \code{coef(fit)} in its third or fourth digit.
 }
 \section{Columns}{
-\tabular{ll}{
+
+These columns of \code{\link[=obs_influence]{obs_influence()}} have a special meaning:\tabular{ll}{
    column \tab meaning \cr
-   \code{fitted} \tab the chance of the row's own category; with two categories, of the second \cr
-   \code{pearson}, \code{deviance} \tab the roots of the row's parts of those two statistics \cr
+   \code{fitted} \tab the probability of the row's own category; with two categories, of the second \cr
+   \code{pearson}, \code{deviance} \tab the square roots of the row's contributions to those two statistics \cr
    \code{leverage} \tab \code{1 - det(I - H_k)}, where \code{H_k} has a row for each category but one \cr
 }
 
 
-An ordinal residual is positive if the response is higher than expected. An unordered response of
-several categories has no such sign. \code{\link[=hat_matrix]{hat_matrix()}} has the same \code{K - 1} rows for each
-observation.
+An ordinal residual is positive if the response is higher than expected. Residuals for an
+unordered response with several categories have no sign. With \code{K} categories, \code{\link[=hat_matrix]{hat_matrix()}} has
+\code{K - 1} rows for each observation.
 }
 
 \section{When a category is emptied}{
 
-Without the only people in a category, what describes that category is lost and the rest keeps
-its numbers. In an ordinal model, the two thresholds around an inner category are
-\code{not_identified}, and the one beside an outer category has \code{no_finite_estimate}. Without the
-reference category of a multinomial model, only differences between the others remain; give those
-as formulas in \code{terms}.
+If a deletion removes everyone in a category, the coefficients that describe that category are
+lost, and the others are still estimated. In an ordinal model, the two thresholds around an
+emptied inner category are \code{not_identified}, and the threshold beside an emptied outer category
+has \code{no_finite_estimate}. If the reference category of a multinomial model is emptied, only
+differences between the other categories can be estimated; give them as formulas in \code{terms}.
 
-The one-step methods look for separation by a rule with a margin, which is no proof.
+The one-step methods screen for separation by a rule with a safety margin, which is not proved to
+find every case.
 }
 
 \section{What takes real refits, or is refused}{
 
-Real refits (\link{refitted-models}) serve \code{multinom()} with \code{decay}, \code{censored} or \code{summ}; \code{clm()}
-with scale or nominal effects, structured thresholds or a link that has a parameter; and any
-model with over 100 thresholds. So it does \code{lrm(normwt = TRUE)}, whose variance depends on the
-rows that remain. A multinomial design with collinear columns, and an ordinal response with an
-empty category, are refused, since some coefficients are then arbitrary.
+These models are \link[=refitted-models]{refitted} without each unit:
+\itemize{
+\item \code{multinom()} with \code{decay}, \code{censored} or \code{summ};
+\item \code{clm()} with scale or nominal effects, structured thresholds or a link that has a parameter;
+\item any model with over 100 thresholds;
+\item \code{lrm(normwt = TRUE)}, whose variance depends on which rows remain.
+}
 
-HC2 and HC3 variances are not defined; nor, with over two categories, are \code{\link[=neighbor_effects]{neighbor_effects()}}
-and the local influence of the response. \code{\link[=influence_envelope]{influence_envelope()}} draws each row as one group, so
-it refuses a frequency table with a line for each category.
+A multinomial design with collinear columns, and an ordinal response with an empty category, are
+refused, because some coefficients are then arbitrary.
+
+HC2 and HC3 variances are not defined. With more than two categories, neither are
+\code{\link[=neighbor_effects]{neighbor_effects()}} and \code{\link[=local_influence]{local_influence()}} of the response. \code{\link[=influence_envelope]{influence_envelope()}} draws each
+row as one group, so it refuses a frequency table with a separate row for each category.
 }
 
 \examples{

@@ -20,7 +20,7 @@ clogit_rr(
 \arguments{
 \item{formula}{As for \code{\link[survival:clogit]{survival::clogit()}}, such as \code{case ~ x + strata(set)}. survival need not
 be attached. If \code{form} is a formula, only the response and the strata matter here. An
-\code{offset()} is added to \code{v}, with a warning unless that multiplies the risk.}
+\code{offset()} is added to \code{v}, with a warning unless the offset then multiplies the risk.}
 
 \item{data}{A data frame.}
 
@@ -29,49 +29,53 @@ be attached. If \code{form} is a formula, only the response and the strata matte
 
 \item{alpha}{The mixture's exponent. \code{NULL} estimates it, as a last coefficient named \code{alpha}.}
 
-\item{start}{Starting values. If \code{form} is a formula, they name its parameters.}
+\item{start}{Starting values. If \code{form} is a formula, their names say which of its variables are
+parameters.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{weights}{Weights for whole sets, given for each row and equal within a set.}
 
-\item{multiplier}{A known positive factor on each row's risk, found as \code{weights} is. For
-counter-matching it is the number at risk in the person's sampling stratum over the number
-taken from it (Langholz and Borgan, 1995). \code{\link[=predict]{predict()}} gives risks without it.}
+\item{multiplier}{A known positive factor that multiplies each row's risk. Like \code{weights}, it may
+be a column of \code{data}. For counter-matching, it is the number at risk in the person's sampling
+stratum divided by the number sampled from that stratum (Langholz and Borgan, 1995).
+\code{\link[=predict]{predict()}} gives risks without this factor.}
 
 \item{subset, na.action}{As for \code{\link[=glm]{glm()}}.}
 }
 \value{
-An object of class \code{clogit_rr}; see \link{fit-methods}. Its \code{dropped} counts what was left
-out.
+An object of class \code{clogit_rr}; see \link{fit-methods}. Its element \code{dropped} counts what was
+left out.
 }
 \description{
 Fits a matched or stratified case-control study in which risks need not multiply. With the linear
-index \verb{v = x'b}, the relative risk is one of
-}
-\details{
-\tabular{ll}{
+index \verb{v = x'b}, the relative risk is one of\tabular{ll}{
    \code{form} \tab relative risk \cr
    \code{"additive"} \tab \code{1 + v}, so each coefficient is an excess relative risk \cr
    \code{"multiplicative"} \tab \code{exp(v)}, as in \code{\link[survival:clogit]{survival::clogit()}} \cr
    \code{"mixture"} \tab \code{(1 + v)^(1 - alpha) * exp(v)^alpha} (Thomas, 1981) \cr
-   a formula \tab whatever it says \cr
+   a formula \tab the value of the formula \cr
 }
 
 
-The likelihood is the exact conditional one, with any number of cases in a stratum. The search
-never leaves positive risks. If the maximum is on the edge of that region or at infinity, a
-warning says so, \code{status} records it, and there are no standard errors.
-
-Except in the multiplicative form the likelihood is not concave, and a very small study can have
-several maxima. The fit, and each exact deletion, finds the one nearest its start.
-
-Wald intervals mislead badly for additive risks, so \code{\link[=confint]{confint()}} uses the profile likelihood.
-
-Rows with missing values are dropped, and then sets that have no case or no control. \code{print()}
-says how many. The rows of those sets are \code{uninformative} in the diagnostics, and are not counted
-by \code{nobs()}, \code{fitted()} or \code{residuals()}.
+Use \code{\link[=confint]{confint()}} for confidence intervals. It uses the profile likelihood, because Wald intervals
+are badly misleading for additive risks. \code{vignette("endometrial")} has a worked example.
 }
+\section{The fit}{
+
+The likelihood is the exact conditional one, with any number of cases in a stratum. It is
+maximized over the coefficients for which all the risks are positive. If the maximum is on the
+edge of that region or at infinity, there is a warning, \code{status} records it, and there are no
+standard errors.
+
+Except in the multiplicative form, the likelihood is not concave, and a very small study can have
+several maxima. The fit, and each exact deletion, finds the maximum nearest its starting point.
+
+Rows with missing values are dropped first, and then sets that have no case or no control.
+\code{print()} says how many. The rows of those sets are \code{uninformative} in the diagnostics, and are
+not counted by \code{nobs()}, \code{fitted()} or \code{residuals()}.
+}
+
 \examples{
 fit <- clogit_rr(case ~ gall + duration + strata(set), endometrial, form = "additive")
 summary(fit)

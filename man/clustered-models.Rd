@@ -4,105 +4,121 @@
 \alias{clustered-models}
 \title{Mixed models, GEE, gls and surveys}
 \description{
-\code{\link[=leave_out]{leave_out()}}, \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=smallest_reversal]{smallest_reversal()}}
-and \code{\link[=influential_sets]{influential_sets()}} take fits to clustered data, and so do \code{summary()} and the plots of
-their results. The default unit is the outermost cluster. Give \code{by} for an inner group, or
-\code{by = "row"}. With crossed effects, the default is the factor that has the fewest levels. A GEE's
-clusters are geepack's: the runs of equal \code{id}.
+Does a result from clustered data survive without that school, or that patient? \code{\link[=leave_out]{leave_out()}},
+\code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=smallest_reversal]{smallest_reversal()}} and
+\code{\link[=influential_sets]{influential_sets()}} take the fits below, and their results have the usual summaries and plots.
 }
 \details{
-\code{"scoring"} holds the variance components or the working correlation, and is the block formula of
-generalized least squares. A GLMM or a GEE is first linearized at its estimate. \code{"newton"} is the
-same step. One step can be far off for a cluster that drives a variance, so prefer \code{"exact"},
-which estimates everything again under the fit's own criterion, as \code{\link[=leave_out]{leave_out()}} does.
+The default unit is the outermost cluster or, with crossed effects, the factor with the fewest
+levels. Give \code{by} for an inner group, or \code{by = "row"}. A GEE's clusters are runs of equal \code{id},
+as in geepack.
+
+In \code{obs_influence()} and \code{set_influence()}, prefer \code{method = "exact"}. Like \code{leave_out()}, it
+estimates everything again under the fit's own criterion. The one-step method, \code{"scoring"}, keeps
+the variance components or working correlation fixed, so it can be far off for a cluster that
+drives a variance. It is the block deletion formula of generalized least squares, for which a
+GLMM or GEE is first linearized at its estimate. \code{"newton"} takes the same step.
 }
 \section{Which fits take real refits}{
 
-One step always runs in the compiled core. So does exact deletion in the middle column. The last
-column is among the \link{refitted-models}, at the price of a fit for each unit.\tabular{lll}{
-   fitter \tab in the core \tab by refits \cr
-   \code{lmer()} of lme4 or lmerTest \tab nested factors, or one \tab crossed or structured effects \cr
-   \code{lme4::glmer()} \tab the same, binomial or Poisson \tab other families, \code{nAGQ = 0}, \code{glmer.nb()} \cr
-   \code{nlme::lme()} \tab what \code{lmer()} could fit \tab any correlation or variance function \cr
-   \code{nlme::gls()} \tab with neither of those \tab with either \cr
+The one-step methods never need refits. For exact answers, the fits in the middle column are
+\link[=fulcrum-package]{updated}. Those in the last column are \link[=refitted-models]{refitted}, at the
+price of one fit for each unit.\tabular{lll}{
+   fitter \tab updated \tab refitted \cr
+   \code{lmer()} of lme4 or lmerTest \tab one factor, or nested factors \tab crossed or structured effects \cr
+   \code{lme4::glmer()} \tab as \code{lmer()}; binomial, Poisson \tab other families, \code{nAGQ = 0}, \code{glmer.nb()} \cr
+   \code{nlme::lme()} \tab models that \code{lmer()} could fit \tab any correlation or variance function \cr
+   \code{nlme::gls()} \tab no correlation or variance function \tab any correlation or variance function \cr
    \code{geepack::geeglm()} \tab independence, exchangeable, AR(1) \tab others, \code{scale.fix}, jackknives \cr
    \code{survey::svyglm()} \tab any estimate; stratified and multistage variances \tab other variances \cr
 }
 
 
-The core's GLMMs have a logit, probit, complementary log-log or log link, by Laplace's
-approximation or adaptive quadrature. Before it deletes anything, the core must reproduce the
-fit's own criterion or robust variance; if it cannot, it leaves the fit to real refits.
-\code{\link[=leave_out_fitted]{leave_out_fitted()}} always takes those, except for surveys. There a cluster that has gone is
-predicted by the fixed effects alone.
+To be updated, a GLMM must have a logit, probit, complementary log-log or log link, and be fitted
+by Laplace's approximation or adaptive quadrature. Before deleting anything, fulcrum checks that
+it reproduces the fit's own criterion or robust variance, and makes real refits if it does not.
+
+\code{\link[=leave_out_fitted]{leave_out_fitted()}} always makes real refits of these models, except for surveys. It predicts a
+cluster that has been left out from the fixed effects alone.
 }
 
 \section{Columns}{
 
-The \emph{working model} is generalized least squares with the fitted covariance held. Its information
-is the \code{M} of \code{\link[=obs_influence]{obs_influence()}}.\tabular{ll}{
+Some columns of \code{\link[=obs_influence]{obs_influence()}} and \code{\link[=set_influence]{set_influence()}} come from the \emph{working model}:
+generalized least squares with the covariance fixed at its fitted value. \code{M} is the information
+of that model, and the other symbols are as in \code{\link[=obs_influence]{obs_influence()}}.\tabular{ll}{
    column \tab meaning \cr
-   \code{fitted} \tab as \code{fitted(fit)}, so with the predicted random effects \cr
-   \code{pearson}, \code{deviance} \tab the row less what the rest of its cluster predicts, standardized \cr
-   \code{std_resid} \tab that over \code{sqrt(phi * (1 - leverage))} \cr
-   \code{chisq} \tab the like for a group: what it adds to the generalized residual sum of squares \cr
-   \code{leverage} \tab \code{1 - det(I - H_k)}, on the fixed effects; \code{hatvalues()} adds the random ones \cr
-   \code{influence} \tab \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}: robust or design-based if that is \cr
+   \code{fitted} \tab as \code{fitted(fit)}, so including the predicted random effects \cr
+   \code{pearson}, \code{deviance} \tab the row minus what the rest of its cluster predicts, standardized \cr
+   \code{std_resid} \tab that residual divided by \code{sqrt(phi * (1 - leverage))} \cr
+   \code{chisq} \tab what a group adds to the generalized residual sum of squares \cr
+   \code{leverage} \tab \code{1 - det(I - H_k)}, for the fixed effects; \code{hatvalues()} adds the random ones \cr
+   \code{influence} \tab \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, even if robust or design-based \cr
    \code{cbar} \tab \verb{d' (M - M_k) d / phi}, in the working model \cr
-   \code{delta_deviance}, \code{delta_chisq} \tab the fall in that sum of squares, with the covariance held \cr
-   \verb{dfvar_<name>} \tab for \code{"exact"}, the full fit's variance or covariance less the refit's \cr
+   \code{delta_deviance}, \code{delta_chisq} \tab the fall in the working model's residual sum of squares \cr
+   \verb{dfvar_<name>} \tab for \code{"exact"}, the full fit's variance or covariance minus the refit's \cr
 }
 
 
-A \code{dfvar_} column is named by its factor and its effect, or its two effects, as in
-\code{dfvar_Subject.Days.(Intercept)}. A GEE has \code{dfvar_alpha} and \code{dfvar_dispersion}. A variance that
-reaches 0 is an ordinary result. One that the data do not determine is \code{NA}. On the refit route
-\code{cbar} and the falls are \code{NA}. A survey's columns are those of its weighted glm, but for
-\code{influence} and \code{cook}; so a row with a large sampling weight has a large residual.
+A \code{dfvar_} column is named after its factor and its effect, or its two effects for a covariance,
+as in \code{dfvar_Subject.Days.(Intercept)}. A GEE has \code{dfvar_alpha} and \code{dfvar_dispersion}. A
+variance that reaches 0 is an ordinary result, and one that the data do not determine is \code{NA}.
+
+With real refits, \code{cbar}, \code{delta_deviance} and \code{delta_chisq} are \code{NA}. A survey's columns, except
+\code{influence} and \code{cook}, are those of its weighted glm, so a row with a large sampling weight has
+a large residual.
 }
 
 \section{Tests}{
 
-Each refit has the standard errors of its own \code{summary()}. For \code{glmer()} those come from the
-Hessian in all the parameters, unless the fit is singular and lme4 is of version 2.0 or later.
-Its degrees of freedom are Satterthwaite's for lmerTest, nlme's own for
-\code{lme()}, and the design's for a survey. Plain \code{lmer()} has none, so the residual ones are used,
-which makes p-values too small for a term that varies between few groups. \code{vcov = "model"} gives
-a GEE's naive variance. Any other variance must be a function of a fit.
+Each deletion gets the standard errors that the fitter's own \code{summary()} would report. For
+\code{glmer()} these come from the Hessian in all the parameters, if lme4 computes it; from version
+2.0, by default it does not for a singular or a large fit.
 
-For \code{lme(method = "ML")}, \code{summary()} multiplies the standard errors of \code{vcov()} and
-\code{intervals()} by \code{sqrt(n / (n - p))}. \code{vcov = "model"} gives those of \code{vcov()}.
+The degrees of freedom are Satterthwaite's for lmerTest, nlme's own for \code{lme()}, and the design's
+for a survey. Plain \code{lmer()} reports none, so fulcrum uses the residual degrees of freedom. That
+makes p-values too small for a term that varies between only a few groups.
 
-The rows that remain of a survey are a domain of the same design, as after \code{subset()}. In a GEE
-without \code{waves}, the rows on either side of a deleted one become neighbours, as they do in a
-refit; one step keeps them apart.
+\code{vcov = "model"} gives a GEE's naive variance. For \code{lme(method = "ML")} it gives the standard
+errors of \code{vcov()} and \code{intervals()}, which \code{summary()} multiplies by \code{sqrt(n / (n - p))}. Any
+other \code{vcov} must be a function of a fit.
+
+In a survey, the remaining rows are a domain of the same design, as after \code{subset()}. In a GEE
+without \code{waves}, the rows on either side of a deleted row become neighbours, as they do in a
+refit; the one-step methods keep them apart.
 }
 
 \section{Where a refit of your own may differ}{
 
-The core converges further than the fitters do by default. \code{glmer()} needs about
-\code{glmerControl(tolPwrss = 1e-13)} to agree beyond two or three digits, and its numerical Hessian
-can be off by a few percent. With few groups a criterion can have several minima, and lme4 can
-stop where a variance is 0 although the criterion still falls. The core tries several starts
-wherever a unit matters, and reports the lowest minimum that it finds; \code{\link[=leave_out]{leave_out()}} names the
-units for which it found several. If the lowest is below where the full fit itself stopped, it
-warns.
+fulcrum converges further than the fitters do by default. To agree beyond two or three digits,
+\code{glmer()} needs about \code{glmerControl(tolPwrss = 1e-13)}, and its numerical Hessian can be off by a
+few percent.
+
+With few groups the fitting criterion can have several minima, and lme4 can stop at a variance of
+0 although the criterion is still falling. For any unit that matters much, fulcrum tries several
+starting points and reports the lowest minimum that it finds. \code{\link[=leave_out]{leave_out()}} names the units for
+which it found several. fulcrum warns if it finds a lower minimum than the one at which the full
+fit stopped.
 }
 
 \section{Time}{
 
-Exact deletion takes time about linear in the number of clusters. With many, it rests on a
-polynomial whose error is measured by real passes, and not bounded. Deleting each row takes time
-quadratic in the size of a cluster, except in a linear model with one factor. One step with
-crossed effects inverts a matrix as large as their number.
+Exact deletion takes time about linear in the number of clusters. With many clusters it relies on
+a polynomial approximation, whose error is checked against the full data but has no proved bound.
+Deleting each row takes time quadratic in the size of a cluster, except in a linear model with
+one factor. With crossed effects, the one-step methods invert a matrix with a row for each
+effect.
 }
 
 \section{What is not defined}{
 
-\code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=local_influence]{local_influence()}}, \code{\link[=weight_path]{weight_path()}}, \code{\link[=model_curvature]{model_curvature()}} and
-\code{\link[=influence_envelope]{influence_envelope()}} need a likelihood that is a sum over rows. \code{\link[=hat_matrix]{hat_matrix()}},
-\code{\link[=jacobian_leverage]{jacobian_leverage()}}, \code{\link[=neighbor_effects]{neighbor_effects()}} and \code{\link[=set_geometry]{set_geometry()}} need uncorrelated rows. Each
-says so.
+These functions refuse clustered fits, and say why:
+\itemize{
+\item \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=local_influence]{local_influence()}}, \code{\link[=weight_path]{weight_path()}}, \code{\link[=model_curvature]{model_curvature()}} and
+\code{\link[=influence_envelope]{influence_envelope()}} need a likelihood that is a sum over rows.
+\item \code{\link[=hat_matrix]{hat_matrix()}}, \code{\link[=jacobian_leverage]{jacobian_leverage()}}, \code{\link[=neighbor_effects]{neighbor_effects()}} and \code{\link[=set_geometry]{set_geometry()}} need
+uncorrelated rows.
+}
 }
 
 \examples{

@@ -13,8 +13,8 @@ collinearity(x, scale = TRUE, ..., data = NULL)
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 }
 \value{
 A data frame with \code{direction}, \code{index}, \code{condition_index} and a \verb{proportion_<term>} for
@@ -22,20 +22,24 @@ each coefficient: the share of its variance that the direction brings. \code{gla
 \code{effective_dimension}, \code{mci}, \code{pmci}, \code{mci_minimax} and \code{pmci_minimax}.
 }
 \description{
-Are some directions of the design poorly determined, and which coefficients suffer? Each
-dimension \code{index} says how well one direction is established, relative to the best. An index
-below 0.033 (a condition index above 30) marks collinearity. The coefficients with large
-proportions in that row are the ones involved.
+Are some combinations of the coefficients poorly determined, and which coefficients suffer? Each
+row of the result is a direction in the design. Its dimension \code{index} says how well that
+direction is determined, relative to the best one. An index below 0.033 (a condition index
+above 30) marks collinearity. The coefficients with large proportions in that row are the ones
+involved.
 }
 \details{
-For a fit, the matrix is the whitened Jacobian at the estimate, without aliased terms. Columns
-are never centred, since that would hide collinearity with the intercept.
+For a fit, the matrix examined is the whitened Jacobian at the estimate (for a glm, the weighted
+design matrix), without aliased terms. Columns are never centred, since centring would hide
+collinearity with the intercept.
 
-\code{glance()} gives the effective dimension, which is the sum of the indices, and Thisted's \code{mci}
-and \code{pmci}. The adaptive ridge estimator can be minimax for the coefficients if \code{mci > 2}, and
-for predictions if \code{pmci > 2}. \strong{They do not diagnose collinearity.} As Oldford shows, \code{mci} is
-near 1 whenever one direction is much weaker than the rest and near 3 when three are, however
-mild or severe the weakness. Read the indices instead.
+\code{glance()} gives the effective dimension, which is the sum of the indices. It also gives
+Thisted's \code{mci} and \code{pmci}: the adaptive ridge estimator can be minimax for the coefficients if
+\code{mci > 2}, and for predictions if \code{pmci > 2}. \strong{These two numbers do not diagnose collinearity.}
+As Oldford shows, \code{mci} is near 1 whenever one direction is much weaker than the rest and near 3
+when three are, however mild or severe the weakness. Read the indices instead.
+
+fixest has a function of the same name. If it is attached, write \code{fulcrum::collinearity()}.
 }
 \examples{
 d <- collinearity(lm(Employed ~ GNP + Population + Year, longley))

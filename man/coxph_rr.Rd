@@ -24,7 +24,7 @@ coxph_rr(
 \item{formula}{As for \code{\link[survival:coxph]{survival::coxph()}}, such as \code{Surv(time, status) ~ dose + strata(sex)}, or
 with (start, stop] rows. survival need not be attached. If \code{form} is a formula, only the
 response and the strata matter here. An \code{offset()} is added to the linear index, with a warning
-unless that multiplies the risk.}
+unless the offset then multiplies the risk.}
 
 \item{data}{A data frame.}
 
@@ -33,7 +33,8 @@ unless that multiplies the risk.}
 
 \item{alpha}{The mixture's exponent. \code{NULL} estimates it, as a last coefficient named \code{alpha}.}
 
-\item{start}{Starting values. If \code{form} is a formula, they name its parameters.}
+\item{start}{Starting values. If \code{form} is a formula, their names say which of its variables are
+parameters.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
@@ -41,15 +42,16 @@ unless that multiplies the risk.}
 
 \item{weights}{Case weights.}
 
-\item{id}{The person to whom each row belongs. These are the default groups of
+\item{id}{The person to whom each row belongs. People are then the default groups of
 \code{\link[=set_influence]{set_influence()}} and \code{\link[=leave_out]{leave_out()}}, and the clusters of a robust variance.}
 
-\item{multiplier}{A known positive factor on each row's risk, found as \code{weights} is. For
-counter-matching it is the number at risk in the person's sampling stratum over the number
-taken from it (Langholz and Borgan, 1995). \code{\link[=predict]{predict()}} gives risks without it.}
+\item{multiplier}{A known positive factor that multiplies each row's risk. Like \code{weights}, it may
+be a column of \code{data}. For counter-matching, it is the number at risk in the person's sampling
+stratum divided by the number sampled from that stratum (Langholz and Borgan, 1995).
+\code{\link[=predict]{predict()}} gives risks without this factor.}
 
-\item{robust}{Whether the variance is the sandwich. As in \code{coxph()}, by default it is if some
-weight is not a whole number, or some person has several events.}
+\item{robust}{Whether to use the sandwich variance. As in \code{coxph()}, the default is to use it if
+some weight is not a whole number, or some person has several events.}
 
 \item{subset, na.action}{As for \code{\link[=glm]{glm()}}.}
 }
@@ -57,24 +59,32 @@ weight is not a whole number, or some person has several events.}
 An object of class \code{coxph_rr}; see \link{fit-methods}.
 }
 \description{
-Fits a cohort in which risks need not multiply: the hazard is a free baseline for each stratum,
-times a relative risk of any of the forms in \code{\link[=clogit_rr]{clogit_rr()}}. In the additive form each coefficient
-is an excess relative risk, as for a dose of radiation. The multiplicative form is
-\code{\link[survival:coxph]{survival::coxph()}}.
+Fits a cohort study in which risks need not multiply. The hazard is an unspecified baseline for
+each stratum, times a relative risk in any of the forms of \code{\link[=clogit_rr]{clogit_rr()}}. In the additive form
+each coefficient is an excess relative risk, as for a dose of radiation. The multiplicative form
+is the model of \code{\link[survival:coxph]{survival::coxph()}}.
 }
-\details{
-The search never leaves positive risks. If the maximum is on the edge of that region or at
-infinity, a warning says so, \code{status} records it, and there are no standard errors. Wald
-intervals mislead for additive risks, so \code{\link[=confint]{confint()}} uses the profile likelihood. That takes the
-rows to be independent and the weights to be counts, so for a robust fit it warns.
+\section{The fit}{
+
+The likelihood is maximized over the coefficients for which all the risks are positive. If the
+maximum is on the edge of that region or at infinity, there is a warning, \code{status} records it,
+and there are no standard errors.
+
+Wald intervals are misleading for additive risks, so \code{\link[=confint]{confint()}} uses the profile likelihood.
+Profiling assumes that the rows are independent and the weights are counts, so it warns if the
+fit has a robust variance.
 
 \code{fitted()} is each row's expected number of events, \code{residuals(type = "response")} is its
 martingale residual, and \code{nobs()} is the number of events.
-
-Unless the form is multiplicative, exact deletion takes a few passes over the data for each unit,
-so its time grows with the square of the rows. In a large cohort, find the leading units by
-\code{"scoring"} and name them in \code{rows} or \code{sets}.
 }
+
+\section{Time}{
+
+Unless the form is multiplicative, exact deletion goes through all the data a few times for each
+unit, so its time grows with the square of the number of rows. In a large cohort, find the most
+influential units with \code{method = "scoring"}, and then name them in \code{rows} or \code{sets}.
+}
+
 \examples{
 # The excess relative risk of death for each positive lymph node
 deaths <- subset(survival::colon, etype == 2)

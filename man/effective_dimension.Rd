@@ -18,9 +18,10 @@ which case it is one column.}
 A number.
 }
 \description{
-How many directions do the columns of \code{s} really establish? Each direction counts in proportion
-to its singular value, relative to the largest singular value of \code{p} and raised to the power \code{a}.
-With \code{a = 0} that is the rank.
+How many directions do the columns of \code{s} really determine? The effective dimension is like the
+rank, but a weak direction counts as only a fraction. Each direction contributes its singular
+value divided by the largest singular value of \code{p}, raised to the power \code{a}. With \code{a = 0} the sum
+is the rank.
 }
 \examples{
 effective_dimension(diag(c(1, 1, 1, 0.2)))

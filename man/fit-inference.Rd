@@ -25,15 +25,15 @@
 For \code{confint()}, a matrix with a row for each coefficient. For \code{anova()}, a table.
 }
 \description{
-\code{confint()} gives profile-likelihood limits: the values at which the best fit with that
-coefficient held fixed is worse by the critical amount. \code{anova()} compares nested fits by their
-likelihood ratio or, given one relative risk model, adds its terms one at a time.
+\code{confint()} gives profile-likelihood confidence limits: the values of a coefficient at which the
+likelihood-ratio test just rejects. \code{anova()} compares nested fits by their likelihood ratio.
+Given a single relative risk model, it adds the terms one at a time. If the dispersion is
+estimated, t and F replace the normal and chi-squared distributions.
 }
 \details{
-A limit need not exist. If the likelihood never falls far enough, it is \code{Inf} or \code{-Inf}. If the
-valid region ends first, it is that edge. Either way a message says so, and the attribute
-\code{"notes"} keeps it. Where the dispersion is estimated, t and F replace the normal and
-chi-squared.
+A confidence limit need not exist. If the likelihood never falls far enough, the limit is \code{Inf}
+or \code{-Inf}. If the region of valid coefficients ends first, the limit is the edge of that region.
+In either case a message says so, and is kept in the attribute \code{"notes"}.
 }
 \examples{
 fit <- clogit_rr(case ~ gall + duration + strata(set), endometrial, form = "additive")

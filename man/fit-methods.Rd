@@ -73,16 +73,21 @@
 \item{object, x}{A fit.}
 
 \item{information}{Whether the covariance is the inverse of the expected information, as for
-\code{\link[=glm]{glm()}}, or of the observed.}
+\code{\link[=glm]{glm()}}, or of the observed information.}
 
 \item{dispersion}{The dispersion, if it is to be taken as known.}
 
-\item{type}{For \code{vcov()}, another name for \code{information}.
-For \code{residuals()}, the kind of residual; those of a matched or Cox fit treat each row as a
-Poisson count. For \code{predict()} on such a fit: the relative \code{"risk"} or its logarithm (\code{"lp"});
-or for the fitted rows alone, the conditional \code{"probability"} of being a case, or the
-\code{"expected"} number of events.
-A nonlinear fit predicts only the \code{"response"}, and \code{weights()} gives only the \code{"prior"} ones.}
+\item{type}{Its meaning depends on the method:
+\itemize{
+\item \code{vcov()}: another name for \code{information}.
+\item \code{residuals()}: the kind of residual. Those of a matched or Cox fit treat each row as a
+Poisson count.
+\item \code{predict()} on a matched or Cox fit: the relative \code{"risk"} or its logarithm, \code{"lp"}. For the
+fitted rows only, you can also ask for the conditional \code{"probability"} of being a case, or
+the \code{"expected"} number of events.
+\item \code{predict()} on a nonlinear fit: only \code{"response"}.
+\item \code{weights()}: only \code{"prior"}.
+}}
 
 \item{complete}{Whether the covariance has rows of \code{NA} for aliased coefficients.}
 

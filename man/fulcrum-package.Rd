@@ -4,24 +4,36 @@
 \name{fulcrum-package}
 \alias{fulcrum}
 \alias{fulcrum-package}
-\title{fulcrum: which observations drive a fitted model}
+\title{fulcrum: does a result survive without that subject or centre?}
 \description{
-Call \code{\link[=leave_out]{leave_out()}} on a fit to see whether an odds ratio, a hazard ratio or any other estimate
-survives without each subject or centre. Call \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}, then
-\code{summary()} and \code{plot()}, to see which drive the fit and why. \code{vignette("fulcrum")} answers a
-referee on a multicentre trial. \code{vignette("tour")} shows more, and translates the names used by
-base R, SAS and the papers.
+Give fulcrum a model that you have fitted, and ask one of three questions.
+}
+\details{
+\itemize{
+\item \strong{Does my result survive without each subject, centre or state?} Call \code{\link[=leave_out]{leave_out()}}, or
+\code{\link[=leave_out_test]{leave_out_test()}} for a test of several terms. Print the result for a verdict, \code{plot()} it for
+a forest plot, and call \link[=summary.fulcrum_leave_out]{summary()} for a paper's table.
+\item \strong{How few could overturn it?} Call \code{\link[=smallest_reversal]{smallest_reversal()}}.
+\item \strong{Which of them drive the fit, and why?} Call \code{\link[=obs_influence]{obs_influence()}} for rows or \code{\link[=set_influence]{set_influence()}}
+for groups, and then \code{summary()} and \code{plot()}.
+}
+
+Start with \code{vignette("fulcrum")}, which answers a referee on a multicentre trial.
+\code{vignette("medical")} and \code{vignette("panels")} have short recipes. \code{vignette("tour")} shows the
+diagnostics, and translates the names used by base R, SAS and the papers.
 }
 \section{Words}{
 \tabular{ll}{
    word \tab meaning \cr
-   unit \tab what is deleted at one time: a row or a group \cr
-   group \tab rows that are deleted together, such as a centre's or a patient's \cr
+   unit \tab what is left out at one time: a row or a group \cr
+   group \tab rows that are left out together, such as a centre's or a patient's \cr
    matched set \tab a case and its controls; the default group of a matched fit \cr
-   combination \tab several units that a search deletes together \cr
+   combination \tab several units that a search leaves out together \cr
    term \tab a coefficient, a term of the formula, or a function of the coefficients \cr
    one step \tab an approximation to the fit without a unit, from the full fit \cr
    exact \tab equal to a converged refit without the unit \cr
+   update \tab to get exact results from the one fit, in compiled code (\code{route = "core"}) \cr
+   real refits \tab calling your fitter again for each unit, which is slower (\code{route = "refit"}) \cr
 }
 
 
@@ -30,76 +42,96 @@ In the names of functions, arguments and columns, \code{set} means any group.
 
 \section{Which function takes which model}{
 
-\emph{Rows} means \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()}, \code{\link[=nls]{nls()}},
-\code{minpack.lm::nlsLM()} and \code{\link[=nonlinear_glm]{nonlinear_glm()}}. \emph{Matched} means \code{\link[survival:clogit]{survival::clogit()}} and
-\code{\link[=clogit_rr]{clogit_rr()}} with one case in each matched set, and \emph{strata} the same with several. \emph{Cox} means
-\code{\link[survival:coxph]{survival::coxph()}} and \code{\link[=coxph_rr]{coxph_rr()}}. From rms, \code{ols()}, \code{Glm()} and \code{lrm()} fits are rows, and
-\code{cph()} is Cox. The first four functions below, and \code{\link[=smallest_reversal]{smallest_reversal()}}, estimate a negative
-binomial's theta again; the others hold it fixed.\tabular{lllll}{
-   function \tab rows \tab matched \tab strata \tab Cox \cr
-   \code{\link[=leave_out]{leave_out()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=leave_out_fitted]{leave_out_fitted()}} \tab yes \tab yes \tab yes \tab yes \cr
-   \code{\link[=leave_out_test]{leave_out_test()}} \tab yes \tab yes \tab yes \tab yes \cr
-   \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} \tab yes \tab yes \tab yes \tab yes \cr
-   \code{\link[=likelihood_displacement]{likelihood_displacement()}}, \code{\link[=weight_path]{weight_path()}} \tab yes \tab yes \tab yes \tab yes \cr
-   \code{\link[=model_curvature]{model_curvature()}}, \code{\link[=collinearity]{collinearity()}} \tab yes \tab yes \tab yes \tab yes \cr
-   \code{\link[=influential_sets]{influential_sets()}}, \code{\link[=smallest_reversal]{smallest_reversal()}} \tab yes \tab yes \tab yes \tab yes \cr
-   \code{\link[=local_influence]{local_influence()}} \tab yes \tab yes \tab weights \tab weights \cr
-   \code{\link[=influence_envelope]{influence_envelope()}} \tab not quasi \tab yes \tab exact likelihood \tab no \cr
-   \code{\link[=hat_matrix]{hat_matrix()}}, \code{\link[=jacobian_leverage]{jacobian_leverage()}} \tab yes \tab yes \tab no \tab no \cr
-   \code{\link[=neighbor_effects]{neighbor_effects()}}, \code{\link[=set_geometry]{set_geometry()}} \tab yes \tab yes \tab no \tab no \cr
+Each column stands for a kind of model, and the list below the table says which fits are of that
+kind. "exact" means only with \code{method = "exact"}.\tabular{lllllllllll}{
+   function \tab glm \tab clogit \tab coxph \tab survreg \tab polr \tab lmer \tab svyglm \tab feols \tab other \tab whole \cr
+   \link{leave_out} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \cr
+   \link{leave_out_test} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \cr
+   \link{smallest_reversal} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \cr
+   \link{jackknife_vcov} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab some \cr
+   \link{leave_out_fitted} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab some \tab some \tab no \cr
+   \link{obs_influence} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab exact \tab no \cr
+   \link{set_influence} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab exact \tab no \cr
+   \link{influential_sets} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \cr
+   \link{collinearity} \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \cr
+   \link{weight_path} \tab yes \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \cr
+   \link{local_influence} \tab yes \tab yes \tab yes \tab yes \tab yes \tab no \tab no \tab no \tab no \tab no \cr
+   \link{likelihood_displacement} \tab yes \tab yes \tab yes \tab no \tab yes \tab no \tab no \tab no \tab no \tab no \cr
+   \link{model_curvature} \tab yes \tab yes \tab yes \tab no \tab yes \tab no \tab no \tab no \tab no \tab no \cr
+   \link{influence_envelope} \tab some \tab some \tab no \tab no \tab yes \tab no \tab no \tab no \tab no \tab no \cr
+   \link{hat_matrix} \tab yes \tab some \tab no \tab no \tab yes \tab no \tab yes \tab no \tab no \tab no \cr
+   \link{jacobian_leverage} \tab yes \tab some \tab no \tab no \tab yes \tab no \tab yes \tab no \tab no \tab no \cr
+   \link{set_geometry} \tab yes \tab some \tab no \tab no \tab yes \tab no \tab yes \tab no \tab no \tab no \cr
+   \link{neighbor_effects} \tab yes \tab some \tab no \tab no \tab no \tab no \tab yes \tab no \tab no \tab no \cr
 }
 
+\itemize{
+\item \strong{glm}: \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()}, \code{\link[=nls]{nls()}},
+\code{minpack.lm::nlsLM()}, \code{\link[=nonlinear_glm]{nonlinear_glm()}}, and rms's \code{ols()}, \code{Glm()} and \code{lrm()}. A quasi
+family has no envelope. \code{leave_out()}, its companions and \code{smallest_reversal()} estimate a
+negative binomial's theta again, and the other functions hold it fixed.
+\item \strong{clogit}: \code{\link[survival:clogit]{survival::clogit()}} and \code{\link[=clogit_rr]{clogit_rr()}}. The last four functions need one case in
+each matched set. With several cases, an envelope needs the exact likelihood.
+\item \strong{coxph}: \code{\link[survival:coxph]{survival::coxph()}}, \code{\link[=coxph_rr]{coxph_rr()}} and rms's \code{cph()}. Here, and in matched sets with
+several cases, \code{local_influence()} perturbs only the weights.
+\item \strong{survreg}: parametric survival; see \link{survreg-models}.
+\item \strong{polr}: ordinal and multinomial outcomes; see \link{categorical-models}.
+\item \strong{lmer} and \strong{svyglm}: mixed models, GEE and \code{gls()}, and surveys; see \link{clustered-models}.
+\item \strong{feols}: absorbed effects and instruments, from fixest, lfe, plm, estimatr and \code{ivreg()}; see
+\link{panel-models}. Held-out values need a fitter with a \code{predict()} method that takes new data.
+\item \strong{other}: any other fit with a call and a \code{vcov()}, by real refits; see \link{refitted-models}.
+This takes in meta-analyses; penalized, robust, bias-reduced, frailty, \code{tt()} and nonlinear
+mixed models; and Cox fits with tied times and \code{ties = "exact"}. Held-out values need
+\code{predict()} here too.
+\item \strong{whole}: multiple imputations, a list of fits, or a function of the data; see
+\link{whole-analyses}, which also has propensity scores. The jackknife takes only the function.
+}
 
-See \link{categorical-models} for multinomial and ordinal fits, \link{survreg-models} for parametric
-survival, \link{clustered-models} for mixed models, GEE, \code{gls()} and surveys, and \link{panel-models} for
-absorbed effects and instruments. \code{\link[=as_equations]{as_equations()}} adds any model that solves estimating
-equations, and \code{\link[=geometric_influence]{geometric_influence()}} takes any generalized least-squares problem.
-
-Penalized, robust, bias-reduced, multivariate, gnm, frailty, \code{tt()}, nonlinear mixed and
-multi-state fits are refused by name, as are Cox fits with tied times and \code{ties = "exact"}. Any
-other subclass is accepted only if its coefficients solve the usual score equations. A fit that
-is refused, or is of no known class, can still be really refitted without each unit; see
-\link{refitted-models}, which has meta-analyses. \link{whole-analyses} has propensity scores, imputations
-and functions of the data.
+A subclass of a known model is updated only if its coefficients solve the usual score equations.
+\code{\link[=as_equations]{as_equations()}} adds any model that solves estimating equations, and \code{\link[=geometric_influence]{geometric_influence()}}
+takes any generalized least-squares problem.
 }
 
 \section{The data behind a fit}{
 
-What a fit does not store is taken from \code{data}, or else from where the fit's call found it. Rows
-are matched by name, or failing that by position, and are accepted only if they hold the values
-that the fit remembers and give its likelihood. A vector given as \code{by} cannot be checked so: it
-must be in the order of \code{data}, or if that is not given, of the data when the model was fitted.
+fulcrum takes what a fit does not store from \code{data}, or else from where the fit's call found it.
+Rows are matched by name, or failing that by position. They are accepted only if they hold the
+values that the fit remembers, and reproduce its likelihood. A vector given as \code{by} cannot be
+checked in that way. It must be in the order of \code{data}, or if \code{data} is not given, in the order
+that the data had when the model was fitted.
 
-survival does not store a Cox fit's \code{id} or \code{cluster}. An edit to them is detected if the fit has
-a robust variance, or if it changes the number of people and the fit records that.
+survival does not store a Cox fit's \code{id} or \code{cluster}. An edit to those columns is detected if
+the fit has a robust variance, or if the edit changes a number of people that the fit records.
 
 Names that repeat are made distinct as by \code{\link[=make.unique]{make.unique()}}: a second row \code{a} is \code{a.1}, and so is a
-second coefficient \code{a}. Groups are those of the printed values, as in \code{\link[=factor]{factor()}}.
+second coefficient \code{a}. Rows are in one group if their values print alike, as in \code{\link[=factor]{factor()}}.
 }
 
 \section{Arguments}{
 
-The package's functions refuse any argument that they do not have. Its methods, to which generic
-code may pass anything, refuse one that asks for other numbers, such as \code{se.fit = TRUE}, and
-ignore any other with a warning.
+The package's functions refuse any argument that they do not have. Generic code may pass anything
+to a method such as \code{tidy()}, so methods refuse only an argument that asks for different numbers,
+such as \code{se.fit = TRUE}. They ignore any other with a warning.
 }
 
 \section{Status}{
 
 A number that cannot be had is \code{NA}, or \code{Inf} if that is its value. The column \code{status} says why.\tabular{ll}{
    status \tab meaning \cr
-   \code{ok} \tab  \cr
+   \code{ok} \tab the numbers are given \cr
    \code{excluded} \tab dropped under \code{na.exclude}; under \code{na.omit} the row is absent \cr
    \code{uninformative} \tab weight 0, or in a matched set with no case or no control; its changes are 0 \cr
    \code{not_identified} \tab the remaining data say nothing of some coefficient; its leverage is 1 \cr
    \code{no_finite_estimate} \tab the remaining data are separated, and some coefficient is infinite \cr
    \code{out_of_range} \tab the maximum leaves the valid region, or one step does (which is still given) \cr
    \code{not_converged} \tab the refit failed \cr
+   \code{no_variance} \tab there is an estimate, but no standard error or test \cr
 }
 
 
-That is the status of a unit. The coefficients that are still estimable without it keep their
-numbers, and \code{tidy()} gives each its own status; see \code{\link[=obs_influence]{obs_influence()}}.
+In a table of influence, the status is that of the unit. The coefficients that can still be
+estimated without it keep their numbers, and \code{tidy()} gives each its own status; see
+\code{\link[=obs_influence]{obs_influence()}}.
 
 Separation is decided by searching for a direction in which the likelihood never falls, and not
 by the size of a coefficient. For a predictor that is not linear no such search is complete, so
@@ -113,18 +145,19 @@ Errors have class \code{fulcrum_error} and a subclass such as \code{fulcrum_erro
 are \code{argument}, \code{unknown_name}, \code{missing_by}, \code{unsupported}, \code{undefined}, \code{data_missing},
 \code{data_changed}, \code{model_function}, \code{singular}, \code{not_at_maximum}, \code{out_of_range}, \code{covariance},
 \code{no_information}, \code{separation}, \code{too_large}, \code{input}, \code{threads}, \code{workers} and \code{internal}.
-\code{data_changed}
-covers any disagreement between a fit and what it was made from; if the fit disagrees with
-itself, the error is also \code{inconsistent}. R's own errors at its limits of time and memory pass
-through unchanged.
+\code{data_changed} covers any disagreement between a fit and what it was made from. If the fit
+disagrees with itself, the error is also \code{inconsistent}. R's own errors at its limits of time and
+memory pass through unchanged.
 
 Warnings have class \code{fulcrum_warning}, with the suffixes \code{separation}, \code{not_converged},
 \code{boundary}, \code{not_at_maximum}, \code{perfect_fit}, \code{row_names}, \code{repeated_name}, \code{data_missing},
 \code{simulations_failed}, \code{model_misfit}, \code{information}, \code{lost_terms}, \code{refits}, \code{rebuilt_terms},
-\code{other_test}, \code{outside_data},
-\code{unresolved}, \code{offset}, \code{robust} and \code{unused_argument}. A plot that leaves out
-terms or takes several pages sends a \code{fulcrum_message}, with the suffix \code{terms} or \code{pages}; and
-so does a jackknife by the combinations of crossed variables, with \code{cells}.
+\code{other_test}, \code{outside_data}, \code{unresolved}, \code{offset}, \code{robust}, \code{weights}, \code{dispersion} and
+\code{unused_argument}.
+
+Messages have class \code{fulcrum_message}. The suffix is \code{terms} or \code{pages} for a plot that leaves
+out terms or takes several pages, \code{cells} for a jackknife by the combinations of crossed
+variables, and \code{limit} for a profile confidence limit that is missing or on a boundary.
 }
 
 \section{Options}{
@@ -132,7 +165,7 @@ so does a jackknife by the combinations of crossed variables, with \code{cells}.
    option \tab default \tab meaning \cr
    \code{fulcrum.threads} \tab 2 \tab worker threads; results do not depend on the number \cr
    \code{fulcrum.max_bytes} \tab 4e9 \tab the largest result or working array that will be allocated \cr
-   \code{fulcrum.max_work} \tab 2e10 \tab the most units times rows in passes; wide rows count for more \cr
+   \code{fulcrum.max_work} \tab 2e10 \tab the most rows that one call may read; wide rows count for more \cr
 }
 }
 

@@ -17,33 +17,34 @@ geometric_influence(
 \arguments{
 \item{jacobian}{A matrix with a row for each response and a column for each parameter.}
 
-\item{residuals}{The responses less their fitted means.}
+\item{residuals}{The responses minus their fitted means.}
 
-\item{variance}{A vector of variances, or a list of covariance matrices. Without \code{by}, the blocks
-follow each other down the rows. With it, there is one for each group, matched by name if the
-list has names and otherwise in order of first appearance.}
+\item{variance}{A vector of variances, or a list with a covariance matrix for each block. Without
+\code{by}, the blocks are consecutive runs of rows. With \code{by}, give one matrix for each group. They
+are matched by name if the list has names, and otherwise in order of first appearance.}
 
 \item{by}{A vector with each response's group. The default is the block, or else the row.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
-that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
-\code{character()} none.}
+\item{terms}{The terms that get a \code{dfbeta_} column. Give names of coefficients or of whole terms,
+or a list that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means
+all, and \code{character()} none.}
 
-\item{dispersion}{A factor on \code{variance}.}
+\item{dispersion}{A number that multiplies \code{variance}.}
 }
 \value{
 A data frame like that of \code{\link[=set_influence]{set_influence()}}.
 }
 \description{
-For a model that fulcrum cannot read. Give the derivative of the mean at the estimate, the
-residuals and their covariance, and get the one-step columns of \code{\link[=set_influence]{set_influence()}}. The answer is
-exact for a linear model with known covariance, and one Gauss-Newton step otherwise.
+Which observations drive a model that fulcrum does not support? Give the derivative of the mean
+at the estimate, the residuals and their covariance, and \code{geometric_influence()} returns the
+one-step columns of \code{\link[=set_influence]{set_influence()}}. The answer is exact for a linear model with known
+covariance, and is otherwise one Gauss-Newton step.
 }
 \details{
-Responses in different blocks are independent, and a block is deleted whole. The residuals must
-be those of the estimate itself; if they are not orthogonal to the Jacobian, a warning says so.
+The responses fall into independent blocks, and each block is deleted whole. The residuals must
+be those at the estimate; there is a warning if they are not orthogonal to the Jacobian.
 }
 \examples{
 # Growth curves, with correlation 0.8 between a tree's measurements

@@ -16,33 +16,39 @@ hat_matrix(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.
-A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, or its \code{members}, means those rows.}
+\item{rows}{Names of rows in the data; the number 4 means the name \code{"4"}. \code{NULL} means all rows.
+A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, or its \code{members} column, stands for
+the rows that it found.}
 
-\item{type}{The tangent plane's projection, or the derivative of the fitted values.}
+\item{type}{\code{"tangent"} for the projection onto the tangent plane, or \code{"jacobian"} for the
+derivative of the fitted values.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{scheme}{For matched sets with one case: whether each person is a Poisson count or each set
-a multinomial draw. The two are computed separately and give the same answers.}
+\item{scheme}{For matched sets with one case: whether to treat each person as a Poisson count, or
+each set as a multinomial draw. The two are computed separately and give the same answers.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 }
 \value{
-A symmetric matrix with the rows' names, in the order of the data. More than 10,000 rows
-are refused: ask for a block with \code{rows}.
+A symmetric matrix with the rows' names, in the order of the data. A matrix of more than
+10,000 rows is refused; ask for a block of it with \code{rows}.
 }
 \description{
-How does each response pull on each fitted value? The tangent hat matrix projects onto the
-model's tangent plane in the whitened basis: \verb{H = A (A'A)^-1 A'}, where \code{A} is the Jacobian of
-the mean scaled by the root of the inverse variance (Moolgavkar et al., 1984, eq. 5). The
-Jacobian kind also allows for the model's curvature; see \code{\link[=jacobian_leverage]{jacobian_leverage()}}.
+How does each response pull on each fitted value? Entry \verb{[i, j]} of the hat matrix measures the
+pull of response \code{j} on fitted value \code{i}, and the diagonal holds the leverages.
 }
 \details{
-The matrix has a row for each fitted row. Under the multinomial scheme the controls are a matched
-set's free cells, so the cases have none. A response of \code{K} categories has \code{K - 1} rows. Cox
-models and strata with several cases are refused, because a person has no single row there.
+The tangent hat matrix is the projection onto the model's tangent plane, \verb{H = A (A'A)^-1 A'}.
+Here \code{A} is the Jacobian of the mean, scaled by the square root of the inverse variance
+(Moolgavkar et al., 1984, eq. 5). The Jacobian hat matrix also allows for the model's curvature;
+see \code{\link[=jacobian_leverage]{jacobian_leverage()}}.
+
+The matrix usually has a row for each fitted row of the data. With \code{scheme = "multinomial"}, only
+the controls of a matched set have rows, since they determine the case. A response with \code{K}
+categories has \code{K - 1} rows. Cox models and strata with several cases are refused, because a
+person does not correspond to a single row of the matrix in those models.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -40,28 +40,35 @@ made for, or else the whole estimate.}
 result, as a string or a one-sided formula. A unit's own name stands in brackets where the
 column is missing or is shared.}
 
-\item{data}{The data that the model was fitted to, if they cannot be found.}
+\item{data}{The data that the model was fitted to, if fulcrum cannot find them.}
 }
 \value{
 \code{tidy()}: \code{unit} (repeated as \code{row} or \code{set}, for merging), \code{term}, \code{change}, \code{std_change} and
-\code{status}, which is that of the term without the unit.
+\code{status}, which says whether that term can be estimated without that unit.
 
 \code{glance()}: the method, the dispersion, the numbers of coefficients, units and \code{"ok"} units, the
 most influential unit, and the greatest influence and leverage.
 
 \code{augment()}: the rows of the data that \code{x} describes, with \code{.fitted} (on the scale of the
-response), \code{.resid} (the deviance residual), \code{.std.resid}, \code{.hat}, \code{.cooksd}, and each other
-column of \code{x} behind a dot. For groups, every row gets the values of its group.
+response), \code{.resid} (the deviance residual), \code{.std.resid}, \code{.hat} and \code{.cooksd}. The other
+columns of \code{x} follow, each with a dot before its name. For groups, every row gets the values of
+its group.
 }
 \description{
-\code{print()} leads with the most influential units. \code{dfbeta()} gives the changes in the coefficients
-as a matrix, and \code{dfbetas()} gives them in units of the full fit's standard errors. \code{tidy()}
-gives them in long form, \code{glance()} describes the whole table in one row, and \code{augment()} puts
-the diagnostics beside the data. For a report in words, see \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.
+These methods work on the results of \code{\link[=obs_influence]{obs_influence()}} and \code{\link[=set_influence]{set_influence()}}. For a report in
+words, see \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.
+\itemize{
+\item \code{print()} lists the most influential units first.
+\item \code{dfbeta()} gives the changes in the coefficients as a matrix, and \code{tidy()} gives them in long
+form.
+\item \code{dfbetas()} gives the changes divided by the full fit's standard errors.
+\item \code{glance()} describes the whole table in one row.
+\item \code{augment()} puts the diagnostics beside the data.
+}
 }
 \details{
-The standard errors are those of the expected information, or the robust ones if the fit has
-them. Unlike \code{\link[stats:influence.measures]{stats::dfbetas()}}, they do not re-estimate the dispersion without each row.
+The standard errors come from the expected information, or are the robust ones if the fit has
+them. Unlike \code{\link[stats:influence.measures]{stats::dfbetas()}}, fulcrum does not estimate the dispersion again without each row.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -21,70 +21,79 @@ influence_envelope(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{measure}{A column of \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}, other than \code{fitted} or a
-\code{dfbeta_}.}
+\item{measure}{The column of \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}} to examine. It cannot be
+\code{fitted} or a \code{dfbeta_} column.}
 
 \item{nsim}{The number of simulations.}
 
 \item{level}{The coverage of the band at each rank.}
 
-\item{seed}{A whole number. By default the simulation follows \code{\link[=set.seed]{set.seed()}}. Either way R's random
-number stream is left as it was, and the answer does not depend on the number of threads.}
+\item{seed}{A whole number. By default the simulation follows \code{\link[=set.seed]{set.seed()}}. Either way, R's
+random number stream is left as it was, and the answer does not depend on the number of
+threads.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
-\item{term}{What \code{influence} or \code{cook} is to measure the change in, as in \code{\link[=influential_sets]{influential_sets()}}.}
+\item{term}{The coefficients whose change \code{influence} or \code{cook} should measure, as in
+\code{\link[=influential_sets]{influential_sets()}}.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with \code{row} or \code{set}, \code{observed}, \code{lower}, \code{upper}, \code{p_value} and \code{status}.
-\code{glance()} gives the number of simulations that \code{failed}, and the \code{model_p_value} of the bulk.
+\code{glance()} gives the number of simulations that \code{failed}, and \code{model_p_value}, from the test of
+the model as a whole.
 }
 \description{
-Some unit is always the most influential. \code{influence_envelope()} shows how large the largest, the
-second largest and so on would be if the model were true. It draws new responses from the fit,
-refits, and computes the measure by scoring each time. Matched data are drawn within sets,
-keeping the number of cases.
+Some unit is always the most influential. Is it more influential than chance would make it?
+\code{influence_envelope()} shows how large the largest value, the second largest and so on would be
+if the model were true.
+
+Read \code{p_value} first. It is the fraction of simulations whose \emph{largest} value is at least the
+unit's value, so it allows for having looked at every unit. \code{lower} and \code{upper} are a band for
+the value at the unit's \emph{rank}, and a few units fall outside their bands by chance.
 }
-\details{
-\code{lower} and \code{upper} are a band for the unit's \emph{rank}, so a few units fall outside by chance.
-\code{p_value} is the fraction of simulations whose \emph{largest} value is at least the unit's, so it
-allows for having looked at every unit. Signed residuals are compared by size.
-}
-\section{Accuracy}{
+\section{The simulation}{
 
-The p-values assume all of the model, and above all that its rows are independent. If the rows of
-a cluster are correlated, or counts are overdispersed, then every unit is more influential than
-the model expects, and the largest looks like an outlier when it is not. So the simulations also
-test the bulk of the units: the sum of their squared scores, without the largest 5\%. If its
-p-value is 0.05 or less, the result says that the model fails as a whole, and if it then also
-singles out one of the groups in \code{by} there is a warning. Weak correlation can pass this test and
-still raise false alarms. With fewer than about 20 groups the test has little power, so its
-silence is no reassurance.
+Each simulation draws new responses from the fit, refits the model, and computes the measure by
+one scoring step. Signed residuals are compared by absolute size. Matched data are drawn within
+sets, keeping the number of cases. A simulated data set that is separated has no estimate; such
+data sets are left out, and the result reports their number.
 
-If a normal linear model is true, the p-values are exact. Otherwise this is a bootstrap. In
-simulations with 50 units it kept its level for Poisson, binomial and matched data. For binary
-data it is conservative, so a large p-value is weak reassurance: at a nominal 5\% it raised 3.3\%
-false alarms, and only 0.7\% when events were rare. A simulated data set that is separated has no
-estimate; those are left out, counted and reported.
-
-A binomial row is drawn as one group of trials. So for a frequency table with separate lines for
-successes and failures, refit with a two-column response first.
+A binomial row is drawn as one group of trials. So if a frequency table has separate rows for
+successes and failures, first refit it with a two-column response.
 
 Quasi families, survival models, weighted matched sets and approximate conditional likelihoods
 have no distribution to draw from, and are refused.
+}
+
+\section{Accuracy}{
+
+The p-values assume that the whole model is true, and above all that its rows are independent. If
+the rows of a cluster are correlated, or counts are overdispersed, every unit is more influential
+than the model expects. The most influential then looks like an outlier when it is not.
+
+To guard against this, the simulations also test the bulk of the units, by the sum of their
+squared scores without the largest 5\%. If that test has a p-value of 0.05 or less, the result
+says that the model fails as a whole. If one of the groups in \code{by} also looks unusual, there is a
+warning. Weak correlation can pass the test and still raise false alarms. With fewer than about
+20 groups the test has little power, so passing it is no reassurance.
+
+If a normal linear model is true, the p-values are exact. For other models the method is a
+bootstrap. In simulations with 50 units, it kept its nominal error rate for Poisson, binomial and
+matched data. For binary data it is conservative, so a large p-value is weak reassurance: at a
+nominal 5\% it raised 3.3\% false alarms, and only 0.7\% when events were rare.
 }
 
 \examples{

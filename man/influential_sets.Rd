@@ -31,48 +31,54 @@ influential_sets(
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
-\item{term}{What to rank the combinations by, given as \code{terms} is: usually one coefficient.
-\code{influence} is then its change in model-based standard errors, or for several, the greatest
-such change in any combination of them. By default it is the whole estimate.}
+\item{term}{What to rank the combinations by, usually one coefficient; see Terms in
+\code{\link[=leave_out]{leave_out()}}. \code{influence} is then the change in that coefficient, in model-based standard
+errors. For several coefficients it is the greatest such change in any linear combination of
+them. The default is all the coefficients.}
 
 \item{search}{Whether to try every combination. \code{"auto"} does so if that takes a second or so.}
 
-\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
-that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
-\code{character()} none.}
+\item{terms}{The terms that get a \code{dfbeta_} column. Give names of coefficients or of whole terms,
+or a list that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means
+all, and \code{character()} none.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with \code{set} (the rank), \code{members} (their names, separated by commas), \code{size},
-\code{influence}, \code{masking} (the combination's influence over the sum of its members' own), \code{status}
-and \verb{dfbeta_<term>}. \code{glance()} gives \code{exhaustive} and the number of combinations \code{tried}.
+\code{influence}, \code{masking} (the combination's influence divided by the sum of its members'
+influences), \code{status} and \verb{dfbeta_<term>}. \code{glance()} says whether the search was \code{exhaustive},
+and how many combinations were \code{tried}.
 }
 \description{
 Which few units, deleted together, change the fit most? Units that mask each other look harmless
-one at a time, and only a search finds them. A \code{masking} well above 1 marks such a combination.
+one at a time, and only a search finds them. A value of \code{masking} well above 1 marks such a
+combination: its members have more influence together than the sum of their separate influences.
 }
-\details{
-Every combination is ranked by its exact deletion. If that is cheap, all combinations are tried.
-Otherwise the search starts from the units with the most influence, the most leverage and the
-worst fit, and from their neighbours. It grows those combinations, refitting as it goes, and then
-swaps members. That nearly always finds the best combination but cannot promise to, and the
-result says which search it was.
+\section{The search}{
 
-A combination that leaves no finite estimate has infinite influence, and is listed first. One
-that leaves some coefficient unidentified has no \code{influence}, and is ranked by how far it moves
-the rest.
+Combinations are ranked by exact deletion. If it is cheap to do so, all combinations are tried.
+Otherwise the search starts from the units with the most influence, the most leverage and the
+worst fit, and from their neighbours. It adds units to those combinations, refitting as it goes,
+and then swaps members. This nearly always finds the best combination, but is not guaranteed to.
+The result says which kind of search was used.
+
+A combination whose removal leaves no finite estimate has infinite influence, and is listed
+first. One that leaves some coefficient unidentified has no \code{influence}, and is ranked by how far
+it moves the other coefficients.
 }
+
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 influential_sets(fit, size = 2, top = 3)

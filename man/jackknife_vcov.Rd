@@ -19,45 +19,63 @@ jackknife_vcov(
 \arguments{
 \item{fit}{A fitted model, or a function of the data; see \link{whole-analyses}.}
 
-\item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
-person of a row that counts several: a binomial's event or non-event, or one of a frequency
-weight. A column of that name comes first.}
+\item{by}{The groups to leave out, such as \code{~ centre} (see \code{\link[=set_influence]{set_influence()}} for other forms), or
+\code{"row"}. The default is the matched set, a Cox fit's person, the outermost cluster, or else the
+row. If a row counts several people, as a binomial count or a frequency weight does,
+\code{"individual"} leaves out one person at a time. If the data have a column named \code{individual},
+that column is used instead.}
 
-\item{center}{Whether the reduced estimates are compared with that of the full fit, or with their
-own mean.}
+\item{center}{Whether the estimates without each unit are compared with the full fit's estimate,
+or with their own mean. The default of \code{sandwich::vcovJK()} is the mean.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{cluster}{In place of \code{by}, a formula with a variable for each way of clustering, such as
-\code{~ state + year}. The jackknives of the ways are added, and those of their intersections taken
-away, as in \code{sandwich::vcovJK()}, whose default is \code{center = "mean"}. The sum need not be
-positive definite. A fit that is itself clustered in several ways has those by default.}
+\code{~ state + year}.}
 
-\item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
+\item{route}{How to get the answers; see \link{fulcrum-package}. \code{"core"} \emph{updates} the one fit in
+compiled code, which is fast and exact, and is an error for a model that cannot be updated.
+\code{"refit"} makes \emph{real refits}, by calling your fitter again for each unit. \code{"auto"} updates
+where it can, and otherwise refits.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
-A matrix with a row for each coefficient, ready for \code{lmtest::coeftest()}. One that
-some deletion loses has \code{NA}, with a warning. If real refits made it, it has the attribute
-\code{route = "refit"}.
+A covariance matrix, ready for \code{lmtest::coeftest()}. A coefficient that cannot be
+estimated without some unit gets \code{NA}, with a warning. If the matrix came from real refits, it
+has the attribute \code{route = "refit"}.
 }
 \description{
-A variance that assumes only that the units are independent. With few or uneven clusters it is
-more reliable than the usual clustered one, which is too small. It is \code{(G - 1) / G} times the
-sum, over the \code{G} units, of the outer products of the exact changes in the coefficients. A unit
-of weight 0 is not counted, and \code{by = ~ state + year} makes each combination a unit. As in
-\code{\link[=leave_out]{leave_out()}}, everything that the fitter estimates is estimated again, and \link{refitted-models}
-are served too. A survey with strata, a finite population or calibration is refused, since its
-jackknife must weight the remaining units again.
+How uncertain are the coefficients, if you assume only that the units are independent?
+\code{jackknife_vcov()} estimates their covariance from how they change without each unit. With few or
+uneven clusters it is more reliable than the usual clustered variance, which is then too small.
 }
+\details{
+With \code{G} units, the covariance is \code{(G - 1) / G} times the sum of the outer products of the exact
+changes in the coefficients. A unit of weight 0 is not counted. As in \code{\link[=leave_out]{leave_out()}}, everything
+that the fitter estimates is estimated again, and \link{refitted-models} are accepted too.
+
+A survey with strata, a finite population or calibration is refused, because its jackknife would
+have to reweight the remaining units.
+}
+\section{Multiway clustering}{
+
+\code{cluster = ~ state + year} gives the two-way jackknife, as in \code{sandwich::vcovJK()}: the
+jackknives by state and by year are added, and the jackknife by their combinations is subtracted.
+The result need not be positive definite. A fit that has multiway clusters of its own uses them
+by default.
+
+\code{by = ~ state + year} is different. It gives a one-way jackknife in which each combination of
+state and year is a unit.
+}
+
 \examples{
 fit <- lm(weight ~ Time * Diet, ChickWeight)
 cbind(usual = sqrt(diag(vcov(fit))), jackknife = sqrt(diag(jackknife_vcov(fit, ~Chick))))

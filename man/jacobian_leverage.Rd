@@ -11,23 +11,25 @@ jacobian_leverage(fit, ..., data = NULL)
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 }
 \value{
 A data frame with \code{row}, \code{tangent}, \code{jacobian}, \code{superleverage} and \code{status}.
 }
 \description{
 How much does a fitted value follow its own response? In a curved model the usual leverage, from
-the tangent plane, is only an approximation. The Jacobian leverage is the true derivative. Where
-the two differ much, tangent-plane diagnostics mislead. A value above 1, called superleverage,
-means that the fit moves further than the response does.
+the tangent plane, is only an approximation. The Jacobian leverage is the true derivative of the
+fitted value with respect to the response. Where the two differ much, diagnostics based on the
+tangent plane are misleading. A value above 1, called superleverage, means that the fitted value
+moves further than the response does.
 }
 \details{
-The matrix is \verb{Q (I - B)^-1 Q'}, where \code{Q} spans the tangent plane and \code{B} is the effective
-residual curvature of \code{\link[=model_curvature]{model_curvature()}}. The two leverages agree for canonical links and
-perfect fits, and neither depends on how the model is parametrized. If \code{I - B} is not positive
-definite the fit is not at a maximum, which is an error.
+The Jacobian leverages are the diagonal of \verb{Q (I - B)^-1 Q'}, where \code{Q} spans the tangent plane
+and \code{B} is the effective residual curvature of \code{\link[=model_curvature]{model_curvature()}}. The two kinds of leverage
+agree for canonical links and perfect fits, and neither depends on how the model is parametrized.
+If \code{I - B} is not positive definite, the fit is not at a maximum and the function stops with an
+error.
 }
 \examples{
 treated <- Puromycin[Puromycin$state == "treated", ]

@@ -24,141 +24,183 @@ leave_out(
 )
 }
 \arguments{
-\item{fit}{A fitted model. Or else mice's fits to several imputations, a function of the data, or
-a named list of any of these; see \link{whole-analyses}.}
+\item{fit}{A fitted model. It may also be mice's fits to several imputations, a function of the
+data, or a named list of any of these; see \link{whole-analyses}.}
 
-\item{terms}{What to follow; see Terms. The default is every coefficient but the intercept.}
+\item{terms}{The estimates to report; see Terms. The default is every coefficient but the
+intercept.}
 
-\item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
-person of a row that counts several: a binomial's event or non-event, or one of a frequency
-weight. A column of that name comes first.}
+\item{by}{The groups to leave out, such as \code{~ centre} (see \code{\link[=set_influence]{set_influence()}} for other forms), or
+\code{"row"}. The default is the matched set, a Cox fit's person, the outermost cluster, or else the
+row. If a row counts several people, as a binomial count or a frequency weight does,
+\code{"individual"} leaves out one person at a time. If the data have a column named \code{individual},
+that column is used instead.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{rows}{Names of rows to leave out one at a time, or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or
-\code{\link[=influential_sets]{influential_sets()}}, or its \code{members}.}
+\item{rows}{Names of rows to leave out one at a time. A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or
+\code{\link[=influential_sets]{influential_sets()}}, or its \code{members} column, stands for the rows that it found.}
 
-\item{sets}{Groups to leave out, as in \code{\link[=set_influence]{set_influence()}}. Each line of a search's result is one
-group, so \code{sets = smallest_reversal(...)} leaves out all its members together. Its \code{members}
-alone do not say what they name, so they need the search's \code{by}.}
+\item{sets}{Particular groups to leave out, as in \code{\link[=set_influence]{set_influence()}}. Each row of a search's
+result is one group, so \code{sets = smallest_reversal(...)} leaves out all its members together. If
+you give only the \code{members} column, also give the \code{by} that the search used.}
 
 \item{vcov}{The variance; see Variances.}
 
-\item{df}{The degrees of freedom of Wald's test. \code{NULL} takes the fit's own rule. Otherwise give
-a number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that
-remain: those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest
-count.}
+\item{df}{The degrees of freedom of Wald's test: \code{NULL} for the fit's own rule, a number, \code{Inf}
+for the normal test, or \code{"clusters"} for the number of remaining clusters minus one. The
+clusters are those of \code{vcov}, or else the fit's own. If there are several ways of clustering,
+the one with the fewest clusters is used.}
 
-\item{null}{The value that is tested, such as a margin, on the scale that is printed. Direction
-is judged against it too. The default is 0, or 1 with \code{exponentiate = TRUE}.}
+\item{null}{The value to test against, such as a non-inferiority margin, on the scale that is
+printed. The direction of an estimate is judged against this value too. The default is 0, or 1
+with \code{exponentiate = TRUE}.}
 
-\item{level}{The confidence level. The verdict judges p-values against \code{1 - level}.}
+\item{level}{The confidence level. The significance threshold is \code{1 - level}.}
 
-\item{exponentiate}{Whether to give the estimate and its limits as ratios: odds, rate or hazard
-ratios, as the model may be. \code{std_error} and \code{change} stay on the scale of the coefficient.}
+\item{exponentiate}{Whether to give the estimate and its confidence limits as odds, rate or
+hazard ratios, according to the model. \code{std_error} and \code{change} stay on the scale of the
+coefficient.}
 
 \item{propensity}{The binomial \code{glm()} that the weights of \code{fit} came from, to be estimated again
 without each unit; see \link{whole-analyses}.}
 
-\item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
+\item{route}{How to get the answers; see \link{fulcrum-package}. \code{"core"} \emph{updates} the one fit in
+compiled code, which is fast and exact, and is an error for a model that cannot be updated.
+\code{"refit"} makes \emph{real refits}, by calling your fitter again for each unit. \code{"auto"} updates
+where it can, and otherwise refits.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
-A data frame with a row for each unit and term, units outermost: \code{row} or \code{set}, \code{size},
-\code{term}, \code{estimate}, \code{std_error}, \code{conf_low}, \code{conf_high}, \code{p_value}, \code{change} (the full fit's
-estimate less this one), \code{status} and \code{df}, which is \code{Inf} for a normal test and \code{NA} for one
-that is not Wald's. \code{glance()} gives the full fit's line for each term, then the \code{lowest} and
-\code{highest} estimates and their units, the numbers of \code{sign_changes}, of \code{level_crossings} and of
-deletions \code{unanswered}, the \code{route} and the full fit's \code{df}. A list of fits adds \code{model}, and
-instruments add \code{first_stage_f}.
+A data frame with a row for each unit and term, grouped by unit.\tabular{ll}{
+   column \tab meaning \cr
+   \code{row} or \code{set}, \code{size} \tab the unit that was left out, and its number of rows \cr
+   \code{term}, \code{estimate}, \code{std_error} \tab the estimate without the unit, and its standard error \cr
+   \code{conf_low}, \code{conf_high}, \code{p_value} \tab its confidence interval and p-value \cr
+   \code{change} \tab the full fit's estimate minus this one \cr
+   \code{status} \tab \code{"ok"}, or why a number is missing; see \link{fulcrum-package} \cr
+   \code{df} \tab degrees of freedom: \code{Inf} for a normal test, and \code{NA} if the test is not Wald's \cr
+   \code{model} \tab for a list of fits, the name of the fit \cr
+   \code{first_stage_f} \tab with instruments, their first-stage F statistic \cr
+}
+
+
+The status \code{no_variance} marks an estimate with no standard error, as when only one cluster or no
+degree of freedom is left. \code{out_of_range} also marks a function in \code{terms} that has no value at
+the new estimate.
+
+\code{glance()} has a row for each term. It gives the full fit's result, the \code{lowest} and \code{highest}
+estimates with their units, and the \code{route}. It also counts the deletions that change the sign
+(\code{sign_changes}), cross the significance threshold (\code{level_crossings}) or have no answer
+(\code{unanswered}).
 }
 \description{
 Does the result survive without that subject, or that centre? \code{leave_out()} gives the estimate,
-the confidence interval and the p-value that you would get by refitting the model without each
-unit in turn. Printing it gives the verdict, and \link[=plot.fulcrum_leave_out]{plot()} a forest
-plot.
-}
-\details{
-Everything that the fitter estimates is estimated again: the dispersion, its degrees of freedom,
-the theta of \code{MASS::glm.nb()}, and the variance components or the working correlation of
-\link{clustered-models}. Standard errors are within 1e-4, relative, of those of a tightly converged
-refit. A term that depends on all the rows, such as \code{ns(age, 3)} or \code{I(age - mean(age))}, is held
-as in the full fit, so that its coefficients keep their meaning. So are any \code{weights}, and an
-\code{offset} or a \code{subset} that is worked out from all the rows. The result says when that applies.
-\link{panel-models} has absorbed effects and instruments. Fits of other kinds, such as meta-analyses,
-are really refitted; see \link{refitted-models}. To follow the steps before the fit too, such as a
-propensity model or imputation, see \link{whole-analyses}.
+confidence interval and p-value that you would get by refitting the model without each \emph{unit} in
+turn. A unit is a row, or a group of rows such as a patient's or a centre's.
 
-A centre may be a term in the model too. Without it, its own coefficient is lost, and so are all
-the contrasts if it is the reference level, but the other terms have their numbers. Each line has
-its own \code{status}, from those in \link{fulcrum-package}. Here \code{out_of_range} also marks a function in
-\code{terms} that has no value at that estimate, and \code{no_variance} an estimate with no standard error,
-as when one cluster or no degree of freedom is left.
+Printing the result gives the verdict: how far the estimate moves, and which deletions change its
+direction or its significance. \link[=plot.fulcrum_leave_out]{plot()} draws a forest plot, and
+\link[=summary.fulcrum_leave_out]{summary()} gives a table for a paper's supplement, with a sentence of
+methods. \code{vignette("medical")} and \code{vignette("panels")} have worked examples.
 }
+\section{What is estimated again}{
+
+Everything that the fitter estimates is estimated again without each unit. That includes the
+dispersion and its degrees of freedom, the theta of \code{MASS::glm.nb()}, and the variance components
+or working correlation of \link{clustered-models}. See \link{panel-models} for absorbed effects and
+instruments, and \link{refitted-models} for other fits, such as meta-analyses.
+
+A term that depends on all the rows, such as \code{ns(age, 3)} or \code{I(age - mean(age))}, keeps its
+values from the full fit, so that its coefficients keep their meaning. Any \code{weights} keep their
+values too, as does an \code{offset} or \code{subset} that is computed from all the rows. The printed
+result says when this applies. To repeat earlier steps, such as a propensity model or imputation,
+see \link{whole-analyses}.
+
+If a term is part of an interaction, its coefficient is the effect at the reference level of the
+other variable, or at 0. The result says so. For an overall effect, see \code{\link[=average_effect]{average_effect()}}.
+
+A centre may also be a term in the model. Leaving it out then loses its own coefficient, or all
+the contrasts between centres if it is the reference level. The other terms are still estimated.
+}
+
 \section{Terms}{
 
-\code{terms} takes the names of coefficients, and the labels of terms in the formula, each of which
-stands for all its coefficients. In a list, it also takes named one-sided formulas in the
-coefficients, and named functions of their vector:
+\code{terms} takes the names of coefficients. It also takes the labels of terms in the formula, each
+of which stands for all its coefficients. To report a function of the coefficients, give a list
+that holds a named one-sided formula, or a named function of the vector of coefficients:
 
 \if{html}{\out{<div class="sourceCode">}}\preformatted{terms = list("smoke", reri = ~ exp(smoke + ht + `smoke:ht`) - exp(smoke) - exp(ht) + 1)
 }\if{html}{\out{</div>}}
 
-Those are evaluated at each reduced estimate, and get standard errors by the delta method. For a
-ratio, give its logarithm and \code{exponentiate = TRUE}.
+The function is evaluated without each unit, and gets its standard error by the delta method. For
+a ratio, give its logarithm and set \code{exponentiate = TRUE}.
 
 \code{terms} may also be an \code{\link[=average_effect]{average_effect()}}, a matrix with a row for each contrast, or a grid from
-emmeans. A grid's weights and values of the covariates are held, and it is not adjusted for
+emmeans. A grid's weights and covariate values stay fixed, and its p-values are not adjusted for
 multiple tests. To test several terms together, see \code{\link[=leave_out_test]{leave_out_test()}}.
 }
 
 \section{Tests}{
 
-The test is the fit's own, and the printed result names it. That is Wald's for most fits, with t
-on the fit's degrees of freedom where its \code{summary()} uses t. Those stay the same whatever \code{vcov}
-is. With few clusters they are too many, so the result says if \code{df = "clusters"} would change the
-verdict.
+fulcrum uses the fit's own test, and the printed result names it. For most fits this is Wald's
+test. Where the fit's \code{summary()} uses a t distribution, fulcrum uses the same degrees of
+freedom, whatever \code{vcov} is. With few clusters those degrees of freedom are too many, so the
+result says if \code{df = "clusters"} would change the verdict.
 
-Before anything is deleted, the standard errors and p-values of the full fit are compared with
-those that it reports itself. If they differ, as for a profile likelihood, the model is really
-refitted and each refit's own table is used. If that cannot be done, a warning and the verdict
-give both p-values, and \code{\link[=smallest_reversal]{smallest_reversal()}} proves nothing about significance.
+Before deleting anything, fulcrum checks that it reproduces the standard errors and p-values that
+the fit reports. If it does not, as when they come from a profile likelihood, the model is
+refitted without each unit and each refit's own table is used. If that is impossible too, a
+warning and the verdict give both p-values, and \code{\link[=smallest_reversal]{smallest_reversal()}} proves nothing about
+significance.
 }
 
 \section{Variances}{
 \tabular{ll}{
    \code{vcov} \tab the variance, computed on the remaining data \cr
-   \code{NULL} \tab the one that the refit would test by, so a robust one if the fit has that \cr
+   \code{NULL} \tab the fit's own, which is robust if the fit's is \cr
    \code{"model"} \tab the inverse information, times the dispersion \cr
    \code{"HC0"} to \code{"HC3"} \tab as \code{sandwich::vcovHC()} \cr
    \code{~ clinic} \tab as \code{sandwich::vcovCL()} with its defaults; \code{~ firm + year} clusters both ways \cr
    \code{"CR2"} \tab for linear \link{panel-models}, with Satterthwaite's degrees of freedom \cr
-   \code{"stacked"} \tab with \code{propensity}, the sandwich of both models together \cr
-   a function of a fit \tab its value for each real refit \cr
+   \code{"stacked"} \tab with \code{propensity}, the sandwich variance of both models together \cr
+   a function of a fit \tab what that function returns for each real refit \cr
 }
 
 
-Three things differ from sandwich. Only clusters that still have rows are counted, as after
-\code{\link[=droplevels]{droplevels()}}. A row of weight 0 is treated as absent. And under HC2 and HC3 a row of leverage 1
-costs only the terms that depend on it their standard errors. For Cox and matched fits HC0 is the
-variance of \code{robust = TRUE}. HC2 and HC3 are not defined for those, nor for categorical outcomes
-and parametric survival. A clustered variance also differs from sandwich's for \code{polr()} with
-weights or an offset, and for \code{survreg()} with weights or intervals, where the scores that
-sandwich uses are not the derivatives of the likelihood.
+For Cox and matched fits, HC0 is the variance that \code{robust = TRUE} gives. HC2 and HC3 are not
+defined for Cox, matched, categorical or parametric survival models.
 
-Standard errors, model-based or robust, take linear time wherever exact deletion does; see Time
-in \code{\link[=obs_influence]{obs_influence()}}. A unit that a series cannot serve takes a pass over the data, to the same
-accuracy. With tens of thousands of rows those are usually few, such as outliers and the last
-survivors of a cohort. They can be most in a Cox model of a few thousand, under HC2 or HC3 with a
-leverage above about 0.999, or beside levels of a few rows each. A new theta always takes passes.
+fulcrum differs from the sandwich package in these cases:
+\itemize{
+\item Only clusters that still have rows are counted, as after \code{\link[=droplevels]{droplevels()}}.
+\item A row of weight 0 is treated as absent.
+\item Under HC2 and HC3, if a row has leverage 1, only the terms that depend on that row lose their
+standard errors.
+\item A clustered variance differs for \code{polr()} with weights or an offset, and for \code{survreg()} with
+weights or intervals. There, sandwich's scores are not the derivatives of the likelihood.
+}
+}
+
+\section{Accuracy and time}{
+
+Standard errors are within a relative 1e-4 of those of a tightly converged refit. To keep that
+accuracy, a \code{tolerance} above 1e-5 is taken as 1e-5.
+
+Standard errors, whether model-based or robust, take time linear in the rows wherever the
+estimates do; see Time in \code{\link[=obs_influence]{obs_influence()}}. Some units need a pass over all the data, which is
+slower but just as accurate. With tens of thousands of rows they are usually few, such as
+outliers and the last survivors of a cohort. Most units may need a pass in a Cox model of a few
+thousand rows, under HC2 or HC3 with a leverage above about 0.999, or if a factor has levels of
+only a few rows each. Estimating a negative binomial's theta again always needs passes.
 }
 
 \examples{

@@ -17,47 +17,67 @@ leave_out_fitted(
 \arguments{
 \item{fit}{A fitted model.}
 
-\item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
-person of a row that counts several: a binomial's event or non-event, or one of a frequency
-weight. A column of that name comes first.}
+\item{by}{The groups to leave out, such as \code{~ centre} (see \code{\link[=set_influence]{set_influence()}} for other forms), or
+\code{"row"}. The default is the matched set, a Cox fit's person, the outermost cluster, or else the
+row. If a row counts several people, as a binomial count or a frequency weight does,
+\code{"individual"} leaves out one person at a time. If the data have a column named \code{individual},
+that column is used instead.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
+\item{route}{How to get the answers; see \link{fulcrum-package}. \code{"core"} \emph{updates} the one fit in
+compiled code, which is fast and exact, and is an error for a model that cannot be updated.
+\code{"refit"} makes \emph{real refits}, by calling your fitter again for each unit. \code{"auto"} updates
+where it can, and otherwise refits.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
-A data frame with \code{row}, \code{observed}, \code{fitted}, \code{held_out} and \code{status}; for groups, also
-\code{set}. \code{glance()} gives the cross-validated \code{deviance}, a weighted sum like \code{deviance(fit)},
-and the \code{mean_squared_error}, which is unweighted as in \code{boot::cv.glm()}. Both leave out the
-\code{uninformative} rows and, with a warning, any that have no value. A negative binomial deviance
-is at the full fit's theta.
+A data frame with \code{row}, \code{observed}, \code{fitted} (from the full fit), \code{held_out} (from the
+fit without the row's unit) and \code{status}. For groups it also has \code{set}.
+
+\code{glance()} gives the cross-validated \code{deviance}, which is a weighted sum like \code{deviance(fit)},
+and the \code{mean_squared_error}, which is unweighted as in \code{boot::cv.glm()}. Both omit
+\code{uninformative} rows and, with a warning, rows that have no prediction. A negative binomial
+deviance uses the full fit's theta.
 }
 \description{
 How well does the model predict data that it has not seen? \code{leave_out_fitted()} is
-cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with \code{by}. It gives
-what \code{boot::cv.glm()} would, at about the price of one fit. As in \code{\link[=leave_out]{leave_out()}}, everything that
-the fitter estimates is estimated again, and spline bases are held. \link{refitted-models} need a
-\code{predict()} method, and a response that is numeric or binary.
+cross-validation: leave-one-out by default, or leave-one-centre-out or k-fold with \code{by}. Compare
+each row's \code{held_out} prediction with its \code{observed} value, or use \code{glance()} for the overall
+error. The answers are those of \code{boot::cv.glm()}, at about the price of one fit.
 }
 \details{
-A row has no \code{held_out} value if that depends on a coefficient that its unit takes away, as when
-it is the only row of a level. If the remaining data send it to 0 or 1 together with other rows,
-as in a level with no events, it gets that limit and the status \code{no_finite_estimate}.
-
-In a matched fit the value is the chance of being a case, given the whole set. In a Cox fit it is
-the expected number of events under the baseline hazard of the remaining data, and the deviance
-is minus twice the cross-validated partial log-likelihood: what each unit adds to that of the
-rest, at their estimate. See also \link{categorical-models} and \link{survreg-models}.
+As in \code{\link[=leave_out]{leave_out()}}, everything that the fitter estimates is estimated again, and spline bases
+stay as in the full fit. \link{refitted-models} need a \code{predict()} method, and a numeric or binary
+response.
 }
+\section{Rows that cannot be predicted}{
+
+\code{held_out} is \code{NA} if the prediction needs a coefficient that cannot be estimated without the
+row's unit, as for the only row in a level of a factor. Separation in the remaining data may send
+a row's prediction to 0 or 1 along with those of other rows, as in a level with no events. The
+row then gets that limit, and the status \code{no_finite_estimate}.
+}
+
+\section{Matched and Cox fits}{
+
+In a matched fit, the prediction is the probability of being a case, given the whole matched set.
+
+In a Cox fit, it is the expected number of events under the baseline hazard of the remaining
+data. The deviance is minus twice the cross-validated partial log-likelihood. Each unit
+contributes what it adds to the partial log-likelihood of the other units, at their estimate.
+
+For other kinds of fit, see \link{categorical-models} and \link{survreg-models}.
+}
+
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 x <- leave_out_fitted(fit)

@@ -31,89 +31,114 @@ leave_out_test(
 
 \item{n}{The most units to name. By default as many as fit, up to 30.}
 
-\item{...}{Must be empty. The arguments after it must be named.}
+\item{...}{For \code{plot()}, graphical parameters. Otherwise it must be empty.}
 
 \item{label}{What to name the units by; see \link{fulcrum_table}.}
 
-\item{fit}{A fitted model. Or else mice's fits to several imputations, a function of the data, or
-a named list of any of these; see \link{whole-analyses}.}
+\item{fit}{A fitted model. It may also be mice's fits to several imputations, a function of the
+data, or a named list of any of these; see \link{whole-analyses}.}
 
-\item{terms}{What to test, as in \code{\link[=leave_out]{leave_out()}}. A label of the formula, such as \code{"arm:sex"},
-stands for all its coefficients.}
+\item{terms}{The terms to test together; see Terms in \code{\link[=leave_out]{leave_out()}}. A label from the formula,
+such as \code{"arm:sex"}, stands for all its coefficients.}
 
-\item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
-person of a row that counts several: a binomial's event or non-event, or one of a frequency
-weight. A column of that name comes first.}
+\item{by}{The groups to leave out, such as \code{~ centre} (see \code{\link[=set_influence]{set_influence()}} for other forms), or
+\code{"row"}. The default is the matched set, a Cox fit's person, the outermost cluster, or else the
+row. If a row counts several people, as a binomial count or a frequency weight does,
+\code{"individual"} leaves out one person at a time. If the data have a column named \code{individual},
+that column is used instead.}
 
-\item{test}{The kind of test.}
+\item{test}{Wald's test, the likelihood-ratio test or the score test.}
 
-\item{rows}{Names of rows to leave out one at a time, or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or
-\code{\link[=influential_sets]{influential_sets()}}, or its \code{members}.}
+\item{rows}{Names of rows to leave out one at a time. A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or
+\code{\link[=influential_sets]{influential_sets()}}, or its \code{members} column, stands for the rows that it found.}
 
-\item{sets}{Groups to leave out, as in \code{\link[=set_influence]{set_influence()}}. Each line of a search's result is one
-group, so \code{sets = smallest_reversal(...)} leaves out all its members together. Its \code{members}
-alone do not say what they name, so they need the search's \code{by}.}
+\item{sets}{Particular groups to leave out, as in \code{\link[=set_influence]{set_influence()}}. Each row of a search's
+result is one group, so \code{sets = smallest_reversal(...)} leaves out all its members together. If
+you give only the \code{members} column, also give the \code{by} that the search used.}
 
 \item{vcov}{The variance; see Variances.}
 
-\item{df}{The degrees of freedom of the denominator, as in \code{\link[=leave_out]{leave_out()}}.}
+\item{df}{The denominator degrees of freedom, given as in \code{\link[=leave_out]{leave_out()}}.}
 
 \item{null}{The value that each of \code{terms} is tested against.}
 
-\item{level}{The verdict judges p-values against \code{1 - level}.}
+\item{level}{The confidence level. The significance threshold is \code{1 - level}.}
 
 \item{propensity}{The binomial \code{glm()} that the weights of \code{fit} came from, to be estimated again
 without each unit; see \link{whole-analyses}.}
 
-\item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
+\item{route}{How to get the answers; see \link{fulcrum-package}. \code{"core"} \emph{updates} the one fit in
+compiled code, which is fast and exact, and is an error for a model that cannot be updated.
+\code{"refit"} makes \emph{real refits}, by calling your fitter again for each unit. \code{"auto"} updates
+where it can, and otherwise refits.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with a row for each unit: \code{row} or \code{set}, \code{size}, \code{statistic}, \code{df},
-\code{p_value}, \code{status}, and \code{denominator_df}, which is \code{Inf} for chi-squared. A list of fits adds
-\code{model}. \code{glance()} gives the full fit's line, then the \code{lowest} and \code{highest} p-values and
-their units, and the numbers of \code{level_crossings} and of deletions \code{unanswered}.
+\code{p_value}, \code{status}, and \code{denominator_df}, which is \code{Inf} for a chi-squared test. A list of
+fits adds \code{model}.
+
+\code{glance()} gives the full fit's test, and the \code{lowest} and \code{highest} p-values with their units.
+It also counts the deletions that cross the significance threshold (\code{level_crossings}) or have no
+answer (\code{unanswered}).
 }
 \description{
 Does the interaction, or the factor as a whole, stay significant without that centre?
-\code{leave_out_test()} tests that all of \code{terms} are 0, without each unit in turn. Printing it gives
-the verdict, and \code{plot()} the p-values.
+\code{leave_out_test()} tests the hypothesis that all of \code{terms} are 0, without each unit in turn.
+
+Printing the result says which deletions, if any, change the significance of the test. \code{plot()}
+shows the p-values, and \link[=summary.fulcrum_leave_out]{summary()} gives a table for a paper's
+supplement, with a sentence of methods. \code{vignette("medical")} tests a subgroup effect.
 }
-\details{
+\section{The three tests}{
 \tabular{lll}{
-   \code{test} \tab is, for each refit \tab serves \cr
-   \code{"wald"} \tab Wald's test with the variance of \code{vcov} \tab all that \code{\link[=leave_out]{leave_out()}} serves \cr
+   \code{test} \tab equals, without each unit \tab available for \cr
+   \code{"wald"} \tab Wald's test with the variance of \code{vcov} \tab any fit that \code{\link[=leave_out]{leave_out()}} takes \cr
    \code{"lr"} \tab \code{anova(smaller, fit)}, by \code{"LRT"} or \code{"F"} \tab a likelihood with a linear predictor \cr
-   \code{"score"} \tab \code{anova(smaller, fit, test = "Rao")} \tab the same \cr
+   \code{"score"} \tab \code{anova(smaller, fit, test = "Rao")} \tab a likelihood with a linear predictor \cr
 }
 
 
-The statistic is F where the fit's own tests are t, and otherwise chi-squared. The last two tests
-take the rows as independent, so they are not for weights from a survey or a propensity score.
-For a mixed model, give \code{\link[=leave_out]{leave_out()}} a function of the data that returns \code{anova()} of two fits.
+Here \code{smaller} is the model without \code{terms}. The statistic is F if the fit's own tests are t, and
+otherwise chi-squared.
+
+The likelihood-ratio and score tests treat the rows as independent, so they do not suit survey or
+propensity weights. They are not available with random or absorbed effects, or by real refits. In
+those cases, give \code{\link[=leave_out]{leave_out()}} a function of the data that returns \code{anova()} of two fits; see
+\link{whole-analyses}.
 
 The score test of a Cox fit's only term is the log-rank test. With tied times it differs a little
-from \code{survdiff()}, which you can have from a function of the data.
-
-A deletion may empty a level, so that some of \code{terms} cannot be estimated. The others are then
-tested on fewer degrees of freedom, as a refit would do. By real refits that is known only when
-just one term is lost, and any other such unit is \code{not_identified}.
-
-Fits to several imputations are pooled as by \code{mice::D1()}. Where each term has degrees of freedom
-of its own, as by Satterthwaite's method, they are joined as lmerTest does, along the principal
-axes of the full fit's covariance. A refit would use its own axes, so those differ a little.
-
-All three take linear time wherever \code{\link[=leave_out]{leave_out()}} does, but for the score test with a large
-factor. Wald's grows as the square of the number of terms.
+from \code{survdiff()}. To match \code{survdiff()} exactly, call it in a function of the data.
 }
+
+\section{Special cases}{
+
+\itemize{
+\item A deletion may empty a level of a factor, so that some of \code{terms} cannot be estimated. The
+others are then tested on fewer degrees of freedom, as in a refit. With real refits this works
+only if just one term is lost; a unit that loses more is marked \code{not_identified}.
+\item Fits to several imputations are pooled as by \code{mice::D1()}.
+\item If each term has its own degrees of freedom, as by Satterthwaite's method, they are combined as
+in lmerTest, along the principal axes of the full fit's covariance. A refit would use its own
+axes, so its degrees of freedom differ a little.
+}
+}
+
+\section{Time}{
+
+All three tests take time linear in the rows wherever \code{\link[=leave_out]{leave_out()}} does, except for the score
+test in a model with a large factor. The time for Wald's test grows as the square of the number
+of terms.
+}
+
 \examples{
 library(survival)
 fit <- coxph(Surv(time, status) ~ sex + factor(ph.ecog), lung, subset = !is.na(inst))

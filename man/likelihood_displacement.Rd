@@ -25,12 +25,16 @@ likelihood_displacement(
 \item{by}{The groups, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the matched set, a Cox
 fit's person, or else the row.}
 
-\item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
-line of which is one group. Its \code{members} will do too; they are read as labels of the groups if
-there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
+\item{sets}{Particular groups to delete, in one of these forms:
+\itemize{
+\item a list of vectors of row names, which may overlap;
+\item a vector of labels, to pick some of the groups in \code{by};
+\item a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each row of which is one group;
+\item the \code{members} column of such a result. The members are read as labels of groups if there
+are groups, and otherwise, or with \code{by = "row"}, as names of rows.
+}}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
@@ -38,40 +42,48 @@ binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the es
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with \code{row} or \code{set}, \code{displacement}, \code{divergence} (twice the
 Kullback-Leibler divergence from the full fit) and \code{status}.
 }
 \description{
-How much worse do all the data fit at the estimate made without a unit? The displacement is twice
-the fall in the log-likelihood, so it can be read against a chi-squared distribution on \code{p}
-degrees of freedom. Unlike \code{influence}, it notices when a change heads for the edge of the model.
+How much worse do all the data fit, if the estimate is made without one unit? The displacement is
+twice the fall in the log-likelihood. It can be read against a chi-squared distribution on \code{p}
+degrees of freedom, where \code{p} is the number of coefficients; it is not divided by \code{p}. Unlike
+\code{influence}, it grows when a deletion moves the estimate towards the edge of the model's valid
+region.
 }
-\details{
-The one-step versions depend on how the model is parametrized. The default, Vos's invariant
-measure, does not: it takes the scoring step along the natural parameter of the responses, and
-it equals its own divergence. It needs a variance function whose natural parameter is known: any
-power of the mean, the binomial or the negative binomial. Nothing is divided by \code{p}.
+\section{Methods}{
 
-A step that leaves the valid region for any row, the deleted ones included, gives \code{Inf} and the
-status \code{out_of_range}.
+The displacements from \code{"scoring"} and \code{"newton"} depend on how the model is parametrized. The
+default, Vos's invariant measure, does not, because it takes the scoring step along the natural
+parameter of the responses. For this method \code{displacement} equals \code{divergence}. It needs a
+variance function whose natural parameter is known: a power of the mean, the binomial or the
+negative binomial.
+
+If a step leaves the valid region for any row, including the deleted rows, the displacement is
+\code{Inf} and the status is \code{out_of_range}.
 }
+
 \section{Rebuilding terms}{
 
-A term such as \code{I(w - mean(w))}, \code{scale(x)} or \code{ns(x, 3)} depends on all the rows. Normally its
-values stay as they were fitted. With \code{rebuild_terms = TRUE} the right side of the formula is
+A term such as \code{I(w - mean(w))}, \code{scale(x)} or \code{ns(x, 3)} depends on all the rows. Normally it
+keeps its values from the full fit. With \code{rebuild_terms = TRUE}, the right side of the formula is
 evaluated again without the unit, and the new coefficients are then applied to the full data's
-terms. That is meaningful only if a coefficient is \emph{defined} by the sample, such as the survival
+terms. This costs a fit for each unit. Table 1 of Vos (1991) is computed in this way.
+
+Rebuilding is meaningful only if a coefficient is \emph{defined} by the sample, such as the survival
 at the mean white cell count of whoever was studied. Otherwise it reports a change of basis as if
-it were influence. It costs a fit for each unit. Table 1 of Vos (1991) is computed this way.
+it were influence.
 }
 
 \examples{

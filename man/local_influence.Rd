@@ -22,31 +22,34 @@ local_influence(
 
 \item{by}{Groups whose weights move together, as in \code{\link[=set_influence]{set_influence()}}. \code{NULL} means rows.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 }
 \value{
 A data frame with \code{row} (or \code{set}), \code{direction}, \code{total} and \code{status}. The largest entry
 of \code{direction} is positive.
 }
 \description{
-Which small change to all the data at once would move the fit most? \code{direction} is that change,
-as a unit vector; units with large entries act together, whatever their sign. \code{total} is how fast
-the fit moves when one unit alone is perturbed. \code{glance()} gives the greatest \code{curvature}.
+Which small change to all the data at once would move the fit most? The column \code{direction} is
+that change, as a vector of length 1. Units with large entries, of either sign, act together.
+\code{total} says how fast the fit moves when one unit alone is perturbed. \code{glance()} gives the
+greatest \code{curvature}.
 }
 \details{
-These are Cook's (1986) normal curvatures of the likelihood displacement, with the dispersion
-held fixed. A \code{"weight"} perturbation multiplies each unit's weight. A \code{"response"} perturbation
-adds a multiple of its standard deviation to each response, so \code{total} is twice the Jacobian
-leverage. Under a canonical link every direction in the tangent plane is then equally curved;
-\code{print()} says so, and \code{glance()} has \code{unique = FALSE}.
-
-Cox models and strata with several cases have no response of their own to perturb. In the latter,
-a person's weight blends their stratum with and without them.
+The measures are Cook's (1986) normal curvatures of the likelihood displacement, with the
+dispersion fixed. There are two kinds of perturbation:
+\itemize{
+\item \code{"weight"} multiplies each unit's weight. In strata with several cases, a person's weight
+blends their stratum with them and without them.
+\item \code{"response"} adds to each response a multiple of its standard deviation, so \code{total} is twice
+the Jacobian leverage. Under a canonical link, every direction in the tangent plane is then
+equally curved; \code{print()} says so, and \code{glance()} has \code{unique = FALSE}. Cox models and strata
+with several cases have no individual responses to perturb.
+}
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

@@ -19,12 +19,12 @@ model_curvature(fit, ..., level = 0.95, dispersion = NULL, data = NULL)
 
 \item{level}{The level of the confidence region behind \code{critical}.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
 \item{x}{A result.}
 
@@ -37,28 +37,32 @@ is \code{1 / sqrt(F)}; and \code{intrinsic_array} and \code{parameter_effects_ar
 face. \code{glance()} gives the summaries in one row.
 }
 \description{
-Standard errors, Wald intervals and one-step diagnostics all replace the model by its tangent
-plane. \code{model_curvature()} measures how the model bends away from it at the estimate, and
-\code{print()} says in words what that shows.
+Can the usual linear approximations be trusted for this model? Standard errors, Wald intervals
+and one-step diagnostics all replace the model by its tangent plane. \code{model_curvature()} measures
+how the model bends away from that plane at the estimate, and \code{print()} says in words what the
+measures show.
 }
 \details{
-Large curvature is a sure warning, but small curvature is no guarantee. \code{B} does not see how the
-information changes away from the estimate, and nothing here sees how far a deletion moves. For
-Finney's logistic fit \code{B} is 0, yet one step gives rows 4 and 18 together an influence of 2.4
-where the exact one is 18.9. Check a deletion with \code{method = "exact"}, and an interval with
-\code{confint()}.
+Large curvature is a sure warning, but small curvature is no guarantee. The matrix \code{B}, defined
+below, ignores how the information changes away from the estimate, and none of the measures
+depends on how far a deletion moves the estimate. For Finney's logistic fit \code{B} is 0, yet one
+step gives rows 4 and 18 together an influence of 2.4, when the exact influence is 18.9. Check a
+deletion with \code{method = "exact"}, and an interval with \code{confint()}.
+}
+\section{The measures}{
 
-\code{B} is the effective residual curvature matrix: the observed information is \verb{R' (I - B) R} when
-the expected is \verb{R'R}. It is 0 for a canonical link. Each axis of the likelihood confidence
-region is \code{1 / sqrt(1 - eigenvalue)} times as long as the tangent plane says. An eigenvalue of 1
-or more means that the fit is not at a maximum, and gives a warning.
+\code{B} is the effective residual curvature matrix: if the expected information is \verb{R'R}, the
+observed information is \verb{R' (I - B) R}. For a canonical link \code{B} is 0. Each axis of the
+likelihood confidence region is \code{1 / sqrt(1 - eigenvalue)} times as long as the tangent plane
+implies. An eigenvalue of 1 or more means that the fit is not at a maximum, and gives a warning.
 
 Least-squares fits also get Bates and Watts's relative curvatures. Intrinsic curvature belongs to
-the model; parameter-effects curvature can be removed by another parametrization. \code{print()} calls
-a curvature small when its root mean square is under 0.3 times \code{critical}, and \code{B} small when
-every axis ratio is within 10\% of 1. \code{MASS::rms.curv()} prints the root mean squares divided by
-\code{critical}.
+the model, whereas parameter-effects curvature can be removed by another parametrization.
+\code{print()} calls a curvature small if its root mean square is under 0.3 times \code{critical}, and
+calls \code{B} small if every axis ratio is within 10\% of 1. \code{MASS::rms.curv()} prints the root mean
+squares divided by \code{critical}.
 }
+
 \examples{
 treated <- Puromycin[Puromycin$state == "treated", ]
 fit <- nls(rate ~ Vm * conc / (K + conc), treated, start = c(Vm = 200, K = 0.05))

@@ -13,12 +13,12 @@ neighbor_effects(fit, rows, ..., dispersion = NULL, data = NULL)
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 }
 \value{
 A data frame with a row for each pair, the deleted row itself included: \code{deleted}, \code{row},
@@ -26,17 +26,19 @@ A data frame with a row for each pair, the deleted row itself included: \code{de
 standard errors), \code{delta_deviance} and \code{status}.
 }
 \description{
-Do two rows support each other? If deleting one makes the fit at another much worse, the two have
-to be dealt with together. A positive \code{delta_deviance} means that the fit at \code{row} gets worse
-without \code{deleted}.
+Do two rows support each other? If deleting one makes the fit at another much worse, the two
+should be considered together. A positive \code{delta_deviance} means that the fit at \code{row} gets worse
+without the row \code{deleted}.
 }
 \details{
-These are the one-step formulas of Pregibon (1981, Section 6.3). With Pearson residuals \code{z}, and
-\code{s = hat * z[deleted] / (1 - h[deleted])}, \code{fit_change} is \code{s / sqrt(phi * h[row])} and
-\code{delta_deviance} is \code{2 * z[row] * s + s^2}. Over the other rows the latter sums to
-\verb{-z^2 h / (1 - h)} of the deleted row. Matched sets use their Poisson rows, without the factor
-\code{1 / (1 - P)}. Cox models and strata with several cases are refused, because a person has no
-single row there.
+The values come from the one-step formulas of Pregibon (1981, Section 6.3). Let \code{z} be the
+Pearson residuals, \code{h} the leverages, \code{phi} the dispersion, and
+\code{s = hat * z[deleted] / (1 - h[deleted])}. Then \code{fit_change} is \code{s / sqrt(phi * h[row])}, and
+\code{delta_deviance} is \code{2 * z[row] * s + s^2}. Summed over the other rows, \code{delta_deviance} equals
+\verb{-z^2 h / (1 - h)} for the deleted row.
+
+Matched sets treat each person as a Poisson count, without the factor \code{1 / (1 - P)} of
+\code{\link[=obs_influence]{obs_influence()}}. Cox models and strata with several cases are refused, as in \code{\link[=hat_matrix]{hat_matrix()}}.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

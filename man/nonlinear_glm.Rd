@@ -31,8 +31,8 @@ parameter such as \code{a[group]}. A \code{selfStart} model needs none.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{eliminate}{A one-sided formula. Each combination of its variables is a stratum, with a free
-factor on the mean; see Background strata.}
+\item{eliminate}{A one-sided formula. Each combination of its variables is a stratum, whose mean
+is multiplied by a free parameter; see Background strata.}
 
 \item{subset, na.action}{As for \code{\link[=glm]{glm()}}.}
 }
@@ -47,17 +47,26 @@ used. No derivatives are needed.
 \section{Background strata}{
 
 An excess-risk model of grouped cohort data gives each stratum of age, sex and period its own
-background rate: \code{nonlinear_glm(cases ~ years * (1 + b * dose), poisson, data, c(b = 0), eliminate = ~ age + sex)}. The strata's factors are solved for and never estimated as
-coefficients, so thousands cost no more than one. The coefficients, their standard errors, the
-deviance and its degrees of freedom are those of the model that has them all. They are kept as
-\code{eliminated}. The variance must be a power of the mean, as for the Poisson, quasi-Poisson, Gamma
-and normal families, and the formula must be positive.
+background rate. Name the strata in \code{eliminate}:
 
-A stratum with one row or no cases says nothing of the coefficients, and its rows are
-\code{uninformative}. Losing a stratum's factor loses no coefficient. \code{"scoring"} and a row's
-\code{leverage} are those of the model that has the factors, and \code{"newton"} steps along the likelihood
-with them at their best. \code{influence}, a group's \code{leverage} and \code{\link[=hat_matrix]{hat_matrix()}} concern the
-coefficients alone. Of the robust variances, HC1 to HC3 are not defined.
+\if{html}{\out{<div class="sourceCode">}}\preformatted{nonlinear_glm(cases ~ years * (1 + b * dose), poisson, data, c(b = 0), eliminate = ~ age + sex)
+}\if{html}{\out{</div>}}
+
+The background rates are solved for directly and are not treated as coefficients, so thousands
+cost no more than one. They are kept in the fit as \code{eliminated}. The coefficients, standard
+errors, deviance and degrees of freedom are those of the full model, which has a parameter for
+each rate. The variance must be a power of the mean, as in the Poisson, quasi-Poisson, Gamma and
+normal families, and the formula must be positive.
+
+In the diagnostics of such a fit:
+\itemize{
+\item A stratum with one row or no cases says nothing about the coefficients, so its rows are
+\code{uninformative}. Removing a whole stratum loses its rate, but no coefficient.
+\item \code{"scoring"} and a row's \code{leverage} are those of the full model. \code{"newton"} steps along the
+profile likelihood, in which the rates are at their best values.
+\item \code{influence}, a group's \code{leverage} and \code{\link[=hat_matrix]{hat_matrix()}} concern the coefficients alone.
+\item The robust variances HC1 to HC3 are not defined.
+}
 }
 
 \examples{

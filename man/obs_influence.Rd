@@ -20,142 +20,172 @@ obs_influence(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
+\item{method}{How to find the estimate without a unit: by a one-step approximation (\code{"scoring"}
+or \code{"newton"}) or exactly. See Methods in \code{\link[=obs_influence]{obs_influence()}}.}
 
-\item{rows}{Names of rows in the data. The number 4 means the name \code{"4"}. \code{NULL} means all.
-A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, or its \code{members}, means those rows.}
+\item{rows}{Names of rows in the data; the number 4 means the name \code{"4"}. \code{NULL} means all rows.
+A result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, or its \code{members} column, stands for
+the rows that it found.}
 
-\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
-that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
-\code{character()} none.}
+\item{terms}{The terms that get a \code{dfbeta_} column. Give names of coefficients or of whole terms,
+or a list that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means
+all, and \code{character()} none.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
 \item{adjust}{For matched sets with one case: whether a control's scoring step includes the
 factor \code{1 / (1 - P)}, which makes it much more accurate.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
-A data frame with one row for each observation, in the order of the data. See
-\link{influence-methods} and \code{\link[=plot.fulcrum_influence]{plot.fulcrum_influence()}} for what to do with it.
+A data frame with one row for each observation, in the order of the data; see Columns.
+See \link{influence-methods} and \code{\link[=plot.fulcrum_influence]{plot.fulcrum_influence()}} for what to do with it.
 }
 \description{
 Which rows drive the fit, and by how much? \code{obs_influence()} deletes each row in turn and reports
-what changes. Start with \code{influence}: about how far the estimate moves, in standard errors, in
-the direction in which it moves most. Under 0.5 is small, and over 1 large. Then read the
+what changes.
+
+Start with the column \code{influence}. It says roughly how many standard errors the estimate moves,
+in the direction in which it moves most. Under 0.5 is small, and over 1 is large. Then read the
 \code{dfbeta_} columns to see which coefficients move, and \code{leverage} and \code{std_resid} to see why.
+\link[=summary.fulcrum_influence]{summary()} puts this into words.
 }
 \section{Methods}{
 
-\code{"scoring"} takes one step of Fisher scoring on the remaining data, by the geometric formula of
-Moolgavkar et al. (1984, eq. 6). \code{"newton"} takes one Newton-Raphson step. Both start from
-\code{coef(fit)}, agree for canonical links, and tend to understate the largest changes.
-
-\code{"exact"} gives the converged estimate without the unit. It first converges the full fit tightly,
-because the stopping error of \code{glm()} can exceed one row's effect. In a linear model all three
-agree. See also \link{categorical-models}, \link{survreg-models} and \link{clustered-models}.
-
-\code{"exact"} also takes any other fit that can be refitted, as in \link{refitted-models}. Its
-\code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{V} is \code{vcov(fit)}, and it has no leverages or residuals.
+\itemize{
+\item \code{"scoring"} approximates the estimate without the unit by one step of Fisher scoring on the
+remaining data, using the geometric formula of Moolgavkar et al. (1984, eq. 6).
+\item \code{"newton"} takes one Newton-Raphson step instead.
+\item \code{"exact"} gives the converged estimate without the unit. It first converges the full fit
+tightly, because the error left when \code{glm()} stops can exceed one row's effect.
 }
 
-\section{Time}{
+The two \emph{one-step} methods start from \code{coef(fit)}, agree for canonical links, and tend to
+understate the largest changes. In a linear model all three methods agree. For other models, see
+also \link{categorical-models}, \link{survreg-models} and \link{clustered-models}.
 
-\code{"exact"} takes time about linear in the rows for glms, with large factors and their interactions
-too; for ordinal and unordered outcomes; for parametric survival; for matched sets and small
-strata; for Cox models with the usual risk; and for the formulas of \code{nls()}, \code{nonlinear_glm()}
-and \code{clogit_rr()} that are compiled. Those are made of arithmetic, \code{exp()}, \code{log()}, \code{sqrt()} and
-their variants, trigonometric and hyperbolic functions, \code{plogis()}, \code{pnorm()}, \code{dnorm()},
-\code{ifelse()} whose test has no parameter, indexed parameters and the self-starting models. Any
-function may be applied to the data alone.
-
-That holds once each unit moves the estimate little, which takes more rows the more coefficients
-there are. Until then a unit needs a pass over the data, though many share each pass. With ten
-covariates, most rows of a Cox model need one below about 15,000 rows; with 100, most rows of a
-glm do below about 100,000. A Cox model with a factor of 100 levels among its terms takes quick
-passes below about that many too, and \code{strata()} is faster. Passes are always needed for a
-matched model with such a factor, for a few large strata with several cases, for other formulas
-and your own links, and for \code{\link[=new_equations]{new_equations()}}. Narrow a large problem of those kinds with \code{rows}
-or \code{sets}.
+\code{"exact"} also takes any of the \link{refitted-models}. Such a fit gets no leverages or residuals, and
+its \code{influence} is \verb{sqrt(d' V^-1 d)}, where \code{d} is the change in the coefficients and \code{V} is
+\code{vcov(fit)}.
 }
 
 \section{Columns}{
 
-A change \code{d} is always the full fit minus the reduced fit, so it is negative if the coefficient
-rises without the unit. \code{M} is the expected information at dispersion 1, and \code{M_k} the unit's
-part of it. \code{H_k} is the unit's block of the hat matrix, \code{I} the identity, and \code{phi} the
-dispersion.\tabular{ll}{
+A change \code{d} is always the full fit's estimate minus the estimate without the unit. So it is
+negative if the coefficient rises when the unit is removed.\tabular{ll}{
    column \tab meaning \cr
    \code{row}, \code{set}, \code{size} \tab the row's name in the data; the group's label; its number of rows \cr
    \code{fitted} \tab the fitted value, on the scale of the response \cr
    \code{pearson}, \code{deviance} \tab the Pearson and deviance residuals \cr
-   \code{std_resid} \tab \code{deviance / sqrt(phi * (1 - leverage))} \cr
+   \code{std_resid} \tab the standardized residual, \code{deviance / sqrt(phi * (1 - leverage))} \cr
    \code{chisq} \tab the sum of a group's squared Pearson residuals \cr
    \code{leverage} \tab \code{1 - det(I - H_k)}; for one row, its diagonal entry of the hat matrix \cr
-   \code{influence} \tab \verb{sqrt(d' M d / phi)} \cr
+   \code{influence} \tab the size of the change in standard errors, \verb{sqrt(d' M d / phi)} \cr
    \code{cook} \tab \code{influence^2 / p}, on the scale of \code{\link[=cooks.distance]{cooks.distance()}} \cr
-   \code{cbar} \tab \verb{d' (M - M_k) d / phi} \cr
-   \code{delta_deviance} \tab the fall in deviance; by one step, the unit's own plus \code{phi * cbar} \cr
-   \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact one can be negative \cr
+   \code{cbar} \tab the squared change, measured without the unit: \verb{d' (M - M_k) d / phi} \cr
+   \code{delta_deviance} \tab the fall in deviance; by one step, the unit's deviance plus \code{phi * cbar} \cr
+   \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact fall can be negative \cr
    \code{status} \tab \code{"ok"}, or why some numbers are missing; see \link{fulcrum-package} \cr
-   \verb{dfbeta_<term>} \tab \code{d}; \code{NA} if it is not estimable, and 0 for a term held on its bound \cr
+   \verb{dfbeta_<term>} \tab the change \code{d}; \code{NA} if not estimable, and 0 for a term fixed at its bound \cr
 }
 
 
+Here \code{M} is the expected information at dispersion 1, and \code{M_k} is the unit's part of it. \code{H_k}
+is the unit's block of the hat matrix, \code{I} the identity matrix, \code{phi} the dispersion, and \code{p} the
+number of coefficients.
+
 A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
-whole: all the people in it go at once.
+whole: all the people in it are removed at once.
 }
 
 \section{When a coefficient is lost}{
 
-Without a centre, that centre's coefficient has no estimate, but the treatment effect has. So a
-unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} still has a number for each term
-that is estimable without it, and \code{NA} for the others; \code{tidy()} gives each term's own status.
-Without the reference level, the intercept and every contrast with that level are lost, although
-a refit would report them against a new reference. \code{influence} and \code{cook} measure the change in
-all the coefficients at once, so they are \code{NA} if one is lost. If one is infinite they are \code{Inf}
-by exact deletion, while one step gives its own finite length.
+Without a centre, that centre's coefficient cannot be estimated, but the treatment effect can. So
+a unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} still has a number for each
+term that is estimable without it, and \code{NA} for the others. \code{tidy()} gives each term's own
+status. Without a factor's reference level, the intercept and every contrast with that level are
+lost, although a refit would report them against a new reference level.
 
-Where the data are separated, with the unit or without it, a coefficient that stays finite is
-estimated in the limiting model, from which the separated rows have dropped out. That needs a
-linear predictor. If the full fit is separated, \code{influence} and the falls are those of its
-limiting model, and are \code{Inf} or \code{NA} only for a unit that separates the data further; by exact
-deletion every unit's \code{status} is then \code{no_finite_estimate}.
+\code{influence} and \code{cook} measure the change in all the coefficients at once, so they are \code{NA} if
+any coefficient is lost. If a coefficient becomes infinite, exact deletion makes them \code{Inf},
+while a one-step method gives the finite length of its step.
+
+If the data are separated, with the unit or without it, the coefficients that stay finite are
+estimated in the \emph{limiting model}, from which the separated rows have dropped out. This needs a
+linear predictor. If the full fit is itself separated, \code{influence}, \code{delta_deviance} and
+\code{delta_chisq} are those of its limiting model. They are \code{Inf} or \code{NA} only for a unit whose
+removal separates the data further. By exact deletion, every unit's \code{status} is then
+\code{no_finite_estimate}.
 }
 
 \section{Matched sets and strata}{
 
-\code{fitted} is the person's conditional probability \code{P} of being a case, and the residuals treat the
-case indicator as a Poisson count with that mean. Deleting the only case or the only control of a
-matched set deletes it all; \code{leverage} stays the row's own. For any other control \code{"scoring"} is
-the formula at the end of Section 5 of Moolgavkar et al.
+\code{fitted} is the person's conditional probability \code{P} of being a case. The residuals treat the
+case indicator as a Poisson count with mean \code{P}. Deleting the only case or the only control of a
+matched set deletes the whole set, but \code{leverage} is still the row's own. For any other control,
+\code{"scoring"} uses the formula at the end of Section 5 of Moolgavkar et al.
 
-If any stratum has several cases, a person's contribution is instead the score and information of
-their stratum less those of the stratum without them, under the likelihood that was fitted:
-exact, Efron's or Breslow's. That difference, and so \code{leverage}, can be slightly negative.
+If any stratum has several cases, a person's contribution is defined as a difference: the score
+and information of their stratum, minus those of the stratum without them. This uses the
+likelihood that was fitted, whether exact, Efron's or Breslow's. The difference, and so
+\code{leverage}, can be slightly negative.
 }
 
 \section{Cox models}{
 
-A row is a Poisson count in each risk set that it belongs to. \code{"scoring"} solves its score
-residual against the information less that of those counts. \code{fitted} is its expected number
-of events, \code{deviance} is survival's deviance residual, and \code{pearson} is the martingale residual
-over the root of \code{fitted}; weights scale both residuals by their root. The deviance is minus
-twice the log partial likelihood. \code{chisq} sums over the unit's Poisson counts, so each event adds
-about the size of its risk set. It has no reference distribution, and the one-step \code{delta_chisq}
-is no guide to the exact one. Use \code{\link[=set_influence]{set_influence()}} to delete all of a person's (start, stop]
-rows together.
+To delete all of a person's (start, stop] rows together, use \code{\link[=set_influence]{set_influence()}}.
+
+Each row is treated as a Poisson count in every risk set that it belongs to. The \code{"scoring"} step
+is the row's score residual times the inverse of the information that remains without those
+counts. The model's deviance is minus twice the log partial likelihood.
+\itemize{
+\item \code{fitted} is the row's expected number of events.
+\item \code{deviance} is survival's deviance residual, and \code{pearson} is the martingale residual divided by
+the square root of \code{fitted}. Both are multiplied by the square root of any weight.
+\item \code{chisq} sums over the unit's Poisson counts, so each event adds about the size of its risk set.
+It has no reference distribution, and the one-step \code{delta_chisq} is no guide to the exact one.
+}
+}
+
+\section{Time}{
+
+\code{"exact"} takes time about linear in the number of rows for:
+\itemize{
+\item glms, including those with large factors and their interactions;
+\item ordinal and unordered outcomes, and parametric survival models;
+\item matched sets and small strata;
+\item Cox models with the usual multiplicative risk;
+\item formulas in \code{nls()}, \code{nonlinear_glm()} and \code{clogit_rr()} that fulcrum can compile. These may
+use arithmetic, \code{exp()}, \code{log()}, \code{sqrt()} and their variants, trigonometric and hyperbolic
+functions, \code{plogis()}, \code{pnorm()}, \code{dnorm()}, \code{ifelse()} with no parameter in its test, indexed
+parameters and the self-starting models. Any function may be applied to the data alone.
+}
+
+The time is linear once each unit moves the estimate only a little, and the more coefficients
+there are, the more rows that takes. In a smaller data set a unit needs a \emph{pass}, a computation
+over all the rows, although many units share each pass. Most rows need a pass in:
+\itemize{
+\item a Cox model with ten covariates and under about 15,000 rows;
+\item a glm with 100 covariates and under about 100,000 rows;
+\item a Cox model with a factor of 100 levels among its terms and under about 100,000 rows. These
+passes are quick, but \code{strata()} is faster.
+}
+
+Passes are always needed for a matched model with such a factor, a few large strata with several
+cases, formulas that cannot be compiled, links of your own, and \code{\link[=new_equations]{new_equations()}}. For a large
+problem of these kinds, choose the units with \code{rows} or \code{sets}.
 }
 
 \examples{

@@ -4,79 +4,99 @@
 \alias{panel-models}
 \title{Panels and instruments}
 \description{
-Linear models and glms with absorbed effects, and two-stage least squares, are in the compiled
-core. The effects and the first stage are estimated again without each unit. They serve
+Does a panel or instrumental-variables result survive without that state, or that year?
 \code{\link[=leave_out]{leave_out()}}, \code{\link[=leave_out_test]{leave_out_test()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}}, \code{\link[=obs_influence]{obs_influence()}}, \code{\link[=set_influence]{set_influence()}} and
-\code{\link[=smallest_reversal]{smallest_reversal()}}.
+\code{\link[=smallest_reversal]{smallest_reversal()}} take linear models and glms with absorbed (fixed) effects, and two-stage
+least squares. The effects and the first stage are estimated again without each unit.
+\code{vignette("panels")} has worked examples.
 }
 \details{
-\tabular{lll}{
-   fit \tab default unit \tab its variances that the core follows \cr
-   \code{feols()}, \code{fepois()}, \code{feglm()} \tab its cluster \tab iid, hetero, and clusters in any ways \cr
-   \code{lfe::felm()} \tab its cluster \tab iid, and clusters in any ways; as \code{vcov}, HC1 too \cr
-   \code{plm()}, within or pooled \tab the individual \tab model-based, or as \code{vcov} clusters \cr
+The fits below are \link[=fulcrum-package]{updated}, which is much faster than refitting them. They may
+have weights, and any number of absorbed factors with their interactions and slopes.\tabular{lll}{
+   fit \tab default unit \tab variances for which it is updated \cr
+   \code{feols()}, \code{fepois()}, \code{feglm()} \tab its cluster \tab iid, hetero, one-way or multiway clusters \cr
+   \code{lfe::felm()} \tab its cluster \tab iid, one-way or multiway clusters; HC1 through \code{vcov} \cr
+   \code{plm()}, within or pooled \tab the individual \tab model-based; clusters through \code{vcov} \cr
    \code{lm_robust()}, \code{iv_robust()} \tab its cluster \tab every \code{se_type} \cr
-   \code{ivreg()} of ivreg or AER \tab the row \tab model-based, or as \code{vcov} HC0, HC1 or clusters \cr
+   \code{ivreg()} of ivreg or AER \tab the row \tab model-based; HC0, HC1 or clusters through \code{vcov} \cr
 }
 
 
-There may be any number of factors, with their interactions and slopes, and weights. A fit does
-not store its design, so that is made again from its data and confirmed against it. Give \code{data}
-if they have changed or moved.
+With multiway clustering, the default unit is the clustering variable with the fewest clusters.
+To leave out each state and then each year, give \code{by = list(~state, ~year)}.
 
-These are really refitted instead, as \link{refitted-models} describes: lags, differences and
-\code{sunab()}; Newey-West, Driscoll-Kraay and Conley variances; weights of 0; plm's other models, and
-its within model with weights; \code{felm()} with \code{kclass} or \code{exactDOF}; and fixest before
-0.13, with \code{K.exact}, or with HC2 or HC3 and weights. So is \code{\link[=leave_out_fitted]{leave_out_fitted()}}, and
-any fit whose own standard errors the core does not reproduce. For average effects, \code{propensity}
-and tests other than Wald's, give a function of the data; see \link{whole-analyses}.
-
-If a glm is separated with all its data, a term with no finite estimate is refused, and the
-others are really refitted. A fit that is clustered in several ways has the way with the fewest
-clusters as its default unit, so give \code{by = list(~state, ~year)} for both.
+These fits do not store their design matrix, so fulcrum rebuilds it from the data and checks it
+against the fit. Give \code{data} if the data have changed or moved.
 }
+\section{What takes real refits}{
+
+fulcrum calls the fitter again for each unit, as \link{refitted-models} describes, for:
+\itemize{
+\item lags, differences and \code{sunab()};
+\item Newey-West, Driscoll-Kraay and Conley variances;
+\item weights of 0;
+\item plm's other models, and its within model with weights;
+\item \code{felm()} with \code{kclass} or \code{exactDOF};
+\item fixest before version 0.13, or with \code{K.exact} or a numeric \code{t.df};
+\item fixest's HC2 and HC3 variances with weights or varying slopes, or in a glm;
+\item any fit whose own standard errors updating does not reproduce;
+\item \code{\link[=leave_out_fitted]{leave_out_fitted()}}, for any of these models.
+}
+
+If a glm is separated even with all its data, a term with no finite estimate is refused, and the
+other terms take real refits. For average effects, \code{propensity} and tests other than Wald's, give
+a function of the data; see \link{whole-analyses}.
+}
+
 \section{Tests}{
 
-The corrections for small samples and the degrees of freedom are the fitter's, counted on what
-remains. If a deletion leaves a row alone in its level, or a level with only zeros, fixest would
-drop those too. So does the core, and the result says so.
+The small-sample corrections and degrees of freedom are the fitter's own, computed on the
+remaining data. A deletion may leave a row alone in its level, or leave a level whose outcomes
+are all 0. fixest would then drop those rows too. fulcrum does the same, and the result says so.
 
 \code{vcov = "CR2"} is Bell and McCaffrey's variance, with Satterthwaite's degrees of freedom. It
-needs a linear fit with its own clusters in one way, or plm's individuals.
+needs a linear fit that has its own one-way clusters, or a plm fit, whose individuals are the
+clusters.
 
-Clustering in several ways can give a covariance with negative eigenvalues. Where the fitter
-sets those to 0, so does the core. If nothing is then left, the line is \code{no_variance}, although
+Multiway clustering can give a covariance matrix with negative eigenvalues. Where the fitter sets
+them to 0, so does fulcrum. If no variance is then left, the status is \code{no_variance}, although
 fixest would print a standard error of 1e-8.
 }
 
 \section{Instruments}{
 
-\code{\link[=leave_out]{leave_out()}} adds \code{first_stage_f}, the Wald F of the excluded instruments under the same
-variance as the test. The verdict says if a deletion takes it under 10, which is Staiger and
-Stock's rule of thumb. With several instrumented terms it is the least of their F's; those can
-all be large when the instruments cannot tell the terms apart. Real refits do not give it.
+\code{\link[=leave_out]{leave_out()}} adds the column \code{first_stage_f}: the Wald F statistic of the excluded instruments,
+with the same variance as the test. The verdict says if a deletion takes it under 10, which is
+Staiger and Stock's rule of thumb for weak instruments. With several instrumented terms, the
+column holds the smallest of their F statistics. Beware that all of them can be large even when
+the instruments cannot tell the terms apart. Real refits do not give this column.
 }
 
 \section{Influence}{
 
-A row's \code{leverage} is exact, and counts the absorbed effects. With instruments it is that in the
-second stage. \code{influence} and \code{cook} measure the change in the coefficients that the fit reports,
-by its own covariance. So they are not those of \code{lm()} with a column for each effect, which count
-the effects' changes as well. A group's \code{leverage} is about those coefficients too, and is
-negative if the instruments are stronger without it. For a linear fit, one step is exact.
+A row's \code{leverage} is exact, and includes the absorbed effects. With instruments it is the
+leverage in the second stage.
+
+\code{influence} and \code{cook} measure the change in the coefficients that the fit reports, relative to
+the fit's own covariance. They therefore differ from those of an \code{lm()} with a dummy variable for
+each effect, which also count the changes in the effects. A group's \code{leverage} likewise concerns
+only the reported coefficients, and is negative if the instruments are stronger without the
+group. For a linear fit, the one-step methods are exact.
 }
 
 \section{Time and memory}{
 
-A linear fit gives each unit from its own rows, in time that does not grow with the data. A glm,
-and the variances HC2, HC3 and CR2, take a compiled refit for each unit.
+In a linear fit, each deletion needs only the unit's own rows, so its time does not grow with the
+data. A glm, or an HC2, HC3 or CR2 variance, needs a refit in compiled code for each unit.
 
-The largest factor may have any number of levels. Leverages and deletion by rows need 32 bytes
-for each pair of the other effects, so the default \code{options(fulcrum.max_bytes = )} serves about
-11,000. Beyond it those are refused at once, but a few hundred groups can still be left out.
-CR2 needs room for a column for each effect, though not for those of the largest factor
-if it is nested in the clusters and there are no weights. So does the bound of
-\code{\link[=smallest_reversal]{smallest_reversal()}}, for every effect.
+The largest absorbed factor may have any number of levels. For the other factors, leverages and
+deletion by rows need 32 bytes for each pair of effects, so the default
+\code{options(fulcrum.max_bytes = )} allows about 11,000 effects. With more, those requests are
+refused at once, but a few hundred groups can still be left out.
+
+CR2 and the lower bound of \code{\link[=smallest_reversal]{smallest_reversal()}} need memory for a column for each effect. CR2
+can do without the columns of the largest factor, if that factor is nested in the clusters and
+there are no weights.
 }
 
 \examples{

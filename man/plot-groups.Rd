@@ -20,28 +20,30 @@
 \method{plot}{fulcrum_collinearity}(x, ...)
 }
 \arguments{
-\item{x}{A result.}
+\item{x}{A result of one of the functions above.}
 
-\item{label}{How many of the leading units to label.}
+\item{label}{How many of the most prominent units to label.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
 
 \item{compare}{Another weight path to overlay, such as the exact one.}
 
-\item{term, terms}{The coefficients to draw, a panel each. The two arguments are the same.}
+\item{term, terms}{The coefficients to draw, one in each panel. The two arguments mean the same.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
+\code{plot()} draws the result of each of these functions:
 \itemize{
-\item \code{\link[=neighbor_effects]{neighbor_effects()}}: what each deleted row does to the deviance at the others, as in Figure 10
-of Pregibon (1981).
+\item \code{\link[=neighbor_effects]{neighbor_effects()}}: how deleting each row changes the deviance at the other rows, as in
+Figure 10 of Pregibon (1981).
 \item \code{\link[=weight_path]{weight_path()}}: each coefficient, and the deviance, against the weight.
-\item \code{\link[=set_geometry]{set_geometry()}}: Oldford's plot of \code{C / cos(angle)^2}, which grows with leverage, against
-\verb{|cot(angle)|}, which grows with outlyingness. With \code{directions = TRUE}, the dimension indices
-against their angles; influence lies towards the origin.
-\item \code{\link[=collinearity]{collinearity()}}: the dimension indices, with the guide line at 0.033.
+\item \code{\link[=set_geometry]{set_geometry()}}: Oldford's plot of each group's leverage against how outlying it is, measured
+by \code{C / cos(angle)^2} and \verb{|cot(angle)|}. For a result made with \code{directions = TRUE}, the plot
+shows the dimension indices against their angles, and influential groups lie near the origin.
+\item \code{\link[=collinearity]{collinearity()}}: the dimension indices. An index below the guide line at 0.033 marks
+collinearity.
 }
 }
 \examples{

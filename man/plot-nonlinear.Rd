@@ -14,9 +14,9 @@
 \method{plot}{fulcrum_local}(x, which = c("direction", "total"), label = 3L, ...)
 }
 \arguments{
-\item{x}{A result.}
+\item{x}{A result of one of the functions above.}
 
-\item{label}{How many of the leading units to label. Or a column to name them by, as in
+\item{label}{How many of the most prominent units to label. Or a column to name them by, as in
 \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
@@ -27,9 +27,13 @@
 \code{x}, invisibly.
 }
 \description{
-For \code{\link[=jacobian_leverage]{jacobian_leverage()}}, the Jacobian against the tangent leverage: points off the diagonal are
-where curvature matters. For \code{\link[=likelihood_displacement]{likelihood_displacement()}}, each unit's displacement. For
-\code{\link[=local_influence]{local_influence()}}, its part in the direction of greatest curvature.
+\code{plot()} draws the result of each of these functions:
+\itemize{
+\item \code{\link[=jacobian_leverage]{jacobian_leverage()}}: the Jacobian leverage against the tangent leverage. The model's
+curvature matters at points that lie off the diagonal.
+\item \code{\link[=likelihood_displacement]{likelihood_displacement()}}: each unit's displacement.
+\item \code{\link[=local_influence]{local_influence()}}: each unit's part in the perturbation that moves the fit most.
+}
 }
 \examples{
 fit <- glm(time ~ log10(wbc), Gamma("log"), feigl_zelen)

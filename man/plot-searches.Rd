@@ -11,9 +11,9 @@
 \method{plot}{fulcrum_envelope}(x, label = 3L, ...)
 }
 \arguments{
-\item{x}{A result.}
+\item{x}{A result of one of the functions above.}
 
-\item{label}{How many of the leading units to label. Or a column to name them by, as in
+\item{label}{How many of the most prominent units to label. Or a column to name them by, as in
 \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
@@ -22,11 +22,14 @@
 \code{x}, invisibly.
 }
 \description{
+\code{plot()} draws the result of each of these functions:
 \itemize{
-\item \code{\link[=influential_sets]{influential_sets()}}: each combination's influence, beside the sum of its members' own. The
-gap between the two is masking.
-\item \code{\link[=influence_envelope]{influence_envelope()}}: the ordered measure against its simulated band. The ranks are on a log
-scale, which spreads out the largest values, and those above the band are marked.
+\item \code{\link[=influential_sets]{influential_sets()}}: the influence of each combination, beside the sum of its
+members' separate influences. The gap between the two shows how much the members mask each
+other.
+\item \code{\link[=influence_envelope]{influence_envelope()}}: the observed values in order of size, against the band from the
+simulations. Values above the band are marked. The ranks are on a log scale, which spreads out
+the largest values.
 }
 }
 \examples{

@@ -18,61 +18,68 @@
 \arguments{
 \item{x}{A result of \code{\link[=obs_influence]{obs_influence()}} or \code{\link[=set_influence]{set_influence()}}.}
 
-\item{which}{The names of panels.}
+\item{which}{The names of the panels to draw; see Panels.}
 
-\item{compare}{Other results to overlay on the panels of each unit's value: the names of methods,
-such as \code{"exact"}, or a named list of tables.}
+\item{compare}{Other results to overlay, on panels that show one value for each unit. Give the
+names of methods, such as \code{"exact"}, or a named list of influence tables.}
 
-\item{label}{How many of the leading units to label. Or a column to name them by, as in
+\item{label}{How many of the most prominent units to label. Or a column to name them by, as in
 \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}.}
 
 \item{...}{Graphical settings, such as \code{main}, \code{xlab}, \code{ylim}, \code{log}, \code{col} and \code{pch}.}
 
-\item{term, terms}{What to show, as in \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}. The units that move it most
-are then the ones labelled. The two arguments are the same.}
+\item{term, terms}{The coefficient to focus on, as in \code{\link[=summary.fulcrum_influence]{summary.fulcrum_influence()}}. The units
+that move it most are then the ones labelled. The two arguments mean the same.}
 
-\item{n}{How many to label, if \code{label} is a column.}
+\item{n}{How many units to label, if \code{label} is a column.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
-\code{plot(x)} gives an overview on one page: which units move the fit, whether by poor fit or by
-leverage, which way the leaders move each coefficient, and how much better the rest fit without
-them. With \code{term}, it shows where that coefficient goes without each unit, and why. \code{which} picks
-panels.
+\code{plot(x)} gives an overview on one page. Its panels show which units move the fit most, whether
+poor fit or leverage is the cause, which way those units move each coefficient, and how much
+better the other data fit without them. With \code{term}, the plot shows how that coefficient moves
+without each unit, and why.
 }
-\details{
-\tabular{lll}{
+\section{Panels}{
+
+Use \code{which} to choose panels. The last column gives the corresponding figure in Moolgavkar et al.
+(1984) or Pregibon (1981).\tabular{lll}{
    \code{which} \tab shows \tab figure \cr
-   \code{"influence"}, \code{"cook"}, \code{"hat"} \tab that measure for each unit \tab  \cr
-   \code{"chisq"} \tab the squared Pearson residuals, over the dispersion \tab  \cr
-   \code{"move"} \tab what \code{summary()} ranks by; for one \code{term}, how far it rises \tab  \cr
+   \code{"influence"}, \code{"cook"}, \code{"hat"} \tab each unit's influence, Cook's distance or leverage \tab  \cr
+   \code{"chisq"} \tab the squared Pearson residuals, divided by the dispersion \tab  \cr
+   \code{"move"} \tab the measure that \code{summary()} ranks by; for one \code{term}, how far it rises \tab  \cr
    \code{"leverage"} \tab misfit against leverage, in circles that grow with influence \tab Moolgavkar 2 \cr
-   \code{"terms"} \tab how far each coefficient rises without each leading unit \tab  \cr
-   \code{"dfbeta"} \tab for each coefficient, the full fit less the reduced one \tab Moolgavkar 1, 3 \cr
-   \code{"dfbetas"} \tab the same in standard errors \tab Pregibon 6 \cr
+   \code{"terms"} \tab how far each coefficient rises without each of the most influential units \tab  \cr
+   \code{"dfbeta"} \tab each coefficient with the unit minus its value without \tab Moolgavkar 1, 3 \cr
+   \code{"dfbetas"} \tab that change in standard errors \tab Pregibon 6 \cr
    \code{"qq"} \tab Pearson residuals against normal quantiles \tab Pregibon 2 \cr
    \code{"m"}, \code{"pearson"}, \code{"deviance"} \tab one minus leverage, and the residuals \tab Pregibon 4 \cr
    \code{"hstar"} \tab share of chi-squared against leverage, with contours of their sum \tab Pregibon 5 \cr
    \code{"c"}, \code{"cbar"} \tab the two confidence region displacements \tab Pregibon 7, 8 \cr
-   \code{"delta_chisq"}, \code{"delta_deviance"} \tab the falls in the two statistics \tab Pregibon 9 \cr
+   \code{"delta_chisq"}, \code{"delta_deviance"} \tab the falls in chi-squared and deviance \tab Pregibon 9 \cr
+}
 }
 
+\section{Reading the plots}{
 
-The guide lines are those of \link[=summary.fulcrum_influence]{summary()}: dashed for poor fit and high
-leverage, and dotted at an influence of 0.5 and 1.
-
-Units that have names, or are few, are listed down the side. If they do not all fit, the leaders
-are named and the rest share a line. \code{ylim}, \code{ylab} and \code{log = "y"} still refer to the values.
-Other units, and any with \code{label = 0}, are drawn by their position in the data.
-
-A missing value is never drawn: its reason is written on its line, or under the panel. An
-infinite value is a triangle at the edge, and a value whose \code{status} puts it in doubt is a
-square. Uninformative units are left out, and a note counts any that your limits cut off. Above
-10,000 points, those that would cover each other are thinned; isolated ones are always drawn.
-Over nine panels take several pages, with a message.
+\itemize{
+\item Dashed lines mark poor fit and high leverage, and dotted lines an influence of 0.5 and 1. They
+are the guide lines of \link[=summary.fulcrum_influence]{summary()}.
+\item If the units have names, or are few, they are listed down the side. If they do not all fit, the
+most prominent are named and the rest share a line. \code{ylim}, \code{ylab} and \code{log = "y"} still refer
+to the axis of the values. Otherwise, or with \code{label = 0}, units are drawn by their position in
+the data.
+\item A triangle at the edge is an infinite value. A square is a value that its \code{status} puts in
+doubt.
+\item A missing value is not drawn; the reason is written on its line or under the panel.
+Uninformative units are left out, and a note counts any units that your axis limits cut off.
+\item With over 10,000 points, overlapping points are thinned, but isolated points are always drawn.
+More than nine panels take several pages, with a message.
 }
+}
+
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)
 d <- obs_influence(fit)

@@ -32,43 +32,44 @@
 
 \item{n}{The most units to name in a panel. By default as many as fit, up to 30.}
 
-\item{numbers}{Whether to write the estimates, limits and p-values beside the lines. By default
-they are written if there is room.}
+\item{numbers}{Whether to write the estimates, confidence limits and p-values beside the lines.
+By default they are written if there is room.}
 
 \item{...}{Graphical parameters, such as \code{main}, \code{xlab}, \code{xlim} and \code{col}.}
 
-\item{term, terms}{The terms to draw, a panel each. By default the four most affected, at most.
-The two arguments are the same.}
+\item{term, terms}{The terms to draw, one in each panel. By default, up to four are drawn: those
+most affected. The two arguments mean the same.}
 
 \item{label}{What to name the units by: a column of the data or one that you have added to the
 result, as a string or a one-sided formula. A unit's own name stands in brackets where the
 column is missing or is shared.}
 
-\item{which}{A forest for each term, or one panel of paths through the terms.}
+\item{which}{\code{"forest"} for a forest plot of each term, or \code{"paths"} for an event study.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
-The first line is the fit of all the data, whose estimate and interval also run down the plot.
-Each other line is the estimate and interval without one unit, in order of the estimate. Those
-that change its direction, or take its p-value across the level, are marked. Ratios get a log
-axis.
-}
-\details{
-If there are too many units to name, those at each end are shown, with any that overturn the
-result. One line stands for the rest: its box spans their estimates, and its whiskers their
-limits. A unit without an estimate gets its reason in words. An arrow marks a limit that is off
-the axis.
+Shows at a glance whether any one unit changes the result. The top line is the fit to all the
+data, whose estimate and confidence interval also run down the plot. Each other line is the
+estimate and interval without one unit, sorted by the estimate. A line is marked if the deletion
+changes the direction of the estimate or its significance. Ratios get a log axis.
+
+If there are too many units to name, the plot shows those with the lowest and highest estimates,
+and those that most clearly overturn the result. One line stands for all the rest: its box spans
+their estimates, and its whiskers span their confidence limits. If a deletion leaves no estimate,
+the reason is written on its line. An arrow marks a limit that is off the axis.
 }
 \section{An event study}{
 
-\code{which = "paths"} puts an ordered family of terms along the axis, with the full fit's estimates
-and intervals, and one grey path for each unit left out. The \code{n} paths that stray furthest, in
-standard errors, are coloured and named; by default three. The family is the largest whose names
-differ only in one number, such as \verb{year::-2} and \verb{year::3}, unless \code{term} gives another. A
-reference period has no term, so the paths break there. Of over 2,000 paths, the outermost are
-drawn with a sample of the rest. Several models get a panel each.
+\code{which = "paths"} puts an ordered family of terms, such as leads and lags, along the axis. It
+draws the full fit's estimates and intervals, and one grey path for each unit left out. The \code{n}
+paths that stray furthest, in standard errors, are coloured and named; by default \code{n} is 3.
+
+Unless you give \code{term}, the family is the largest set of terms whose names differ only in one
+number, such as \verb{year::-2} and \verb{year::3}. A reference period has no term, so the paths break
+there. With over 2,000 paths, the outermost are drawn with a sample of the rest. Several models
+get a panel each.
 }
 
 \examples{

@@ -14,21 +14,22 @@
 
 \item{...}{Graphical parameters, such as \code{main}, \code{ylim} and \code{col}.}
 
-\item{label}{How many of the first members to name, or else what to name them by: a column of the
-data, as a string or a one-sided formula.}
+\item{label}{How many of the first units to name. Or a column of the data to name them by, as a
+string or a one-sided formula.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
-Draws the estimate and its confidence interval against the number of units removed, along
-\code{\link[=reversal_path]{reversal_path()}}. The shaded region holds the sizes that are proved too small to overturn the
-result, whichever units go. With \code{nsim}, a bar above the axis spans the sizes that data from the
-model would need.
+Shows how the estimate and its confidence interval move as the units found by
+\code{\link[=smallest_reversal]{smallest_reversal()}} are removed one by one, in the order of \code{\link[=reversal_path]{reversal_path()}}. The shaded
+region covers the numbers of units that are proved too few to overturn the result, whichever
+units are chosen. If the search used \code{nsim}, a bar above the axis spans the numbers that data
+simulated from the model usually need.
 }
 \details{
-A test of several terms shows its p-value. If the data of the fit are gone, only the two ends of
-the path are drawn.
+For a test of several terms, the plot shows the p-value. If the fit's data are no longer
+available, only the two ends of the path are drawn.
 }
 \examples{
 \dontshow{if (requireNamespace("MASS", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

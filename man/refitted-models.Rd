@@ -4,59 +4,64 @@
 \alias{refitted-models}
 \title{Meta-analyses, lagged panels and other fits that are refitted}
 \description{
-A fit whose equations fulcrum does not know is really refitted without each unit, by its own
-call. That takes one fit for each unit, on the workers of \code{future::plan()} if you have set one.
-It serves \code{\link[=leave_out]{leave_out()}}, \code{\link[=leave_out_test]{leave_out_test()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}},
-\code{\link[=leave_out_fitted]{leave_out_fitted()}}, \code{\link[=smallest_reversal]{smallest_reversal()}} and \code{method = "exact"}. Any fit will do that keeps
-its call and has named coefficients and a \code{vcov()}, such as \code{MASS::rlm()}, \code{mgcv::gam()} or
-\code{pscl::zeroinfl()}. More is known of these:
+If fulcrum cannot \link[=fulcrum-package]{update a fit}, it makes \emph{real refits}: it runs the fit's own
+call again without each unit. That costs one fit for each unit, in parallel if you have set a
+\code{future::plan()}. Real refits work in \code{\link[=leave_out]{leave_out()}}, \code{\link[=leave_out_test]{leave_out_test()}}, \code{\link[=jackknife_vcov]{jackknife_vcov()}},
+\code{\link[=leave_out_fitted]{leave_out_fitted()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, and with \code{method = "exact"} in \code{\link[=obs_influence]{obs_influence()}}
+and \code{\link[=set_influence]{set_influence()}}.
 }
 \details{
-\tabular{lll}{
-   fit \tab default unit \tab also followed \cr
+Any fit will do that keeps its call and has named coefficients and a \code{vcov()} method, such as
+\code{MASS::rlm()}, \code{mgcv::gam()} or \code{pscl::zeroinfl()}. fulcrum has special support for these:\tabular{lll}{
+   fit \tab default unit \tab what is supported \cr
    fixest \tab its cluster \tab lags, \code{i()}, \code{sunab()}, and a variance or \code{agg} set by \code{summary()} \cr
    plm \tab the individual \tab lags and differences \cr
-   the other \link{panel-models} \tab as there \tab whatever the core does not follow \cr
+   the other \link{panel-models} \tab as on that page \tab whatever cannot be updated \cr
    metafor \tab the study, or its outermost cluster \tab \code{slab}, a matrix \code{V}, and \code{robust()} \cr
-   survey's models \tab the primary sampling unit \tab the design: the rest are a domain of it \cr
-   logistf \tab the row \tab tests and limits from the profile likelihood \cr
+   survey's models \tab the primary sampling unit \tab the remaining rows are a domain of the design \cr
+   logistf \tab the row \tab tests and confidence limits from the profile likelihood \cr
    \code{mmrm::mmrm()} \tab the subject \tab its degrees of freedom, also for a function in \code{terms} \cr
    glmmTMB, coxme, \code{nlme()}, \code{glmmPQL()} \tab the outermost cluster \tab  \cr
    \code{rms::orm()} \tab the row \tab the slopes only \cr
 }
 
 
-A fit with no clusters has the row as its default unit. One with clusters in several ways has the
-way with the fewest, so give \code{by} for another. Its jackknife takes every way.
+If a fit has no clusters, the default unit is the row. With multiway clustering it is the
+clustering variable with the fewest clusters; give \code{by} to choose another. \code{\link[=jackknife_vcov]{jackknife_vcov()}}
+uses all the clustering variables. \code{vignette("medical")} has a meta-analysis.
 }
 \section{What is checked}{
 
-The call is first run again on all the data, and must reproduce the fit's coefficients, standard
-errors and residuals, or else nothing is returned. Each refit must then have the rows that it was
-given. If its fitter drops more, as fixest does a row that is left alone in its group, the result
-says so.
-
-A refit that fails marks its own unit as \code{not_converged}. So does one whose fitter says that it
-stopped early, which keeps its numbers. Failures and warnings are reported together. A
-coefficient that loses its meaning, as when a reference level or the only treated state goes, is
-\code{not_identified}, and so is any function of it. Separation is detected only in models that
-fulcrum knows; in others the numbers are then the fitter's.
+fulcrum first runs the call again on all the data, and stops with an error unless that reproduces
+the fit's coefficients, standard errors and residuals. It then checks that each refit used the
+rows that it was given. If the fitter drops further rows, as fixest drops a row left alone in its
+group, the result says so.
+\itemize{
+\item If a refit fails, its unit is marked \code{not_converged}. If the fitter says that it stopped early,
+the unit gets the same status but keeps its numbers. Failures and warnings are reported
+together.
+\item A coefficient that loses its meaning, as when a reference level or the only treated state is
+left out, is marked \code{not_identified}. So is any function of that coefficient.
+\item Separation is detected only in models whose equations fulcrum knows. In other models you get
+whatever numbers the fitter returns.
+}
 }
 
 \section{What a refit keeps}{
 
-It keeps every argument of the call, so a loose \code{control} makes each refit as loose as the fit.
-Whatever has a value for each row, or for each pair of rows, is cut. A term that R cannot hold,
-such as a smooth or \code{cut(x, 3)}, is built anew, and the result says so. The coefficients of a
+A refit keeps every argument of the call, so a loose \code{control} makes each refit as imprecise as
+the fit. Any argument with a value for each row, or each pair of rows, is cut down to the
+remaining rows. Some terms, such as a smooth or \code{cut(x, 3)}, cannot be kept as they were in the
+full fit. They are rebuilt from the remaining rows, and the result says so. The coefficients of a
 smooth are left out of the default \code{terms}.
 }
 
 \section{Variances}{
 
-For fixest, any \code{vcov} goes through its own \code{summary()}, with its corrections for
-small samples and its degrees of freedom. For other fits they come from sandwich, and are refused
-where its assumptions fail: for penalized fits, fits whose own variance is robust, and frequency
-weights. A function of a fit always serves, as in \code{vcov = plm::vcovHC}.
+For fixest, any \code{vcov} is passed to fixest's own \code{summary()}, so its small-sample corrections and
+degrees of freedom apply. For other fits, robust and clustered variances come from the sandwich
+package. They are refused where its assumptions fail: for penalized fits, fits whose own variance
+is robust, and frequency weights. A function of a fit always works, as in \code{vcov = plm::vcovHC}.
 }
 
 \examples{

@@ -2,34 +2,36 @@
 % Please edit documentation in R/reversal-path.R
 \name{reversal_path}
 \alias{reversal_path}
-\title{The result as the members of a reversal go}
+\title{The result as each member of a reversal is removed}
 \usage{
 reversal_path(x, ..., label = NULL, data = NULL)
 }
 \arguments{
 \item{x}{A result of \code{\link[=smallest_reversal]{smallest_reversal()}}.}
 
-\item{...}{Unused; see Arguments in \link{fulcrum-package}.}
+\item{...}{Must be empty. The arguments after it must be named.}
 
-\item{label}{What to name the members by; see \link{fulcrum_table}.}
+\item{label}{A column of the data to name the members by; see \link{fulcrum_table}.}
 
-\item{data}{The data of the fit, if they can no longer be found by themselves.}
+\item{data}{The data of the fit, if fulcrum can no longer find them.}
 }
 \value{
-A data frame with a line for the full fit and one for each member: the \code{size} of the
-combination so far, the \code{member} that has just gone, \code{estimate}, \code{std_error}, \code{conf_low},
-\code{conf_high}, \code{p_value}, \code{status} and \code{df}. A list of fits adds \code{model}.
+A data frame with a row for the full fit and one for each member: the number removed so
+far (\code{size}), the \code{member} just removed, \code{estimate}, \code{std_error}, \code{conf_low}, \code{conf_high},
+\code{p_value}, \code{status} and \code{df}. A list of fits adds \code{model}.
 }
 \description{
-Does the estimate slide, or do the first two or three members do nearly all of it?
-\code{reversal_path()} takes the members of a \code{\link[=smallest_reversal]{smallest_reversal()}} out one after another, and gives
-the estimate, the confidence interval and the p-value after each. The member that does most on
-its own goes first.
+Does the estimate slide gradually, or do two or three units account for nearly all the change?
+\code{reversal_path()} takes the units that \code{\link[=smallest_reversal]{smallest_reversal()}} found, its \emph{members}, and removes
+them one after another. It gives the estimate, confidence interval and p-value after each
+removal. The member with the greatest effect on its own is removed first.
 }
 \details{
-Each line is that of \code{\link[=leave_out]{leave_out()}} for all the members so far, with the search's own test. A
-first few members need not be the worst combination of their size. For a fit in the compiled core
-the lines are made when you ask for them, so its data must still be there.
+Each row is what \code{\link[=leave_out]{leave_out()}} gives without all the members so far, using the same test as the
+search. The first few members need not be the most damaging combination of that size.
+
+If the search \link[=fulcrum-package]{updated the fit}, and did not make real refits, the path is
+computed only when you ask for it. The fit's data must then still be available.
 }
 \examples{
 fit <- lm(len ~ supp + dose, ToothGrowth)

@@ -18,31 +18,35 @@ set_geometry(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
-long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
-as they first appear. The default is the matched set, a Cox fit's \code{id} or else its
-\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. In
-\code{\link[=set_influence]{set_influence()}}, \code{\link[=leave_out]{leave_out()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, a list such as
-\code{list(~state, ~year)} gives the groups of each in turn, with labels like \code{"year 1990"}.}
+\item{by}{The groups. Give a one-sided formula such as \code{~ clinic}, the name of a column, or a
+vector as long as the data or the fitted rows. \code{"pattern"} groups rows with the same
+covariates, and numbers the groups as they first appear. The default is the matched set, a Cox
+fit's \code{id} or else its \code{cluster}, or the outermost cluster of \link{clustered-models} and
+\link{panel-models}. In \code{\link[=set_influence]{set_influence()}}, \code{\link[=leave_out]{leave_out()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, a list such as
+\code{list(~state, ~year)} takes each state and then each year, with labels like \code{"year 1990"}.}
 
-\item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
-line of which is one group. Its \code{members} will do too; they are read as labels of the groups if
-there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
+\item{sets}{Particular groups to delete, in one of these forms:
+\itemize{
+\item a list of vectors of row names, which may overlap;
+\item a vector of labels, to pick some of the groups in \code{by};
+\item a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each row of which is one group;
+\item the \code{members} column of such a result. The members are read as labels of groups if there
+are groups, and otherwise, or with \code{by = "row"}, as names of rows.
+}}
 
 \item{directions}{Whether to return each group's principal directions instead.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with \code{set}, \code{size}, the columns above and \code{status}. With \code{directions}, it
@@ -50,29 +54,34 @@ has \code{set}, \code{direction}, \code{index} (largest first) and \code{angle}.
 }
 \description{
 A group is influential when it is both outlying and able to pull the fit. Oldford's geometry
-separates the two. A small \code{angle} says that the group accounts for much of the residual vector.
-A small dimension \code{index} says that it has leverage in some direction. The fit moves when the
-residuals lie close to a direction with a small index.
+separates the two causes. A small \code{angle} says that the group is outlying: it accounts for much
+of the residual vector. A small dimension \code{index} says that the group has leverage in some
+direction. The fit moves when the residuals lie close to a direction with a small index.
 }
 \details{
-Everything is computed in the tangent plane, so it is exact for a linear model and one-step
-otherwise. Cox models and strata with several cases are refused, because a person has no single
-row there.\tabular{ll}{
+Everything is computed in the tangent plane, so the results are exact for a linear model and
+one-step approximations otherwise. Cox models and strata with several cases are refused, as in
+\code{\link[=hat_matrix]{hat_matrix()}}.
+}
+\section{Columns}{
+\tabular{ll}{
    column \tab meaning \cr
-   \code{angle} \tab between the residuals and the group's columns of \code{I - H}, in radians \cr
+   \code{angle} \tab the angle between the residuals and the group's columns of \code{I - H}, in radians \cr
    \code{effective_dimension} \tab the sum of the indices; it is \code{size} for a group without leverage \cr
    \code{andrews_pregibon} \tab \code{sin(angle)^2 * prod(index^2)}; small values stand out \cr
-   \code{oldford_c} \tab his eq. 6.3: Cook's distance for the group times \code{p / (n - p)} \cr
+   \code{oldford_c} \tab Oldford's eq. 6.3: Cook's distance for the group times \code{p / (n - p)} \cr
    \code{outlier_statistic}, \code{df}, \code{p_value} \tab the test of a dummy variable for each row of the group \cr
 }
 
 
-The test is an F test, or if the dispersion is known or given, the chi-squared score test. It is
-not adjusted for having looked at many groups, and is rough for binary data. A whole matched set
-has one degree of freedom fewer than it has people.
+The outlier test is an F test or, if the dispersion is known or given, the chi-squared score
+test. It is not adjusted for having looked at many groups, and is only rough for binary data. A
+whole matched set has one degree of freedom fewer than it has people.
 
-Directions with index 1 can be rotated freely, so the first of them is taken along the residuals.
+With \code{directions = TRUE}, directions whose index is 1 can be rotated freely, so the first of them
+is taken along the residuals.
 }
+
 \examples{
 fit <- lm(stack.loss ~ ., stackloss)
 set_geometry(fit, sets = list(c(1, 2), c(4, 21), c(1, 3, 4, 21)))

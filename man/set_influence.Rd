@@ -22,109 +22,130 @@ set_influence(
 \arguments{
 \item{fit}{A fitted model; see \link{fulcrum-package} for the kinds.}
 
-\item{by}{The groups: a one-sided formula such as \code{~ clinic}, the name of a column, a vector as
-long as the data or the fitted rows, or \code{"pattern"} for rows with the same covariates, numbered
-as they first appear. The default is the matched set, a Cox fit's \code{id} or else its
-\code{cluster}, or the outermost cluster of any of the \link{clustered-models} or \link{panel-models}. In
-\code{\link[=set_influence]{set_influence()}}, \code{\link[=leave_out]{leave_out()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, a list such as
-\code{list(~state, ~year)} gives the groups of each in turn, with labels like \code{"year 1990"}.}
+\item{by}{The groups. Give a one-sided formula such as \code{~ clinic}, the name of a column, or a
+vector as long as the data or the fitted rows. \code{"pattern"} groups rows with the same
+covariates, and numbers the groups as they first appear. The default is the matched set, a Cox
+fit's \code{id} or else its \code{cluster}, or the outermost cluster of \link{clustered-models} and
+\link{panel-models}. In \code{\link[=set_influence]{set_influence()}}, \code{\link[=leave_out]{leave_out()}} and \code{\link[=smallest_reversal]{smallest_reversal()}}, a list such as
+\code{list(~state, ~year)} takes each state and then each year, with labels like \code{"year 1990"}.}
 
-\item{sets}{A list of vectors of row names, which may overlap. Or a vector of labels, to pick
-some of the groups in \code{by}. Or a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each
-line of which is one group. Its \code{members} will do too; they are read as labels of the groups if
-there are any, and otherwise, or with \code{by = "row"}, as names of rows.}
+\item{sets}{Particular groups to delete, in one of these forms:
+\itemize{
+\item a list of vectors of row names, which may overlap;
+\item a vector of labels, to pick some of the groups in \code{by};
+\item a result of \code{\link[=smallest_reversal]{smallest_reversal()}} or \code{\link[=influential_sets]{influential_sets()}}, each row of which is one group;
+\item the \code{members} column of such a result. The members are read as labels of groups if there
+are groups, and otherwise, or with \code{by = "row"}, as names of rows.
+}}
 
-\item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
+\item{method}{How to find the estimate without a unit: by a one-step approximation (\code{"scoring"}
+or \code{"newton"}) or exactly. See Methods in \code{\link[=obs_influence]{obs_influence()}}.}
 
-\item{terms}{What to give a \code{dfbeta_} column: names of coefficients or of whole terms, or a list
-that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means all, and
-\code{character()} none.}
+\item{terms}{The terms that get a \code{dfbeta_} column. Give names of coefficients or of whole terms,
+or a list that may also hold functions of the coefficients, as in \code{\link[=leave_out]{leave_out()}}. \code{NULL} means
+all, and \code{character()} none.}
 
-\item{dispersion}{The dispersion \code{phi}. By default the family's own, if it states one; 1 for
+\item{dispersion}{The dispersion \code{phi}. The default is the family's own, if it states one; 1 for
 binomial, Poisson, negative binomial, matched and Cox fits; and otherwise the estimate that
 \code{summary(fit)} uses.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{scheme}{For matched sets with one case: whether each person is a Poisson count or each set
-a multinomial draw. The two are computed separately and give the same answers.}
+\item{scheme}{For matched sets with one case: whether to treat each person as a Poisson count, or
+each set as a multinomial draw. The two are computed separately and give the same answers.}
 
-\item{vcov}{A variance as in \code{\link[=leave_out]{leave_out()}}, by which \code{influence}, \code{cook} and the standard errors
-of the reports are then measured.}
+\item{vcov}{A variance, as in \code{\link[=leave_out]{leave_out()}}. It is then used for \code{influence}, \code{cook} and the
+standard errors in summaries.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with one row for each group, in order of first appearance. See
-\code{\link[=obs_influence]{obs_influence()}} for the methods and for what the columns mean in matched and Cox fits.
+\code{\link[=obs_influence]{obs_influence()}} for the methods, and for what the columns mean in matched and Cox fits.
 }
 \description{
-What happens when a whole group leaves at once? \code{set_influence()} deletes each matched set,
-cluster, person or covariate pattern in turn. A group can matter far more than its members do
-one at a time, because they mask each other.
+What happens when a whole group is removed at once? \code{set_influence()} deletes each matched set,
+cluster, person or covariate pattern in turn. A group can matter far more than its members do one
+at a time, because they mask each other. Read the result as for \code{\link[=obs_influence]{obs_influence()}}, starting with
+\code{influence}: under 0.5 is small, and over 1 is large.
 }
-\details{
-Matched fits get two reference columns. \code{expected_chisq} is the value of \code{chisq} under no
-effects, so a group above it is fitted worse than by chance. For a whole matched set it is the
-number of controls, which is also the mean of \code{chisq} under the model. \code{average_leverage} is
-\code{1 - (1 - size / n)^p}, the leverage of a typical group of that size among the \code{n} rows that
-count (Moolgavkar et al., 1984, Section 6).
+\section{Extra columns for matched fits}{
 
-Least squares gets \verb{partial_leverage_<term>}: the group's share of the squares of that term's
-column, once the other columns are taken out of it. The shares sum to 1. \code{glance()} gives one
-over the sum of their squares as \verb{effective_clusters_<term>}, which is the effective number of
-clusters if rows are independent; it is \code{NA} unless the groups hold each row once. Where it is
-far below their real number, a clustered test is too bold, and \code{\link[=jackknife_vcov]{jackknife_vcov()}} is safer
-(MacKinnon, Nielsen and Webb, 2023, \emph{Stata Journal} 23, 942-982).
+\code{expected_chisq} is the value that \code{chisq} would have if the covariates had no effect, so a group
+above it is fitted worse than by chance. For a whole matched set it is the number of controls,
+which is also the mean of \code{chisq} under the model.
+
+\code{average_leverage} is the leverage of a typical group of the same size: \code{1 - (1 - size / n)^p},
+where \code{n} is the number of informative rows (Moolgavkar et al., 1984, Section 6).
 }
+
+\section{Extra columns for least squares}{
+
+\verb{partial_leverage_<term>} is the group's share of the information about that term. It is the
+group's share of the sum of squares of the term's column, after the other columns have been
+partialled out. The shares sum to 1.
+
+\code{glance()} gives \verb{effective_clusters_<term>}, the reciprocal of the sum of the squared shares.
+This is the effective number of clusters if the rows are independent. It is \code{NA} unless every row
+is in exactly one group. If it is far below the real number of clusters, a clustered test rejects
+too often, and \code{\link[=jackknife_vcov]{jackknife_vcov()}} is safer (MacKinnon, Nielsen and Webb, 2023, \emph{Stata Journal}
+23, 942-982).
+}
+
 \section{Columns}{
 
-A change \code{d} is always the full fit minus the reduced fit, so it is negative if the coefficient
-rises without the unit. \code{M} is the expected information at dispersion 1, and \code{M_k} the unit's
-part of it. \code{H_k} is the unit's block of the hat matrix, \code{I} the identity, and \code{phi} the
-dispersion.\tabular{ll}{
+A change \code{d} is always the full fit's estimate minus the estimate without the unit. So it is
+negative if the coefficient rises when the unit is removed.\tabular{ll}{
    column \tab meaning \cr
    \code{row}, \code{set}, \code{size} \tab the row's name in the data; the group's label; its number of rows \cr
    \code{fitted} \tab the fitted value, on the scale of the response \cr
    \code{pearson}, \code{deviance} \tab the Pearson and deviance residuals \cr
-   \code{std_resid} \tab \code{deviance / sqrt(phi * (1 - leverage))} \cr
+   \code{std_resid} \tab the standardized residual, \code{deviance / sqrt(phi * (1 - leverage))} \cr
    \code{chisq} \tab the sum of a group's squared Pearson residuals \cr
    \code{leverage} \tab \code{1 - det(I - H_k)}; for one row, its diagonal entry of the hat matrix \cr
-   \code{influence} \tab \verb{sqrt(d' M d / phi)} \cr
+   \code{influence} \tab the size of the change in standard errors, \verb{sqrt(d' M d / phi)} \cr
    \code{cook} \tab \code{influence^2 / p}, on the scale of \code{\link[=cooks.distance]{cooks.distance()}} \cr
-   \code{cbar} \tab \verb{d' (M - M_k) d / phi} \cr
-   \code{delta_deviance} \tab the fall in deviance; by one step, the unit's own plus \code{phi * cbar} \cr
-   \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact one can be negative \cr
+   \code{cbar} \tab the squared change, measured without the unit: \verb{d' (M - M_k) d / phi} \cr
+   \code{delta_deviance} \tab the fall in deviance; by one step, the unit's deviance plus \code{phi * cbar} \cr
+   \code{delta_chisq} \tab the fall in Pearson's statistic, likewise; the exact fall can be negative \cr
    \code{status} \tab \code{"ok"}, or why some numbers are missing; see \link{fulcrum-package} \cr
-   \verb{dfbeta_<term>} \tab \code{d}; \code{NA} if it is not estimable, and 0 for a term held on its bound \cr
+   \verb{dfbeta_<term>} \tab the change \code{d}; \code{NA} if not estimable, and 0 for a term fixed at its bound \cr
 }
 
 
+Here \code{M} is the expected information at dispersion 1, and \code{M_k} is the unit's part of it. \code{H_k}
+is the unit's block of the hat matrix, \code{I} the identity matrix, \code{phi} the dispersion, and \code{p} the
+number of coefficients.
+
 A row with a prior weight, such as a line of a frequency table or a count of trials, is deleted
-whole: all the people in it go at once.
+whole: all the people in it are removed at once.
 }
 
 \section{When a coefficient is lost}{
 
-Without a centre, that centre's coefficient has no estimate, but the treatment effect has. So a
-unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} still has a number for each term
-that is estimable without it, and \code{NA} for the others; \code{tidy()} gives each term's own status.
-Without the reference level, the intercept and every contrast with that level are lost, although
-a refit would report them against a new reference. \code{influence} and \code{cook} measure the change in
-all the coefficients at once, so they are \code{NA} if one is lost. If one is infinite they are \code{Inf}
-by exact deletion, while one step gives its own finite length.
+Without a centre, that centre's coefficient cannot be estimated, but the treatment effect can. So
+a unit whose \code{status} is \code{not_identified} or \code{no_finite_estimate} still has a number for each
+term that is estimable without it, and \code{NA} for the others. \code{tidy()} gives each term's own
+status. Without a factor's reference level, the intercept and every contrast with that level are
+lost, although a refit would report them against a new reference level.
 
-Where the data are separated, with the unit or without it, a coefficient that stays finite is
-estimated in the limiting model, from which the separated rows have dropped out. That needs a
-linear predictor. If the full fit is separated, \code{influence} and the falls are those of its
-limiting model, and are \code{Inf} or \code{NA} only for a unit that separates the data further; by exact
-deletion every unit's \code{status} is then \code{no_finite_estimate}.
+\code{influence} and \code{cook} measure the change in all the coefficients at once, so they are \code{NA} if
+any coefficient is lost. If a coefficient becomes infinite, exact deletion makes them \code{Inf},
+while a one-step method gives the finite length of its step.
+
+If the data are separated, with the unit or without it, the coefficients that stay finite are
+estimated in the \emph{limiting model}, from which the separated rows have dropped out. This needs a
+linear predictor. If the full fit is itself separated, \code{influence}, \code{delta_deviance} and
+\code{delta_chisq} are those of its limiting model. They are \code{Inf} or \code{NA} only for a unit whose
+removal separates the data further. By exact deletion, every unit's \code{status} is then
+\code{no_finite_estimate}.
 }
 
 \examples{

@@ -26,185 +26,220 @@ smallest_reversal(
 )
 }
 \arguments{
-\item{fit}{A fitted model. Or else mice's fits to several imputations, a function of the data, or
-a named list of any of these; see \link{whole-analyses}.}
+\item{fit}{A fitted model. It may also be mice's fits to several imputations, a function of the
+data, or a named list of any of these; see \link{whole-analyses}.}
 
-\item{term}{The name of a coefficient, or a list of one named formula or function of them, such
-as \code{list(difference = ~ b - a)}, or an \code{\link[=average_effect]{average_effect()}}. See Terms in \code{\link[=leave_out]{leave_out()}}. For
-significance, several are tested together, and \code{estimate} is then their statistic.}
+\item{term}{The estimate to overturn: the name of a coefficient, an \code{\link[=average_effect]{average_effect()}}, or a list
+of one named formula or function of the coefficients, such as \code{list(difference = ~ b - a)}. See
+Terms in \code{\link[=leave_out]{leave_out()}}. With \code{change = "significance"} you may give several terms. They are
+tested together, and \code{estimate} is then the test statistic.}
 
-\item{change}{What to overturn: the \code{"sign"}; the \code{"significance"}, in either direction; or
-\code{"opposite"}, for a result that is significant on the other side of \code{null}.}
+\item{change}{What to overturn: the \code{"sign"}, or the \code{"significance"} in either direction.
+\code{"opposite"} looks for a result that is significant on the other side of \code{null}.}
 
 \item{level}{The confidence level of the two-sided test.}
 
-\item{max_share}{The largest share of the units that may be removed. One always may.}
+\item{max_share}{The largest share of the units that may be removed. Removing one unit is always
+allowed.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
-\item{by}{The groups to leave out, as in \code{\link[=set_influence]{set_influence()}}, or \code{"row"}. The default is the
-matched set, a Cox fit's person, the outermost cluster, or else the row. \code{"individual"} is one
-person of a row that counts several: a binomial's event or non-event, or one of a frequency
-weight. A column of that name comes first.}
+\item{by}{The groups to leave out, such as \code{~ centre} (see \code{\link[=set_influence]{set_influence()}} for other forms), or
+\code{"row"}. The default is the matched set, a Cox fit's person, the outermost cluster, or else the
+row. If a row counts several people, as a binomial count or a frequency weight does,
+\code{"individual"} leaves out one person at a time. If the data have a column named \code{individual},
+that column is used instead.}
 
 \item{vcov}{The variance of the test; see Variances in \code{\link[=leave_out]{leave_out()}}.}
 
-\item{df}{The degrees of freedom of Wald's test. \code{NULL} takes the fit's own rule. Otherwise give
-a number, \code{Inf} for the normal test, or \code{"clusters"} for one less than the clusters that
-remain: those of \code{vcov}, or else the fit's own. With several ways of clustering, the fewest
-count.}
+\item{df}{The degrees of freedom of Wald's test: \code{NULL} for the fit's own rule, a number, \code{Inf}
+for the normal test, or \code{"clusters"} for the number of remaining clusters minus one. The
+clusters are those of \code{vcov}, or else the fit's own. If there are several ways of clustering,
+the one with the fewest clusters is used.}
 
-\item{null}{The value that is tested, and whose side \code{change = "sign"} is about. The default is
-0, or 1 with \code{exponentiate = TRUE}.}
+\item{null}{The value to test against. \code{change = "sign"} asks for an estimate on the other side
+of this value. The default is 0, or 1 with \code{exponentiate = TRUE}.}
 
 \item{test}{The kind of test; see \code{\link[=leave_out_test]{leave_out_test()}}.}
 
 \item{propensity}{The binomial \code{glm()} that the weights of \code{fit} came from, to be estimated again
 without each unit; see \link{whole-analyses}.}
 
-\item{route}{\code{"auto"} uses the compiled core if it knows the model, and otherwise real refits.}
+\item{route}{How to get the answers; see \link{fulcrum-package}. \code{"core"} \emph{updates} the one fit in
+compiled code, which is fast and exact, and is an error for a model that cannot be updated.
+\code{"refit"} makes \emph{real refits}, by calling your fitter again for each unit. \code{"auto"} updates
+where it can, and otherwise refits.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 
 \item{exponentiate}{Whether to give the estimates as ratios. Standard errors stay on the scale of
 the coefficient.}
 
-\item{nsim}{How many data sets to draw, to learn what size is usual. From 19 up; 99 is enough for
-most uses.}
+\item{nsim}{How many data sets to simulate, to learn what size is usual: 0, or at least 19. For
+most uses 99 is enough.}
 
-\item{seed}{The seed for those. By default it is taken from R's stream, which is left as it was.}
+\item{seed}{The seed for the simulations. By default it is taken from R's random number stream,
+which is left as it was.}
 }
 \value{
-A data frame of one row: \code{found}, \code{size}, \code{members} (their names, separated by commas),
-the \code{estimate} and \code{std_error} without them, \code{term}, \code{full_estimate}, \code{full_std_error},
-\code{p_value}, \code{full_p_value}, \code{lower_bound}, \code{df} and \code{full_df}. \code{nsim} adds \code{usual_size},
-\code{usual_low}, \code{usual_high} and \code{unusual_p}. \code{print()} takes \code{label}; see \link{fulcrum_table}.
+A data frame of one row. \code{print()} takes \code{label} to name the members; see
+\link{fulcrum_table}.\tabular{ll}{
+   column \tab meaning \cr
+   \code{found}, \code{size}, \code{lower_bound} \tab whether a combination was found; its size; the proved bound \cr
+   \code{members} \tab the names of its units, separated by commas \cr
+   \code{term}, \code{estimate}, \code{std_error}, \code{p_value}, \code{df} \tab the result without the members \cr
+   \code{full_estimate}, \code{full_std_error}, \code{full_p_value}, \code{full_df} \tab the result with all the data \cr
+   \code{usual_size}, \code{usual_low}, \code{usual_high}, \code{unusual_p} \tab with \code{nsim}; see Is the size unusual? \cr
+}
 }
 \description{
-Looks for the smallest combination of rows, subjects or centres whose removal flips the sign of
-an estimate, or moves its test across the level: from significant to not, or the other way.
+\code{smallest_reversal()} looks for the smallest combination of rows, subjects or centres whose
+removal flips the sign of an estimate, or changes its significance in either direction.
+
+The answer lies between two numbers:
+\itemize{
+\item \code{size} is the number of units in the smallest combination that was found. A refit confirms that
+removing them overturns the result.
+\item \code{lower_bound} is proved: no combination of fewer units can overturn the result.
 }
-\details{
-The answer lies between two numbers. \code{size} is that of a combination which does it, confirmed by
-a refit. \code{lower_bound} is proved: no smaller combination can. Where they meet, the combination is
-the smallest. Where they do not, a smaller combination may exist, and finding none is no proof
-that there is none.
+
+If the two are equal, the combination is the smallest possible. Otherwise a smaller one may
+exist, since a search that finds none does not prove that there is none.
 
 This measures sensitivity. It is \strong{no licence to drop data}, since any weak enough result can be
 overturned by rows picked for the purpose. Normal data with t = 3 and no outliers lose their
-significance to a dozen rows of a thousand. So before you call a size small, give \code{nsim}.
-
-Estimates, standard errors and p-values are those of \code{\link[=leave_out]{leave_out()}} for the same combination, with
-the same \code{vcov}, \code{df} and \code{null}. So the dispersion and a negative binomial's theta are estimated
-again, and the fit is judged by its own test.
-
-The printed result says who the members are: their outcome, their value of the variable that
-\code{term} is about, and any level or cluster that holds most of them and few of the other rows.
-\code{\link[=reversal_path]{reversal_path()}} and \link[=plot.fulcrum_reversal]{plot()} follow the estimate as they go.
+significance when a dozen rows of a thousand are removed. So before you call a size small, set
+\code{nsim} to see what size is usual.
 }
+\details{
+The printed result describes the units in the combination, which are called its \emph{members}. It
+gives their outcome, their value of the variable that \code{term} refers to, and any level or cluster
+that holds most of them and few other rows. \code{\link[=reversal_path]{reversal_path()}} and
+\link[=plot.fulcrum_reversal]{plot()} show how the estimate moves as they are removed.
+
+Estimates, standard errors and p-values are those that \code{\link[=leave_out]{leave_out()}} gives for the same
+combination, with the same \code{vcov}, \code{df} and \code{null}. So the dispersion and a negative binomial's
+theta are estimated again, and the test is the fit's own.
+}
+\section{Is the size unusual?}{
+
+With \code{nsim}, fulcrum draws that many data sets from the fitted model, with the same covariates.
+Each is given your t statistic, so that its result is as strong as yours, and is then searched.
+\code{usual_size} is the median size that they need, and 90\% of the sizes lie from \code{usual_low} to
+\code{usual_high}. Each of these is \code{NA} if it is well past \code{max_share}.
+
+\code{unusual_p} is the share of the simulated data sets that need as few units as yours. A small
+value says that your result rests on a few units more than the model would lead you to expect. A
+large value says only that the result is as sturdy as its t statistic suggests. To break ties,
+the last member counts as a fraction: the part of its effect that is needed to overturn the
+result.
+
+With a clustered variance, each simulated cluster gets a random intercept, and a random slope on
+the variable that \code{term} refers to. Their variances are estimated from your data. Everything else
+is drawn as the model says. So heavy tails, unequal variances or overdispersion can make a size
+unusual, even if your \code{vcov} allows for them.
+
+\code{nsim} is available for Wald's test of one term in linear, generalized linear and nonlinear
+models, matched sets, categorical outcomes, and linear \link{panel-models} without instruments. It is
+not available for quasi families, survival models, surveys, \link{clustered-models} or real refits.
+}
+
+\section{People in a table}{
+
+With \code{by = "individual"}, a unit is one person from a row that counts several: one event or
+non-event of a binomial response, or one count of a frequency weight. The members are then named
+by their row and outcome. Robust variances and average effects treat each person as a row.
+
+A Poisson count is treated as an outcome, not as a number of people. To remove people from a
+log-linear table, fit it as a binomial or categorical model.
+
+The size is not the \emph{fragility index} (Walsh and others, 2014), which counts the outcomes that
+must be \emph{changed} for a test to lose significance. Here people are \emph{left out}, and no outcome
+changes. When events are rare, the two numbers are close. When about half the people have the
+event, the size is about twice the fragility index.
+}
+
 \section{Which combinations count}{
 
-A combination counts as long as \code{term} has an estimate without it, whatever else is lost. So a
-centre may go although it is a term of the model. These are skipped, and the printed result names
-the smallest that were met:
+A combination counts as long as \code{term} can be estimated without it, even if other coefficients
+cannot. So a centre may be removed although it is a term in the model. The search skips a
+combination in the cases below, and the printed result names the smallest that it skipped.
 \itemize{
-\item combinations without which \code{term} is not identified, or has no standard error to test it by;
-\item combinations without which it has no finite estimate, or the refit fails;
-\item for \code{"significance"}, combinations that take it from significant on one side of 0 to
-significant on the other. \code{change = "opposite"} looks for those;
-\item combinations that leave it on the line: within rounding for least squares, and otherwise within
-1e-6 standard errors of 0, or 0.01\% of the critical value.
+\item \code{term} is not identified without it, or has no standard error for the test. This includes
+losing a factor's reference level: R would choose another, and give the same name to a
+different comparison.
+\item \code{term} has no finite estimate without it, or the refit fails.
+\item With \code{change = "significance"}, the estimate goes from significant on one side of \code{null} to
+significant on the other. Use \code{change = "opposite"} to look for these combinations.
+\item The result is too close to call. For least squares, that means within rounding error. For other
+models it means an estimate within 1e-6 standard errors of \code{null}, or a statistic within 0.01\%
+of the critical value.
 }
 
-All but the first kind could be a reversal in your own refit, so \code{lower_bound} never passes over
-one. The first kind includes the loss of a factor's reference level. R would choose another, and
-give the same name to a different comparison.
+In all but the first case, your own refit might show a reversal, so \code{lower_bound} never exceeds
+the size of such a combination.
 }
 
 \section{The search}{
 
-Units are removed one at a time, each time the one that brings the estimate, or for significance
-its t statistic, nearest to the line. Other criteria and other first units are followed too, and
-the first combination to arrive is then shrunk by swaps. \code{max_share} decides only when to give
-up, so a larger one never gives a larger combination. The search for a sign is the same whatever
-\code{vcov} and \code{test} are. In the core it follows the model-based and the robust t statistic too.
+Units are removed one at a time. Each step removes the unit that brings the estimate nearest to
+changing sign, or its t statistic nearest to the critical value. The search also tries other
+criteria and other first units. The first combination to overturn the result is then made smaller
+by swapping units in and out.
 
-For least squares by rows, every unit's effect is known exactly at every step. In other cases it
-is predicted, and the best few are refitted until no other could plausibly be better. A search
-that has taken a few seconds in this way goes on by batches. For \link{refitted-models}
-every unit is refitted once, and then only the most promising at each step. So
-it is for \link{whole-analyses}, for any test but Wald's of one term, and for \link{clustered-models},
-unless they are small enough to refit every unit at each step. The rows of \link{panel-models} are
-predicted anew from each fit that is reached.
+\code{max_share} decides only when to give up, so raising it never gives a larger combination. The
+search for a change of sign does not depend on \code{vcov} or \code{test}. If the fit is
+\link[=fulcrum-package]{updated}, that search also tries the model-based and robust t statistics as
+criteria.
+
+How each step is chosen depends on the model:
+\itemize{
+\item For least squares by rows, every unit's effect is known exactly at every step.
+\item For most other models, the effects are predicted, and the best few candidates are refitted
+until no other could plausibly be better. After a few seconds the search starts to remove units
+in batches. For the rows of \link{panel-models}, the predictions are made anew from each fit that is
+reached.
+\item For \link{refitted-models}, \link{whole-analyses}, \link{clustered-models} and any test but Wald's of one
+term, every unit is refitted once, and after that only the most promising. In a small clustered
+model that is updated, every unit is tried at each step.
+}
 }
 
 \section{The lower bound}{
-\tabular{lll}{
-   model \tab proved for the sign \tab proved for significance, with these variances \cr
-   least squares, with any absorbed effects \tab yes; exact on one factor \tab all but CR2 \cr
-   one instrument for one variable \tab yes, of that variable \tab no \cr
-   logistic and Poisson regression \tab yes \tab model-based, HC and clustered; likelihood ratio \cr
+
+For the models below, a mathematical bound rules out small combinations without trying them.
+"Exact" means that the true smallest size is found. "One factor" means a model that fits one mean
+to each group.\tabular{lll}{
+   model \tab bound for the sign \tab bound for significance \cr
+   least squares, with any absorbed effects \tab yes; exact on one factor \tab any variance but CR2 \cr
+   one instrument for one variable \tab yes, for that variable \tab none \cr
+   logistic and Poisson regression \tab yes \tab model-based, HC or clustered; likelihood ratio \cr
    matched sets with one case, each left out whole \tab yes \tab model-based; likelihood ratio \cr
    a glm with up to 64 kinds of row, as in a table \tab exact \tab exact, if model-based; any \code{test} \cr
 }
 
 
-These need a coefficient, or a formula that is linear in the coefficients, and one grouping in
-\code{by}. A glm's model-based test needs a known dispersion. fixest's variance in several ways is
-served only with one regressor, since fixest may alter its eigenvalues.
+For these bounds, \code{term} must be a coefficient or a formula that is linear in the coefficients,
+and \code{by} must be a single grouping. A glm's model-based test needs a known dispersion. fixest's
+multiway clustered variance has a bound only if there is one regressor, because fixest may alter
+the eigenvalues of the covariance. A bound needs memory for up to five copies of the design
+matrix, within \code{options(fulcrum.max_bytes = )}.
 
-With thousands of rows the bound is usually over half of \code{size}. It falls well short in a glm of
-a few hundred rows, or with a few very extreme rows, or with a level of few events. A table
-is solved as far as a few seconds allow: nearly always if it is two by two and the link is logit,
-and otherwise up to about 50 people.
+With thousands of rows, the bound is usually over half of \code{size}. It falls well short in a glm of
+a few hundred rows, with a few very extreme rows, or with a level that has few events.
 
-For any model, every combination of a size is also tried, if that takes under a second or so.
-That is all that is proved of a Cox model, and it seldom goes past 2 or 3. If not even the single
-units can be tried, or \code{options(fulcrum.max_work = )} forbids it, \code{lower_bound} is \code{NA}. A bound
-needs room for up to five copies of the design within \code{options(fulcrum.max_bytes = )}. \code{glance()}
-gives the \code{reason} why a bound stops short.
-}
+A table is solved exactly only if a few seconds are enough. A two-by-two table is nearly always
+solved with the logit link, and with other links if \code{size} is up to about 50. A larger table with
+another link may be left unsolved at a much smaller size.
 
-\section{Is the size unusual?}{
-
-\code{nsim} data sets are drawn from the fitted model, with the same covariates. Each is given your t
-statistic, so that it is as far from the line, and is searched. \code{usual_size} is the median size
-that they need, and 90\% lie from \code{usual_low} to \code{usual_high}. Each is \code{NA} if it is well past
-\code{max_share}.
-
-\code{unusual_p} is the share that need as few as yours. To break ties, the last member counts only
-for the part of its step that reaches the line. A small p-value says that the result rests on a
-few units more than the model would lead you to expect. A large one says only that the result is
-as sturdy as its t statistic suggests.
-
-With a clustered variance, each cluster gets a random intercept, and a random slope on the
-variable that \code{term} is about, with variances that are estimated from your data. All else is as
-the model says. So heavy tails, unequal variances or overdispersion can make a size unusual, even
-if your \code{vcov} allows for them.
-
-It serves Wald's test of one term in linear, generalized linear and nonlinear models, matched
-sets, categorical outcomes, and linear \link{panel-models} without instruments. Quasi families,
-survival models, surveys, \link{clustered-models} and real refits cannot be drawn from.
-}
-
-\section{People in a table}{
-
-With \code{by = "individual"}, a unit is one person of a row that counts several: an event or a
-non-event of a binomial response, or one of a frequency weight. The members are then named by
-their row and outcome. Robust variances and average effects take each person as a row.
-
-A Poisson count is an outcome and no number of people, so fit a log-linear table as a binomial or
-a categorical model.
-
-This is not the \emph{fragility index} (Walsh and others, 2014), which counts the outcomes that must
-be
-\emph{changed} for a test to lose significance. Here people are \emph{left out}, and no outcome changes.
-When events are rare the two are close. When about half the people have the event, about twice as
-many must be left out.
+For any model, fulcrum also tries every combination of a given size, if that takes under a second
+or so. This is the only proof for a Cox model, and it seldom goes past 2 or 3 units.
+\code{lower_bound} is \code{NA} if not even the single units can be tried, or if
+\code{options(fulcrum.max_work = )} forbids it. \code{glance()} gives the \code{reason} why a bound stops short.
 }
 
 \examples{

@@ -4,22 +4,28 @@
 \alias{survreg-models}
 \title{Parametric survival models}
 \description{
-Fits from \code{\link[survival:survreg]{survival::survreg()}} are read in any of survival's own distributions, with right, left
-or interval censoring, weights, strata, and a scale that is fixed or estimated. Each log scale is
-a coefficient, named as in \code{vcov(fit)}, and like the intercept is left out of the default \code{terms}
-of \code{\link[=leave_out]{leave_out()}}. In a model of log time, the exponential of a slope is a time ratio.
+fulcrum takes fits from \code{\link[survival:survreg]{survival::survreg()}} in any of survival's own distributions. They may
+have right, left or interval censoring, weights, strata, and a fixed or estimated scale.
 }
 \details{
-The expected information would need a model for the censoring. So \code{"scoring"} uses the observed
-information less the part whose mean is 0, and \code{"newton"} uses all of it. Both allow for the
-information that leaves with the unit, which \code{residuals(type = "dfbeta")} does not.
+Each log scale is a coefficient, named as in \code{vcov(fit)}. Like the intercept, it is left out of
+the default \code{terms} of \code{\link[=leave_out]{leave_out()}}. In a model of log time, the exponential of a slope is a
+time ratio.
 }
+\section{One-step methods}{
+
+The expected information would need a model for the censoring. So \code{"scoring"} uses the observed
+information without the part whose mean is 0, and \code{"newton"} uses all of it. Both allow for the
+information that is removed with the unit, which \code{residuals(type = "dfbeta")} does not.
+}
+
 \section{Columns}{
-\tabular{ll}{
+
+These columns of \code{\link[=obs_influence]{obs_influence()}} have a special meaning:\tabular{ll}{
    column \tab meaning \cr
    \code{fitted} \tab as \code{predict(fit)} \cr
    \code{pearson} \tab the row's score for its location, times the scale \cr
-   \code{deviance} \tab the deviance residual, from the row's best location at the fitted scale \cr
+   \code{deviance} \tab the deviance residual, measured from the row's best location at the fitted scale \cr
 }
 
 
@@ -29,15 +35,17 @@ if any time is censored.
 
 \section{Limits}{
 
-With a scale for each stratum, a small study can have several maxima, and an exact deletion finds
-the one nearest the full estimate. A scale that goes to 0 or to infinity without a unit is found
-only by \code{"exact"}.
+With a scale for each stratum, the likelihood of a small study can have several maxima. Exact
+deletion finds the one nearest the full fit's estimate. Only \code{"exact"} detects a scale that goes
+to 0 or to infinity without a unit.
 
-\code{\link[=hat_matrix]{hat_matrix()}}, \code{\link[=jacobian_leverage]{jacobian_leverage()}}, \code{\link[=neighbor_effects]{neighbor_effects()}}, \code{\link[=set_geometry]{set_geometry()}},
-\code{\link[=model_curvature]{model_curvature()}}, \code{\link[=influence_envelope]{influence_envelope()}}, the invariant displacement, the local influence of
-the response, and HC2 and HC3 variances need the distribution of the response, censoring
-included. Each says so. Penalized terms, a distribution of your own and \code{rms::psm()} take the
-refit route; see \link{refitted-models}.
+The following need the distribution of the response, including its censoring, and so refuse these
+fits: \code{\link[=hat_matrix]{hat_matrix()}}, \code{\link[=jacobian_leverage]{jacobian_leverage()}}, \code{\link[=neighbor_effects]{neighbor_effects()}}, \code{\link[=set_geometry]{set_geometry()}},
+\code{\link[=model_curvature]{model_curvature()}}, \code{\link[=influence_envelope]{influence_envelope()}}, the invariant \code{\link[=likelihood_displacement]{likelihood_displacement()}},
+\code{\link[=local_influence]{local_influence()}} of the response, and HC2 and HC3 variances.
+
+Fits with penalized terms or a distribution of your own, and fits from \code{rms::psm()}, are
+\link[=refitted-models]{refitted} without each unit.
 }
 
 \examples{

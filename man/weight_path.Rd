@@ -21,21 +21,23 @@ weight_path(
 
 \item{rows}{The names of the rows to downweight.}
 
-\item{weights}{The factors on their weights, between 0 and 1.}
+\item{weights}{The numbers, between 0 and 1, by which to multiply the rows' weights.}
 
-\item{method}{How the estimate without a unit is found; see Methods in \code{\link[=obs_influence]{obs_influence()}}.}
+\item{method}{How to find the estimate without a unit: by a one-step approximation (\code{"scoring"}
+or \code{"newton"}) or exactly. See Methods in \code{\link[=obs_influence]{obs_influence()}}.}
 
 \item{...}{Must be empty. The arguments after it must be named.}
 
 \item{set}{Instead of \code{rows}, the label of a matched set, or of a person in a Cox fit.}
 
-\item{tolerance}{The relative error allowed in an exact change, in the information norm.}
+\item{tolerance}{The relative error allowed in an exact change in the coefficients, measured in
+the norm of the information matrix.}
 
-\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Needed
-only if the fit does not store what is required and the data cannot be found where they were.}
+\item{data}{The data that \code{fit} was made from, in any form that \code{\link[=model.frame]{model.frame()}} accepts. Give
+this only if the fit does not store what is needed and fulcrum cannot find the data.}
 
-\item{progress}{Whether to show a progress bar. By default one appears after a second when
-R is interactive.}
+\item{progress}{Whether to show a progress bar. By default one appears after a second when R is
+interactive.}
 }
 \value{
 A data frame with a row for each weight and coefficient: \code{weight}, \code{term}, \code{estimate},
@@ -44,14 +46,14 @@ weight of 0 loses some coefficient, the others have an \code{estimate} but no \c
 }
 \description{
 Is the estimate sensitive to a small loss of trust in these rows, or only to their removal?
-\code{weight_path()} follows the coefficients and the deviance as the rows' weights are multiplied,
-together, by a number between 0 and 1.
+\code{weight_path()} multiplies the weights of all the chosen rows by a number between 0 and 1, and
+gives the coefficients and the deviance at each value of that number.
 }
 \details{
 The one-step path is that of Pregibon (1981, eq. 4 and 8, and Section 7). At weight 0 every
 method agrees with \code{\link[=set_influence]{set_influence()}}. In a Cox model the exact path uses case weights. A
-conditional likelihood has weights only for whole matched sets, so for part of one the path
-blends the log-likelihoods with and without those people.
+conditional likelihood has weights only for whole matched sets. So if you choose part of a set,
+the path blends the log-likelihoods with and without those people.
 }
 \examples{
 fit <- glm(response ~ log(rate) + log(volume), binomial, finney)

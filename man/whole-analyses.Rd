@@ -4,26 +4,27 @@
 \alias{whole-analyses}
 \title{Weights, imputations and other analyses of several steps}
 \description{
-A deletion should go through every step that used the unit. If only the last fit is made again, a
-centre that shaped the weights or the imputed values can seem to change nothing. \code{\link[=leave_out]{leave_out()}},
-\code{\link[=leave_out_test]{leave_out_test()}} and \code{\link[=smallest_reversal]{smallest_reversal()}} can follow each of these, and every result says what
-was done again and what was held.
+Leaving out a unit should affect every step of the analysis that used it. If only the last model
+is fitted again, a centre that shaped the weights or the imputed values can seem to change
+nothing. \code{\link[=leave_out]{leave_out()}}, \code{\link[=leave_out_test]{leave_out_test()}} and \code{\link[=smallest_reversal]{smallest_reversal()}} take each kind of analysis
+below. Every result says which steps were repeated and what stayed fixed. \code{vignette("medical")}
+has worked examples.
 }
 \details{
 \tabular{llll}{
-   your analysis \tab give \tab what is done again \tab time \cr
-   weights from a propensity score \tab \code{propensity} \tab both models \tab linear \cr
-   multiple imputation \tab the \code{mira} \tab each fit, and the pooling \tab linear \cr
-   standardization \tab \code{\link[=average_effect]{average_effect()}} \tab the fit and the average \tab linear \cr
-   several specifications \tab a named list \tab each fit \tab that of each \cr
-   anything else \tab a function of the data \tab all of it \tab one run for each unit \cr
+   your analysis \tab what to give \tab what is repeated \tab time \cr
+   weights from a propensity score \tab \code{propensity} \tab both models \tab linear in the rows \cr
+   multiple imputation \tab mice's fits, as \code{fit} \tab each fit, and the pooling \tab linear in the rows \cr
+   standardization \tab \code{\link[=average_effect]{average_effect()}} \tab the fit and the average \tab linear in the rows \cr
+   several specifications \tab a named list of fits \tab each fit \tab that of each fit \cr
+   anything else \tab a function of the data \tab the whole function \tab one run for each unit \cr
 }
 }
 \section{A propensity score}{
 
-\code{propensity} is the binomial \code{glm()} whose fitted values gave the weights of an \code{lm()}, a
-\code{glm()}, an \code{svyglm()} or a \code{coxph()}. The two must have the same rows, in the same order. The
-kind of weight is found by comparing them with the usual ones:\tabular{lll}{
+\code{propensity} is the binomial \code{glm()} whose fitted values \code{p} gave the weights of an \code{lm()},
+\code{glm()}, \code{svyglm()} or \code{coxph()} fit. The two models must have the same rows, in the same order.
+fulcrum recognizes these kinds of weight, where \code{arm} is 1 for the treated and 0 otherwise:\tabular{lll}{
    weights for \tab treated \tab untreated \cr
    everyone \tab \code{1 / p} \tab \code{1 / (1 - p)} \cr
    everyone, stabilized \tab \code{mean(arm) / p} \tab \code{(1 - mean(arm)) / (1 - p)} \cr
@@ -33,58 +34,62 @@ kind of weight is found by comparing them with the usual ones:\tabular{lll}{
 }
 
 
-They may be multiplied by a constant, or by the propensity model's own weights. Any others, such
-as trimmed weights, need a function of the data.
+The weights may be multiplied by a constant, or by the propensity model's own weights. For any
+other kind, such as trimmed weights, give a function of the data.
 
-The variance is that of \code{vcov}, so by default the fit's own. For \code{lm()} and \code{glm()} that is
-model-based, which does not suit such weights: choose \code{"HC0"} or \code{"stacked"}. The latter is the
-sandwich of both models' equations together. It takes a Cox model's or a survey's clusters as
-independent, or else the rows, and has no correction for small samples.
+The default variance is the fit's own. For \code{lm()} and \code{glm()} that is model-based, which does not
+suit propensity weights, so set \code{vcov} to \code{"HC0"} or \code{"stacked"}. \code{"stacked"} is the sandwich
+variance of both models' equations together. It treats the rows as independent, or the clusters
+if a Cox model or survey has them, and has no small-sample correction.
 
-Each estimate is within \code{tolerance} times its standard error of what both refits would give.
-Without some unit, the propensity model may be separated. The rows concerned then have the limits
-of their weights, and the result names the unit.
+Each estimate is within \code{tolerance} standard errors of what refitting both models would give. If
+a deletion leaves the propensity model separated, the weights of the separated rows take their
+limiting values, and the result names the unit.
 }
 
 \section{Imputations}{
 
-\code{fit} may be the result of mice's \code{with()} or \code{as.mira()}. Each fit loses the unit, and they are
-pooled as by \code{mice::pool()}, with the degrees of freedom of Barnard and Rubin (1999). The imputed
-values are held. \code{by} is looked for in the completed data; if the fits cannot reach those, give
-the result of \code{mice()} as \code{data}. \code{propensity} may be a \code{mira} too.
+\code{fit} may be the result of mice's \code{with()} or \code{as.mira()}. The unit is left out of each fit, and
+the fits are pooled as by \code{mice::pool()}, with the degrees of freedom of Barnard and Rubin
+(1999). The imputed values stay fixed. The variables in \code{by} are taken from the completed data;
+if fulcrum cannot find those data from the fits, give the result of \code{mice()} as \code{data}.
+\code{propensity} may also be a set of fits to the imputations.
 }
 
 \section{A function of the data}{
 
-\code{fit} may be a function of a data frame, with that as \code{data}. It is run on all the rows, and then
-without each unit, always from your current random seed, which is left as it was. It may return:
+\code{fit} may be a function that takes a data frame and runs your whole analysis. Give the data frame
+as \code{data}. The function is run on all the rows, and then without each unit. Every run starts from
+your current random seed, which is restored afterwards. The function may return:
 \itemize{
 \item a fit, or fits to several imputations;
-\item a table with the columns \code{term} and \code{estimate}, and perhaps standard errors, limits and
-p-values, under broom's names or ours, as marginaleffects and emmeans give;
+\item a table such as marginaleffects and emmeans give, with the columns \code{term} and \code{estimate}, and
+optionally standard errors, confidence limits and p-values under broom's names or fulcrum's;
 \item a test: an \code{htest}, a \code{survdiff()} or an \code{anova()};
 \item a named vector.
 }
 
-A test with no estimate is followed by its statistic. A run that fails marks its own unit. A
-function that ignores its argument is refused, and one that also uses the whole of \code{data} gets a
-warning. Clusters cannot be followed through a function, so let it return the test that you want,
-such as \code{lmtest::coeftest(fit, sandwich::vcovCL, cluster = ~ clinic)}. \code{\link[=jackknife_vcov]{jackknife_vcov()}} takes a
-function too.
+For a test that has no estimate, the statistic is reported instead. If a run fails, only that
+unit is marked as failed. A function that ignores its argument is refused, and one that also uses
+the whole of \code{data} gets a warning. \code{\link[=jackknife_vcov]{jackknife_vcov()}} takes a function too.
+
+fulcrum cannot keep track of clusters inside your function. For a clustered variance, have the
+function return the test itself, such as
+\code{lmtest::coeftest(fit, sandwich::vcovCL, cluster = ~ clinic)}.
 }
 
 \section{Several models}{
 
-A named list of any of these, or fixest's several fits, gives one table with the column \code{model}.
-Its verdict and its plot go across the models. \code{propensity} may then be a list too, with the
-names of the fits that are weighted.
+\code{fit} may be a named list of fits or of any of the analyses above, or a multiple estimation from
+fixest. The result is one table with the column \code{model}, and its verdict and plot compare the
+models. \code{propensity} may then be a list too, named after the fits that are weighted.
 }
 
 \section{More cores}{
 
-Real refits of every kind run on the workers of \code{future::plan()}, if you have set one. The
-answers are the same with any number. Each worker first repeats the fit of all the data, and one
-that gets other numbers is an error.
+Real refits of every kind run in parallel if you have set a \code{future::plan()}. The answers do not
+depend on the number of workers. Each worker first repeats the fit to all the data, and fulcrum
+stops with an error if the numbers differ.
 }
 
 \examples{

@@ -69,14 +69,14 @@ use_conda() {
   export PATH="$prefix/bin:$PATH"
 }
 
-# Switches to the newest R, with every package that DESCRIPTION names and none of the user's own.
+# Switches to the newest R, with pkgdown, every package that DESCRIPTION names, and none of the user's own.
 use_current_r() {
   local packages
   mapfile -t packages < <(
     sed -n '/^Imports:/,/^VignetteBuilder:/s/^ \+\([[:alnum:].]*\).*/r-\L\1/p' DESCRIPTION |
       grep -vxE 'r-(graphics|grdevices|parallel|splines|stats|stats4|tools|utils)'
   )
-  use_conda out/current/conda r-base make "${packages[@]}"
+  use_conda out/current/conda r-base make pandoc r-pkgdown "${packages[@]}"
   unset R_HOME R_LIBS R_LIBS_SITE
   export R_LIBS_USER=$root/out/current/library
 }

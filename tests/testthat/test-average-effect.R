@@ -31,7 +31,7 @@ test_that("each scale agrees with predictions from each refit", {
     expect_by_hand(x, by_hand(births, line, units = telling_units(x)))
   }
   x <- leave_out(fitter(births), average_effect("smoke", "ratio"), exponentiate = TRUE)
-  expect_match(printed(x), "`smoke (1 / 0)`: ratio of averages", fixed = TRUE)
+  expect_match(printed(x), "`smoke (1 / 0)`: risk ratio", fixed = TRUE)
 })
 
 test_that("contrasts, slopes and subgroups are those of marginaleffects", {

@@ -100,7 +100,7 @@ test_that("what needs a capability that the equations lack says so", {
   model <- glm_equations(probit, "information", vcov = 2 * vcov(probit), sets = rep(1:13, 3L))
   expect_refusal(hat_matrix(model), "undefined", "no row of the hat matrix")
   expect_refusal(likelihood_displacement(model, "exact"), "undefined", "no likelihood")
-  expect_refusal(likelihood_displacement(model, rebuild_terms = TRUE), "undefined", "no terms")
+  expect_refusal(likelihood_displacement(model, rebuild_terms = TRUE), "undefined", "rebuilt")
   expect_refusal(influence_envelope(model), "undefined", "no distribution")
   expect_refusal(set_influence(model, "pattern"), "undefined", "no covariate patterns")
   expect_refusal(smallest_reversal(model, "log(rate)", "significance"), "undefined", "robust")

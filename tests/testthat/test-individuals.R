@@ -125,7 +125,7 @@ test_that("weights that count no people are refused, and a column of that name c
   refused(lm(mpg ~ wt, mtcars, weights = carb), "each row as one observation")
   refused(glm(cbind(gear, carb) ~ wt, quasibinomial, mtcars), "each row as one observation")
   refused(glm(carb ~ wt, poisson, mtcars, weights = drat), "not whole")
-  refused(glm(cbind(gear, carb) ~ wt, binomial, mtcars), "really refitted", route = "refit")
+  refused(glm(cbind(gear, carb) ~ wt, binomial, mtcars), "needs real refits", route = "refit")
   refused(survival::coxph(Surv(start, stop, event) ~ age, survival::heart), "several of its rows")
   expect_match(printed(leave_out(glm(carb ~ wt, poisson, mtcars), by = "individual")), "out whole")
   named <- transform(mtcars, individual = cyl)

@@ -61,7 +61,7 @@ test_that("every function takes every model, or says why the measure is not defi
     if (kind == "survreg") {
       expect_refusal(model_curvature(fit), "undefined", "expected information")
     } else if (kind %in% clustered_kinds) {
-      expect_refusal(model_curvature(fit), "undefined", "working model|no likelihood")
+      expect_refusal(model_curvature(fit), "undefined", "correlated|no likelihood")
     } else {
       expect_identical(nrow(glance(model_curvature(fit))), 1L)
     }
@@ -141,7 +141,7 @@ test_that("print leads with the most influential, and a subset keeps or drops it
   expect_match(capture.output(print(d))[4:5], "^ +(4|18) ")
   expect_s3_class(d[d$leverage > 0.1, ], "fulcrum_influence")
   expect_s3_class(d[c("row", "cook")], "data.frame", exact = TRUE)
-  expect_s3_class(rbind(d, d), "data.frame", exact = TRUE)
+  expect_s3_class(rbind(d, d), c("fulcrum_table", "data.frame"), exact = TRUE)
   expect_identical(summary(d[c(31, 18), ])$top$reason, c("poor fit", "leverage"))
   expect_output(print(d[0L, ]), "0 rows")
   d$influence <- NULL
@@ -187,7 +187,7 @@ test_that("the summary checks its leaders exactly, and reports every failure", {
   )
   expect_output(
     print(summary(obs_influence(lm(mpg ~ factor(carb), mtcars)))),
-    "2 rows not_identified: Ferrari Dino"
+    "`not_identified` for 2 rows: Ferrari Dino"
   )
   expect_output(print(summary(geometric_influence(cbind(1:3), c(1, 1, -1), 1))), "Not checked")
 })

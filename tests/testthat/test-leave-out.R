@@ -368,7 +368,7 @@ test_that("the verdict names the ends, the reversals and the deletions with no a
   expect_match(text, "loses significance at 5% without type B (p = 0.49)", fixed = TRUE)
   text <- printed(leave_out(ships_fit(), "typeD", by = ~type))
   expect_match(text, "cannot be estimated without type A or D", fixed = TRUE)
-  expect_match(text, "No deletion that has an answer makes it significant", fixed = TRUE)
+  expect_match(text, "non-significant at 5% in every deletion that has an answer", fixed = TRUE)
   lone <- data.frame(x = c(1:9, 30), y = c(5, 3, 4, 2, 3, 1, 2, 0, 1, 20))
   x <- leave_out(lm(y ~ x, lone))
   expect_match(printed(x), "opposite direction without row 10", fixed = TRUE)
@@ -381,7 +381,7 @@ test_that("the verdict names the ends, the reversals and the deletions with no a
   expect_lte(length(lines), 24L)
   expect_identical(
     format_p(c(0.05004, 0.0496, 0.02), 0.95),
-    c("0.050040", "0.04960", "0.020")
+    c("0.05004", "0.0496", "0.020")
   )
 })
 
@@ -410,7 +410,10 @@ test_that("a forest of many units shows the ends, and the span of the rest", {
   expect_identical(nrow(rows), 10L)
   expect_identical(range(rows$low), range(x$estimate))
   rest <- x[!x$row %in% rows$label, ]
-  expect_identical(rows$label[rows$kind == "rest"], paste(nrow(rest), "others"))
+  expect_identical(
+    rows$label[rows$kind == "rest"],
+    sprintf("%d others (%d marked)", nrow(rest), sum(rest$flips | rest$crosses))
+  )
   expect_equal(
     unlist(rows[rows$kind == "rest", c("low", "high")]),
     range(rest$estimate),
@@ -451,7 +454,7 @@ test_that("bad arguments are refused by name", {
   expect_refusal(leave_out(fit, by = ~type, rows = 1), "argument", "`rows` alone")
   expect_refusal(leave_out(fit, conf.level = 0.9), "argument", "conf.level")
   expect_refusal(leave_out(), "argument", "`fit`")
-  expect_refusal(leave_out(1), "unsupported", "Nor can it be refitted")
+  expect_refusal(leave_out(1), "unsupported", "cannot be refitted")
   kinds <- fit_of_each_kind()
   expect_refusal(leave_out(kinds$coxph, vcov = "HC2"), "undefined", "independent rows")
   expect_refusal(leave_out(kinds$strata, vcov = "HC0"), "undefined", "whole strata")

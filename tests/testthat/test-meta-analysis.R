@@ -55,3 +55,8 @@ test_that("weights with no variable are cut too, and a fit made from another say
   filled <- metafor::trimfill(metafor::rma(yi, vi, data = trials))
   expect_refusal(leave_out(filled), "unsupported", "made from another fit")
 })
+
+test_that("effects that are typed into the call are cut too", {
+  fit <- metafor::rma(c(0.1, 0.4, 0.9, 0.3), sei = c(0.2, 0.3, 0.2, 0.4))
+  expect_close(leave_out(fit)$estimate, metafor::leave1out(fit)$estimate)
+})

@@ -210,7 +210,7 @@ test_that("what the core does not estimate takes real refits", {
 test_that("a fit whose criterion is another one is not taken for lmer's", {
   fit <- lme4::lmer(Reaction ~ Days + (1 | Subject), lme4::sleepstudy)
   fit@devcomp$cmp[["REML"]] <- fit@devcomp$cmp[["REML"]] + 0.01
-  expect_error(leave_out(fit, route = "core"), "criterion", class = "fulcrum_error_unsupported")
+  expect_error(leave_out(fit, route = "core"), "likelihood", class = "fulcrum_error_unsupported")
   early <- quiet(update(fit, start = 3, control = lme4::lmerControl(NULL)))
   expect_close(
     warned(leave_out(early), "not_converged")$std_error,

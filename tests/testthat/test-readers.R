@@ -197,7 +197,7 @@ test_that("the data are said to have changed only when that is known", {
       inline,
       data = veteran
     )),
-    "^`data` lacks [^.]*age[^.]*[.]$" = said(obs_influence(inline, data = lung[1:3])),
+    "^`data` lacks [^.]*age[^.]*[.] Pass all" = said(obs_influence(inline, data = lung[1:3])),
     "^The `rows` that can be seen" = said(obs_influence(elsewhere)),
     "do not give its linear predictors" = said(obs_influence(edited)),
     "`shrunk` is not supported" = said(obs_influence(subclass)),

@@ -76,7 +76,7 @@ test_that("a deletion that loses the term or its finite estimate is not passed o
   centres <- set_influence(cgd_fit(), ~center)
   expect_match(
     printed(summary(centres, term = "hos.catEurope:Amsterdam")),
-    "not_identified: NIH, Amst"
+    "`not_identified` for 2 groups by `center`: NIH, Amst"
   )
   expect_false(grepl("not_identified", printed(summary(centres, term = "treat"))))
 })
@@ -173,7 +173,7 @@ test_that("the lines can be passed in a nearly saturated fit, and in a very smal
   expect_lt(max(abs(few$std_resid)), 2)
   expect_identical(summary(few)$counts[["poor_fit"]], 1L)
   blocks <- summary(set_influence(lm(breaks ~ wool + tension, warpbreaks), ~tension))
-  expect_match(printed(blocks), "Of 3 groups by `tension`, .* 3 have a term of their own")
+  expect_match(printed(blocks), "Of 3 groups by `tension`, .* each has a term of its own")
 })
 
 test_that("printing fits a screen, and spends its columns on slopes and on the user's own", {

@@ -86,7 +86,7 @@ test_that("the bound reaches past the size of a factor's levels, however they ar
   dummies <- unname(model.matrix(~f, data)[, -1L])
   found <- smallest_reversal(lm(y ~ x + f, data), "x", max_share = 0.5)
   expect_gt(found$lower_bound, 12L)
-  expect_match(printed(found), paste("upper bound.*none has fewer than", found$lower_bound))
+  expect_match(printed(found), paste("may exist.*none has fewer than", found$lower_bound))
   expect_false(grepl("smallest", printed(found)))
   by_hand <- smallest_reversal(lm(y ~ x + dummies, data), "x", max_share = 0.5)
   expect_identical(by_hand$lower_bound, found$lower_bound)

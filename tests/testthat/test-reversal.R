@@ -63,7 +63,7 @@ test_that("matched sets and large problems are reversed with no member to spare"
     values_of(none)[1:3],
     list(found = FALSE, size = NA_integer_, members = NA_character_)
   )
-  expect_output(print(none), "no proof")
+  expect_output(print(none), "at least 3. Whether any larger")
 
   withr::local_seed(35)
   data <- data.frame(a = rnorm(4000L))
@@ -227,7 +227,7 @@ test_that("one unit may always go, whatever other coefficient it takes along", {
   )
   expect_printed(found[c("estimate", "full_estimate", "full_p_value")], c(0.162, 0.384, 0.001), 3)
   expect_printed(found$p_value, 0.49, 2)
-  expect_match(printed(found), "1 of 5 groups by `type`.*p = 0.00115.*p = 0.49.*is the smallest")
+  expect_match(printed(found), "1 of 5 groups by `type`.*p = 0.0012.*p = 0.49.*is the smallest")
   expect_table(found)
 })
 
@@ -246,7 +246,7 @@ test_that("a search that finds nothing says what it tried and what it skipped", 
   # No proof passes over a set that a user's refit could show as a reversal.
   none <- smallest_reversal(finney_fit(), "log(rate)", max_share = 0.2)
   expect_identical(none$lower_bound, 3L)
-  expect_match(printed(none), "no proof that none exists.*4, 18, 24 together.*no finite estimate")
+  expect_match(printed(none), "may still exist.*4, 18, 24 together.*no finite estimate")
   swing <- data.frame(x = c(1:12, 60), y = c(1:12 + rep(c(-0.5, 0.5), 6L), -40))
   found <- smallest_reversal(lm(y ~ x, swing), "x", "significance", max_share = 1)
   expect_identical(found$lower_bound, 1L)
@@ -254,7 +254,7 @@ test_that("a search that finds nothing says what it tried and what it skipped", 
   even <- data.frame(x = rep(0:1, each = 5L), y = c(0, 1, 1, 1, 2, 0, 1, 1, 2, 4))
   found <- smallest_reversal(lm(y ~ x, even), "x", max_share = 1)
   expect_identical(c(found$lower_bound, found$size), 1:2)
-  expect_match(printed(found), "without row 10, `x` is on the line")
+  expect_match(printed(found), "without row 10, `x` is too near the threshold")
 })
 
 test_that("a function of the coefficients is reversed, with a bound if it is linear", {
