@@ -1,5 +1,9 @@
 template:
   bootstrap: 5
+  # Small enough for 80 columns of output, and for the table of models.
+  bslib:
+    font-size-root: 14px
+    table-cell-padding-x: 0.3rem
 
 # docs/ holds pages that are written by hand.
 destination: out/site

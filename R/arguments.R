@@ -2,6 +2,13 @@
 
 bad_argument <- function(name, ...) abort("argument", "`%s` must be %s.", name, fill(...))
 
+# A bare name of a column is the usual slip in these two.
+check_evaluated <- function(terms, by) {
+  with_context(terms, "argument", "Name a term in quotes, as in `\"age\"`. This one cannot be read")
+  with_context(by, "argument", "Give `by` as a formula, as in `~ clinic`. This one cannot be read")
+  invisible()
+}
+
 check_number <- function(value, name, what = "a finite number", allowed = function(x) TRUE) {
   if (!(is.numeric(value) && length(value) == 1L && is.finite(value) && allowed(value))) {
     bad_argument(name, what)

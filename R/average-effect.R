@@ -182,19 +182,20 @@ names_of_averages <- function(averages, exponentiate, model) {
 }
 
 # As `read_targets()`, for the functions that also take average effects.
-read_tested <- function(terms, model, argument = "terms") {
+read_tested <- function(terms, model, argument = "terms", is_joint = FALSE) {
   if (is_average_effect(terms)) {
     terms <- list(terms)
   }
   is_average <- if (is.list(terms) && !is.object(terms)) vapply(terms, is_average_effect, NA)
   targets <- read_targets(if (any(is_average)) terms[!is_average] else terms, model, argument)
-  targets$notes <- c(targets$notes, interaction_notes(targets$terms, model))
+  targets$notes <- c(targets$notes, interaction_notes(targets$terms, model, is_joint))
   if (!any(is_average)) {
     return(targets)
   }
   effects <- terms[is_average]
   given <- names(effects) %||% character(length(effects))
-  targets$averages <- do.call(c, unname(Map(read_average, effects, given, list(model))))
+  averages <- unname(Map(read_average, effects, given, list(model)))
+  targets$averages <- do.call(c, averages)
   targets$names <- c(targets$names, names(targets$averages))
   if (anyDuplicated(targets$names)) {
     bad_argument(argument, "a list in which each average effect has its own name")
@@ -202,6 +203,11 @@ read_tested <- function(terms, model, argument = "terms") {
   weights <- model$likelihood[["weights"]]
   targets$is_weighted <- any(vapply(effects, `[[`, NA, "weighted"))
   is_uneven <- !targets$is_weighted && length(unique(weights[weights > 0])) > 1L
-  targets$notes <- c(targets$notes, note("averaged", is_uneven))
+  among <- function(effect, own) {
+    condition <- effect$among[[2L]]
+    if (!is.null(condition)) note("among", toString(names(own)), deparse1(condition))
+  }
+  restricted <- do.call(c, unname(Map(among, effects, averages)))
+  targets$notes <- c(targets$notes, note("averaged", is_uneven), restricted)
   targets
 }

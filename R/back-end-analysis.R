@@ -26,7 +26,7 @@ analysis_back_end <- function(analysis, data) {
   full <- attempt(quietly(run(seq_len(nrow(data)))), function(error) {
     abort(
       "model_function",
-      "The function in `fit` fails with all the data: %s. Check that `fit(data)` runs.",
+      "The function in `fit` fails with all the data: %s.",
       squeezed(reason_of(error))
     )
   })

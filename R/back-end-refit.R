@@ -21,10 +21,10 @@ refit_back_end <- function(fit, data, caller, refusal = NULL) {
   })
 }
 
-# A fit's call with `d` as its data, if that is short enough to show.
+# A fit's call with `d` as its data, if that would give a result and is short enough to show.
 call_with_argument <- function(fit) {
   call <- attempt(stats::getCall(fit))
-  if (!is.call(call) || is.null(call[["data"]])) {
+  if (!is.call(call) || is.null(call[["data"]]) || is.null(attempt(read_result(fit)))) {
     return("...")
   }
   call$data <- quote(d)

@@ -41,8 +41,9 @@ estimates_of <- function(found) {
 # The way out of a refusal, with the `body` of such a function.
 function_advice <- function(body) {
   fill(
-    "Any analysis can be repeated as a function of the data: give `function(d) %s` as `fit`, and the
-    data frame as `data`. See `?\"whole-analyses\"`",
+    "Any analysis can be repeated as a function of the data that returns a fit, a test or named
+    numbers: give `function(d) %s` as `fit`, and the data frame as `data`. See
+    `?\"whole-analyses\"`",
     body
   )
 }

@@ -5,13 +5,23 @@ dots_names <- function(...) {
   replace(given, is.na(given) | given == "", "(unnamed)")
 }
 
+# What other packages call some of this one's arguments.
+other_names <- list(cluster = c("by", "vcov"), conf.level = "level", robust = "vcov", id = "by")
+
 # A misspelt argument must not vanish into the dots.
 check_no_dots <- function(...) {
   if (...length() > 0L) {
+    known <- setdiff(names(formals(sys.function(sys.parent()))), "...")
+    meant <- intersect(unlist(other_names[dots_names(...)]), known)
     abort(
       "argument",
-      "Unknown argument: %s. Check its spelling, and give later arguments by name.",
-      listing(dots_names(...))
+      "Unknown argument: %s. %s",
+      listing(dots_names(...)),
+      if (length(meant) > 0L) {
+        fill("See %s.", paste(quoted(meant), collapse = " or "))
+      } else {
+        fill("The arguments are %s.", listing(known, Inf))
+      }
     )
   }
 }

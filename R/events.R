@@ -44,7 +44,7 @@ binary_events <- function(values) {
 events_in_response <- function(model) {
   fit <- model$origin[["fit"]]
   found <- fit_response(fit)
-  family <- sub("^quasi", "", attempt(stats::family(fit)$family) %||% "unknown")
+  family <- sub("^quasi", "", attempt(traits_of(fit)$family(fit)$family) %||% "unknown")
   if (is.null(found) || !family[[1L]] %in% c("binomial", "poisson", "unknown")) {
     return(NULL)
   }
@@ -109,11 +109,13 @@ describe_counts <- function(plan) {
   # A function of the data may fit other rows or outcomes, and an outcome may have been imputed.
   each <- if (!inherits(plan$back_end, "analysis")) attempt(unique(lapply(models, event_counts)))
   found <- if (length(each) == 1L) each[[1L]]
-  counts <- found[intersect(c("people", "events"), names(found))]
+  present <- present_rows(models[[1L]])
+  counts <- c(list(size = present), found[intersect(c("people", "events"), names(found))])
   kinds <- models[[1L]]$individuals[["kinds"]] %||% seq_along(models[[1L]]$rows)
   list(
-    totals = c(rows = length(kinds), vapply(counts, sum, 1)),
-    units = lapply(counts, unit_sums, selection),
+    totals = vapply(counts, sum, 1),
+    # The result has the sizes already, unless some rows have a weight of 0.
+    units = lapply(if (all(present)) counts[-1L] else counts, unit_sums, selection),
     unweighted = isTRUE(found[["unweighted"]]),
     complete = is.null(selection$members) ||
       all(tabulate(kinds[selection$members], max(kinds)) > 0L)

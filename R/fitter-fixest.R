@@ -32,6 +32,9 @@ fixest_traits <- function(fit) {
     term_columns = fixest_term_columns,
     loadings = fixest_loadings,
     collinear = function(fit) as.character(fit[["collin.var"]]),
+    family = function(fit) {
+      if (is.list(fit[["family"]])) fit$family else list(family = fit[["family"]])
+    },
     ratio = function(fit) {
       ratios <- list(negbin = "rate ratio", poisson = "rate ratio", logit = "odds ratio")
       if (is.character(fit[["family"]])) ratios[[fit$family]] else family_ratio(fit)

@@ -78,11 +78,22 @@ metafor_clusters <- function(fit, recipe, positions) {
   factor_groups(factors, recipe, positions)
 }
 
+metafor_label <- function(fit) {
+  is_common <- fit$method %in%
+    c("EE", "FE", "CE") ||
+    (inherits(fit, "rma.mv") && is.null(fit[["random"]]))
+  paste0(
+    if (is_common) "common-effect " else "random-effects ",
+    if (length(fit$beta) > 1L) "meta-regression" else "meta-analysis",
+    if (identical(fit$test, "knha")) " (Knapp-Hartung)"
+  )
+}
+
 metafor_fields <- function(fit, recipe, positions) {
   names <- names(coefficients_of(fit))
   labels <- stats::setNames(as.character(fit$slab[fit$not.na]), recipe$names[metafor_rows(fit)])
   list(
-    label = if (length(names) > 1L) "meta-regression" else "meta-analysis",
+    label = metafor_label(fit),
     intercepts = if (length(names) > 1L) which(names == "intrcpt"),
     row_name = if (!inherits(fit, "rma.mv")) "study",
     row_labels = if (!fit$slab.null) labels

@@ -190,7 +190,7 @@ read_glm <- function(fit, data, ...) {
 # What the exponential of a slope is called in any fit that has a usual family.
 family_ratio <- function(fit) {
   attempt({
-    family <- stats::family(fit)
+    family <- traits_of(fit)$family(fit)
     variance <- if (startsWith(family$family, "nbinom")) list(variance = "negative_binomial")
     ratio_name(c(named_link(family), variance %||% likely_variance(family)))
   })

@@ -52,7 +52,8 @@ new_traits <- function(...) {
     size = rows_used,
     # Whether its fitter says that it did not converge.
     has_stopped = function(fit) is.list(fit) && isFALSE(fit[["converged"]]),
-    # What to call the exponential of a coefficient.
+    # Its glm family, and what to call the exponential of a coefficient.
+    family = stats::family,
     ratio = family_ratio,
     # Of a fit and new data, on the scale of the response.
     predict = function(fit, data) stats::predict(fit, newdata = data, type = "response")

@@ -1,5 +1,6 @@
 #' fulcrum: does a result survive without that subject or centre?
 #'
+#' @description
 #' Give fulcrum a model that you have fitted, and ask one of three questions.
 #'
 #' * **Does my result survive without each subject, centre or state?** Call [leave_out()], or
@@ -55,8 +56,8 @@
 #'
 #' * **glm**: [lm()], [glm()] in any family and link, `MASS::glm.nb()`, [nls()],
 #'   `minpack.lm::nlsLM()`, [nonlinear_glm()], and rms's `ols()`, `Glm()` and `lrm()`. A quasi
-#'   family has no envelope. `leave_out()`, its companions and `smallest_reversal()` estimate a
-#'   negative binomial's theta again, and the other functions hold it fixed.
+#'   family has no envelope. The first five functions estimate a negative binomial's theta again,
+#'   and the others hold it fixed.
 #' * **clogit**: [survival::clogit()] and [clogit_rr()]. The last four functions need one case in
 #'   each matched set. With several cases, an envelope needs the exact likelihood.
 #' * **coxph**: [survival::coxph()], [coxph_rr()] and rms's `cph()`. Here, and in matched sets with

@@ -124,7 +124,11 @@ describe_guides <- function(x, limits, name) {
   paste0(
     poor,
     if (max(abs(limits$misfit)) > 2) " (too many pass 2)",
-    if (has_leverage) fill("; high leverage is over %s", high)
+    if (isTRUE(limits[["has_own_terms"]])) {
+      "; high leverage on a term is over twice a group's share of the rows"
+    } else if (has_leverage) {
+      fill("; high leverage is over %s", high)
+    }
   )
 }
 

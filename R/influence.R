@@ -257,6 +257,7 @@ set_influence <- function(
   progress = NULL
 ) {
   check_no_dots(...)
+  check_evaluated(terms, by)
   method <- check_choice(method)
   scheme <- matched_scheme(check_choice(scheme))
   units <- function(model) select_sets(model, by, sets, may_overlap = TRUE)

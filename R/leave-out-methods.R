@@ -26,6 +26,8 @@ method_words <- list(
       if (is_uneven) ", without weights"
     )
   },
+  among = function(...) among_words(...),
+  interacting = function(...) interaction_words(...),
   grid = function(adjust) {
     fill(
       "The reference grid was held fixed%s.",
@@ -45,7 +47,7 @@ method_words <- list(
 is_caution <- function(note) {
   said <- c("real_refits", "two_stages", "whole_analysis", "imputations_held", "held", "averaged")
   is_plain <- note$code == "one_model" && !note$values[[1L]]
-  !is_plain && !note$code %in% c(said, "grid", "one_of_a_kind")
+  !is_plain && !note$code %in% c(said, "among", "interacting", "grid", "one_of_a_kind")
 }
 
 # What a result keeps for its summary. `notes` are still codes.
@@ -58,13 +60,27 @@ describe_for_summary <- function(plan, notes) {
   )
 }
 
+# "each centre in turn (13 deletions)". One deletion may stand for many people.
+deleted_phrase <- function(info, count) {
+  noun <- info[["deleted_name"]] %||% info$unit_name
+  if (!isTRUE(info[["summary"]]$counts$complete)) {
+    if (count == 1) {
+      fill("one %s", noun)
+    } else {
+      fill("one %s at a time, for %s of them", noun, with_commas(count))
+    }
+  } else if (isTRUE(info[["counts_people"]])) {
+    "each individual in turn"
+  } else {
+    fill("each %s in turn (%s)", noun, counted(count, "deletion"))
+  }
+}
+
 # The sentences on what was done to one model. The table lists `shown` of the units.
 supplement_methods <- function(part, shown, is_ranked) {
   info <- table_info(part)
-  noun <- info[["deleted_name"]] %||% info$unit_name
   made <- info[["values"]]$status %||% part$status
   count <- sum(made != "excluded") / nrow(info$full)
-  is_complete <- isTRUE(info[["summary"]]$counts$complete)
   test <- if (is.null(info[["kind_of_test"]])) {
     test_sentence(info[["test"]], info$full[["df"]], part[["df"]])
   } else {
@@ -75,17 +91,9 @@ supplement_methods <- function(part, shown, is_ranked) {
       if (info$null != 0) fill(", against the value %s", format(info$null))
     )
   }
-  has_variance <- !is.null(info[["variance"]]) && is.null(info[["test"]]$name) && !is.null(test)
+  has_variance <- isTRUE(grepl("variance", info[["variance"]])) && is.null(info[["test"]]$name)
   c(
-    fill(
-      "We repeated the %s without %s.",
-      info$model,
-      if (is_complete) {
-        fill("each %s in turn (%s)", noun, counted(count, "deletion"))
-      } else {
-        fill("one %s at a time, for %s of them", noun, with_commas(count))
-      }
-    ),
+    fill("We repeated the %s without %s.", info$model, deleted_phrase(info, count)),
     info[["summary"]]$methods,
     if (has_variance) {
       fill("We used %s.", sub("^its own", "the model's own", variance_phrase(info$variance)))

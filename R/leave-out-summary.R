@@ -5,7 +5,8 @@
 #' numbers of rows and events. Pass the summary to `knitr::kable()`, or to `as.data.frame()` for any
 #' other table maker. Its `methods` are a few sentences that say what was done.
 #'
-#' Events are counted for binary, count, matched and survival outcomes. A column `People` is added
+#' Events are counted for binary, Poisson, matched and survival outcomes with one kind of event. A
+#' row of weight 0 is not counted. A column `People` is added
 #' if a row stands for several, as in a binomial table. Sampling and propensity weights are not
 #' applied to the counts, and the heading then says so. Events are not given for a function of the
 #' data, or for an outcome that differs between imputations.
@@ -39,7 +40,8 @@ summary.fulcrum_leave_out <- function(
     return(summary(plain(object), ...))
   }
   check_method_dots(...)
-  verdict_info(object)
+  object <- without_blank_rows(object)
+  check_own_labels(object)
   parts <- if (inherits(object, "fulcrum_leave_out_test")) {
     lapply(test_parts(object, label), as_p_values)
   } else if (inherits(object, "fulcrum_leave_out_models")) {
@@ -65,6 +67,25 @@ summary.fulcrum_leave_out_models <- summary.fulcrum_leave_out
 #' @export
 summary.fulcrum_leave_out_test <- summary.fulcrum_leave_out
 
+# The counts are found by a unit's name, so each line must still have the name that it was given.
+check_own_labels <- function(x) {
+  info <- verdict_info(x)
+  made <- info[["values"]]
+  if (is.null(made) || has_all_rows(x)) {
+    return(invisible())
+  }
+  key <- function(labels, lines) paste(labels, lines[["term"]], lines[["model"]])
+  positions <- match(key(x[[info$unit]], x), key(info$labels, made))
+  is_own <- function(name) identical(as.character(x[[name]]), as.character(made[[name]][positions]))
+  if (!all(vapply(names(made), is_own, NA))) {
+    abort(
+      "argument",
+      "The units of this result were renamed, so their rows and events cannot be looked up. Name
+      them with `label`, or rename them afterwards in `as.data.frame(summary(x))`."
+    )
+  }
+}
+
 # What a deletion does to the conclusion, in a few words.
 line_remarks <- function(lines, full, info) {
   was_significant <- isTRUE(full$p_value < 1 - info$level)
@@ -88,8 +109,8 @@ supplement_lines <- function(part, term, n) {
   lines <- if (is.null(n)) found$lines else utils::head(telling_first(found$lines), n)
   # Format version 2 kept no counts.
   counts <- info[["summary"]]$counts
-  totals <- counts$totals %||% c(rows = NA)
-  positions <- match(lines$unit, unique(info$labels))
+  units <- lapply(counts$units, `[`, match(lines$unit, unique(info$labels)))
+  units <- utils::modifyList(list(size = lines$size), units)
   columns <- if (is.null(info[["kind_of_test"]])) {
     c("estimate", "std_error", "conf_low", "conf_high", "p_value", "df", "first_stage_f")
   } else {
@@ -99,8 +120,7 @@ supplement_lines <- function(part, term, n) {
   full <- data.frame(found$full, flips = FALSE, crosses = FALSE)
   list2DF(c(
     list(term = rep(term, nrow(lines) + 1L), left_out = c(NA, lines$unit)),
-    list(size = c(totals[["rows"]], lines$size)),
-    Map(function(units, total) c(total, units[positions]), counts$units, totals[-1L]),
+    Map(function(units, total) c(total, units), units, counts$totals %||% NA),
     Map(c, full[columns], lines[columns]),
     list(remark = c(line_remarks(full, full, info), line_remarks(lines, full, info)))
   ))

@@ -82,6 +82,7 @@ leave_out_test <- function(
   progress = NULL
 ) {
   check_no_dots(...)
+  check_evaluated(if (!missing(terms)) terms, by)
   if (missing(terms) || is.null(terms)) {
     bad_argument("terms", "the terms to test, such as `\"arm:sex\"`")
   }
@@ -97,7 +98,7 @@ leave_out_test <- function(
       by = by,
       propensity = propensity,
       units = function(model) select_deleted(model, by, rows, sets),
-      targets = function(model) read_tested(terms, model),
+      targets = function(model) read_tested(terms, model, is_joint = TRUE),
       test = function(back_end, targets) new_test_of_kind(back_end, asked, targets, kind)
     )
     plan <- with_joint(plan_deletion(fit, data, route, caller, request), kind)

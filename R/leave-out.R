@@ -22,8 +22,9 @@
 #' result says when this applies. To repeat earlier steps, such as a propensity model or imputation,
 #' see [whole-analyses].
 #'
-#' If a term is part of an interaction, its coefficient is the effect at the reference level of the
-#' other variable, or at 0. The result says so. For an overall effect, see [average_effect()].
+#' If a term is part of an interaction, its coefficient usually applies only at the reference level
+#' of the other variable, or at 0. The result says where. For an overall effect, see
+#' [average_effect()].
 #'
 #' A centre may also be a term in the model. Leaving it out then loses its own coefficient, or all
 #' the contrasts between centres if it is the reference level. The other terms are still estimated.
@@ -181,6 +182,7 @@ leave_out <- function(
   progress = NULL
 ) {
   check_no_dots(...)
+  check_evaluated(terms, by)
   asked <- asked_test(vcov, df, null, level, exponentiate)
   settings <- list(tolerance = min(check_tolerance(tolerance), 1e-5), progress = progress)
   route <- route_for_vcov(check_choice(route), vcov)

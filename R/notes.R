@@ -40,15 +40,30 @@ weight_names <- c(
   overlap = "overlap weights"
 )
 
-# "`arm` where `sex` is F", from one of those that `interaction_notes()` has found.
+# "`arm` applies only where `sex` is F", for the terms that `interaction_notes()` has `found`.
 interaction_words <- function(found) {
-  values <- found$values
-  places <- ifelse(
-    is.na(values),
-    fill("the columns of `%s` are 0", names(values)),
-    fill("`%s` is %s", names(values), values)
+  clause <- function(name, setting) {
+    if (!is.null(setting$at)) {
+      fill("applies only where `%s` is %s", name, setting$at)
+    } else if (setting$is_averaged) {
+      fill("is averaged equally over the levels of `%s`", name)
+    } else {
+      fill("depends on how `%s` is coded", name)
+    }
+  }
+  one <- function(term) {
+    clauses <- unlist(Map(clause, names(term$settings), term$settings))
+    fill("for `%s` %s", term$term, paste(clauses, collapse = " and "))
+  }
+  fill(
+    "Because of an interaction, the result %s%s.",
+    paste(vapply(utils::head(found, 2L), one, ""), collapse = ", and that "),
+    if (length(found) > 2L) fill(", and likewise for %s", counted(length(found) - 2L, "other term"))
   )
-  fill("`%s` where %s", found$term, paste(places, collapse = " and "))
+}
+
+among_words <- function(name, condition) {
+  fill("The average for `%s` is only over the rows with `%s`.", name, condition)
 }
 
 deletion_notes <- list(
@@ -85,6 +100,7 @@ deletion_notes <- list(
       if (is_uneven) ", and each row counts once whatever its weight"
     )
   },
+  among = among_words,
   whole_analysis = function() {
     fill(
       "Everything in the function was done again without each unit, from the same random seed. Only
@@ -265,15 +281,7 @@ test_notes <- list(
       type
     )
   },
-  interacting = function(found) {
-    fill(
-      "Because of an interaction, this is not an overall effect. It is the effect of %s%s.",
-      paste(vapply(utils::head(found, 2L), interaction_words, ""), collapse = ", and of "),
-      if (length(found) > 2L) {
-        fill(", and likewise for %s", counted(length(found) - 2L, "other term"))
-      }
-    )
-  },
+  interacting = interaction_words,
   on_the_null = function(null) {
     fill("The estimate is %s to within rounding, so its sign means nothing.", format(null))
   }
@@ -291,9 +299,9 @@ line_words <- function(line, level) {
 report_notes <- list(
   edited = function(columns) {
     fill(
-      "There is no verdict, because %s was changed after the result was made, and no longer goes
-      with the full fit. To rescale an estimate, make the result again with `exponentiate`, or with
-      a formula such as `terms = list(per_10 = ~ 10 * age)`.",
+      "There is no verdict, because values of %s were edited, or added from another
+      result. Make such changes to `as.data.frame(x)`. To rescale or rename an estimate,
+      make the result again with a formula, as in `terms = list(per_decade = ~ 10 * age)`.",
       listing(columns)
     )
   },

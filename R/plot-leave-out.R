@@ -180,9 +180,14 @@ forest_numbers <- function(rows, info) {
   } else {
     fill("Estimate (%s%% CI)", 100 * info$level)
   }
+  null <- if (!isTRUE(info[["is_p_value"]])) info[["test"]]$null
+  against <- if (!is.null(null)) paste(" vs", format(null))
   columns <- list(
     estimate = c(heading, replace(text, is.na(rows$low), "")),
-    p_value = c("p", replace(format_p(rows$p_value, info$level), is.na(rows$p_value), ""))
+    p_value = c(
+      paste0("p", against),
+      replace(format_p(rows$p_value, info$level), is.na(rows$p_value), "")
+    )
   )
   columns[c(!isTRUE(info[["is_p_value"]]), TRUE)]
 }

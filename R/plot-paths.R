@@ -119,8 +119,9 @@ draw_paths <- function(x, terms, count, user) {
   graphics::points(at, full$estimate, pch = (style$pch %||% 18)[[1L]], cex = 1.4)
   furthest <- estimates[cbind(named$terms, named$units)]
   graphics::points(at[named$terms], furthest, pch = 16, col = colours)
-  taken <- list(x = rep(at, 3L), y = c(full$estimate, full$conf_low, full$conf_high))
   if (length(furthest) > 0L) {
+    paths <- cbind(full$estimate, null_value(info), estimates[, named$units, drop = FALSE])
+    taken <- inked_points(at, paths, at, full$conf_low, full$conf_high)
     label_points(at[named$terms], furthest, units[named$units], taken, units, col = colours)
   }
   draw_legend(

@@ -84,10 +84,9 @@ label_path <- function(path, count) {
   has_point <- !is.na(path$estimate)
   named <- utils::head(which(nzchar(path$name) & !duplicated(path$name) & has_point), count)
   if (length(named) > 0L && sum(has_point) > 1L) {
-    line <- stats::approx(path$size, path$estimate, n = 300L)
-    bars <- which(is.finite(path$conf_low + path$conf_high) & length(path$size) <= most_bars)
-    along <- unlist(Map(seq, path$conf_low[bars], path$conf_high[bars], length.out = 60L))
-    taken <- list(x = c(line$x, rep(path$size[bars], each = 60L)), y = c(line$y, along))
+    bars <- if (length(path$size) <= most_bars) TRUE else integer()
+    ends <- lapply(path[c("size", "conf_low", "conf_high")], `[`, bars)
+    taken <- inked_points(path$size, cbind(path$estimate), ends$size, ends$conf_low, ends$conf_high)
     label_points(path$size[named], path$estimate[named], path$name[named], taken, path$name)
   }
 }

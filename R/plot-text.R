@@ -113,6 +113,17 @@ in_inches <- function(points) {
   )
 }
 
+# Points along the lines through the columns of `paths`, and along the bars `at` some places, for
+# labels to keep clear of.
+inked_points <- function(x, paths, at, low, high) {
+  drawn <- which(colSums(is.finite(paths)) > 1L)
+  lines <- lapply(drawn, function(k) stats::approx(x, paths[, k], n = 300L))
+  bars <- which(is.finite(low + high))
+  along <- unlist(Map(seq, low[bars], high[bars], length.out = 60L))
+  joined <- function(axis) unlist(lapply(lines, `[[`, axis))
+  list(x = c(joined("x"), rep(at[bars], each = 60L)), y = c(joined("y"), along))
+}
+
 # The centre of the best place near `anchor` for a box of `half` this width and height, or NULL. It
 # must be clear of the point's `radius` and of the boxes `taken`. It should be near, and clear of
 # the `obstacles`.

@@ -162,12 +162,26 @@ confirm_panel <- function(model, panel, has_stopped) {
   found
 }
 
+panel_label <- function(panel, described) {
+  kind <- if (!is.null(described$endogenous)) {
+    "two-stage least-squares regression"
+  } else if (is.null(panel$family)) {
+    "linear regression"
+  } else {
+    fill("%s glm", panel$family$family)
+  }
+  # A lone intercept may be absorbed as a factor of one level.
+  has_effects <- any(vapply(panel$factors, function(factor) max(factor$levels) > 1L, NA))
+  paste0(if (has_effects) "fixed-effects ", kind)
+}
+
 # `found` has the `fit`, its `recipe` and the `positions` of its rows.
 describe_panel <- function(found) {
   traits <- traits_of(found$fit)
   panel <- traits$panel(found$fit, found$recipe, found$positions)
   model <- describe_refitted(found, NULL)
   model$panel <- core_panel(panel, free_terms(model))
+  model$label <- panel_label(panel, model$panel)
   chisq <- confirm_panel(model, panel, traits$has_stopped(found$fit))$chisq
   known <- if (!is.null(panel$family)) known_dispersion(panel$family)
   model$dispersion <- known %||% (chisq / panel$residual_df)

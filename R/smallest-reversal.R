@@ -210,6 +210,7 @@ smallest_reversal <- function(
   seed = NULL
 ) {
   check_no_dots(...)
+  check_evaluated(if (!missing(term)) term, by)
   settings <- list(
     max_share = check_number(max_share, "max_share", "above 0 and at most 1", function(x) {
       x > 0 && x <= 1
@@ -283,7 +284,7 @@ searched_plan <- function(plan, arguments, planned) {
 }
 
 read_reversed <- function(term, model, change) {
-  targets <- if (length(term) > 0L) read_tested(term, model, "term")
+  targets <- if (length(term) > 0L) read_tested(term, model, "term", is_joint = TRUE)
   if (length(targets$names) == 0L || (length(targets$names) > 1L && change != "significance")) {
     bad_argument(
       "term",

@@ -122,8 +122,8 @@ intact_info <- function(x) {
   if (!is_intact(x)) {
     abort(
       "argument",
-      "This needs the result with all of its columns, but some have been dropped. Use the result as
-      it was returned, or pick only rows from it."
+      "This needs one result with all of its columns, but some have been dropped, or several results
+      were joined. Use a result as it was returned, or pick only rows from it."
     )
   }
   table_info(x)

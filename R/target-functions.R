@@ -23,6 +23,16 @@ check_quoted <- function(expression, name, names) {
   lapply(Filter(is.call, as.list(expression)[-1L]), check_quoted, name, names)
 }
 
+# The coefficient of a column with spaces has backticks in its name, which no one would type twice.
+with_own_backticks <- function(target, names) {
+  marked <- names[!unticked(names) %in% names]
+  if (inherits(target, "formula") && length(target) == 2L && length(marked) > 0L) {
+    symbols <- stats::setNames(lapply(marked, as.name), unticked(marked))
+    target[[2L]] <- do.call(substitute, list(target[[2L]], symbols))
+  }
+  target
+}
+
 as_target_function <- function(target, name, coefficients, argument) {
   if (is.function(target)) {
     return(target)

@@ -56,7 +56,7 @@ read_targets <- function(terms, model, argument = "terms") {
   }
   if (is.list(terms)) {
     is_name <- vapply(terms, is.character, NA)
-    derived <- terms[!is_name]
+    derived <- lapply(terms[!is_name], with_own_backticks, names(model$coefficients))
     terms <- as.character(unlist(terms[is_name]))
   }
   labels <- names(derived) %||% character(length(derived))

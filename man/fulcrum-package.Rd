@@ -7,8 +7,6 @@
 \title{fulcrum: does a result survive without that subject or centre?}
 \description{
 Give fulcrum a model that you have fitted, and ask one of three questions.
-}
-\details{
 \itemize{
 \item \strong{Does my result survive without each subject, centre or state?} Call \code{\link[=leave_out]{leave_out()}}, or
 \code{\link[=leave_out_test]{leave_out_test()}} for a test of several terms. Print the result for a verdict, \code{plot()} it for
@@ -68,8 +66,8 @@ kind. "exact" means only with \code{method = "exact"}.\tabular{lllllllllll}{
 \itemize{
 \item \strong{glm}: \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} in any family and link, \code{MASS::glm.nb()}, \code{\link[=nls]{nls()}},
 \code{minpack.lm::nlsLM()}, \code{\link[=nonlinear_glm]{nonlinear_glm()}}, and rms's \code{ols()}, \code{Glm()} and \code{lrm()}. A quasi
-family has no envelope. \code{leave_out()}, its companions and \code{smallest_reversal()} estimate a
-negative binomial's theta again, and the other functions hold it fixed.
+family has no envelope. The first five functions estimate a negative binomial's theta again,
+and the others hold it fixed.
 \item \strong{clogit}: \code{\link[survival:clogit]{survival::clogit()}} and \code{\link[=clogit_rr]{clogit_rr()}}. The last four functions need one case in
 each matched set. With several cases, an envelope needs the exact likelihood.
 \item \strong{coxph}: \code{\link[survival:coxph]{survival::coxph()}}, \code{\link[=coxph_rr]{coxph_rr()}} and rms's \code{cph()}. Here, and in matched sets with

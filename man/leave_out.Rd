@@ -125,8 +125,9 @@ values too, as does an \code{offset} or \code{subset} that is computed from all 
 result says when this applies. To repeat earlier steps, such as a propensity model or imputation,
 see \link{whole-analyses}.
 
-If a term is part of an interaction, its coefficient is the effect at the reference level of the
-other variable, or at 0. The result says so. For an overall effect, see \code{\link[=average_effect]{average_effect()}}.
+If a term is part of an interaction, its coefficient usually applies only at the reference level
+of the other variable, or at 0. The result says where. For an overall effect, see
+\code{\link[=average_effect]{average_effect()}}.
 
 A centre may also be a term in the model. Leaving it out then loses its own coefficient, or all
 the contrasts between centres if it is the reference level. The other terms are still estimated.

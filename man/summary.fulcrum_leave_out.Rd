@@ -46,7 +46,8 @@ numbers of rows and events. Pass the summary to \code{knitr::kable()}, or to \co
 other table maker. Its \code{methods} are a few sentences that say what was done.
 }
 \details{
-Events are counted for binary, count, matched and survival outcomes. A column \code{People} is added
+Events are counted for binary, Poisson, matched and survival outcomes with one kind of event. A
+row of weight 0 is not counted. A column \code{People} is added
 if a row stands for several, as in a binomial table. Sampling and propensity weights are not
 applied to the counts, and the heading then says so. Events are not given for a function of the
 data, or for an outcome that differs between imputations.

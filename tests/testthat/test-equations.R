@@ -102,7 +102,7 @@ test_that("what needs a capability that the equations lack says so", {
   expect_refusal(likelihood_displacement(model, "exact"), "undefined", "no likelihood")
   expect_refusal(likelihood_displacement(model, rebuild_terms = TRUE), "undefined", "rebuilt")
   expect_refusal(influence_envelope(model), "undefined", "no distribution")
-  expect_refusal(set_influence(model, "pattern"), "undefined", "no covariate patterns")
+  expect_refusal(set_influence(model, "pattern"), "undefined", "Name the covariates")
   expect_refusal(smallest_reversal(model, "log(rate)", "significance"), "undefined", "robust")
   table <- set_influence(model)
   expect_close(dfbetas(table), t(t(dfbeta(table)) / sqrt(2 * diag(vcov(probit)))))

@@ -412,7 +412,7 @@ test_that("a forest of many units shows the ends, and the span of the rest", {
   rest <- x[!x$row %in% rows$label, ]
   expect_identical(
     rows$label[rows$kind == "rest"],
-    sprintf("%d others (%d marked)", nrow(rest), sum(rest$flips | rest$crosses))
+    sprintf("%d others (%d marked)", nrow(rest), sum(rest$p_value > 0.05))
   )
   expect_equal(
     unlist(rows[rows$kind == "rest", c("low", "high")]),

@@ -79,6 +79,8 @@ test_that("events are those of the outcome, whatever form it has", {
   absent <- glm(low ~ smoke, binomial, births, weights = +(age > 20))
   expect_equal(counts(absent, ~race), by_hand(births$low * (births$age > 20), births$race))
 
+  expect_equal(counts(absent, ~race, "size"), by_hand(births$age > 20, births$race))
+
   expect_null(counts(lm(am ~ wt, mtcars), ~carb))
   young <- function(d) glm(low ~ smoke, binomial, d[d$age < 25, ])
   expect_null(counts(young, ~race, data = births))
@@ -91,6 +93,7 @@ test_that("a row's events stay with it when others are missing, picked, sorted o
   lines <- tidy(summary(x[order(x$estimate), ][1:25, ], label = ~name))[-1L, ]
   expect_equal(lines$events, patients$status[match(lines$left_out, patients$name)] - 1)
   expect_identical(nrow(summary(x)$table), fit$n + 1L)
+  expect_refusal(summary(within(x, row <- rev(row))), "argument", "`label`")
 })
 
 test_that("the methods say what was done again, what was held, and how much of it is shown", {
@@ -115,6 +118,10 @@ test_that("the methods say what was done again, what was held, and how much of i
   welch <- leave_out(function(d) t.test(mpg ~ am, d), by = ~carb, data = mtcars)
   expect_match(methods(welch), "All of its steps.*Welch")
   expect_no_match(methods(welch), "variance")
+
+  young <- leave_out(fit, average_effect("smoke", among = ~ age < 20), by = ~race)
+  expect_match(methods(young), "only over the rows with age < 20")
+  expect_match(printed(young), "only over the rows with `age < 20`")
 
   expect_match(methods(leave_out(fit, rows = c(85, 86))), "one row at a time, for 2 of them")
   x <- leave_out(fit, null = 100, vcov = ~ftv, df = "clusters")
@@ -188,11 +195,15 @@ test_that("a result whose numbers were edited gives no verdict", {
   for (x in results) {
     edited <- x
     edited$p_value <- edited$p_value / 2
-    for (version in list(edited, edited[rev(seq_len(nrow(x))), ], unserialize(serialize(edited, NULL)))) {
-      expect_match(printed(version), "no verdict, because `p_value` was changed")
+    for (version in list(
+      edited,
+      edited[rev(seq_len(nrow(x))), ],
+      unserialize(serialize(edited, NULL))
+    )) {
+      expect_match(printed(version), "no verdict, because values of `p_value` were edited")
       expect_no_match(printed(version), "significan")
-      expect_refusal(glance(version), "argument", "`p_value` was changed")
-      expect_refusal(plot(version), "argument", "`p_value` was changed")
+      expect_refusal(glance(version), "argument", "`p_value` were edited")
+      expect_refusal(plot(version), "argument", "`p_value` were edited")
     }
     expect_identical(tidy(edited)$p_value, x$p_value / 2)
     expect_identical(printed(unserialize(serialize(x, NULL))), printed(x))
@@ -201,7 +212,7 @@ test_that("a result whose numbers were edited gives no verdict", {
   expect_refusal(
     summary(within(x, estimate <- rev(estimate))),
     "argument",
-    "`estimate` was changed"
+    "`estimate` were edited"
   )
   renamed <- within(x, set <- toupper(set))
   expect_identical(glance(renamed)$highest_unit, "SCRIPPS INSTITUTE")
@@ -218,4 +229,22 @@ test_that("results that are joined print a few rows", {
   joined <- rbind(leave_out(fit, "wt"), leave_out(fit, "hp"))
   expect_match(lines_of(joined, n = 2), "62 more rows", all = FALSE)
   expect_identical(joined$term, rep(c("wt", "hp"), each = 32L))
+})
+
+test_that("a panel and a meta-analysis are called what they are", {
+  skip_without("metafor")
+  studies <- data.frame(yi = c(0.1, 0.4, 0.9), vi = 0.1)
+  methods <- function(fit, ...) summary(leave_out(fit, ...))$methods
+  expect_match(methods(metafor::rma(yi, vi, data = studies, method = "EE")), "common-effect meta")
+  expect_match(
+    methods(metafor::rma(yi, vi, data = studies, test = "knha")),
+    "random-effects.*Knapp"
+  )
+
+  skip_without("fixest")
+  expect_match(methods(fixest::feols(mpg ~ 1 | wt ~ disp, mtcars)), "the two-stage least-squares")
+  s <- summary(leave_out(fixest::fepois(carb ~ wt | cyl, mtcars), exponentiate = TRUE))
+  expect_match(s$methods, "fixed-effects poisson glm")
+  expect_true("Rate ratio" %in% names(s$table))
+  expect_equal(tidy(s)$events, c(sum(mtcars$carb), mtcars$carb))
 })

@@ -57,24 +57,40 @@ test_that("a term in an interaction is said to be the effect at one value of the
   fit <- lm(breaks ~ wool * tension, warpbreaks)
   low <- lm(breaks ~ wool, warpbreaks, tension == "L")
   expect_close(coef(fit)[["woolB"]], coef(low)[["woolB"]])
-  where <- "not an overall effect. It is the effect of `wool` where `tension` is L."
+  where <- "the result for `wool` applies only where `tension` is L."
   expect_match(said(fit, "wool"), where, fixed = TRUE)
   expect_match(said(fit, "wool", route = "refit"), where, fixed = TRUE)
   expect_match(said(function(d) lm(breaks ~ wool * tension, d), "wool", data = warpbreaks), where)
   expect_match(printed(leave_out_test(fit, "wool")), where, fixed = TRUE)
   expect_match(printed(smallest_reversal(fit, "woolB")), where, fixed = TRUE)
-  expect_match(summary(leave_out(fit, "wool"))$notes, where, fixed = TRUE)
-  expect_match(said(lm(mpg ~ am * wt, mtcars), "am"), "`am` where `wt` is 0")
+  expect_match(summary(leave_out(fit, "wool"))$methods, "only where tension is L")
+  expect_match(said(lm(mpg ~ am * wt, mtcars), "am"), "`am` applies only where `wt` is 0")
 
   last <- update(fit, contrasts = list(tension = "contr.SAS"))
   expect_match(said(last, "wool"), "`tension` is H")
   numbered <- transform(warpbreaks, tension = factor(as.integer(tension)))
   summed <- update(fit, data = numbered, contrasts = list(tension = "contr.sum"))
-  expect_match(said(summed, "wool"), "the columns of `tension` are 0")
+  expect_close(coef(summed)[["woolB"]], coef(lm(breaks ~ wool, warpbreaks))[["woolB"]])
+  expect_match(said(summed, "wool"), "averaged equally over the levels of `tension`")
+  second <- update(summed, contrasts = list(tension = contr.treatment(3, base = 2)))
+  expect_match(said(second, "wool"), "`tension` is 2")
+  expect_match(
+    said(lm(mpg ~ am * poly(wt, 2), mtcars), "am"),
+    "depends on how `poly(wt, 2)`",
+    fixed = TRUE
+  )
+  expect_no_match(printed(leave_out_test(fit, c("wool", "wool:tension"))), "interaction")
 
-  expect_no_match(said(fit, "wool:tension"), "overall")
-  expect_no_match(said(fit, average_effect("wool")), "overall")
-  expect_no_match(said(lm(mpg ~ qsec + am * wt, mtcars), "qsec"), "overall")
+  expect_no_match(said(fit, "wool:tension"), "interaction")
+  expect_no_match(said(fit, average_effect("wool")), "interaction")
+  expect_no_match(said(lm(mpg ~ qsec + am * wt, mtcars), "qsec"), "interaction")
+
+  skip_without("MASS", "nnet")
+  housing <- nnet::multinom(Sat ~ Cont * Infl, MASS::housing, weights = Freq, trace = FALSE)
+  expect_match(said(housing, "Cont", by = ~Type), "`Cont` applies only where `Infl` is Low[.]")
+  skip_without("fixest")
+  panel <- fixest::feols(len ~ supp * dose, transform(ToothGrowth, dose = factor(dose)))
+  expect_match(said(panel, "suppVC"), "only where `dose` is 0.5")
 })
 
 test_that("a name with spaces has one pair of backticks", {
@@ -88,6 +104,8 @@ test_that("a name with spaces has one pair of backticks", {
   )
   expect_match(text, "`car weight`", fixed = TRUE)
   expect_no_match(text, "``", fixed = TRUE)
+  tenfold <- leave_out(fit, list(ten = ~ 10 * `car weight`))
+  expect_close(tenfold$estimate, 10 * leave_out(fit)$estimate)
   expect_true("car weight" %in% words_in(plot(leave_out(fit))))
 })
 
@@ -132,6 +150,17 @@ test_that("an object that cannot be refitted gets a function of the data, which 
     "unsupported",
     "Give the fit itself"
   )
+})
+
+test_that("the usual slips in a call are answered with the argument that was meant", {
+  fit <- lm(mpg ~ wt, mtcars)
+  expect_refusal(leave_out(fit, by = carb), "argument", "as a formula")
+  expect_refusal(leave_out_test(fit, wt), "argument", "in quotes")
+  expect_refusal(leave_out(fit, cluster = ~carb), "argument", "`by` or `vcov`")
+  expect_refusal(leave_out(fit, conf.level = 0.9), "argument", "See `level`")
+  expect_refusal(leave_out(fit, exponent = TRUE), "argument", "The arguments are.*`exponentiate`")
+  curves <- survfit(Surv(time, status) ~ trt, veteran)
+  expect_refusal(leave_out(curves), "unsupported", "named numbers: give `function[(]d[)] [.]{3}`")
 })
 
 test_that("no message speaks of the core", {

@@ -6,7 +6,7 @@ use super::health::{examine, Health};
 use super::{Converged, Fit};
 use crate::error::{check_finite, Error, Result};
 use crate::interface::BoxedEquations;
-use crate::kernel::qr::complement;
+use crate::kernel::qr::{complement, shortest_solution};
 use crate::kernel::{sorted_singular, Control, Matrix, Vector};
 
 const NO_WEIGHTS: &str = "only a linear model, a glm or a Cox model can be given new weights";
@@ -81,12 +81,11 @@ impl Fit<'_> {
             return Err(Error::Undefined(DEPENDENT));
         }
         let gaps = Vector::from_column_slice(values) + contrasts.tr_mul(&given.moved);
-        let (q, r) = gradients.clone().qr().unpack();
-        let along = r.tr_solve_upper_triangular(&gaps).ok_or(Error::Undefined(DEPENDENT))?;
+        let origin = shortest_solution(&gradients, &-gaps).ok_or(Error::Undefined(DEPENDENT))?;
         let axes = Matrix::identity(p, p);
         let equations = given.equations.confined(&axes).ok_or(Error::Undefined(NO_NESTING))?;
         let mut whole = Coordinates::new(Specification::of_boxed(equations), given.control);
-        whole.shift(&-(q * along))?;
+        whole.shift(&origin)?;
         Ok(Restriction { whole, basis: complement(&gradients) })
     }
 }

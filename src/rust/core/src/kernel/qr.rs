@@ -10,7 +10,7 @@ use super::control::Control;
 use super::dispatch::{dispatched, multiply_add};
 use super::products::Rows;
 use super::vectors::dot;
-use super::Matrix;
+use super::{Matrix, Vector};
 use crate::error::{Error, Result};
 
 /// Columns that are updated together, as one or two vector registers.
@@ -133,6 +133,12 @@ pub fn complement(columns: &Matrix) -> Matrix {
     let mut whole = Matrix::identity(p, p);
     columns.clone().qr().q_tr_mul(&mut whole);
     whole.rows(k, p - k).transpose()
+}
+
+/// The shortest vector whose products with these independent `columns` are the `values`.
+pub fn shortest_solution(columns: &Matrix, values: &Vector) -> Option<Vector> {
+    let (q, r) = columns.clone().qr().unpack();
+    Some(q * r.tr_solve_upper_triangular(values)?)
 }
 
 /// An upper bound on the condition number, once the columns are scaled to length 1.

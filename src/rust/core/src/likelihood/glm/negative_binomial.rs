@@ -265,12 +265,12 @@ impl Likelihood for NegativeBinomial<'_> {
         Ok(Box::new(self.rows_at(at, removal)?))
     }
 
-    /// The deviance is at the theta of all the data, so that it compares with the fit's own.
     fn simulate(&self, eta: &[f64], _: f64, rng: &mut Pcg64) -> Result<BoxedLikelihood<'_>> {
         let drawn = self.glm.drawn(eta, 1.0, rng)?;
         Ok(Box::new(NegativeBinomial::of(drawn, self.link, self.start)))
     }
 
+    /// The deviance is at the theta of all the data, so that it compares with the fit's own.
     fn predict(&self, eta: &dyn Fn(usize) -> f64, rows: &[usize]) -> Result<Vec<Prediction>> {
         self.glm.predict(eta, rows)
     }

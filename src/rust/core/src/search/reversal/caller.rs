@@ -38,6 +38,6 @@ pub fn reversal_by_caller(
     };
     let eligible: Vec<usize> = (0..units).collect();
     let lazy = Lazy::new(&outcomes, &eligible, REFIT, Work::NONE).with_kinds(question.kinds);
-    let search = Smallest { question, prover: None, rival: None };
+    let search = Smallest { question, prover: None, other_search: None };
     lazy.with_exact(control, |exact| search.run_with(&lazy, exact))
 }

@@ -123,7 +123,7 @@ pub fn smallest_reversal(
     let search = Smallest {
         question,
         prover: linear.map(|target| Prover { hypothesis, target, tangent, allowed }),
-        rival: (has_scores && question.change == Change::Sign).then_some(&by_robust_t),
+        other_search: (has_scores && question.change == Change::Sign).then_some(&by_robust_t),
     };
     let mut found = search.run_on(hypothesis, tangent)?;
     if has_room == Some(false) && found.shortfall == Some(Shortfall::Time) {

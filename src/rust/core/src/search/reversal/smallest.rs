@@ -16,12 +16,12 @@ const SINGLES_WORK: Work = Work(2e9);
 const SETS_WORK: Work = Work(4e8);
 
 /// Gives a set that another search has found, of at most the size that it is told.
-pub type Rival<'a> = &'a dyn Fn(usize) -> Result<Option<Vec<usize>>>;
+pub type OtherSearch<'a> = &'a dyn Fn(usize) -> Result<Option<Vec<usize>>>;
 
 pub struct Smallest<'a> {
     pub question: Question<'a>,
     pub prover: Option<Prover<'a>>,
-    pub rival: Option<Rival<'a>>,
+    pub other_search: Option<OtherSearch<'a>>,
 }
 
 /// The search for a sign along the t statistic of the refitter's variance, to at most this size.
@@ -60,7 +60,7 @@ impl Smallest<'_> {
     ) -> Result<Option<usize>> {
         /// The work allowed for swaps, besides as much again as the paths took.
         const SWAP_WORK: Work = Work(1.5e8);
-        /// A rival may go this many units past the best set, since swaps may bring it back.
+        /// That search may go this many units past the best set, since swaps may bring it back.
         const BEYOND: usize = 3;
         let (goal, reach, mut least) = (record.goal, self.question.reach, None);
         if let Some(optimum) = self.prover.map_or(Ok(None), |x| x.optimum(goal, reach))? {
@@ -74,8 +74,10 @@ impl Smallest<'_> {
         let paths = stepper.paths(full)?;
         let paths = stepper.follow(paths, reach)?;
         stepper.swap(paths, least.unwrap_or(1), SWAP_WORK)?;
-        if let Some(rival) = self.rival.filter(|_| record.size_to_beat() > least.unwrap_or(1)) {
-            let found = rival(record.size_to_beat().saturating_add(BEYOND).min(reach))?;
+        if let Some(other_search) =
+            self.other_search.filter(|_| record.size_to_beat() > least.unwrap_or(1))
+        {
+            let found = other_search(record.size_to_beat().saturating_add(BEYOND).min(reach))?;
             found.map(|members| record.confirm(&members)).transpose()?;
         }
         let most = (record.size_to_beat() - 1).min(reach);

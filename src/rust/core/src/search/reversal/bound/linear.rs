@@ -1,8 +1,8 @@
 //! Lower bounds for least squares with any design, after Rubinstein and Hopkins (2025).
 //!
 //! With the names of [`super::relaxation`], the change in the target is
-//! `z' W r + (B' W z)' (I - D)^-1 (B' W r)`. For any `a > 0` and `w = (sqrt(a) z + r / sqrt(a)) /
-//! 2`, the last term is at most `|B' W w|^2 / (1 - |D|)`.
+//! `z' W r + (B' W z)' (I - D)^-1 (B' W r)`. For any `a > 0` and
+//! `w = (sqrt(a) z + r / sqrt(a)) / 2`, the last term is at most `|B' W w|^2 / (1 - |D|)`.
 
 use super::counts::Counts;
 use super::levels::{lone_rows, partitions, Factors, Level};

@@ -10,7 +10,7 @@ use super::region::{first_not, Sets};
 use super::relaxation::Sizes;
 use crate::error::{check_finite, Result};
 use crate::fit::Converged;
-use crate::kernel::qr::complement;
+use crate::kernel::qr::{complement, shortest_solution};
 use crate::kernel::{dot, Control, Matrix, Vector, Work};
 use crate::search::reversal::goal::Verdict;
 use crate::status::Status;
@@ -88,10 +88,12 @@ impl<'a> Models<'a> {
 
     /// The larger model at its refit, and then any smaller one.
     fn curved(&self, refits: &Refits) -> Option<Vec<Curved<'a>>> {
+        if self.test.by_score {
+            return None;
+        }
         let null = self.null.as_ref().zip(refits.null.as_ref());
         let both = [(self.whole, &refits.whole)].into_iter().chain(null);
-        both.map(|(arrays, point)| Curved::new(arrays, point, None).filter(|_| !self.test.by_score))
-            .collect()
+        both.map(|(arrays, point)| Curved::new(arrays, point, None)).collect()
     }
 
     /// Whether the test stays as it is without any of the `sets`, given what `each` unit adds to it
@@ -183,21 +185,19 @@ pub fn nested_bound(
     let whole =
         Arrays::new(fit).filter(|x| is_plain && most > 0 && x.step_work() * 80.0 <= allowed);
     let gradients = fit.to_coefficients().tr_mul(test.contrasts);
-    let (q, r) = gradients.clone().qr().unpack();
     let gaps = Vector::from_column_slice(test.values) + test.contrasts.tr_mul(fit.moved());
-    let Some((whole, along)) = whole.as_ref().zip(r.tr_solve_upper_triangular(&gaps)) else {
-        return Ok(None);
-    };
-    let (origin, basis) = (&-(q * along), &complement(&gradients));
+    let origin = shortest_solution(&gradients, &-gaps);
+    let Some((whole, origin)) = whole.as_ref().zip(origin.as_ref()) else { return Ok(None) };
+    let basis = &complement(&gradients);
     let bare = Models { test, whole, origin, basis, null: None, is_significant: false };
-    let Some(refits) = bare.of(whole).refits(&vec![1.0; fit.rows()], None) else { return Ok(None) };
-    let bare = Models { is_significant: refits.statistic > test.critical[0], ..bare };
-    let (control, models) = (fit.control(), bare.of(whole));
+    let (control, mut models) = (fit.control(), bare.of(whole));
+    let Some(refits) = models.refits(&vec![1.0; fit.rows()], None) else { return Ok(None) };
+    models.is_significant = refits.statistic > test.critical[0];
     let by_boxes = |table: &Arrays, kinds: &[Vec<usize>]| {
         let known = models.lower_bound(control, (&refits, units), most, Work::NONE)?;
         // The caller judges sets, so any that is in doubt stops the proof.
         let (table, confirm) =
-            (&bare.of(table), &mut |_: &[usize]| Ok((Verdict::Reversed, Work::NONE)));
+            (&models.of(table), &mut |_: &[usize]| Ok((Verdict::Reversed, Work::NONE)));
         let boxes = Boxes { control, table, kinds, confirm, size: most, allowed };
         boxes.lower_bound(known.unwrap_or(1)).map(Some)
     };
