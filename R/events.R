@@ -69,6 +69,7 @@ events_in_likelihood <- function(model) {
     return(NULL)
   }
   is_grouped <- max(weights) > 1 &&
+    is_whole_number(weights) &&
     ((is_binomial && any(y > 0 & y < 1)) || is_frequency_table(model))
   found <- if (is_grouped) list(events = weights * y, people = weights) else list(events = y)
   if (all(vapply(found, is_whole_number, NA))) found
@@ -102,7 +103,8 @@ unit_sums <- function(values, selection) {
 }
 
 # What the data of a plan hold: the `totals` of rows, people and events; those of each of the
-# `units`; and whether the units are `complete`, so that every row is left out in its turn.
+# `units`; and whether the units are `complete`, so that every row is left out in its turn. Call it
+# before the deletions, so that its garbage is collected with the reader's.
 describe_counts <- function(plan) {
   selection <- plan$selection
   models <- lapply(single_plans(plan), function(plan) plan$back_end$model)

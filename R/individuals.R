@@ -23,7 +23,10 @@ refuse_individuals <- function(reason) {
   )
 }
 
-is_whole_number <- function(x) all(abs(x - round(x)) <= 1e-6 * pmax(1, abs(x)))
+is_whole_number <- function(x) {
+  gaps <- abs(x - round(x))
+  all(gaps == 0) || all(gaps <= 1e-6 * pmax(1, abs(x)))
+}
 
 # The people in each row, with a named column for each outcome if a row can have several.
 people_counts <- function(model) {

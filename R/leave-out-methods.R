@@ -51,10 +51,10 @@ is_caution <- function(note) {
 }
 
 # What a result keeps for its summary. `notes` are still codes.
-describe_for_summary <- function(plan, notes) {
+describe_for_summary <- function(counts, notes) {
   places <- match(vapply(notes, `[[`, "", "code"), names(method_words))
   list(
-    counts = describe_counts(plan),
+    counts = counts,
     methods = word_notes(notes[order(places, na.last = NA)], method_words),
     notes = word_notes(Filter(is_caution, notes))
   )

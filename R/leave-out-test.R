@@ -109,6 +109,7 @@ leave_out_test <- function(
 
 joint_table <- function(plan, name, settings) {
   selection <- plan$selection
+  counts <- describe_counts(plan)
   found <- joint_tests(plan, selection, settings)
   columns <- found$columns
   columns$status <- with_variance_status(as_status(columns$status), columns$p_value)
@@ -130,7 +131,7 @@ joint_table <- function(plan, name, settings) {
     level = plan$test$level,
     full = list2DF(c(list(term = name), lapply(columns, `[`, 1L))),
     notes = notes,
-    summary = describe_for_summary(plan, notes),
+    summary = describe_for_summary(counts, notes),
     paths = found$paths
   )
   new_table(c(unit_columns(selection), lines), "leave_out_test", c(describe_units(selection), info))

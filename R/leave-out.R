@@ -316,6 +316,7 @@ leave_out_table <- function(plan, settings) {
   selection <- plan$selection
   terms <- plan$targets$names
   averages <- names_of_averages(plan$targets[["averages"]], plan$test$exponentiate, model)
+  counts <- describe_counts(plan)
   found <- tested_lines(plan, settings)
   columns <- unit_columns(selection)
   if (length(terms) > 1L) {
@@ -336,7 +337,7 @@ leave_out_table <- function(plan, settings) {
     intercepts = names(model$coefficients)[model$intercepts],
     full = list2DF(c(list(term = terms), found$full)),
     notes = found$notes,
-    summary = describe_for_summary(plan, found$notes),
+    summary = describe_for_summary(counts, found$notes),
     paths = found$paths
   )
   new_table(c(columns, found$lines), "leave_out", c(describe_units(selection), info))
