@@ -79,13 +79,12 @@ metafor_clusters <- function(fit, recipe, positions) {
 }
 
 metafor_label <- function(fit) {
-  is_common <- fit$method %in%
-    c("EE", "FE", "CE") ||
-    (inherits(fit, "rma.mv") && is.null(fit[["random"]]))
+  has_no_random <- inherits(fit, "rma.mv") && is.null(fit[["random"]])
+  is_common <- has_no_random || isTRUE(fit[["method"]] %in% c("EE", "FE", "CE"))
   paste0(
     if (is_common) "common-effect " else "random-effects ",
     if (length(fit$beta) > 1L) "meta-regression" else "meta-analysis",
-    if (identical(fit$test, "knha")) " (Knapp-Hartung)"
+    if (identical(fit[["test"]], "knha")) " (Knapp-Hartung)"
   )
 }
 

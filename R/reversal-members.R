@@ -89,7 +89,7 @@ outcome_of <- function(model, found) {
 
 # How much of the data some groups hold, if they have these `rows`.
 holding_note <- function(model, rows) {
-  events <- event_counts(model)[["events"]]
+  events <- attempt(event_counts(model))[["events"]]
   counts <- if (!is.null(events)) c(sum(events[rows]), sum(events))
   note("holding", c(length(rows), length(model$rows)), round(counts %||% numeric()))
 }

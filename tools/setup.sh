@@ -69,7 +69,8 @@ use_conda() {
   export PATH="$prefix/bin:$PATH"
 }
 
-# Switches to the newest R, with pkgdown, every package that DESCRIPTION names, and none of the user's own.
+# Switches to the newest R, with pkgdown, every package that DESCRIPTION names, and none of
+# the user's own.
 use_current_r() {
   local packages
   mapfile -t packages < <(
