@@ -3,10 +3,10 @@
 # A template for `sprintf()`, which may run over several lines, with its values filled in.
 fill <- function(template, ...) {
   values <- lapply(list(...), function(value) as.character(value %||% ""))
-  if (length(values) == 0L) {
-    return(gsub("\n +", " ", template))
-  }
   template <- gsub("\n +", " ", template)
+  if (length(values) == 0L) {
+    return(template)
+  }
   slots <- regmatches(template, gregexpr("%%|`%s`|%s", template))[[1L]]
   in_quotes <- which(slots[slots != "%%"] == "`%s`")
   values[in_quotes] <- lapply(values[in_quotes], quoted)

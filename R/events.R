@@ -102,9 +102,9 @@ unit_sums <- function(values, selection) {
   if (is.null(selection$entries)) sums else sums[selection$entries]
 }
 
-# What the data of a plan hold: the `totals` of rows, people and events; those of each of the
-# `units`; and whether the units are `complete`, so that every row is left out in its turn. Call it
-# before the deletions, so that its garbage is collected with the reader's.
+# What a plan holds: its number of `deletions`; the `totals` of rows, people and events; those of
+# each of the `units`; and whether the units are `complete`, so that every row is left out in its
+# turn. Call it before the deletions, so that its garbage is collected with the reader's.
 describe_counts <- function(plan) {
   selection <- plan$selection
   models <- lapply(single_plans(plan), function(plan) plan$back_end$model)
@@ -115,6 +115,7 @@ describe_counts <- function(plan) {
   counts <- c(list(size = present), found[intersect(c("people", "events"), names(found))])
   kinds <- models[[1L]]$individuals[["kinds"]] %||% seq_along(models[[1L]]$rows)
   list(
+    deletions = selection$count,
     totals = vapply(counts, sum, 1),
     # The result has the sizes already, unless some rows have a weight of 0.
     units = lapply(if (all(present)) counts[-1L] else counts, unit_sums, selection),

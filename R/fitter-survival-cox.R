@@ -22,11 +22,7 @@ coxph_traits <- function(fit) {
         factor_groups(lapply(frailties, `[[`, 2L), recipe, positions)
       }
     },
-    fields = function(fit, recipe, positions) {
-      list(
-        smooths = penalized_terms(fit)
-      )
-    }
+    fields = function(fit, recipe, positions) list(smooths = penalized_terms(fit))
   )
 }
 

@@ -62,7 +62,7 @@ describe_for_summary <- function(counts, notes) {
 
 # "each centre in turn (13 deletions)". One deletion may stand for many people.
 deleted_phrase <- function(info, count) {
-  noun <- info[["deleted_name"]] %||% info$unit_name
+  noun <- deleted_noun(info)
   if (!isTRUE(info[["summary"]]$counts$complete)) {
     if (count == 1) {
       fill("one %s", noun)
@@ -79,8 +79,9 @@ deleted_phrase <- function(info, count) {
 # The sentences on what was done to one model. The table lists `shown` of the units.
 supplement_methods <- function(part, shown, is_ranked) {
   info <- table_info(part)
-  made <- info[["values"]]$status %||% part$status
-  count <- sum(made != "excluded") / nrow(info$full)
+  # Format version 2 kept no counts.
+  count <- info[["summary"]]$counts$deletions %||%
+    (sum(part$status != "excluded") / nrow(info$full))
   test <- if (is.null(info[["kind_of_test"]])) {
     test_sentence(info[["test"]], info$full[["df"]], part[["df"]])
   } else {

@@ -58,8 +58,8 @@ each_model <- function(fits, propensity, answer, class) {
   if (length(unique(lapply(infos, `[[`, "unit"))) > 1L) {
     abort("argument", "Some of the models leave out rows, and others groups. Choose with `by`.")
   }
-  # The joined table keeps the values, and of each part's only how many deletions there were.
-  infos <- lapply(infos, function(info) replace(info, "values", list(info$values["status"])))
+  # The joined table keeps the values, so the parts need not.
+  infos <- lapply(infos, function(info) info[names(info) != "values"])
   model <- rep(names, vapply(parts, nrow, 1L))
   columns <- c(stacked_frames(lapply(parts, plain)), list(model = model))
   new_table(columns, class, list(unit = infos[[1L]]$unit, parts = infos))

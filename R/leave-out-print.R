@@ -170,7 +170,7 @@ describe_source <- function(x) {
     info$model,
     if (!is.null(info[["variance"]])) paste(" and", variance_phrase(info$variance)),
     counted(sum(x$status != "excluded") / nrow(info$full), "deletion"),
-    info[["deleted_name"]] %||% info$unit_name,
+    deleted_noun(info),
     test_sentence(info[["test"]], info$full[["df"]], x[["df"]])
   )
 }

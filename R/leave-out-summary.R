@@ -152,7 +152,7 @@ supplement_cells <- function(lines, info, heading, digits) {
   }
   counts <- list(count("size"), count("people"), count("events"))
   names(counts) <- c(
-    if (identical(info[["deleted_name"]] %||% info$unit_name, "individual")) "People" else "Rows",
+    if (identical(deleted_noun(info), "individual")) "People" else "Rows",
     "People",
     if (isTRUE(info[["summary"]]$counts$unweighted)) "Events (unweighted)" else "Events"
   )
@@ -189,15 +189,14 @@ new_supplement <- function(parts, terms, n, digits) {
   infos <- lapply(parts, table_info)
   headings <- unique(vapply(infos, estimate_name, "", terms))
   mixed <- if (infos[[1L]]$exponentiate) "exp(estimate)" else "estimate"
-  heading <- if (length(headings) == 1L) headings else mixed
-  heading <- if (startsWith(heading, "exp(")) heading else capitalized(heading)
+  heading <- estimate_title(if (length(headings) == 1L) headings else mixed)
   blocks <- lapply(parts, function(part) {
     lapply(intersect(terms, part$term), supplement_lines, part = part, n = n)
   })
   joined <- function(frames, name, missing) {
     frames <- lapply(frames, function(own) do.call(rbind, own))
     table <- stacked_frames(unname(frames), missing)
-    models <- rep(names(parts), vapply(frames, nrow, 1L)[seq_along(names(parts))])
+    models <- rep(names(parts), vapply(frames, nrow, 1L))
     list2DF(c(if (length(models) > 0L) stats::setNames(list(models), name), table))
   }
   cells <- Map(blocks, infos, f = function(own, info) {

@@ -13,7 +13,7 @@ as_p_values <- function(x) {
     lines
   }
   info$full <- as_lines(info$full)
-  info$values <- info[["values"]]["status"]
+  info$values <- NULL
   info[c("is_statistic", "is_p_value", "exponentiate", "test")] <- list(
     TRUE,
     TRUE,

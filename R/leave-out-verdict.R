@@ -82,6 +82,9 @@ estimate_name <- function(info, terms) {
   }
 }
 
+# The name of an estimate as the title of an axis or a column. Symbols keep their case.
+estimate_title <- function(name) if (grepl("^(exp[(]|p-)", name)) name else capitalized(name)
+
 # "centre 3", "centre 3 or 8", each perhaps with a remark.
 units_phrase <- function(info, units, remarks = NULL, most = 5L) {
   most <- most + (length(units) == most + 1L)

@@ -289,7 +289,7 @@ draw_forest_rows <- function(rows_of, heading, units, term, info, numbers, user)
     yaxs = "i",
     yaxt = "n",
     ylab = "",
-    xlab = if (grepl("^(exp[(]|p-)", name)) name else capitalized(name),
+    xlab = estimate_title(name),
     log = if (info$exponentiate) "x" else ""
   )
   style <- open_panel(defaults, utils::modifyList(list(bty = "n"), user[names(user) != "main"]))

@@ -102,7 +102,7 @@ draw_paths <- function(x, terms, count, user) {
     ylim = padded_range(values, null_value(info), 0.05, info$exponentiate),
     xaxt = "n",
     xlab = if (is.null(numbers)) "" else path_title(terms),
-    ylab = if (startsWith(name, "exp(")) name else capitalized(name),
+    ylab = estimate_title(name),
     log = if (info$exponentiate) "y" else ""
   )
   style <- open_panel(defaults, user)

@@ -127,7 +127,7 @@ path_scale <- function(x, info, path) {
   info$exponentiate <- isTRUE(info[["exponentiate"]])
   name <- estimate_name(info, x$term)
   interval <- if (!all(is.na(path$conf_low))) fill(" and %s%% CI", 100 * info$glance$level)
-  title <- paste0(if (startsWith(name, "exp(")) name else capitalized(name), interval)
+  title <- paste0(estimate_title(name), interval)
   list(values = path$estimate, title = title, line = null_value(info), is_log = info$exponentiate)
 }
 

@@ -42,7 +42,7 @@ reversal_path <- function(x, ..., label = NULL, data = NULL) {
       data.frame(about_model(name, path_of(parts[[name]])), model = name)
     }))
   }
-  info <- table_info(x)[["parts"]][[1L]] %||% table_info(x)
+  info <- first_part(table_info(x))
   scale <- list(level = info$glance$level, exponentiate = isTRUE(info[["exponentiate"]]))
   new_table(as.list(columns), "reversal_path", scale)
 }

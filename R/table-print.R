@@ -106,15 +106,15 @@ is_in_order <- function(x) {
 }
 
 # The positions of the columns to print for the rows `shown`, in order of preference.
-wanted_columns <- function(x, shown, preferred) {
+wanted_columns <- function(x, shown, preferred, is_as_made) {
   is_ordinary <- all(x[["status"]][shown] %in% "ok")
   keys <- c(table_info(x)$columns[1L], added_columns(x), if (!is_ordinary) "status")
-  rest <- if (!is_whole(x) || is.null(preferred)) names(x)
+  rest <- if (!is_as_made || is.null(preferred)) names(x)
   setdiff(match(c(keys, preferred, rest), make.unique(names(x))), NA)
 }
 
 level_of <- function(info) {
-  info <- info[["parts"]][[1L]] %||% info
+  info <- first_part(info)
   info[["level"]] %||% info[["glance"]]$level %||% 0.95
 }
 
@@ -122,7 +122,9 @@ level_of <- function(info) {
 # rows that come first, with the `heading` that says so. A `prefix` is cut from the names.
 print_table <- function(x, n, digits, layout, ...) {
   info <- if (is_intact(x)) table_info(x)
-  is_ranked <- !is.null(info) && length(layout[["order"]]) > 0L && (is_whole(x) || is_in_order(x))
+  edited <- edited_columns(x)
+  is_as_made <- is_whole(x, edited)
+  is_ranked <- !is.null(info) && length(layout[["order"]]) > 0L && (is_as_made || is_in_order(x))
   count <- rows_to_print(n, nrow(x))
   shown <- utils::head(
     union(utils::head(if (is_ranked) layout$order, count), seq_len(count)),
@@ -130,10 +132,9 @@ print_table <- function(x, n, digits, layout, ...) {
   )
   lapply(c(info$title, if (is_ranked && nrow(x) > 1L) layout$heading), say)
   # Someone who cuts out a few rows wants to see all of them.
-  blocks <- if (is_whole(x)) 1L else max(1L, screen_lines %/% (length(shown) + 1L))
-  wanted <- wanted_columns(x, shown, layout$columns)
+  blocks <- if (is_as_made) 1L else max(1L, screen_lines %/% (length(shown) + 1L))
+  wanted <- wanted_columns(x, shown, layout$columns, is_as_made)
   table <- plain(x)[shown, , drop = FALSE]
-  edited <- edited_columns(x)
   p_values <- setdiff(intersect("p_value", names(info[["values"]])), edited)
   table[p_values] <- lapply(table[p_values], format_p, level_of(info))
   names(table)[names(table) %in% info[["unit"]]] <- info[["label_heading"]] %||% info[["unit"]]
@@ -141,7 +142,7 @@ print_table <- function(x, n, digits, layout, ...) {
   printed <- print_fitted(table, digits, ..., wanted = wanted, blocks = blocks)
   say_omitted(nrow(x) - length(shown), ncol(x) - printed)
   if (!is.null(info[["unit"]])) {
-    lapply(status_lines(x$status, x[[info$unit]], info[["deleted_name"]] %||% unit_noun(info)), say)
+    lapply(status_lines(x$status, x[[info$unit]], deleted_noun(info)), say)
   }
   lapply(c(info$notes, if (length(edited) > 0L) word_notes(note("edited", edited))), say)
 }

@@ -69,12 +69,15 @@ table_info <- function(x) {
   info
 }
 
+# The description of one model's result. Several models share their level and their scale.
+first_part <- function(info) info[["parts"]][[1L]] %||% info
+
 has_all_rows <- function(x) {
   is_intact(x) && identical(x[[table_info(x)$columns[[1L]]]], table_info(x)$labels)
 }
 
 # Whether the rows are still those of the original result, in its order and with its numbers.
-is_whole <- function(x) has_all_rows(x) && length(edited_columns(x)) == 0L
+is_whole <- function(x, edited = edited_columns(x)) has_all_rows(x) && length(edited) == 0L
 
 # The columns that hold values which the result never had. Rows may be picked, sorted or renamed.
 # Format versions 1 and 2 kept no values.

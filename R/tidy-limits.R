@@ -24,8 +24,7 @@ tidy.fulcrum_table <- function(
 # Limits can be moved to another level only if they are Wald's, which is confirmed by making the
 # present ones again.
 with_limits_at <- function(x, level) {
-  info <- verdict_info(x)
-  made <- info[["parts"]][[1L]] %||% info
+  made <- first_part(verdict_info(x))
   lines <- plain(x)
   if (isTRUE(all.equal(level, made[["level"]]))) {
     return(lines)

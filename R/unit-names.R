@@ -16,6 +16,9 @@ selection_noun <- function(selection) selection[["noun"]] %||% selection$type
 
 unit_noun <- function(info) info[["unit_name"]] %||% info[["unit"]]
 
+# What was left out, even if `label` has given the units other names.
+deleted_noun <- function(info) info[["deleted_name"]] %||% unit_noun(info)
+
 # The heading of the units under a verdict. The name of a column says more than "set".
 unit_heading <- function(info) {
   is_named <- unit_noun(info) != "group" && !isTRUE(info[["selection"]][["overlaps"]])
